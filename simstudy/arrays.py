@@ -1,0 +1,127 @@
+"""Array types, read-only containers and sums by group: what every numerical layer shares."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+T = TypeVar("T")
+_HOLDERS = (np.ndarray, dict, tuple)
+
+
+def read_only(value: T) -> T:
+    """Arrays, also inside dicts and tuples, as views that cannot be written to."""
+    if isinstance(value, np.ndarray):
+        view = value.view(np.ndarray)  # also sheds the slow memmap subclass that workers are handed
+        view.flags.writeable = False
+        return cast(T, view)
+    if isinstance(value, dict) and type(value) is dict:
+        return cast(T, {key: read_only(item) if isinstance(item, _HOLDERS) else item for key, item in value.items()})
+    if isinstance(value, tuple) and type(value) is tuple and value and not isinstance(value[0], str):
+        return cast(T, tuple(read_only(item) for item in value))
+    return value
+
+
+class ReadOnly:
+    """Base of frozen dataclasses whose arrays stay read-only, also after the trip to a worker."""
+
+    def __post_init__(self) -> None:
+        self.__setstate__(self.__dict__)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(read_only(state))
+
+
+@dataclass(frozen=True, eq=False)
+class Groups(ReadOnly):
+    """Units divided into labelled groups, such as domains or strata. A group may be empty."""
+
+    codes: Array
+    """Each unit's group, numbered from 0."""
+    labels: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def sizes(self) -> Array:
+        return read_only(np.bincount(self.codes, minlength=len(self)))
+
+    @cached_property
+    def bounds(self) -> Array:
+        """Group g is `order[bounds[g]:bounds[g + 1]]`."""
+        return read_only(np.concatenate([[0], np.cumsum(self.sizes)]))
+
+    @cached_property
+    def is_sorted(self) -> bool:
+        return bool(np.all(self.codes[1:] >= self.codes[:-1]))
+
+    @cached_property
+    def order(self) -> Array:
+        return read_only(np.argsort(self.codes, kind="stable"))
+
+    @property
+    def firsts(self) -> Array:
+        """A member of each group; of an empty group, some other unit."""
+        return np.asarray(self.order[np.minimum(self.bounds[:-1], len(self.codes) - 1)])
+
+    @cached_property
+    def _filled_starts(self) -> Array:
+        return self.bounds[:-1][self.sizes > 0]
+
+    def sum(self, values: Array) -> Array:
+        """Sums of the units' values (the first axis) by group."""
+        values = np.asarray(values, dtype=float)
+        if values.shape[:1] != self.codes.shape:
+            raise ValueError(f"expected one value for each of {len(self.codes)} units, got shape {values.shape}")
+        if values.ndim == 1 and not self.is_sorted:
+            return np.bincount(self.codes, values, len(self))
+        sums = np.add.reduceat(values if self.is_sorted else values[self.order], self._filled_starts)
+        if len(sums) == len(self):
+            return sums
+        padded = np.zeros((len(self), *values.shape[1:]))
+        padded[self.sizes > 0] = sums
+        return padded
+
+    def spread(self, values: Array) -> Array:
+        """Each unit's copy of its group's value."""
+        return np.repeat(values, self.sizes, axis=0) if self.is_sorted else values[self.codes]
+
+    def members(self) -> list[Array]:
+        """The positions of each group's units."""
+        return np.split(self.order, self.bounds[1:-1])
+
+    def take(self, rows: Array) -> Groups:
+        """The same groups, for some of the units."""
+        return Groups(self.codes[rows], self.labels)
+
+    def renumbered(self, labels: tuple[str, ...]) -> Groups:
+        """The same groups, numbered by their place among these labels."""
+        if labels == self.labels:
+            return self
+        place = {label: code for code, label in enumerate(labels)}
+        return Groups(np.array([place[label] for label in self.labels])[self.codes], labels)
+
+    def parents_in(self, other: Groups) -> Array | None:
+        """For each group, the group of `other` that contains it; None if some group is split."""
+        parents = np.zeros(len(self), dtype=np.intp)
+        parents[self.codes] = other.codes
+        return parents if np.array_equal(parents[self.codes], other.codes) else None
+
+    def cross(self, other: Groups) -> Groups:
+        """The non-empty cells of two groupings."""
+        cells, codes = np.unique(self.codes * len(other) + other.codes, return_inverse=True)
+        pairs = zip(*np.divmod(cells, len(other)), strict=True)
+        return Groups(codes, tuple(f"{self.labels[first]}/{other.labels[second]}" for first, second in pairs))
+
+
+def ratio(numerator: Array | float, denominator: Array, otherwise: float = 0.0) -> Array:
+    """The quotient where the denominator is not 0."""
+    out = np.full(np.broadcast(numerator, denominator).shape, otherwise)
+    np.divide(numerator, denominator, out=out, where=denominator != 0)
+    return out

@@ -1,0 +1,30 @@
+"""A fingerprint of a plugin's code."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+
+def source_hash(function: Callable[..., Any]) -> str:
+    """Of the function's module where that is a file; else of its code, and of what it refers to."""
+    if function.__module__.startswith("simstudy."):
+        return ""
+    try:
+        module = inspect.getmodule(function)
+        text = inspect.getsource(module) if module and module.__name__ != "__main__" else ""
+    except (OSError, TypeError):
+        text = ""
+    return hashlib.sha256((text + _describe(function, set())).encode()).hexdigest()
+
+
+def _describe(value: Any, seen: set[int]) -> str:
+    if inspect.iscode(value):
+        return repr((value.co_code, value.co_names, [_describe(constant, seen) for constant in value.co_consts]))
+    if inspect.isfunction(value) and id(value) not in seen and not value.__module__.startswith("simstudy."):
+        seen.add(id(value))
+        referred = [value.__globals__.get(name) for name in value.__code__.co_names]
+        referred += [cell.cell_contents for cell in value.__closure__ or ()]
+        referred += [value.__code__, *(value.__kwdefaults__ or {}).values()]
+        return repr([_describe(item, seen) for item in referred])
+    return repr(value) if isinstance(value, str | int | float) else ""
