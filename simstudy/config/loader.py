@@ -1,0 +1,92 @@
+"""From a path, a bundled name or a dict to a validated config."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from simstudy import bundled
+from simstudy.config.schema import Config
+from simstudy.config.sweeps import Variant, expand
+from simstudy.config.validation import validate
+from simstudy.config.yaml_text import parse_yaml, read_yaml
+from simstudy.errors import ConfigError, suggestion
+
+ConfigLike: TypeAlias = str | Path | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class LoadedConfig:
+    config: Config
+    variants: tuple[Variant, ...]
+    source: str
+    """What messages call the config."""
+    folder: Path
+    """What its paths are relative to."""
+
+    @property
+    def baseline(self) -> str:
+        return self.config.report.baseline or self.variants[0].name
+
+    def error(self, key: str, message: object) -> ConfigError:
+        return ConfigError(f"{self.source}: {key}: {message}")
+
+
+def load_config(config: ConfigLike, settings: Mapping[str, Any] | None = None) -> LoadedConfig:
+    """`settings` replace values of the config, by dotted key."""
+    if isinstance(config, Mapping):
+        data, source, folder, name = dict(config), "config", Path.cwd(), "study"
+    else:
+        path = find_config(config)
+        data, source, folder, name = read_yaml(path), str(path), path.resolve().parent, path.stem
+        if not isinstance(data, dict):
+            raise ConfigError(f"{source}: not a study. It needs the keys `population`, `design` and `estimators`.")
+    for key, value in (settings or {}).items():
+        data = _replaced(data, re.findall(r"[^.\[\]]+", key), value, f"{source}: {key}")
+    # A heading with everything under it commented out reads as null.
+    data = {"name": name} | {key: value for key, value in data.items() if value is not None}
+    validated = validate(Config, data, source, folder=folder)
+    loaded = LoadedConfig(validated, expand(validated.estimators, source), source, folder)
+    names = [variant.name for variant in loaded.variants]
+    diagnosed = validated.report.diagnostics.estimators if validated.report.diagnostics else ()
+    for key, named in [("baseline", loaded.baseline), *(("diagnostics.estimators", item) for item in diagnosed)]:
+        if named not in names:
+            raise loaded.error(f"report.{key}", f"no estimator is called '{named}'. {suggestion(named, names)}")
+    if re.search(r"[/\\]|^\.+$", validated.name):
+        raise loaded.error("name", "it names the output folder, so it cannot be a path. Use --out for that.")
+    return loaded
+
+
+def find_config(name: str | Path) -> Path:
+    path, studies = Path(name), bundled.studies()
+    if path.is_file():
+        return path
+    stem = path.as_posix().removesuffix(".yaml")
+    if stem in studies:
+        return studies[stem]
+    raise ConfigError(f"{name}: no such file, and no bundled study has that name. {suggestion(path.stem, studies)}")
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """KEY=VALUE from the command line; the value is YAML."""
+    key, equals, value = text.partition("=")
+    if not (equals and key.strip(" .[]")):
+        raise ConfigError(f"--set {text}: write KEY=VALUE, such as design.size=2000.")
+    return key.strip(), parse_yaml(value, f"--set {key}")
+
+
+def _replaced(node: Any, path: list[str], value: Any, where: str) -> Any:
+    """A copy of `node` with `value` at `path`. A list item goes by its name, or its number from 1."""
+    if not path:
+        return value
+    step, *rest = path
+    if isinstance(node, list | tuple):
+        positions = {str(position + 1): position for position in range(len(node))}
+        positions |= {str(item["name"]): i for i, item in enumerate(node) if isinstance(item, dict) and "name" in item}
+        if step not in positions:
+            raise ConfigError(f"{where}: the list has no item '{step}'. {suggestion(step, positions)}")
+        return [_replaced(item, rest, value, where) if i == positions[step] else item for i, item in enumerate(node)]
+    if not isinstance(node, Mapping | None):
+        raise ConfigError(f"{where}: '{step}' cannot be set inside the single value {node!r}.")
+    return {**(node or {}), step: _replaced((node or {}).get(step), rest, value, where)}

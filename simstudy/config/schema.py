@@ -1,0 +1,144 @@
+"""What a config may say. docs/config.md describes each key."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
+
+from simstudy.config.fields import Count, DataFile, File, Section, Seed, Text, Texts, as_list
+
+
+class FileConfig(Section):
+    """A data file, and the options that settle how it is read where it cannot be detected."""
+
+    file: DataFile = None
+    encoding: Text | None = None
+    delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    missing_codes: Texts = ()
+    sheet: Text | None = None
+
+
+class InfluenceConfig(Section):
+    model: Text
+    count: Count
+
+
+class PopulationConfig(FileConfig):
+    synthetic: Text | None = None
+    id: Text | None = None
+    response: Text
+    domain: Text
+    derive: dict[Text, Text] = Field(default_factory=dict)
+    keep: Text | None = None
+    missing: Literal["error", "drop"] = "error"
+    drop_influential: InfluenceConfig | None = None
+    aggregate_to: Text | None = None
+    weights: Text | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.file is None) == (self.synthetic is None):
+            raise ValueError("give either `file` or `synthetic`")
+        return self
+
+
+class DesignConfig(Section):
+    strata: Texts = ()
+    allocation: Literal["neyman", "proportional", "equal", "power", "table"] = "neyman"
+    variable: Text | None = None
+    size: Count | None = None
+    minimum: Annotated[int, Field(ge=0)] = 1
+    power: Annotated[float, Field(ge=0, le=1)] = 0.5
+    unreliable: tuple[dict[Text, Text], ...] = ()
+    table: DataFile = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        needed = {"neyman": ("size", "variable"), "table": ("table",)}.get(self.allocation, ("size",))
+        for key in needed:
+            if getattr(self, key) is None:
+                raise ValueError(f"`allocation: {self.allocation}` needs `{key}`")
+        if self.table is not None and self.allocation != "table":
+            raise ValueError("`table` needs `allocation: table`")
+        return self
+
+
+class SampleConfig(FileConfig):
+    file: DataFile
+    weights: Text
+    strata: Texts = ()
+
+
+class MseConfig(Section):
+    method: Literal["analytic", "parametric_bootstrap", "wild_bootstrap", "residual_bootstrap", "population_bootstrap"]
+    draws: Annotated[Count, Field(ge=2)] = 200
+    replicates: Count | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_alone(cls, value: Any) -> Any:
+        return {"method": value} if isinstance(value, str) else value
+
+
+class EstimatorConfig(Section):
+    """Keys other than these are the method's options, which its own signature validates."""
+
+    model_config = ConfigDict(extra="allow")
+
+    name: Text | None = None
+    method: Text
+    sweep: dict[Text, Annotated[tuple[Any, ...], Field(min_length=1), BeforeValidator(as_list)]] = Field(
+        default_factory=dict
+    )
+    mse: MseConfig | None = None
+
+
+class DiagnosticsConfig(Section):
+    replicate: Count = 1
+    estimators: Texts = ()
+
+
+class MapConfig(Section):
+    file: File
+    key: Text
+
+
+class ReportConfig(Section):
+    baseline: Text | None = None
+    overall: bool = False
+    diagnostics: DiagnosticsConfig | None = None
+    map: MapConfig | None = None
+    workbook: bool = False
+
+
+class PrecisionConfig(Section):
+    precision: Annotated[float, Field(gt=0, lt=1)]
+    max: Count = 20_000
+
+
+def _form(replicates: Any) -> str:
+    return "rule" if isinstance(replicates, Mapping | PrecisionConfig) else "count"
+
+
+class Config(Section):
+    name: Text
+    seed: Seed = 1
+    replicates: Annotated[
+        Annotated[Count, Tag("count")] | Annotated[PrecisionConfig, Tag("rule")], Discriminator(_form)
+    ] = 1000
+    population: PopulationConfig
+    design: DesignConfig | None = None
+    sample: SampleConfig | None = None
+    models: dict[Text, Text] = Field(default_factory=dict)
+    indicators: Annotated[Texts, Field(min_length=1)] = ("total",)
+    threshold: float | None = None
+    plugins: Annotated[tuple[File, ...], BeforeValidator(as_list)] = ()
+    estimators: Annotated[tuple[EstimatorConfig, ...], Field(min_length=1)]
+    report: ReportConfig = ReportConfig()
+
+    @model_validator(mode="after")
+    def _design_or_sample(self) -> Self:
+        if self.design is None and self.sample is None:
+            raise ValueError("give `design` for a simulation study, or `sample` for a real survey")
+        return self

@@ -1,0 +1,96 @@
+"""YAML as people mean it: `no` and 0111 are text, 1e-4 is a number, and a repeated key is an error."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from simstudy import limits
+from simstudy.encodings import detect_encoding
+from simstudy.errors import ConfigError
+
+
+class SpelledFloat(float):
+    """A number that remembers how it was typed, because 47.10 may turn out to be a code."""
+
+    spelling: str
+
+
+class _Loader(yaml.SafeLoader):
+    yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012 - PyYAML keeps them on the class
+
+
+def _spelled_float(loader: _Loader, node: yaml.ScalarNode) -> SpelledFloat:
+    number = SpelledFloat(loader.construct_yaml_float(node))
+    number.spelling = node.value
+    return number
+
+
+for _tag, _pattern in {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"true|True|TRUE|false|False|FALSE",
+    "int": r"[-+]?(0|[1-9][0-9_]*)",
+    "float": r"[-+]?((0|[1-9][0-9_]*)(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?\.inf",
+    "merge": r"<<",
+}.items():
+    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^({_pattern})$"), None)
+_Loader.add_constructor("tag:yaml.org,2002:float", _spelled_float)
+
+
+def read_yaml(path: Path) -> Any:
+    try:
+        if path.stat().st_size > limits.YAML_BYTES:
+            raise ConfigError(f"{path}: larger than {limits.YAML_BYTES:,} bytes, the limit for a YAML file.")
+        raw = path.read_bytes()
+        text = raw.decode(detect_encoding(raw))
+    except OSError as error:
+        raise ConfigError(f"{path}: {error.strerror}.") from error
+    except UnicodeError as error:
+        raise ConfigError(f"{path}: not a text file. Save it as UTF-8.") from error
+    return parse_yaml(text, str(path))
+
+
+def parse_yaml(text: str, source: str) -> Any:
+    # Text pasted from a web page or a word processor is indented with no-break spaces.
+    text = text.replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a")
+    text = re.sub(r"[ \t]+(?=\r?$)", "", text, flags=re.MULTILINE)
+    try:
+        loader = _Loader(text)
+        root = loader.get_single_node()
+        if root is None:
+            return None
+        _check_tree(root, source, {})
+        return loader.construct_document(root)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise ConfigError(f"{source}{line}: not valid YAML: {error.problem}.{_hint(error)}") from error
+    except (yaml.YAMLError, ValueError) as error:
+        raise ConfigError(f"{source}: not valid YAML: {str(error).splitlines()[0]}.") from error
+    except RecursionError as error:
+        raise ConfigError(f"{source}: nested too deeply, or an alias contains itself.") from error
+
+
+def _hint(error: yaml.MarkedYAMLError) -> str:
+    if "double-quoted" in str(error.context):
+        return " Put a Windows path in single quotes, or in none."
+    if "'\\t'" in str(error.problem):
+        return " Indent with spaces, not tabs."
+    return " Put a name with braces in quotes." if "but got '{'" in str(error.problem) else ""
+
+
+def _check_tree(node: yaml.Node, source: str, sizes: dict[int, int]) -> int:
+    """Refuse repeated keys and runaway aliases. Returns the number of values under the node."""
+    if id(node) not in sizes:
+        children = node.value if isinstance(node, yaml.SequenceNode) else []
+        if isinstance(node, yaml.MappingNode):
+            children = [child for pair in node.value for child in pair]
+            seen = set()
+            for key in (key for key, _ in node.value if isinstance(key, yaml.ScalarNode)):
+                if key.value in seen:
+                    raise ConfigError(f"{source}, line {key.start_mark.line + 1}: the key '{key.value}' is repeated.")
+                seen.add(key.value)
+        sizes[id(node)] = 1 + sum(_check_tree(child, source, sizes) for child in children)
+    if sizes[id(node)] > limits.YAML_VALUES:
+        raise ConfigError(f"{source}: its aliases expand to more than {limits.YAML_VALUES:,} values, the limit.")
+    return sizes[id(node)]
