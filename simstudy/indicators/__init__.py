@@ -1,0 +1,1 @@
+"""What is estimated for each area: totals, means, poverty and inequality measures, and users' own."""

@@ -1,0 +1,100 @@
+"""The built-in indicators. Each takes rows of sorted values, one row for each pseudo-population."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from simstudy.arrays import Array, ratio
+
+Rows = Callable[[Array, Array | None, float], Array]
+"""(sorted values, their weights or None, threshold) -> a number for each row."""
+
+
+@dataclass(frozen=True)
+class SumIndicator:
+    """A weighted sum or mean of one term for each unit, so that its expectation can be taken exactly."""
+
+    name: str
+    term: Literal["value", "below", "gap"]
+    is_mean: bool = True
+
+    def terms(self, y: Array, threshold: float) -> Array:
+        if self.term == "value":
+            return y
+        return (y < threshold).astype(float) if self.term == "below" else np.maximum(1 - y / threshold, 0)
+
+
+@dataclass(frozen=True)
+class ShapeIndicator:
+    """One that depends on an area's whole distribution."""
+
+    name: str
+    compute: Rows
+    source: str = ""
+    """A plugin's source hash."""
+
+
+Indicator = SumIndicator | ShapeIndicator
+
+
+def step_quantile(y: Array, weights: Array | None, share: float) -> Array:
+    """The first value whose cumulative weight reaches the share; the mean of two at a tie."""
+    cumulative = np.arange(1.0, y.shape[1] + 1)[None] if weights is None else weights.cumsum(axis=1)
+    goal, slack = share * cumulative[:, -1:], 1e-12 * cumulative[:, -1:]
+    ends = [(cumulative < goal - slack).sum(axis=1), (cumulative <= goal + slack).sum(axis=1)]
+    first, second = (y[np.arange(len(y)), np.minimum(end, y.shape[1] - 1)] for end in ends)
+    return np.asarray((first + second) / 2)
+
+
+def quantile(y: Array, weights: Array | None, threshold: float, share: float) -> Array:
+    """R's type 7 without weights."""
+    if weights is not None:
+        return step_quantile(y, weights, share)
+    below, fraction = divmod(share * (y.shape[1] - 1), 1)
+    lower, upper = y[:, int(below)], y[:, min(int(below) + 1, y.shape[1] - 1)]
+    return np.asarray(lower + fraction * (upper - lower))
+
+
+def gini(y: Array, weights: Array | None, threshold: float) -> Array:
+    """1 - 2 x the trapezoid area under the Lorenz curve."""
+    if weights is None:
+        size = y.shape[1]
+        return 1 - ratio(y @ np.arange(2 * size - 1.0, 0, -2), size * y.sum(axis=1), np.nan)
+    amounts = weights * y
+    doubled_area = (weights * (2 * amounts.cumsum(axis=1) - amounts)).sum(axis=1)
+    return 1 - ratio(doubled_area, weights.sum(axis=1) * amounts.sum(axis=1), np.nan)
+
+
+def quintile_share(y: Array, weights: Array | None, threshold: float) -> Array:
+    """mean(y > q80) / mean(y <= q20)."""
+
+    def mean_of(chosen: Array) -> Array:
+        counted = chosen if weights is None else chosen * weights
+        return ratio(np.einsum("ij,ij->i", counted, y), counted.sum(axis=1), np.nan)
+
+    top, bottom = y > step_quantile(y, weights, 0.8)[:, None], y <= step_quantile(y, weights, 0.2)[:, None]
+    return ratio(mean_of(top), mean_of(bottom), np.nan)
+
+
+BUILT_IN: dict[str, Indicator] = {
+    indicator.name: indicator
+    for indicator in (
+        SumIndicator("total", "value", is_mean=False),
+        SumIndicator("mean", "value"),
+        SumIndicator("head_count", "below"),
+        SumIndicator("poverty_gap", "gap"),
+        ShapeIndicator("gini", gini),
+        ShapeIndicator("quintile_share", quintile_share),
+        ShapeIndicator("median", partial(quantile, share=0.5)),
+    )
+}
+
+
+def built_in(name: str) -> Indicator | None:
+    if (match := re.fullmatch(r"quantile_(\d{1,2}(?:\.\d+)?)", name)) and float(match[1]) > 0:
+        return ShapeIndicator(name, partial(quantile, share=float(match[1]) / 100))
+    return BUILT_IN.get(name)

@@ -1,0 +1,64 @@
+"""The indicators that a study asks for, worked out by area."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.arrays import Array, Groups, ratio
+from simstudy.indicators.definitions import BUILT_IN, Indicator, ShapeIndicator, SumIndicator, quantile
+
+
+@dataclass(frozen=True)
+class Targets:
+    indicators: tuple[Indicator, ...] = (BUILT_IN["total"],)
+    threshold: float = 0.0
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(indicator.name for indicator in self.indicators)
+
+    @property
+    def sums(self) -> list[SumIndicator]:
+        return [indicator for indicator in self.indicators if isinstance(indicator, SumIndicator)]
+
+    @property
+    def shapes(self) -> list[ShapeIndicator]:
+        return [indicator for indicator in self.indicators if isinstance(indicator, ShapeIndicator)]
+
+    @property
+    def follow_from_totals(self) -> bool:
+        return all(indicator.term == "value" for indicator in self.sums)
+
+    def of(self, y: Array, weights: Array | None, areas: Groups) -> dict[str, Array]:
+        """Each indicator of these values, by area; NaN for an area without any."""
+        values = {item.name: area_sum(item, item.terms(y, self.threshold), weights, areas) for item in self.sums}
+        if self.shapes:
+            shapes = np.full((len(self.shapes), len(areas)), np.nan)
+            for area, units in enumerate(areas.members()):
+                if len(units):
+                    shapes[:, area] = self.shapes_of(y[None, units], None if weights is None else weights[units])[:, 0]
+            values |= {item.name: row for item, row in zip(self.shapes, shapes, strict=True)}
+        return {name: values[name] for name in self.names}
+
+    def shapes_of(self, rows: Array, weights: Array | None) -> Array:
+        """Shape indicators (first axis) of each row of one area's values. The rows may be reordered in place."""
+        if weights is None or (weights == 1).all():
+            rows.sort(axis=1)
+            weights = None
+        else:
+            order = rows.argsort(axis=1)
+            rows, weights = np.take_along_axis(rows, order, axis=1), weights[order]
+        return np.array([indicator.compute(rows, weights, self.threshold) for indicator in self.shapes])
+
+
+def area_sum(indicator: SumIndicator, terms: Array, weights: Array | None, areas: Groups) -> Array:
+    sums = areas.sum(terms if weights is None else weights * terms)
+    if indicator.is_mean:
+        return ratio(sums, areas.sizes if weights is None else areas.sum(weights), np.nan)
+    return np.where(areas.sizes > 0, sums, np.nan)
+
+
+def default_threshold(y: Array, weights: Array | None = None) -> float:
+    """60% of the median."""
+    order = np.argsort(y)[None]
+    return 0.6 * float(quantile(y[order], None if weights is None else weights[order], 0.0, share=0.5)[0])

@@ -1,0 +1,1 @@
+"""Arrays in, a frozen fit out."""

@@ -1,0 +1,145 @@
+"""E min(exp(v(t)), cap) for normal t, where no closed form exists, for a whole register at once.
+
+The expectation is smooth in the mean and the variance of t. So it is integrated on a small table of both, and each
+unit reads its value off a cubic. The table is refined until the cubics are good to five digits at their worst.
+"""
+
+import math
+from typing import Protocol
+
+import numpy as np
+from scipy.special import ndtr
+
+from simstudy.arrays import Array, Groups
+from simstudy.errors import FitError
+
+_HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
+_LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(8)
+_TO_CUBIC = np.linalg.inv(np.vander(np.arange(-1.0, 3.0)))
+_TOLERANCE = 1e-5
+_NEAR = 12
+"""Within so many standard deviations of a kink, Gauss-Hermite quadrature is not to be trusted."""
+_BAND = 1.2
+"""Standard deviations within this ratio share a table."""
+_DENSE_CELLS = 2_000
+
+
+class Curve(Protocol):
+    @property
+    def power(self) -> float: ...
+
+    @property
+    def singularity(self) -> complex: ...
+
+    def from_log(self, v: Array) -> Array: ...
+
+    def to_log(self, t: Array) -> Array: ...
+
+    def slope(self, v: Array) -> Array: ...
+
+
+def normal_density(z: Array) -> Array:
+    return np.asarray(np.exp(-0.5 * z * z) / math.sqrt(2 * math.pi))
+
+
+def expected_exponential(curve: Curve, mean: Array, sd: Array, groups: Groups, cap: float) -> Array:
+    """Unit i has t ~ N(mean[i], sd[g]^2), where g is its group."""
+    if sd.max() <= 1e-12 * max(mean.max(), -mean.min()):
+        return np.asarray(np.minimum(np.exp(curve.to_log(mean)), cap))
+    if sd.max() <= _BAND * sd.min():
+        return _from_table(curve, mean, sd, groups, cap)
+    values = np.empty(len(mean))
+    bands = np.floor(np.log(sd / sd.min()) / math.log(_BAND))
+    for band in np.unique(bands):
+        inside = bands == band
+        if len(units := np.flatnonzero(groups.spread(inside))):
+            members = Groups((np.cumsum(inside) - 1)[groups.codes[units]], ("",) * int(inside.sum()))
+            values[units] = _from_table(curve, mean[units], sd[inside], members, cap)
+    return values
+
+
+def _from_table(curve: Curve, mean: Array, sd: Array, groups: Groups, cap: float) -> Array:
+    lowest, highest = mean.min(), mean.max()
+    variances, blend = _variance_nodes(sd**2)
+    # Values far below those of an ordinary unit matter to no total, so they need no relative accuracy.
+    ordinary = max(mean[:: max(1, len(mean) // 200)].mean(), _lower_bound(curve) + sd.max())
+    floor = 1e-4 * min(float(np.exp(curve.to_log(np.array(ordinary)))), cap)
+    step = sd.min() / 8
+    for _ in range(8):
+        position = mean - lowest
+        position /= step
+        cell = position.astype(np.int64)
+        if (highest - lowest) / step < _DENSE_CELLS:
+            cells, column = np.arange(int((highest - lowest) / step) + 1), cell
+        else:
+            cells, column = np.unique(cell, return_inverse=True)
+        points, stencil = np.unique(cells[:, None] + np.arange(-1, 4), return_inverse=True)
+        stencil = stencil.reshape(-1, 5)
+        table = integrate(curve, lowest + step * points, np.sqrt(variances), cap) + floor
+        if not np.isfinite(table).all():
+            raise FitError("a prediction overflows on the original scale")
+        around = table[0][stencil]
+        error = (0.024 * np.abs(around @ np.array([1.0, -4, 6, -4, 1])) / around[:, 1]).max()
+        if error <= _TOLERANCE:
+            break
+        step /= min(4.0, max(1.3, 1.1 * (error / _TOLERANCE) ** 0.25))
+    # For a log-like curve the log of the expectation is linear in the variance.
+    by_group = np.exp(blend @ np.log(table)) - floor
+    cubics = _TO_CUBIC @ by_group[:, stencil[:, :4]].reshape(-1, 4).T
+    position -= cell
+    column = column + groups.spread(np.arange(len(sd)) * len(cells))
+    values = cubics[0].take(column)
+    for coefficients in cubics[1:]:
+        values *= position
+        values += coefficients.take(column)
+    return np.asarray(values)
+
+
+def _variance_nodes(variances: Array) -> tuple[Array, Array]:
+    """Chebyshev nodes that span the variances, and the weights that interpolate from them to each variance."""
+    middle, half = (variances.max() + variances.min()) / 2, (variances.max() - variances.min()) / 2
+    if half <= 1e-9 * middle:
+        return np.array([middle]), np.ones((len(variances), 1))
+    count = 3 if half < 0.01 * middle else 4 if half < 0.04 * middle else 6
+    nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count)
+    return middle + half * nodes, np.vander((variances - middle) / half, count) @ np.linalg.inv(np.vander(nodes))
+
+
+def _lower_bound(curve: Curve) -> float:
+    singularity = complex(curve.singularity)
+    return singularity.real if singularity.imag == 0 and curve.power > 0 else -math.inf
+
+
+def integrate(curve: Curve, means: Array, sds: Array, cap: float) -> Array:
+    """The expectation for each of a few similar standard deviations (rows) and each mean (columns)."""
+    values, remaining = np.empty((len(sds), len(means))), np.ones(len(means), dtype=bool)
+    top = float(curve.from_log(np.array(math.log(cap)))) if cap < math.inf else math.inf
+    for kink in (top, curve.singularity):
+        if (near := remaining & (np.abs(means - kink) < _NEAR * sds.max())).any():
+            values[:, near] = _by_panels(curve, means[near], sds, cap, top)
+            remaining &= ~near
+    t = means[remaining, None] + sds[:, None, None] * _HERMITE_NODES
+    values[:, remaining] = np.minimum(np.exp(curve.to_log(t)), cap) @ _HERMITE_WEIGHTS / math.sqrt(2 * math.pi)
+    return values
+
+
+def _by_panels(curve: Curve, means: Array, sds: Array, cap: float, top: float) -> Array:
+    """Gauss-Legendre panels in v = log(y + shift), where the integrand has no kink, plus the mass at the cap."""
+    capped = cap * ndtr((means - top) / sds[:, None]) if cap < math.inf else np.zeros((len(sds), len(means)))
+    sd, bound = sds.max(), _lower_bound(curve)
+    # The exponential tilts the integrand to the right, so the range reaches further that way.
+    start, stop = max(means.min() - 8 * sd, bound), min(max(means.max(), bound) + 14 * sd, top)
+    if start >= stop:
+        return np.asarray(capped)
+    negligible = float(curve.to_log(np.array(min(max(means.min(), bound + sd), stop)))) - 25
+    v = np.clip(curve.to_log(np.linspace(start, stop, 200)), negligible, math.log(cap))
+    # Each panel spans at most 2.5 standard deviations of t, and little enough of v for the exponentials.
+    panels = np.maximum(np.diff(curve.from_log(v)) / (2.5 * sds.min()), np.diff(v) * (1 + abs(curve.power)) / 3)
+    progress = np.concatenate([[0], np.cumsum(panels)])
+    edges = np.interp(np.linspace(0, progress[-1], math.ceil(progress[-1]) + 1), progress, v)
+    halves = np.diff(edges)[:, None] / 2
+    nodes = (edges[:-1, None] + halves * (1 + _LEGENDRE_NODES)).ravel()
+    weights = (halves * _LEGENDRE_WEIGHTS).ravel() * np.exp(nodes) * curve.slope(nodes)
+    exponents = (curve.from_log(nodes) - means[:, None]) ** 2 * (-0.5 / sds**2)[:, None, None]
+    densities = np.exp(np.maximum(exponents, -300, out=exponents), out=exponents)
+    return np.asarray(densities @ weights / (math.sqrt(2 * math.pi) * sds[:, None]) + capped)

@@ -1,0 +1,85 @@
+"""An orthonormal basis for a model matrix, in which every fit is well conditioned whatever the units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from simstudy.arrays import Array, ReadOnly, ratio
+from simstudy.errors import FitError
+
+_ALIASED = 1e-9
+"""A column is dropped when less than this share of its length lies outside the span of those before it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Basis(ReadOnly):
+    """vectors = X @ to_coefficients, orthonormal under the weights if there are any."""
+
+    vectors: Array
+    to_coefficients: Array
+    """Has a row of zeros for each dropped column."""
+    dropped: tuple[int, ...]
+    weights: Array | None = None
+
+    @property
+    def rank(self) -> int:
+        return int(self.vectors.shape[1])
+
+    def weighted(self, weights: Array) -> Basis:
+        gram = (self.vectors.T * weights) @ self.vectors
+        rotation = np.linalg.inv(np.linalg.cholesky(gram))
+        return Basis((rotation @ self.vectors.T).T, self.to_coefficients @ rotation.T, self.dropped, weights)
+
+    def coordinates(self, y: Array) -> Array:
+        return np.asarray((y if self.weights is None else self.weights * y) @ self.vectors)
+
+    def coefficients(self, y: Array) -> Array:
+        return np.asarray(self.to_coefficients @ self.coordinates(y))
+
+    def residuals(self, y: Array) -> Array:
+        return np.asarray(y - self.vectors @ self.coordinates(y))
+
+
+def orthonormal_basis(x: Array) -> Basis:
+    """Columns that the earlier ones already span are dropped, as R's lm drops them."""
+    lengths = np.sqrt(np.einsum("ij,ij->j", x, x))
+    kept = np.flatnonzero(lengths)
+    while len(kept):
+        # Judge one column at a time: what QR says after an aliased column rests on rounding error.
+        head = kept[: len(x)]
+        triangle = np.triu(lapack.dgeqrf(x if len(head) == len(lengths) else x[:, head])[0][: len(head)])
+        aliased = np.flatnonzero(np.abs(triangle.diagonal()) < _ALIASED * lengths[head])
+        if not len(aliased):
+            to_coefficients = np.zeros((x.shape[1], len(head)))
+            to_coefficients[head] = lapack.dtrtri(triangle)[0]
+            dropped = tuple(sorted(set(range(x.shape[1])) - set(head.tolist())))
+            return Basis((to_coefficients.T @ x.T).T, to_coefficients, dropped)
+        kept = np.delete(kept, aliased[0])
+    return Basis(np.zeros((len(x), 0)), np.zeros((x.shape[1], 0)), tuple(range(x.shape[1])))
+
+
+def squared_lengths(x: Array, root: Array) -> Array:
+    """x' L L' x for every row x, in blocks that stay in the processor's cache."""
+    lengths = np.empty(len(x))
+    for start in range(0, len(x), 4096):
+        block = root.T @ x[start : start + 4096].T
+        np.einsum("ij,ij->j", block, block, out=lengths[start : start + 4096])
+    return lengths
+
+
+def residual_degrees(basis: Basis) -> int:
+    units, rank = basis.vectors.shape
+    if units <= rank or rank == 0:
+        raise FitError(f"{units} sampled units cannot give {len(basis.to_coefficients)} coefficients and a variance")
+    return int(units - rank)
+
+
+def cooks_distances(basis: Basis, y: Array) -> Array:
+    """Of ordinary least squares. A unit that alone determines a coefficient has no residual, and gets 0."""
+    residuals, leverage = basis.residuals(y), np.einsum("ij,ij->i", basis.vectors, basis.vectors)
+    variance = residuals @ residuals / residual_degrees(basis)
+    room = np.where(leverage < 1 - 1e-10, 1 - leverage, 0.0)
+    return ratio(residuals**2 * leverage, basis.rank * variance * room**2)

@@ -1,0 +1,163 @@
+"""The nested error model y = Xb + u_d + e of Battese, Harter and Fuller (1988), fitted by REML.
+
+With b and s2e profiled out, one parameter is left: the ratio s2u / s2e. All that the criterion needs on a grid of
+ratios is worked out once per sample, from domain sums. A response then costs one projection, and its optimum is the
+global one. Between grid points the criterion is interpolated; it is analytic in the log of the ratio, so the
+interpolant's optimum agrees with a direct search to about seven digits.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from simstudy.arrays import Array, Groups, ReadOnly, ratio
+from simstudy.models.least_squares import Basis, residual_degrees
+
+_STEP = 0.3
+_REACH = 5
+"""Grid points on either side that the interpolant uses. The grid has these below 0 too, where all is still defined."""
+_GROWTH = np.expm1(_STEP * np.arange(-_REACH, 82 + _REACH))
+_TO_POLYNOMIAL = np.linalg.inv(np.vander(np.arange(-_REACH, _REACH + 1.0)))
+_TINY = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class NestedErrorFit(ReadOnly):
+    beta: Array
+    domain_effect: Array
+    """u, 0 for an unsampled domain."""
+    shrinkage: Array
+    """gamma: the weight on a domain's own data."""
+    sigma2_u: float
+    sigma2_e: float
+
+    @property
+    def effect_variance(self) -> Array:
+        """What remains uncertain of each domain's effect."""
+        return self.sigma2_u * (1 - self.shrinkage)
+
+
+class NestedErrorDesign:
+    """What does not depend on the response. With a weighted basis, unit i has error variance s2e / w_i."""
+
+    def __init__(self, basis: Basis, domains: Groups) -> None:
+        self.basis, self.domains = basis, domains
+        self.degrees = residual_degrees(basis)
+        weights = basis.weights
+        self._mass = domains.sizes.astype(float) if weights is None else domains.sum(weights)
+        self._sums = domains.sum(basis.vectors if weights is None else (basis.vectors.T * weights).T)
+        # With the domains among the fixed effects, or one unit in each, the data say nothing about the ratio.
+        self._is_identified = domains.sizes.max() > 1 and (self._sums**2).sum() < (1 - 1e-9) * self._mass.sum()
+        self._unit = 0.25 / self._mass.max()
+
+    def criterion(self, y: Array) -> float:
+        """-2 times the REML log-likelihood at its maximum, but for a constant."""
+        return self._best_ratio(*self._project(y)[1:])[1]
+
+    def fit(self, y: Array) -> NestedErrorFit:
+        coordinates, squares, sums = self._project(y)
+        variance_ratio, _ = self._best_ratio(squares, sums)
+        pull = variance_ratio / (1 + variance_ratio * self._mass)
+        gradient = (pull * sums) @ self._sums
+        correction = np.linalg.solve(self._information(pull), gradient)
+        sigma2_e = max(float(squares - pull @ sums**2 - gradient @ correction), 0.0) / self.degrees
+        beta = self.basis.to_coefficients @ (coordinates - correction)
+        effect = pull * (sums + self._sums @ correction)
+        return NestedErrorFit(beta, effect, pull * self._mass, variance_ratio * sigma2_e, sigma2_e)
+
+    def weighted_shrinkage(self, sigma2_u: float, sigma2_e: float) -> Array:
+        """gamma_w = s2u / (s2u + delta^2 s2e), with delta^2 = sum w^2 / (sum w)^2."""
+        return ratio(sigma2_u * self._effective_sizes, sigma2_u * self._effective_sizes + sigma2_e)
+
+    def fit_by_moments(self, y: Array, sigma2_u: float, sigma2_e: float) -> NestedErrorFit:
+        """You and Rao (2002): survey-weighted b and u for given variances. Bocci and Smith (16) and (18)."""
+        coordinates, _, sums = self._project(y)
+        shrinkage = self.weighted_shrinkage(sigma2_u, sigma2_e)
+        pull = ratio(shrinkage, self._mass)
+        correction = np.linalg.solve(self._information(pull), (pull * sums) @ self._sums)
+        beta = self.basis.to_coefficients @ (coordinates - correction)
+        return NestedErrorFit(beta, pull * (sums + self._sums @ correction), shrinkage, sigma2_u, sigma2_e)
+
+    def beta_covariance_root(self, fit: NestedErrorFit) -> Array:
+        """L with L L' = (X' V^-1 X)^-1."""
+        return np.asarray(math.sqrt(fit.sigma2_e) * self.basis.to_coefficients @ self._whitener(fit))
+
+    def component_covariance(self, fit: NestedErrorFit) -> Array:
+        """The inverse of the REML information tr(P V_k P V_l) / 2, for (s2u, s2e)."""
+        if fit.sigma2_e == 0:
+            return np.zeros((2, 2))
+        variance_ratio, remaining = fit.sigma2_u / fit.sigma2_e, 1 - fit.shrinkage
+        # s2e Z'PZ = diag(own) - shared shared'
+        own, shared = self._mass * remaining, (self._sums * remaining[:, None]) @ self._whitener(fit)
+        lengths = (shared**2).sum(axis=1)
+        trace_u = own.sum() - lengths.sum()
+        u_u = own @ own - 2 * own @ lengths + ((shared.T @ shared) ** 2).sum()
+        # The other traces follow from P V P = P and tr(P V) = n - p.
+        u_e = trace_u - variance_ratio * u_u
+        e_e = self.degrees - variance_ratio * (trace_u + u_e)
+        if not self._is_identified:
+            return np.diag([0.0, 2 * fit.sigma2_e**2 / e_e])
+        return 2 * fit.sigma2_e**2 * np.linalg.inv([[u_u, u_e], [u_e, e_e]])
+
+    @cached_property
+    def _effective_sizes(self) -> Array:
+        weights = self.basis.weights
+        return self._mass if weights is None else ratio(self._mass**2, self.domains.sum(weights**2))
+
+    def _information(self, pull: Array) -> Array:
+        """s2e X' V^-1 X in the basis, for one vector of pulls gamma_d / n_d or a stack of them."""
+        return np.asarray(np.eye(self.basis.rank) - (self._sums.T * pull[..., None, :]) @ self._sums)
+
+    def _whitener(self, fit: NestedErrorFit) -> Array:
+        return np.linalg.inv(np.linalg.cholesky(self._information(ratio(fit.shrinkage, self._mass)))).T
+
+    def _project(self, y: Array) -> tuple[Array, float, Array]:
+        """Least squares: its coordinates, and its residuals' sum of squares and domain sums."""
+        coordinates = self.basis.coordinates(y)
+        residuals = y - self.basis.vectors @ coordinates
+        weighted = residuals if self.basis.weights is None else self.basis.weights * residuals
+        return coordinates, float(weighted @ residuals), self.domains.sum(weighted)
+
+    @cached_property
+    def _grid(self) -> tuple[Array, Array, Array]:
+        ratios = self._unit * _GROWTH[:, None]
+        inflation = 1 + ratios * self._mass
+        pulls = ratios / inflation
+        information = self._information(pulls)
+        log_determinants = np.log(inflation).sum(axis=1) + np.linalg.slogdet(information)[1]
+        return pulls, np.linalg.inv(information), log_determinants
+
+    def _best_ratio(self, squares: float, sums: Array) -> tuple[float, float]:
+        """The ratio s2u / s2e that minimises the criterion, and the minimum."""
+        if not math.isfinite(squares):
+            return 0.0, math.inf
+        if not self._is_identified or squares <= _TINY:
+            return 0.0, self.degrees * math.log(max(squares, _TINY))
+        pulls, inverses, log_determinants = self._grid
+        pulled = pulls * sums
+        gradients = pulled @ self._sums
+        explained = pulled @ sums + np.einsum("gi,gij,gj->g", gradients, inverses, gradients)
+        criteria = self.degrees * np.log(np.maximum(1 - explained / squares, 1e-14)) + log_determinants
+        best = int(criteria[_REACH:-_REACH].argmin())
+        lowest = float(criteria[best + _REACH])
+        polynomial = (_TO_POLYNOMIAL @ (criteria[best : best + 2 * _REACH + 1] - lowest)).tolist()
+        offset, gain = _minimum(polynomial, low=-1.0 if best else 0.0)
+        return self._unit * math.expm1(_STEP * (best + offset)), self.degrees * math.log(squares) + lowest + gain
+
+
+def _minimum(polynomial: list[float], low: float) -> tuple[float, float]:
+    """Where on [low, 1] a polynomial that is nearly a parabola is lowest, and its value there."""
+    position = value = 0.0
+    for _ in range(20):
+        value = slope = half_curvature = 0.0
+        for coefficient in polynomial:
+            half_curvature = half_curvature * position + slope
+            slope = slope * position + value
+            value = value * position + coefficient
+        step = -slope / (2 * half_curvature) if half_curvature > 0 else -math.copysign(0.25, slope)
+        previous, position = position, min(max(position + step, low), 1.0)
+        if abs(position - previous) < 1e-7:
+            break
+    return position, value
