@@ -1,0 +1,1 @@
+"""Reading, preparing and synthesising a register; model matrices, built once."""

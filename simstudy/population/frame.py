@@ -1,0 +1,129 @@
+"""The register as an estimator sees it: plain arrays, and no response."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from simstudy.arrays import Array, Groups, ReadOnly, read_only
+from simstudy.errors import ConfigError, suggestion
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class ModelMatrix(ReadOnly):
+    values: Array
+    """Units by columns, stored column by column."""
+    names: tuple[str, ...]
+    domain_sums: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Frame(ReadOnly):
+    """Units are sorted by domain."""
+
+    domains: Groups
+    areas: Groups
+    """The level at which estimates are published: the domains, unless the config has `aggregate_to`."""
+    weights: Array | None
+    """Population weights for indicators."""
+    numbers: dict[str, Array]
+    codes: dict[str, Groups]
+    models: dict[str, ModelMatrix]
+    """By formula, and by name."""
+    _memo: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def size(self) -> int:
+        return len(self.domains.codes)
+
+    @property
+    def domain(self) -> Array:
+        """Each unit's domain, numbered from 0 in the order of `domains.labels`."""
+        return self.domains.codes
+
+    @property
+    def area_of_domain(self) -> Array | None:
+        """None if some domain lies in more than one area."""
+        return self.cached("area of domain", lambda: self.domains.parents_in(self.areas))
+
+    @property
+    def totals_suffice(self) -> bool:
+        """Whether the areas' totals and means follow from the domains' totals."""
+        return self.weights is None and self.area_of_domain is not None
+
+    def area_sum(self, by_domain: Array) -> Array:
+        """From sums by domain to sums by area."""
+        if self.areas is self.domains:
+            return by_domain
+        assert self.area_of_domain is not None, "refused before the run"
+        return Groups(self.area_of_domain, self.areas.labels).sum(by_domain)
+
+    def column(self, name: str) -> Array:
+        """A column as floats, or as an array of str if it holds codes."""
+        if name in self.numbers:
+            return self.numbers[name]
+        groups = self._codes(name)
+        return read_only(np.array([*groups.labels, None], dtype=object)[groups.codes])
+
+    def groups(self, columns: Sequence[str]) -> Groups:
+        """The non-empty cells of these columns; with no column, one cell of all units."""
+        key = (columns,) if isinstance(columns, str) else tuple(columns)
+        if not key:
+            return self.cached("one cell", lambda: Groups(np.zeros(self.size, dtype=np.intp), ("all",)))
+        return self.cached(("groups", key), lambda: reduce(Groups.cross, map(self._codes, key)))
+
+    def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """Compute once for many samples. It is kept for good, so the key must not depend on the sample."""
+        if key not in self._memo:
+            self._memo[key] = read_only(compute())
+        return cast(T, self._memo[key])
+
+    def take(self, rows: Array) -> "Frame":
+        """A register of these units, which must be in order and may repeat."""
+        domains = self.domains.take(rows)
+        taken = {}
+        for model in set(self.models.values()):
+            values = model.values.T.take(rows, axis=1).T
+            taken[model] = ModelMatrix(values, model.names, domains.sum(values))
+        return Frame(
+            domains,
+            domains if self.areas is self.domains else self.areas.take(rows),
+            None if self.weights is None else self.weights[rows],
+            {name: values[rows] for name, values in self.numbers.items()},
+            {name: groups.take(rows) for name, groups in self.codes.items()},
+            {name: taken[model] for name, model in self.models.items()},
+        )
+
+    def model(self, formula: str) -> ModelMatrix:
+        if formula not in self.models:
+            raise ConfigError(f"the model '{formula}' was not built. Pass it as an option of type simstudy.Formula.")
+        return self.models[formula]
+
+    def matrix(self, formula: str) -> Array:
+        return self.model(formula).values
+
+    def domain_sum(self, values: Array) -> Array:
+        return self.domains.sum(values)
+
+    def linear_predictor(self, formula: str, coefficients: Array) -> Array:
+        """x'b for every unit. `coefficients` is one vector, or one row for each domain."""
+        x = self.matrix(formula)
+        if coefficients.ndim == 1:
+            return np.asarray(x @ coefficients)
+        out, bounds = np.empty(self.size), self.domains.bounds.tolist()
+        for row, start, stop in zip(coefficients, bounds, bounds[1:], strict=False):
+            np.matmul(x[start:stop], row, out=out[start:stop])
+        return out
+
+    def _codes(self, name: str) -> Groups:
+        if name in self.codes:
+            return self.codes[name]
+        if name in self.numbers:
+            values, codes = np.unique(self.numbers[name], return_inverse=True)
+            return Groups(codes, tuple(f"{value:.15g}" for value in values))
+        hint = suggestion(name, [*self.numbers, *self.codes])
+        raise ConfigError(f"there is no column '{name}' for estimators, which never see the response. {hint}")

@@ -1,0 +1,33 @@
+"""What a study asks of its population, gathered before the file is read."""
+
+from dataclasses import dataclass, field
+
+from simstudy.population.formulas import ModelFormula
+
+
+@dataclass
+class Needs:
+    """Column names map to the config key that asks for them."""
+
+    numbers: dict[str, str] = field(default_factory=dict)
+    codes: dict[str, str] = field(default_factory=dict)
+    either: dict[str, str] = field(default_factory=dict)
+    perhaps: set[str] = field(default_factory=set)
+    """Plugins' text options, which count as used if they name a column."""
+    perhaps_codes: set[str] = field(default_factory=set)
+    """A real sample's strata, which the population may or may not have."""
+    models: dict[str, ModelFormula] = field(default_factory=dict)
+    """By formula, and by name."""
+    for_estimators: set[str] = field(default_factory=set)
+    """The columns that a real sample must bring if it is not linked to the population."""
+
+    @property
+    def columns(self) -> dict[str, str]:
+        return self.either | self.numbers | self.codes
+
+    def add_model(self, text: str, key: str) -> ModelFormula:
+        if text not in self.models:
+            formula = self.models[text] = ModelFormula(text, key)
+            self.either |= dict.fromkeys(formula.columns, key)
+            self.for_estimators |= formula.columns
+        return self.models[text]

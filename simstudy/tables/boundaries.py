@@ -1,0 +1,50 @@
+"""Areas' outlines from GeoJSON."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from simstudy.arrays import Array
+from simstudy.encodings import detect_encoding
+from simstudy.errors import DataError, listing, suggestion
+from simstudy.tables.numbers import spell
+
+Rings: TypeAlias = list[Array]
+"""Closed outlines: outer ones anticlockwise, and holes clockwise."""
+
+
+def read_boundaries(path: Path, key: str, domains: Sequence[str]) -> dict[str, Rings]:
+    """By the value of the property `key`."""
+    shapes: dict[str, Rings] = {}
+    try:
+        raw = path.read_bytes()
+        features = json.loads(raw.decode(detect_encoding(raw)))["features"]
+        properties = [{"id": feature.get("id")} | (feature.get("properties") or {}) for feature in features]
+        for feature, values in zip(features, properties, strict=True):
+            if (code := values.get(key)) is not None and (rings := _rings(feature["geometry"] or {"type": None})):
+                shapes.setdefault(code.strip() if isinstance(code, str) else spell(code), []).extend(rings)
+    except OSError as error:
+        raise DataError(f"{path}: {error.strerror}.") from error
+    except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
+        raise DataError(f"{path}: not a GeoJSON FeatureCollection of polygons.") from error
+    if not shapes:
+        names = {name for values in properties for name, value in values.items() if value is not None}
+        raise DataError(f"{path}: no polygon has the property '{key}'. {suggestion(key, sorted(names))}")
+    if shapes.keys().isdisjoint(domains):
+        raise DataError(f"{path}: '{key}' holds {listing(shapes)}, and none of the domains {listing(domains)}.")
+    return shapes
+
+
+def _rings(geometry: dict[str, Any]) -> Rings:
+    if geometry["type"] not in ("Polygon", "MultiPolygon"):
+        return []
+    rings = []
+    for polygon in [geometry["coordinates"]] if geometry["type"] == "Polygon" else geometry["coordinates"]:
+        for position, coordinates in enumerate(polygon):
+            ring = np.array([*coordinates, coordinates[0]], dtype=float)[:, :2]
+            is_anticlockwise = ring[:-1, 0] @ ring[1:, 1] > ring[1:, 0] @ ring[:-1, 1]
+            rings.append(ring if is_anticlockwise == (position == 0) else ring[::-1])
+    return rings

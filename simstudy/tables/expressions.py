@@ -1,0 +1,184 @@
+"""The arithmetic of `derive`, `keep` and recipes.
+
+Conditions are 1, 0 or NaN, so that a missing value gives an unknown answer, as it does in R and SQL.
+"""
+
+import ast
+import re
+import unicodedata
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from simstudy.arrays import Array
+from simstudy.errors import ConfigError, suggestion
+from simstudy.tables.numbers import spell
+from simstudy.tables.table import Table
+
+Functions = Mapping[str, Callable[..., Any]]
+
+
+def _cut(values: Array, breaks: list[float]) -> Array:
+    if len(breaks) < 2 or np.any(np.diff(breaks) <= 0):
+        raise ValueError("cut needs two or more rising breaks")
+    inside = (values >= breaks[0]) & (values < breaks[-1])
+    return np.where(inside, np.searchsorted(breaks, values, side="right"), np.nan)
+
+
+def _where(condition: Array, if_true: Any, if_false: Any) -> Array:
+    chosen = np.where(condition != 0, if_true, if_false)
+    return np.where(np.isnan(condition), np.array(None if chosen.dtype.kind in "OU" else np.nan), chosen)
+
+
+def _left(text: Array, length: float) -> Array:
+    return np.array([None if value is None else value[: int(length)] for value in text], dtype=object)
+
+
+def _and(first: Array, second: Array) -> Array:
+    return np.where((first == 0) | (second == 0), 0.0, np.where(np.isnan(first + second), np.nan, 1.0))
+
+
+def _not(value: Array) -> Array:
+    return np.where(np.isnan(value), np.nan, value == 0)
+
+
+def _or(first: Array, second: Array) -> Array:
+    return _not(_and(_not(first), _not(second)))
+
+
+FUNCTIONS: Functions = {
+    "cut": _cut,
+    "where": _where,
+    "left": _left,
+    "is_missing": lambda values: np.asarray(pd.isna(values), dtype=float),
+    "fill_missing": lambda values, fill: np.where(pd.isna(values), fill, values),
+    "round": lambda values, digits=0: np.round(values, int(digits)),
+    **{name: getattr(np, name) for name in ("log", "log1p", "log10", "exp", "sqrt", "abs", "floor", "ceil")},
+    **{name: getattr(np, name) for name in ("minimum", "maximum", "clip")},
+}
+_TAKE_TEXT = ("where", "is_missing", "fill_missing")
+_OPERATORS: Mapping[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.FloorDiv: np.floor_divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Not: _not,
+    ast.And: _and,
+    ast.Or: _or,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+}
+_FROM_R = {"&&": " and ", "&": " and ", "||": " or ", "|": " or ", "^": "**", "!": " not "}
+
+
+class Expression:
+    """Python's syntax, with R's & | ! ^ too, and backticks round a name with spaces."""
+
+    def __init__(self, text: str, where: str, functions: Functions = FUNCTIONS) -> None:
+        self.text, self._where, self._functions = text, where, functions
+        self._quoted: dict[str, str] = {}
+        python = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`|&&?|\|\|?|\^|!(?!=)""", self._translate, text)
+        try:
+            self._root = ast.parse(f"({python})", mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+            hint = "Compare with ==, and put a column name with spaces in `backticks`."
+            raise self._error(f"cannot read '{text}'. {hint}") from error
+        called = [node.func for node in ast.walk(self._root) if isinstance(node, ast.Call)]
+        for name in map(ast.unparse, called):
+            if name.removeprefix("np.") not in functions:
+                raise self._error(f"unknown function '{name}'. {suggestion(name, functions)}")
+        skipped = [node for function in called for node in ast.walk(function)]
+        names = [node for node in ast.walk(self._root) if isinstance(node, ast.Name) and node not in skipped]
+        self.columns = {self._column(node) for node in names} - {"inf"}
+
+    def evaluate(self, table: Table) -> pa.Array:
+        if isinstance(self._root, ast.Name):
+            return table.column(self._column(self._root))
+        return pa.array(self.values(table), from_pandas=True)
+
+    def values(self, table: Table) -> Array:
+        try:
+            with np.errstate(all="ignore"):
+                return np.array(np.broadcast_to(self._value(self._root, table), len(table)))
+        except (TypeError, ValueError, IndexError) as error:
+            raise self._error(f"cannot work out '{self.text}': {error}.") from error
+
+    def _translate(self, match: re.Match[str]) -> str:
+        if match[0].startswith("`"):
+            alias = f"_quoted_{len(self._quoted)}"
+            self._quoted[alias] = unicodedata.normalize("NFC", match[0][1:-1])
+            return alias
+        return _FROM_R.get(match[0], match[0])
+
+    def _column(self, node: ast.Name) -> str:
+        return self._quoted.get(node.id, node.id)
+
+    def _error(self, message: str) -> ConfigError:
+        return ConfigError(f"{self._where}: {message}")
+
+    def _value(self, node: ast.expr, table: Table, text_allowed: bool = False) -> Any:
+        match node:
+            case ast.Constant(value=str(text)):
+                return np.array(text, dtype=object)
+            case ast.Constant(value=int(number) | float(number)):
+                return np.float64(number)
+            case ast.Name(id="inf"):
+                return np.inf
+            case ast.Name():
+                name = self._column(node)
+                return table.text(name) if text_allowed and not table.is_numeric(name) else table.numbers(name)
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                return [self._value(item, table) for item in items]
+            case ast.UnaryOp(op=operator, operand=operand) if type(operator) in _OPERATORS:
+                return _OPERATORS[type(operator)](self._value(operand, table))
+            case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _OPERATORS:
+                return _OPERATORS[type(operator)](self._value(left, table), self._value(right, table))
+            case ast.BoolOp(op=operator, values=operands):
+                return reduce(_OPERATORS[type(operator)], [self._value(operand, table) for operand in operands])
+            case ast.Compare(left=left, ops=operators, comparators=rights):
+                pairs = zip([left, *rights], operators, rights, strict=False)
+                return reduce(_and, [self._compare(*pair, table) for pair in pairs])
+            case ast.Call(func=function, args=arguments, keywords=[]):
+                name = ast.unparse(function).removeprefix("np.")
+                if name == "left":
+                    return _left(self._text(arguments[0], table), self._value(arguments[1], table))
+                return self._functions[name](*(self._value(item, table, name in _TAKE_TEXT) for item in arguments))
+        raise self._error(f"'{ast.unparse(node)}' is not allowed in an expression.")
+
+    def _text(self, node: ast.expr, table: Table) -> Array:
+        if isinstance(node, ast.Name):
+            return table.text(self._column(node))
+        values = np.asarray(self._value(node, table, text_allowed=True))
+        if values.dtype == object:
+            return values
+        spelled = [None if np.isnan(value) else spell(value) for value in values.ravel()]
+        return np.array(spelled, dtype=object).reshape(values.shape)
+
+    def _compare(self, left: ast.expr, operator: ast.cmpop, right: ast.expr, table: Table) -> Array:
+        if isinstance(operator, ast.In | ast.NotIn) and isinstance(right, ast.List | ast.Tuple) and right.elts:
+            found = reduce(_or, [self._compare(left, ast.Eq(), item, table) for item in right.elts])
+            return found if isinstance(operator, ast.In) else _not(found)
+        if type(operator) not in _OPERATORS:
+            raise self._error(f"in '{self.text}', compare with ==, !=, <, <=, >, >= or `in [...]`.")
+        sides = [np.asarray(self._value(side, table, text_allowed=True)) for side in (left, right)]
+        is_text = any(side.dtype == object for side in sides)
+        if is_text and isinstance(operator, ast.Eq | ast.NotEq):
+            sides = [self._text(side, table) for side in (left, right)]
+        elif is_text and not all(side.dtype == object for side in sides):
+            sides = [np.asarray(self._value(side, table), dtype=float) for side in (left, right)]
+        unknown = pd.isna(sides[0]) | pd.isna(sides[1])
+        known = [np.where(unknown, "", side) if side.dtype == object else side for side in sides]
+        return np.where(unknown, np.nan, _OPERATORS[type(operator)](*known))

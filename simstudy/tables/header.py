@@ -1,0 +1,37 @@
+"""Finding the header row, and matching its names to those of the config."""
+
+import unicodedata
+from collections.abc import Collection, Sequence
+
+from simstudy.errors import DataError
+
+SEARCHED_ROWS = 50
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).strip().casefold()
+
+
+def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple[int, tuple[int, int]]:
+    """The first row that holds most of the wanted names, or else the first full one; and how well it does."""
+    names = {_folded(name) for name in wanted}
+    found = [len(names & {_folded(cell) for cell in row}) for row in rows]
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    if max(found):
+        header = found.index(max(found))
+    else:
+        header = next(row for row, count in enumerate(filled) if count >= max(max(filled) - 1, min(2, max(filled))))
+    return header, (found[header], filled[header])
+
+
+def match_names(header: Sequence[str], wanted: Collection[str], source: str, notes: list[str]) -> list[str]:
+    """The header with the config's spelling wherever only letter case differs."""
+    names = [unicodedata.normalize("NFC", name).strip() for name in header]
+    for name in sorted(wanted):
+        if names.count(name) > 1:
+            raise DataError(f"{source}: the header has the column '{name}' more than once.")
+        alike = [i for i, other in enumerate(names) if _folded(other) == _folded(name) and other not in wanted]
+        if name not in names and len(alike) == 1:
+            notes.append(f"{source}: column '{names[alike[0]]}' is taken for '{name}'.")
+            names[alike[0]] = name
+    return names

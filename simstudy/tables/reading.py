@@ -1,0 +1,85 @@
+"""One way in for every data file, and for a DataFrame that stands for one."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from simstudy.config.schema import FileConfig
+from simstudy.errors import DataError, suggestion
+from simstudy.tables.delimited import Cells, read_delimited
+from simstudy.tables.header import match_names
+from simstudy.tables.numbers import MISSING_MARKS, blank
+from simstudy.tables.table import Table
+
+
+def read_table(options: FileConfig, wanted: Collection[str], role: str) -> Table:
+    """`wanted` are the columns that the config names. `role` is what messages call a DataFrame."""
+    notes: list[str] = []
+    if isinstance(options.file, Path):
+        source, cells = str(options.file), _read_file(options.file, options, wanted, notes)
+    elif isinstance(options.file, pd.DataFrame):
+        source, cells = f"the {role} DataFrame", _from_pandas(options.file, wanted)
+    else:
+        raise DataError(f"the {role} must be the path of a file or a pandas DataFrame.")
+    names = match_names(cells.header, wanted, source, notes)
+    columns = {
+        name: _clean(column, options.missing_codes)
+        for name, column in zip(names, cells.columns, strict=True)
+        if name and not pa.types.is_nested(column.type)
+    }
+    if not columns or not len(cells.columns[0]):
+        raise DataError(f"{source} has no rows.")
+    rows = np.arange(len(cells.columns[0])) + cells.first_row
+    table = Table(source, columns, rows, options.decimal, cells.likely_decimal)
+    table.notes = notes
+    is_filled = np.logical_or.reduce([np.asarray(column.is_valid()) for column in columns.values()])
+    if not is_filled.all():
+        table.keep(np.flatnonzero(is_filled))
+    return table
+
+
+def _read_file(path: Path, options: FileConfig, wanted: Collection[str], notes: list[str]) -> Cells:
+    if not path.exists():
+        nearby = [other.name for other in path.parent.glob(f"*{path.suffix}")] if path.parent.is_dir() else []
+        raise DataError(f"{path}: no such file. {suggestion(path.name, nearby) if nearby else ''}".strip())
+    try:
+        if path.suffix.lower() in (".parquet", ".pq"):
+            table = pq.read_table(path)
+            return Cells(table.column_names, [column.combine_chunks() for column in table.columns], 1)
+        return read_delimited(path, options, wanted, notes)
+    except (OSError, pa.ArrowException) as error:
+        raise DataError(f"{path}: cannot be read: {getattr(error, 'strerror', None) or error}.") from error
+
+
+def _from_pandas(data: pd.DataFrame, wanted: Collection[str]) -> Cells:
+    if indexes := [name for name in data.index.names if name in wanted and name not in data.columns]:
+        data = data.reset_index(indexes)
+    columns = []
+    for _, values in data.items():
+        try:
+            column = pa.array(values, from_pandas=True)
+        except (pa.ArrowException, OverflowError):  # numbers and text in one column
+            column = pa.array([None if pd.isna(value) else str(value) for value in values], pa.string())
+        columns.append(column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column)
+    return Cells([str(name) for name in data.columns], columns, 1)
+
+
+def _clean(column: pa.Array, missing_codes: tuple[str, ...]) -> pa.Array:
+    """The column as trimmed text or as numbers, with nulls for missing values."""
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if pa.types.is_boolean(column.type):
+        return column.cast(pa.int8())
+    if pa.types.is_decimal(column.type):
+        column = column.cast(pa.string())
+    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+        is_missing = pc.or_kleene(
+            pc.is_nan(column), pc.is_in(column.cast(pa.string()), pa.array(missing_codes, pa.string()))
+        )
+        return pc.if_else(is_missing, pa.scalar(None, column.type), column)
+    return blank(pc.utf8_trim_whitespace(column.cast(pa.string())), MISSING_MARKS + missing_codes)
