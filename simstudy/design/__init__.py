@@ -1,0 +1,1 @@
+"""Allocation, and drawing or reading a sample."""

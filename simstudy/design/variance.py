@@ -1,0 +1,34 @@
+"""Design variances of weighted sums under stratified simple random sampling (Krieg et al. (B.1))."""
+
+import numpy as np
+
+from simstudy.arrays import Array, Groups, ratio
+from simstudy.design.sample import Sample
+from simstudy.errors import listing
+
+
+def variance_of_columns(sample: Sample, terms: Array) -> Array:
+    """Of the sum of each column of weighted terms."""
+    factor, centring = _stratum_factors(sample)
+    strata = sample.selection.strata
+    return np.asarray(factor @ strata.sum((terms - strata.spread(centring[:, None] * strata.sum(terms))) ** 2))
+
+
+def variance_by_group(sample: Sample, terms: Array, groups: Groups) -> Array:
+    """Of the sum of the weighted terms in each group; NaN for a group without sampled units."""
+    factor, centring = _stratum_factors(sample)
+    pairs, pair_of_unit = np.unique(sample.selection.strata.codes * len(groups) + groups.codes, return_inverse=True)
+    stratum, group = np.divmod(pairs, len(groups))
+    spread = np.bincount(pair_of_unit, terms**2) - centring[stratum] * np.bincount(pair_of_unit, terms) ** 2
+    return np.where(groups.sizes > 0, np.bincount(group, factor[stratum] * np.maximum(spread, 0), len(groups)), np.nan)
+
+
+def _stratum_factors(sample: Sample) -> tuple[Array, Array]:
+    """n (1 - n / N) / (n - 1), and 1 / n. A lone unit is measured from 0, which errs on the high side."""
+    strata = sample.selection.strata
+    sizes = strata.sizes
+    unsampled_share = np.maximum(1 - ratio(sizes, sample.selection.stratum_sizes, 1.0), 0)
+    if (lonely := (sizes == 1) & (unsampled_share > 1e-9)).any():
+        names = listing(np.array(strata.labels)[lonely])
+        sample.warn("single_unit_stratum", f"the variance is overstated for strata with one sampled unit: {names}")
+    return unsampled_share * sizes / np.maximum(sizes - 1, 1), (sizes > 1) / np.maximum(sizes, 1)
