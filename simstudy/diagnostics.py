@@ -1,0 +1,81 @@
+"""How well a fitted mixed model suits its sample."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from simstudy.arrays import Array, ratio
+from simstudy.design.sample import Sample
+from simstudy.estimators import fits
+from simstudy.estimators.unit_model import UnitModel
+from simstudy.models.least_squares import cooks_distances
+
+
+class Diagnosis(NamedTuple):
+    """Tables that start with an `estimator` column."""
+
+    units: pd.DataFrame
+    """`domain`, `transformed`, `fitted`, the standardised `residual`, and `cooks_distance` of the fixed part."""
+    effects: pd.DataFrame
+    """`domain` and `effect`, for sampled domains; the first coefficient's if there are several."""
+    profile: pd.DataFrame
+    """`lambda`, `log_likelihood` less its maximum, and `is_best`."""
+
+    @staticmethod
+    def joined(parts: list["Diagnosis"]) -> "Diagnosis":
+        return Diagnosis(*(pd.concat(tables) for tables in zip(*parts, strict=True)))
+
+
+def diagnose(sample: Sample, name: str, model: UnitModel, best_lambda: float | None) -> Diagnosis:
+    y, fitted, labels = fits.transformed(sample, model.transform), model.mean(sample), np.array(sample.domains.labels)
+    units = {
+        "domain": labels[sample.domain],
+        "transformed": y,
+        "fitted": fitted,
+        "residual": ratio(y - fitted, model.unit_sd(sample)),
+        "cooks_distance": cooks_distances(fits.model_basis(sample, model.formula), y),
+    }
+    sampled = sample.domains.sizes > 0
+    effects = {"domain": labels[sampled], "effect": model.effects[sampled, 0]}
+    values, criteria = np.zeros(0), np.zeros(0)
+    if model.profile and best_lambda is not None:
+        profile = model.profile()
+        values = np.unique([best_lambda, *map(profile.value_at, np.linspace(0, 1, 61))])
+        criteria = np.array([profile(value) for value in values]) - profile(best_lambda)
+    curve = {"lambda": values, "log_likelihood": -criteria / 2, "is_best": values == best_lambda}
+    return Diagnosis(*(pd.DataFrame({"estimator": name, **table}) for table in (units, effects, curve)))
+
+
+def statistics(sample: Sample, model: UnitModel) -> dict[str, float]:
+    """What emdi prints: of the unweighted REML fit, where the model has a random intercept and one variance."""
+    y, x = fits.transformed(sample, model.transform), sample.matrix(model.formula)
+    beta, effects, values = model.beta, model.effects[:, 0], {}
+    if model.random is None and not model.cells:
+        fit = fits.nested_error_fit(sample, model.formula, model.transform)
+        beta, effects = fit.beta, fit.domain_effect
+        if random := fit.sigma2_u + fit.sigma2_e:
+            fixed = float(np.var(x @ beta, ddof=1))
+            values = {
+                "marginal_r2": fixed / (fixed + random),
+                "conditional_r2": (fixed + fit.sigma2_u) / (fixed + random),
+                "icc": fit.sigma2_u / random,
+            }
+        if not np.array_equal(beta, model.beta):
+            values |= fits.coefficients(sample, model.formula, beta, "unweighted_beta")
+    return values | _shape("residual", y - x @ beta) | _shape("effect", effects[sample.domains.sizes > 0])
+
+
+def _shape(prefix: str, values: Array) -> dict[str, float]:
+    from scipy import stats  # slow to import, and studies never need it
+
+    if len(values) < 3 or np.ptp(values) == 0:
+        return {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that the p-value is rough past 5,000 units; W is not
+        shape = [stats.skew(values), stats.kurtosis(values, fisher=False), stats.shapiro(values).statistic]
+    return {
+        f"{prefix}_{name}": float(value)
+        for name, value in zip(("skewness", "kurtosis", "shapiro_w"), shape, strict=True)
+    }

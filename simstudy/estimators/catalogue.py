@@ -1,0 +1,94 @@
+"""The methods and indicators that a study can use: built in, installed, defined in this process, or from files."""
+
+import hashlib
+import importlib
+import sys
+import traceback
+import types
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from importlib.metadata import entry_points
+from pathlib import Path
+
+from simstudy.errors import ConfigError
+from simstudy.estimators import interface
+from simstudy.estimators.interface import Method
+from simstudy.indicators import plugins as indicator_plugins
+from simstudy.indicators.definitions import ShapeIndicator
+
+ENTRY_POINT_GROUP = "simstudy.estimators"
+_FAMILIES = ("direct", "eblup", "ebp", "lognormal", "robust", "benchmark")
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    methods: dict[str, Method]
+    indicators: dict[str, ShapeIndicator]
+
+
+def load_catalogue(files: Sequence[Path] = ()) -> Catalogue:
+    """What a file defines belongs to the study that lists it, and is not seen by the next."""
+    _import_installed()
+    catalogue = Catalogue(dict(interface.DEFINED), dict(indicator_plugins.DEFINED))
+    origins: dict[str, Path] = {}
+    for path in dict.fromkeys(files):
+        found = _run_file(path)
+        for name in [*found.methods, *found.indicators]:
+            if origins.setdefault(name, path) != path:
+                raise ConfigError(f"{path}: '{name}' is already defined in {origins[name]}.")
+        catalogue.methods.update(found.methods)
+        catalogue.indicators.update(found.indicators)
+    return catalogue
+
+
+@cache
+def _import_installed() -> None:
+    own = dict(interface.DEFINED)
+    for family in _FAMILIES:
+        importlib.import_module(f"simstudy.estimators.{family}")
+    for name in (name for name, method in own.items() if interface.DEFINED[name] is not method):
+        warnings.warn(f"'{name}' is a built-in method, so your own of that name is not used.", stacklevel=2)
+    for entry in entry_points(group=ENTRY_POINT_GROUP):
+        try:
+            entry.load()
+        except Exception as error:  # one broken package must not stop studies that do not use it
+            warnings.warn(f"The installed plugin '{entry.name}' cannot be loaded: {error!r}", stacklevel=2)
+
+
+def _run_file(path: Path) -> Catalogue:
+    try:
+        code = path.read_bytes()
+    except OSError as error:
+        raise ConfigError(f"{path}: {error.strerror}.") from error
+    digest = hashlib.sha256(code).hexdigest()
+    module = types.ModuleType(f"simstudy_plugin_{digest[:12]}")
+    module.__file__ = str(path)
+    methods, indicators = dict(interface.DEFINED), dict(indicator_plugins.DEFINED)
+    sys.modules[module.__name__] = module
+    try:
+        exec(compile(code, path, "exec"), module.__dict__)
+        return Catalogue(
+            {
+                name: replace(new, source=digest)
+                for name, new in interface.DEFINED.items()
+                if new is not methods.get(name)
+            },
+            {
+                name: replace(new, source=digest)
+                for name, new in indicator_plugins.DEFINED.items()
+                if new is not indicators.get(name)
+            },
+        )
+    except Exception as error:
+        lines = [
+            f", line {step.lineno}" for step in traceback.extract_tb(error.__traceback__) if step.filename == str(path)
+        ]
+        raise ConfigError(f"{path}{lines[-1] if lines else ''}: {type(error).__name__}: {error}") from error
+    finally:
+        # A module that cannot be imported is pickled by value, which is how its code reaches the workers.
+        del sys.modules[module.__name__]
+        for registry, before in ((interface.DEFINED, methods), (indicator_plugins.DEFINED, indicators)):
+            registry.clear()
+            registry.update(before)  # type: ignore[arg-type]

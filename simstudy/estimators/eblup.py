@@ -1,0 +1,77 @@
+"""Empirical best linear unbiased predictors."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from simstudy.arrays import Array
+from simstudy.design.sample import Sample
+from simstudy.estimators import fits
+from simstudy.estimators.interface import Columns, Estimate, Formula, estimator
+from simstudy.estimators.mixed_fits import Structure, general_fit, mixed_model
+from simstudy.estimators.prediction import predicted_totals, unsampled_sums
+from simstudy.estimators.unit_model import UnitModel
+from simstudy.models.transforms import IDENTITY
+
+
+def _uses_population_scales(options: Mapping[str, Any]) -> bool:
+    return bool(options["scale_by"]) and options["scale_from"] == "population"
+
+
+@estimator("eblup", mse=["analytic", "parametric_bootstrap", "wild_bootstrap"], sees_response=_uses_population_scales)
+def eblup(
+    sample: Sample,
+    *,
+    model: Formula,
+    random: Formula | None = None,
+    variance_by: Columns = (),
+    scale_by: Columns = (),
+    scale_from: Literal["sample", "population"] = "sample",
+    census: bool = False,
+) -> Estimate:
+    """EBLUP under a linear mixed model. Bocci and Smith (4); Krieg et al. (3), and (B.2) for the MSE."""
+    structure = Structure(model, IDENTITY, random, variance_by, scale_by, scale_from)
+    fitted, parameters = mixed_model(sample, structure)
+
+    def mse() -> Array:
+        design, fit = general_fit(sample, structure)
+        x_sums, z_sums = unsampled_sums(sample, model, census), fitted.unsampled_loads(sample, census)
+        from_effects, from_beta = design.prediction_error(fit, x_sums, z_sums)
+        own_errors = sample.frame.domain_sum(fitted.unit_sd(sample.frame) ** 2)
+        if not census:
+            own_errors = np.maximum(own_errors - sample.domain_sum(fitted.unit_sd(sample) ** 2), 0)
+        area_sum = sample.frame.area_sum
+        return np.asarray(area_sum(from_effects + own_errors) + (area_sum(from_beta) ** 2).sum(axis=1))
+
+    return Estimate(fitted.linear_totals(sample, census), parameters, mse=mse, model=fitted)
+
+
+@estimator("pseudo_eblup", mse=["parametric_bootstrap", "wild_bootstrap"])
+def pseudo_eblup(sample: Sample, *, model: Formula) -> Estimate:
+    """Survey-weighted EBLUP of You and Rao (2002): N [gamma ybar_w + (Xbar - gamma xbar_w)' b_w]. Smith et al. (7)."""
+    fit = fits.nested_error_fit(sample, model, weighting="moments")
+    fitted = UnitModel.of(model, IDENTITY, fit)
+    return Estimate(fitted.linear_totals(sample, census=True), fits.fit_parameters(sample, model, fit), model=fitted)
+
+
+@estimator("transformed_eblup", mse=["parametric_bootstrap", "wild_bootstrap"], sees_response=_uses_population_scales)
+def transformed_eblup(
+    sample: Sample,
+    *,
+    model: Formula,
+    transform: fits.TransformName = "none",
+    shift: float | None = None,
+    interval: fits.Interval | None = None,
+    random: Formula | None = None,
+    variance_by: Columns = (),
+    scale_by: Columns = (),
+    scale_from: Literal["sample", "population"] = "sample",
+    census: bool = False,
+) -> Estimate:
+    """EBLUP of T(y), brought back by the expectation over the unit error alone. Krieg et al. (4) to (6)."""
+    frame = sample.frame
+    chosen, of_transform = fits.choose_transform(sample, model, transform, shift, interval)
+    fitted, parameters = mixed_model(sample, Structure(model, chosen, random, variance_by, scale_by, scale_from))
+    predictions = chosen.expected(fitted.mean(frame), fitted.error_sd, fitted.error_groups(frame))
+    return Estimate(predicted_totals(sample, predictions, census), of_transform | parameters, model=fitted)

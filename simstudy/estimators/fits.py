@@ -1,0 +1,115 @@
+"""Fits that estimators share. Each is computed once for a sample, by whichever estimator asks first."""
+
+from typing import Annotated, Literal, TypeAlias
+
+from annotated_types import Predicate
+
+from simstudy.arrays import Array
+from simstudy.design.sample import Sample
+from simstudy.errors import listing
+from simstudy.estimators.interface import Spellings
+from simstudy.models.families import FAMILIES, Profile, fixed_transform
+from simstudy.models.least_squares import Basis, orthonormal_basis
+from simstudy.models.nested_error import NestedErrorDesign, NestedErrorFit
+from simstudy.models.transforms import IDENTITY, Transform
+
+
+def rising(ends: tuple[float, float]) -> bool:
+    return ends[0] <= ends[1]
+
+
+_EMDI = ((False, "none"), (None, "none"), ("no", "none"), ("box.cox", "box_cox"), ("dual", "dual_power"))
+TransformName: TypeAlias = Annotated[
+    Literal["none", "log", "log_shift", "box_cox", "dual_power", "square_root", "cube_root"],
+    Spellings((*_EMDI, ("log.shift", "log_shift"), ("sqrt", "square_root"))),
+]
+Interval: TypeAlias = Annotated[tuple[float, float], Predicate(rising)]
+Weighting: TypeAlias = Annotated[
+    Literal["none", "moments", "likelihood"], Spellings(((False, "none"), (None, "none"), ("no", "none")))
+]
+
+
+def model_basis(sample: Sample, model: str) -> Basis:
+    def build() -> Basis:
+        basis = orthonormal_basis(sample.matrix(model))
+        if basis.dropped:
+            names = listing(sample.frame.model(model).names[column] for column in basis.dropped)
+            sample.warn("dropped_columns", f"the sample cannot identify {names}")
+        return basis
+
+    return sample.cached_for_units(("basis", model), build)
+
+
+def weighted_basis(sample: Sample, model: str) -> Basis:
+    """Under the design weights, scaled to mean 1."""
+    return sample.cached_for_units(
+        ("weighted basis", model), lambda: model_basis(sample, model).weighted(sample.weights / sample.weights.mean())
+    )
+
+
+def nested_design(sample: Sample, model: str, weighted: bool = False) -> NestedErrorDesign:
+    basis = weighted_basis if weighted else model_basis
+    return sample.cached_for_units(
+        ("nested design", model, weighted), lambda: NestedErrorDesign(basis(sample, model), sample.domains)
+    )
+
+
+def transformed(sample: Sample, transform: Transform) -> Array:
+    return sample.cached(("transformed", transform), lambda: transform.forward(sample.y))
+
+
+def nested_error_fit(
+    sample: Sample, model: str, transform: Transform = IDENTITY, weighting: Weighting = "none"
+) -> NestedErrorFit:
+    """The random-intercept model of the transformed response, by REML."""
+
+    def fit() -> NestedErrorFit:
+        y, design = transformed(sample, transform), nested_design(sample, model, weighting != "none")
+        if weighting != "moments":
+            return design.fit(y)
+        plain = nested_error_fit(sample, model, transform)
+        return design.fit_by_moments(y, plain.sigma2_u, plain.sigma2_e)
+
+    return sample.cached(("nested error", model, transform, weighting), fit)
+
+
+def lambda_profile(
+    sample: Sample, model: str, name: str, shift: float | None, interval: Interval | None, weighted: bool
+) -> Profile:
+    family = sample.cached(("family", name, shift), lambda: FAMILIES[name](sample.y, shift))
+    design = nested_design(sample, model, weighted)
+    return Profile(family, design.criterion, design.degrees, interval or family.default_interval())
+
+
+def choose_transform(
+    sample: Sample,
+    model: str,
+    name: str,
+    shift: float | None = None,
+    interval: Interval | None = None,
+    weighted: bool = False,
+) -> tuple[Transform, dict[str, float]]:
+    """The transformation for this sample, and the parameters to report of it."""
+    if name not in FAMILIES:
+        transform = fixed_transform(name, sample.y, shift)
+        return transform, {} if name == "none" else {"shift": transform.shift}
+
+    def search() -> tuple[Transform, dict[str, float]]:
+        profile = lambda_profile(sample, model, name, shift, interval, weighted)
+        best = profile.best()
+        if on_boundary := best in profile.interval:
+            sample.warn("lambda_on_boundary", f"lambda = {best:g} is an end of its interval")
+        transform = profile.family.at(best)
+        return transform, {"lambda": best, "lambda_on_boundary": float(on_boundary), "shift": transform.shift}
+
+    return sample.cached(("transform", model, name, shift, interval, weighted), search)
+
+
+def coefficients(sample: Sample, model: str, beta: Array, symbol: str = "beta") -> dict[str, float]:
+    return {
+        f"{symbol}[{name}]": value for name, value in zip(sample.frame.model(model).names, beta.tolist(), strict=True)
+    }
+
+
+def fit_parameters(sample: Sample, model: str, fit: NestedErrorFit) -> dict[str, float]:
+    return {"sigma2_u": fit.sigma2_u, "sigma2_e": fit.sigma2_e, **coefficients(sample, model, fit.beta)}

@@ -1,0 +1,108 @@
+"""What an estimator declares, and what it returns."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal, TypeAlias, TypeVar
+
+from annotated_types import Gt
+
+from simstudy.arrays import Array
+from simstudy.design.sample import Sample
+from simstudy.errors import ConfigError
+from simstudy.hashing import source_hash
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class Role:
+    """Marks what an option's text refers to, so that it is checked and prepared before the run."""
+
+    kind: Literal["formula", "column", "columns", "estimator"]
+
+
+@dataclass(frozen=True)
+class Spellings:
+    """Marks other spellings that an option accepts."""
+
+    pairs: tuple[tuple[object, str], ...]
+
+
+Formula: TypeAlias = Annotated[str, Role("formula")]
+"""A name from `models`, or a right-hand side."""
+Column: TypeAlias = Annotated[str, Role("column")]
+"""A numeric column."""
+Columns: TypeAlias = Annotated[tuple[str, ...], Role("columns")]
+"""Columns of codes, whose combinations are cells."""
+EstimatorName: TypeAlias = Annotated[str, Role("estimator")]
+"""Another estimator of the study."""
+Positive: TypeAlias = Annotated[float, Gt(0)]
+
+Mse: TypeAlias = Array | Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An estimator's answer for one sample. NaN means that a domain has no estimate."""
+
+    totals: Array | None = None
+    """By domain. Means and `aggregate_to` follow from these."""
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    indicators: Mapping[str, Array] = field(default_factory=dict)
+    """By indicator, then by area."""
+    mse: Mse | Callable[[], Mse] | None = None
+    """Of the totals, or by indicator; by area. A function is called only under `mse: {method: analytic}`."""
+    model: Any = None
+    """The fitted model, from which bootstraps and diagnostics work."""
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    function: Callable[..., Array | Estimate]
+    indicators: Literal["any"] | tuple[str, ...] | None
+    mse: tuple[str, ...]
+    sees_response: Callable[[Mapping[str, Any]], bool] | None
+    source: str
+    """A hash of a plugin's code, so that stored results of an edited plugin are computed again."""
+
+    @property
+    def is_built_in(self) -> bool:
+        return self.function.__module__.startswith("simstudy.")
+
+
+DEFINED: dict[str, Method] = {}
+"""Every method that has been defined by importing or running code."""
+
+
+def estimator(
+    name: str,
+    *,
+    indicators: Literal["any"] | Sequence[str] | None = None,
+    mse: Sequence[str] = (),
+    sees_response: Callable[[Mapping[str, Any]], bool] | None = None,
+) -> Callable[[Function], Function]:
+    """Make a function of a `Sample` available as `method: name`. Its keyword-only arguments are the options.
+
+    `indicators` are those that it returns itself, by area and under population weights; by default it gives domain
+    totals. `mse` lists the model-based bootstraps that its `Estimate.model` supports. `sees_response` says, given the
+    options, whether it is an oracle that needs `sample.oracle`; reports mark those.
+    """
+    if not isinstance(name, str):
+        raise ConfigError('give the method a name: @estimator("name").')
+
+    def register(function: Function) -> Function:
+        given = "any" if indicators == "any" else None if indicators is None else tuple(indicators)
+        method = Method(name, function, given, tuple(mse), sees_response, source_hash(function))  # type: ignore[arg-type]
+        if name in DEFINED and DEFINED[name].is_built_in and not method.is_built_in:
+            raise ConfigError(f"'{name}' is a built-in method. Choose another name.")
+        DEFINED[name] = method
+        return function
+
+    return register
+
+
+def estimate_of(sample: Sample, name: str) -> Estimate:
+    """What another estimator of the study gives for this sample; computed once."""
+    result: Estimate = sample.cached(("estimate", name), lambda: sample.others[name](sample))
+    return result

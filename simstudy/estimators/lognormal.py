@@ -1,0 +1,167 @@
+"""Estimators that fit log(y + shift) and correct the way back (Bocci and Smith, sections 2.2.2 and 2.3.2)."""
+
+import math
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from simstudy.arrays import Array, ratio
+from simstudy.design.sample import Sample
+from simstudy.errors import FitError
+from simstudy.estimators import fits
+from simstudy.estimators.interface import Estimate, Formula, estimator
+from simstudy.estimators.prediction import predicted_totals
+from simstudy.estimators.unit_model import UnitModel
+from simstudy.models.least_squares import squared_lengths
+from simstudy.models.nested_error import NestedErrorFit
+
+Order: TypeAlias = Literal["exponential", "linear"]
+_BOOTSTRAPS = ["parametric_bootstrap", "wild_bootstrap"]
+
+
+class _LogModel:
+    """The nested error model of log(y + shift), and the parts that the corrections are made of."""
+
+    def __init__(self, sample: Sample, model: str, shift: float | None, weighting: fits.Weighting = "none") -> None:
+        self._sample, self._model = sample, model
+        self.log, self._parameters = fits.choose_transform(sample, model, "log", shift)
+        self.fit = fits.nested_error_fit(sample, model, self.log, weighting)
+        self._key = (model, self.log, weighting)
+
+    def fixed_part(self) -> Array:
+        """x'b for every unit."""
+        frame = self._sample.frame
+        return self._sample.cached(("x'b", *self._key), lambda: frame.linear_predictor(self._model, self.fit.beta))
+
+    def beta_root(self) -> Array:
+        """L with L L' = V(b)."""
+        return fits.nested_design(self._sample, self._model).beta_covariance_root(self.fit)
+
+    def fixed_part_variance(self) -> Array:
+        """x' V(b) x for every unit."""
+        x = self._sample.frame.matrix(self._model)
+        return self._sample.cached(("x'Vx", *self._key), lambda: squared_lengths(x, self.beta_root()))
+
+    def component_covariance(self) -> Array:
+        """V(s2u, s2e)."""
+        design = fits.nested_design(self._sample, self._model)
+        return self._sample.cached(("V(s2)", *self._key), lambda: design.component_covariance(self.fit))
+
+    def synthetic(self, first_order: Order = "exponential", second_order: Order = "exponential") -> Array:
+        """Karlberg's prediction of y + shift for every unit."""
+
+        def predict() -> Array:
+            half_variance = (self.fit.sigma2_u + self.fit.sigma2_e) / 2
+            if first_order == "exponential":  # (6) and (7)
+                first, of_variance = half_variance, self.component_covariance().sum() / 4
+            else:  # (13) and (14)
+                first, of_variance = math.log1p(half_variance), 0.0
+            correction = (self.fixed_part_variance() + of_variance) / 2
+            if second_order == "linear":  # (15)
+                return np.asarray(np.exp(self.fixed_part() + first) / (1 + correction))
+            return np.asarray(np.exp(self.fixed_part() + first - correction))
+
+        return self._sample.cached(("karlberg", first_order, second_order, *self._key), predict)
+
+    def best_exponent(self) -> Array:
+        """The exponent of (10) and of (19), for every unit."""
+        by_domain = self.fit.domain_effect + (self.fit.sigma2_e + self.fit.effect_variance) / 2
+        return np.asarray(self.fixed_part() + self._sample.frame.domains.spread(by_domain))
+
+    def estimate(self, totals: Array) -> Estimate:
+        parameters = self._parameters | fits.fit_parameters(self._sample, self._model, self.fit)
+        return Estimate(totals, parameters, model=UnitModel.of(self._model, self.log, self.fit))
+
+    def estimate_from(self, shifted_predictions: Array, census: bool) -> Estimate:
+        return self.estimate(predicted_totals(self._sample, shifted_predictions - self.log.shift, census))
+
+
+@estimator("karlberg", mse=_BOOTSTRAPS)
+def karlberg(
+    sample: Sample,
+    *,
+    model: Formula,
+    shift: float | None = None,
+    first_order: Order = "exponential",
+    second_order: Order = "exponential",
+    census: bool = False,
+) -> Estimate:
+    """Karlberg-type synthetic predictor (Chandra and Chambers 2011). Bocci and Smith (6), (7) and (13) to (15)."""
+    fitted = _LogModel(sample, model, shift)
+    return fitted.estimate_from(fitted.synthetic(first_order, second_order), census)
+
+
+@estimator("model_based_direct", mse=_BOOTSTRAPS)
+def model_based_direct(sample: Sample, *, model: Formula, shift: float | None = None) -> Estimate:
+    """Model-based direct estimator: weights calibrated on Karlberg's predictions. Bocci and Smith (8), (9)."""
+    fitted, domains, index = _LogModel(sample, model, shift), sample.domains, sample.index
+    fit = fitted.fit
+    if fit.sigma2_e == 0:
+        raise FitError("the model fits the sample exactly, so the weights are not defined")
+
+    def sampled_and_rest(values: Array) -> tuple[Array, Array]:
+        rest = values.copy()
+        rest[index] = 0
+        return values[index], sample.frame.domain_sum(rest)
+
+    # In a domain V is proportional to diag(a^2) + shared a a', with a = exp(x'b).
+    a, a_rest = sampled_and_rest(np.exp(fitted.fixed_part()))
+    shared = -math.expm1(-fit.sigma2_u) / math.expm1(fit.sigma2_e)
+    pull = shared / (1 + shared * domains.sizes)
+    predicted, predicted_rest = sampled_and_rest(fitted.synthetic())
+    m = np.column_stack([np.ones(sample.size), predicted / predicted.mean()])
+    m_rest = np.array([sample.frame.size - sample.size, predicted_rest.sum() / predicted.mean()])
+
+    scaled = m / a[:, None]
+    solved = (scaled - domains.spread(pull[:, None] * domains.sum(scaled))) / a[:, None]  # V_ss^-1 M_s
+    borrowed = domains.spread(pull * a_rest) / a  # V_ss^-1 V_sr 1
+    information = m.T @ solved
+    unit = 1 / np.sqrt(information.diagonal())
+    multipliers = np.linalg.lstsq(information * np.outer(unit, unit), unit * (m_rest - borrowed @ m), rcond=1e-12)[0]
+    weights = 1 + borrowed + solved @ (unit * multipliers)
+    return fitted.estimate(np.where(domains.sizes > 0, sample.domain_sum(weights * sample.y), np.nan))
+
+
+@estimator("lognormal_eb", mse=_BOOTSTRAPS)
+def lognormal_eb(
+    sample: Sample, *, model: Formula, shift: float | None = None, bias_corrected: bool = False, census: bool = False
+) -> Estimate:
+    """Empirical best predictor under the lognormal model (Berg and Chandra 2014). Bocci and Smith (10) to (12)."""
+    fitted, frame = _LogModel(sample, model, shift), sample.frame
+    fit, exponent = fitted.fit, fitted.best_exponent()
+    if bias_corrected and fit.sigma2_e > 0:
+        sizes, root = sample.domains.sizes, fitted.beta_root()
+        x_mean = ratio(sample.domain_sum(sample.matrix(model)), sizes[:, None])
+        mean_residual = ratio(sample.domain_sum(fits.transformed(sample, fitted.log)), sizes) - x_mean @ fit.beta
+        # a_i = (x - gamma xbar)' V(b) (x - gamma xbar), multiplied out
+        centre = fit.shrinkage[:, None] * x_mean @ root
+        by_domain = (centre**2).sum(axis=1) + _variance_terms(fit, sizes, mean_residual, fitted.component_covariance())
+        exponent += frame.linear_predictor(model, centre @ root.T)
+        exponent -= (fitted.fixed_part_variance() + frame.domains.spread(by_domain)) / 2
+    return fitted.estimate_from(np.exp(exponent), census)
+
+
+def _variance_terms(fit: NestedErrorFit, n: Array, mean_residual: Array, covariance: Array) -> Array:
+    """c1 V(s2e) + c2 V(s2u) + 2 c3 Cov of (12), from the derivatives of f = gamma d + (s2e + s2u (1 - gamma)) / 2.
+
+    They are written in t = s2e + n s2u, where they stay finite at s2u = 0 and n = 0.
+    """
+    u, e, d = fit.sigma2_u, fit.sigma2_e, mean_residual
+    t = e + n * u
+    f_e = 0.5 + n * u * (u / 2 - d) / t**2
+    f_u = e * (e / 2 + n * d) / t**2
+    f_ee = -2 * n * u * (u / 2 - d) / t**3
+    f_uu = -2 * n * e * (e / 2 + n * d) / t**3
+    f_eu = n * (u * e + d * (n * u - e)) / t**3
+    c1, c2, c3 = f_e**2 + f_ee, f_u**2 + f_uu, f_e * f_u + f_eu
+    return np.asarray(c1 * covariance[1, 1] + c2 * covariance[0, 0] + 2 * c3 * covariance[0, 1])
+
+
+@estimator("swee", mse=_BOOTSTRAPS)
+def swee(sample: Sample, *, model: Formula, shift: float | None = None, census: bool = False) -> Estimate:
+    """Lognormal predictor from survey-weighted estimating equations (Zimmermann and Münnich 2018).
+
+    Bocci and Smith (17) to (19).
+    """
+    fitted = _LogModel(sample, model, shift, "moments")
+    return fitted.estimate_from(np.exp(fitted.best_exponent()), census)

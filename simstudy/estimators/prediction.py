@@ -1,0 +1,39 @@
+"""From predictions for units to totals: sampled units count as observed, unless `census` is set."""
+
+import numpy as np
+
+from simstudy.arrays import Array
+from simstudy.design.sample import Sample
+from simstudy.errors import DataError, listing
+
+
+def predicted_totals(sample: Sample, predictions: Array, census: bool = False) -> Array:
+    """Domain totals from a prediction for every unit of the frame."""
+    if not census:
+        predictions = predictions.copy()
+        predictions[sample.index] = sample.y
+    return sample.frame.domain_sum(predictions)
+
+
+def observed_totals(sample: Sample, census: bool = False) -> Array:
+    return np.zeros(len(sample.domains)) if census else sample.domain_sum(sample.y)
+
+
+def unsampled_sizes(sample: Sample, census: bool = False) -> Array:
+    """How many units of each domain are predicted."""
+    sizes = sample.frame.domains.sizes - (0 if census else sample.domains.sizes)
+    if sizes.min() < 0:
+        crowded = listing(np.array(sample.domains.labels)[sizes < 0])
+        raise DataError(f"the sample has more units than the population in the domains {crowded}.")
+    return np.asarray(sizes)
+
+
+def unsampled_sums(sample: Sample, model: str, census: bool = False) -> Array:
+    """Domain sums of x over the predicted units: all that a linear prediction needs."""
+    sums = sample.frame.model(model).domain_sums
+    if census:
+        return sums
+    return sample.cached_for_units(
+        ("unsampled sums", model),
+        lambda: (sums - sample.domain_sum(sample.matrix(model))) * (unsampled_sizes(sample) > 0)[:, None],
+    )

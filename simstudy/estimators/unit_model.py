@@ -1,0 +1,78 @@
+"""A fitted mixed model tied to the register's columns, so that it can predict or simulate any unit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.arrays import Array, Groups, ReadOnly
+from simstudy.design.sample import Sample
+from simstudy.estimators.prediction import observed_totals, unsampled_sizes, unsampled_sums
+from simstudy.models.families import Profile
+from simstudy.models.nested_error import NestedErrorFit
+from simstudy.models.transforms import Transform
+from simstudy.population.frame import Frame
+
+
+@dataclass(frozen=True, eq=False)
+class UnitModel(ReadOnly):
+    """T(y) = x'b + z'v_d + e, with v_d ~ N(0, effect_covariance) and e ~ N(0, error_sd[cell]^2)."""
+
+    formula: str
+    transform: Transform
+    beta: Array
+    effects: Array
+    """Domains by random coefficients."""
+    effect_covariance: Array
+    error_sd: Array
+    cells: tuple[str, ...] = ()
+    random: str | None = None
+    """None for a random intercept alone."""
+    profile: Callable[[], Profile] | None = None
+    """The likelihood of lambda, where one was fitted."""
+
+    @staticmethod
+    def of(
+        formula: str, transform: Transform, fit: NestedErrorFit, profile: Callable[[], Profile] | None = None
+    ) -> UnitModel:
+        covariance, error_sd = np.array([[fit.sigma2_u]]), np.sqrt([fit.sigma2_e])
+        return UnitModel(
+            formula, transform, fit.beta, fit.domain_effect[:, None], covariance, error_sd, profile=profile
+        )
+
+    @property
+    def kind(self) -> Hashable:
+        """Equal for fits of the same model, whatever their weighting."""
+        return self.formula, self.transform, self.random, self.cells, self.profile is None
+
+    def mean(self, units: Frame | Sample, effects: Array | None = None) -> Array:
+        """x'b + z'v for each unit, with the predicted effects or the given ones."""
+        effects = self.effects if effects is None else effects
+        mean = units.matrix(self.formula) @ self.beta
+        if self.random is None:
+            mean += units.domains.spread(effects[:, 0])
+        elif isinstance(units, Frame):
+            mean += units.linear_predictor(self.random, effects)
+        else:
+            mean += np.einsum("ij,ij->i", units.matrix(self.random), units.domains.spread(effects))
+        return np.asarray(mean)
+
+    def error_groups(self, units: Frame | Sample) -> Groups:
+        return units.groups(self.cells)
+
+    def unit_sd(self, units: Frame | Sample) -> Array:
+        return self.error_groups(units).spread(self.error_sd)
+
+    def unsampled_loads(self, sample: Sample, census: bool) -> Array:
+        """Domain sums of z over the predicted units."""
+        if self.random is None:
+            return unsampled_sizes(sample, census)[:, None]
+        return unsampled_sums(sample, self.random, census)
+
+    def linear_totals(self, sample: Sample, census: bool) -> Array:
+        """For an untransformed response. Bocci and Smith (4); Krieg et al. (3)."""
+        fixed = unsampled_sums(sample, self.formula, census) @ self.beta
+        random = (self.unsampled_loads(sample, census) * self.effects).sum(axis=1)
+        return np.asarray(observed_totals(sample, census) + fixed + random)

@@ -1,0 +1,1 @@
+"""MSE estimators, wrapped round any estimator."""

@@ -1,0 +1,76 @@
+"""An estimator's errors over bootstrap worlds, summed as they come so that memory does not grow with the draws."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from simstudy.arrays import Array, ratio
+from simstudy.design.sample import Sample, random_stream
+from simstudy.errors import FitError
+from simstudy.estimators.bound import BoundEstimator, published
+from simstudy.estimators.interface import estimate_of
+from simstudy.uncertainty.worlds import WORLDS
+
+BLOCK = 10
+"""Draws that share a random stream. Blocks are the unit of parallel work, so the workers change no number."""
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The bootstrap after so many draws. Arrays are indicators by areas."""
+
+    draws: int
+    bias: Array
+    variance: Array
+
+    @property
+    def mse(self) -> Array:
+        return np.asarray(self.variance + self.bias**2)
+
+
+def blocks_of(estimator: BoundEstimator) -> range:
+    assert estimator.mse
+    return range(0, estimator.mse.draws, BLOCK)
+
+
+def block_errors(sample: Sample, estimator: BoundEstimator, first: int) -> list[Array | str]:
+    """Estimate minus truth for each draw of the block, or why there is none."""
+    assert estimator.mse
+    name, plan = estimator.name, estimator.mse
+    sample = replace(sample, events=[])
+    if sample.own_frame and estimator.options.get("census") is False and plan.method != "population_bootstrap":
+        sample.index  # noqa: B018 - raises: a sample that counts as observed must be part of the bootstrap population
+    rng = random_stream(*sample.seed, "bootstrap", name, first)
+    worlds = WORLDS[plan.method](sample, estimate_of(sample, name).model, rng)
+    errors: list[Array | str] = []
+    for draw, (resample, population) in enumerate(islice(worlds, min(BLOCK, plan.draws - first)), first):
+        resample, frame = replace(resample, seed=(*sample.seed, "draw", draw), events=[]), resample.frame
+        truth = np.array(list(sample.targets.of(population, frame.weights, frame.areas).values()))
+        try:
+            errors.append(published(resample, estimate_of(resample, name)) - truth)
+        except (FitError, np.linalg.LinAlgError) as error:
+            errors.append(str(error))
+    return errors
+
+
+def summarise(sample: Sample, draws: int, blocks: Iterable[list[Array | str]]) -> list[Stage]:
+    """The bootstrap after each quarter of its draws (Krieg et al., Figures 3 to 5)."""
+    stops = {-(-draws * quarter // 4) for quarter in range(1, 5)}
+    sums = np.zeros((3, len(sample.targets.indicators), len(sample.frame.areas)))
+    stages, failures, cause = [], 0, ""
+    for done, error in enumerate((error for block in blocks for error in block), 1):
+        if isinstance(error, str):
+            failures, cause = failures + 1, error
+        else:
+            known = np.nan_to_num(error)
+            sums += [~np.isnan(error), known, known**2]
+        if done in stops:
+            bias = ratio(sums[1], sums[0], np.nan)
+            stages.append(Stage(done, bias, np.maximum(ratio(sums[2], sums[0], np.nan) - bias**2, 0)))
+    if 2 * failures > draws:
+        raise FitError(f"{failures} of {draws} bootstrap draws failed: {cause}")
+    if failures:
+        sample.warn("bootstrap_failures", f"{failures} of {draws} bootstrap draws failed: {cause}")
+    return stages
