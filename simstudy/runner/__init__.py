@@ -1,0 +1,1 @@
+"""Replicates over joblib. Knows no particular estimator, and nothing of storage."""

@@ -1,0 +1,66 @@
+"""All that a worker needs to run replicates: arrays and functions, no files."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+from threadpoolctl import ThreadpoolController
+
+from simstudy.arrays import Array, ReadOnly
+from simstudy.design.sample import Sample, random_stream
+from simstudy.design.samplers import Sampler
+from simstudy.estimators.bound import BoundEstimator, with_estimators
+from simstudy.indicators.targets import Targets
+from simstudy.population.frame import Frame
+from simstudy.runner.outcome import Outcome, evaluate
+
+
+class Task(NamedTuple):
+    replicates: range
+    estimators: tuple[str, ...]
+
+
+class Chunk(NamedTuple):
+    task: Task
+    outcomes: list[list[Outcome]]
+    """By replicate, then by estimator."""
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment(ReadOnly):
+    frame: Frame
+    response: Array
+    sampler: Sampler
+    targets: Targets
+    estimators: tuple[BoundEstimator, ...]
+    seed: int
+
+    def sample(self, replicate: int) -> Sample:
+        """Depends on the seed and the replicate's number alone."""
+        selection = self.sampler.draw(random_stream(self.seed, replicate, "sample"))
+        y, seed = self.response[selection.rows], (self.seed, replicate)
+        sample = Sample(self.frame, selection, y, self.targets, sampler=self.sampler, seed=seed)
+        return with_estimators(sample, self.estimators, self.response)
+
+    def replicate(self, number: int, names: Sequence[str], debug: bool = False) -> list[Outcome]:
+        sample, by_name = self.sample(number), {estimator.name: estimator for estimator in self.estimators}
+        return [
+            evaluate(sample, by_name[name], by_name[name].has_mse_in(number), (BaseException,) if debug else ())
+            for name in names
+        ]
+
+
+def run_task(experiment: Experiment, task: Task, debug: bool = False) -> Chunk:
+    with one_thread():
+        return Chunk(task, [experiment.replicate(number, task.estimators, debug) for number in task.replicates])
+
+
+def one_thread() -> Any:
+    """Threads would compete with the workers, and their number changes how sums are rounded."""
+    return _controller().limit(limits=1)
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -1,0 +1,94 @@
+"""Where tasks run: in this process, in local workers, or on a Dask cluster."""
+
+import os
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import joblib
+import psutil
+
+from simstudy.errors import InputError, RunError
+from simstudy.extras import require
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Workers:
+    count: int
+
+    def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]], ordered: bool = False) -> Iterator[T]:
+        """Results as they finish. Large arrays among the arguments reach local workers as shared memory."""
+        if self.count == 1:
+            yield from (function(*arguments) for arguments in calls)
+            return
+        parallel = joblib.Parallel(batch_size=1, return_as="generator" if ordered else "generator_unordered")
+        results = parallel(joblib.delayed(function)(*arguments) for arguments in calls)
+        try:
+            for result in results:  # noqa: UP028 - closed below, where joblib's warning can be silenced
+                yield result
+        except BrokenExecutor as error:
+            raise RunError(
+                "A worker died, perhaps for lack of memory or in a plugin. "
+                "Finished replicates are stored, and the same command resumes."
+            ) from error
+        finally:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*tasks.*", UserWarning)
+                results.close()
+
+
+def worker_count(jobs: int | None) -> int:
+    """None means every core; a negative number counts back from there, as in joblib."""
+    if jobs == 0:
+        raise InputError("jobs must be at least 1, or -1 for every core.")
+    cores = int(joblib.cpu_count())
+    return cores if jobs is None else jobs if jobs > 0 else max(cores + 1 + jobs, 1)
+
+
+@contextmanager
+def local_workers(count: int) -> Iterator[Workers]:
+    with joblib.parallel_config(
+        "loky",
+        n_jobs=count,
+        inner_max_num_threads=1,
+        max_nbytes="200K",
+        initializer=_start_worker,
+        initargs=(os.getpid(),),
+    ):
+        yield Workers(count)
+
+
+@contextmanager
+def cluster_workers(address: str, shared: object) -> Iterator[Workers]:
+    """`shared` goes to each worker once, however many tasks take it as an argument."""
+    distributed = require("distributed", "cluster", "--scheduler")
+    with ExitStack() as stack:
+        try:
+            client = stack.enter_context(distributed.Client(address, timeout=15))
+            client.wait_for_workers(1, timeout=600)
+        except (OSError, ValueError) as error:
+            raise InputError(f"No Dask scheduler with workers answers at {address}: {error}") from error
+        count = max(2, sum(client.nthreads().values()))
+        stack.enter_context(joblib.parallel_config("dask", n_jobs=count, client=client, scatter=[shared]))
+        yield Workers(count)
+
+
+def _start_worker(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and exit if the parent is killed without a chance to stop its workers."""
+
+    def watch() -> None:
+        while os.getppid() == first_parent and psutil.pid_exists(parent):
+            time.sleep(0.5)
+        os._exit(1)
+
+    first_parent = os.getppid()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()

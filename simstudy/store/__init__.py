@@ -1,0 +1,1 @@
+"""The output folder: Parquet chunks written atomically, checked on opening, and resumed."""

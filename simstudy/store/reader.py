@@ -1,0 +1,99 @@
+"""Stored results, read without changing the folder."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from simstudy.arrays import Array
+from simstudy.errors import StoreError
+from simstudy.store import manifest as manifests
+from simstudy.store.chunks import SCHEMAS, StoredChunk, scan
+
+
+class StoredStudy:
+    """Only sound chunks of the manifest's estimators count, each replicate once."""
+
+    def __init__(self, folder: str | Path) -> None:
+        self.folder = Path(folder)
+        self.manifest: dict[str, Any] = manifests.read_manifest(self.folder)
+        self.estimator_names: list[str] = [estimator["name"] for estimator in self.manifest["estimators"]]
+        self.indicators: list[str] = self.manifest["indicators"]
+        self.is_done = np.zeros((len(self.estimator_names), self.manifest["replicates"]), dtype=bool)
+        """Estimators by replicates."""
+        self._chunks = [chunk for chunk in scan(self.folder)[0] if self._claim(chunk)]
+
+    @property
+    def replicates(self) -> int:
+        """How many replicates every estimator has been through."""
+        return int(self.is_done.all(axis=0).sum())
+
+    @property
+    def is_partial(self) -> bool:
+        return not self.is_done.all()
+
+    @cached_property
+    def truth(self) -> pd.DataFrame:
+        return self.table("truth")
+
+    @cached_property
+    def domains(self) -> pd.DataFrame:
+        """`domain`, `population_size` and the expected `sample_size`."""
+        return self.table("domains")
+
+    @cached_property
+    def allocation(self) -> pd.DataFrame:
+        return self.table("allocation")
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        return self.dataset("estimates")
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        return self.dataset("parameters")
+
+    @property
+    def events(self) -> pd.DataFrame:
+        return self.dataset("events")
+
+    def table(self, name: str) -> pd.DataFrame:
+        path = self.folder / f"{name}.parquet"
+        try:
+            return pd.read_parquet(path)
+        except (OSError, pa.ArrowException) as error:
+            raise StoreError(f"{path} is missing or damaged. Running the study again restores it.") from error
+
+    def dataset(self, name: str, columns: list[str] | None = None, as_categories: bool = False) -> pd.DataFrame:
+        parts = [chunk.read(name, columns, as_categories) for chunk in self._chunks if name in chunk.datasets]
+        table = pa.concat_tables(parts) if parts else SCHEMAS[name].empty_table().select(columns or SCHEMAS[name].names)
+        data: pd.DataFrame = table.to_pandas()
+        return data
+
+    def truth_of(self, indicator: str) -> Array:
+        return np.asarray(self.truth.loc[self.truth["indicator"] == indicator, "truth"], dtype=float)
+
+    def cube(self, indicator: str, column: str = "estimate") -> Array:
+        """Estimators by replicates by domains, NaN where there is nothing."""
+        values = np.full((*self.is_done.shape, len(self.domains)), np.nan)
+        for chunk in self._chunks:
+            # Within a chunk rows run over replicates, estimators, indicators and domains, the last fastest.
+            shape = (len(chunk.replicates), len(chunk.fingerprints), len(self.indicators), len(self.domains))
+            block = pc.fill_null(chunk.read("estimates", [column])[column], np.nan).to_numpy().reshape(shape)
+            values[self._place(chunk)] = block[:, :, self.indicators.index(indicator)].transpose(1, 0, 2)
+        return values
+
+    def _place(self, chunk: StoredChunk) -> tuple[list[int], slice]:
+        rows = [self.estimator_names.index(name) for name in chunk.fingerprints]
+        return rows, slice(chunk.replicates.start - 1, chunk.replicates.stop - 1)
+
+    def _claim(self, chunk: StoredChunk) -> bool:
+        is_current = chunk.fingerprints.items() <= manifests.fingerprints(self.manifest).items()
+        if not is_current or chunk.replicates[-1] > self.is_done.shape[1] or self.is_done[self._place(chunk)].any():
+            return False
+        self.is_done[self._place(chunk)] = True
+        return True

@@ -1,0 +1,57 @@
+"""Outcomes as the rows of the stored datasets."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from simstudy.arrays import Array
+from simstudy.runner.experiment import Chunk
+from simstudy.store.chunks import SCHEMAS
+
+
+def chunk_tables(chunk: Chunk, domains: Sequence[str], indicators: Sequence[str]) -> dict[str, pa.Table]:
+    task = chunk.task
+    outcomes = [outcome for row in chunk.outcomes for outcome in row]
+    cells, blank = len(domains) * len(indicators), np.full((len(indicators), len(domains)), np.nan)
+
+    def keys(counts: Sequence[int]) -> list[pa.Array]:
+        replicate, estimator = np.divmod(np.repeat(np.arange(len(outcomes)), counts), len(task.estimators))
+        return [pa.array(replicate + task.replicates.start), pa.array(task.estimators).take(estimator)]
+
+    def by_cell(counts: Sequence[int]) -> list[pa.Array]:
+        indicator, domain = np.divmod(np.arange(cells * sum(counts)) % cells, len(domains))
+        return [
+            *keys([cells * count for count in counts]),
+            pa.array(domains).take(domain),
+            pa.array(indicators).take(indicator),
+        ]
+
+    def numbers(arrays: list[Array]) -> pa.Array:
+        return pa.array(np.ravel(arrays), from_pandas=True)  # NaN becomes null, which is NA in R and SQL
+
+    events = [event for outcome in outcomes for event in outcome.events]
+    columns = {
+        "estimates": [
+            *by_cell([1] * len(outcomes)),
+            numbers([outcome.estimates for outcome in outcomes]),
+            numbers([blank if outcome.mse is None else outcome.mse for outcome in outcomes]),
+        ],
+        "parameters": [
+            *keys([len(outcome.parameters) for outcome in outcomes]),
+            [name for outcome in outcomes for name in outcome.parameters],
+            [value for outcome in outcomes for value in outcome.parameters.values()],
+        ],
+        "events": [
+            *keys([len(outcome.events) for outcome in outcomes]),
+            *([getattr(event, name) for event in events] for name in SCHEMAS["events"].names[2:]),
+        ],
+    }
+    if stages := [stage for outcome in outcomes for stage in outcome.stages]:
+        columns["bootstrap"] = [
+            *by_cell([len(outcome.stages) for outcome in outcomes]),
+            np.repeat([stage.draws for stage in stages], cells),
+            numbers([stage.bias for stage in stages]),
+            numbers([stage.variance for stage in stages]),
+        ]
+    return {dataset: pa.table(arrays, schema=SCHEMAS[dataset]) for dataset, arrays in columns.items()}

@@ -1,0 +1,156 @@
+"""An output folder, opened for one run."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from filelock import FileLock, Timeout
+
+from simstudy.errors import StoreError, listing
+from simstudy.runner.experiment import Chunk
+from simstudy.store import manifest as manifests
+from simstudy.store.chunks import SCHEMAS, StoredChunk, scan, write_chunk
+from simstudy.store.files import owners, replace_files, to_csv
+from simstudy.store.rows import chunk_tables
+
+SET_ASIDE = "set_aside"
+_OWN_NAMES = (
+    *SCHEMAS,
+    manifests.NAME,
+    "truth.parquet",
+    "allocation.csv",
+    "report.html",
+    "estimates.csv",
+    "parameters.csv",
+)
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The operating system drops the lock if the process dies."""
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise StoreError(
+            f"{folder} is in use by another run. Wait for it, or choose another folder with --out."
+        ) from None
+    except OSError as error:
+        raise StoreError(f"{folder} cannot be the output folder: {error.strerror}.") from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def refuse_foreign_files(folder: Path) -> None:
+    if found := [name for name in _OWN_NAMES if (folder / name).exists()]:
+        raise StoreError(
+            f"{folder} already has {listing(found)}, from something else than this. Choose another folder with --out, "
+            "or replace them with --overwrite."
+        )
+
+
+class Writer:
+    """Keeps the datasets equal to what a fresh run of the config would give.
+
+    Results that the config no longer asks for, of another estimator or of later replicates, move to set_aside/, and
+    come back when it asks again.
+    """
+
+    def __init__(
+        self, folder: Path, manifest: dict[str, Any], tables: Mapping[str, pd.DataFrame], overwrite: bool
+    ) -> None:
+        self.folder, self.manifest = folder, manifest
+        self._fingerprints, self._domains = manifests.fingerprints(manifest), tables["domains"]["domain"].tolist()
+        self.done: dict[str, set[int]] = {}
+        self.damaged = 0
+        if overwrite:
+            self._clear()
+        elif (folder / manifests.NAME).exists():
+            self._check_against(manifests.read_manifest(folder))
+        else:
+            refuse_foreign_files(folder)
+        self.aim_at(manifest["replicates"])
+        files = [(f"{name}.parquet", table.to_parquet(index=False)) for name, table in tables.items()]
+        replace_files(folder, "study", [*files, ("allocation.csv", to_csv(tables["allocation"]))])
+
+    def aim_at(self, replicates: int) -> None:
+        """Set the number of replicates that the folder should hold, and find what of that is done."""
+        self.manifest = self.manifest | {"replicates": replicates}
+        manifests.write_manifest(self.folder, self.manifest)
+        self.done = {name: set() for name in self._fingerprints}
+        aside = self.folder / SET_ASIDE
+        (current, faulty), (spare, faulty_spare) = scan(self.folder), scan(aside)
+        self.damaged += sum(path.parent.name == "estimates" and not path.name.startswith(".") for path in faulty)
+        for path in faulty + faulty_spare:
+            path.unlink()
+        # Whole chunks first: after a crash while sorting, they make the chunk that they were cut from redundant.
+        for chunk in sorted(current, key=lambda chunk: not self._is_wanted_whole(chunk)) + spare:
+            self._sort(chunk, aside)
+
+    def add(self, chunk: Chunk) -> None:
+        replicates, names = chunk.task
+        tables = chunk_tables(chunk, self._domains, self.manifest["indicators"])
+        self._mark(write_chunk(self.folder, replicates, {name: self._fingerprints[name] for name in names}, tables))
+
+    def _mark(self, chunk: StoredChunk) -> None:
+        for name in chunk.fingerprints:
+            self.done[name].update(chunk.replicates)
+
+    def _is_wanted_whole(self, chunk: StoredChunk) -> bool:
+        is_current = chunk.fingerprints.items() <= self._fingerprints.items()
+        return is_current and chunk.replicates[-1] <= self.manifest["replicates"]
+
+    def _sort(self, chunk: StoredChunk, aside: Path) -> None:
+        """Copy before deleting, so that a crash loses nothing."""
+
+        def places(replicate: int) -> tuple[Path | None, ...]:
+            return tuple(
+                aside
+                if self._fingerprints.get(name) != fingerprint or replicate > self.manifest["replicates"]
+                else None
+                if replicate in self.done[name]
+                else self.folder
+                for name, fingerprint in chunk.fingerprints.items()
+            )
+
+        stretches = [(roots, list(numbers)) for roots, numbers in itertools.groupby(chunk.replicates, places)]
+        stays = len(stretches) == 1 and set(stretches[0][0]) == {chunk.root}
+        if stays and chunk.root == self.folder:
+            self._mark(chunk)
+        if stays:
+            return
+        for (roots, numbers), root in itertools.product(stretches, (aside, self.folder)):
+            if names := [name for name, place in zip(chunk.fingerprints, roots, strict=True) if place == root]:
+                part = chunk.copy_part(root, range(numbers[0], numbers[-1] + 1), names)
+                if root == self.folder:
+                    self._mark(part)
+        chunk.delete()
+
+    def _check_against(self, old: dict[str, Any]) -> None:
+        if changed := manifests.difference(old, self.manifest):
+            raise StoreError(
+                f"{self.folder} holds results for another {changed}, and they must not mix. Choose another folder "
+                "with --out, or replace them with --overwrite."
+            )
+        # Columns that have left the config are remembered, for the results that were set aside with them.
+        population = self.manifest["population"]
+        hashes = old["population"]["column_hashes"] | population["column_hashes"]
+        self.manifest = self.manifest | {"population": population | {"column_hashes": hashes}}
+        if (manifests.fingerprints(old), old["replicates"]) != (self._fingerprints, self.manifest["replicates"]):
+            replace_files(self.folder, "report", [])
+
+    def _clear(self) -> None:
+        for root in (self.folder, self.folder / SET_ASIDE):
+            chunks, faulty = scan(root)
+            for chunk in chunks:
+                chunk.delete()
+            for path in faulty:
+                path.unlink()
+        for owner in owners(self.folder):
+            replace_files(self.folder, owner, [])

@@ -1,0 +1,147 @@
+"""The config's estimators and indicators, matched to their code and checked before any file is read."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from simstudy.config.loader import LoadedConfig
+from simstudy.config.sweeps import Variant
+from simstudy.errors import listing, suggestion
+from simstudy.estimators.bound import BoundEstimator, MsePlan
+from simstudy.estimators.catalogue import Catalogue, load_catalogue
+from simstudy.estimators.options import check_options, options_of
+from simstudy.indicators.definitions import BUILT_IN, Indicator, ShapeIndicator, built_in
+from simstudy.population.needs import Needs
+
+
+@dataclass(frozen=True)
+class Binding:
+    estimators: tuple[BoundEstimator, ...]
+    indicators: tuple[Indicator, ...]
+    needs: Needs
+    depends_on: dict[str, list[str]]
+    """The estimators that each one wraps."""
+
+
+def bind(loaded: LoadedConfig) -> Binding:
+    config, needs = loaded.config, Needs()
+    catalogue = load_catalogue(config.plugins)
+    indicators = tuple(_indicator(loaded, name, catalogue) for name in config.indicators)
+    estimators, depends_on = {}, {}
+    for variant in loaded.variants:
+        estimators[variant.name], depends_on[variant.name] = _bind_one(loaded, variant, catalogue, needs)
+    try:
+        TopologicalSorter(depends_on).prepare()
+    except CycleError as error:
+        raise loaded.error("estimators", f"these depend on each other in a circle: {listing(error.args[1])}.") from None
+    for variant in loaded.variants:
+        _check_indicators(loaded, variant, estimators[variant.name], indicators)
+        _check_mse(loaded, variant, estimators, indicators, catalogue)
+
+    population = config.population
+    for key in ("id", "domain", "aggregate_to", "weights"):
+        if column := getattr(population, key):
+            (needs.numbers if key == "weights" else needs.codes)[column] = f"{loaded.source}: population.{key}"
+    if population.drop_influential:
+        _add_model(loaded, needs, population.drop_influential.model, "population.drop_influential.model")
+    if population.response in needs.for_estimators:
+        raise loaded.error("estimators", f"the response '{population.response}' cannot be its own predictor.")
+    return Binding(tuple(estimators.values()), indicators, needs, depends_on)
+
+
+def _indicator(loaded: LoadedConfig, name: str, catalogue: Catalogue) -> Indicator:
+    if found := built_in(name) or catalogue.indicators.get(name):
+        return found
+    hint = suggestion(name, [*BUILT_IN, "quantile_10", "quantile_90", *catalogue.indicators])
+    raise loaded.error("indicators", f"there is no indicator '{name}'. {hint}")
+
+
+def _bind_one(
+    loaded: LoadedConfig, variant: Variant, catalogue: Catalogue, needs: Needs
+) -> tuple[BoundEstimator, list[str]]:
+    if variant.method not in catalogue.methods:
+        hint = suggestion(variant.method, catalogue.methods)
+        raise loaded.error(f"{variant.key}.method", f"there is no method '{variant.method}'. {hint}")
+    method, names, wrapped = catalogue.methods[variant.method], [other.name for other in loaded.variants], []
+    options = check_options(method, variant.options, loaded.source, variant.key)
+    for option in options_of(method):
+        key, value = f"{variant.key}.{option.name}", options[option.name]
+        if value is None:
+            continue
+        if option.role == "formula":
+            options[option.name] = _add_model(loaded, needs, value, key)
+        elif option.role in ("column", "columns"):
+            columns = dict.fromkeys([value] if option.role == "column" else value, f"{loaded.source}: {key}")
+            (needs.numbers if option.role == "column" else needs.codes).update(columns)
+            needs.for_estimators |= columns.keys()
+        elif option.role == "estimator":
+            if value not in names:
+                raise loaded.error(key, f"no estimator is called '{value}'. {suggestion(value, names)}")
+            wrapped.append(value)
+        elif not method.is_built_in:
+            needs.perhaps |= set(_texts(value)) - {loaded.config.population.response}
+            for name in set(_texts(value)) & loaded.config.models.keys():
+                _add_model(loaded, needs, name, key)
+    mse = MsePlan(variant.mse.method, variant.mse.draws, variant.mse.replicates) if variant.mse else None
+    return BoundEstimator(variant.name, method, options, mse), wrapped
+
+
+def _texts(value: Any) -> Iterator[str]:
+    yield from (item for item in (value if isinstance(value, list | tuple) else [value]) if isinstance(item, str))
+
+
+def _add_model(loaded: LoadedConfig, needs: Needs, name: str, key: str) -> str:
+    """Returns the formula, which is how fits are shared between estimators."""
+    models = loaded.config.models
+    if name in models:
+        needs.models[name] = needs.add_model(models[name], f"{loaded.source}: models.{name}")
+        return models[name]
+    where = f"{loaded.source}: {key}"
+    if models and re.fullmatch(r"\w+", name):
+        where += f": '{name}' is not in `models`. {suggestion(name, models)} As a formula"
+    needs.add_model(name, where)
+    return name
+
+
+def _check_indicators(
+    loaded: LoadedConfig, variant: Variant, estimator: BoundEstimator, indicators: tuple[Indicator, ...]
+) -> None:
+    own = estimator.method.indicators
+    if own == "any":
+        return
+    gives = ["total", "mean", *(own or ())]
+    if beyond := [indicator.name for indicator in indicators if indicator.name not in gives]:
+        raise loaded.error(
+            variant.key,
+            f"'{variant.name}' cannot give {listing(beyond)}: `{variant.method}` gives only {listing(gives)}. "
+            "`ebp` and `ht` give every indicator.",
+        )
+    if loaded.config.population.weights and not own:
+        raise loaded.error(
+            variant.key, f"'{variant.name}' gives unweighted totals, so it cannot use `population.weights`."
+        )
+
+
+def _check_mse(
+    loaded: LoadedConfig,
+    variant: Variant,
+    estimators: Mapping[str, BoundEstimator],
+    indicators: tuple[Indicator, ...],
+    catalogue: Catalogue,
+) -> None:
+    if variant.mse is None or variant.mse.method == "population_bootstrap":
+        return
+    wanted, estimator = variant.mse.method, estimators[variant.name]
+    while estimator.method.name == "benchmark" and wanted != "analytic":  # bootstrapped from the model that it scales
+        estimator = estimators[estimator.options["estimator"]]
+    method = estimator.method
+    # A plugin that returns an MSE need not also say so.
+    if wanted not in method.mse and not (wanted == "analytic" and not method.is_built_in):
+        offered = listing([*estimators[variant.name].method.mse, "population_bootstrap"])
+        others = listing((name for name, other in catalogue.methods.items() if wanted in other.mse), 12)
+        raise loaded.error(f"{variant.key}.mse", f"`{wanted}` is for {others}. '{variant.name}' can use {offered}.")
+    shapes = [indicator.name for indicator in indicators if isinstance(indicator, ShapeIndicator)]
+    if wanted == "analytic" and shapes and method.is_built_in:
+        raise loaded.error(f"{variant.key}.mse", f"{listing(shapes)} has no analytic MSE. Use `population_bootstrap`.")

@@ -1,0 +1,122 @@
+"""What is stored about a study besides its replicates, including the fingerprints that decide what can be reused."""
+
+import hashlib
+import json
+import platform
+from dataclasses import asdict, fields
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.arrays import Array, Groups
+from simstudy.config.schema import Config
+from simstudy.study.setup import Study
+
+_NUMERICS = 1
+"""Raise this when a built-in estimator's numbers change, so that stored ones are computed again."""
+_PACKAGES = ("simstudy", "numpy", "scipy", "pandas", "pyarrow", "formulaic", "joblib", "matplotlib")
+
+
+def describe(study: Study) -> dict[str, Any]:
+    """The manifest, but for its format version and the number of replicates."""
+    config, experiment = study.loaded.config, study.experiment
+    frame = experiment.frame
+    columns = {name: _digest(values) for name, values in (frame.codes | frame.numbers).items()}
+    core = _digest(experiment.response, frame.domains, frame.areas, frame.weights)
+    sampler = experiment.sampler
+    return {
+        "name": config.name,
+        "seed": config.seed,
+        "config": resolved_config(config),
+        "population": {
+            "hash": _digest(core, sorted(columns.items())),
+            "response_hash": core,
+            "column_hashes": columns,
+            "units": frame.size,
+            "synthetic": study.population.synthetic,
+            "notes": study.population.table.notes,
+        },
+        "design_hash": _sampler_digest(sampler),
+        "indicators": list(experiment.targets.names),
+        "threshold": experiment.targets.threshold,
+        "baseline": study.loaded.baseline,
+        "estimators": _estimators(study),
+        "versions": versions(),
+    }
+
+
+def tables(study: Study) -> dict[str, pd.DataFrame]:
+    areas, truth = study.experiment.frame.areas, study.truth
+    expected = areas.sum(study.experiment.sampler.inclusion_probabilities())
+    rows = [
+        pd.DataFrame({"domain": areas.labels, "indicator": name, "truth": values}) for name, values in truth.items()
+    ]
+    return {
+        "truth": pd.concat(rows, ignore_index=True),
+        "domains": pd.DataFrame(
+            {"domain": areas.labels, "population_size": areas.sizes, "sample_size": expected.round(6)}
+        ),
+        "allocation": study.design.allocation,
+    }
+
+
+def resolved_config(config: Config) -> dict[str, Any]:
+    return config.model_dump(mode="json", exclude_none=True, fallback=repr)
+
+
+def versions() -> dict[str, str]:
+    return {"python": platform.python_version()} | {package: version(package) for package in _PACKAGES}
+
+
+def _estimators(study: Study) -> list[dict[str, Any]]:
+    by_name, depends_on = {item.name: item for item in study.binding.estimators}, study.binding.depends_on
+    targets, models = study.experiment.targets, study.loaded.config.models
+    asked = [(item.name, getattr(item, "source", "")) for item in targets.indicators]
+    threshold = None if set(targets.names) <= {"total", "mean"} else targets.threshold
+
+    @cache
+    def fingerprint(name: str) -> str:
+        item = by_name[name]
+        # Defaults are left out, so that a method can gain an option without making stored results stale.
+        defaults = item.method.function.__kwdefaults__ or {}
+        options = {key: value for key, value in item.options.items() if key not in defaults or value != defaults[key]}
+        named = [] if item.method.is_built_in else [models.get(str(value)) for value in item.options.values()]
+        own = [_NUMERICS, item.method.name, item.method.source, sorted(options.items()), item.mse and asdict(item.mse)]
+        return _digest(own, named, asked, threshold, [fingerprint(other) for other in depends_on[name]])[:16]
+
+    def is_oracle(name: str) -> bool:
+        return by_name[name].sees_response or any(map(is_oracle, depends_on[name]))
+
+    return [
+        {
+            "name": item.name,
+            "method": item.method.name,
+            "options": json.loads(json.dumps(item.options, default=str)),
+            "mse": item.mse and asdict(item.mse),
+            "family": variant.family,
+            "swept": json.loads(json.dumps({key: variant.options[key] for key in variant.swept}, default=str)),
+            "oracle": is_oracle(item.name),
+            "fingerprint": fingerprint(item.name),
+        }
+        for variant, item in zip(study.loaded.variants, study.binding.estimators, strict=True)
+    ]
+
+
+def _sampler_digest(sampler: Any) -> str:
+    parts = [getattr(sampler, item.name) for item in fields(sampler)]
+    return _digest(*(_sampler_digest(part) if hasattr(part, "draw") else part for part in parts))
+
+
+def _digest(*parts: Array | Groups | object) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, Groups):
+            digest.update(_digest(part.labels, part.codes).encode())
+        elif isinstance(part, np.ndarray):
+            digest.update(np.ascontiguousarray(part, dtype="<f8").data)
+        else:
+            digest.update(json.dumps(part, default=str).encode())
+    return digest.hexdigest()
