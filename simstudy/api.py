@@ -1,0 +1,68 @@
+"""The functions behind `simstudy.run`, `simstudy.load` and `simstudy.estimate`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from simstudy.commands.estimate import check_folder, estimate_survey, write_survey
+from simstudy.commands.run import RunOptions, run_study
+from simstudy.config.loader import ConfigLike, load_config
+from simstudy.report.survey_page import SurveyResults
+from simstudy.results import Results
+from simstudy.runner.workers import Workers, local_workers, worker_count
+from simstudy.store.writer import locked
+from simstudy.study.setup import prepare_study, prepare_survey
+
+
+def run(
+    config: ConfigLike,
+    out: str | Path | None = None,
+    jobs: int | None = None,
+    *,
+    replicates: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    scheduler: str | None = None,
+    overwrite: bool = False,
+    report: bool = True,
+    debug: bool = False,
+) -> Results:
+    """Run or resume a study, in results/<name> unless `out` is given.
+
+    `config` is a path, the name of a bundled study or a dict; `settings` replace its values by dotted key.
+    `jobs` defaults to every core. `debug` runs in this process and lets an estimator's exception through.
+    """
+    loaded = load_config(config, {**(settings or {}), **({} if replicates is None else {"replicates": replicates})})
+    folder = Path(out or Path("results") / loaded.config.name)
+    study = prepare_study(loaded)
+    with locked(folder):
+        run_study(study, folder, RunOptions(jobs, scheduler, overwrite, debug))
+        results = Results(folder)
+        if report:
+            results.write_report()
+    return results
+
+
+def load(folder: str | Path) -> Results:
+    """The stored results of a study, whole or partial."""
+    return Results(folder)
+
+
+def estimate(
+    config: ConfigLike,
+    out: str | Path | None = None,
+    jobs: int | None = None,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    report: bool = True,
+    debug: bool = False,
+) -> SurveyResults:
+    """Apply the estimators to the config's real sample. Files are written only if `out` is given."""
+    count, survey = 1 if debug else worker_count(jobs), prepare_survey(load_config(config, settings))
+    if out is not None:
+        check_folder(Path(out), overwrite)
+    with local_workers(count) as workers:
+        results = estimate_survey(survey, workers, debug)
+        if out is not None:
+            write_survey(results, Path(out), Workers(1), report)
+    return results

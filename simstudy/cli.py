@@ -1,0 +1,179 @@
+"""The command line. Each command imports what it needs when it runs, so that --help answers at once."""
+
+import io
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import simstudy
+from simstudy.errors import InputError, SimstudyError
+
+app = typer.Typer(
+    help="Design-based simulation studies of small area estimators.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Config = Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML file, or the name of a bundled study.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The output folder. Default: results/<name>.")]
+OutFile = Annotated[Path, typer.Option(metavar="FILE", help="A .csv, .tsv or .parquet file.")]
+Jobs = Annotated[int | None, typer.Option(metavar="J", help="Worker processes. Default: one for each core.")]
+Replicates = Annotated[int | None, typer.Option(metavar="R", min=1, help="Replaces the config's number.")]
+Settings = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Replace a config value, as in design.size=2000.")
+]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what simstudy wrote in the folder before.")]
+NoReport = Annotated[bool, typer.Option("--no-report", help="Write no tables, figures or HTML.")]
+Debug = Annotated[bool, typer.Option("--debug", help="Run in one process, and let an estimator's exception through.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"simstudy {simstudy.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None: ...
+
+
+def _parsed(settings: list[str] | None) -> dict[str, Any]:
+    from simstudy.config.loader import parse_setting
+
+    return dict(map(parse_setting, settings or []))
+
+
+@app.command()
+def run(
+    config: Config,
+    out: Out = None,
+    replicates: Replicates = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    settings: Settings = None,
+    overwrite: Overwrite = False,
+    no_report: NoReport = False,
+    debug: Debug = False,
+) -> None:
+    """Run or resume a study."""
+    results = simstudy.run(
+        config,
+        out,
+        jobs,
+        replicates=replicates,
+        settings=_parsed(settings),
+        scheduler=scheduler,
+        overwrite=overwrite,
+        report=not no_report,
+        debug=debug,
+    )
+    from simstudy.commands.summaries import print_study
+
+    print_study(results)
+
+
+@app.command()
+def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+    """Write tables, figures and report.html from stored results."""
+    from simstudy.commands.summaries import print_study
+
+    results = simstudy.load(folder)
+    results.write_report()
+    print_study(results)
+
+
+@app.command()
+def estimate(
+    config: Config,
+    out: Out = None,
+    jobs: Jobs = None,
+    settings: Settings = None,
+    excel: Annotated[bool, typer.Option("--excel", help="Also write estimates.xlsx.")] = False,
+    overwrite: Overwrite = False,
+    no_report: NoReport = False,
+    debug: Debug = False,
+) -> None:
+    """Apply the estimators to one real sample."""
+    from simstudy.commands.summaries import print_survey
+    from simstudy.config.loader import load_config
+
+    changes = _parsed(settings) | ({"report.workbook": True} if excel else {})
+    if out is None:
+        loaded = load_config(config, changes).config
+        out = Path("results") / (f"{loaded.name}_estimates" if loaded.design else loaded.name)
+    results = simstudy.estimate(
+        config, out, jobs, settings=changes, overwrite=overwrite, report=not no_report, debug=debug
+    )
+    print_survey(results, out)
+
+
+@app.command()
+def check(
+    config: Config, replicates: Replicates = None, jobs: Jobs = None, settings: Settings = None, debug: Debug = False
+) -> None:
+    """Validate a study, show its allocation, try one replicate and forecast the run time."""
+    from simstudy.commands.check import check_config
+
+    check_config(config, _parsed(settings) | ({"replicates": replicates} if replicates else {}), jobs, debug)
+
+
+@app.command()
+def sample(
+    config: Config,
+    out: OutFile,
+    replicate: Annotated[int, typer.Option(metavar="K", min=1, help="Which replicate, counting from 1.")] = 1,
+    settings: Settings = None,
+) -> None:
+    """Export one replicate's sample, with the population's columns and `weight`."""
+    from simstudy.commands.export import export
+
+    export(config, _parsed(settings), out, replicate)
+
+
+@app.command()
+def population(config: Config, out: OutFile, settings: Settings = None) -> None:
+    """Export the population, after `derive`, `keep` and `missing`."""
+    from simstudy.commands.export import export
+
+    export(config, _parsed(settings), out, None)
+
+
+@app.command("list")
+def list_methods(
+    config: Annotated[str | None, typer.Argument(metavar="[CONFIG]", help="Also list this study's plugins.")] = None,
+) -> None:
+    """Show the methods with their options, the indicators and the bundled studies."""
+    from simstudy.commands.summaries import print_methods
+    from simstudy.config.loader import load_config
+
+    print_methods(
+        [Path(config)] if config and config.endswith(".py") else load_config(config).config.plugins if config else ()
+    )
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a label must not crash a console that lacks its letters
+            stream.reconfigure(errors="backslashreplace")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's stop is handled like Ctrl-C
+    try:
+        app(prog_name="simstudy")
+    except SimstudyError as error:
+        if "--debug" in sys.argv:
+            raise
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except SystemExit as stop:
+        if stop.code == 130:
+            print("Interrupted. What was finished is stored, and the same command resumes.", file=sys.stderr)
+        raise

@@ -1,0 +1,87 @@
+"""Trying a study before it is run."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.config.loader import ConfigLike, LoadedConfig, load_config
+from simstudy.errors import listing
+from simstudy.report.console import show
+from simstudy.report.formats import Verbatim
+from simstudy.report.parts import Table
+from simstudy.runner.experiment import Task, one_thread, run_task
+from simstudy.runner.outcome import Outcome, evaluate
+from simstudy.runner.schedule import Costs
+from simstudy.runner.workers import worker_count
+from simstudy.study.setup import Study, Survey, prepare_study, prepare_survey
+from simstudy.terminal import duration
+
+_MOST_STRATA_SHOWN = 400
+_Row = tuple[str, str, float, str]
+
+
+def check_config(config: ConfigLike, settings: Mapping[str, Any], jobs: int | None, debug: bool) -> None:
+    loaded = load_config(config, settings)
+    if loaded.config.design:
+        _check_study(prepare_study(loaded), worker_count(jobs), debug)
+    else:
+        _check_survey(prepare_survey(loaded), debug)
+
+
+def _check_survey(survey: Survey, debug: bool) -> None:
+    """Without the MSEs, which can take as long as the real thing."""
+    sample, rows = survey.sample, []
+    print(f"{sample.size:,} units of {sample.frame.size:,}, in {np.count_nonzero(sample.domains.sizes):,} domains.")
+    for estimator in survey.binding.estimators:
+        with one_thread():
+            tries = [
+                evaluate(sample.with_response(sample.y), estimator, False, (BaseException,) * debug) for _ in range(2)
+            ]
+        rows.append(_row(estimator.name, *tries))
+    _show_trial("The sample", rows)
+    _refuse_faults(survey.loaded, rows)
+
+
+def _show_trial(caption: str, rows: list[_Row]) -> None:
+    show(Table("", caption, pd.DataFrame(rows, columns=["estimator", "result", "milliseconds", "remarks"])))
+
+
+def _refuse_faults(loaded: LoadedConfig, rows: list[_Row]) -> None:
+    if faulty := [f"'{name}' {result} ({remarks})" for name, result, _, remarks in rows if result != "ok"]:
+        raise loaded.error("estimators", f"{listing(faulty, 3)}.")
+
+
+def _check_study(study: Study, workers: int, debug: bool) -> None:
+    experiment, rule = study.experiment, study.loaded.config.replicates
+    allocation = study.design.allocation
+    sizes = experiment.frame.areas.sum(experiment.sampler.inclusion_probabilities())
+    print(
+        f"{experiment.frame.size:,} units in {len(sizes):,} domains and {len(allocation):,} strata. The sample has "
+        f"{sizes.sum():,.0f} units, from {sizes.min():,.0f} to {sizes.max():,.0f} in a domain."
+    )
+    caption = "Allocation" + f" (the first {_MOST_STRATA_SHOWN} strata)" * (len(allocation) > _MOST_STRATA_SHOWN)
+    show(Table("", caption, allocation.head(_MOST_STRATA_SHOWN).rename(columns=Verbatim)))
+
+    names = tuple(estimator.name for estimator in experiment.estimators)
+    # Twice: the second is timed without first-call costs, and must repeat the first.
+    first, second = (run_task(experiment, Task(range(1, 2), names), debug) for _ in range(2))
+    rows = [_row(*items) for items in zip(names, first.outcomes[0], second.outcomes[0], strict=True)]
+    _show_trial("Replicate 1", rows)
+    replicates = rule if isinstance(rule, int) else rule.max
+    costs = Costs({estimator.name: estimator for estimator in experiment.estimators}, second)
+    seconds = costs.of_task(Task(range(1, replicates + 1), names)) / workers
+    bound = "about" if isinstance(rule, int) else "at most"
+    print(f"\nForecast run time: {bound} {duration(seconds)} for {replicates:,} replicates on {workers} worker(s).")
+    _refuse_faults(study.loaded, rows)
+
+
+def _row(name: str, first: Outcome, second: Outcome) -> _Row:
+    milliseconds = 1000 * (second.seconds + second.mse_seconds)
+    if first.failures:
+        return name, "failed", milliseconds, first.failures[0].message
+    pairs = [(first.estimates, second.estimates), *([(first.mse, second.mse)] if first.mse is not None else [])]
+    if not all(np.array_equal(one, other, equal_nan=True) for one, other in pairs):  # type: ignore[arg-type]
+        return name, "is not repeatable", milliseconds, "draw random numbers from sample.rng alone"
+    return name, "ok", milliseconds, "; ".join(event.message for event in first.events)

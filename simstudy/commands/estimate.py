@@ -1,0 +1,167 @@
+"""The estimators on one real sample."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from simstudy.arrays import Array, ratio
+from simstudy.design.sample import Sample
+from simstudy.diagnostics import Diagnosis, diagnose, statistics
+from simstudy.errors import DataError, InputError, RunError, StoreError, listing
+from simstudy.estimators.bound import BoundEstimator
+from simstudy.estimators.interface import estimate_of
+from simstudy.estimators.unit_model import UnitModel
+from simstudy.report.mse_quality import NORMAL_95
+from simstudy.report.publishing import publish
+from simstudy.report.survey_page import SurveyResults, survey_page
+from simstudy.report.workbook import workbook, workbook_library
+from simstudy.runner.experiment import one_thread
+from simstudy.runner.outcome import Outcome, evaluate
+from simstudy.runner.workers import Workers
+from simstudy.store import manifest
+from simstudy.store.files import owners, replace_files, to_csv
+from simstudy.store.writer import locked, refuse_foreign_files
+from simstudy.study.description import resolved_config, versions
+from simstudy.study.setup import Survey
+from simstudy.tables.boundaries import Rings, read_boundaries
+from simstudy.terminal import progress, say
+from simstudy.uncertainty.bootstrap import block_errors, blocks_of
+
+
+def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> SurveyResults:
+    config, sample = survey.loaded.config, survey.sample
+    boundaries = _boundaries(survey)
+    if config.report.workbook:
+        workbook_library()
+    outcomes: dict[str, Outcome] = {}
+    escaping, blocks = (BaseException,) if debug else (InputError, RunError), partial(_blocks, workers)
+    for estimator in survey.binding.estimators:
+        try:
+            with one_thread():
+                outcomes[estimator.name] = evaluate(sample, estimator, estimator.mse is not None, escaping, blocks)
+        except InputError as error:
+            raise type(error)(f"{survey.loaded.source}: estimator '{estimator.name}': {error}") from None
+    failures = [f"'{name}' failed: {event.message}" for name, outcome in outcomes.items() for event in outcome.failures]
+    if failures and all(np.isnan(outcome.estimates).all() for outcome in outcomes.values()):
+        raise DataError(
+            f"{survey.loaded.source}: no estimator works on the response '{config.population.response}'. {failures[0]}."
+        )
+    for failure in failures:
+        say(failure)
+
+    diagnosis = _diagnose(survey, outcomes)
+    parameters = [(name, *pair) for name, outcome in outcomes.items() for pair in outcome.parameters.items()]
+    events = [
+        (name, event.level, event.kind, event.message) for name, outcome in outcomes.items() for event in outcome.events
+    ]
+    weights = sample.weights * (1 if sample.source.weights is None else sample.source.weights[sample.selection.rows])
+    direct = np.array(list(sample.targets.of(sample.y, weights, sample.areas).values()))
+    return SurveyResults(
+        pd.concat([_rows(sample, name, outcome) for name, outcome in outcomes.items()], ignore_index=True),
+        pd.DataFrame(parameters, columns=["estimator", "parameter", "value"]),
+        pd.DataFrame(events, columns=["estimator", "level", "kind", "message"]),
+        _cells(sample).assign(direct=direct.ravel()),
+        diagnosis,
+        boundaries,
+        {
+            "name": config.name,
+            "units": sample.frame.size,
+            "sampled_units": sample.size,
+            "domains": len(sample.domains),
+            "sampled_domains": int(np.count_nonzero(sample.domains.sizes)),
+            "threshold": sample.targets.threshold,
+            "synthetic": survey.population.synthetic,
+            "notes": survey.population.table.notes,
+            "config": resolved_config(config),
+            "versions": versions(),
+        },
+    )
+
+
+def check_folder(folder: Path, overwrite: bool) -> None:
+    """Before the work, so that a long bootstrap is not lost to a folder that cannot be used."""
+    with locked(folder):
+        if (folder / manifest.NAME).exists():
+            raise StoreError(f"{folder} holds a simulation study. Choose another folder with --out.")
+        if not (overwrite or "estimate" in owners(folder)):
+            refuse_foreign_files(folder)
+
+
+def write_survey(results: SurveyResults, folder: Path, workers: Workers, with_report: bool) -> None:
+    tables = {"estimates": results.estimates, "parameters": results.parameters, "events": results.events}
+    if results.about["synthetic"]:
+        tables["estimates"] = results.estimates.assign(population="synthetic")
+    files: list[tuple[str, bytes | str]] = [(f"{name}.csv", to_csv(table)) for name, table in tables.items()]
+    files.append(("estimates.parquet", tables["estimates"].to_parquet(index=False)))
+    if results.about["config"]["report"]["workbook"]:
+        files.append(("estimates.xlsx", workbook(tables)))
+    with locked(folder):
+        replace_files(folder, "estimate", files)
+        if with_report:
+            publish(survey_page(results), folder, workers)
+        else:
+            replace_files(folder, "report", [])
+
+
+def _boundaries(survey: Survey) -> dict[str, Rings] | None:
+    if (config := survey.loaded.config.report.map) is None:
+        return None
+    domains = survey.sample.frame.areas.labels
+    boundaries = read_boundaries(config.file, config.key, domains)
+    if absent := [domain for domain in domains if domain not in boundaries]:
+        survey.population.table.notes.append(f"The map has no outline for {listing(absent)}.")
+        say(survey.population.table.notes[-1])
+    return boundaries
+
+
+def _blocks(workers: Workers, sample: Sample, estimator: BoundEstimator) -> Iterator[list[Array | str]]:
+    assert estimator.mse
+    draws, calls = estimator.mse.draws, ((sample, estimator, first) for first in blocks_of(estimator))
+    with progress(f"Bootstrap of {estimator.name}", draws, draws) as advance:
+        for block in workers.map(_block, calls, ordered=True):
+            advance(len(block), len(block))
+            yield block
+
+
+def _block(sample: Sample, estimator: BoundEstimator, first: int) -> list[Array | str]:
+    with one_thread(), np.errstate(all="ignore"):
+        return block_errors(sample, estimator, first)
+
+
+def _diagnose(survey: Survey, outcomes: dict[str, Outcome]) -> list[pd.DataFrame]:
+    """Adds each model's statistics to its estimator's parameters. Estimators that share a model share its plots."""
+    sample, config = survey.sample, survey.loaded.config.report.diagnostics
+    chosen, diagnoses = config.estimators if config else (), {}
+    for name, outcome in outcomes.items():
+        if not np.isnan(outcome.estimates).all() and isinstance(model := estimate_of(sample, name).model, UnitModel):
+            with one_thread():
+                outcome.parameters |= statistics(sample, model)
+                key = name if chosen else model.kind
+                if key not in diagnoses and name in (chosen or [name]):
+                    diagnoses[key] = diagnose(sample, name, model, outcome.parameters.get("lambda"))
+    return list(Diagnosis.joined(list(diagnoses.values()))) if diagnoses else []
+
+
+def _cells(sample: Sample) -> pd.DataFrame:
+    domains, indicators = sample.frame.areas.labels, sample.targets.names
+    return pd.DataFrame({"domain": np.tile(domains, len(indicators)), "indicator": np.repeat(indicators, len(domains))})
+
+
+def _rows(sample: Sample, name: str, outcome: Outcome) -> pd.DataFrame:
+    estimate = outcome.estimates.ravel()
+    mse = np.full(len(estimate), np.nan) if outcome.mse is None else outcome.mse.ravel()
+    root, repeats = np.sqrt(np.where(mse < 0, np.nan, mse)), len(sample.targets.names)
+    rows = _cells(sample).assign(
+        estimate=estimate,
+        mse=mse,
+        cv=ratio(100 * root, np.abs(estimate), np.nan),
+        lower=estimate - NORMAL_95 * root,
+        upper=estimate + NORMAL_95 * root,
+        sample_size=np.tile(sample.areas.sizes, repeats),
+        population_size=np.tile(sample.frame.areas.sizes, repeats),
+    )
+    rows.insert(0, "estimator", name)
+    return rows

@@ -1,0 +1,40 @@
+"""The population, or one replicate's sample, as a file."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from simstudy.config.loader import ConfigLike, load_config
+from simstudy.errors import InputError
+from simstudy.store.files import write_atomically
+from simstudy.study.setup import prepare_study, prepare_survey
+from simstudy.terminal import say
+
+
+def export(config: ConfigLike, settings: Mapping[str, Any], path: Path, replicate: int | None) -> None:
+    """The file is for other programs, so labels and digits stay exactly as they are."""
+    loaded, ending = load_config(config, settings), path.suffix.lower()
+    design, survey = loaded.config.design, loaded.config.sample
+    if ending not in (".csv", ".tsv", ".parquet") or path.is_dir():
+        raise InputError(f"--out {path}: name a file that ends in .csv, .tsv or .parquet.")
+    if any(path.resolve() == used for used in (loaded.config.population.file, design and design.table)) or (
+        survey and not design and path.resolve() == survey.file
+    ):
+        raise InputError(f"--out {path}: that is an input of this config, and would be lost.")
+    if replicate is None:
+        population = (prepare_study(loaded) if design else prepare_survey(loaded)).population
+        data = population.table.to_pandas()
+    else:
+        study = prepare_study(loaded)
+        population, selection = study.population, study.experiment.sample(replicate).selection
+        data = population.table.to_pandas().iloc[selection.rows]
+        if "weight" in data:
+            say("The population's own column `weight` is exported as `weight_in_population`.")
+        data = data.rename(columns={"weight": "weight_in_population"}).assign(weight=selection.weights)
+    if population.synthetic:
+        data.attrs["synthetic"] = population.synthetic
+    if ending == ".parquet":
+        write_atomically(path, data.to_parquet(index=False))
+    else:
+        write_atomically(path, data.to_csv(index=False, sep="\t" if ending == ".tsv" else ",", lineterminator="\n"))
+    print(f"Wrote {len(data):,} {'synthetic ' * bool(population.synthetic)}units to {path}.")

@@ -1,0 +1,128 @@
+"""Running or resuming a simulation study."""
+
+import math
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from simstudy import metrics
+from simstudy.config.schema import PrecisionConfig
+from simstudy.diagnostics import Diagnosis, diagnose
+from simstudy.errors import FitError
+from simstudy.estimators.interface import estimate_of
+from simstudy.estimators.unit_model import UnitModel
+from simstudy.runner.experiment import Chunk, Task, one_thread, run_task
+from simstudy.runner.schedule import Costs, outstanding, split
+from simstudy.runner.workers import Workers, cluster_workers, local_workers, worker_count
+from simstudy.store.reader import StoredStudy
+from simstudy.store.writer import Writer
+from simstudy.study import description
+from simstudy.study.setup import Study
+from simstudy.terminal import progress, say
+
+_FIRST_LOOK = 100
+"""Replicates before a precision target is first tested: fewer say too little about the tails."""
+_WORTH_WORKERS = 2.0
+"""Seconds of work below which starting workers costs more than it saves."""
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    jobs: int | None = None
+    scheduler: str | None = None
+    overwrite: bool = False
+    debug: bool = False
+
+
+def run_study(study: Study, folder: Path, options: RunOptions) -> None:
+    """The caller holds the folder's lock."""
+    rule = study.loaded.config.replicates
+    first_aim = rule if isinstance(rule, int) else min(_FIRST_LOOK, rule.max)
+    manifest = description.describe(study) | {"replicates": first_aim}
+    writer = Writer(folder, manifest, description.tables(study) | _diagnostics(study), options.overwrite)
+    if writer.damaged:
+        say(f"{writer.damaged} damaged chunk(s) will be computed again.")
+    with ExitStack() as stack:
+        if options.scheduler and not options.debug:
+            workers = stack.enter_context(cluster_workers(options.scheduler, study.experiment))
+        else:
+            workers = stack.enter_context(local_workers(1 if options.debug else worker_count(options.jobs)))
+        _fill(study, writer, workers, options)
+        while isinstance(rule, PrecisionConfig) and (more := _next_aim(StoredStudy(folder), rule)):
+            writer.aim_at(more)
+            _fill(study, writer, workers, options)
+
+
+def report_failures(chunk: Chunk) -> None:
+    for name, outcome in zip(chunk.task.estimators, chunk.outcomes[0], strict=True):
+        for event in outcome.failures:
+            say(f"'{name}' failed on replicate {chunk.task.replicates[0]}: {event.message}")
+
+
+def _fill(study: Study, writer: Writer, workers: Workers, options: RunOptions) -> None:
+    experiment, aim = study.experiment, writer.manifest["replicates"]
+    if not (stretches := outstanding(writer.done, aim)):
+        say(f"All {aim:,} replicates are already stored.")
+        return
+    count = sum(len(stretch.replicates) for stretch in stretches)
+    if count < aim or len(stretches[0].estimators) < len(experiment.estimators):
+        names = {name for stretch in stretches for name in stretch.estimators}
+        say(f"Resuming: {count:,} of {aim:,} replicates are to do, for {len(names)} of {len(writer.done)} estimators.")
+    # One replicate here, to show a broken estimator at once and to size the tasks.
+    trial = run_task(experiment, Task(stretches[0].replicates[:1], stretches[0].estimators), options.debug)
+    writer.add(trial)
+    report_failures(trial)
+    costs = Costs({estimator.name: estimator for estimator in experiment.estimators}, trial)
+    tasks = list(split(outstanding(writer.done, aim), costs, workers.count))
+    work = sum(map(costs.of_task, tasks))
+    if work < _WORTH_WORKERS and options.jobs is None and not options.scheduler:
+        workers = Workers(1)
+    with progress("Replicates", count, work + 1e-9) as advance:
+        advance(1, 1e-9)
+        for chunk in workers.map(run_task, ((experiment, task, options.debug) for task in tasks)):
+            writer.add(chunk)
+            advance(len(chunk.task.replicates), costs.of_task(chunk.task))
+
+
+def _next_aim(stored: StoredStudy, rule: PrecisionConfig) -> int | None:
+    """Decided from the stored numbers alone, so neither the workers nor an interruption can change it."""
+    worst, done = 0.0, stored.replicates
+    for indicator in stored.indicators:
+        truth = stored.truth_of(indicator)
+        for estimates in stored.cube(indicator):
+            mean = metrics.rrmse(estimates - truth, truth).mean()
+            if mean.value > 1e-9 and np.isfinite(mean.mcse):
+                worst = max(worst, float(mean.mcse / mean.value))
+    say(f"After {done:,} replicates the largest relative Monte Carlo error of a mean RRMSE is {worst:.2g}.")
+    if worst <= rule.precision:
+        return None
+    if done >= rule.max:
+        say(f"The precision of {rule.precision:g} was not reached within the maximum of {rule.max:,} replicates.")
+        return None
+    needed = min(done * (worst / rule.precision) ** 2, 2 * done)
+    return min(50 * math.ceil(needed / 50 + 1e-9), rule.max)
+
+
+def _diagnostics(study: Study) -> dict[str, pd.DataFrame]:
+    """Stored with the study, since the report sees no population."""
+    if (config := study.loaded.config.report.diagnostics) is None:
+        return {}
+    sample, parts, seen = study.experiment.sample(config.replicate), [], set()
+    for name in config.estimators or [estimator.name for estimator in study.experiment.estimators]:
+        try:
+            with one_thread(), np.errstate(all="ignore"):
+                estimate = estimate_of(sample, name)
+                if not isinstance(model := estimate.model, UnitModel):
+                    raise FitError("it has no mixed model")
+                if config.estimators or model.kind not in seen:
+                    parts.append(diagnose(sample, name, model, estimate.parameters.get("lambda")))
+                seen.add(model.kind)
+        except Exception as error:  # the run itself records the failure
+            if config.estimators:
+                say(f"No diagnostics for '{name}': {error}")
+    if not parts:
+        return {}
+    return {f"diagnostics/{name}": table for name, table in Diagnosis.joined(parts)._asdict().items()}

@@ -1,0 +1,63 @@
+"""What the commands print."""
+
+import inspect
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+
+from simstudy import bundled
+from simstudy.estimators.catalogue import load_catalogue
+from simstudy.estimators.options import options_of
+from simstudy.indicators.definitions import BUILT_IN
+from simstudy.report.console import show
+from simstudy.report.fitted import event_summary
+from simstudy.report.parts import Table
+from simstudy.report.study_page import verdict_sentence
+from simstudy.report.survey_page import SurveyResults
+from simstudy.results import Results
+
+_COLUMNS = ["rank", "estimator", "mean_rrmse", "mcse", "mean_abs_bias", "median_efficiency", "replicates"]
+
+
+def print_study(results: Results) -> None:
+    synthetic = ", on a synthetic population" if results.manifest["population"]["synthetic"] else ""
+    for indicator, performance in results.by_indicator.items():
+        ranking = performance.ranking
+        names = ranking["estimator"].where(ranking["verdict"] != "oracle", ranking["estimator"] + " (oracle)")
+        caption = f"Estimators of the {indicator}, in per cent{synthetic}"
+        show(Table("", caption, ranking.assign(estimator=names)[_COLUMNS]))
+        print(f"\n{verdict_sentence(performance)}")
+    if results.is_partial:
+        print(f"This run is partial: {results.replicates:,} of {results.manifest['replicates']:,} replicates.")
+    events = event_summary(results)
+    if len(failures := events[events["level"] == "failure"]):
+        show(Table("", "Failures", failures[["estimator", "replicates", "first_message"]]))
+    print(f"\nResults: {results.folder}")
+    if (report := results.folder / "report.html").exists():
+        print(f"Report:  {report}, with tables/ and figures/ beside it")
+
+
+def print_survey(results: SurveyResults, folder: Path) -> None:
+    print(results.coverage + (" The population is synthetic." if results.about["synthetic"] else ""))
+    if not set(results.estimates["indicator"]).isdisjoint(["head_count", "poverty_gap"]):
+        print(f"The poverty threshold is {results.about['threshold']:,.6g}.")
+    for table in results.model_tables():
+        show(table)
+    if len(results.events):
+        show(Table("", "Failures and warnings", results.events))
+    print(f"\nEstimates: {folder / 'estimates.csv'}")
+    if (report := folder / "report.html").exists():
+        print(f"Report:    {report}")
+
+
+def print_methods(plugins: Sequence[Path]) -> None:
+    catalogue = load_catalogue(plugins)
+    for name, method in catalogue.methods.items():
+        about = " ".join((inspect.getdoc(method.function) or "").split())
+        print(textwrap.fill(f"{name}: {about}", 110, subsequent_indent="  "))
+        for option in options_of(method):
+            print(f"    {option.name:<16} {option.describe()} ({option.describe_default()})")
+        print(f"    {'mse':<16} {' | '.join([*method.mse, 'population_bootstrap'])} (optional)\n")
+    print(f"Indicators: {', '.join([*BUILT_IN, 'quantile_NN', *catalogue.indicators])}")
+    print(f"Bundled studies: {', '.join(name for name in bundled.studies() if '/' not in name)}")
+    print(f"Synthetic populations: {', '.join(bundled.recipes())}")

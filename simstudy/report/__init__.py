@@ -1,0 +1,1 @@
+"""Metrics, tables, figures and HTML, from stored results alone."""

@@ -1,0 +1,124 @@
+"""Figures of one fitted model: the tables are those of `simstudy.diagnostics.Diagnosis`."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import ndtri
+
+from simstudy.arrays import Array
+from simstudy.report.figures import canvas
+from simstudy.report.figures.canvas import BLUE, GREY, VERMILLION
+
+
+def _dots(ax: Axes, x: Array, y: Array) -> None:
+    many = len(x) > 200
+    ax.plot(x, y, "o", ms=2.2 if many else 4, mew=0, alpha=0.55 if many else 0.8, color=BLUE, rasterized=many)
+
+
+def normal_plot(ax: Axes, values: Array, label: str) -> None:
+    """With the line through the quartiles, as R draws it."""
+    expected = ndtri((np.arange(len(values)) + 0.5) / len(values))
+    _dots(ax, expected, np.sort(values))
+    lower, upper = np.quantile(values, [0.25, 0.75])
+    ends = expected[[0, -1]]
+    ax.plot(ends, (lower + upper) / 2 + ends * (upper - lower) / (2 * ndtri(0.75)), color=VERMILLION, lw=0.9)
+    ax.set(xlabel="Normal quantile", ylabel=label)
+
+
+def density(ax: Axes, values: Array, label: str, against_normal: bool = False) -> None:
+    """A Gaussian kernel with Silverman's bandwidth, on a fine histogram."""
+    quartiles = np.quantile(values, [0.25, 0.75])
+    spread = min(values.std(), np.ptp(quartiles) / 1.34) or values.std() or 1.0
+    bandwidth = 0.9 * spread * len(values) ** -0.2
+    heights, edges = np.histogram(
+        values, 2000, (values.min() - 3 * bandwidth, values.max() + 3 * bandwidth), density=True
+    )
+    centres = (edges[1:] + edges[:-1]) / 2
+    ax.plot(
+        centres, gaussian_filter1d(heights, max(bandwidth / (edges[1] - edges[0]), 0.5), mode="constant"), color=BLUE
+    )
+    if against_normal and values.std():
+        z = (centres - values.mean()) / values.std()
+        ax.plot(centres, np.exp(-z * z / 2) / (values.std() * np.sqrt(2 * np.pi)), color=VERMILLION, lw=0.9, ls="--")
+    ax.set(xlabel=label, ylabel="Density", ylim=(0, None))
+
+
+def residual_plot(ax: Axes, units: pd.DataFrame) -> None:
+    _dots(ax, units["fitted"].to_numpy(), units["residual"].to_numpy())
+    ax.axhline(0, color=VERMILLION, lw=0.9)
+    ax.set(xlabel="Fitted value", ylabel="Standardised residual")
+
+
+def cooks_plot(ax: Axes, units: pd.DataFrame) -> None:
+    """The three largest are labelled with their domains."""
+    distances = units["cooks_distance"].to_numpy()
+    drawn = np.argsort(distances)[-1000:]
+    ax.vlines(drawn + 1, 0, distances[drawn], color=BLUE, lw=0.8)
+    for unit in drawn[-3:]:
+        if distances[unit] > 0.05 * distances.max():
+            ax.text(
+                unit + 1,
+                distances[unit],
+                canvas.short(units["domain"].iloc[unit], 16),
+                size=7,
+                ha="center",
+                va="bottom",
+            )
+    ax.margins(0.1)
+    ax.set(xlabel="Unit", ylabel="Cook's distance", ylim=(0, None))
+
+
+def _profile_plot(ax: Axes, profile: pd.DataFrame) -> None:
+    values, best = profile["lambda"].to_numpy(), float(profile.loc[profile["is_best"], "lambda"].iloc[0])
+    ax.plot(values, profile["log_likelihood"], color=BLUE)
+    ax.axvline(best, color=VERMILLION, lw=0.9)
+    if values.min() >= 0 and values.max() > 30 * np.median(values) > 0:
+        ax.set_xscale("log", nonpositive="mask")
+        canvas.logarithmic(ax.xaxis, values[values > 0].min(), values.max(), most=4)
+    ax.set(xlabel=f"lambda (best: {best:.4g})", ylabel="REML log-likelihood less its maximum")
+
+
+def model_checks(units: pd.DataFrame, effects: pd.DataFrame, profile: pd.DataFrame) -> Figure:
+    residuals, predicted = units["residual"].to_numpy(), effects["effect"].to_numpy()
+    plots: dict[str, Callable[[Axes], None]] = {
+        "Units: Q-Q plot": lambda ax: normal_plot(ax, residuals, "Standardised residual"),
+        "Domains: Q-Q plot": lambda ax: normal_plot(ax, predicted, "Predicted effect"),
+        "Residuals against fitted values": lambda ax: residual_plot(ax, units),
+        "Residuals, and the normal": lambda ax: density(ax, residuals, "Standardised residual", against_normal=True),
+        "Influence on the fixed part": lambda ax: cooks_plot(ax, units),
+        "The transformed response": lambda ax: density(ax, units["transformed"].to_numpy(), "T(y)"),
+    }
+    if len(profile):
+        plots["Effects, and the normal"] = lambda ax: density(ax, predicted, "Predicted effect", against_normal=True)
+        plots["Likelihood profile"] = lambda ax: _profile_plot(ax, profile)
+    return titled_panels(plots)
+
+
+def titled_panels(plots: Mapping[str, Callable[[Axes], None]]) -> Figure:
+    figure, axes = canvas.panels(len(plots), 2 if len(plots) in (2, 4) else 3, 2.3 if len(plots) > 2 else 3.0)
+    for ax, (title, plot) in zip(axes, plots.items(), strict=True):
+        plot(ax)
+        ax.set_title(title)
+        ax.tick_params(labelsize=7)
+        if ax.get_xscale() == "linear":
+            ax.locator_params(axis="x", nbins=4)
+    return figure
+
+
+def against_direct(tables: Mapping[str, pd.DataFrame], indicator: str) -> Figure:
+    """Each table has `direct` and `estimate`, with a row for each domain."""
+
+    def plot(table: pd.DataFrame) -> Callable[[Axes], None]:
+        def draw(ax: Axes) -> None:
+            ends = [table.min(axis=None), table.max(axis=None)]
+            ax.plot(ends, ends, color=GREY, lw=0.7)  # type: ignore[arg-type]
+            _dots(ax, table["direct"].to_numpy(), table["estimate"].to_numpy())
+            ax.set(xlabel=f"Direct {indicator}", ylabel="Estimate")
+
+        return draw
+
+    return titled_panels({canvas.wrapped(name, 32): plot(table) for name, table in tables.items()})

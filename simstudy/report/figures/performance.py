@@ -1,0 +1,207 @@
+"""Figures that compare estimators. Tables have a row for each estimator and a column for each domain."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps, colors, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from simstudy.arrays import Array
+from simstudy.report.figures import canvas
+from simstudy.report.figures.canvas import BLUE, COLOURS, GREY, VERMILLION
+
+
+def strips(tables: Mapping[str, pd.DataFrame], label: str) -> Figure:
+    """A dot for each domain and a cross for their mean, with a panel for each table."""
+    rows = max(len(table) for table in tables.values())
+    figure, axes = canvas.panels(len(tables), 1, 0.55 + 0.21 * rows)
+    for ax, (title, table) in zip(axes, tables.items(), strict=True):
+        is_clipped = _strip(ax, table)
+        ax.set_title(title, loc="left")
+        ax.set_xlabel(label + ("; triangles mark what is off the scale, with its extreme" if is_clipped else ""))
+    marks = [
+        Line2D([], [], ls="", marker="o", color=BLUE, alpha=0.6),
+        Line2D([], [], ls="", marker="x", mew=1.6, color=VERMILLION),
+    ]
+    figure.legend(marks, ["domain", "mean over domains"], loc="outside upper right", ncols=2, borderaxespad=0)
+    return figure
+
+
+def _strip(ax: Axes, table: pd.DataFrame) -> bool:
+    values, means = table.to_numpy(dtype=float), table.mean(axis=1).to_numpy()
+    limit = canvas.reach(table.abs().max(axis=1).to_numpy())
+    shown = np.where(np.abs(values) <= limit, values, np.nan)
+    low = -limit if (values < -limit).any() else np.nanmin(shown, initial=0)
+    high = limit if (values > limit).any() else np.nanmax(shown, initial=0)
+    span, crowd = (high - low) or 1.0, values.shape[1]
+    rows = np.arange(len(table))
+    jitter = (np.arange(crowd) * 0.618 % 1 - 0.5) * (0.55 if crowd > 60 else 0)
+    size, alpha = (4, 0.5) if crowd <= 60 else (1.8, 0.35)
+    ax.plot(
+        shown.ravel(),
+        (rows[:, None] + jitter).ravel(),
+        "o",
+        ms=size,
+        mew=0,
+        alpha=alpha,
+        color=BLUE,
+        rasterized=crowd > 200,
+    )
+    ax.plot(np.where(np.abs(means) <= limit, means, np.nan), rows, "x", ms=6, mew=1.6, color=VERMILLION)
+    ends = []
+    for sign, edge, marker in ((-1, low, "<"), (1, high, ">")):
+        beyond = sign * values > limit
+        for row in np.flatnonzero(beyond.any(axis=1)).tolist():
+            text = canvas.plain(sign * np.nanmax(sign * values[row]))
+            ax.plot(edge + sign * 0.025 * span, row, marker, color=VERMILLION if sign * means[row] > limit else GREY)
+            ax.text(edge + sign * 0.04 * span, row, text, va="center", ha="left" if sign > 0 else "right", size=7)
+        ends.append(edge + sign * span * (0.16 if beyond.any() else 0.02))
+    for row in np.flatnonzero(np.isnan(means)).tolist():
+        ax.text(low + span / 2, row, "no figure", va="center", ha="center", color=GREY)
+    ax.axvline(0, color=GREY, lw=0.7)
+    ticks = [
+        tick for tick in ticker.MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(low, low + span) if low <= tick <= high
+    ]
+    ax.set(xticks=ticks, xlim=ends if high > low else (-1, 1), ylim=(len(table) - 0.4, -0.6))
+    canvas.label_categories(ax.yaxis, list(table.index), most=len(table))
+    ax.grid(True)
+    return bool((np.abs(values) > limit).any())
+
+
+def bias_against_spread(names: list[str], bias: Array, spread: Array) -> Figure:
+    """Estimators go by number, with a key, since their names would overlap."""
+    figure = Figure((canvas.WIDTH, max(4.2, 0.5 + 0.135 * len(names))), layout="constrained")
+    ax, key = figure.subplots(1, 2, width_ratios=[2.3, 1])
+    limit = 1.08 * canvas.reach(np.fmax(bias, spread), factor=2.5)
+    x, y, is_off = np.minimum(spread, limit), np.minimum(bias, limit), np.fmax(bias, spread) > limit
+    ax.plot(x[~is_off], y[~is_off], "o", color=BLUE, alpha=0.75, clip_on=False)
+    ax.plot(x[is_off], y[is_off], "^", color=VERMILLION, clip_on=False)
+    clusters: list[list[int]] = []
+    for index in np.flatnonzero(~np.isnan(x + y)):
+        near = [group for group in clusters if np.hypot(x[group[0]] - x[index], y[group[0]] - y[index]) < 0.035 * limit]
+        if near:
+            near[0].append(int(index))
+        else:
+            clusters.append([int(index)])
+    for group in clusters:
+        text = canvas.wrapped(_ranges([index + 1 for index in group]), 14)
+        ax.annotate(text, (x[group].max(), y[group[0]]), (4, 2), textcoords="offset points", size=7.5)
+    ax.plot([0, limit], [0, limit], color=GREY, lw=0.7, ls="--")
+    ax.set(
+        xlim=(0, limit),
+        ylim=(0, limit),
+        xlabel="Mean relative standard error (%)",
+        ylabel="Mean absolute relative bias (%)",
+    )
+    ax.grid(True)
+    lines = [
+        f"{index + 1}  {canvas.short(name, 30)}{' (off the scale)' * bool(is_off[index])}"
+        for index, name in enumerate(names)
+    ]
+    key.text(0, 1, "\n".join(lines), va="top", size=7.5, linespacing=1.25, transform=key.transAxes)
+    key.axis("off")
+    return figure
+
+
+def _ranges(numbers: list[int]) -> str:
+    runs = np.split(np.array(numbers), np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return ", ".join(str(run[0]) if len(run) == 1 else f"{run[0]}\N{EN DASH}{run[-1]}" for run in runs)
+
+
+def heat_map(table: pd.DataFrame, label: str, order: str) -> Figure:
+    values = table.to_numpy(dtype=float)
+    positive = values[values > 1e-9]
+    high = canvas.reach(table.max(axis=1).to_numpy())
+    low = min(float(np.quantile(positive, 0.02)) if len(positive) else high, high / 2)
+    figure, ax = canvas.single(1.7 + 0.17 * len(table))
+    image = ax.pcolormesh(
+        np.arange(values.shape[1] + 1) - 0.5,
+        np.arange(len(values) + 1) - 0.5,
+        np.maximum(values, low / 2),
+        cmap=colormaps["viridis_r"].with_extremes(over="black", bad="white"),
+        norm=colors.LogNorm(low, high),
+        rasterized=True,
+    )
+    bar = figure.colorbar(
+        image,
+        extend="both",
+        label=label + ("; black is off the scale" if (values > high).any() else ""),
+        aspect=30,
+        pad=0.02,
+    )
+    canvas.logarithmic(bar.ax.yaxis, low, high)
+    canvas.label_categories(ax.yaxis, list(table.index), most=len(table))
+    canvas.label_categories(ax.xaxis, list(table.columns), most=40, rotation=90, size=7)
+    ax.invert_yaxis()
+    ax.set_xlabel(order)
+    return figure
+
+
+def efficiency_by_size(table: pd.DataFrame, sample_sizes: Array, baseline: str) -> Figure:
+    figure, axes = canvas.panels(
+        len(table), 4 if len(table) <= 24 else 5, 1.4 if len(table) > 4 else 2.4, sharex=True, sharey=True
+    )
+    values, sizes = table.to_numpy(dtype=float), np.maximum(sample_sizes, 0.1)
+    low = float(np.clip(np.nanmin(values, initial=50), 0.1, 50)) / 1.4
+    high = float(np.clip(np.nanmax(values, initial=200), 200, 1e4)) * 1.4
+    for ax, name, row in zip(axes, table.index, values, strict=True):
+        inside = (row >= low) & (row <= high)
+        ax.plot(sizes[inside], row[inside], "o", ms=3 if len(row) <= 60 else 1.5, mew=0, alpha=0.6, color=BLUE)
+        for edge, marker, beyond in ((high, "^", row > high), (low, "v", row < low)):
+            if beyond.any():
+                ax.plot(sizes[beyond], np.full(beyond.sum(), edge), marker, ms=3, color=VERMILLION, clip_on=False)
+        ax.axhline(100, color=GREY, lw=0.7)
+        ax.set_title(canvas.wrapped(name, 24), size=7.5, pad=3)
+    ends = sizes.min() / 1.3, sizes.max() * 1.3
+    axes[0].set(xscale="log", yscale="log", xlim=ends, ylim=(low, high))
+    canvas.logarithmic(axes[0].xaxis, *ends, most=4)
+    canvas.logarithmic(axes[0].yaxis, low, high, most=4)
+    figure.supxlabel("Domain sample size", size=8.5, y=0.2 / figure.get_figheight())
+    figure.supylabel(f"MSE in per cent of {canvas.short(baseline)}'s", size=8.5)
+    figure.set_layout_engine("constrained")
+    return figure
+
+
+def curves(option: str, label: str, tables: Mapping[str, pd.DataFrame]) -> Figure:
+    """Each table has `value`, `mean`, `mcse` and `line`: the swept option, the measure, and the rest of the sweep."""
+    figure, axes = canvas.panels(len(tables), 2, 2.8)
+    for ax, (title, table) in zip(axes, tables.items(), strict=True):
+        is_numeric = pd.api.types.is_numeric_dtype(table["value"]) and not pd.api.types.is_bool_dtype(table["value"])
+        limit = canvas.reach(table["mean"].abs().to_numpy(), factor=5)
+        for position, (name, line) in enumerate(table.groupby("line", sort=False)):
+            line = line.sort_values("value") if is_numeric else line
+            x, means = np.asarray(line["value"] if is_numeric else line["value"].map(str)), line["mean"].to_numpy()
+            look: dict[str, Any] = {"color": COLOURS[position % 6], "marker": "osD^vP"[(position + position // 6) % 6]}
+            error = 1.96 * line["mcse"].to_numpy()
+            ax.errorbar(
+                x,
+                np.where(means > limit, np.nan, means),
+                error,
+                label=canvas.short(str(name)),
+                ls="-" if is_numeric else "",
+                **look,
+            )
+            for place, mean in zip(x[means > limit], means[means > limit], strict=True):
+                top = ax.get_xaxis_transform()
+                ax.plot([place], [0.98], "^", color=look["color"], transform=top, clip_on=False)
+                ax.annotate(
+                    canvas.plain(mean),
+                    (place, 0.98),
+                    (0, -11),
+                    xycoords=top,
+                    textcoords="offset points",
+                    ha="center",
+                    size=7,
+                )
+        ax.set(title=title, xlabel=option, ylabel=label)
+        ax.margins(x=0.08)
+        ax.grid(True)
+        if not is_numeric and table["value"].nunique() > 5:
+            ax.tick_params(axis="x", rotation=60)
+        if 1 < table["line"].nunique() <= 12:
+            ax.legend()
+    return figure

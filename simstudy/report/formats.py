@@ -1,0 +1,131 @@
+"""Tables as text. Whatever a label holds, it shows as typed."""
+
+import math
+import re
+import unicodedata
+from dataclasses import dataclass
+
+import pandas as pd
+
+from simstudy.report.parts import Table
+
+_HEADINGS = {
+    "rrmse": "RRMSE",
+    "mcse": "MCSE",
+    "mse": "MSE",
+    "rmse": "RMSE",
+    "se": "SE",
+    "sd": "SD",
+    "cv": "CV",
+    "abs": "abs.",
+    "q1": "1st qu.",
+    "q3": "3rd qu.",
+}
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{character: f"{{{character}}}" for character in "[]*"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    "\N{PLUS-MINUS SIGN}": r"$\pm$",
+    "\N{LESS-THAN OR EQUAL TO}": r"$\le$",
+    "\N{GREATER-THAN OR EQUAL TO}": r"$\ge$",
+}
+
+
+@dataclass(frozen=True)
+class Column:
+    heading: str
+    is_number: bool
+    texts: list[str]
+    values: list[object]
+
+
+def heading(name: object) -> str:
+    """Our own column names in words. Anything else, such as an estimator's name, stays as it is."""
+    if isinstance(name, Verbatim) or not re.fullmatch(r"[a-z0-9_]+", str(name)):
+        return str(name)
+    words = " ".join(_HEADINGS.get(word, word) for word in str(name).split("_"))
+    return words[0].upper() + words[1:]
+
+
+class Verbatim(str):
+    """A column name that is the user's label."""
+
+
+def number(value: float, significant: bool = False) -> str:
+    if math.isnan(value):
+        return ""
+    if value and (abs(value) >= (1e12 if significant else 1e6) or (significant and abs(value) < 1e-4)):
+        return f"{value:.2e}" if not significant else f"{value:.3e}"
+    digits = max(0, 3 - math.floor(math.log10(abs(value)))) if significant and value else 0 if significant else 2
+    return f"{round(value, digits) + 0.0:,.{digits}f}"
+
+
+def columns_of(table: Table) -> list[Column]:
+    columns = []
+    for name, values in table.data.items():
+        is_number = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
+        if pd.api.types.is_float_dtype(values):
+            texts = [number(value, name in table.significant) for value in values]
+        elif pd.api.types.is_bool_dtype(values):
+            texts = ["yes" if value else "" for value in values]
+        else:
+            texts = [
+                "" if pd.isna(value) else f"{value:,}" if is_number else " ".join(str(value).split())
+                for value in values
+            ]
+        columns.append(Column(heading(name), is_number, texts, values.tolist()))
+    return columns
+
+
+def markdown(table: Table, remark: str = "") -> str:
+    def escaped(text: str) -> str:
+        return re.sub(r"[\\`*_\[\]|$~<>&]", r"\\\g<0>", text)
+
+    columns = columns_of(table)
+    rows = [
+        [escaped(column.heading) for column in columns],
+        ["--:" if column.is_number else ":--" for column in columns],
+    ]
+    rows += [list(map(escaped, row)) for row in zip(*(column.texts for column in columns), strict=True)]
+    return escaped(f"{table.caption} {remark}".strip()) + "\n\n" + "".join(f"| {' | '.join(row)} |\n" for row in rows)
+
+
+def latex(table: Table, remark: str = "") -> str:
+    """Needs no package."""
+    columns = columns_of(table)
+
+    def row(cells: list[str]) -> str:
+        return " & ".join(cells) + r" \\"
+
+    cells = [
+        [re.sub(r"^-", "$-$", text) if column.is_number else _latex(text) for text in column.texts]
+        for column in columns
+    ]
+    lines = [
+        r"\begin{table}[htbp]",
+        r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
+        rf"\caption{{{_latex(f'{table.caption} {remark}'.strip())}}}",
+        rf"\begin{{tabular}}{{{''.join('r' if column.is_number else 'l' for column in columns)}}}",
+        r"\hline",
+        row([_latex(column.heading) for column in columns]),
+        r"\hline",
+        *(row(list(line)) for line in zip(*cells, strict=True)),
+        r"\hline",
+        r"\end{tabular}",
+        r"\end{table}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _latex(text: str) -> str:
+    def one(character: str) -> str:
+        greek = re.fullmatch(r"GREEK SMALL LETTER ((?!OMICRON)\w+)", unicodedata.name(character, ""))
+        return rf"$\{greek[1].lower().replace('lamda', 'lambda')}$" if greek else _LATEX.get(character, character)
+
+    return re.sub(r"-(?=-)", "-{}", "".join(map(one, text)))

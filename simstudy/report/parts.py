@@ -1,0 +1,65 @@
+"""What a report is made of. A page says what to show; `publishing` turns it into files."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    caption: str
+    data: pd.DataFrame
+    is_detail: bool = False
+    """Too long to read or to typeset: written as CSV alone."""
+    is_folded: bool = False
+    """On the page, but closed until asked for."""
+    significant: tuple[str, ...] = ()
+    """Columns shown to significant digits, rather than to two decimals."""
+
+
+@dataclass(frozen=True)
+class Chart:
+    name: str
+    caption: str
+    draw: Callable[[], "Figure"]
+
+
+@dataclass(frozen=True)
+class Listing:
+    caption: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Links:
+    targets: dict[str, str]
+    """Relative addresses by their text."""
+
+
+Part = str | Table | Chart | Listing | Links
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    parts: list[Part]
+
+
+@dataclass(frozen=True)
+class Page:
+    title: str
+    subtitle: str
+    sections: list[Section]
+    notices: list[str] = field(default_factory=list)
+    is_synthetic: bool = False
+    remark: str = ""
+    """Goes on every table and figure, since they are used apart from the page."""
+
+    def parts(self) -> Iterator[Part]:
+        return (part for section in self.sections for part in section.parts)

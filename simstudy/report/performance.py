@@ -1,0 +1,179 @@
+"""How each estimator did for one indicator, by domain and in summary."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from simstudy import metrics
+from simstudy.arrays import Array, ratio
+from simstudy.metrics import Measure
+from simstudy.store.reader import StoredStudy
+
+MEASURES = ("relative_bias", "relative_se", "rrmse", "efficiency")
+_LEVEL = 0.05
+_ROUNDING = 1e-7
+"""Relative differences below this are two routes to one number."""
+
+
+@dataclass(frozen=True)
+class Performance:
+    study: StoredStudy
+    indicator: str
+
+    @cached_property
+    def truth(self) -> Array:
+        return self.study.truth_of(self.indicator)
+
+    @cached_property
+    def errors(self) -> dict[str, Array]:
+        """Estimate minus truth, replicates by domains."""
+        cube = self.study.cube(self.indicator)
+        cube -= self.truth
+        return dict(zip(self.study.estimator_names, cube, strict=True))
+
+    def measures(self, name: str) -> dict[str, Measure]:
+        return _measures(self.errors[name], self.errors[self.study.manifest["baseline"]], self.truth)
+
+    @cached_property
+    def _computed(self) -> tuple[pd.DataFrame, dict[str, dict[str, Measure]]]:
+        """In one pass, because the influences by domain are too large to keep."""
+        rows, means = [], {}
+        for name, errors in self.errors.items():
+            measures = self.measures(name)
+            rows.append(self._rows(name, self.study.domains["domain"], errors, self.truth, measures))
+            measures["abs_relative_bias"] = measures["relative_bias"].absolute()
+            means[name] = {key: measure.mean() for key, measure in measures.items()}
+        return pd.concat(rows, ignore_index=True), means
+
+    @property
+    def by_domain(self) -> pd.DataFrame:
+        return self._computed[0]
+
+    def mean(self, name: str, measure: str = "rrmse") -> Measure:
+        """Over the domains."""
+        return self._computed[1][name][measure]
+
+    def wide(self, column: str) -> pd.DataFrame:
+        """Estimators by domains."""
+        values = self.by_domain[column].to_numpy().reshape(len(self.errors), -1)
+        return pd.DataFrame(values, list(self.errors), self.study.domains["domain"].tolist())
+
+    def overall(self) -> pd.DataFrame:
+        """Of the sum over all domains. A domain without an estimate adds nothing, as it does to HT's total."""
+        truth = self.truth.sum(keepdims=True)
+
+        def summed(errors: Array) -> Array:
+            sums = np.nansum(errors + self.truth, axis=1, keepdims=True) - truth
+            return np.where(np.isnan(errors).all(axis=1, keepdims=True), np.nan, sums)
+
+        sums = {name: summed(errors) for name, errors in self.errors.items()}
+        baseline = sums[self.study.manifest["baseline"]]
+        rows = [
+            self._rows(name, ["all"], errors, truth, _measures(errors, baseline, truth))
+            for name, errors in sums.items()
+        ]
+        return pd.concat(rows, ignore_index=True).drop(columns=["domain", "indicator"])
+
+    def summary(self, measure: str) -> pd.DataFrame:
+        """The distribution over domains, as in Bocci and Smith's Tables 4 to 6."""
+        table = self.wide(measure)
+        columns = {
+            "min": table.min(axis=1),
+            "q1": table.quantile(0.25, axis=1),
+            "median": table.median(axis=1),
+            "mean": table.mean(axis=1),
+            "q3": table.quantile(0.75, axis=1),
+            "max": table.max(axis=1),
+            **({"mean_abs": table.abs().mean(axis=1)} if measure == "relative_bias" else {}),
+            "mean_mcse": [float(self.mean(name, measure).mcse) for name in self.errors],
+            "replicates": self._replicates,
+        }
+        return pd.DataFrame(columns).rename_axis("estimator").reset_index()
+
+    @cached_property
+    def ranking(self) -> pd.DataFrame:
+        """By mean RRMSE, with the estimators that cannot be told from the best.
+
+        All saw the same samples, so each gap to the best has a paired Monte Carlo error. The best is picked from the
+        data, so any pair could have been the one compared: the 5% level is shared among all pairs (Bonferroni).
+        """
+        names, rrmse = list(self.errors), self.wide("rrmse")
+        table = pd.DataFrame({"estimator": names, "mean_rrmse": rrmse.mean(axis=1).to_numpy()})
+        table["mcse"] = [float(self.mean(name).mcse) for name in names]
+        is_oracle = np.array([estimator["oracle"] for estimator in self.study.manifest["estimators"]])
+        contenders = table["mean_rrmse"][~is_oracle].dropna()
+        best = self.mean(names[contenders.index[contenders.argmin()] if len(contenders) else 0])
+        gaps = [self.mean(name).minus(best) for name in names]
+        gap, gap_mcse = np.array([item.value for item in gaps]), np.array([item.mcse for item in gaps])
+        is_same = np.abs(gap) <= _ROUNDING * best.value + 1e-12
+        table["gap_to_best"], table["gap_mcse"] = np.where(is_same, 0, gap), np.where(is_same, 0, gap_mcse)
+        critical = critical_value(len(names) * (len(names) - 1) // 2, self.study.replicates)
+        verdict = np.where(is_same | ~(gap > critical * gap_mcse), "cannot be told from the best", "worse").astype(
+            object
+        )
+        if len(contenders):
+            verdict[np.flatnonzero(is_same & ~is_oracle)[0]] = "best"
+        table["verdict"] = np.where(np.isnan(gap), "no figure", np.where(is_oracle, "oracle", verdict))
+        table["mean_abs_bias"] = self.wide("relative_bias").abs().mean(axis=1).to_numpy()
+        table["median_efficiency"] = self.wide("efficiency").median(axis=1).to_numpy()
+        table["replicates"], table["domains"] = self._replicates.to_numpy(), rrmse.count(axis=1).to_numpy()
+        order = np.argsort(np.where(is_same, best.value, table["mean_rrmse"]), kind="stable")
+        table = table.iloc[order].reset_index(drop=True)
+        table.insert(0, "rank", np.arange(1, len(table) + 1))
+        return table
+
+    def worst_domains(self) -> pd.DataFrame:
+        rows = self.by_domain.dropna(subset="rrmse").sort_values("rrmse", kind="stable").groupby("estimator").tail(1)
+        rows = rows.merge(self.study.domains, on="domain").round({"sample_size": 0}).astype({"sample_size": int})
+        return rows[["estimator", "domain", "population_size", "sample_size", "relative_bias", "rrmse", "rrmse_mcse"]]
+
+    def wild_replicates(self) -> pd.DataFrame:
+        """Estimators with domains where two replicates make up most of the squared error."""
+        rows = []
+        for name, errors in self.errors.items():
+            squares, counts = np.nan_to_num(errors**2), (~np.isnan(errors)).sum(axis=0)
+            if len(squares) < 10:
+                continue
+            share = ratio(np.partition(squares, -2, axis=0)[-2:].sum(axis=0), squares.sum(axis=0))
+            # Normal errors give about 0.25 in 50 replicates, and up to 0.9 in 10.
+            is_wild = (
+                (share > np.where(counts >= 50, 0.5, 0.95)) & (counts >= 10) & (self.wide("rrmse").loc[name] > 1e-6)
+            )
+            if is_wild.any():
+                worst = int(np.where(is_wild, share, 0).argmax())
+                where = (self.study.domains["domain"].iloc[worst], int(squares[:, worst].argmax()) + 1)
+                rows.append((name, int(is_wild.sum()), *where, 100 * share[worst]))
+        return pd.DataFrame(rows, columns=["estimator", "domains", "worst_domain", "wildest_replicate", "share_of_two"])
+
+    @cached_property
+    def _replicates(self) -> "pd.Series[int]":
+        """In the domain with fewest, among those that have any."""
+        counts = self.wide("replicates")
+        return counts.where(counts > 0).min(axis=1).fillna(0).astype(int)
+
+    def _rows(
+        self, name: str, domains: object, errors: Array, truth: Array, measures: dict[str, Measure]
+    ) -> pd.DataFrame:
+        columns = {"estimator": name, "domain": domains, "indicator": self.indicator, "truth": truth}
+        columns["replicates"] = (~np.isnan(errors)).sum(axis=0)
+        for key, measure in measures.items():
+            columns |= {key: measure.value, f"{key}_mcse": measure.mcse}
+        return pd.DataFrame(columns)
+
+
+def _measures(errors: Array, baseline: Array, truth: Array) -> dict[str, Measure]:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return {
+            "relative_bias": metrics.relative_bias(errors, truth),
+            "relative_se": metrics.relative_se(errors, truth),
+            "rrmse": metrics.rrmse(errors, truth),
+            "efficiency": metrics.efficiency(errors, baseline, truth),
+        }
+
+
+def critical_value(comparisons: int, replicates: int) -> float:
+    """Two-sided, in standard errors, for a 5% chance of any false finding."""
+    return float(stdtrit(max(replicates - 1, 1), 1 - _LEVEL / 2 / max(comparisons, 1)))

@@ -1,0 +1,49 @@
+"""A page as files: tables/, figures/ and one self-contained HTML file."""
+
+import base64
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+import jinja2
+
+from simstudy.report import formats
+from simstudy.report.figures.canvas import render
+from simstudy.report.parts import Chart, Links, Listing, Page, Table
+from simstudy.runner.workers import Workers
+from simstudy.store.files import replace_files, to_csv
+
+
+def publish(page: Page, folder: Path, workers: Workers, html_name: str = "report.html") -> Path:
+    replace_files(folder, "report", _files(page, workers, html_name))
+    return folder / html_name
+
+
+def _files(page: Page, workers: Workers, html_name: str) -> Iterator[tuple[str, bytes | str]]:
+    for table in (part for part in page.parts() if isinstance(part, Table)):
+        data = table.data.assign(population="synthetic") if page.is_synthetic else table.data
+        yield f"tables/{table.name}.csv", to_csv(data)
+        if not table.is_detail:
+            yield f"tables/{table.name}.md", formats.markdown(table, page.remark)
+            yield f"tables/{table.name}.tex", formats.latex(table, page.remark)
+    charts, images = [part for part in page.parts() if isinstance(part, Chart)], {}
+    rendered = workers.map(render, ((chart.draw, page.remark) for chart in charts), ordered=True)
+    for chart, (png, pdf) in zip(charts, rendered, strict=True):
+        images[chart.name] = base64.b64encode(png).decode()
+        yield f"figures/{chart.name}.png", png
+        yield f"figures/{chart.name}.pdf", pdf
+    yield html_name, _templates().get_template("page.html").render(page=page, images=images)
+
+
+def table_html(table: Table) -> str:
+    return _templates().get_template("table.html").render(table=table)
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    loader = jinja2.PackageLoader("simstudy.report")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    environment.globals["columns_of"] = formats.columns_of
+    for kind in (Table, Chart, Listing, Links):
+        environment.tests[kind.__name__] = lambda part, kind=kind: isinstance(part, kind)
+    return environment

@@ -1,0 +1,248 @@
+"""The report of a simulation study. It leads with the answer."""
+
+import re
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import yaml
+
+from simstudy.errors import listing
+from simstudy.report import check_sections
+from simstudy.report.figures import distributions
+from simstudy.report.figures import performance as figures
+from simstudy.report.fitted import Parameters, event_summary
+from simstudy.report.formats import Verbatim
+from simstudy.report.mse_quality import MseQuality
+from simstudy.report.parts import Chart, Listing, Page, Part, Section, Table
+from simstudy.report.performance import Performance
+from simstudy.store.reader import StoredStudy
+
+LABELS = {
+    "relative_bias": "Relative bias (%)",
+    "relative_se": "Relative standard error (%)",
+    "rrmse": "RRMSE (%)",
+    "efficiency": "Efficiency (%)",
+}
+_MOST_DRAWN = 48
+"""Figures show the best so many estimators."""
+
+
+def study_page(study: StoredStudy, performances: Mapping[str, Performance]) -> Page:
+    manifest, synthetic = study.manifest, study.manifest["population"]["synthetic"]
+    views = [IndicatorView(performance, len(performances) > 1) for performance in performances.values()]
+    qualities = [(view, quality) for view in views if (quality := MseQuality(view.performance)).estimates]
+    by_domain = pd.concat([view.performance.by_domain for view in views])
+    detail = Table("performance", "Every figure by domain, with its Monte Carlo error.", by_domain, is_detail=True)
+    sections = [
+        Section("The answer", [part for view in views for part in view.answer()]),
+        Section("Bias and variance", [part for view in views for part in view.bias_and_variance()]),
+        Section("By domain", [*(part for view in views for part in view.by_domain()), detail]),
+        Section("Sweeps", [part for view in views for part in view.sweeps()]),
+        Section(
+            "MSE estimation", check_sections.mse_parts([(view.suffix, view.of, quality) for view, quality in qualities])
+        ),
+        Section("Fitted parameters", _parameters(study)),
+        Section("Failures and wild replicates", _trouble(study, views)),
+        Section("Model diagnostics", check_sections.stored_diagnostics(study)),
+        Section("Population and design", _design(study)),
+        Section("Config and versions", provenance(manifest)),
+    ]
+    notices, remarks = synthetic_notice(synthetic), ["Synthetic population."] * bool(synthetic)
+    if study.is_partial:
+        remarks.append(f"Partial run: {study.replicates:,} of {manifest['replicates']:,} replicates.")
+        notices.append(f"{remarks[-1]} Running the study again completes it.")
+    if oracles := [item["name"] for item in manifest["estimators"] if item["oracle"]]:
+        remarks.append(f"Oracles, which see unsampled responses: {listing(oracles, 3)}.")
+        notices.append(f"{remarks[-1]} No real survey can use them, so none of them counts as the best.")
+    subtitle = (
+        f"{len(study.estimator_names)} estimators on {study.replicates:,} samples of "
+        f"{study.domains['sample_size'].sum():,.0f} from {manifest['population']['units']:,} units, "
+        f"in {len(study.domains):,} domains."
+    )
+    shown = [section for section in sections if section.parts]
+    return Page(f"Simulation study: {manifest['name']}", subtitle, shown, notices, bool(synthetic), " ".join(remarks))
+
+
+def synthetic_notice(title: str | None) -> list[str]:
+    return (
+        [f"The population is synthetic: {title}. These figures say nothing certain about real data."] if title else []
+    )
+
+
+def provenance(about: Mapping[str, Any]) -> list[Part]:
+    config = yaml.safe_dump(about["config"], sort_keys=False, allow_unicode=True, default_flow_style=None, width=110)
+    versions = ", ".join(f"{package} {version}" for package, version in about["versions"].items())
+    return [Listing("The resolved config", config), f"Made with {versions}."]
+
+
+def file_stem(label: str) -> str:
+    return re.sub(r"[^a-z0-9]+", "_", label.lower()).strip("_")[:60]
+
+
+def verdict_sentence(performance: Performance) -> str:
+    ranking = performance.ranking
+    if not (ranking["verdict"] == "best").any():
+        return f"No estimator has an RRMSE for the {performance.indicator}."
+    best = ranking[ranking["verdict"] == "best"].iloc[0]
+    ties = ranking.loc[ranking["verdict"] == "cannot be told from the best", "estimator"]
+    sentence = (
+        f"{best['estimator']} has the lowest mean RRMSE for the {performance.indicator}: {best['mean_rrmse']:.2f}%."
+    )
+    if len(ties):
+        sentence += f" At {performance.study.replicates:,} replicates, {listing(ties, 8)} cannot be told from it."
+    elif (ranking["verdict"] == "worse").any():
+        sentence += " Every other estimator is worse by more than Monte Carlo error."
+    if best["replicates"] < performance.study.replicates or best["domains"] < ranking["domains"].max():
+        sentence += " It lacks estimates in some replicates or domains, which may flatter it."
+    return sentence
+
+
+class IndicatorView:
+    """One indicator's parts of the page."""
+
+    def __init__(self, performance: Performance, is_one_of_many: bool) -> None:
+        self.performance, self._study = performance, performance.study
+        position = self._study.indicators.index(performance.indicator) + 1
+        stem = performance.indicator if re.fullmatch(r"[a-z0-9_]+", performance.indicator) else f"indicator_{position}"
+        self.suffix = f"_{stem}" if is_one_of_many else ""
+        self.of = f" Indicator: {performance.indicator}." if is_one_of_many else ""
+        self._ranked = performance.ranking["estimator"].tolist()[:_MOST_DRAWN]
+        self._drawn = self.of + (f" The best {_MOST_DRAWN} are shown." if len(performance.errors) > _MOST_DRAWN else "")
+
+    def answer(self) -> list[Part]:
+        caption = (
+            "Estimators by mean RRMSE over the domains (%). The gap to the best has a paired Monte Carlo standard "
+            "error (MCSE); verdicts hold at 5% for all comparisons together. Efficiency is the MSE in per cent of "
+            f"{self._study.manifest['baseline']}'s.{self.of}"
+        )
+        ranking = Table(f"ranking{self.suffix}", caption, self.performance.ranking)
+        return [verdict_sentence(self.performance), ranking, self._strips("rrmse"), self._summary("rrmse")]
+
+    def bias_and_variance(self) -> list[Part]:
+        bias, spread = (self._wide(name).abs().mean(axis=1).to_numpy() for name in ("relative_bias", "relative_se"))
+        caption = f"Bias against variance, by rank. Above the dashed line, bias is the larger part.{self._drawn}"
+        parts: list[Part] = [
+            Chart(
+                f"bias_variance{self.suffix}", caption, partial(figures.bias_against_spread, self._ranked, bias, spread)
+            ),
+            self._strips("relative_bias"),
+            self._summary("relative_bias"),
+            self._summary("relative_se"),
+        ]
+        if self.performance.indicator == "total" and self._study.manifest["config"]["report"].get("overall"):
+            caption = "The sum over all domains (%)."
+            parts.append(Table("overall", caption, self.performance.overall().drop(columns="truth")))
+        return parts
+
+    def by_domain(self) -> list[Part]:
+        sizes, baseline = self._study.domains["sample_size"], self._study.manifest["baseline"]
+        rrmse = self._wide("rrmse").iloc[:, sizes.argsort(kind="stable").to_numpy()]
+        heat_map = partial(figures.heat_map, rrmse, LABELS["rrmse"], "Domains, from the smallest sample to the largest")
+        parts: list[Part] = [
+            Table(
+                f"worst_domains{self.suffix}",
+                f"Each estimator's worst domain (%).{self.of}",
+                self.performance.worst_domains(),
+            ),
+            Chart(f"heat_map{self.suffix}", f"RRMSE of each estimator in each domain.{self._drawn}", heat_map),
+        ]
+        if len(efficiency := self._wide("efficiency").drop(index=baseline, errors="ignore")):
+            caption = f"Efficiency against sample size. Below the line, an estimator beats {baseline}.{self._drawn}"
+            draw = partial(figures.efficiency_by_size, efficiency, sizes.to_numpy(), baseline)
+            parts.append(Chart(f"efficiency{self.suffix}", caption, draw))
+        return [*parts, self._summary("efficiency")]
+
+    def sweeps(self) -> list[Part]:
+        families: dict[tuple[str, ...], list[Mapping[str, Any]]] = {}
+        for item in self._study.manifest["estimators"]:
+            if item["swept"]:
+                families.setdefault((item["family"], *item["swept"]), []).append(item)
+        charts: list[Part] = []
+        for number, ((family, *options), members) in enumerate(families.items(), 1):
+            option = max(options, key=lambda key: len({str(item["swept"][key]) for item in members}))
+            table = pd.DataFrame([self._point(item, option) for item in members])
+            caption = f"Mean RRMSE of {family} by {option}, with 95% Monte Carlo intervals.{self.of}"
+            draw = partial(figures.curves, option, "Mean RRMSE (%)", {"": table})
+            charts.append(Chart(f"sweep_{number}_{file_stem(option)}{self.suffix}", caption, draw))
+        return charts
+
+    def _point(self, item: Mapping[str, Any], option: str) -> dict[str, Any]:
+        mean, value = self.performance.mean(item["name"]), item["swept"][option]
+        line = ", ".join(f"{key} = {other}" for key, other in item["swept"].items() if key != option)
+        value = value if isinstance(value, int | float) else str(value)
+        return {"value": value, "mean": float(mean.value), "mcse": float(mean.mcse), "line": line}
+
+    def _wide(self, measure: str) -> pd.DataFrame:
+        return self.performance.wide(measure).loc[self._ranked]
+
+    def _strips(self, measure: str) -> Chart:
+        draw = partial(figures.strips, {"": self._wide(measure)}, LABELS[measure])
+        return Chart(f"{measure}{self.suffix}", f"{LABELS[measure]} in each domain.{self._drawn}", draw)
+
+    def _summary(self, measure: str) -> Table:
+        caption = f"{LABELS[measure]}: its distribution over the domains.{self.of}"
+        return Table(f"summary_{measure}{self.suffix}", caption, self.performance.summary(measure), is_folded=True)
+
+
+def _parameters(study: StoredStudy) -> list[Part]:
+    parameters = Parameters(study)
+    if not len(summary := parameters.summary()):
+        return []
+    digits, parts = ("mean", "sd", "min", "max"), list[Part]()
+    is_lambda, is_variance = summary["parameter"] == "lambda", summary["parameter"].isin(["sigma2_u", "reml_criterion"])
+    if is_lambda.any():
+        caption = "The fitted lambda, and the per cent of replicates in which it was an end of its interval."
+        parts.append(Table("summary_lambda", caption, summary[is_lambda].drop(columns="parameter"), significant=digits))
+        panels: dict[str, dict[str, str]] = {}
+        for item in study.manifest["estimators"][:_MOST_DRAWN]:
+            if (item["name"], "lambda") in parameters.values:
+                panels.setdefault(str(item["options"].get("transform", "")), {})[item["name"]] = item["name"]
+        tables = {title: {"": parameters.table("lambda", names)} for title, names in panels.items()}
+        parts.append(
+            Chart("lambda", f"The fitted lambda. {distributions.BOX}", partial(distributions.boxes, tables, "lambda"))
+        )
+    if is_variance.any():
+        caption = (
+            "The domain variance, and the per cent of replicates in which it was 0 (with random slopes: singular)."
+        )
+        parts.append(Table("summary_domain_variance", caption, summary[is_variance], significant=digits))
+    return [*parts, Table("parameters", "All fitted parameters.", summary, is_detail=True)]
+
+
+def _trouble(study: StoredStudy, views: list[IndicatorView]) -> list[Part]:
+    events = event_summary(study)
+    parts: list[Part] = [] if (events["level"] == "failure").any() else ["No estimator failed in any replicate."]
+    if len(events):
+        parts.append(
+            Table(
+                "events", "Failures and warnings. A failed replicate is left out of that estimator's figures.", events
+            )
+        )
+    for view in views:
+        if len(wild := view.performance.wild_replicates()):
+            caption = (
+                "Estimators with domains where two replicates make up most of the squared error (their share, %). "
+                f"Such an MSE and its Monte Carlo error are uncertain. `simstudy sample` exports a replicate.{view.of}"
+            )
+            parts.append(Table(f"wild_replicates{view.suffix}", caption, wild))
+    if not any(isinstance(part, Table) and part.name.startswith("wild") for part in parts):
+        parts.append("No estimator's MSE was found to rest on one or two wild replicates.")
+    return parts
+
+
+def _design(study: StoredStudy) -> list[Part]:
+    sizes, allocation = study.domains["sample_size"], study.allocation
+    own = ("population_size", "sample_size")
+    allocation = allocation.rename(columns={name: Verbatim(name) for name in allocation if name not in own})
+    truths = {Verbatim(f"true {name}"): study.truth_of(name) for name in study.indicators}
+    domains = study.domains.assign(sample_size=sizes.astype(int) if (sizes % 1 == 0).all() else sizes, **truths)
+    is_long = max(len(domains), len(allocation)) > 1000
+    return [
+        *study.manifest["population"]["notes"],
+        f"The design has {len(allocation):,} strata. Domain samples run from {sizes.min():,.0f} to {sizes.max():,.0f} "
+        f"units, and {(sizes <= 30).mean():.0%} of them have 30 or fewer.",
+        Table("domains", "The domains.", domains, is_long, is_folded=True, significant=tuple(truths)),
+        Table("allocation", "The allocation.", allocation, is_long, is_folded=True),
+    ]

@@ -1,0 +1,127 @@
+"""The report on a real survey."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from simstudy.report.check_sections import diagnostic_charts
+from simstudy.report.figures.maps import choropleth
+from simstudy.report.figures.model_checks import against_direct
+from simstudy.report.parts import Chart, Page, Part, Section, Table
+from simstudy.report.study_page import provenance, synthetic_notice
+from simstudy.tables.boundaries import Rings
+
+_MOST_PANELS = 30
+_MOST_ROWS = 5_000
+
+
+@dataclass(frozen=True)
+class SurveyResults:
+    """What `estimate` found."""
+
+    estimates: pd.DataFrame
+    """`estimator`, `domain`, `indicator`, `estimate`, `mse`, `cv`, `lower`, `upper` and the sizes."""
+    parameters: pd.DataFrame
+    events: pd.DataFrame
+    direct: pd.DataFrame
+    """`domain`, `indicator` and the design-weighted `direct` estimate."""
+    diagnosis: list[pd.DataFrame]
+    boundaries: Mapping[str, Rings] | None
+    about: Mapping[str, Any]
+
+    def _repr_html_(self) -> str:
+        return self.estimates.to_html(index=False, max_rows=60)
+
+    @property
+    def coverage(self) -> str:
+        about = self.about
+        return (
+            f"{about['sampled_units']:,} sampled units of {about['units']:,}. {about['sampled_domains']:,} domains are "
+            f"in the sample and {about['domains'] - about['sampled_domains']:,} out of sample."
+        )
+
+    def model_tables(self) -> list[Table]:
+        """The model summary: a row for each estimator that has a model, then each one's coefficients."""
+        values = self.parameters.pivot(index="estimator", columns="parameter", values="value")
+        values = values.loc[self.parameters["estimator"].unique()]
+        shape = [
+            f"{level}_{name}" for level in ("residual", "effect") for name in ("skewness", "kurtosis", "shapiro_w")
+        ]
+        wanted = {
+            "models": (
+                "The models.",
+                ["lambda", "shift", "sigma2_u", "sigma2_e", "marginal_r2", "conditional_r2", "icc"],
+            ),
+            "residuals": (
+                "Shape of the residuals y* - Xb, and of the predicted effects. A normal has 0, 3 and 1.",
+                shape,
+            ),
+        }
+        tables = []
+        for name, (caption, columns) in wanted.items():
+            if len(data := values.reindex(columns=columns).dropna(how="all").dropna(axis=1, how="all")):
+                tables.append(
+                    Table(name, caption, data.rename_axis(columns=None).reset_index(), significant=tuple(columns))
+                )
+        parts = self.parameters["parameter"].str.extract(r"^(?P<kind>(?:unweighted_)?beta)\[(?P<column>.*)\]$")
+        rows = pd.concat([self.parameters, parts], axis=1).dropna(subset="kind")
+        if len(rows):
+            data = rows.pivot_table("value", ["estimator", "column"], "kind", sort=False).rename_axis(columns=None)
+            data = data.rename(columns={"beta": "used", "unweighted_beta": "unweighted"}).reset_index()
+            caption = "Coefficients as used for prediction and, where weights changed them, without weights."
+            tables.append(Table("coefficients", caption, data, is_folded=True, significant=("used", "unweighted")))
+        return tables
+
+
+def survey_page(results: SurveyResults) -> Page:
+    estimates, about = results.estimates, results.about
+    digits, shown = ("estimate", "mse", "lower", "upper"), estimates.dropna(axis=1, how="all")
+    caption = "Estimates, with their MSE, coefficient of variation (%) and 95% interval where `mse` was asked for."
+    table = Table("estimates", caption, shown, len(shown) > _MOST_ROWS, is_folded=len(shown) > 60, significant=digits)
+    cvs = estimates.dropna(subset="cv").groupby(["estimator", "indicator"], sort=False)["cv"]
+    precision = cvs.agg(domains="count", median_cv="median", max_cv="max", above_20=lambda cv: int((cv > 20).sum()))
+    summary = Table("precision", "Coefficients of variation (%) over the domains.", precision.reset_index())
+    sections = [
+        Section("Estimates", [summary, table] if len(precision) else [table]),
+        Section("Maps", _maps(results)),
+        Section("Against the direct estimates", _comparisons(results)),
+        Section("Models", list[Part](results.model_tables())),
+        Section("Model diagnostics", diagnostic_charts(results.diagnosis) if results.diagnosis else []),
+        Section(
+            "Failures and warnings", [Table("events", "By estimator.", results.events)] if len(results.events) else []
+        ),
+        Section("Config and versions", [*about["notes"], *provenance(about)]),
+    ]
+    notices, is_synthetic = synthetic_notice(about["synthetic"]), bool(about["synthetic"])
+    if len(failed := results.events.loc[results.events["level"] == "failure", "estimator"].unique()):
+        notices.append(f"Some figures are missing, because of failures in: {', '.join(failed)}.")
+    filled = [section for section in sections if section.parts]
+    remark = "Synthetic population." if is_synthetic else ""
+    return Page(f"Small area estimates: {about['name']}", results.coverage, filled, notices, is_synthetic, remark)
+
+
+def _comparisons(results: SurveyResults) -> list[Part]:
+    joined, charts = results.estimates.merge(results.direct).dropna(subset=["estimate", "direct"]), list[Part]()
+    for number, (indicator, rows) in enumerate(joined.groupby("indicator", sort=False), 1):
+        pairs = {str(name): own[["direct", "estimate"]] for name, own in rows.groupby("estimator", sort=False)}
+        pairs = {name: pair for name, pair in pairs.items() if not pair["direct"].equals(pair["estimate"])}
+        if pairs:
+            caption = f"Estimates of the {indicator} against the direct ones, in the sampled domains."
+            draw = partial(against_direct, dict(list(pairs.items())[:_MOST_PANELS]), str(indicator))
+            charts.append(Chart(f"against_direct_{number}", caption, draw))
+    return charts
+
+
+def _maps(results: SurveyResults) -> list[Part]:
+    if results.boundaries is None:
+        return []
+    charts: list[Part] = []
+    groups = results.estimates.set_index("domain").groupby(["estimator", "indicator"], sort=False)
+    for number, ((name, indicator), rows) in enumerate(groups, 1):
+        layers = {str(indicator): rows["estimate"]} | ({"CV (%)": rows["cv"]} if rows["cv"].notna().any() else {})
+        caption = f"{name}: {indicator}. Grey areas have no figure."
+        charts.append(Chart(f"map_{number}", caption, partial(choropleth, results.boundaries, layers)))
+    return charts
