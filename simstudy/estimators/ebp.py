@@ -13,9 +13,10 @@ from simstudy.design.sample import Sample
 from simstudy.estimators import fits
 from simstudy.estimators.fits import Interval, TransformName, Weighting
 from simstudy.estimators.interface import Estimate, Formula, estimator
+from simstudy.estimators.prediction import lognormal_totals
 from simstudy.estimators.unit_model import UnitModel
 from simstudy.indicators.targets import area_sum
-from simstudy.models.transforms import IDENTITY, BoxCox, Transform
+from simstudy.models.transforms import IDENTITY, BoxCox, Log, Transform
 
 _CAP_MATTERS = 1e-3
 """The share of a domain's total that must come from values at the cap for an event."""
@@ -61,8 +62,12 @@ def ebp(
 
     def exact() -> tuple[Array | None, dict[str, Array]]:
         totals, sums = None, dict[str, Array]()
-        if chosen == IDENTITY and targets.follow_from_totals and frame.totals_suffice:
-            return unit_model.linear_totals(sample, census), sums
+        if targets.follow_from_totals and frame.totals_suffice:
+            if chosen == IDENTITY:
+                return unit_model.linear_totals(sample, census), sums
+            if isinstance(chosen, Log):
+                by_unit = fits.exponentiated(sample, model, chosen, weighting)
+                return lognormal_totals(sample, by_unit, fit.domain_effect + sd**2 / 2, chosen.shift, census), sums
         mean, terms = unit_model.mean(frame), {}
         for indicator in targets.sums:
             if indicator.term not in terms:

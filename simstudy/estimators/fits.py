@@ -2,6 +2,7 @@
 
 from typing import Annotated, Literal, TypeAlias
 
+import numpy as np
 from annotated_types import Predicate
 
 from simstudy.arrays import Array
@@ -71,6 +72,16 @@ def nested_error_fit(
         return design.fit_by_moments(y, plain.sigma2_u, plain.sigma2_e)
 
     return sample.cached(("nested error", model, transform, weighting), fit)
+
+
+def exponentiated(sample: Sample, model: str, log: Transform, weighting: Weighting = "none") -> Array:
+    """exp(x'b) of a log model, for every unit of the frame."""
+
+    def compute() -> Array:
+        values = sample.frame.linear_predictor(model, nested_error_fit(sample, model, log, weighting).beta)
+        return np.asarray(np.exp(values, out=values))
+
+    return sample.cached(("exp(x'b)", model, log, weighting), compute)
 
 
 def lambda_profile(

@@ -10,7 +10,7 @@ from simstudy.design.sample import Sample
 from simstudy.errors import FitError
 from simstudy.estimators import fits
 from simstudy.estimators.interface import Estimate, Formula, estimator
-from simstudy.estimators.prediction import predicted_totals
+from simstudy.estimators.prediction import lognormal_totals, unsampled_totals
 from simstudy.estimators.unit_model import UnitModel
 from simstudy.models.least_squares import squared_lengths
 from simstudy.models.nested_error import NestedErrorFit
@@ -28,10 +28,9 @@ class _LogModel:
         self.fit = fits.nested_error_fit(sample, model, self.log, weighting)
         self._key = (model, self.log, weighting)
 
-    def fixed_part(self) -> Array:
-        """x'b for every unit."""
-        frame = self._sample.frame
-        return self._sample.cached(("x'b", *self._key), lambda: frame.linear_predictor(self._model, self.fit.beta))
+    def exponentiated(self) -> Array:
+        """exp(x'b) for every unit."""
+        return fits.exponentiated(self._sample, *self._key)
 
     def beta_root(self) -> Array:
         """L with L L' = V(b)."""
@@ -47,33 +46,31 @@ class _LogModel:
         design = fits.nested_design(self._sample, self._model)
         return self._sample.cached(("V(s2)", *self._key), lambda: design.component_covariance(self.fit))
 
-    def synthetic(self, first_order: Order = "exponential", second_order: Order = "exponential") -> Array:
-        """Karlberg's prediction of y + shift for every unit."""
+    def synthetic(self, first_order: Order = "exponential", second_order: Order = "exponential") -> tuple[Array, float]:
+        """Karlberg's prediction of y + shift: a part for every unit, and the log of a factor common to all."""
 
-        def predict() -> Array:
+        def predict() -> tuple[Array, float]:
             half_variance = (self.fit.sigma2_u + self.fit.sigma2_e) / 2
             if first_order == "exponential":  # (6) and (7)
                 first, of_variance = half_variance, self.component_covariance().sum() / 4
             else:  # (13) and (14)
                 first, of_variance = math.log1p(half_variance), 0.0
             correction = (self.fixed_part_variance() + of_variance) / 2
-            if second_order == "linear":  # (15)
-                return np.asarray(np.exp(self.fixed_part() + first) / (1 + correction))
-            return np.asarray(np.exp(self.fixed_part() + first - correction))
+            divisor = 1 + correction if second_order == "linear" else np.exp(correction)  # (15) or (7)
+            return self.exponentiated() / divisor, first
 
         return self._sample.cached(("karlberg", first_order, second_order, *self._key), predict)
 
-    def best_exponent(self) -> Array:
-        """The exponent of (10) and of (19), for every unit."""
-        by_domain = self.fit.domain_effect + (self.fit.sigma2_e + self.fit.effect_variance) / 2
-        return np.asarray(self.fixed_part() + self._sample.frame.domains.spread(by_domain))
+    def best_factor(self) -> Array:
+        """The exponent of (10) and of (19), less x'b, for each domain."""
+        return np.asarray(self.fit.domain_effect + (self.fit.sigma2_e + self.fit.effect_variance) / 2)
 
     def estimate(self, totals: Array) -> Estimate:
         parameters = self._parameters | fits.fit_parameters(self._sample, self._model, self.fit)
         return Estimate(totals, parameters, model=UnitModel.of(self._model, self.log, self.fit))
 
-    def estimate_from(self, shifted_predictions: Array, census: bool) -> Estimate:
-        return self.estimate(predicted_totals(self._sample, shifted_predictions - self.log.shift, census))
+    def estimate_from(self, by_unit: Array, log_factor: Array | float, census: bool) -> Estimate:
+        return self.estimate(lognormal_totals(self._sample, by_unit, log_factor, self.log.shift, census))
 
 
 @estimator("karlberg", mse=_BOOTSTRAPS)
@@ -88,7 +85,7 @@ def karlberg(
 ) -> Estimate:
     """Karlberg-type synthetic predictor (Chandra and Chambers 2011). Bocci and Smith (6), (7) and (13) to (15)."""
     fitted = _LogModel(sample, model, shift)
-    return fitted.estimate_from(fitted.synthetic(first_order, second_order), census)
+    return fitted.estimate_from(*fitted.synthetic(first_order, second_order), census)
 
 
 @estimator("model_based_direct", mse=_BOOTSTRAPS)
@@ -100,15 +97,13 @@ def model_based_direct(sample: Sample, *, model: Formula, shift: float | None = 
         raise FitError("the model fits the sample exactly, so the weights are not defined")
 
     def sampled_and_rest(values: Array) -> tuple[Array, Array]:
-        rest = values.copy()
-        rest[index] = 0
-        return values[index], sample.frame.domain_sum(rest)
+        return values[index], unsampled_totals(sample, values)
 
     # In a domain V is proportional to diag(a^2) + shared a a', with a = exp(x'b).
-    a, a_rest = sampled_and_rest(np.exp(fitted.fixed_part()))
+    a, a_rest = sampled_and_rest(fitted.exponentiated())
     shared = -math.expm1(-fit.sigma2_u) / math.expm1(fit.sigma2_e)
     pull = shared / (1 + shared * domains.sizes)
-    predicted, predicted_rest = sampled_and_rest(fitted.synthetic())
+    predicted, predicted_rest = sampled_and_rest(fitted.synthetic()[0])  # a common factor changes no weight
     m = np.column_stack([np.ones(sample.size), predicted / predicted.mean()])
     m_rest = np.array([sample.frame.size - sample.size, predicted_rest.sum() / predicted.mean()])
 
@@ -128,7 +123,7 @@ def lognormal_eb(
 ) -> Estimate:
     """Empirical best predictor under the lognormal model (Berg and Chandra 2014). Bocci and Smith (10) to (12)."""
     fitted, frame = _LogModel(sample, model, shift), sample.frame
-    fit, exponent = fitted.fit, fitted.best_exponent()
+    fit, by_unit, log_factor = fitted.fit, fitted.exponentiated(), fitted.best_factor()
     if bias_corrected and fit.sigma2_e > 0:
         sizes, root = sample.domains.sizes, fitted.beta_root()
         x_mean = ratio(sample.domain_sum(sample.matrix(model)), sizes[:, None])
@@ -136,9 +131,9 @@ def lognormal_eb(
         # a_i = (x - gamma xbar)' V(b) (x - gamma xbar), multiplied out
         centre = fit.shrinkage[:, None] * x_mean @ root
         by_domain = (centre**2).sum(axis=1) + _variance_terms(fit, sizes, mean_residual, fitted.component_covariance())
-        exponent += frame.linear_predictor(model, centre @ root.T)
-        exponent -= (fitted.fixed_part_variance() + frame.domains.spread(by_domain)) / 2
-    return fitted.estimate_from(np.exp(exponent), census)
+        by_unit = by_unit * np.exp(frame.linear_predictor(model, centre @ root.T) - fitted.fixed_part_variance() / 2)
+        log_factor = log_factor - by_domain / 2
+    return fitted.estimate_from(by_unit, log_factor, census)
 
 
 def _variance_terms(fit: NestedErrorFit, n: Array, mean_residual: Array, covariance: Array) -> Array:
@@ -164,4 +159,4 @@ def swee(sample: Sample, *, model: Formula, shift: float | None = None, census: 
     Bocci and Smith (17) to (19).
     """
     fitted = _LogModel(sample, model, shift, "moments")
-    return fitted.estimate_from(np.exp(fitted.best_exponent()), census)
+    return fitted.estimate_from(fitted.exponentiated(), fitted.best_factor(), census)

@@ -9,14 +9,25 @@ from simstudy.errors import DataError, listing
 
 def predicted_totals(sample: Sample, predictions: Array, census: bool = False) -> Array:
     """Domain totals from a prediction for every unit of the frame."""
-    if not census:
-        predictions = predictions.copy()
-        predictions[sample.index] = sample.y
-    return sample.frame.domain_sum(predictions)
+    return observed_totals(sample, census) + unsampled_totals(sample, predictions, census)
+
+
+def unsampled_totals(sample: Sample, values: Array, census: bool = False) -> Array:
+    """Domain sums of these values over the predicted units."""
+    if not census:  # subtracting the sampled units instead could lose every digit to one huge value
+        values = np.array(values, dtype=float)
+        values[sample.index] = 0
+    return sample.frame.domain_sum(values)
 
 
 def observed_totals(sample: Sample, census: bool = False) -> Array:
     return np.zeros(len(sample.domains)) if census else sample.domain_sum(sample.y)
+
+
+def lognormal_totals(sample: Sample, by_unit: Array, log_factor: Array | float, shift: float, census: bool) -> Array:
+    """Domain totals when a unit's prediction is by_unit * exp(log_factor) - shift, with one factor for each domain."""
+    predicted = unsampled_totals(sample, by_unit, census) * np.exp(log_factor) - shift * unsampled_sizes(sample, census)
+    return np.asarray(observed_totals(sample, census) + predicted)
 
 
 def unsampled_sizes(sample: Sample, census: bool = False) -> Array:

@@ -1,16 +1,15 @@
 """Outlier-robust estimators (Smith et al. 2021, sections 3.3 and 3.4)."""
 
-from dataclasses import dataclass
 from typing import Annotated, Literal, TypeAlias
 
 import numpy as np
 
-from simstudy.arrays import Array, ReadOnly, ratio
+from simstudy.arrays import Array, ratio
 from simstudy.design.sample import Sample
 from simstudy.estimators import fits
 from simstudy.estimators.interface import Estimate, Formula, Positive, Spellings, estimator
-from simstudy.estimators.prediction import observed_totals, unsampled_sizes, unsampled_sums
-from simstudy.estimators.unit_model import UnitModel
+from simstudy.estimators.prediction import unsampled_sizes
+from simstudy.estimators.unit_model import DomainRegressions, UnitModel
 from simstudy.models.huber_equations import MAD_CONSTANT
 from simstudy.models.m_quantile import MQuantileRegression
 from simstudy.models.robust_mixed import fit_robust
@@ -20,24 +19,6 @@ HUBER = 1.345
 Adjustment: TypeAlias = Annotated[
     Literal["none", "chambers_dunstan", "welsh_ronchetti"], Spellings(((False, "none"), (None, "none"), ("no", "none")))
 ]
-
-
-@dataclass(frozen=True, eq=False)
-class DomainRegressions(ReadOnly):
-    """A linear predictor for each domain, and the sample's residuals from it."""
-
-    formula: str
-    betas: Array
-    residuals: Array
-
-    @staticmethod
-    def of(sample: Sample, formula: str, betas: Array) -> "DomainRegressions":
-        fitted = np.einsum("ij,ij->i", sample.matrix(formula), sample.domains.spread(betas))
-        return DomainRegressions(formula, betas, sample.y - fitted)
-
-    def totals(self, sample: Sample, census: bool) -> Array:
-        predicted = (unsampled_sums(sample, self.formula, census) * self.betas).sum(axis=1)
-        return np.asarray(observed_totals(sample, census) + predicted)
 
 
 def _centre(sample: Sample, model: str, b_psi: float, weighted: bool = False) -> tuple[MQuantileRegression, Array]:

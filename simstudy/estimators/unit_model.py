@@ -1,4 +1,4 @@
-"""A fitted mixed model tied to the register's columns, so that it can predict or simulate any unit."""
+"""Fitted models tied to the register's columns, so that they can predict or simulate any unit."""
 
 from __future__ import annotations
 
@@ -76,3 +76,21 @@ class UnitModel(ReadOnly):
         fixed = unsampled_sums(sample, self.formula, census) @ self.beta
         random = (self.unsampled_loads(sample, census) * self.effects).sum(axis=1)
         return np.asarray(observed_totals(sample, census) + fixed + random)
+
+
+@dataclass(frozen=True, eq=False)
+class DomainRegressions(ReadOnly):
+    """A linear predictor for each domain, and the sample's residuals from it."""
+
+    formula: str
+    betas: Array
+    residuals: Array
+
+    @staticmethod
+    def of(sample: Sample, formula: str, betas: Array) -> DomainRegressions:
+        fitted = np.einsum("ij,ij->i", sample.matrix(formula), sample.domains.spread(betas))
+        return DomainRegressions(formula, betas, sample.y - fitted)
+
+    def totals(self, sample: Sample, census: bool) -> Array:
+        predicted = (unsampled_sums(sample, self.formula, census) * self.betas).sum(axis=1)
+        return np.asarray(observed_totals(sample, census) + predicted)

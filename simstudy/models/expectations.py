@@ -5,6 +5,7 @@ unit reads its value off a cubic. The table is refined until the cubics are good
 """
 
 import math
+from functools import cache
 from typing import Protocol
 
 import numpy as np
@@ -67,14 +68,15 @@ def _from_table(curve: Curve, mean: Array, sd: Array, groups: Groups, cap: float
     step = sd.min() / 8
     for _ in range(8):
         position = mean - lowest
-        position /= step
-        cell = position.astype(np.int64)
+        position *= 1 / step
+        cell = np.floor(position)
         if (highest - lowest) / step < _DENSE_CELLS:
-            cells, column = np.arange(int((highest - lowest) / step) + 1), cell
-        else:
+            cells, column = np.arange(int((highest - lowest) * (1 / step)) + 1), cell.astype(np.intp)
+            points, stencil = np.arange(-1, len(cells) + 3), cells[:, None] + np.arange(5)
+        else:  # a few units lie far out, so only the cells that hold any are tabulated
             cells, column = np.unique(cell, return_inverse=True)
-        points, stencil = np.unique(cells[:, None] + np.arange(-1, 4), return_inverse=True)
-        stencil = stencil.reshape(-1, 5)
+            points, stencil = np.unique(cells[:, None] + np.arange(-1, 4), return_inverse=True)
+            stencil = stencil.reshape(-1, 5)
         table = integrate(curve, lowest + step * points, np.sqrt(variances), cap) + floor
         if not np.isfinite(table).all():
             raise FitError("a prediction overflows on the original scale")
@@ -87,11 +89,11 @@ def _from_table(curve: Curve, mean: Array, sd: Array, groups: Groups, cap: float
     by_group = np.exp(blend @ np.log(table)) - floor
     cubics = _TO_CUBIC @ by_group[:, stencil[:, :4]].reshape(-1, 4).T
     position -= cell
-    column = column + groups.spread(np.arange(len(sd)) * len(cells))
-    values = cubics[0].take(column)
+    column += groups.spread(np.arange(len(sd)) * len(cells))
+    values = cubics[0].take(column, mode="clip")
     for coefficients in cubics[1:]:
         values *= position
-        values += coefficients.take(column)
+        values += coefficients.take(column, mode="clip", out=cell)
     return np.asarray(values)
 
 
@@ -100,9 +102,15 @@ def _variance_nodes(variances: Array) -> tuple[Array, Array]:
     middle, half = (variances.max() + variances.min()) / 2, (variances.max() - variances.min()) / 2
     if half <= 1e-9 * middle:
         return np.array([middle]), np.ones((len(variances), 1))
-    count = 3 if half < 0.01 * middle else 4 if half < 0.04 * middle else 6
+    count = 2 + sum(half > limit * middle for limit in (0.0003, 0.015, 0.05, 0.1))
+    nodes, to_polynomial = _chebyshev(count)
+    return middle + half * nodes, np.vander((variances - middle) / half, count) @ to_polynomial
+
+
+@cache
+def _chebyshev(count: int) -> tuple[Array, Array]:
     nodes = np.cos(np.pi * (np.arange(count) + 0.5) / count)
-    return middle + half * nodes, np.vander((variances - middle) / half, count) @ np.linalg.inv(np.vander(nodes))
+    return nodes, np.linalg.inv(np.vander(nodes))
 
 
 def _lower_bound(curve: Curve) -> float:

@@ -45,6 +45,16 @@ class Family(ABC):
 
     def __init__(self, y: Array, shift: float | None) -> None:
         self.y, self._given_shift = y, shift
+        self._scanned: dict[float, tuple[Array, float]] = {}
+
+    def transformed(self, value: float) -> tuple[Array, float]:
+        """T(y), and the log of J, the geometric mean of T'(y)."""
+        if value in self._scanned:
+            return self._scanned[value]
+        result = self._transformed(value)
+        if len(self._scanned) < _SCANNED:  # the weighted and the plain search start with the same values
+            self._scanned[value] = result
+        return result
 
     @cached_property
     def shift(self) -> float:
@@ -65,8 +75,7 @@ class Family(ABC):
     def at(self, value: float) -> Transform: ...
 
     @abstractmethod
-    def transformed(self, value: float) -> tuple[Array, float]:
-        """T(y), and the log of J, the geometric mean of T'(y)."""
+    def _transformed(self, value: float) -> tuple[Array, float]: ...
 
     def to_search_scale(self, value: float) -> float:
         return value
@@ -83,7 +92,7 @@ class BoxCoxFamily(Family):
         cap = CAP_FACTOR * float(self.y.max() + self.shift) if value < 0 else math.inf
         return BoxCox(self.shift, value, cap) if value else Log(self.shift)
 
-    def transformed(self, value: float) -> tuple[Array, float]:
+    def _transformed(self, value: float) -> tuple[Array, float]:
         if abs(value) < 1e-3:
             return self.at(value).forward(self.y), (value - 1) * self.mean_log
         return (np.exp(value * self.logs) - 1) / value, (value - 1) * self.mean_log
@@ -96,12 +105,12 @@ class DualPowerFamily(Family):
     def at(self, value: float) -> Transform:
         return DualPower(self.shift, abs(value)) if value else Log(self.shift)
 
-    def transformed(self, value: float) -> tuple[Array, float]:
+    def _transformed(self, value: float) -> tuple[Array, float]:
         if value == 0:
             return self.logs, -self.mean_log
         rising = np.exp(value * self.logs)
         falling = 1 / rising
-        return (rising - falling) / (2 * value), float(np.log(rising + falling).mean()) - math.log(2) - self.mean_log
+        return (rising - falling) / (2 * value), _mean_log(rising + falling) - math.log(2) - self.mean_log
 
 
 class LogShiftFamily(Family):
@@ -114,9 +123,9 @@ class LogShiftFamily(Family):
     def at(self, value: float) -> Transform:
         return Log(_checked_shift(self.y, value))
 
-    def transformed(self, value: float) -> tuple[Array, float]:
+    def _transformed(self, value: float) -> tuple[Array, float]:
         logs = np.log(self.y + value)
-        return logs, -float(logs.mean())
+        return logs, -float(logs.sum()) / len(logs)
 
     def to_search_scale(self, value: float) -> float:
         # The interval spans orders of magnitude, and the likelihood changes with the order.
@@ -128,6 +137,12 @@ class LogShiftFamily(Family):
     @cached_property
     def _smallest(self) -> float:
         return float(self.y.min())
+
+
+def _mean_log(values: Array) -> float:
+    """Of values that are at least 1. Multiplying them four at a time first saves most of the logarithms."""
+    whole = len(values) // 4 * 4
+    return float(np.log(values[:whole].reshape(4, -1).prod(axis=0)).sum() + np.log(values[whole:]).sum()) / len(values)
 
 
 FAMILIES: dict[str, type[Family]] = {
@@ -165,7 +180,7 @@ class Profile:
         """Scan the whole interval, since the likelihood can have two peaks, then refine the best by Brent's method."""
         # Shares run from 1 to 2 here, because Brent's tolerance is relative.
         at = cache(lambda share: self(self.value_at(share - 1)))
-        shares = np.linspace(1, 2, _SCANNED).tolist()
+        shares = [1 + step / (_SCANNED - 1) for step in range(_SCANNED)]
         index = int(np.argmin([at(share) for share in shares]))
         if not math.isfinite(at(shares[index])):
             raise FitError("the likelihood is not finite for any lambda in the interval")

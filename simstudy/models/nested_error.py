@@ -7,6 +7,7 @@ interpolant's optimum agrees with a direct search to about seven digits.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +22,7 @@ _REACH = 5
 _GROWTH = np.expm1(_STEP * np.arange(-_REACH, 82 + _REACH))
 _TO_POLYNOMIAL = np.linalg.inv(np.vander(np.arange(-_REACH, _REACH + 1.0)))
 _TINY = 1e-300
+_FEW_DOMAINS = 120
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +109,8 @@ class NestedErrorDesign:
         return self._mass if weights is None else ratio(self._mass**2, self.domains.sum(weights**2))
 
     def _information(self, pull: Array) -> Array:
-        """s2e X' V^-1 X in the basis, for one vector of pulls gamma_d / n_d or a stack of them."""
-        return np.asarray(np.eye(self.basis.rank) - (self._sums.T * pull[..., None, :]) @ self._sums)
+        """s2e X' V^-1 X in the basis, given each domain's pull gamma_d / n_d."""
+        return np.asarray(np.eye(self.basis.rank) - (self._sums.T * pull) @ self._sums)
 
     def _whitener(self, fit: NestedErrorFit) -> Array:
         return np.linalg.inv(np.linalg.cholesky(self._information(ratio(fit.shrinkage, self._mass)))).T
@@ -121,13 +123,25 @@ class NestedErrorDesign:
         return coordinates, float(weighted @ residuals), self.domains.sum(weighted)
 
     @cached_property
-    def _grid(self) -> tuple[Array, Array, Array]:
+    def _grid(self) -> tuple[Callable[[Array], Array], Array]:
+        """At each ratio: how much of the residuals' sum of squares their domain sums explain; and log determinants."""
         ratios = self._unit * _GROWTH[:, None]
+        if len(self._mass) <= _FEW_DOMAINS:  # one eigendecomposition of Z'(I - H)Z makes every ratio a weighted sum
+            eigenvalues, axes = np.linalg.eigh(np.diag(self._mass) - self._sums @ self._sums.T)
+            is_real = eigenvalues > 1e-11 * self._mass.max()
+            axes, inflation = axes[:, is_real], 1 + ratios * eigenvalues[is_real]
+            shares = ratios / inflation
+            return lambda sums: shares @ (sums @ axes) ** 2, np.log(inflation).sum(axis=1)
         inflation = 1 + ratios * self._mass
         pulls = ratios / inflation
-        information = self._information(pulls)
-        log_determinants = np.log(inflation).sum(axis=1) + np.linalg.slogdet(information)[1]
-        return pulls, np.linalg.inv(information), log_determinants
+        information = np.array([self._information(pull) for pull in pulls])
+        inverses = np.linalg.inv(information)
+
+        def explained(sums: Array) -> Array:
+            gradients = (pulls * sums) @ self._sums
+            return np.asarray(pulls @ sums**2 + np.einsum("gi,gij,gj->g", gradients, inverses, gradients))
+
+        return explained, np.log(inflation).sum(axis=1) + np.linalg.slogdet(information)[1]
 
     def _best_ratio(self, squares: float, sums: Array) -> tuple[float, float]:
         """The ratio s2u / s2e that minimises the criterion, and the minimum."""
@@ -135,11 +149,8 @@ class NestedErrorDesign:
             return 0.0, math.inf
         if not self._is_identified or squares <= _TINY:
             return 0.0, self.degrees * math.log(max(squares, _TINY))
-        pulls, inverses, log_determinants = self._grid
-        pulled = pulls * sums
-        gradients = pulled @ self._sums
-        explained = pulled @ sums + np.einsum("gi,gij,gj->g", gradients, inverses, gradients)
-        criteria = self.degrees * np.log(np.maximum(1 - explained / squares, 1e-14)) + log_determinants
+        explained, log_determinants = self._grid
+        criteria = self.degrees * np.log(np.maximum(1 - explained(sums) / squares, 1e-14)) + log_determinants
         best = int(criteria[_REACH:-_REACH].argmin())
         lowest = float(criteria[best + _REACH])
         polynomial = (_TO_POLYNOMIAL @ (criteria[best : best + 2 * _REACH + 1] - lowest)).tolist()

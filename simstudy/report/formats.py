@@ -57,12 +57,12 @@ class Verbatim(str):
     """A column name that is the user's label."""
 
 
-def number(value: float, significant: bool = False) -> str:
+def number(value: float, significant: bool = False, decimals: int = 2) -> str:
     if math.isnan(value):
         return ""
     if value and (abs(value) >= (1e12 if significant else 1e6) or (significant and abs(value) < 1e-4)):
         return f"{value:.2e}" if not significant else f"{value:.3e}"
-    digits = max(0, 3 - math.floor(math.log10(abs(value)))) if significant and value else 0 if significant else 2
+    digits = max(0, 3 - math.floor(math.log10(abs(value)))) if significant and value else 0 if significant else decimals
     return f"{round(value, digits) + 0.0:,.{digits}f}"
 
 
@@ -71,7 +71,9 @@ def columns_of(table: Table) -> list[Column]:
     for name, values in table.data.items():
         is_number = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
         if pd.api.types.is_float_dtype(values):
-            texts = [number(value, name in table.significant) for value in values]
+            texts = [
+                number(value, name in table.significant, 3 if str(name).endswith("mcse") else 2) for value in values
+            ]
         elif pd.api.types.is_bool_dtype(values):
             texts = ["yes" if value else "" for value in values]
         else:

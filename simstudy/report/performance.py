@@ -105,7 +105,7 @@ class Performance:
         table["mcse"] = [float(self.mean(name).mcse) for name in names]
         is_oracle = np.array([estimator["oracle"] for estimator in self.study.manifest["estimators"]])
         contenders = table["mean_rrmse"][~is_oracle].dropna()
-        best = self.mean(names[contenders.index[contenders.argmin()] if len(contenders) else 0])
+        best = self.mean(names[contenders.index[int(contenders.argmin())] if len(contenders) else 0])
         gaps = [self.mean(name).minus(best) for name in names]
         gap, gap_mcse = np.array([item.value for item in gaps]), np.array([item.mcse for item in gaps])
         is_same = np.abs(gap) <= _ROUNDING * best.value + 1e-12

@@ -201,7 +201,11 @@ def _parameters(study: StoredStudy) -> list[Part]:
                 panels.setdefault(str(item["options"].get("transform", "")), {})[item["name"]] = item["name"]
         tables = {title: {"": parameters.table("lambda", names)} for title, names in panels.items()}
         parts.append(
-            Chart("lambda", f"The fitted lambda. {distributions.BOX}", partial(distributions.boxes, tables, "lambda"))
+            Chart(
+                "lambda",
+                f"The fitted lambda. {distributions.BOX}",
+                partial(distributions.boxes, tables, "lambda", columns=3),
+            )
         )
     if is_variance.any():
         caption = (

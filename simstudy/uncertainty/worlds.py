@@ -10,8 +10,7 @@ from simstudy.arrays import Array, Groups
 from simstudy.design.sample import Sample
 from simstudy.design.samplers import ProportionalSampler, Sampler, StratifiedSampler, systematic_counts
 from simstudy.errors import ConfigError
-from simstudy.estimators.robust import DomainRegressions
-from simstudy.estimators.unit_model import UnitModel
+from simstudy.estimators.unit_model import DomainRegressions, UnitModel
 from simstudy.models.transforms import Root
 from simstudy.population.frame import Frame
 

@@ -1,5 +1,6 @@
 """Figures of how something varies over the replicates."""
 
+import textwrap
 from collections.abc import Mapping
 
 import numpy as np
@@ -39,10 +40,12 @@ def boxes(
                 _clip(ax, positions, levels[-1], canvas.reach(np.abs(levels[0][[0, 4]]).max(axis=0), factor=4))
         if reference is not None:
             ax.axhline(reference, color=VERMILLION, lw=0.8)
-        upright = sum(map(len, names)) * across > 75
-        canvas.label_categories(
-            ax.xaxis, names, most=45 // across, rotation=90 if upright else 0, size=7 if upright else 8
-        )
+        room = 80 // across // len(names)
+        upright = max(len(word) for name in names for word in name.replace("-", " ").split()) > room
+        if upright:
+            canvas.label_categories(ax.xaxis, names, most=45 // across, rotation=90, size=7)
+        else:
+            ax.set_xticks(range(len(names)), [textwrap.fill(name, room) for name in names], size=7.5)
         ax.set(ylabel=label, xlim=(-0.6, len(names) - 0.4))
         ax.set_title(canvas.wrapped(title, 100 // across), loc="left")
         ax.grid(True, axis="y")

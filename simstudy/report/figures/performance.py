@@ -142,9 +142,8 @@ def heat_map(table: pd.DataFrame, label: str, order: str) -> Figure:
 
 
 def efficiency_by_size(table: pd.DataFrame, sample_sizes: Array, baseline: str) -> Figure:
-    figure, axes = canvas.panels(
-        len(table), 4 if len(table) <= 24 else 5, 1.4 if len(table) > 4 else 2.4, sharex=True, sharey=True
-    )
+    columns = 4 if len(table) <= 24 else 5
+    figure, axes = canvas.panels(len(table), columns, 1.4 if len(table) > 4 else 2.4, sharex=True, sharey=True)
     values, sizes = table.to_numpy(dtype=float), np.maximum(sample_sizes, 0.1)
     low = float(np.clip(np.nanmin(values, initial=50), 0.1, 50)) / 1.4
     high = float(np.clip(np.nanmax(values, initial=200), 200, 1e4)) * 1.4
@@ -160,9 +159,9 @@ def efficiency_by_size(table: pd.DataFrame, sample_sizes: Array, baseline: str) 
     axes[0].set(xscale="log", yscale="log", xlim=ends, ylim=(low, high))
     canvas.logarithmic(axes[0].xaxis, *ends, most=4)
     canvas.logarithmic(axes[0].yaxis, low, high, most=4)
-    figure.supxlabel("Domain sample size", size=8.5, y=0.2 / figure.get_figheight())
+    for ax in axes[-columns:]:
+        ax.set_xlabel("Domain sample size")
     figure.supylabel(f"MSE in per cent of {canvas.short(baseline)}'s", size=8.5)
-    figure.set_layout_engine("constrained")
     return figure
 
 
