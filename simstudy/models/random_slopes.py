@@ -214,18 +214,17 @@ def _minimise(point: _Point) -> _Point:
         # A triangle in the current principal axes has no redundant direction, and no false optimum at singularity.
         axes, lengths, _ = np.linalg.svd(point.root)
         root, moves = axes * lengths, np.zeros((len(rows), q, q))
-        moves[np.arange(len(rows)), :, columns] = axes.T[rows]
+        moves[np.arange(len(rows)), :, columns] = (axes * np.sqrt(0.25 + lengths**2)).T[rows]  # relative to each size
         gradient, hessian = _derivatives(point, root, moves)
         curvatures, directions = np.linalg.eigh(hessian)
         slopes = gradient @ directions
-        steps = -slopes / np.maximum(np.abs(curvatures), 1e-9)
+        steps = -slopes / (np.hypot(curvatures, slopes) + 1e-9)  # Newton's near the optimum, and never above 1
         downhill = curvatures < -1e-5  # leave a saddle even where the slope is 0
         steps[downhill] = np.copysign(np.maximum(np.abs(steps[downhill]), 0.2), steps[downhill])
         promised = -slopes @ steps
         if promised < _CONVERGED and not downhill.any():
             return point
-        longest = max(2.0, lengths[0])
-        step = directions @ np.clip(steps, -longest, longest)
+        step = directions @ steps
         for _ in range(30):
             log_ratios = point.log_ratios.copy()
             log_ratios[problem.free_classes] += step[len(rows) :]
