@@ -3,10 +3,13 @@ CONFIG ?= aida.yaml
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 PASSED := $(if $(REPLICATES),--replicates $(REPLICATES)) $(if $(JOBS),--jobs $(JOBS))
 
-.PHONY: run install test lint bench
+.PHONY: run install test lint bench paper
 
 run: .venv/installed
 	$(BIN)/simstudy run "$(CONFIG)" $(PASSED) $(ARGS)
+
+paper: .venv/installed
+	$(BIN)/simstudy paper $(PASSED) $(ARGS)
 
 install: .venv/installed
 

@@ -148,6 +148,22 @@ def population(config: Config, out: OutFile, settings: Settings = None) -> None:
     export(config, _parsed(settings), out, None)
 
 
+@app.command()
+def paper(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The output folder.")] = Path("results/paper"),
+    replicates: Annotated[
+        int | None, typer.Option(metavar="R", min=2, help="For every study; 20 is a quick pass.")
+    ] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Rerun every table and figure of the papers, on synthetic stand-ins for their data."""
+    from simstudy.paper.index import reproduce
+
+    reproduce(out, replicates, jobs, scheduler, overwrite)
+
+
 @app.command("list")
 def list_methods(
     config: Annotated[str | None, typer.Argument(metavar="[CONFIG]", help="Also list this study's plugins.")] = None,

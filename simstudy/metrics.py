@@ -34,7 +34,11 @@ class Measure(NamedTuple):
         return Measure(quotient, ratio(self.influence - quotient * other.influence, other.value))
 
     def minus(self, other: "Measure") -> "Measure":
-        return Measure(self.value - other.value, self.influence - other.influence)
+        """Paired by replicate. The longer of the two has replicates that the other lacks."""
+        influence = np.zeros((max(len(self.influence), len(other.influence)), *self.influence.shape[1:]))
+        influence[: len(self.influence)] += self.influence
+        influence[: len(other.influence)] -= other.influence
+        return Measure(self.value - other.value, influence)
 
     def absolute(self) -> "Measure":
         return self.times(np.where(self.value < 0, -1.0, 1.0))

@@ -52,6 +52,7 @@ class DesignConfig(Section):
     power: Annotated[float, Field(ge=0, le=1)] = 0.5
     unreliable: tuple[dict[Text, Text], ...] = ()
     table: DataFile = None
+    fit_table: bool = False
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

@@ -80,9 +80,9 @@ def _given_sizes(config: DesignConfig, labels: pd.DataFrame, strata: Groups) -> 
     if absent := [label for label, row in zip(strata.labels, wanted, strict=True) if row not in position]:
         raise DataError(f"{table.source}: no sample size for the strata ({columns}) {listing(absent)}.")
     used = np.array([position[row] for row in wanted])
-    if (surplus := (sizes > 0) & ~np.isin(np.arange(len(table)), used)).any():
+    if not config.fit_table and (surplus := (sizes > 0) & ~np.isin(np.arange(len(table)), used)).any():
         raise DataError(f"{table.source}: the population has no unit in the strata of {table.where(surplus)}.")
-    taken = sizes[used]
+    taken = np.minimum(sizes[used], strata.sizes) if config.fit_table else sizes[used]
     if len(faulty := np.flatnonzero((taken < 1) | (taken > strata.sizes))):
         shown = listing(f"{strata.labels[h]} ({taken[h]:.0f} of {strata.sizes[h]})" for h in faulty)
         raise DataError(f"{table.source}: a sample size must be from 1 to the stratum's size; see ({columns}) {shown}.")

@@ -61,21 +61,27 @@ class Performance:
         values = self.by_domain[column].to_numpy().reshape(len(self.errors), -1)
         return pd.DataFrame(values, list(self.errors), self.study.domains["domain"].tolist())
 
+    def median_mcse(self, name: str, measure: str) -> float:
+        """Of the median over the domains: its spread when the replicates' influences get random normal weights."""
+        by_domain = self.measures(name)[measure]
+        known = ~np.isnan(by_domain.value)
+        weights = np.random.default_rng(0).standard_normal((400, len(by_domain.influence)))
+        return float(np.median(by_domain.value[known] + weights @ by_domain.influence[:, known], axis=1).std())
+
     def overall(self) -> pd.DataFrame:
         """Of the sum over all domains. A domain without an estimate adds nothing, as it does to HT's total."""
-        truth = self.truth.sum(keepdims=True)
-
-        def summed(errors: Array) -> Array:
-            sums = np.nansum(errors + self.truth, axis=1, keepdims=True) - truth
-            return np.where(np.isnan(errors).all(axis=1, keepdims=True), np.nan, sums)
-
-        sums = {name: summed(errors) for name, errors in self.errors.items()}
+        truth, sums = self.truth.sum(keepdims=True), {name: self.summed_errors(name) for name in self.errors}
         baseline = sums[self.study.manifest["baseline"]]
         rows = [
             self._rows(name, ["all"], errors, truth, _measures(errors, baseline, truth))
             for name, errors in sums.items()
         ]
         return pd.concat(rows, ignore_index=True).drop(columns=["domain", "indicator"])
+
+    def summed_errors(self, name: str) -> Array:
+        errors = self.errors[name]
+        sums = np.nansum(errors + self.truth, axis=1, keepdims=True) - self.truth.sum()
+        return np.where(np.isnan(errors).all(axis=1, keepdims=True), np.nan, sums)
 
     def summary(self, measure: str) -> pd.DataFrame:
         """The distribution over domains, as in Bocci and Smith's Tables 4 to 6."""

@@ -1,0 +1,234 @@
+"""Each paper's conclusions, as inequalities. Unless one says otherwise, it is about the mean RRMSE over domains."""
+
+import math
+
+from simstudy import metrics
+from simstudy.paper.claims import Claim, Figure, Inequality, agree, below, between
+from simstudy.paper.studies import PaperStudy, Studies
+
+
+def _figures(study: PaperStudy, *names: str, measure: str = "rrmse", label: str = "{}") -> list[Figure]:
+    return [(label.format(name), study.performance.mean(name, measure)) for name in names]
+
+
+def _beats(study: PaperStudy, winner: str, *losers: str, measure: str = "rrmse") -> list[Inequality]:
+    return below(_figures(study, winner, measure=measure)[0], _figures(study, *losers, measure=measure))
+
+
+def _agree(study: PaperStudy, reference: str, *others: str) -> list[Inequality]:
+    return agree(_figures(study, reference)[0], _figures(study, *others))
+
+
+def _best(study: PaperStudy, *winners: str, among: list[str] | None = None) -> list[Inequality]:
+    """The best of the winners beats every other estimator."""
+    winner = min(winners, key=lambda name: float(study.rrmse(name).value))
+    return _beats(study, winner, *(name for name in among or study.names if name not in winners))
+
+
+def bocci_smith(studies: Studies) -> list[Claim]:
+    main, shifts, variants = studies["aida"], studies["paper/aida_shifts"], studies["paper/aida_variants"]
+    transforms = ("log-shift", "Box-Cox", "dual power")
+
+    def shifted(transform: str, *values: float) -> list[str]:
+        return [f"EBP {transform}, log model, shift {value}" for value in values]
+
+    def each(*claims: list[Inequality]) -> list[Inequality]:
+        return [inequality for claim in claims for inequality in claim]
+
+    return [
+        Claim("4.1", "GREG beats HT", _beats(main, "GREG", "HT")),
+        Claim("4.1", "The naive EBLUP is worse than HT", _beats(main, "HT", "EBLUP")),
+        Claim("4.1", "Log, log-shift and dual power agree", _agree(main, "EBP log", "EBP log-shift", "EBP dual power")),
+        Claim("4.1", "Box-Cox agrees with them", _agree(main, "EBP log", "EBP Box-Cox")),
+        Claim("4.1", "The log EBP beats both direct estimators", _beats(main, "EBP log", "HT", "GREG")),
+        Claim("4.1", "K and MBD are worse than the log EBP", _beats(main, "EBP log", "K", "MBD")),
+        Claim("4.1", "The bias correction improves EB", _beats(main, "EBbc", "EB")),
+        Claim("4.3.2", "The weighted linear PEBP is best", _best(main, "PEBP MM linear", "PEBP ML linear")),
+        Claim(
+            "4.1",
+            "Model (21) beats model (20) under every transformation",
+            each(
+                *(
+                    _beats(variants, f"EBP {name}, log model", f"EBP {name}, linear model")
+                    for name in ("log", "log_shift", "box_cox", "dual_power")
+                )
+            ),
+        ),
+        Claim(
+            "4.2.2",
+            "Shifts of 0.5, 1 and 2 agree",
+            each(*(_agree(shifts, *shifted(name, 1, 0.5, 2)) for name in ("box_cox", "dual_power"))),
+        ),
+        Claim(
+            "4.2.2",
+            "Shifts of 0.0001 and 5 are worse than 1",
+            each(*(_beats(shifts, *shifted(name, 1, 0.0001, 5)) for name in ("box_cox", "dual_power"))),
+        ),
+        Claim(
+            "4.3.1",
+            "EB agrees with the log EBP, and SWEE with the log PEBP",
+            _agree(main, "EBP log", "EB") + _agree(main, "PEBP MM log", "SWEE"),
+        ),
+        Claim(
+            "2.2.1",
+            "Using the observed values beats the census EBP",
+            _beats(variants, "EBP log, log model", "census EBP log"),
+        ),
+        Claim(
+            "4.3.2",
+            "Weighting by likelihood beats weighting by moments",
+            each(*(_beats(main, f"PEBP ML {name}", f"PEBP MM {name}") for name in ("linear", "log"))),
+        ),
+        Claim(
+            "4.3.2",
+            "A weighted lambda beats an unweighted one in the PEBP, for log-shift and Box-Cox",
+            each(*(_beats(main, f"PEBP ML weighted {name}", f"PEBP ML {name}") for name in transforms[:2])),
+        ),
+        Claim(
+            "5",
+            "Under a transformation, weights make the EBP worse",
+            _beats(main, "EBP log", "PEBP MM log", "PEBP ML log"),
+        ),
+        Claim(
+            "4.3.3",
+            "The form of Karlberg's corrections does not matter",
+            _agree(variants, "K, log model", "K linear first order", "K linear second order"),
+        ),
+    ]
+
+
+def smith(studies: Studies) -> list[Claim]:
+    main, tuning = studies["dutch_robust"], studies["paper/dutch_tuning"]
+    reduced, small = studies["paper/dutch_reduced"], studies["paper/dutch_small_model"]
+    quantile_based = ("MQ", "MQWR 1", "MQWR 2", "MQWR 3", "weighted MQ")
+    printed = [name for name in main.names if name != "REBLUP"]
+    constants = [name for name in tuning.names if name.startswith("MQWR") and "bootstrap" not in name]
+    tracking = tuning.quality.measures("MQWR 1 with bootstrap")["rmse_ratio"].mean()
+    return [
+        Claim("4", "GREG beats HT", _beats(main, "GREG", "HT")),
+        Claim("4", "The EBLUP beats HT, but not GREG", _beats(main, "EBLUP", "HT") + _beats(main, "GREG", "EBLUP")),
+        Claim(
+            "4",
+            "A variance for each size class beats the EBLUP and GREG",
+            _beats(main, "EBLUP variance by class", "EBLUP", "GREG"),
+        ),
+        Claim(
+            "4",
+            "The robust synthetic estimator beats all that are not robust",
+            _beats(main, "robust synthetic", "HT", "GREG", "EBLUP", "EBLUP variance by class", "pseudo-EBLUP"),
+        ),
+        Claim(
+            "4", "The naive M-quantile estimator beats the robust synthetic one", _beats(main, "MQ", "robust synthetic")
+        ),
+        Claim(
+            "4",
+            "The Chambers-Dunstan adjustment makes it worse",
+            _beats(main, "MQ", "MQCD") + _beats(main, "weighted MQ", "weighted MQCD"),
+        ),
+        Claim(
+            "6",
+            "A naive or robustly adjusted M-quantile estimator is best",
+            _best(main, *quantile_based, among=printed),
+        ),
+        Claim("5.1", "The best b_phi is below b_psi", _best(tuning, *constants[:5], among=constants)),
+        Claim(
+            "5.2",
+            "Without the extreme firms such an estimator is still best",
+            _best(reduced, *quantile_based, among=printed),
+        ),
+        Claim(
+            "5.3",
+            "Models (4) and (5) agree for the naive M-quantile estimator",
+            agree(_figures(main, "MQ")[0], _figures(small, "MQ", label="{} (5)")),
+        ),
+        Claim(
+            "5.4",
+            "Weighted orders gain less than 5%",
+            below(
+                ("95% of weighted MQ", tuning.rrmse("weighted MQ").times(0.95)),
+                _figures(tuning, "weighted MQ with weighted orders"),
+            ),
+        ),
+        Claim(
+            "5.5",
+            "Using the observed values beats pure prediction",
+            _beats(tuning, "MQ", "census MQ") + _beats(tuning, "weighted MQ", "weighted census MQ"),
+        ),
+        Claim(
+            "4.1",
+            "The bootstrap RMSE is within 25% of the empirical one, on average",
+            between(("ratio", tracking), 0.75, 1.25),
+        ),
+    ]
+
+
+def krieg(studies: Studies) -> list[Claim]:
+    main, simpler, mse = studies["dutch_transformed"], studies["paper/dutch_simpler"], studies["paper/dutch_mse"]
+    sae, models = "transformed SAE", ("EBLUP", "transformed SAE")
+
+    def ratio(name: str, measure: str = "rmse_ratio") -> Figure:
+        return "ratio", mse.quality.measures(name)[measure].mean()
+
+    def overall(name: str) -> Figure:
+        truth = main.performance.truth.sum(keepdims=True)
+        return name, metrics.relative_se(main.performance.summed_errors(name), truth).mean()
+
+    def needs(part: str) -> list[Inequality]:
+        pairs = zip(_figures(main, *models), _figures(simpler, f"EBLUP, {part}", f"SAE, {part}"), strict=True)
+        return [inequality for full, without in pairs for inequality in below(full, [without])]
+
+    return [
+        Claim("4.2", "Both mixed models beat GREG", [item for name in models for item in _beats(main, name, "GREG")]),
+        Claim(
+            "4.2",
+            "The cube root reduces the EBLUP's absolute bias",
+            _beats(main, sae, "EBLUP", measure="abs_relative_bias"),
+        ),
+        Claim("4.2", "It raises the standard error", _beats(main, "EBLUP", sae, measure="relative_se")),
+        Claim("4.2", "On balance it beats the EBLUP", _beats(main, sae, "EBLUP")),
+        Claim("4.2", "Known stratum scales would do better still", _beats(main, f"{sae} pop", sae)),
+        Claim(
+            "4.2",
+            "Benchmarking costs accuracy",
+            [item for name in models for item in _beats(main, name, f"{name} benchmarked")],
+        ),
+        Claim(
+            "Table 4",
+            "For the whole sector, both models have a lower standard error than GREG",
+            [item for name in models for item in below(overall(name), [overall("GREG")])],
+        ),
+        Claim("App. C", "Random slopes are needed", needs("intercept and scales")),
+        Claim("App. C", "Stratum scales are needed", needs("slopes")),
+        Claim("App. C", "No simpler model beats GREG", _best(simpler, "GREG")),
+        Claim("4.4", "GREG's standard error formula is within 10%, on average", between(ratio("GREG"), 0.9, 1.1)),
+        Claim("4.4", "The EBLUP's formula overstates its RMSE", between(ratio("EBLUP"), 1, math.inf)),
+        Claim(
+            "4.4", "The parametric bootstrap overstates the transformed SAE's RMSE", between(ratio(sae), 1, math.inf)
+        ),
+        Claim("4.4", "It understates the standard error", between(ratio(sae, "se_ratio"), -math.inf, 1)),
+    ]
+
+
+def talk(studies: Studies) -> list[Claim]:
+    predictors, robust = studies["paper/aida_talk"], studies["aida_robust"]
+    transformed = ("EBP log-shift", "EBP dual power", "EBbc")
+    with_log = [
+        item
+        for name in ("log", "log_shift", "box_cox", "dual_power")
+        for item in _beats(predictors, f"EBP {name} with log x", f"EBP {name} with x")
+    ]
+    return [
+        Claim("EBP tables", "Under every transformation, log x beats x as the predictor", with_log),
+        Claim(
+            "Conclusions",
+            "Transformations beat HT and the EBLUP",
+            [item for name in transformed for item in _beats(robust, name, "HT", "EBLUP")],
+        ),
+        Claim("Conclusions", "M-quantile beats the transformations", _beats(robust, "MQ", *transformed)),
+        Claim("Comparison", "So does the weighted M-quantile estimator", _beats(robust, "weighted MQ", *transformed)),
+        Claim(
+            "Conclusions",
+            "The robustly adjusted M-quantile estimator is best overall",
+            _best(robust, "MQWR 1", "MQWR 2", "MQWR 3"),
+        ),
+    ]

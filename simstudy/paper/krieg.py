@@ -1,0 +1,115 @@
+"""Krieg et al. (2012): Tables 1 to 7 and Figures 1 to 12."""
+
+from dataclasses import replace
+from functools import partial
+
+import pandas as pd
+
+from simstudy.paper.studies import PaperStudy, Studies
+from simstudy.report.check_sections import RELATIVE, mse_boxes
+from simstudy.report.figures import distributions
+from simstudy.report.parts import Chart, Part, Section, Table
+
+_SAE = "transformed SAE"
+_HEADINGS = {
+    "GREG": "GREG",
+    "EBLUP": "EBLUP",
+    _SAE: "SAE",
+    f"{_SAE} pop": "SAE pop",
+    "EBLUP benchmarked": "EBLUP c",
+    f"{_SAE} benchmarked": "SAE c",
+    f"{_SAE} pop benchmarked": "SAE pop c",
+}
+_KEY = "SAE has the cube root, pop has scales from the population (an oracle), and c is benchmarked."
+_SIGN = "Bias is estimate minus truth; the paper prints the opposite sign."
+
+
+def sections(studies: Studies) -> list[Section]:
+    main, simpler, mse = studies["dutch_transformed"], studies["paper/dutch_simpler"], studies["paper/dutch_mse"]
+    bias = main.by_domain(
+        "table_1",
+        f"Table 1. Totals in million euros, and relative bias (%). {_SIGN} {_KEY}",
+        "relative_bias",
+        _HEADINGS,
+        ["Mean abs.", "Mean"],
+    )
+    bias.data.insert(1, "total", pd.Series(main.performance.truth))
+    overall = main.performance.overall().drop(columns=["truth", "efficiency", "efficiency_mcse"]).head(4)
+    plain = {name: name.replace("intercept and scales", "scales") for name in [*simpler.names[1:], "GREG"]}
+    return [
+        Section(
+            "Point estimates",
+            [
+                replace(bias, significant=("total",)),
+                main.by_domain(
+                    "table_2", f"Table 2. Relative standard error (%). {_KEY}", "relative_se", _HEADINGS, ["Mean"]
+                ),
+                main.by_domain("table_3", f"Table 3. RRMSE (%). {_KEY}", "rrmse", _HEADINGS, ["Mean"]),
+                Table("table_4", f"Table 4. The sum over all industries (%). {_SIGN}", overall),
+            ],
+        ),
+        Section("Estimating the MSE", [_ratios(mse), *_main_figures(mse)]),
+        Section(
+            "Simpler models",
+            [
+                simpler.by_domain(
+                    "table_6",
+                    f"Table 6. Relative bias (%) with a random intercept, with scales too, or with slopes. {_SIGN}",
+                    "relative_bias",
+                    plain,
+                    ["Mean abs."],
+                ),
+                simpler.by_domain("table_7", "Table 7. RRMSE (%) of the same models.", "rrmse", plain, ["Mean"]),
+            ],
+        ),
+        Section("More bootstraps", _appendix_figures(mse)),
+    ]
+
+
+def _ratios(study: PaperStudy) -> Table:
+    columns = {
+        "GREG, formula": ("GREG", "rmse_ratio"),
+        "EBLUP, formula": ("EBLUP", "rmse_ratio"),
+        "SAE, bootstrap MSE": (_SAE, "rmse_ratio"),
+        "SAE, bootstrap variance": (_SAE, "se_ratio"),
+    }
+    values = {heading: study.quality.measures(name)[measure].value for heading, (name, measure) in columns.items()}
+    caption = "Table 5. Root mean estimated MSE or variance, over the empirical RMSE or standard error."
+    return Table("table_5", caption, study.stored.domains[["domain"]].assign(**values))
+
+
+def _main_figures(study: PaperStudy) -> list[Part]:
+    quality = study.quality
+
+    def fewest_and_most(number: int, column: str) -> Chart:
+        stages = quality.relative(_SAE, column)
+        panels = {f"{draws} draws": {"": stages[draws]} for draws in (min(stages), max(stages))}
+        what = column.replace("mse", "MSE")
+        caption = f"Figure {number}. The transformed SAE's {what} by parametric bootstrap. {distributions.BOX}"
+        return Chart(f"figure_{number}", caption, partial(distributions.boxes, panels, *RELATIVE[column]))
+
+    first_ten = {f"{draws} draws": table.iloc[:, :10] for draws, table in quality.relative(_SAE, "variance").items()}
+    return [
+        mse_boxes("figure_1", "Figure 1. The EBLUP's MSE by formula.", quality, ["EBLUP"], "mse"),
+        mse_boxes(
+            "figure_2", "Figure 2. The transformed SAE's variance by parametric bootstrap.", quality, [_SAE], "variance"
+        ),
+        Chart(
+            "figure_3",
+            f"Figure 3. The same by number of draws, in the first ten industries. {distributions.BOX}",
+            partial(distributions.boxes, {_SAE: first_ten}, *RELATIVE["variance"]),
+        ),
+        fewest_and_most(4, "bias"),
+        fewest_and_most(5, "mse"),
+    ]
+
+
+def _appendix_figures(study: PaperStudy) -> list[Part]:
+    caption = "Figure 6. GREG's variance by formula, and its MSE by population bootstrap."
+    charts: list[Part] = [mse_boxes("figure_6", caption, study.quality, ["GREG", "GREG resampled"], "mse")]
+    for name, method in (("EBLUP resampled", "population"), ("EBLUP parametric", "parametric")):
+        for column in ("variance", "bias", "mse"):
+            number = 6 + len(charts)
+            caption = f"Figure {number}. The EBLUP's {column.replace('mse', 'MSE')} by {method} bootstrap."
+            charts.append(mse_boxes(f"figure_{number}", caption, study.quality, [name], column))
+    return charts

@@ -1,0 +1,48 @@
+"""The summary figures that the papers print (published.csv), beside ours."""
+
+from importlib import resources
+
+import numpy as np
+import pandas as pd
+
+from simstudy.paper.studies import PaperStudy, Studies
+from simstudy.report.formats import heading
+
+
+def read_published() -> pd.DataFrame:
+    """Krieg et al.'s biases have their sign turned, to estimate minus truth."""
+    with resources.files("simstudy.paper").joinpath("published.csv").open(encoding="utf-8") as file:
+        return pd.read_csv(file, keep_default_na=False)
+
+
+def comparison(studies: Studies) -> pd.DataFrame:
+    rows = read_published()
+    ours = [_ours(studies[row["study"]], row["estimator"], *row["statistic"].split()) for _, row in rows.iterrows()]
+    return pd.DataFrame(
+        {
+            "paper": rows["paper"],
+            "source": rows["source"],
+            "statistic": rows["statistic"].str.replace(" ", "_").map(heading),
+            "estimator": rows["estimator"],
+            "published": rows["value"],
+            "ours": [value for value, _ in ours],
+            "mcse": [mcse for _, mcse in ours],
+            "population_fitted_to_it": rows["fitted"] == "yes",
+        }
+    )
+
+
+def _ours(study: PaperStudy, name: str, summary: str, measure: str) -> tuple[float, float]:
+    performance = study.performance
+    if measure == "lambda":
+        values = study.parameters.values[name, "lambda"]
+        return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
+    if summary == "overall":
+        row = performance.overall().set_index("estimator").loc[name].to_dict()
+        return float(row[measure]), float(row[f"{measure}_mcse"])
+    if summary == "median":
+        return float(np.nanmedian(performance.wide(measure).loc[name])), performance.median_mcse(name, measure)
+    mean = (
+        study.quality.measures(name)[measure].mean() if measure.endswith("ratio") else performance.mean(name, measure)
+    )
+    return float(mean.value), float(mean.mcse)

@@ -1,0 +1,123 @@
+"""Smith et al. (2021): Tables 3 and 4, Figures 1 to 6, and sections 5.2, 5.4 and 5.5."""
+
+from functools import partial
+
+import pandas as pd
+
+from simstudy.models.least_squares import cooks_distances, orthonormal_basis
+from simstudy.paper.studies import PaperStudy, Studies
+from simstudy.report.figures import distributions, model_checks
+from simstudy.report.figures.performance import curves
+from simstudy.report.formats import Verbatim
+from simstudy.report.parts import Chart, Part, Section, Table
+
+_SHOWN_INDUSTRIES = ["52110", "52321", "52330", "52413", "52630"]
+
+
+def sections(studies: Studies) -> list[Section]:
+    main, tuning = studies["dutch_robust"], studies["paper/dutch_tuning"]
+    reduced, small = studies["paper/dutch_reduced"], studies["paper/dutch_small_model"]
+    bootstrap = {"MQWR with b_phi = 1": tuning.quality.by_domain}
+    weighted = [name for name in tuning.names if name.startswith("weighted MQ")]
+    census = ["MQ", "census MQ", "weighted MQ", "weighted census MQ"]
+    return [
+        Section("The model", [_sample_fit(tuning), _population_fit(main)]),
+        Section(
+            "Repeated sampling",
+            [
+                main.strips("figure_3", "Figure 3. Relative bias by industry.", "relative_bias"),
+                main.strips("figure_4", "Figure 4. RRMSE by industry.", "rrmse"),
+                Chart(
+                    "figure_5",
+                    "Figure 5. Mean bootstrap MSE against the empirical MSE, by industry.",
+                    partial(distributions.estimated_against_empirical, bootstrap),
+                ),
+                Table(
+                    "table_4",
+                    "Table 4. Mean relative bias and RRMSE (%) under models (4) and (5).",
+                    _beside(main, "(4)", small, "(5)"),
+                ),
+            ],
+        ),
+        Section("The tuning constant", _tuning(tuning)),
+        Section(
+            "Outliers, weights and pure prediction",
+            [
+                Table(
+                    "reduced_population",
+                    "Section 5.2. The full population, and without its 29 most influential firms (%).",
+                    _beside(main, "full", reduced, "reduced"),
+                ),
+                Table("weighted_orders", "Section 5.4. Weighted orders (%).", tuning.means(weighted)),
+                Table("pure_prediction", "Section 5.5. Pure prediction, called census here (%).", tuning.means(census)),
+            ],
+        ),
+    ]
+
+
+def _beside(first: PaperStudy, first_label: str, second: PaperStudy, second_label: str) -> pd.DataFrame:
+    table, pair = pd.DataFrame({"estimator": first.names}), {first_label: first.means(), second_label: second.means()}
+    for column, heading in (("mean_bias", "Bias"), ("mean_rrmse", "RRMSE"), ("mcse", "MCSE")):
+        for label, means in pair.items():
+            table[f"{heading}, {label}"] = means[column]
+    return table
+
+
+def _sample_fit(study: PaperStudy) -> Chart:
+    units, effects = study.diagnosis("units", "EBLUP"), study.diagnosis("effects", "EBLUP")
+    plots = {
+        "(a) Residuals": partial(model_checks.residual_plot, units=units),
+        "(b) Firms": partial(
+            model_checks.normal_plot, values=units["residual"].to_numpy(), label="Standardised residual"
+        ),
+        "(c) Industries": partial(
+            model_checks.normal_plot, values=effects["effect"].to_numpy(), label="Predicted effect"
+        ),
+    }
+    return Chart("figure_1", "Figure 1. Model (4), fitted to one sample.", partial(model_checks.titled_panels, plots))
+
+
+def _population_fit(study: PaperStudy) -> Chart:
+    experiment = study.prepared.experiment
+    frame, y = experiment.frame, experiment.response
+    basis = orthonormal_basis(frame.matrix("full"))
+    residuals = basis.residuals(y)
+    units = pd.DataFrame(
+        {"domain": frame.column("ind"), "fitted": y - residuals, "residual": residuals / residuals.std()}
+    )
+    units["cooks_distance"] = cooks_distances(basis, y)
+    plots = {
+        "(a) Residuals": partial(model_checks.residual_plot, units=units),
+        "(b) Influence": partial(model_checks.cooks_plot, units=units),
+    }
+    return Chart(
+        "figure_2",
+        "Figure 2. The fixed part of model (4), fitted to the population.",
+        partial(model_checks.titled_panels, plots),
+    )
+
+
+def _tuning(study: PaperStudy) -> list[Part]:
+    constants = {
+        item["name"]: float(item["swept"]["b_phi"]) for item in study.stored.manifest["estimators"] if item["swept"]
+    }
+    rrmse, errors = (study.performance.wide(column).loc[list(constants)] for column in ("rrmse", "rrmse_mcse"))
+    table = rrmse[_SHOWN_INDUSTRIES].assign(median=rrmse.median(axis=1), mean=rrmse.mean(axis=1))
+    table = table.rename(index=lambda name: f"{constants[name]:.2f}")
+    table.loc["max - min"] = table.max() - table.min()
+    line = pd.DataFrame({"value": constants, "line": ""})
+    panels = {
+        "(a) Mean over the industries": line.assign(
+            mean=rrmse.mean(axis=1), mcse=[float(study.rrmse(name).mcse) for name in constants]
+        ),
+        "(b) Industry 52630": line.assign(mean=rrmse["52630"], mcse=errors["52630"]),
+    }
+    caption = "Figure 6. RRMSE by b_phi, with 95% Monte Carlo intervals."
+    return [
+        Table(
+            "table_3",
+            "Table 3. RRMSE (%) of the robustly adjusted M-quantile estimator.",
+            table.rename_axis(Verbatim("Constant b_phi")).reset_index(),
+        ),
+        Chart("figure_6", caption, partial(curves, "b_phi", "RRMSE (%)", panels)),
+    ]

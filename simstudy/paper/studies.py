@@ -1,0 +1,96 @@
+"""The studies behind the papers' tables, and the ways in which those tables read them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property, partial
+from pathlib import Path
+
+import pandas as pd
+
+from simstudy import bundled
+from simstudy.config.loader import load_config
+from simstudy.metrics import Measure
+from simstudy.report.figures import performance as figures
+from simstudy.report.fitted import Parameters
+from simstudy.report.formats import Verbatim
+from simstudy.report.mse_quality import MseQuality
+from simstudy.report.parts import Chart, Table
+from simstudy.report.performance import Performance
+from simstudy.report.study_page import LABELS
+from simstudy.store.reader import StoredStudy
+from simstudy.study.setup import Study, prepare_study
+
+NAMES = (
+    "aida",
+    "paper/aida_shifts",
+    "paper/aida_variants",
+    "paper/aida_talk",
+    "aida_robust",
+    "dutch_robust",
+    "paper/dutch_small_model",
+    "paper/dutch_reduced",
+    "paper/dutch_tuning",
+    "dutch_transformed",
+    "paper/dutch_simpler",
+    "paper/dutch_mse",
+)
+
+
+def folder_of(root: Path, name: str) -> Path:
+    return root / "studies" / name.rpartition("/")[2]
+
+
+class PaperStudy:
+    def __init__(self, root: Path, name: str) -> None:
+        self._name, self.stored = name, StoredStudy(folder_of(root, name))
+        self.performance = Performance(self.stored, "total")
+        self.quality = MseQuality(self.performance)
+        self.names = self.stored.estimator_names
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        return Parameters(self.stored)
+
+    @cached_property
+    def prepared(self) -> Study:
+        """For the few figures that show the population itself."""
+        return prepare_study(load_config(bundled.studies()[self._name]))
+
+    def rrmse(self, name: str) -> Measure:
+        """The mean over the domains."""
+        return self.performance.mean(name)
+
+    def diagnosis(self, table: str, name: str) -> pd.DataFrame:
+        rows = self.stored.table(f"diagnostics/{table}")
+        return rows[rows["estimator"] == name]
+
+    def strips(
+        self, name: str, caption: str, measure: str, panels: Mapping[str, Mapping[str, str]] | None = None
+    ) -> Chart:
+        """Each panel maps estimators to their labels."""
+        wide = self.performance.wide(measure)
+        tables = {title: wide.loc[list(rows)].rename(index=rows) for title, rows in (panels or {}).items()} or {
+            "": wide
+        }
+        return Chart(name, caption, partial(figures.strips, tables, LABELS[measure]))
+
+    def means(self, names: Iterable[str] | None = None) -> pd.DataFrame:
+        """Median and mean over the domains of the relative bias and the RRMSE."""
+        bias, rrmse = (
+            self.performance.summary(measure).set_index("estimator") for measure in ("relative_bias", "rrmse")
+        )
+        columns = {"median_bias": bias["median"], "mean_bias": bias["mean"], "median_rrmse": rrmse["median"]}
+        columns |= {"mean_rrmse": rrmse["mean"], "mcse": rrmse["mean_mcse"], "replicates": rrmse["replicates"]}
+        return pd.DataFrame(columns).loc[list(names or self.names)].reset_index()
+
+    def by_domain(
+        self, name: str, caption: str, measure: str, headings: Mapping[str, str], footer: Sequence[str]
+    ) -> Table:
+        """Domains down the page, with rows of summaries at the foot."""
+        wide = self.performance.wide(measure).loc[list(headings)].T
+        summaries = {"Median": wide.median(), "Mean": wide.mean(), "Mean abs.": wide.abs().mean()}
+        data = pd.concat([wide, pd.DataFrame({label: summaries[label] for label in footer}).T])
+        data.columns = pd.Index([Verbatim(heading) for heading in headings.values()], dtype=object)
+        return Table(name, caption, data.rename_axis("domain").reset_index())
+
+
+Studies = Mapping[str, PaperStudy]
