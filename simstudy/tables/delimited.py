@@ -7,7 +7,6 @@ import io
 import itertools
 import zlib
 from collections.abc import Collection
-from dataclasses import dataclass
 from pathlib import Path
 
 import pyarrow as pa
@@ -16,20 +15,11 @@ import pyarrow.csv
 from simstudy.config.schema import FileConfig
 from simstudy.encodings import detect_encoding
 from simstudy.errors import DataError
+from simstudy.tables.cells import Cells
 from simstudy.tables.header import SEARCHED_ROWS, find_header
 
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _START_BYTES = 1_000_000
-
-
-@dataclass(frozen=True)
-class Cells:
-    """A file's columns before any cleaning."""
-
-    header: list[str]
-    columns: list[pa.Array]
-    first_row: int
-    likely_decimal: str | None = "."
 
 
 def read_delimited(path: Path, options: FileConfig, wanted: Collection[str], notes: list[str]) -> Cells:

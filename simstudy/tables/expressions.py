@@ -60,7 +60,7 @@ FUNCTIONS: Functions = {
     **{name: getattr(np, name) for name in ("log", "log1p", "log10", "exp", "sqrt", "abs", "floor", "ceil")},
     **{name: getattr(np, name) for name in ("minimum", "maximum", "clip")},
 }
-_TAKE_TEXT = ("where", "is_missing", "fill_missing")
+_TAKE_TEXT = ("where", "is_missing", "fill_missing", "group_sum", "group_rank", "group_first")
 _OPERATORS: Mapping[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -115,6 +115,12 @@ class Expression:
                 return np.array(np.broadcast_to(self._value(self._root, table), len(table)))
         except (TypeError, ValueError, IndexError) as error:
             raise self._error(f"cannot work out '{self.text}': {error}.") from error
+
+    def condition(self, table: Table) -> Array:
+        verdict = self.values(table)
+        if verdict.dtype == object or not np.isin(verdict[~np.isnan(verdict)], (0, 1)).all():
+            raise self._error(f"'{self.text}' is not a condition, such as wp < 50.")
+        return verdict
 
     def _translate(self, match: re.Match[str]) -> str:
         if match[0].startswith("`"):

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from simstudy.config.schema import FileConfig
-from simstudy.errors import DataError, suggestion
-from simstudy.tables.delimited import Cells, read_delimited
+from simstudy.errors import DataError, SimstudyError, suggestion
+from simstudy.tables.binary import READERS
+from simstudy.tables.cells import Cells, from_pandas
+from simstudy.tables.delimited import read_delimited
 from simstudy.tables.header import match_names
 from simstudy.tables.numbers import MISSING_MARKS, blank
 from simstudy.tables.table import Table
@@ -23,7 +24,7 @@ def read_table(options: FileConfig, wanted: Collection[str], role: str) -> Table
     if isinstance(options.file, Path):
         source, cells = str(options.file), _read_file(options.file, options, wanted, notes)
     elif isinstance(options.file, pd.DataFrame):
-        source, cells = f"the {role} DataFrame", _from_pandas(options.file, wanted)
+        source, cells = f"the {role} DataFrame", from_pandas(_with_index(options.file, wanted))
     else:
         raise DataError(f"the {role} must be the path of a file or a pandas DataFrame.")
     names = match_names(cells.header, wanted, source, notes)
@@ -48,25 +49,17 @@ def _read_file(path: Path, options: FileConfig, wanted: Collection[str], notes: 
         nearby = [other.name for other in path.parent.glob(f"*{path.suffix}")] if path.parent.is_dir() else []
         raise DataError(f"{path}: no such file. {suggestion(path.name, nearby) if nearby else ''}".strip())
     try:
-        if path.suffix.lower() in (".parquet", ".pq"):
-            table = pq.read_table(path)
-            return Cells(table.column_names, [column.combine_chunks() for column in table.columns], 1)
-        return read_delimited(path, options, wanted, notes)
-    except (OSError, pa.ArrowException) as error:
-        raise DataError(f"{path}: cannot be read: {getattr(error, 'strerror', None) or error}.") from error
+        return READERS.get(path.suffix.lower(), read_delimited)(path, options, wanted, notes)
+    except (SimstudyError, MemoryError):
+        raise
+    except Exception as error:  # each library has its own ways to report a damaged file
+        cause = getattr(error, "strerror", None) or str(error).strip().partition("\n")[0].rstrip(".") or "it is damaged"
+        raise DataError(f"{path}: cannot be read: {cause}.") from error
 
 
-def _from_pandas(data: pd.DataFrame, wanted: Collection[str]) -> Cells:
-    if indexes := [name for name in data.index.names if name in wanted and name not in data.columns]:
-        data = data.reset_index(indexes)
-    columns = []
-    for _, values in data.items():
-        try:
-            column = pa.array(values, from_pandas=True)
-        except (pa.ArrowException, OverflowError):  # numbers and text in one column
-            column = pa.array([None if pd.isna(value) else str(value) for value in values], pa.string())
-        columns.append(column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column)
-    return Cells([str(name) for name in data.columns], columns, 1)
+def _with_index(data: pd.DataFrame, wanted: Collection[str]) -> pd.DataFrame:
+    named = [name for name in data.index.names if name in wanted and name not in data.columns]
+    return data.reset_index(named) if named else data
 
 
 def _clean(column: pa.Array, missing_codes: tuple[str, ...]) -> pa.Array:
@@ -75,6 +68,10 @@ def _clean(column: pa.Array, missing_codes: tuple[str, ...]) -> pa.Array:
         column = column.dictionary_decode()
     if pa.types.is_boolean(column.type):
         return column.cast(pa.int8())
+    if pa.types.is_float32(column.type):  # by its shortest spelling, or the code 47.1 would be 47.099998
+        column = column.cast(pa.string()).cast(pa.float64())
+    if pa.types.is_binary(column.type) or pa.types.is_duration(column.type):
+        column = pa.array([None if value is None else str(value) for value in column.to_pylist()], pa.string())
     if pa.types.is_decimal(column.type):
         column = column.cast(pa.string())
     if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
