@@ -3,7 +3,7 @@ CONFIG ?= aida.yaml
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 PASSED := $(if $(REPLICATES),--replicates $(REPLICATES)) $(if $(JOBS),--jobs $(JOBS))
 
-.PHONY: run install test lint bench paper
+.PHONY: run install test test-slow lint bench paper
 
 run: .venv/installed
 	$(BIN)/simstudy run "$(CONFIG)" $(PASSED) $(ARGS)
@@ -14,12 +14,16 @@ paper: .venv/installed
 install: .venv/installed
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n auto $(ARGS)
+	$(BIN)/pytest -n auto -m "not slow" $(ARGS)
+
+test-slow: .venv/installed-dev
+	$(BIN)/pytest -m slow $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: .venv/installed-dev
 	benchmarks/install_r.sh
@@ -29,7 +33,7 @@ bench: .venv/installed-dev
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | .venv/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --editable ".[files,forest]"
 	touch $@
 
 .venv/installed-dev: pyproject.toml | .venv/pyvenv.cfg

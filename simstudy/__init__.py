@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from simstudy.api import estimate, load, run
+    from simstudy.arrays import Array, Groups
     from simstudy.design.sample import Sample
+    from simstudy.design.variance import direct_means
     from simstudy.errors import (
         ConfigError,
         DataError,
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
         SimstudyError,
         StoreError,
     )
+    from simstudy.estimators.catalogue import get_method
     from simstudy.estimators.fits import nested_error_fit
     from simstudy.estimators.interface import (
         Column,
@@ -32,31 +35,44 @@ if TYPE_CHECKING:
     )
     from simstudy.estimators.prediction import predicted_totals
     from simstudy.indicators.plugins import indicator
+    from simstudy.models.families import positive_shift
+    from simstudy.models.glmm import fit_glmm
+    from simstudy.models.least_squares import orthonormal_basis
+    from simstudy.models.nested_error import fit_nested_error
     from simstudy.population.frame import Frame
     from simstudy.report.survey_page import SurveyResults
-    from simstudy.results import Results
+    from simstudy.results import Results, ScenarioResults
 
 _HOMES = {
     # Running studies and surveys
     "api": ("run", "load", "estimate"),
-    "results": ("Results",),
+    "results": ("Results", "ScenarioResults"),
     "report.survey_page": ("SurveyResults",),
-    # Writing plugins
+    # Declaring plugins
     "estimators.interface": (
         "estimator",
         "Estimate",
-        "estimate_of",
         "Formula",
         "Column",
         "Columns",
         "EstimatorName",
         "Positive",
+        "estimate_of",
     ),
     "indicators.plugins": ("indicator",),
+    # What a plugin is handed
     "design.sample": ("Sample",),
     "population.frame": ("Frame",),
+    "arrays": ("Array", "Groups"),
+    # Parts to build estimators from
+    "estimators.catalogue": ("get_method",),
     "estimators.fits": ("nested_error_fit",),
     "estimators.prediction": ("predicted_totals",),
+    "design.variance": ("direct_means",),
+    "models.nested_error": ("fit_nested_error",),
+    "models.glmm": ("fit_glmm",),
+    "models.least_squares": ("orthonormal_basis",),
+    "models.families": ("positive_shift",),
     # Errors
     "errors": (
         "SimstudyError",
@@ -69,34 +85,7 @@ _HOMES = {
         "FitError",
     ),
 }
-__all__ = [
-    "Column",
-    "Columns",
-    "ConfigError",
-    "DataError",
-    "DesignError",
-    "Estimate",
-    "EstimatorName",
-    "FitError",
-    "Formula",
-    "Frame",
-    "InputError",
-    "Positive",
-    "Results",
-    "RunError",
-    "Sample",
-    "SimstudyError",
-    "StoreError",
-    "SurveyResults",
-    "estimate",
-    "estimate_of",
-    "estimator",
-    "indicator",
-    "load",
-    "nested_error_fit",
-    "predicted_totals",
-    "run",
-]
+__all__ = [name for names in _HOMES.values() for name in names]
 
 
 def __getattr__(name: str) -> Any:

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.commands.estimate import check_folder, estimate_survey, write_survey
-from simstudy.commands.run import RunOptions, run_study
+from simstudy.commands.run import RunOptions, run_scenarios, run_study
 from simstudy.config.loader import ConfigLike, load_config
 from simstudy.report.survey_page import SurveyResults
-from simstudy.results import Results
-from simstudy.runner.workers import Workers, local_workers, worker_count
+from simstudy.results import Results, ScenarioResults
+from simstudy.runner.workers import local_workers, worker_count
+from simstudy.store.manifest import read_manifest
 from simstudy.store.writer import locked
 from simstudy.study.setup import prepare_study, prepare_survey
 
@@ -25,26 +26,31 @@ def run(
     overwrite: bool = False,
     report: bool = True,
     debug: bool = False,
-) -> Results:
+) -> Results | ScenarioResults:
     """Run or resume a study, in results/<name> unless `out` is given.
 
     `config` is a path, the name of a bundled study or a dict; `settings` replace its values by dotted key.
     `jobs` defaults to every core. `debug` runs in this process and lets an estimator's exception through.
     """
     loaded = load_config(config, {**(settings or {}), **({} if replicates is None else {"replicates": replicates})})
-    folder = Path(out or Path("results") / loaded.config.name)
-    study = prepare_study(loaded)
+    folder, options = Path(out or Path("results") / loaded.config.name), RunOptions(jobs, scheduler, overwrite, debug)
+    count = worker_count(jobs)
+    for _, later in loaded.scenarios[1:]:  # so that the last one's mistake does not wait for the others to run
+        prepare_study(later, quietly=True)
+    study = prepare_study(loaded, quietly=bool(loaded.scenarios))
     with locked(folder):
-        run_study(study, folder, RunOptions(jobs, scheduler, overwrite, debug))
-        results = Results(folder)
+        (run_scenarios if loaded.scenarios else run_study)(study, folder, options)
+        del study
+        results = load(folder)
         if report:
-            results.write_report()
+            with local_workers(count) as workers:
+                results.write_report(workers)
     return results
 
 
-def load(folder: str | Path) -> Results:
+def load(folder: str | Path) -> Results | ScenarioResults:
     """The stored results of a study, whole or partial."""
-    return Results(folder)
+    return ScenarioResults(folder) if "scenarios" in read_manifest(Path(folder)) else Results(folder)
 
 
 def estimate(
@@ -64,5 +70,5 @@ def estimate(
     with local_workers(count) as workers:
         results = estimate_survey(survey, workers, debug)
         if out is not None:
-            write_survey(results, Path(out), Workers(1), report)
+            write_survey(results, Path(out), workers, report)
     return results

@@ -177,6 +177,22 @@ def list_methods(
     )
 
 
+@app.command()
+def init(path: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("study.yaml")) -> None:
+    """Write a commented starter study."""
+    from simstudy.commands.starter import write_starter
+
+    write_starter(path)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of a config, for an editor."""
+    from simstudy.commands.starter import config_schema
+
+    print(config_schema(), end="")
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a label must not crash a console that lacks its letters

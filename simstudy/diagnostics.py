@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from simstudy.arrays import Array, ratio
+from simstudy.arrays import Array
 from simstudy.design.sample import Sample
 from simstudy.estimators import fits
 from simstudy.estimators.unit_model import UnitModel
@@ -34,7 +34,7 @@ def diagnose(sample: Sample, name: str, model: UnitModel, best_lambda: float | N
         "domain": labels[sample.domain],
         "transformed": y,
         "fitted": fitted,
-        "residual": ratio(y - fitted, model.unit_sd(sample)),
+        "residual": model.standardised_residuals(sample),
         "cooks_distance": cooks_distances(fits.model_basis(sample, model.formula), y),
     }
     sampled = sample.domains.sizes > 0
@@ -63,7 +63,7 @@ def statistics(sample: Sample, model: UnitModel) -> dict[str, float]:
                 "icc": fit.sigma2_u / random,
             }
         if not np.array_equal(beta, model.beta):
-            values |= fits.coefficients(sample, model.formula, beta, "unweighted_beta")
+            values |= sample.frame.named(model.formula, beta, "unweighted_beta")
     return values | _shape("residual", y - x @ beta) | _shape("effect", effects[sample.domains.sizes > 0])
 
 

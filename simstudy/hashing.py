@@ -8,7 +8,7 @@ from typing import Any
 
 def source_hash(function: Callable[..., Any]) -> str:
     """Of the function's module where that is a file; else of its code, and of what it refers to."""
-    if function.__module__.startswith("simstudy."):
+    if str(function.__module__).startswith("simstudy."):
         return ""
     try:
         module = inspect.getmodule(function)
@@ -21,7 +21,7 @@ def source_hash(function: Callable[..., Any]) -> str:
 def _describe(value: Any, seen: set[int]) -> str:
     if inspect.iscode(value):
         return repr((value.co_code, value.co_names, [_describe(constant, seen) for constant in value.co_consts]))
-    if inspect.isfunction(value) and id(value) not in seen and not value.__module__.startswith("simstudy."):
+    if inspect.isfunction(value) and id(value) not in seen and not str(value.__module__).startswith("simstudy."):
         seen.add(id(value))
         referred = [value.__globals__.get(name) for name in value.__code__.co_names]
         referred += [cell.cell_contents for cell in value.__closure__ or ()]

@@ -1,25 +1,67 @@
 """A study's results, for use from Python."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from simstudy.errors import InputError, suggestion
+from simstudy.config.sweeps import show
+from simstudy.errors import InputError, StoreError, suggestion
 from simstudy.report.figures.canvas import drawn
 from simstudy.report.parts import Chart, Page, Table
 from simstudy.report.performance import Performance
 from simstudy.report.publishing import publish, table_html
+from simstudy.report.scenario_page import scenario_page
 from simstudy.report.study_page import study_page
 from simstudy.runner.workers import Workers
+from simstudy.store import manifest as manifests
 from simstudy.store.reader import StoredStudy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Results(StoredStudy):
+class _Reported(ABC):
+    folder: Path
+
+    @property
+    @abstractmethod
+    def page(self) -> Page: ...
+
+    @property
+    @abstractmethod
+    def ranking(self) -> pd.DataFrame: ...
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The report's tables, by the names of their files."""
+        return {part.name: part.data for part in self.page.parts() if isinstance(part, Table)}
+
+    @property
+    def figure_names(self) -> list[str]:
+        return [part.name for part in self.page.parts() if isinstance(part, Chart)]
+
+    def figure(self, name: str | None = None) -> "Figure":
+        """One of the report's figures; by default the first, of RRMSEs."""
+        for part in self.page.parts():
+            if isinstance(part, Chart) and name in (None, part.name):
+                return drawn(part.draw, self.page.remark)
+        raise InputError(f"There is no figure '{name}'. {suggestion(name, self.figure_names)}")
+
+    def write_report(self, workers: Workers | None = None) -> Path:
+        return publish(self.page, self.folder, workers or Workers(1))
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.page.subtitle} {self.page.remark}".strip() + ">"
+
+    def _repr_html_(self) -> str:
+        return table_html(Table("ranking", f"{self.page.subtitle} {self.page.remark}", self.ranking))
+
+
+class Results(StoredStudy, _Reported):
     """`estimates`, `parameters`, `events`, `truth`, `allocation`, `performance` and `ranking` are DataFrames."""
 
     @cached_property
@@ -36,36 +78,62 @@ class Results(StoredStudy):
         rankings = [item.ranking.assign(indicator=name) for name, item in self.by_indicator.items()]
         return pd.concat(rankings, ignore_index=True)
 
-    @property
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """The report's tables, by the names of their files."""
-        return {part.name: part.data for part in self._page.parts() if isinstance(part, Table)}
-
-    @property
-    def figure_names(self) -> list[str]:
-        return list(self._charts)
-
-    def figure(self, name: str | None = None) -> "Figure":
-        """One of the report's figures; by default the first, of RRMSEs."""
-        if name is not None and name not in self._charts:
-            raise InputError(f"There is no figure '{name}'. {suggestion(name, self._charts)}")
-        return drawn(self._charts[name or self.figure_names[0]].draw, self._page.remark)
-
-    def write_report(self, workers: Workers | None = None) -> Path:
-        return publish(self._page, self.folder, workers or Workers(1))
-
     @cached_property
-    def _page(self) -> Page:
+    def page(self) -> Page:
         return study_page(self, self.by_indicator)
 
+
+class ScenarioResults(_Reported):
+    """A sweep over scenarios. Its DataFrames have a column `scenario`, and one for each swept key."""
+
+    def __init__(self, folder: str | Path) -> None:
+        self.folder = Path(folder)
+        self.manifest = manifests.read_manifest(self.folder)
+        self._started = [item for item in self.manifest["scenarios"] if (self._home(item) / manifests.NAME).exists()]
+        if not self._started:
+            raise StoreError(f"{folder} has no results yet.")
+
     @property
-    def _charts(self) -> dict[str, Chart]:
-        return {part.name: part for part in self._page.parts() if isinstance(part, Chart)}
+    def scenarios(self) -> dict[str, Results]:
+        """Each scenario's own results, by its label."""
+        return {item["label"]: Results(self._home(item)) for item in self._started}
 
-    def __repr__(self) -> str:
-        kind = "synthetic population, " if self.manifest["population"]["synthetic"] else ""
-        partial = f" of {self.manifest['replicates']:,}" if self.is_partial else ""
-        return f"<Results: {kind}{len(self.estimator_names)} estimators, {self.replicates:,}{partial} replicates>"
+    @property
+    def is_partial(self) -> bool:
+        return len(self._started) < len(self.manifest["scenarios"]) or any(
+            item.is_partial for item in self.scenarios.values()
+        )
 
-    def _repr_html_(self) -> str:
-        return f"<p>{repr(self).strip('<>')}</p>{table_html(Table('ranking', '', self.ranking))}"
+    @property
+    def estimates(self) -> pd.DataFrame:
+        return self._stacked(lambda results: results.estimates)
+
+    @property
+    def performance(self) -> pd.DataFrame:
+        return self._stacked(lambda results: results.performance)
+
+    @cached_property
+    def ranking(self) -> pd.DataFrame:
+        return self._stacked(lambda results: results.ranking)
+
+    @cached_property
+    def page(self) -> Page:
+        return scenario_page(self.manifest, self.ranking, self._started, self.is_partial)
+
+    def write_report(self, workers: Workers | None = None) -> Path:
+        for item in self._started:
+            Results(self._home(item)).write_report(workers)
+        return super().write_report(workers)
+
+    def _home(self, item: dict[str, Any]) -> Path:
+        return manifests.scenario_folder(self.folder, item["folder"])
+
+    def _stacked(self, read: Callable[[Results], pd.DataFrame]) -> pd.DataFrame:
+        parts = []
+        for item in self._started:
+            values = {
+                key: value if isinstance(value, int | float) else show(value) for key, value in item["values"].items()
+            }
+            table = read(Results(self._home(item)))
+            parts.append(pd.concat([pd.DataFrame({"scenario": item["label"], **values}, table.index), table], axis=1))
+        return pd.concat(parts, ignore_index=True)

@@ -24,7 +24,11 @@ _Row = tuple[str, str, float, str]
 
 def check_config(config: ConfigLike, settings: Mapping[str, Any], jobs: int | None, debug: bool) -> None:
     loaded = load_config(config, settings)
-    if loaded.config.design:
+    if loaded.scenarios:
+        for scenario, variant in loaded.scenarios:
+            print(f"\nScenario: {scenario.label}")
+            _check_study(prepare_study(variant), worker_count(jobs), debug)
+    elif loaded.config.design:
         _check_study(prepare_study(loaded), worker_count(jobs), debug)
     else:
         _check_survey(prepare_survey(loaded), debug)

@@ -1,7 +1,6 @@
 """Running or resuming a simulation study."""
 
 import math
-from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,13 +13,14 @@ from simstudy.diagnostics import Diagnosis, diagnose
 from simstudy.errors import FitError
 from simstudy.estimators.interface import estimate_of
 from simstudy.estimators.unit_model import UnitModel
-from simstudy.runner.experiment import Chunk, Task, one_thread, run_task
+from simstudy.runner.experiment import Chunk, Experiment, Task, one_thread, run_task
 from simstudy.runner.schedule import Costs, outstanding, split
-from simstudy.runner.workers import Workers, cluster_workers, local_workers, worker_count
+from simstudy.runner.workers import Parcel, Workers, cluster_workers, local_workers, worker_count
+from simstudy.store.manifest import scenario_folder
 from simstudy.store.reader import StoredStudy
-from simstudy.store.writer import Writer
+from simstudy.store.writer import Writer, locked, open_scenarios
 from simstudy.study import description
-from simstudy.study.setup import Study
+from simstudy.study.setup import Study, prepare_study
 from simstudy.terminal import progress, say
 
 _FIRST_LOOK = 100
@@ -45,25 +45,38 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
     writer = Writer(folder, manifest, description.tables(study) | _diagnostics(study), options.overwrite)
     if writer.damaged:
         say(f"{writer.damaged} damaged chunk(s) will be computed again.")
-    with ExitStack() as stack:
-        if options.scheduler and not options.debug:
-            workers = stack.enter_context(cluster_workers(options.scheduler, study.experiment))
-        else:
-            workers = stack.enter_context(local_workers(1 if options.debug else worker_count(options.jobs)))
-        _fill(study, writer, workers, options)
+    payload: Experiment | Parcel
+    if options.scheduler and not options.debug:
+        pool = cluster_workers(options.scheduler, payload := study.experiment.parcel())
+    else:
+        pool, payload = local_workers(1 if options.debug else worker_count(options.jobs)), study.experiment
+    with pool as workers:
+        _fill(study.experiment, payload, writer, workers, options)
         while isinstance(rule, PrecisionConfig) and (more := _next_aim(StoredStudy(folder), rule)):
             writer.aim_at(more)
-            _fill(study, writer, workers, options)
+            _fill(study.experiment, payload, writer, workers, options)
 
 
-def report_failures(chunk: Chunk) -> None:
+def run_scenarios(first: Study, folder: Path, options: RunOptions) -> None:
+    """Each scenario is a study of its own, in a folder below this one."""
+    loaded = first.loaded
+    open_scenarios(folder, description.describe_scenarios(first), options.overwrite)
+    for number, (scenario, config) in enumerate(loaded.scenarios, 1):
+        say(f"\nScenario {number} of {len(loaded.scenarios)}: {scenario.label}")
+        with locked(home := scenario_folder(folder, scenario.folder)):
+            run_study(prepare_study(config), home, options)
+
+
+def _report_failures(chunk: Chunk) -> None:
     for name, outcome in zip(chunk.task.estimators, chunk.outcomes[0], strict=True):
         for event in outcome.failures:
             say(f"'{name}' failed on replicate {chunk.task.replicates[0]}: {event.message}")
 
 
-def _fill(study: Study, writer: Writer, workers: Workers, options: RunOptions) -> None:
-    experiment, aim = study.experiment, writer.manifest["replicates"]
+def _fill(
+    experiment: Experiment, payload: Experiment | Parcel, writer: Writer, workers: Workers, options: RunOptions
+) -> None:
+    aim = writer.manifest["replicates"]
     if not (stretches := outstanding(writer.done, aim)):
         say(f"All {aim:,} replicates are already stored.")
         return
@@ -74,7 +87,7 @@ def _fill(study: Study, writer: Writer, workers: Workers, options: RunOptions) -
     # One replicate here, to show a broken estimator at once and to size the tasks.
     trial = run_task(experiment, Task(stretches[0].replicates[:1], stretches[0].estimators), options.debug)
     writer.add(trial)
-    report_failures(trial)
+    _report_failures(trial)
     costs = Costs({estimator.name: estimator for estimator in experiment.estimators}, trial)
     tasks = list(split(outstanding(writer.done, aim), costs, workers.count))
     work = sum(map(costs.of_task, tasks))
@@ -82,7 +95,7 @@ def _fill(study: Study, writer: Writer, workers: Workers, options: RunOptions) -
         workers = Workers(1)
     with progress("Replicates", count, work + 1e-9) as advance:
         advance(1, 1e-9)
-        for chunk in workers.map(run_task, ((experiment, task, options.debug) for task in tasks)):
+        for chunk in workers.map(run_task, ((payload, task, options.debug) for task in tasks)):
             writer.add(chunk)
             advance(len(chunk.task.replicates), costs.of_task(chunk.task))
 

@@ -3,6 +3,7 @@
 import inspect
 import textwrap
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from simstudy import bundled
@@ -14,12 +15,24 @@ from simstudy.report.fitted import event_summary
 from simstudy.report.parts import Table
 from simstudy.report.study_page import verdict_sentence
 from simstudy.report.survey_page import SurveyResults
-from simstudy.results import Results
+from simstudy.results import Results, ScenarioResults
 
 _COLUMNS = ["rank", "estimator", "mean_rrmse", "mcse", "mean_abs_bias", "median_efficiency", "replicates"]
 
 
-def print_study(results: Results) -> None:
+def print_study(results: Results | ScenarioResults) -> None:
+    if isinstance(results, Results):
+        _print_ranking(results)
+    else:
+        for part in results.page.parts():
+            if isinstance(part, Table) and not part.is_detail:
+                show(replace(part, caption=f"{part.caption} {results.page.remark}"))
+    print(f"\nResults: {results.folder}")
+    if (report := results.folder / "report.html").exists():
+        print(f"Report:  {report}, with tables/ and figures/ beside it")
+
+
+def _print_ranking(results: Results) -> None:
     synthetic = ", on a synthetic population" if results.manifest["population"]["synthetic"] else ""
     for indicator, performance in results.by_indicator.items():
         ranking = performance.ranking
@@ -32,9 +45,6 @@ def print_study(results: Results) -> None:
     events = event_summary(results)
     if len(failures := events[events["level"] == "failure"]):
         show(Table("", "Failures", failures[["estimator", "replicates", "first_message"]]))
-    print(f"\nResults: {results.folder}")
-    if (report := results.folder / "report.html").exists():
-        print(f"Report:  {report}, with tables/ and figures/ beside it")
 
 
 def print_survey(results: SurveyResults, folder: Path) -> None:

@@ -1,12 +1,14 @@
 """From a path, a bundled name or a dict to a validated config."""
 
+import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from simstudy import bundled
+from simstudy.config.scenarios import Scenario, expand_scenarios
 from simstudy.config.schema import Config
 from simstudy.config.sweeps import Variant, expand
 from simstudy.config.validation import validate
@@ -24,6 +26,8 @@ class LoadedConfig:
     """What messages call the config."""
     folder: Path
     """What its paths are relative to."""
+    scenarios: tuple[tuple[Scenario, "LoadedConfig"], ...] = ()
+    """If there are any, the rest describes the first of them."""
 
     @property
     def baseline(self) -> str:
@@ -42,10 +46,31 @@ def load_config(config: ConfigLike, settings: Mapping[str, Any] | None = None) -
         data, source, folder, name = read_yaml(path), str(path), path.resolve().parent, path.stem
         if not isinstance(data, dict):
             raise ConfigError(f"{source}: not a study. It needs the keys `population`, `design` and `estimators`.")
-    for key, value in (settings or {}).items():
+    settings = {key: _from_here(key, value) for key, value in (settings or {}).items()}
+    data = {"name": name} | _with_settings(data, settings, source)
+    if isinstance(sweep := data.get("scenarios") or {}, Mapping):  # setting a swept key picks that one value
+        sweep = data["scenarios"] = {key: values for key, values in sweep.items() if key not in settings}
+    scenarios = tuple(
+        (scenario, _load(_with_settings(data, scenario.values, source), f"{source} ({scenario.label})", folder))
+        for scenario in expand_scenarios(sweep, source)
+    )
+    return replace(scenarios[0][1], scenarios=scenarios) if scenarios else _load(data, source, folder)
+
+
+def _from_here(key: str, value: Any) -> Any:
+    """A path that is set from outside the config is looked for in the working folder first."""
+    is_path = key.endswith((".file", ".table", "plugins")) and isinstance(value, str) and os.path.exists(value)  # noqa: PTH110
+    return Path(value).resolve() if is_path else value
+
+
+def _with_settings(data: dict[str, Any], settings: Mapping[str, Any], source: str) -> dict[str, Any]:
+    for key, value in settings.items():
         data = _replaced(data, re.findall(r"[^.\[\]]+", key), value, f"{source}: {key}")
     # A heading with everything under it commented out reads as null.
-    data = {"name": name} | {key: value for key, value in data.items() if value is not None}
+    return {key: value for key, value in data.items() if value is not None}
+
+
+def _load(data: dict[str, Any], source: str, folder: Path) -> LoadedConfig:
     validated = validate(Config, data, source, folder=folder)
     loaded = LoadedConfig(validated, expand(validated.estimators, source), source, folder)
     names = [variant.name for variant in loaded.variants]

@@ -17,11 +17,19 @@ class FileConfig(Section):
     decimal: Literal[".", ","] | None = None
     missing_codes: Texts = ()
     sheet: Text | None = None
+    value_labels: bool | None = None
 
 
 class InfluenceConfig(Section):
     model: Text
     count: Count
+
+
+class ContaminationConfig(Section):
+    share: Annotated[float, Field(ge=0, le=1)]
+    factor: float = 10.0
+    among: Text | None = None
+    seed: Seed = 1
 
 
 class PopulationConfig(FileConfig):
@@ -33,6 +41,7 @@ class PopulationConfig(FileConfig):
     keep: Text | None = None
     missing: Literal["error", "drop"] = "error"
     drop_influential: InfluenceConfig | None = None
+    contaminate: ContaminationConfig | None = None
     aggregate_to: Text | None = None
     weights: Text | None = None
 
@@ -41,6 +50,17 @@ class PopulationConfig(FileConfig):
         if (self.file is None) == (self.synthetic is None):
             raise ValueError("give either `file` or `synthetic`")
         return self
+
+
+class ClusterConfig(Section):
+    column: Text
+    units: Count
+
+
+class NonResponseConfig(Section):
+    probability: Text
+    reweight: Literal["classes", "probability", "none"] = "classes"
+    classes: Texts | None = None
 
 
 class DesignConfig(Section):
@@ -53,6 +73,10 @@ class DesignConfig(Section):
     unreliable: tuple[dict[Text, Text], ...] = ()
     table: DataFile = None
     fit_table: bool = False
+    take_all: Text | None = None
+    pps: Text | None = None
+    clusters: ClusterConfig | None = None
+    nonresponse: NonResponseConfig | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -62,6 +86,8 @@ class DesignConfig(Section):
                 raise ValueError(f"`allocation: {self.allocation}` needs `{key}`")
         if self.table is not None and self.allocation != "table":
             raise ValueError("`table` needs `allocation: table`")
+        if self.take_all and self.clusters:
+            raise ValueError("`take_all` picks units, so it cannot be combined with `clusters`")
         return self
 
 
@@ -111,6 +137,7 @@ class ReportConfig(Section):
     diagnostics: DiagnosticsConfig | None = None
     map: MapConfig | None = None
     workbook: bool = False
+    target_rrmse: Annotated[tuple[Annotated[float, Field(gt=0)], ...], BeforeValidator(as_list)] = ()
 
 
 class PrecisionConfig(Section):
@@ -136,6 +163,7 @@ class Config(Section):
     threshold: float | None = None
     plugins: Annotated[tuple[File, ...], BeforeValidator(as_list)] = ()
     estimators: Annotated[tuple[EstimatorConfig, ...], Field(min_length=1)]
+    scenarios: dict[str, tuple[Any, ...]] = Field(default_factory=dict)
     report: ReportConfig = ReportConfig()
 
     @model_validator(mode="after")

@@ -52,13 +52,13 @@ def expand(estimators: Sequence[EstimatorConfig], source: str) -> tuple[Variant,
     return tuple(variants.values())
 
 
-def fill(template: str, values: Mapping[str, Any]) -> str:
+def _fill(template: str, values: Mapping[str, Any]) -> str:
     """The template with each {option} replaced. Other braces stay as typed."""
 
     def replace(match: re.Match[str]) -> str:
         if match[1] not in values:
             return match[0]
-        return format(values[match[1]], match[2]) if match[2] else _show(values[match[1]])
+        return format(values[match[1]], match[2]) if match[2] else show(values[match[1]])
 
     return _PLACEHOLDER.sub(replace, template)
 
@@ -67,11 +67,11 @@ def _name(family: str, options: Mapping[str, Any], swept: Mapping[str, Any]) -> 
     named = {match[1] for match in _PLACEHOLDER.finditer(family)}
     if swept and (unknown := named - options.keys()):
         raise ValueError(f"{{{min(unknown)}}} is not among its options, {', '.join(options)}")
-    unnamed = [f"{key}={_show(value)}" for key, value in swept.items() if key not in named]
-    return " ".join([fill(family, options), *unnamed])
+    unnamed = [f"{key}={show(value)}" for key, value in swept.items() if key not in named]
+    return " ".join([_fill(family, options), *unnamed])
 
 
-def _show(value: Any) -> str:
+def show(value: Any) -> str:
     if isinstance(value, list | tuple):
-        return "+".join(map(_show, value))
+        return "+".join(map(show, value))
     return "none" if value is None else str(value).lower() if isinstance(value, bool) else str(value)

@@ -1,17 +1,20 @@
 """From the `design` block and a population to a sampler and its allocation table."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Array, Groups, ratio
-from simstudy.config.schema import DesignConfig, FileConfig
+from simstudy.config.schema import DesignConfig, NonResponseConfig
 from simstudy.design.allocation import allocate
-from simstudy.design.samplers import Sampler, StratifiedSampler
-from simstudy.errors import DataError, DesignError, listing, suggestion
+from simstudy.design.allocation_table import given_sizes
+from simstudy.design.samplers import NonResponse, ProportionalSampler, Sampler, StratifiedSampler, TwoStageSampler
+from simstudy.errors import DataError, DesignError, suggestion
 from simstudy.models.imputation import cell_variances, impute_variances
-from simstudy.tables.reading import read_table
+from simstudy.population.needs import Needs
+from simstudy.tables.expressions import Expression
 from simstudy.tables.table import Table
 
 
@@ -22,31 +25,92 @@ class Design:
     """The stratum columns, `population_size` and `sample_size`."""
 
 
-def plan_design(config: DesignConfig, table: Table) -> Design:
-    strata = table.cells(config.strata)
+def add_needs(config: DesignConfig, needs: Needs, source: str) -> None:
+    needs.codes |= dict.fromkeys(config.strata, f"{source}: design.strata")
+    if config.variable and config.allocation in ("neyman", "power"):
+        needs.numbers[config.variable] = f"{source}: design.variable"
+    if config.pps:
+        needs.numbers[config.pps] = f"{source}: design.pps"
+    if config.clusters:
+        needs.codes[config.clusters.column] = f"{source}: design.clusters.column"
+    if config.nonresponse:
+        needs.codes |= dict.fromkeys(config.nonresponse.classes or (), f"{source}: design.nonresponse.classes")
+    for key, expression in _expressions(config, source).items():
+        needs.either |= dict.fromkeys(expression.columns, f"{source}: design.{key}")
+
+
+def _expressions(config: DesignConfig, source: str) -> dict[str, Expression]:
+    texts = {"take_all": config.take_all, "nonresponse": config.nonresponse.probability if config.nonresponse else None}
+    return {key: Expression(text, f"{source}: design.{key}") for key, text in texts.items() if text}
+
+
+def plan_design(config: DesignConfig, table: Table, source: str) -> Design:
+    expressions = _expressions(config, source)
+    strata, is_certain = table.cells(config.strata), np.zeros(len(table), dtype=bool)
+    if config.take_all:
+        is_certain = expressions["take_all"].condition(table) == 1
+        strata = strata.cross(Groups(is_certain.astype(np.intp), ("sampled", "take-all")))
     keys = {name: table.codes(name).take(strata.firsts) for name in config.strata}
-    labels = pd.DataFrame({name: np.array(key.labels)[key.codes] for name, key in keys.items()}, range(len(strata)))
+    allocation = pd.DataFrame({name: np.array(key.labels)[key.codes] for name, key in keys.items()}, range(len(strata)))
+    # What the first stage selects: units, or clusters of them.
+    clusters = strata.cross(table.codes(config.clusters.column)) if config.clusters else None
+    first_stage = strata.take(clusters.firsts) if clusters else strata
+
+    def totals(column: str) -> Array:
+        return clusters.sum(table.numbers(column)) if clusters else table.numbers(column)
+
+    taken, is_free = first_stage.sizes.copy(), ~is_certain[strata.firsts]
     if config.allocation == "table":
-        taken = _given_sizes(config, labels, strata)
+        taken[is_free] = given_sizes(config, allocation[is_free], taken[is_free], int(is_certain.sum()))
     else:
-        assert config.size is not None
-        taken = allocate(_measures(config, table, strata, keys), strata.sizes, config.size, config.minimum)
-    return Design(StratifiedSampler(strata, taken), labels.assign(population_size=strata.sizes, sample_size=taken))
+        x = totals(config.variable) if config.variable and config.allocation in ("neyman", "power") else None
+        taken[is_free] = _allocated(
+            config, _measures(config, x, first_stage, keys, is_free, table.notes), taken, is_free
+        )
+    sampler: Sampler = StratifiedSampler(first_stage, taken)
+    if config.pps:
+        if (faulty := ~(table.numbers(config.pps) > 0)).any():
+            raise DataError(
+                f"{table.source}: `design.pps` needs positive sizes, but column '{config.pps}' has others in "
+                f"{table.where(faulty, config.pps)}. Derive one, such as {config.pps} + 1."
+            )
+        sampler = ProportionalSampler.by_size(first_stage, taken, totals(config.pps))
+
+    if config.take_all:
+        allocation["take_all"] = ~is_free
+    allocation = allocation.assign(population_size=strata.sizes, sample_size=taken)
+    if clusters and config.clusters:
+        sampler = TwoStageSampler(sampler, strata, clusters, np.minimum(clusters.sizes, config.clusters.units))
+        expected = strata.sum(sampler.inclusion_probabilities()).round(6)
+        allocation = allocation.assign(sample_size=expected, clusters=first_stage.sizes, sampled_clusters=taken)
+    if config.nonresponse:
+        sampler = _with_nonresponse(sampler, config.nonresponse, expressions["nonresponse"], table, strata)
+    return Design(sampler, allocation)
 
 
-def _measures(config: DesignConfig, table: Table, strata: Groups, keys: dict[str, Groups]) -> Array:
+def _allocated(config: DesignConfig, measures: Array, sizes: Array, is_free: Array) -> Array:
+    assert config.size is not None
+    certain = int(sizes[~is_free].sum())
+    if certain > config.size:
+        raise DesignError(f"`take_all` holds for {certain:,} units, more than the sample of {config.size:,}.")
+    try:
+        return allocate(measures[is_free], sizes[is_free], config.size - certain, config.minimum)
+    except DesignError as error:
+        raise DesignError(f"after the {certain:,} take-all units, {error}" if certain else str(error)) from None
+
+
+def _measures(
+    config: DesignConfig, x: Array | None, strata: Groups, keys: Mapping[str, Groups], is_free: Array, notes: list[str]
+) -> Array:
     """What the sample sizes are proportional to."""
     sizes = strata.sizes.astype(float)
-    if config.allocation in ("equal", "proportional"):
-        return sizes if config.allocation == "proportional" else np.ones(len(strata))
-    if config.variable is None:
-        return np.asarray(sizes**config.power)
-    x = table.numbers(config.variable)
-    variances = cell_variances(x, strata)
+    if x is None:
+        return np.asarray(sizes ** {"equal": 0.0, "proportional": 1.0}.get(config.allocation, config.power))
+    variances = np.where(is_free, cell_variances(x, strata), 0.0)
     for stratum in config.unreliable:
-        variances[_matching(stratum, keys, len(strata))] = np.nan
+        variances[_matching(stratum, keys, len(strata)) & is_free] = np.nan
     if imputed := int(np.isnan(variances).sum()):
-        table.notes.append(f"Imputed the variance of {config.variable} in {imputed} of {len(strata)} strata.")
+        notes.append(f"Imputed the variance of {config.variable} in {imputed} of {len(strata)} strata.")
     spreads = sizes * np.sqrt(impute_variances(variances, [key.codes for key in keys.values()]))
     if config.allocation == "neyman":
         return np.asarray(spreads)
@@ -54,7 +118,7 @@ def _measures(config: DesignConfig, table: Table, strata: Groups, keys: dict[str
     return ratio(spreads * totals**config.power, totals)  # Bankier (1988): X_h^power times the stratum's CV
 
 
-def _matching(stratum: dict[str, str], keys: dict[str, Groups], count: int) -> Array:
+def _matching(stratum: Mapping[str, str], keys: Mapping[str, Groups], count: int) -> Array:
     matches = np.ones(count, dtype=bool)
     for name, label in stratum.items():
         if name not in keys:
@@ -65,27 +129,13 @@ def _matching(stratum: dict[str, str], keys: dict[str, Groups], count: int) -> A
     return matches
 
 
-def _given_sizes(config: DesignConfig, labels: pd.DataFrame, strata: Groups) -> Array:
-    table = read_table(FileConfig(file=config.table), [*config.strata, "sample_size"], "allocation")
-    table.code_columns = set(config.strata)
-    sizes = table.numbers("sample_size")
-    rows = list(zip(*(table.text(name) for name in config.strata), strict=True)) or [()] * len(table)
-    if (repeated := pd.Series(rows).duplicated(keep=False).to_numpy()).any():
-        raise DataError(f"{table.source}: a stratum is repeated in {table.where(repeated)}.")
-    if (faulty := ~((sizes >= 0) & (sizes == np.floor(sizes)))).any():
-        raise DataError(f"{table.source}: 'sample_size' is not a count in {table.where(faulty, 'sample_size')}.")
-    position = {row: index for index, row in enumerate(rows)}
-    wanted = [tuple(row) for row in labels.to_numpy()]
-    columns = "/".join(config.strata)
-    if absent := [label for label, row in zip(strata.labels, wanted, strict=True) if row not in position]:
-        raise DataError(f"{table.source}: no sample size for the strata ({columns}) {listing(absent)}.")
-    used = np.array([position[row] for row in wanted])
-    if not config.fit_table and (surplus := (sizes > 0) & ~np.isin(np.arange(len(table)), used)).any():
-        raise DataError(f"{table.source}: the population has no unit in the strata of {table.where(surplus)}.")
-    taken = np.minimum(sizes[used], strata.sizes) if config.fit_table else sizes[used]
-    if len(faulty := np.flatnonzero((taken < 1) | (taken > strata.sizes))):
-        shown = listing(f"{strata.labels[h]} ({taken[h]:.0f} of {strata.sizes[h]})" for h in faulty)
-        raise DataError(f"{table.source}: a sample size must be from 1 to the stratum's size; see ({columns}) {shown}.")
-    if config.size not in (None, taken.sum()):
-        raise DesignError(f"`size` is {config.size:,}, but the table sums to {taken.sum():,.0f}.")
-    return np.asarray(taken, dtype=np.int64)
+def _with_nonresponse(
+    sampler: Sampler, config: NonResponseConfig, chance: Expression, table: Table, strata: Groups
+) -> Sampler:
+    probabilities = chance.values(table)
+    if probabilities.dtype == object or (faulty := ~((probabilities > 0) & (probabilities <= 1))).any():
+        where = "" if probabilities.dtype == object else f"; it is not in {table.where(faulty)}"
+        raise DesignError(f"the probability of responding, {chance.text}, must be above 0 and at most 1{where}.")
+    return NonResponse(
+        sampler, probabilities, config.reweight, strata if config.classes is None else table.cells(config.classes)
+    )

@@ -133,6 +133,12 @@ class Sample(ReadOnly):
         """Record an event for this estimator and replicate."""
         self.events.append(Event(kind, message))
 
+    def note_dropped(self, model: str, columns: Sequence[int]) -> None:
+        """Record which columns of a model matrix a fit left out, if any."""
+        if columns:
+            names = listing(self.frame.model(model).names[column] for column in columns)
+            self.warn("dropped_columns", f"the sample cannot identify {names}")
+
     def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute once for this sample, for all estimators. Each of them also gets the events and the FitError."""
         return self._by_response.get(key, compute, self.events)

@@ -1,7 +1,7 @@
 """Ways to select units."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -36,9 +36,7 @@ class StratifiedSampler(ReadOnly):
         return self.strata.spread(self.sample_sizes / np.maximum(self.strata.sizes, 1))
 
     def draw(self, rng: np.random.Generator) -> Selection:
-        return self.select(choose(self.strata, self.sample_sizes, rng))
-
-    def select(self, rows: Array) -> Selection:
+        rows = choose(self.strata, self.sample_sizes, rng)
         strata, sizes = self.strata.take(rows), self.strata.sizes
         return Selection(rows, sizes[strata.codes] / self.sample_sizes[strata.codes], strata, sizes)
 
@@ -95,3 +93,50 @@ def systematic_counts(expected: Array, groups: Groups, rng: np.random.Generator)
     passed = np.floor(np.cumsum(np.maximum(expected - whole, 0)[order]) + rng.random())
     whole[order] += np.diff(passed, prepend=0)
     return np.asarray(whole.astype(np.intp))
+
+
+@dataclass(frozen=True, eq=False)
+class TwoStageSampler(ReadOnly):
+    """Clusters by the first stage's design, then a simple random sample of units in each."""
+
+    first_stage: Sampler
+    strata: Groups
+    clusters: Groups
+    within: Array
+    """How many units each cluster gives if it is selected."""
+
+    def inclusion_probabilities(self) -> Array:
+        return self.clusters.spread(self.first_stage.inclusion_probabilities() * self.within / self.clusters.sizes)
+
+    def draw(self, rng: np.random.Generator) -> Selection:
+        counts, selected = np.zeros_like(self.within), self.first_stage.draw(rng).rows
+        counts[selected] = self.within[selected]
+        rows = choose(self.clusters, counts, rng)
+        weights = 1 / self.inclusion_probabilities()[rows]
+        return Selection(rows, weights, self.strata.take(rows), self.strata.sizes)
+
+
+@dataclass(frozen=True, eq=False)
+class NonResponse(ReadOnly):
+    """Each selected unit responds on its own, with its stated probability."""
+
+    selection: Sampler
+    probabilities: Array
+    reweight: Literal["classes", "probability", "none"]
+    classes: Groups
+
+    def inclusion_probabilities(self) -> Array:
+        return np.asarray(self.selection.inclusion_probabilities() * self.probabilities)
+
+    def draw(self, rng: np.random.Generator) -> Selection:
+        selected = self.selection.draw(rng)
+        weights, chances = selected.weights, self.probabilities[selected.rows]
+        responds = rng.random(len(chances)) < chances
+        if self.reweight == "classes":  # a class without respondents is lost, as it would be in the field
+            classes = self.classes.take(selected.rows)
+            weights = weights * classes.spread(ratio(classes.sum(weights), classes.sum(weights * responds)))
+        elif self.reweight == "probability":
+            weights = weights / chances
+        return Selection(
+            selected.rows[responds], weights[responds], selected.strata.take(responds), selected.stratum_sizes
+        )

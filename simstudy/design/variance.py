@@ -23,6 +23,18 @@ def variance_by_group(sample: Sample, terms: Array, groups: Groups) -> Array:
     return np.where(groups.sizes > 0, np.bincount(group, factor[stratum] * np.maximum(spread, 0), len(groups)), np.nan)
 
 
+def mean_variances(sample: Sample, y: Array, weights: Array, groups: Groups) -> tuple[Array, Array]:
+    """Each group's weighted mean, and its linearised variance."""
+    mass = groups.sum(weights)
+    means = ratio(groups.sum(weights * y), mass, np.nan)
+    return means, variance_by_group(sample, weights * (y - groups.spread(means)) / groups.spread(mass), groups)
+
+
+def direct_means(sample: Sample) -> tuple[Array, Array]:
+    """Each domain's design-weighted mean of the response and its design variance; NaN for an unsampled domain."""
+    return mean_variances(sample, sample.y, sample.weights, sample.domains)
+
+
 def _stratum_factors(sample: Sample) -> tuple[Array, Array]:
     """n (1 - n / N) / (n - 1), and 1 / n. A lone unit is measured from 0, which errs on the high side."""
     strata = sample.selection.strata

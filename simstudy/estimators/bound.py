@@ -1,13 +1,14 @@
 """An estimator of a study: a method with its options, applied to samples."""
 
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from simstudy.arrays import Array, ratio
+from simstudy.arrays import Array, ratio, read_only
 from simstudy.design.sample import Sample
 from simstudy.errors import FitError, listing
 from simstudy.estimators.interface import Estimate, Method
@@ -35,9 +36,9 @@ class BoundEstimator:
         return self.mse is not None and replicate <= (self.mse.replicates or replicate)
 
     def apply(self, sample: Sample, response: Array | None = None) -> Estimate:
-        answer = self.method.function(
-            sample.seen_by(self.name, response if self.sees_response else None), **self.options
-        )
+        # A plugin that changes a list among its options must not reach the next replicate.
+        options = self.options if self.method.is_built_in else deepcopy(self.options)
+        answer = self.method.function(sample.seen_by(self.name, response if self.sees_response else None), **options)
         if answer is None:
             raise TypeError("the estimator returned None instead of domain totals or an Estimate")
         estimate = answer if isinstance(answer, Estimate) else Estimate(answer)
@@ -62,7 +63,7 @@ def checked(values: Any, labels: Sequence[str], what: str) -> Array:
         raise FitError(
             f"the estimator's {what} are infinite in the domains {listing(np.array(labels)[np.isinf(array)])}"
         )
-    return array
+    return read_only(array)
 
 
 def published(sample: Sample, estimate: Estimate) -> Array:

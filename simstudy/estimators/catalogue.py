@@ -6,20 +6,24 @@ import sys
 import traceback
 import types
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import entry_points
 from pathlib import Path
+from typing import Any
 
-from simstudy.errors import ConfigError
+from simstudy.errors import ConfigError, suggestion
 from simstudy.estimators import interface
 from simstudy.estimators.interface import Method
 from simstudy.indicators import plugins as indicator_plugins
 from simstudy.indicators.definitions import ShapeIndicator
 
 ENTRY_POINT_GROUP = "simstudy.estimators"
-_FAMILIES = ("direct", "eblup", "ebp", "lognormal", "robust", "benchmark")
+_BUILT_IN = (
+    *(f"estimators.{family}" for family in ("direct", "eblup", "ebp", "lognormal", "robust", "benchmark")),
+    *(f"extensions.{name}" for name in ("two_part", "gamma_glmm", "fay_herriot", "mixed_forest")),
+)
 
 
 @dataclass(frozen=True)
@@ -43,11 +47,19 @@ def load_catalogue(files: Sequence[Path] = ()) -> Catalogue:
     return catalogue
 
 
+def get_method(name: str) -> Callable[..., Any]:
+    """The function behind a built-in or installed method, for a plugin to call with a sample and options."""
+    _import_installed()
+    if name not in interface.DEFINED:
+        raise ConfigError(f"there is no method '{name}'. {suggestion(name, interface.DEFINED)}")
+    return interface.DEFINED[name].function
+
+
 @cache
 def _import_installed() -> None:
     own = dict(interface.DEFINED)
-    for family in _FAMILIES:
-        importlib.import_module(f"simstudy.estimators.{family}")
+    for module in _BUILT_IN:
+        importlib.import_module(f"simstudy.{module}")
     for name in (name for name, method in own.items() if interface.DEFINED[name] is not method):
         warnings.warn(f"'{name}' is a built-in method, so your own of that name is not used.", stacklevel=2)
     for entry in entry_points(group=ENTRY_POINT_GROUP):

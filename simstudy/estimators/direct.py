@@ -6,18 +6,17 @@ import numpy as np
 
 from simstudy.arrays import Array, Groups
 from simstudy.design.sample import Sample
-from simstudy.design.variance import variance_by_group, variance_of_columns
+from simstudy.design.variance import mean_variances, variance_by_group, variance_of_columns
 from simstudy.errors import listing
-from simstudy.estimators.fits import coefficients, weighted_basis
+from simstudy.estimators.fits import weighted_basis
 from simstudy.estimators.interface import Columns, Estimate, Formula, estimator
-from simstudy.indicators.targets import area_sum
 from simstudy.models.least_squares import Basis, orthonormal_basis
 from simstudy.population.frame import Frame
 
 _AREAS_AT_ONCE = 64
 
 
-@estimator("ht", indicators="any", mse=["analytic"])
+@estimator("ht", indicators="any", mse=["analytic"], design_variance="mse")
 def horvitz_thompson(sample: Sample) -> Estimate:
     """Horvitz-Thompson: each indicator of the area's sample, under the design weights. Bocci and Smith (1)."""
     targets, areas, weights = sample.targets, sample.areas, sample.weights
@@ -28,18 +27,17 @@ def horvitz_thompson(sample: Sample) -> Estimate:
         result = {}
         for indicator in targets.sums:
             terms = indicator.terms(sample.y, targets.threshold)
-            if indicator.is_mean:  # a ratio, so linearised
-                terms = (terms - areas.spread(area_sum(indicator, terms, weights, areas))) / areas.spread(
-                    areas.sum(weights)
-                )
-            result[indicator.name] = variance_by_group(sample, weights * terms, areas)
+            if indicator.is_mean:
+                result[indicator.name] = mean_variances(sample, terms, weights, areas)[1]
+            else:
+                result[indicator.name] = variance_by_group(sample, weights * terms, areas)
         return result
 
     totals = np.where(sample.domains.sizes > 0, sample.domain_sum(sample.weights * sample.y), np.nan)
     return Estimate(totals, indicators=targets.of(sample.y, weights, areas), mse=variances)
 
 
-@estimator("greg", mse=["analytic"])
+@estimator("greg", mse=["analytic"], design_variance="mse")
 def greg(sample: Sample, *, model: Formula, by: Columns = ()) -> Estimate:
     """Generalised regression: HT + (X - X_HT)'b, with a design-weighted b for all or for each cell of `by`.
 
@@ -50,7 +48,7 @@ def greg(sample: Sample, *, model: Formula, by: Columns = ()) -> Estimate:
     for cell in cells:
         betas.append(cell.basis.coefficients(sample.y[cell.units]))
         totals[cell.domains] += cell.shortfall @ betas[-1]
-    parameters = {} if by else coefficients(sample, model, betas[0])
+    parameters = {} if by else sample.frame.named(model, betas[0])
     return Estimate(totals, parameters, mse=lambda: _greg_variance(sample, model, cells))
 
 

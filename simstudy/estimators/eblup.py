@@ -12,6 +12,7 @@ from simstudy.estimators.interface import Columns, Estimate, Formula, estimator
 from simstudy.estimators.mixed_fits import Structure, general_fit, mixed_model
 from simstudy.estimators.prediction import predicted_totals, unsampled_sums
 from simstudy.estimators.unit_model import UnitModel
+from simstudy.models.smearing import smeared
 from simstudy.models.transforms import IDENTITY
 
 
@@ -63,15 +64,23 @@ def transformed_eblup(
     transform: fits.TransformName = "none",
     shift: float | None = None,
     interval: fits.Interval | None = None,
+    errors: Literal["normal", "smearing"] = "normal",
     random: Formula | None = None,
     variance_by: Columns = (),
     scale_by: Columns = (),
     scale_from: Literal["sample", "population"] = "sample",
     census: bool = False,
 ) -> Estimate:
-    """EBLUP of T(y), brought back by the expectation over the unit error alone. Krieg et al. (4) to (6)."""
+    """EBLUP of T(y), brought back by the expectation over the unit error alone. Krieg et al. (4) to (6).
+
+    `errors: smearing` takes that expectation over the standardised residuals instead of a normal (Duan 1983).
+    """
     frame = sample.frame
     chosen, of_transform = fits.choose_transform(sample, model, transform, shift, interval)
     fitted, parameters = mixed_model(sample, Structure(model, chosen, random, variance_by, scale_by, scale_from))
-    predictions = chosen.expected(fitted.mean(frame), fitted.error_sd, fitted.error_groups(frame))
+    distribution = (fitted.mean(frame), fitted.error_sd, fitted.error_groups(frame))
+    if errors == "smearing":
+        predictions = smeared(chosen, *distribution, fitted.standardised_residuals(sample))
+    else:
+        predictions = chosen.expected(*distribution)
     return Estimate(predicted_totals(sample, predictions, census), of_transform | parameters, model=fitted)

@@ -7,7 +7,6 @@ from annotated_types import Predicate
 
 from simstudy.arrays import Array
 from simstudy.design.sample import Sample
-from simstudy.errors import listing
 from simstudy.estimators.interface import Spellings
 from simstudy.models.families import FAMILIES, Profile, fixed_transform
 from simstudy.models.least_squares import Basis, orthonormal_basis
@@ -33,9 +32,7 @@ Weighting: TypeAlias = Annotated[
 def model_basis(sample: Sample, model: str) -> Basis:
     def build() -> Basis:
         basis = orthonormal_basis(sample.matrix(model))
-        if basis.dropped:
-            names = listing(sample.frame.model(model).names[column] for column in basis.dropped)
-            sample.warn("dropped_columns", f"the sample cannot identify {names}")
+        sample.note_dropped(model, basis.dropped)
         return basis
 
     return sample.cached_for_units(("basis", model), build)
@@ -116,11 +113,5 @@ def choose_transform(
     return sample.cached(("transform", model, name, shift, interval, weighted), search)
 
 
-def coefficients(sample: Sample, model: str, beta: Array, symbol: str = "beta") -> dict[str, float]:
-    return {
-        f"{symbol}[{name}]": value for name, value in zip(sample.frame.model(model).names, beta.tolist(), strict=True)
-    }
-
-
 def fit_parameters(sample: Sample, model: str, fit: NestedErrorFit) -> dict[str, float]:
-    return {"sigma2_u": fit.sigma2_u, "sigma2_e": fit.sigma2_e, **coefficients(sample, model, fit.beta)}
+    return {"sigma2_u": fit.sigma2_u, "sigma2_e": fit.sigma2_e, **sample.frame.named(model, fit.beta)}

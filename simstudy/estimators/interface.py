@@ -63,12 +63,14 @@ class Method:
     indicators: Literal["any"] | tuple[str, ...] | None
     mse: tuple[str, ...]
     sees_response: Callable[[Mapping[str, Any]], bool] | None
+    design_variance: Literal["mse", "estimate"] | None
+    needs_extra: tuple[str, str] | None
     source: str
-    """A hash of a plugin's code, so that stored results of an edited plugin are computed again."""
+    """A hash of a plugin's code, so that stored results of an edited plugin are computed again; else empty."""
 
     @property
     def is_built_in(self) -> bool:
-        return self.function.__module__.startswith("simstudy.")
+        return not self.source
 
 
 DEFINED: dict[str, Method] = {}
@@ -81,19 +83,26 @@ def estimator(
     indicators: Literal["any"] | Sequence[str] | None = None,
     mse: Sequence[str] = (),
     sees_response: Callable[[Mapping[str, Any]], bool] | None = None,
+    design_variance: Literal["mse", "estimate"] | None = None,
+    needs_extra: tuple[str, str] | None = None,
 ) -> Callable[[Function], Function]:
     """Make a function of a `Sample` available as `method: name`. Its keyword-only arguments are the options.
 
     `indicators` are those that it returns itself, by area and under population weights; by default it gives domain
     totals. `mse` lists the model-based bootstraps that its `Estimate.model` supports. `sees_response` says, given the
-    options, whether it is an oracle that needs `sample.oracle`; reports mark those.
+    options, whether it is an oracle that needs `sample.oracle`; reports mark those. `design_variance` says
+    whether its analytic MSE or its estimate rests on the variance formula of stratified simple random sampling, so that
+    other designs are refused. `needs_extra` is a module that it imports, and the extra that installs it.
     """
     if not isinstance(name, str):
         raise ConfigError('give the method a name: @estimator("name").')
 
     def register(function: Function) -> Function:
+        given: Literal["any"] | tuple[str, ...] | None
         given = "any" if indicators == "any" else None if indicators is None else tuple(indicators)
-        method = Method(name, function, given, tuple(mse), sees_response, source_hash(function))  # type: ignore[arg-type]
+        method = Method(
+            name, function, given, tuple(mse), sees_response, design_variance, needs_extra, source_hash(function)
+        )
         if name in DEFINED and DEFINED[name].is_built_in and not method.is_built_in:
             raise ConfigError(f"'{name}' is a built-in method. Choose another name.")
         DEFINED[name] = method

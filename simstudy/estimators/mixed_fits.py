@@ -69,11 +69,11 @@ def _fit(sample: Sample, structure: Structure) -> tuple[UnitModel, dict[str, flo
     parameters = {"sigma2_u": float(covariance[0, 0])} if len(covariance) == 1 else {}
     parameters |= {"sigma2_e": fit.sigma2_e, "reml_criterion": fit.criterion, "singular": float(fit.is_singular)}
     if structure.random and len(covariance) > 1:
-        parameters |= fits.coefficients(sample, structure.random, covariance.diagonal(), "sigma2_u")
+        parameters |= sample.frame.named(structure.random, covariance.diagonal(), "sigma2_u")
     if structure.variance_by:
         classes = zip(frame.groups(structure.variance_by).labels, fit.class_ratios.tolist(), strict=True)
         parameters |= {f"sigma2_e[{label}]": fit.sigma2_e * share for label, share in classes}
-    return fitted, parameters | fits.coefficients(sample, model, fit.beta)
+    return fitted, parameters | sample.frame.named(model, fit.beta)
 
 
 def _scaled(sample: Sample, structure: Structure, basis: Basis) -> Basis:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, get_args, get_origin
 
-from pydantic import ConfigDict, Field, PydanticUserError, create_model
+from pydantic import BaseModel, ConfigDict, Field, PydanticUserError, create_model
 
 from simstudy.config.fields import as_list, as_text
 from simstudy.config.validation import validate
@@ -96,14 +96,27 @@ def options_of(method: Method) -> list[Option]:
 def check_options(method: Method, given: Mapping[str, Any], source: str, key: str) -> dict[str, Any]:
     """Every option's value, defaults included."""
     options = {option.name: option for option in options_of(method)}
+    values = {name: options[name].respelled(value) if name in options else value for name, value in given.items()}
+    checked = validate(_model(method), values, source, key, known=_RESERVED)
+    return {name: getattr(checked, f"option_{name}") for name in options}
+
+
+def option_schema(method: Method) -> dict[str, Any]:
+    """JSON Schema for each option. A plugin's own types may have none."""
+    try:
+        schema = _model(method).model_json_schema()
+    except PydanticUserError:
+        return {}
+    return {} if "$defs" in schema else dict(schema["properties"])
+
+
+def _model(method: Method) -> type[BaseModel]:
     # Fields go by alias, so that an option may be called `copy` or `json` like pydantic's own attributes.
     fields: dict[str, Any] = {
-        f"option_{name}": (option.annotation, Field(option.default, alias=name)) for name, option in options.items()
+        f"option_{option.name}": (option.annotation, Field(option.default, alias=option.name))
+        for option in options_of(method)
     }
     try:
-        schema = create_model("Options", __config__=_SETTINGS, **fields)
+        return create_model("Options", __config__=_SETTINGS, **fields)
     except PydanticUserError as error:
         raise ConfigError(f"the method '{method.name}' has an option whose type cannot be checked: {error}") from error
-    values = {name: options[name].respelled(value) if name in options else value for name, value in given.items()}
-    checked = validate(schema, values, source, key, known=_RESERVED)
-    return {name: getattr(checked, f"option_{name}") for name in options}

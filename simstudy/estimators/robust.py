@@ -39,7 +39,7 @@ def robust_synthetic(sample: Sample, *, model: Formula, b_psi: Positive = HUBER,
     regression, centre = _centre(sample, model, b_psi)
     beta = regression.coefficients(centre)
     fitted = DomainRegressions.of(sample, model, np.tile(beta, (len(sample.domains), 1)))
-    parameters = {"scale": float(centre[-1]), **fits.coefficients(sample, model, beta)}
+    parameters = {"scale": float(centre[-1]), **sample.frame.named(model, beta)}
     return Estimate(fitted.totals(sample, census), parameters, model=fitted)
 
 

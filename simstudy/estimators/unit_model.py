@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.arrays import Array, Groups, ReadOnly
+from simstudy.arrays import Array, Groups, ReadOnly, ratio
 from simstudy.design.sample import Sample
 from simstudy.estimators.prediction import observed_totals, unsampled_sizes, unsampled_sums
 from simstudy.models.families import Profile
@@ -64,6 +64,9 @@ class UnitModel(ReadOnly):
 
     def unit_sd(self, units: Frame | Sample) -> Array:
         return self.error_groups(units).spread(self.error_sd)
+
+    def standardised_residuals(self, sample: Sample) -> Array:
+        return ratio(self.transform.forward(sample.y) - self.mean(sample), self.unit_sd(sample))
 
     def unsampled_loads(self, sample: Sample, census: bool) -> Array:
         """Domain sums of z over the predicted units."""

@@ -36,6 +36,8 @@ class ShapeIndicator:
     compute: Rows
     source: str = ""
     """A plugin's source hash."""
+    function: Callable[..., float] | None = None
+    """A plugin's own function."""
 
 
 Indicator = SumIndicator | ShapeIndicator

@@ -23,7 +23,7 @@ def indicator(name: str) -> Callable[[Function], Function]:
         raise ConfigError(f"'{name}' is a built-in indicator. Choose another name.")
 
     def register(function: Function) -> Function:
-        DEFINED[name] = ShapeIndicator(name, partial(_row_by_row, function), source_hash(function))
+        DEFINED[name] = ShapeIndicator(name, partial(_row_by_row, function), source_hash(function), function)
         return function
 
     return register

@@ -23,7 +23,8 @@ def default_shift(y: Array) -> float:
     return 0.0 if y.min() > 0 else float(1 - y.min())
 
 
-def _checked_shift(y: Array, shift: float | None, may_reach_zero: bool = False) -> float:
+def positive_shift(y: Array, shift: float | None, may_reach_zero: bool = False) -> float:
+    """The given shift, checked to make y positive; or else the default one."""
     shift = default_shift(y) if shift is None else shift
     if y.min() + shift < 0 or (y.min() + shift == 0 and not may_reach_zero):
         raise FitError(f"y + shift must be positive, but the smallest y is {y.min():g} and the shift is {shift:g}")
@@ -33,9 +34,9 @@ def _checked_shift(y: Array, shift: float | None, may_reach_zero: bool = False) 
 def fixed_transform(name: str, y: Array, shift: float | None) -> Transform:
     """The transformations that have no lambda."""
     if name == "log":
-        return Log(_checked_shift(y, shift))
+        return Log(positive_shift(y, shift))
     if name == "square_root":
-        return Root(_checked_shift(y, shift, may_reach_zero=True), 2)
+        return Root(positive_shift(y, shift, may_reach_zero=True), 2)
     # The cube root takes any value, so it needs no shift (Krieg et al.).
     return Root(shift or 0.0, 3) if name == "cube_root" else IDENTITY
 
@@ -58,7 +59,7 @@ class Family(ABC):
 
     @cached_property
     def shift(self) -> float:
-        return _checked_shift(self.y, self._given_shift)
+        return positive_shift(self.y, self._given_shift)
 
     @cached_property
     def logs(self) -> Array:
@@ -121,7 +122,7 @@ class LogShiftFamily(Family):
         return lowest, max(lowest, float(np.ptp(self.y)) / 2)
 
     def at(self, value: float) -> Transform:
-        return Log(_checked_shift(self.y, value))
+        return Log(positive_shift(self.y, value))
 
     def _transformed(self, value: float) -> tuple[Array, float]:
         logs = np.log(self.y + value)

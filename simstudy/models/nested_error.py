@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from simstudy.arrays import Array, Groups, ReadOnly, ratio
-from simstudy.models.least_squares import Basis, residual_degrees
+from simstudy.models.least_squares import Basis, orthonormal_basis, residual_degrees
 
 _STEP = 0.3
 _REACH = 5
@@ -34,6 +34,8 @@ class NestedErrorFit(ReadOnly):
     """gamma: the weight on a domain's own data."""
     sigma2_u: float
     sigma2_e: float
+    dropped: tuple[int, ...] = ()
+    """Columns that the sample cannot identify; their coefficients are 0."""
 
     @property
     def effect_variance(self) -> Array:
@@ -67,7 +69,7 @@ class NestedErrorDesign:
         sigma2_e = max(float(squares - pull @ sums**2 - gradient @ correction), 0.0) / self.degrees
         beta = self.basis.to_coefficients @ (coordinates - correction)
         effect = pull * (sums + self._sums @ correction)
-        return NestedErrorFit(beta, effect, pull * self._mass, variance_ratio * sigma2_e, sigma2_e)
+        return NestedErrorFit(beta, effect, pull * self._mass, variance_ratio * sigma2_e, sigma2_e, self.basis.dropped)
 
     def weighted_shrinkage(self, sigma2_u: float, sigma2_e: float) -> Array:
         """gamma_w = s2u / (s2u + delta^2 s2e), with delta^2 = sum w^2 / (sum w)^2."""
@@ -156,6 +158,11 @@ class NestedErrorDesign:
         polynomial = (_TO_POLYNOMIAL @ (criteria[best : best + 2 * _REACH + 1] - lowest)).tolist()
         offset, gain = _minimum(polynomial, low=-1.0 if best else 0.0)
         return self._unit * math.expm1(_STEP * (best + offset)), self.degrees * math.log(squares) + lowest + gain
+
+
+def fit_nested_error(x: Array, y: Array, domains: Groups) -> NestedErrorFit:
+    """REML on any arrays."""
+    return NestedErrorDesign(orthonormal_basis(x), domains).fit(y)
 
 
 def _minimum(polynomial: list[float], low: float) -> tuple[float, float]:

@@ -106,6 +106,11 @@ class Frame(ReadOnly):
     def matrix(self, formula: str) -> Array:
         return self.model(formula).values
 
+    def named(self, formula: str, coefficients: Array, symbol: str = "beta") -> dict[str, float]:
+        """Coefficients as parameters: beta[column]."""
+        pairs = zip(self.model(formula).names, coefficients.tolist(), strict=True)
+        return {f"{symbol}[{name}]": value for name, value in pairs}
+
     def domain_sum(self, values: Array) -> Array:
         return self.domains.sum(values)
 

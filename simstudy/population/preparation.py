@@ -45,9 +45,7 @@ def apply_derive(table: Table, derive: Mapping[str, Expression], source: str) ->
 
 def apply_keep(table: Table, keep: Expression, source: str) -> None:
     require(table, keep.columns, f"{source}: population.keep")
-    verdict = keep.values(table)
-    if verdict.dtype == object or not np.isin(verdict[~np.isnan(verdict)], (0, 1)).all():
-        raise ConfigError(f"{source}: population.keep: '{keep.text}' is not a condition, such as wp < 50.")
+    verdict = keep.condition(table)
     if not (verdict == 1).any():
         raise DataError(f"{source}: population.keep: '{keep.text}' leaves an empty population: no row meets it.")
     unknown = int(np.isnan(verdict).sum())

@@ -10,6 +10,7 @@ from simstudy.arrays import Groups
 from simstudy.config.loader import LoadedConfig
 from simstudy.errors import ConfigError, DataError
 from simstudy.population import preparation
+from simstudy.population.contamination import contaminate
 from simstudy.population.formulas import is_plain_numbers
 from simstudy.population.frame import Frame, ModelMatrix
 from simstudy.population.influence import most_influential
@@ -35,6 +36,10 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     config = loaded.config.population
     derive = preparation.parse_derive(loaded)
     keep = Expression(config.keep, f"{loaded.source}: population.keep") if config.keep else None
+    among = None
+    if config.contaminate and config.contaminate.among:
+        among = Expression(config.contaminate.among, key := f"{loaded.source}: population.contaminate.among")
+        needs.either |= dict.fromkeys(among.columns, key)
     wanted = {*needs.columns, *needs.perhaps, *(keep.columns if keep else ())}
     for name, expression in reversed(derive.items()):
         wanted = wanted - {name} | expression.columns
@@ -68,6 +73,8 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     # A study without ids keeps the file's order: its samples must not depend on which columns the estimators use.
     order = [config.id] if config.id else [] if config.response in needs.columns else sorted(used)
     sort_units(table, table.codes(config.domain), order)
+    if config.contaminate:
+        contaminate(table, config.response, config.contaminate, among)
     domains = table.codes(config.domain)
     if len(domains) > limits.DOMAINS:
         raise loaded.error("population.domain", f"{len(domains):,} domains; the limit is {limits.DOMAINS:,}.")

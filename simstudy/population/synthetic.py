@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from pydantic import Field, model_validator
 from scipy import special
@@ -86,7 +87,7 @@ def synthesise(recipe: Recipe, source: str) -> Table:
 def _recipe_functions(rng: np.random.Generator, size: int) -> Functions:
     # Everything comes from uniforms, the one stream that NumPy does not change between versions.
     def by_group(values: Array, group: Array) -> tuple[Array, Array]:
-        return np.broadcast_to(values, size), np.unique(group, return_inverse=True)[1]
+        return np.broadcast_to(values, size), pd.factorize(group)[0]
 
     def group_sum(values: Array, group: Array) -> Any:
         values, codes = by_group(values, group)

@@ -1,6 +1,7 @@
 """A page as files: tables/, figures/ and one self-contained HTML file."""
 
 import base64
+import html
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -36,7 +37,7 @@ def _files(page: Page, workers: Workers, html_name: str) -> Iterator[tuple[str, 
 
 
 def table_html(table: Table) -> str:
-    return _templates().get_template("table.html").render(table=table)
+    return f"<p>{html.escape(table.caption)}</p>{_templates().get_template('table.html').render(table=table)}"
 
 
 @cache

@@ -14,6 +14,7 @@ from simstudy.estimators.bound import BoundEstimator, with_estimators
 from simstudy.indicators.targets import Targets
 from simstudy.population.frame import Frame
 from simstudy.runner.outcome import Outcome, evaluate
+from simstudy.runner.workers import Parcel
 
 
 class Task(NamedTuple):
@@ -36,6 +37,11 @@ class Experiment(ReadOnly):
     estimators: tuple[BoundEstimator, ...]
     seed: int
 
+    def parcel(self) -> Parcel:
+        """For workers on other machines."""
+        functions = [item.method.function for item in self.estimators if not item.method.is_built_in]
+        return Parcel(self, [*functions, *(item.function for item in self.targets.shapes if item.function)])
+
     def sample(self, replicate: int) -> Sample:
         """Depends on the seed and the replicate's number alone."""
         selection = self.sampler.draw(random_stream(self.seed, replicate, "sample"))
@@ -51,7 +57,8 @@ class Experiment(ReadOnly):
         ]
 
 
-def run_task(experiment: Experiment, task: Task, debug: bool = False) -> Chunk:
+def run_task(work: Experiment | Parcel, task: Task, debug: bool = False) -> Chunk:
+    experiment: Experiment = work.content if isinstance(work, Parcel) else work
     with one_thread():
         return Chunk(task, [experiment.replicate(number, task.estimators, debug) for number in task.replicates])
 

@@ -2,15 +2,18 @@
 
 import os
 import signal
+import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
+import cloudpickle
 import joblib
 import psutil
 
@@ -34,7 +37,11 @@ class Workers:
         try:
             for result in results:  # noqa: UP028 - closed below, where joblib's warning can be silenced
                 yield result
-        except BrokenExecutor as error:
+        except Exception as error:
+            if not (
+                isinstance(error, BrokenExecutor | CancelledError) or type(error).__module__.startswith("distributed")
+            ):
+                raise
             raise RunError(
                 "A worker died, perhaps for lack of memory or in a plugin. "
                 "Finished replicates are stored, and the same command resumes."
@@ -67,7 +74,7 @@ def local_workers(count: int) -> Iterator[Workers]:
 
 
 @contextmanager
-def cluster_workers(address: str, shared: object) -> Iterator[Workers]:
+def cluster_workers(address: str, shared: "Parcel") -> Iterator[Workers]:
     """`shared` goes to each worker once, however many tasks take it as an argument."""
     distributed = require("distributed", "cluster", "--scheduler")
     with ExitStack() as stack:
@@ -79,6 +86,27 @@ def cluster_workers(address: str, shared: object) -> Iterator[Workers]:
         count = max(2, sum(client.nthreads().values()))
         stack.enter_context(joblib.parallel_config("dask", n_jobs=count, client=client, scatter=[shared]))
         yield Workers(count)
+
+
+class Parcel:
+    """Carries its content with the code of these functions' modules, which a remote worker may lack."""
+
+    def __init__(self, content: object, functions: Iterable[Callable[..., Any]]) -> None:
+        modules = {module for function in functions if (module := sys.modules.get(function.__module__))}
+        for module in modules:
+            cloudpickle.register_pickle_by_value(module)
+        try:
+            self._bytes: bytes = cloudpickle.dumps(content)
+        finally:
+            for module in modules:
+                cloudpickle.unregister_pickle_by_value(module)
+
+    @cached_property
+    def content(self) -> Any:
+        return cloudpickle.loads(self._bytes)
+
+    def __getstate__(self) -> dict[str, bytes]:
+        return {"_bytes": self._bytes}
 
 
 def _start_worker(parent: int) -> None:

@@ -20,6 +20,12 @@ _REQUIRED = {
     "replicates",
     "baseline",
 }
+_REQUIRED_OF_SCENARIOS = {"name", "config", "baseline", "synthetic", "versions"}
+
+
+def scenario_folder(folder: Path, name: str) -> Path:
+    """The manifest is data, so its names are not trusted to stay inside the folder."""
+    return folder / "scenarios" / Path(name).name.strip(".")
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -36,8 +42,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
             f"{folder} has format version {manifest['format_version']}, and this simstudy reads up to "
             f"{FORMAT_VERSION}. Upgrade simstudy."
         )
-    if not manifest.keys() >= _REQUIRED:
-        raise StoreError(f"{path} is damaged: it lacks {listing(sorted(_REQUIRED - manifest.keys()))}.")
+    if lacking := (_REQUIRED_OF_SCENARIOS if "scenarios" in manifest else _REQUIRED) - manifest.keys():
+        raise StoreError(f"{path} is damaged: it lacks {listing(sorted(lacking))}.")
     return manifest
 
 
@@ -49,6 +55,8 @@ def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
 
 def difference(old: dict[str, Any], new: dict[str, Any]) -> str | None:
     """What makes the stored samples differ from those of the new study, if anything."""
+    if "scenarios" in old:
+        return "study, one with scenarios"
     if old["seed"] != new["seed"]:
         return f"seed ({old['seed']}, not {new['seed']})"
     before, now = old["population"]["column_hashes"], new["population"]["column_hashes"]

@@ -17,6 +17,7 @@ from simstudy.store.files import owners, replace_files, to_csv
 from simstudy.store.rows import chunk_tables
 
 SET_ASIDE = "set_aside"
+_WAYS_OUT = "Choose another folder with --out, or replace them with --overwrite."
 _OWN_NAMES = (
     *SCHEMAS,
     manifests.NAME,
@@ -49,10 +50,34 @@ def locked(folder: Path) -> Iterator[None]:
 
 def refuse_foreign_files(folder: Path) -> None:
     if found := [name for name in _OWN_NAMES if (folder / name).exists()]:
-        raise StoreError(
-            f"{folder} already has {listing(found)}, from something else than this. Choose another folder with --out, "
-            "or replace them with --overwrite."
-        )
+        raise StoreError(f"{folder} already has {listing(found)}, and not from this study. {_WAYS_OUT}")
+
+
+def clear(folder: Path) -> None:
+    """Remove the results and reports that simstudy wrote there, and nothing else."""
+    for root in (folder, folder / SET_ASIDE):
+        chunks, faulty = scan(root)
+        for chunk in chunks:
+            chunk.delete()
+        for path in faulty:
+            path.unlink()
+    for owner in owners(folder):
+        replace_files(folder, owner, [])
+    (folder / manifests.NAME).unlink(missing_ok=True)
+
+
+def open_scenarios(folder: Path, manifest: dict[str, Any], overwrite: bool) -> None:
+    """The folder above the scenarios' own, which holds their list and the report that compares them."""
+    if overwrite:
+        clear(folder)
+        for path in folder.glob(f"scenarios/*/{manifests.NAME}"):
+            clear(path.parent)
+    elif not (folder / manifests.NAME).exists():
+        refuse_foreign_files(folder)
+    elif "scenarios" not in manifests.read_manifest(folder):
+        raise StoreError(f"{folder} holds a study without scenarios. {_WAYS_OUT}")
+    replace_files(folder, "report", [])
+    manifests.write_manifest(folder, manifest)
 
 
 class Writer:
@@ -70,7 +95,7 @@ class Writer:
         self.done: dict[str, set[int]] = {}
         self.damaged = 0
         if overwrite:
-            self._clear()
+            clear(folder)
         elif (folder / manifests.NAME).exists():
             self._check_against(manifests.read_manifest(folder))
         else:
@@ -134,23 +159,10 @@ class Writer:
 
     def _check_against(self, old: dict[str, Any]) -> None:
         if changed := manifests.difference(old, self.manifest):
-            raise StoreError(
-                f"{self.folder} holds results for another {changed}, and they must not mix. Choose another folder "
-                "with --out, or replace them with --overwrite."
-            )
+            raise StoreError(f"{self.folder} holds results for another {changed}, and they must not mix. {_WAYS_OUT}")
         # Columns that have left the config are remembered, for the results that were set aside with them.
         population = self.manifest["population"]
         hashes = old["population"]["column_hashes"] | population["column_hashes"]
         self.manifest = self.manifest | {"population": population | {"column_hashes": hashes}}
         if (manifests.fingerprints(old), old["replicates"]) != (self._fingerprints, self.manifest["replicates"]):
             replace_files(self.folder, "report", [])
-
-    def _clear(self) -> None:
-        for root in (self.folder, self.folder / SET_ASIDE):
-            chunks, faulty = scan(root)
-            for chunk in chunks:
-                chunk.delete()
-            for path in faulty:
-                path.unlink()
-        for owner in owners(self.folder):
-            replace_files(self.folder, owner, [])

@@ -1,7 +1,7 @@
 """The config's estimators and indicators, matched to their code and checked before any file is read."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -12,8 +12,10 @@ from simstudy.errors import listing, suggestion
 from simstudy.estimators.bound import BoundEstimator, MsePlan
 from simstudy.estimators.catalogue import Catalogue, load_catalogue
 from simstudy.estimators.options import check_options, options_of
-from simstudy.indicators.definitions import BUILT_IN, Indicator, ShapeIndicator, built_in
+from simstudy.extras import require
+from simstudy.indicators.definitions import BUILT_IN, Indicator, built_in
 from simstudy.population.needs import Needs
+from simstudy.study.compatibility import check_indicators, check_mse
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,8 @@ def bind(loaded: LoadedConfig) -> Binding:
     except CycleError as error:
         raise loaded.error("estimators", f"these depend on each other in a circle: {listing(error.args[1])}.") from None
     for variant in loaded.variants:
-        _check_indicators(loaded, variant, estimators[variant.name], indicators)
-        _check_mse(loaded, variant, estimators, indicators, catalogue)
+        check_indicators(loaded, variant, estimators[variant.name], indicators)
+        check_mse(loaded, variant, estimators, indicators, catalogue)
 
     population = config.population
     for key in ("id", "domain", "aggregate_to", "weights"):
@@ -65,6 +67,8 @@ def _bind_one(
         hint = suggestion(variant.method, catalogue.methods)
         raise loaded.error(f"{variant.key}.method", f"there is no method '{variant.method}'. {hint}")
     method, names, wrapped = catalogue.methods[variant.method], [other.name for other in loaded.variants], []
+    if method.needs_extra:
+        require(*method.needs_extra, f"`method: {method.name}`")
     options = check_options(method, variant.options, loaded.source, variant.key)
     for option in options_of(method):
         key, value = f"{variant.key}.{option.name}", options[option.name]
@@ -103,45 +107,3 @@ def _add_model(loaded: LoadedConfig, needs: Needs, name: str, key: str) -> str:
         where += f": '{name}' is not in `models`. {suggestion(name, models)} As a formula"
     needs.add_model(name, where)
     return name
-
-
-def _check_indicators(
-    loaded: LoadedConfig, variant: Variant, estimator: BoundEstimator, indicators: tuple[Indicator, ...]
-) -> None:
-    own = estimator.method.indicators
-    if own == "any":
-        return
-    gives = ["total", "mean", *(own or ())]
-    if beyond := [indicator.name for indicator in indicators if indicator.name not in gives]:
-        raise loaded.error(
-            variant.key,
-            f"'{variant.name}' cannot give {listing(beyond)}: `{variant.method}` gives only {listing(gives)}. "
-            "`ebp` and `ht` give every indicator.",
-        )
-    if loaded.config.population.weights and not own:
-        raise loaded.error(
-            variant.key, f"'{variant.name}' gives unweighted totals, so it cannot use `population.weights`."
-        )
-
-
-def _check_mse(
-    loaded: LoadedConfig,
-    variant: Variant,
-    estimators: Mapping[str, BoundEstimator],
-    indicators: tuple[Indicator, ...],
-    catalogue: Catalogue,
-) -> None:
-    if variant.mse is None or variant.mse.method == "population_bootstrap":
-        return
-    wanted, estimator = variant.mse.method, estimators[variant.name]
-    while estimator.method.name == "benchmark" and wanted != "analytic":  # bootstrapped from the model that it scales
-        estimator = estimators[estimator.options["estimator"]]
-    method = estimator.method
-    # A plugin that returns an MSE need not also say so.
-    if wanted not in method.mse and not (wanted == "analytic" and not method.is_built_in):
-        offered = listing([*estimators[variant.name].method.mse, "population_bootstrap"])
-        others = listing((name for name, other in catalogue.methods.items() if wanted in other.mse), 12)
-        raise loaded.error(f"{variant.key}.mse", f"`{wanted}` is for {others}. '{variant.name}' can use {offered}.")
-    shapes = [indicator.name for indicator in indicators if isinstance(indicator, ShapeIndicator)]
-    if wanted == "analytic" and shapes and method.is_built_in:
-        raise loaded.error(f"{variant.key}.mse", f"{listing(shapes)} has no analytic MSE. Use `population_bootstrap`.")

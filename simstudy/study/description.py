@@ -48,6 +48,25 @@ def describe(study: Study) -> dict[str, Any]:
     }
 
 
+def describe_scenarios(first: Study) -> dict[str, Any]:
+    loaded = first.loaded
+    scenarios = [
+        {"label": item.label, "folder": item.folder, "values": _plain(item.values)} for item, _ in loaded.scenarios
+    ]
+    return {
+        "name": loaded.config.name,
+        "config": resolved_config(loaded.config),
+        "scenarios": scenarios,
+        "baseline": loaded.baseline,
+        "synthetic": first.population.synthetic,
+        "versions": versions(),
+    }
+
+
+def _plain(value: Any) -> Any:
+    return json.loads(json.dumps(value, default=str))
+
+
 def tables(study: Study) -> dict[str, pd.DataFrame]:
     areas, truth = study.experiment.frame.areas, study.truth
     expected = areas.sum(study.experiment.sampler.inclusion_probabilities())
@@ -94,10 +113,10 @@ def _estimators(study: Study) -> list[dict[str, Any]]:
         {
             "name": item.name,
             "method": item.method.name,
-            "options": json.loads(json.dumps(item.options, default=str)),
+            "options": _plain(item.options),
             "mse": item.mse and asdict(item.mse),
             "family": variant.family,
-            "swept": json.loads(json.dumps({key: variant.options[key] for key in variant.swept}, default=str)),
+            "swept": _plain({key: variant.options[key] for key in variant.swept}),
             "oracle": is_oracle(item.name),
             "fingerprint": fingerprint(item.name),
         }

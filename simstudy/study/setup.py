@@ -6,7 +6,7 @@ import numpy as np
 
 from simstudy.arrays import Array
 from simstudy.config.loader import LoadedConfig
-from simstudy.design.planning import Design, plan_design
+from simstudy.design.planning import Design, add_needs, plan_design
 from simstudy.design.sample import Sample
 from simstudy.design.survey import read_survey
 from simstudy.errors import DesignError, listing
@@ -15,6 +15,7 @@ from simstudy.indicators.targets import Targets, default_threshold
 from simstudy.population.register import Population, build_population
 from simstudy.runner.experiment import Experiment, one_thread
 from simstudy.study.binding import Binding, bind
+from simstudy.study.compatibility import check_fit_to_design
 from simstudy.terminal import say
 
 
@@ -40,26 +41,26 @@ class Survey:
     sample: Sample
 
 
-def prepare_study(loaded: LoadedConfig) -> Study:
+def prepare_study(loaded: LoadedConfig, quietly: bool = False) -> Study:
     config, design_config = loaded.config, loaded.config.design
     if design_config is None:
         raise loaded.error("design", "a simulation needs one. For the real `sample`, use `simstudy estimate`.")
     binding = bind(loaded)
     needs, response = binding.needs, config.population.response
     needs.numbers[response] = f"{loaded.source}: population.response"
-    needs.codes |= dict.fromkeys(design_config.strata, f"{loaded.source}: design.strata")
-    if design_config.variable and design_config.allocation in ("neyman", "power"):
-        needs.numbers[design_config.variable] = f"{loaded.source}: design.variable"
+    add_needs(design_config, needs, loaded.source)
+    check_fit_to_design(loaded, binding.estimators)
     with one_thread():
         population = _population(loaded, binding)
         try:
-            design = plan_design(design_config, population.table)
+            design = plan_design(design_config, population.table, loaded.source)
         except DesignError as error:
             raise DesignError(f"{loaded.source}: design: {error}") from None
     y, frame = population.table.numbers(response), population.frame
     targets = _targets(loaded, binding, y, frame.weights)
     experiment = Experiment(frame, y, design.sampler, targets, binding.estimators, config.seed)
-    _tell(population)
+    if not quietly:
+        _tell(population)
     return Study(loaded, binding, population, design, experiment)
 
 
@@ -67,8 +68,9 @@ def prepare_survey(loaded: LoadedConfig) -> Survey:
     config = loaded.config
     if config.sample is None:
         raise loaded.error("sample", "`estimate` needs one, such as {file: survey.csv, weights: weight}.")
-    if config.population.drop_influential:
-        raise loaded.error("population.drop_influential", "it is for simulations: a real population keeps its units.")
+    for key in ("drop_influential", "contaminate"):
+        if getattr(config.population, key):
+            raise loaded.error(f"population.{key}", "it is for simulations: a real population stays as it is.")
     binding = bind(loaded)
     if oracles := [estimator.name for estimator in binding.estimators if estimator.sees_response]:
         raise loaded.error(

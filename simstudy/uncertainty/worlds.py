@@ -31,7 +31,7 @@ def wild(sample: Sample, model: UnitModel, rng: np.random.Generator) -> Worlds:
     Rojas-Perilla et al. (2020). Among equal fitted values the choice is random.
     """
     fitted = model.mean(sample)
-    residuals = (model.transform.forward(sample.y) - fitted) / model.unit_sd(sample)
+    residuals = model.standardised_residuals(sample)
     order = np.argsort(fitted, kind="stable")
     sizes = np.abs((residuals - residuals.mean()) / residuals.std(ddof=1))[order]
     levels, starts, ties = np.unique(fitted[order], return_index=True, return_counts=True)

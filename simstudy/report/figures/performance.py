@@ -1,6 +1,6 @@
 """Figures that compare estimators. Tables have a row for each estimator and a column for each domain."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -165,9 +165,9 @@ def efficiency_by_size(table: pd.DataFrame, sample_sizes: Array, baseline: str) 
     return figure
 
 
-def curves(option: str, label: str, tables: Mapping[str, pd.DataFrame]) -> Figure:
+def curves(option: str, label: str, tables: Mapping[str, pd.DataFrame], targets: Sequence[float] = ()) -> Figure:
     """Each table has `value`, `mean`, `mcse` and `line`: the swept option, the measure, and the rest of the sweep."""
-    figure, axes = canvas.panels(len(tables), 2, 2.8)
+    figure, axes = canvas.panels(len(tables), 2, 2.8 if len(tables) > 2 else 3.3)
     for ax, (title, table) in zip(axes, tables.items(), strict=True):
         is_numeric = pd.api.types.is_numeric_dtype(table["value"]) and not pd.api.types.is_bool_dtype(table["value"])
         limit = canvas.reach(table["mean"].abs().to_numpy(), factor=5)
@@ -201,6 +201,10 @@ def curves(option: str, label: str, tables: Mapping[str, pd.DataFrame]) -> Figur
         ax.grid(True)
         if not is_numeric and table["value"].nunique() > 5:
             ax.tick_params(axis="x", rotation=60)
-        if 1 < table["line"].nunique() <= 12:
-            ax.legend()
+        for target in targets:
+            ax.axhline(target, color=GREY, lw=0.8, ls="--")
+    if 1 < len(labels := axes[0].get_legend_handles_labels()[1]) <= 12:
+        figure.legend(
+            axes[0].get_legend_handles_labels()[0], labels, loc="outside upper center", ncols=min(len(labels), 4)
+        )
     return figure

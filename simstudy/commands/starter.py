@@ -1,0 +1,51 @@
+"""A first config, and the JSON Schema that gives editors completion."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from simstudy import bundled
+from simstudy.config.schema import Config
+from simstudy.errors import InputError
+from simstudy.estimators.catalogue import load_catalogue
+from simstudy.estimators.options import option_schema
+from simstudy.store.files import write_atomically
+
+SCHEMA_NAME = "simstudy.schema.json"
+
+
+def config_schema() -> str:
+    schema, methods = Config.model_json_schema(), load_catalogue().methods
+    schema["required"].remove("name")
+    estimator = schema["$defs"]["EstimatorConfig"]
+    estimator["properties"]["method"] = {"anyOf": [{"enum": list(methods)}, {"type": "string"}]}
+    estimator["properties"]["mse"]["anyOf"].append(schema["$defs"]["MseConfig"]["properties"]["method"])
+    estimator["allOf"] = [
+        {"if": {"properties": {"method": {"const": name}}}, "then": {"properties": option_schema(method)}}
+        for name, method in methods.items()
+    ]
+    return json.dumps({"$schema": "https://json-schema.org/draft/2020-12/schema", **_lenient(schema)}, indent=1) + "\n"
+
+
+def _lenient(node: Any) -> Any:
+    """The loader takes a number for text, and one name for a list of names, so the editor must too."""
+    if isinstance(node, list):
+        return [_lenient(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    wider = {key: _lenient(value) for key, value in node.items()}
+    if node.get("type") == "string" and "enum" not in node:
+        wider["type"] = ["string", "number"]
+    elif node.get("type") == "array" and node.get("items", {}).get("type") == "string":
+        wider["type"] = ["array", "string"]
+    return wider
+
+
+def write_starter(path: Path) -> None:
+    path = path / "study.yaml" if path.is_dir() or not path.suffix else path
+    if path.exists():
+        raise InputError(f"{path} already exists. Give another name, as in: simstudy init other.yaml")
+    write_atomically(path.with_name(SCHEMA_NAME), config_schema())
+    starter = bundled.studies()["starter"].read_text(encoding="utf-8")
+    write_atomically(path, f"# yaml-language-server: $schema={SCHEMA_NAME}\n{starter}")
+    print(f"Wrote {path}, and {SCHEMA_NAME} for your editor. Next:\n  simstudy check {path}\n  simstudy run {path}")

@@ -1,0 +1,1 @@
+"""Estimators that the papers leave for future work. Each uses the public interface alone, as a plugin would."""

@@ -1,0 +1,42 @@
+"""A random forest in place of the linear predictor."""
+
+from typing import Annotated
+
+import numpy as np
+from annotated_types import Ge, Le
+
+from simstudy import Estimate, Formula, Positive, Sample, estimator, fit_nested_error, predicted_totals
+
+
+@estimator("mixed_forest", needs_extra=("sklearn", "forest"))
+def mixed_forest(
+    sample: Sample,
+    *,
+    model: Formula,
+    trees: Annotated[int, Ge(30)] = 50,
+    leaf: Annotated[int, Ge(1)] = 5,
+    features: Annotated[Positive, Le(1)] = 0.5,
+    rounds: Annotated[int, Ge(1)] = 3,
+    census: bool = False,
+) -> Estimate:
+    """Mixed-effects random forest (Krennmair and Schmid 2022), on the columns of `model`.
+
+    Each of `rounds` grows a forest on y less the domain effects, then fits the effects to its out-of-bag residuals.
+    `leaf` is the fewest units in a leaf, and `features` the share of columns tried at each split.
+    """
+    from sklearn.ensemble import RandomForestRegressor
+
+    frame, names = sample.frame, sample.frame.model(model).names
+    columns = [position for position, name in enumerate(names) if name != "Intercept"] or [0]
+    x, effects, ones = sample.matrix(model)[:, columns], np.zeros(len(frame.domains)), np.ones((sample.size, 1))
+    # One seed for all rounds, so that they differ by the effects and not by chance.
+    seed = int(sample.rng.integers(2**31))
+    forest = RandomForestRegressor(
+        trees, min_samples_leaf=leaf, max_features=features, oob_score=True, random_state=seed
+    )
+    for _ in range(rounds):
+        forest.fit(x, sample.y - effects[sample.domain])
+        fit = fit_nested_error(ones, sample.y - forest.oob_prediction_, sample.domains)
+        effects = fit.domain_effect
+    predictions = forest.predict(frame.matrix(model)[:, columns]) + fit.beta[0] + effects[frame.domain]
+    return Estimate(predicted_totals(sample, predictions, census), {"sigma2_u": fit.sigma2_u, "sigma2_e": fit.sigma2_e})
