@@ -40,6 +40,11 @@ class Measure(NamedTuple):
         influence[: len(other.influence)] -= other.influence
         return Measure(self.value - other.value, influence)
 
+    def log(self) -> "Measure":
+        """On this scale a figure that one wild replicate blew up still stands out from its own Monte Carlo error."""
+        value = np.maximum(self.value, 1e-12)
+        return Measure(np.log(value), self.influence / value)
+
     def absolute(self) -> "Measure":
         return self.times(np.where(self.value < 0, -1.0, 1.0))
 

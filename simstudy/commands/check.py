@@ -9,7 +9,6 @@ import pandas as pd
 from simstudy.config.loader import ConfigLike, LoadedConfig, load_config
 from simstudy.errors import listing
 from simstudy.report.console import show
-from simstudy.report.formats import Verbatim
 from simstudy.report.parts import Table
 from simstudy.runner.experiment import Task, one_thread, run_task
 from simstudy.runner.outcome import Outcome, evaluate
@@ -66,7 +65,7 @@ def _check_study(study: Study, workers: int, debug: bool) -> None:
         f"{sizes.sum():,.0f} units, from {sizes.min():,.0f} to {sizes.max():,.0f} in a domain."
     )
     caption = "Allocation" + f" (the first {_MOST_STRATA_SHOWN} strata)" * (len(allocation) > _MOST_STRATA_SHOWN)
-    show(Table("", caption, allocation.head(_MOST_STRATA_SHOWN).rename(columns=Verbatim)))
+    show(Table("", caption, allocation.head(_MOST_STRATA_SHOWN), verbatim=tuple(allocation.columns)))
 
     names = tuple(estimator.name for estimator in experiment.estimators)
     # Twice: the second is timed without first-call costs, and must repeat the first.

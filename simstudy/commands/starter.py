@@ -28,7 +28,7 @@ def config_schema() -> str:
 
 
 def _lenient(node: Any) -> Any:
-    """The loader takes a number for text, and one name for a list of names, so the editor must too."""
+    """The loader takes a number for text, and one item for a list, so the editor must too."""
     if isinstance(node, list):
         return [_lenient(item) for item in node]
     if not isinstance(node, dict):
@@ -36,8 +36,8 @@ def _lenient(node: Any) -> Any:
     wider = {key: _lenient(value) for key, value in node.items()}
     if node.get("type") == "string" and "enum" not in node:
         wider["type"] = ["string", "number"]
-    elif node.get("type") == "array" and node.get("items", {}).get("type") == "string":
-        wider["type"] = ["array", "string"]
+    elif node.get("type") == "array" and node.get("items", {}).get("type") in ("string", "number"):
+        wider["type"] = ["array", node["items"]["type"]]
     return wider
 
 

@@ -1,5 +1,6 @@
 """Validation whose errors give the file, the key and the nearest valid spelling."""
 
+import difflib
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar, get_args
@@ -36,6 +37,7 @@ def validate(
     except ValidationError as error:
         # A misspelt key is also reported as a missing one: the spelling is the cause, so it stands alone.
         problems = [problem for problem in error.errors() if problem["type"] == "extra_forbidden"] or error.errors()
+        problems = [_as_misspelling(problem) for problem in problems]
         sentences: dict[str, str] = {}
         for problem in problems:
             key = _key(within, problem["loc"], data)
@@ -43,6 +45,14 @@ def validate(
                 sentences.setdefault(key, _explain(model, problem, known))
         lines = [": ".join(filter(None, [source, key, sentence])) for key, sentence in sentences.items()]
         raise ConfigError("\n".join(lines[:_MOST_SHOWN])) from None
+
+
+def _as_misspelling(problem: Any) -> Any:
+    """Where extra keys are allowed, a required key that is missing may stand there misspelt."""
+    if problem["type"] == "missing" and isinstance(problem["input"], Mapping) and problem["loc"][-1] == "method":
+        for near in difflib.get_close_matches("method", list(map(str, problem["input"])), n=1, cutoff=0.75):
+            return {**problem, "type": "extra_forbidden", "loc": (*problem["loc"][:-1], near)}
+    return problem
 
 
 def _key(within: str, location: Sequence[str | int], data: Any) -> str:

@@ -169,7 +169,7 @@ class Profile:
     def value_at(self, share: float) -> float:
         """The lambda that lies this share of the way through the interval, on the scale of the search."""
         if share <= 0 or share >= 1:
-            return self.interval[share >= 1]
+            return self.interval[0 if share <= 0 else 1]
         low, high = self._ends
         return self.family.from_search_scale(low + share * (high - low))
 

@@ -81,4 +81,6 @@ class MQuantileRegression:
         above, below = residuals[lower, units], residuals[upper, units]
         with np.errstate(invalid="ignore", divide="ignore"):
             between = GRID[lower] + (GRID[upper] - GRID[lower]) * above / (above - below)
-        return np.asarray(np.where(above <= 0, GRID[upper], np.where(below > 0, GRID[lower], between)))
+        return np.asarray(
+            np.where(above <= 0, GRID[upper], np.where(below > 0, GRID[lower], between)).clip(GRID[0], GRID[-1])
+        )

@@ -7,7 +7,6 @@ import pandas as pd
 
 from simstudy.paper.studies import PaperStudy, Studies
 from simstudy.report.figures import distributions, model_checks
-from simstudy.report.formats import Verbatim
 from simstudy.report.parts import Chart, Section, Table
 
 _SHIFTS = (0.0001, 0.5, 1, 2, 5)
@@ -161,7 +160,7 @@ def talk_sections(studies: Studies) -> list[Section]:
             f"ebp_with_{model.replace(' ', '_')}",
             f"RRMSE (%) of the EBP with {model} as the predictor.",
             "rrmse",
-            {f"EBP {transform} with {model}": Verbatim(heading) for transform, heading in headings.items()},
+            {f"EBP {transform} with {model}": heading for transform, heading in headings.items()},
             ["Median", "Mean"],
         )
         for model in ("x", "log x")

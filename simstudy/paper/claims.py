@@ -57,12 +57,12 @@ def _pair(first: Figure, second: Figure) -> str:
 
 
 def below(figure: Figure, others: Iterable[Figure]) -> list[Inequality]:
-    return [Inequality(figure[1].minus(other[1]), _pair(figure, other)) for other in others]
+    return [Inequality(figure[1].log().minus(other[1].log()), _pair(figure, other)) for other in others]
 
 
 def agree(figure: Figure, others: Iterable[Figure], share: float = AGREEMENT) -> list[Inequality]:
     return [
-        Inequality(other[1].minus(figure[1]).times(sign).minus(figure[1].times(share)), _pair(other, figure))
+        Inequality(other[1].log().minus(figure[1].times(1 + sign * share).log()).times(sign), _pair(other, figure))
         for other in others
         for sign in (1, -1)
     ]

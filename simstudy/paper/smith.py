@@ -8,7 +8,6 @@ from simstudy.models.least_squares import cooks_distances, orthonormal_basis
 from simstudy.paper.studies import PaperStudy, Studies
 from simstudy.report.figures import distributions, model_checks
 from simstudy.report.figures.performance import curves
-from simstudy.report.formats import Verbatim
 from simstudy.report.parts import Chart, Part, Section, Table
 
 _SHOWN_INDUSTRIES = ["52110", "52321", "52330", "52413", "52630"]
@@ -117,7 +116,7 @@ def _tuning(study: PaperStudy) -> list[Part]:
         Table(
             "table_3",
             "Table 3. RRMSE (%) of the robustly adjusted M-quantile estimator.",
-            table.rename_axis(Verbatim("Constant b_phi")).reset_index(),
+            table.rename_axis("Constant b_phi").reset_index(),
         ),
         Chart("figure_6", caption, partial(curves, "b_phi", "RRMSE (%)", panels)),
     ]

@@ -11,7 +11,6 @@ from simstudy.config.loader import load_config
 from simstudy.metrics import Measure
 from simstudy.report.figures import performance as figures
 from simstudy.report.fitted import Parameters
-from simstudy.report.formats import Verbatim
 from simstudy.report.mse_quality import MseQuality
 from simstudy.report.parts import Chart, Table
 from simstudy.report.performance import Performance
@@ -89,7 +88,7 @@ class PaperStudy:
         wide = self.performance.wide(measure).loc[list(headings)].T
         summaries = {"Median": wide.median(), "Mean": wide.mean(), "Mean abs.": wide.abs().mean()}
         data = pd.concat([wide, pd.DataFrame({label: summaries[label] for label in footer}).T])
-        data.columns = pd.Index([Verbatim(heading) for heading in headings.values()], dtype=object)
+        data.columns = pd.Index(list(headings.values()))
         return Table(name, caption, data.rename_axis("domain").reset_index())
 
 

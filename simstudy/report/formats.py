@@ -17,6 +17,10 @@ _HEADINGS = {
     "se": "SE",
     "sd": "SD",
     "cv": "CV",
+    "icc": "ICC",
+    "r2": "R2",
+    "w": "W",
+    "shapiro": "Shapiro",
     "abs": "abs.",
     "q1": "1st qu.",
     "q3": "3rd qu.",
@@ -47,14 +51,10 @@ class Column:
 
 def heading(name: object) -> str:
     """Our own column names in words. Anything else, such as an estimator's name, stays as it is."""
-    if isinstance(name, Verbatim) or not re.fullmatch(r"[a-z0-9_]+", str(name)):
+    if not re.fullmatch(r"[a-z0-9_]+", str(name)):
         return str(name)
     words = " ".join(_HEADINGS.get(word, word) for word in str(name).split("_"))
     return words[0].upper() + words[1:]
-
-
-class Verbatim(str):
-    """A column name that is the user's label."""
 
 
 def number(value: float, significant: bool = False, decimals: int = 2) -> str:
@@ -81,7 +81,9 @@ def columns_of(table: Table) -> list[Column]:
                 "" if pd.isna(value) else f"{value:,}" if is_number else " ".join(str(value).split())
                 for value in values
             ]
-        columns.append(Column(heading(name), is_number, texts, values.tolist()))
+        columns.append(
+            Column(str(name) if name in table.verbatim else heading(name), is_number, texts, values.tolist())
+        )
     return columns
 
 

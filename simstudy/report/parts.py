@@ -21,6 +21,8 @@ class Table:
     """On the page, but closed until asked for."""
     significant: tuple[str, ...] = ()
     """Columns shown to significant digits, rather than to two decimals."""
+    verbatim: tuple[str, ...] = ()
+    """Columns whose names are the user's, and so are not turned into words."""
 
 
 @dataclass(frozen=True)

@@ -105,6 +105,7 @@ class Performance:
 
         All saw the same samples, so each gap to the best has a paired Monte Carlo error. The best is picked from the
         data, so any pair could have been the one compared: the 5% level is shared among all pairs (Bonferroni).
+        The test is on the log of the ratio to the best.
         """
         names, rrmse = list(self.errors), self.wide("rrmse")
         table = pd.DataFrame({"estimator": names, "mean_rrmse": rrmse.mean(axis=1).to_numpy()})
@@ -117,9 +118,9 @@ class Performance:
         is_same = np.abs(gap) <= _ROUNDING * best.value + 1e-12
         table["gap_to_best"], table["gap_mcse"] = np.where(is_same, 0, gap), np.where(is_same, 0, gap_mcse)
         critical = critical_value(len(names) * (len(names) - 1) // 2, self.study.replicates)
-        verdict = np.where(is_same | ~(gap > critical * gap_mcse), "cannot be told from the best", "worse").astype(
-            object
-        )
+        log_gaps = [self.mean(name).log().minus(best.log()) for name in names]
+        is_worse = np.array([item.value > critical * item.mcse for item in log_gaps])
+        verdict = np.where(is_same | ~is_worse, "cannot be told from the best", "worse").astype(object)
         if len(contenders):
             verdict[np.flatnonzero(is_same & ~is_oracle)[0]] = "best"
         table["verdict"] = np.where(np.isnan(gap), "no figure", np.where(is_oracle, "oracle", verdict))

@@ -10,7 +10,6 @@ import pandas as pd
 from simstudy.arrays import Array
 from simstudy.config.sweeps import show
 from simstudy.report.figures.performance import curves
-from simstudy.report.formats import Verbatim
 from simstudy.report.parts import Chart, Links, Page, Part, Section, Table
 from simstudy.report.study_page import file_stem, provenance, synthetic_notice
 
@@ -58,7 +57,6 @@ def scenario_page(
     for number, (indicator, rows) in enumerate(summary.groupby("indicator", sort=False), 1):
         suffix = f"_{number}" if summary["indicator"].nunique() > 1 else ""
         wide = rows.pivot_table("mean_rrmse", "estimator", "scenario", sort=False, dropna=False)
-        wide.columns = pd.Index([Verbatim(label) for label in wide.columns], dtype=object)
         parts += [_chart(rows, key, keys, targets, str(indicator), suffix, wide) for key in keys]
         parts.append(
             Table(f"mean_rrmse{suffix}", f"Mean RRMSE (%) of the {indicator} in each scenario.", wide.reset_index())

@@ -13,7 +13,6 @@ from simstudy.report import check_sections
 from simstudy.report.figures import distributions
 from simstudy.report.figures import performance as figures
 from simstudy.report.fitted import Parameters, event_summary
-from simstudy.report.formats import Verbatim
 from simstudy.report.mse_quality import MseQuality
 from simstudy.report.parts import Chart, Listing, Page, Part, Section, Table
 from simstudy.report.performance import Performance
@@ -238,9 +237,7 @@ def _trouble(study: StoredStudy, views: list[IndicatorView]) -> list[Part]:
 
 def _design(study: StoredStudy) -> list[Part]:
     sizes, allocation = study.domains["sample_size"], study.allocation
-    own = ("population_size", "sample_size")
-    allocation = allocation.rename(columns={name: Verbatim(name) for name in allocation if name not in own})
-    truths = {Verbatim(f"true {name}"): study.truth_of(name) for name in study.indicators}
+    truths = {f"True {name}": study.truth_of(name) for name in study.indicators}
     domains = study.domains.assign(sample_size=sizes.astype(int) if (sizes % 1 == 0).all() else sizes, **truths)
     is_long = max(len(domains), len(allocation)) > 1000
     return [
@@ -248,5 +245,5 @@ def _design(study: StoredStudy) -> list[Part]:
         f"The design has {len(allocation):,} strata. Domain samples run from {sizes.min():,.0f} to {sizes.max():,.0f} "
         f"units, and {(sizes <= 30).mean():.0%} of them have 30 or fewer.",
         Table("domains", "The domains.", domains, is_long, is_folded=True, significant=tuple(truths)),
-        Table("allocation", "The allocation.", allocation, is_long, is_folded=True),
+        Table("allocation", "The allocation.", allocation, is_long, is_folded=True, verbatim=tuple(allocation.columns)),
     ]

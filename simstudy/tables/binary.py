@@ -67,7 +67,7 @@ def _statistical(path: Path, options: FileConfig, wanted: Collection[str], notes
         if is_labelled := use_labels and bool(data[name].dropna().isin(labels).all()):
             data[name] = data[name].map(labels)
         if name in wanted:
-            notes.append(f"{path}: '{name}' is read as its {'labels' if is_labelled else 'codes'}; see `value_labels`.")
+            notes.append(f"{path}: '{name}' is read as {'labels' if is_labelled else 'codes'} (`value_labels`).")
     singles = [
         name for name, kind in meta.readstat_variable_types.items() if kind == "float" and data[name].dtype == float
     ]

@@ -38,9 +38,14 @@ def read_table(options: FileConfig, wanted: Collection[str], role: str) -> Table
     rows = np.arange(len(cells.columns[0])) + cells.first_row
     table = Table(source, columns, rows, options.decimal, cells.likely_decimal)
     table.notes = notes
-    is_filled = np.logical_or.reduce([np.asarray(column.is_valid()) for column in columns.values()])
-    if not is_filled.all():
-        table.keep(np.flatnonzero(is_filled))
+    suspects = np.flatnonzero(np.logical_and.reduce([np.asarray(column.is_null()) for column in columns.values()]))
+    # A row of marks for missing is a unit, which `missing` decides about. Only a row without anything is skipped.
+    written = [column.take(suspects).to_pylist() for name, column in zip(names, cells.columns, strict=True) if name]
+    is_empty = [all(cell is None or not str(cell).strip() for cell in row) for row in zip(*written, strict=True)]
+    if any(is_empty):
+        table.keep(np.delete(np.arange(len(table)), suspects[is_empty]))
+    if not len(table):
+        raise DataError(f"{source} has no rows.")
     return table
 
 

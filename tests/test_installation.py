@@ -1,0 +1,85 @@
+"""The package as a stranger gets it."""
+
+import os
+import re
+import subprocess
+import sys
+import tomllib
+import venv
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from tests.helpers import ROOT
+
+pytestmark = pytest.mark.slow
+
+
+def call(*command):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
+    return done.stdout
+
+
+def new_environment(folder):
+    venv.create(folder, with_pip=True)
+    return folder / ("Scripts" if os.name == "nt" else "bin")
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """An environment with the wheel, no extra, and the example plugin."""
+    folder = tmp_path_factory.mktemp("wheel")
+    call(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", folder, ROOT)
+    scripts = new_environment(folder / "environment")
+    call(scripts / "python", "-m", "pip", "install", *folder.glob("*.whl"), ROOT / "examples" / "simstudy-trimmed")
+    return scripts / "simstudy"
+
+
+def test_the_wheel_runs_a_bundled_study_and_the_starter_from_an_empty_folder(installed):
+    assert "synthetic" in call(installed, "run", "aida", "--replicates", 20)
+    assert Path("results/aida/report.html").exists()
+    call(installed, "init")
+    assert "Forecast" in call(installed, "check", "study.yaml")
+
+
+@pytest.mark.parametrize("example", ["ratio", "trimmed"])
+def test_the_example_plugins_run_with_two_workers(installed, example):
+    call(installed, "run", ROOT / "examples" / f"{example}.yaml", "--jobs", 2, "--no-report")
+    estimates = pd.read_parquet(f"results/{example}/estimates")
+    assert estimates[estimates["estimator"].str.startswith(example)]["estimate"].count() == 100 * 20
+
+
+def test_paper_gives_every_table_and_figure(installed):
+    call(installed, "paper", "--replicates", 5)
+    root = Path("results/paper")
+    numbered = {"bocci_smith": ([2, 4, 5, 6, 7, 8], 9), "smith": ([3, 4], 6), "krieg": (range(1, 8), 12)}
+    for paper, (tables, figures) in numbered.items():
+        files = [f"tables/table_{number}.{ending}" for number in tables for ending in ("csv", "md", "tex")]
+        files += [f"figures/figure_{number + 1}.{ending}" for number in range(figures) for ending in ("png", "pdf")]
+        assert [name for name in files if not (root / paper / name).exists()] == []
+    index = (root / "index.html").read_text(encoding="utf-8")
+    assert index.index("synthetic stand-ins") < index.index("<table")
+    assert all((root / link).exists() for link in re.findall(r'href="(\w+/[^"]+)"', index))
+    assert (
+        pd.concat(map(pd.read_csv, root.glob("tables/comparison_*.csv")))[["published", "ours", "mcse"]]
+        .notna()
+        .all(axis=None)
+    )
+    assert pd.read_csv(root / "tables" / "studies.csv")["failures"].sum() == 0
+
+
+def test_the_oldest_dependencies_pass_the_tests(tmp_path):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    wanted = [
+        *project["dependencies"],
+        *project["optional-dependencies"]["files"],
+        *project["optional-dependencies"]["forest"],
+    ]
+    scripts = new_environment(tmp_path / "environment")
+    if sys.version_info[:2] != (3, 11):
+        pytest.skip("the oldest versions have wheels for Python 3.11 alone")
+    testing = ["pytest", "pytest-xdist", "hypothesis", "jsonschema"]
+    call(scripts / "python", "-m", "pip", "install", *(item.replace(">=", "==") for item in wanted), *testing, ROOT)
+    call(scripts / "python", "-m", "pytest", "-q", "-n", "auto", "-m", "not slow", ROOT / "tests")

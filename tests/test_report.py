@@ -1,0 +1,197 @@
+import csv
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from markdown_it import MarkdownIt
+from markupsafe import escape
+from matplotlib.text import Text
+
+import simstudy
+from simstudy.report.figures import canvas, performance
+from tests.helpers import EBLUP, HT, LOG_EBP, config, make_register, run
+
+LABELS = ["<b>x</b>", "=1+1", "R&D_50%", "a|b", "$x$", "[λ] \\ #~^{}", "*a*"]
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    register = make_register(domains=len(LABELS))
+    register["ind"] = np.resize(LABELS, len(register))
+    methods = [HT | {"mse": "analytic"}, EBLUP, LOG_EBP | {"transform": "box_cox"}, *[LOG_EBP] * 4]
+    methods = [method | {"name": label} for method, label in zip(methods, LABELS, strict=True)]
+    methods.append(LOG_EBP | {"name": "shift {shift}", "sweep": {"shift": [-1000, 1, 2]}})
+    study = config(
+        register, *methods, replicates=30, report={"overall": True, "diagnostics": {"estimators": [LABELS[2]]}}
+    )
+    return run(study, tmp_path_factory.mktemp("report"), report=True)
+
+
+def test_the_files_of_the_contract(report):
+    performance_table = pd.read_csv(report.folder / "tables" / "performance.csv")
+    measures = [
+        name + ending for name in ("relative_bias", "relative_se", "rrmse", "efficiency") for ending in ("", "_mcse")
+    ]
+    assert list(performance_table) == ["estimator", "domain", "indicator", "truth", "replicates", *measures]
+    assert list(pd.read_parquet(report.folder / "estimates")) == [
+        "replicate",
+        "estimator",
+        "domain",
+        "indicator",
+        "estimate",
+        "mse",
+    ]
+    assert list(pd.read_csv(report.folder / "allocation.csv")) == ["ind", "sc", "population_size", "sample_size"]
+    for name in ("summary_relative_bias", "summary_rrmse", "summary_efficiency", "summary_lambda", "overall"):
+        assert {path.suffix for path in report.folder.glob(f"tables/{name}.*")} == {".csv", ".md", ".tex"}
+    for name in ("rrmse", "relative_bias", "bias_variance", "heat_map", "efficiency", "sweep_1_shift", "diagnostics_1"):
+        assert {path.suffix for path in report.folder.glob(f"figures/{name}.*")} == {".png", ".pdf"}
+    page = (report.folder / "report.html").read_text(encoding="utf-8")
+    assert "http" not in page
+    assert page.count("<img") == page.count('src="data:image/png') == len(report.figure_names)
+
+
+def test_tables_agree_with_pandas_on_the_stored_estimates(report):
+    rows = report.estimates.merge(report.truth).assign(error=lambda rows: 100 * (rows["estimate"] / rows["truth"] - 1))
+    rrmse = (
+        rows.groupby(["estimator", "domain"])["error"].agg(lambda errors: np.sqrt((errors**2).mean())).loc[LABELS[1]]
+    )
+    summary = report.tables["summary_rrmse"].set_index("estimator").loc[LABELS[1]]
+    assert summary[["min", "q1", "median", "q3", "max", "mean"]].tolist() == pytest.approx(
+        [*np.quantile(rrmse, np.arange(5) / 4), rrmse.mean()]
+    )
+    sums = rows[rows["estimator"] == LABELS[1]].groupby("replicate")[["estimate", "truth"]].sum()
+    assert report.tables["overall"]["relative_bias"][1] == pytest.approx(
+        100 * (sums["estimate"] / sums["truth"] - 1).mean()
+    )
+
+
+def test_labels_show_as_typed(report):
+    page = (report.folder / "report.html").read_text(encoding="utf-8")
+    markdown = (
+        MarkdownIt().enable("table").render((report.folder / "tables" / "ranking.md").read_text(encoding="utf-8"))
+    )
+    drawn = {text.get_text(): text for text in report.figure("heat_map").findobj(Text)}
+    for label in LABELS:
+        assert f">{escape(label)}</td>" in page
+        assert f">{escape(label)}</td>" in markdown
+        assert not drawn[label].get_parse_math()
+    assert "<b>" not in page + markdown
+    assert set(pd.read_parquet(report.folder / "estimates")["domain"]) == set(LABELS)
+    for path in report.folder.rglob("*.csv"):
+        assert not [
+            cell
+            for row in csv.reader(path.read_text(encoding="utf-8").splitlines())
+            for cell in row
+            if cell.startswith("=")
+        ]
+
+
+def test_report_works_from_stored_results_alone_and_says_when_they_are_partial(report, cli):
+    folder = shutil.copytree(report.folder, Path("copy"), ignore=shutil.ignore_patterns("tables", "figures", "*.html"))
+    min(folder.glob("estimates/*.parquet")).unlink()
+    result = cli("report", folder)
+    assert (result.status, "This run is partial: 29 of 30" in result.out) == (0, True)
+    for name in ("report.html", "tables/ranking.md", "tables/ranking.tex"):
+        assert "Partial run: 29 of 30" in (folder / name).read_text(encoding="utf-8")
+
+
+def test_a_notebook_gets_a_table(report):
+    assert report._repr_html_().count("<tr>") == 1 + len(report.estimator_names)
+
+
+@simstudy.estimator("noisy")
+def noisy(sample, *, scale: float, own_noise: bool = False, wild: bool = False):
+    shared = np.random.default_rng(sample.seed).standard_normal(8)
+    errors = sample.rng.standard_normal(8) if own_noise else shared
+    return np.full(8, 150.0) + scale * errors + 500 * (wild and sample.seed[1] == 7)
+
+
+def test_the_ranking_uses_paired_errors_and_flags_wild_replicates(register):
+    options = {
+        "best": {"scale": 1},
+        "twin": {"scale": 1},
+        "paired": {"scale": 1.02},
+        "unpaired": {"scale": 1.04, "own_noise": True},
+    }
+    options["wild"] = {"scale": 1, "wild": True}
+    results = run(
+        config(
+            register.assign(y=1.0),
+            *({"name": name, "method": "noisy", **rest} for name, rest in options.items()),
+            replicates=60,
+        )
+    )
+    tied = "cannot be told from the best"
+    assert results.ranking.set_index("estimator")["verdict"].to_dict() == {
+        "best": "best",
+        "twin": tied,
+        "paired": "worse",
+        "unpaired": tied,
+        "wild": "worse",
+    }
+    assert results.tables["wild_replicates"][["estimator", "wildest_replicate"]].to_numpy().tolist() == [["wild", 7]]
+
+
+def test_a_study_with_one_replicate_a_zero_truth_and_nothing_but_failures_still_gets_its_report(register):
+    register.loc[register["ind"] == "d1", "y"] = 0
+    results = run(config(register, LOG_EBP | {"shift": -5}, replicates=1), report=True)
+    assert "No estimator has an RRMSE" in (results.folder / "report.html").read_text(encoding="utf-8")
+    assert run(config(register), "zero").performance["rrmse"].isna().tolist() == [True] + [False] * 7
+
+
+def test_an_estimator_a_thousand_times_worse_is_marked_off_the_scale():
+    table = pd.DataFrame(np.random.default_rng(0).uniform(2, 20, (40, 500)), [f"e{row}" for row in range(40)])
+    table.loc["e7"] = 12_345
+    axes = canvas.drawn(lambda: performance.strips({"": table}, "RRMSE"), "").axes[0]
+    assert axes.get_xlim()[1] < 30
+    assert [text.get_text() for text in axes.texts] == ["12,345"]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+def test_the_latex_tables_compile(report):
+    tables = "\\clearpage\n".join(path.read_text(encoding="utf-8") for path in report.folder.glob("tables/*.tex"))
+    Path("all.tex").write_text(
+        f"\\documentclass{{article}}\\begin{{document}}\n{tables}\\end{{document}}", encoding="utf-8"
+    )
+    done = subprocess.run(
+        ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "all.tex"], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout[-1500:]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(
+    not (shutil.which("chromium") and shutil.which("chromedriver")),
+    reason="chromium and chromedriver are not on the PATH",
+)
+def test_tables_sort_in_a_real_browser(report, monkeypatch):
+    from selenium import webdriver
+
+    monkeypatch.setenv("SE_OFFLINE", "true")
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync"
+    for flag in flags.split() + ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
+        options.add_argument(f"--{flag}")
+    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as browser:
+        browser.get((report.folder / "report.html").as_uri())
+
+        def sorted_by(column):
+            browser.find_element("css selector", f"#ranking th:nth-child({column}) button").click()
+            return [cell.text for cell in browser.find_elements("css selector", f"#ranking td:nth-child({column})")]
+
+        for descending in (False, True):
+            *shown, failed = sorted_by(9)
+            assert list(map(float, shown)) == sorted(
+                report.ranking["median_efficiency"].dropna().round(2), reverse=descending
+            )
+            assert failed == ""
+        names = sorted_by(2)
+        assert set(names) == set(report.estimator_names)
+        assert sorted_by(2) == names[::-1]
