@@ -18,7 +18,7 @@ def read_only(value: T) -> T:
     """Arrays, also inside dicts and tuples, as views that cannot be written to."""
     if isinstance(value, np.ndarray):
         view = value.view(np.ndarray)  # also sheds the slow memmap subclass that workers are handed
-        view.flags.writeable = False
+        view.setflags(write=False)
         return cast(T, view)
     if isinstance(value, dict) and type(value) is dict:
         return cast(T, {key: read_only(item) if isinstance(item, _HOLDERS) else item for key, item in value.items()})
@@ -31,7 +31,9 @@ class ReadOnly:
     """Base of frozen dataclasses whose arrays stay read-only, also after the trip to a worker."""
 
     def __post_init__(self) -> None:
-        self.__setstate__(self.__dict__)
+        for name, value in self.__dict__.items():
+            if isinstance(value, _HOLDERS):
+                self.__dict__[name] = read_only(value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(read_only(state))

@@ -6,6 +6,7 @@ from simstudy import FitError, fit_nested_error
 from simstudy.models.families import BoxCoxFamily, DualPowerFamily, LogShiftFamily, Profile
 from simstudy.models.least_squares import cooks_distances, orthonormal_basis
 from simstudy.models.nested_error import NestedErrorDesign
+from simstudy.models.response_curve import ResponseCurve
 from tests import dense
 from tests.helpers import groups
 
@@ -77,8 +78,10 @@ def test_too_few_units_fail_with_the_cause():
 def test_lambda_maximises_the_dense_likelihood_of_the_scaled_response(family, forward, slope):
     x, linear, codes, _ = data(5, 0.7, size=70)
     y = (3 + linear / 2) ** 3
-    design, chosen = NestedErrorDesign(orthonormal_basis(x), groups(codes)), family(y, None)
-    best = Profile(chosen, design.criterion, design.degrees, chosen.default_interval()).best()
+    design, chosen = NestedErrorDesign(orthonormal_basis(x), groups(codes)), family(y, ResponseCurve(y, 0.0))
+    best = Profile(
+        chosen, design.criterion_within(chosen.curve.polynomials), design.degrees, chosen.default_interval()
+    ).best()
 
     def criterion(value):
         scaled = forward(y, value) / np.exp(np.log(slope(y, value)).mean())
@@ -94,3 +97,17 @@ def test_cooks_distance_is_the_effect_of_leaving_a_unit_out():
     beta, squares = np.linalg.lstsq(x, y, rcond=None)[:2]
     moves = [x @ (np.linalg.lstsq(np.delete(x, i, 0), np.delete(y, i), rcond=None)[0] - beta) for i in range(20)]
     assert cooks_distances(orthonormal_basis(x), y) == pytest.approx(np.square(moves).sum(axis=1) / (3 * squares / 17))
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e5])
+@pytest.mark.parametrize(
+    ("family", "value"),
+    [(BoxCoxFamily, -1.0), (BoxCoxFamily, 0.2), (BoxCoxFamily, 2.0), (DualPowerFamily, 0.3), (LogShiftFamily, 40.0)],
+)
+def test_the_response_curve_gives_each_transformation_at_every_unit(family, value, unit):
+    y = unit * np.append(np.zeros(50), np.random.default_rng(0).lognormal(1, 2, 500))
+    chosen = family(y, curve := ResponseCurve(y, 1.0))
+    exact = chosen.at(value).forward(y)
+    assert curve.to_polynomial @ chosen.transformed(value)[0] @ curve.polynomials == pytest.approx(
+        exact, abs=1e-7 * np.ptp(exact)
+    )

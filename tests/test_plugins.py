@@ -29,7 +29,11 @@ def test_a_file_plugin_runs_with_two_workers(register):
 
 
 def test_a_function_from_a_notebook_runs_in_the_workers(register):
-    cell = "@simstudy.estimator('from_notebook')\ndef f(sample):\n    return simstudy.Estimate(FACTOR * sample.domain_sum(sample.y), {'pid': os.getpid()})"
+    cell = """
+@simstudy.estimator('from_notebook')
+def f(sample):
+    return simstudy.Estimate(FACTOR * sample.domain_sum(sample.y), {'pid': os.getpid()})
+"""
 
     def totals(factor):
         exec(cell, {"__name__": "__main__", "simstudy": simstudy, "os": os, "FACTOR": factor})

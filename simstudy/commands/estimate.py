@@ -18,7 +18,7 @@ from simstudy.report.mse_quality import NORMAL_95
 from simstudy.report.publishing import publish
 from simstudy.report.survey_page import SurveyResults, survey_page
 from simstudy.report.workbook import workbook, workbook_library
-from simstudy.runner.experiment import one_thread
+from simstudy.runner.experiment import one_thread, run_block
 from simstudy.runner.outcome import Outcome, evaluate
 from simstudy.runner.workers import Workers
 from simstudy.store import manifest
@@ -28,7 +28,7 @@ from simstudy.study.description import resolved_config, versions
 from simstudy.study.setup import Survey
 from simstudy.tables.boundaries import Rings, read_boundaries
 from simstudy.terminal import progress, say
-from simstudy.uncertainty.bootstrap import block_errors, blocks_of
+from simstudy.uncertainty.bootstrap import blocks_of
 
 
 def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> SurveyResults:
@@ -121,14 +121,9 @@ def _blocks(workers: Workers, sample: Sample, estimator: BoundEstimator) -> Iter
     assert estimator.mse
     draws, calls = estimator.mse.draws, ((sample, estimator, first) for first in blocks_of(estimator))
     with progress(f"Bootstrap of {estimator.name}", draws, draws) as advance:
-        for block in workers.map(_block, calls, ordered=True):
+        for block in workers.map(run_block, calls, ordered=True):
             advance(len(block), len(block))
             yield block
-
-
-def _block(sample: Sample, estimator: BoundEstimator, first: int) -> list[Array | str]:
-    with one_thread(), np.errstate(all="ignore"):
-        return block_errors(sample, estimator, first)
 
 
 def _diagnose(survey: Survey, outcomes: dict[str, Outcome]) -> list[pd.DataFrame]:

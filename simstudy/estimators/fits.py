@@ -11,6 +11,7 @@ from simstudy.estimators.interface import Spellings
 from simstudy.models.families import FAMILIES, Profile, fixed_transform
 from simstudy.models.least_squares import Basis, orthonormal_basis
 from simstudy.models.nested_error import NestedErrorDesign, NestedErrorFit
+from simstudy.models.response_curve import ResponseCurve
 from simstudy.models.transforms import IDENTITY, Transform
 
 
@@ -84,9 +85,11 @@ def exponentiated(sample: Sample, model: str, log: Transform, weighting: Weighti
 def lambda_profile(
     sample: Sample, model: str, name: str, shift: float | None, interval: Interval | None, weighted: bool
 ) -> Profile:
-    family = sample.cached(("family", name, shift), lambda: FAMILIES[name](sample.y, shift))
-    design = nested_design(sample, model, weighted)
-    return Profile(family, design.criterion, design.degrees, interval or family.default_interval())
+    base, design = FAMILIES[name].base_shift(sample.y, shift, interval), nested_design(sample, model, weighted)
+    curve = sample.cached(("response curve", base), lambda: ResponseCurve(sample.y, base))
+    criterion = sample.cached(("criterion", model, base, weighted), lambda: design.criterion_within(curve.polynomials))
+    family = FAMILIES[name](sample.y, curve)
+    return Profile(family, criterion, design.degrees, interval or family.default_interval())
 
 
 def choose_transform(

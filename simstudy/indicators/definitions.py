@@ -1,5 +1,6 @@
 """The built-in indicators. Each takes rows of sorted values, one row for each pseudo-population."""
 
+import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -45,7 +46,10 @@ Indicator = SumIndicator | ShapeIndicator
 
 def step_quantile(y: Array, weights: Array | None, share: float) -> Array:
     """The first value whose cumulative weight reaches the share; the mean of two at a tie."""
-    cumulative = np.arange(1.0, y.shape[1] + 1)[None] if weights is None else weights.cumsum(axis=1)
+    if weights is None:
+        place = round(share * y.shape[1], 9)
+        return np.asarray((y[:, math.ceil(place) - 1] + y[:, min(math.floor(place), y.shape[1] - 1)]) / 2)
+    cumulative = weights.cumsum(axis=1)
     goal, slack = share * cumulative[:, -1:], 1e-12 * cumulative[:, -1:]
     ends = [(cumulative < goal - slack).sum(axis=1), (cumulative <= goal + slack).sum(axis=1)]
     first, second = (y[np.arange(len(y)), np.minimum(end, y.shape[1] - 1)] for end in ends)
@@ -75,11 +79,16 @@ def quintile_share(y: Array, weights: Array | None, threshold: float) -> Array:
     """mean(y > q80) / mean(y <= q20)."""
 
     def mean_of(chosen: Array) -> Array:
-        counted = chosen if weights is None else chosen * weights
+        counted = chosen * (1.0 if weights is None else weights)
         return ratio(np.einsum("ij,ij->i", counted, y), counted.sum(axis=1), np.nan)
 
-    top, bottom = y > step_quantile(y, weights, 0.8)[:, None], y <= step_quantile(y, weights, 0.2)[:, None]
-    return ratio(mean_of(top), mean_of(bottom), np.nan)
+    size, low, high = y.shape[1], step_quantile(y, weights, 0.2), step_quantile(y, weights, 0.8)
+    bottom, top = -(-size // 5), -(-4 * size // 5)
+    if (
+        weights is None and top < size and (y[:, bottom] > low).all() and (y[:, top] > high).all()
+    ):  # no ties at the cuts
+        return ratio(y[:, top:].mean(axis=1), y[:, :bottom].mean(axis=1), np.nan)
+    return ratio(mean_of(y > high[:, None]), mean_of(y <= low[:, None]), np.nan)
 
 
 BUILT_IN: dict[str, Indicator] = {

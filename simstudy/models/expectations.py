@@ -23,6 +23,8 @@ _NEAR = 12
 _BAND = 1.2
 """Standard deviations within this ratio share a table."""
 _DENSE_CELLS = 2_000
+_BLOCK = 12_000
+"""Units read off the table at once: few enough to stay in the processor's cache."""
 
 
 class Curve(Protocol):
@@ -66,15 +68,12 @@ def _from_table(curve: Curve, mean: Array, sd: Array, groups: Groups, cap: float
     ordinary = max(mean[:: max(1, len(mean) // 200)].mean(), _lower_bound(curve) + sd.max())
     floor = 1e-4 * min(float(np.exp(curve.to_log(np.array(ordinary)))), cap)
     step = sd.min() / 8
-    for _ in range(8):
-        position = mean - lowest
-        position *= 1 / step
-        cell = np.floor(position)
-        if (highest - lowest) / step < _DENSE_CELLS:
-            cells, column = np.arange(int((highest - lowest) * (1 / step)) + 1), cell.astype(np.intp)
+    for refinements in range(8):
+        if is_dense := (highest - lowest) / step < _DENSE_CELLS:
+            cells = np.arange(int((highest - lowest) * (1 / step)) + 1)
             points, stencil = np.arange(-1, len(cells) + 3), cells[:, None] + np.arange(5)
         else:  # a few units lie far out, so only the cells that hold any are tabulated
-            cells, column = np.unique(cell, return_inverse=True)
+            cells = np.unique(np.floor((mean - lowest) * (1 / step)))
             points, stencil = np.unique(cells[:, None] + np.arange(-1, 4), return_inverse=True)
             stencil = stencil.reshape(-1, 5)
         table = integrate(curve, lowest + step * points, np.sqrt(variances), cap) + floor
@@ -82,19 +81,25 @@ def _from_table(curve: Curve, mean: Array, sd: Array, groups: Groups, cap: float
             raise FitError("a prediction overflows on the original scale")
         around = table[0][stencil]
         error = (0.024 * np.abs(around @ np.array([1.0, -4, 6, -4, 1])) / around[:, 1]).max()
-        if error <= _TOLERANCE:
+        if error <= _TOLERANCE or refinements == 7:
             break
         step /= min(4.0, max(1.3, 1.1 * (error / _TOLERANCE) ** 0.25))
     # For a log-like curve the log of the expectation is linear in the variance.
     by_group = np.exp(blend @ np.log(table)) - floor
     cubics = _TO_CUBIC @ by_group[:, stencil[:, :4]].reshape(-1, 4).T
-    position -= cell
-    column += groups.spread(np.arange(len(sd)) * len(cells))
-    values = cubics[0].take(column, mode="clip")
-    for coefficients in cubics[1:]:
-        values *= position
-        values += coefficients.take(column, mode="clip", out=cell)
-    return np.asarray(values)
+    values = np.empty(len(mean))
+    for start in range(0, len(mean), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        position = (mean[block] - lowest) * (1 / step)
+        cell = np.floor(position)
+        position -= cell
+        row = cell.astype(np.intp) if is_dense else np.searchsorted(cells, cell)
+        row += groups.codes[block] * len(cells)
+        value = cubics[0].take(row, mode="wrap", out=values[block])  # no row is out of range; this mode is the quickest
+        for coefficients in cubics[1:]:
+            value *= position
+            value += coefficients.take(row, mode="wrap", out=cell)
+    return values
 
 
 def _variance_nodes(variances: Array) -> tuple[Array, Array]:

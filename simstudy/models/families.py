@@ -11,6 +11,7 @@ from scipy.optimize import minimize_scalar
 
 from simstudy.arrays import Array
 from simstudy.errors import FitError
+from simstudy.models.response_curve import ResponseCurve
 from simstudy.models.transforms import IDENTITY, BoxCox, DualPower, Log, Root, Transform
 
 CAP_FACTOR = 100
@@ -44,30 +45,13 @@ def fixed_transform(name: str, y: Array, shift: float | None) -> Transform:
 class Family(ABC):
     """The transformations of one response, for every lambda."""
 
-    def __init__(self, y: Array, shift: float | None) -> None:
-        self.y, self._given_shift = y, shift
-        self._scanned: dict[float, tuple[Array, float]] = {}
+    def __init__(self, y: Array, curve: ResponseCurve) -> None:
+        self.y, self.curve = y, curve
 
-    def transformed(self, value: float) -> tuple[Array, float]:
-        """T(y), and the log of J, the geometric mean of T'(y)."""
-        if value in self._scanned:
-            return self._scanned[value]
-        result = self._transformed(value)
-        if len(self._scanned) < _SCANNED:  # the weighted and the plain search start with the same values
-            self._scanned[value] = result
-        return result
-
-    @cached_property
-    def shift(self) -> float:
-        return positive_shift(self.y, self._given_shift)
-
-    @cached_property
-    def logs(self) -> Array:
-        return np.asarray(np.log(self.y + self.shift))
-
-    @cached_property
-    def mean_log(self) -> float:
-        return float(self.logs.mean())
+    @staticmethod
+    def base_shift(y: Array, shift: float | None, interval: tuple[float, float] | None) -> float:
+        """The shift on whose logarithmic scale every member is smooth."""
+        return positive_shift(y, shift)
 
     @abstractmethod
     def default_interval(self) -> tuple[float, float]: ...
@@ -76,7 +60,8 @@ class Family(ABC):
     def at(self, value: float) -> Transform: ...
 
     @abstractmethod
-    def _transformed(self, value: float) -> tuple[Array, float]: ...
+    def transformed(self, value: float) -> tuple[Array, float]:
+        """T at the curve's points, and the log of J, the geometric mean of T'(y)."""
 
     def to_search_scale(self, value: float) -> float:
         return value
@@ -90,13 +75,13 @@ class BoxCoxFamily(Family):
         return -1.0, 2.0
 
     def at(self, value: float) -> Transform:
-        cap = CAP_FACTOR * float(self.y.max() + self.shift) if value < 0 else math.inf
-        return BoxCox(self.shift, value, cap) if value else Log(self.shift)
+        shift = self.curve.shift
+        cap = CAP_FACTOR * float(self.y.max() + shift) if value < 0 else math.inf
+        return BoxCox(shift, value, cap) if value else Log(shift)
 
-    def _transformed(self, value: float) -> tuple[Array, float]:
-        if abs(value) < 1e-3:
-            return self.at(value).forward(self.y), (value - 1) * self.mean_log
-        return (np.exp(value * self.logs) - 1) / value, (value - 1) * self.mean_log
+    def transformed(self, value: float) -> tuple[Array, float]:
+        logs = self.curve.points
+        return np.expm1(value * logs) / value if value else logs, (value - 1) * self.curve.mean_log
 
 
 class DualPowerFamily(Family):
@@ -104,33 +89,33 @@ class DualPowerFamily(Family):
         return 0.0, 2.0
 
     def at(self, value: float) -> Transform:
-        return DualPower(self.shift, abs(value)) if value else Log(self.shift)
+        return DualPower(self.curve.shift, abs(value)) if value else Log(self.curve.shift)
 
-    def _transformed(self, value: float) -> tuple[Array, float]:
-        if value == 0:
-            return self.logs, -self.mean_log
-        rising = np.exp(value * self.logs)
-        falling = 1 / rising
-        return (rising - falling) / (2 * value), _mean_log(rising + falling) - math.log(2) - self.mean_log
+    def transformed(self, value: float) -> tuple[Array, float]:
+        curve, bent = self.curve, value * self.curve.points
+        return np.sinh(bent) / value if value else curve.points, curve.mean(np.log(np.cosh(bent))) - curve.mean_log
 
 
 class LogShiftFamily(Family):
     """Lambda is the shift, so a given shift plays no part."""
 
+    @staticmethod
+    def base_shift(y: Array, shift: float | None, interval: tuple[float, float] | None) -> float:
+        return positive_shift(y, interval[0] if interval else None)
+
     def default_interval(self) -> tuple[float, float]:
-        lowest = default_shift(self.y)
-        return lowest, max(lowest, float(np.ptp(self.y)) / 2)
+        return self.curve.shift, max(self.curve.shift, float(np.ptp(self.y)) / 2)
 
     def at(self, value: float) -> Transform:
-        return Log(positive_shift(self.y, value))
+        return Log(value)
 
-    def _transformed(self, value: float) -> tuple[Array, float]:
-        logs = np.log(self.y + value)
-        return logs, -float(logs.sum()) / len(logs)
+    def transformed(self, value: float) -> tuple[Array, float]:
+        logs = np.log(np.exp(self.curve.points) + (value - self.curve.shift))
+        return logs, -self.curve.mean(logs)
 
     def to_search_scale(self, value: float) -> float:
         # The interval spans orders of magnitude, and the likelihood changes with the order.
-        return math.log(self.at(value).shift + self._smallest)
+        return math.log(value + self._smallest)
 
     def from_search_scale(self, position: float) -> float:
         return math.exp(position) - self._smallest
@@ -138,12 +123,6 @@ class LogShiftFamily(Family):
     @cached_property
     def _smallest(self) -> float:
         return float(self.y.min())
-
-
-def _mean_log(values: Array) -> float:
-    """Of values that are at least 1. Multiplying them four at a time first saves most of the logarithms."""
-    whole = len(values) // 4 * 4
-    return float(np.log(values[:whole].reshape(4, -1).prod(axis=0)).sum() + np.log(values[whole:]).sum()) / len(values)
 
 
 FAMILIES: dict[str, type[Family]] = {
@@ -159,12 +138,13 @@ class Profile:
 
     family: Family
     criterion: Callable[[Array], float]
+    """Of the response whose coefficients on the curve's polynomials these are."""
     degrees: int
     interval: tuple[float, float]
 
     def __call__(self, value: float) -> float:
         transformed, log_jacobian = self.family.transformed(value)
-        return self.criterion(transformed) - 2 * self.degrees * log_jacobian
+        return self.criterion(self.family.curve.to_polynomial @ transformed) - 2 * self.degrees * log_jacobian
 
     def value_at(self, share: float) -> float:
         """The lambda that lies this share of the way through the interval, on the scale of the search."""

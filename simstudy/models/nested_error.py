@@ -56,9 +56,16 @@ class NestedErrorDesign:
         self._is_identified = domains.sizes.max() > 1 and (self._sums**2).sum() < (1 - 1e-9) * self._mass.sum()
         self._unit = 0.25 / self._mass.max()
 
-    def criterion(self, y: Array) -> float:
-        """-2 times the REML log-likelihood at its maximum, but for a constant."""
-        return self._best_ratio(*self._project(y)[1:])[1]
+    def criterion_within(self, rows: Array) -> Callable[[Array], float]:
+        """As a function of c: -2 times the maximal REML log-likelihood of the response c @ rows, less a constant."""
+        vectors, weights = self.basis.vectors, self.basis.weights
+        residuals = (rows @ (vectors if weights is None else (vectors.T * weights).T)) @ vectors.T
+        np.subtract(rows, residuals, out=residuals)
+        if weights is not None:
+            residuals *= np.sqrt(weights)
+        products = residuals @ residuals.T
+        sums = self.domains.sum((residuals if weights is None else residuals * np.sqrt(weights)).T)
+        return lambda c: self._best_ratio(float(c @ products @ c), sums @ c)[1]
 
     def fit(self, y: Array) -> NestedErrorFit:
         coordinates, squares, sums = self._project(y)
@@ -154,10 +161,9 @@ class NestedErrorDesign:
         explained, log_determinants = self._grid
         criteria = self.degrees * np.log(np.maximum(1 - explained(sums) / squares, 1e-14)) + log_determinants
         best = int(criteria[_REACH:-_REACH].argmin())
-        lowest = float(criteria[best + _REACH])
-        polynomial = (_TO_POLYNOMIAL @ (criteria[best : best + 2 * _REACH + 1] - lowest)).tolist()
-        offset, gain = _minimum(polynomial, low=-1.0 if best else 0.0)
-        return self._unit * math.expm1(_STEP * (best + offset)), self.degrees * math.log(squares) + lowest + gain
+        polynomial = (_TO_POLYNOMIAL @ criteria[best : best + 2 * _REACH + 1]).tolist()
+        offset, lowest = _minimum(polynomial, low=-1.0 if best else 0.0)
+        return self._unit * math.expm1(_STEP * (best + offset)), self.degrees * math.log(squares) + lowest
 
 
 def fit_nested_error(x: Array, y: Array, domains: Groups) -> NestedErrorFit:
@@ -167,7 +173,7 @@ def fit_nested_error(x: Array, y: Array, domains: Groups) -> NestedErrorFit:
 
 def _minimum(polynomial: list[float], low: float) -> tuple[float, float]:
     """Where on [low, 1] a polynomial that is nearly a parabola is lowest, and its value there."""
-    position = value = 0.0
+    position, value = min(max(-polynomial[-2] / (2 * polynomial[-3]), low), 1.0) if polynomial[-3] > 0 else 0.0, 0.0
     for _ in range(20):
         value = slope = half_curvature = 0.0
         for coefficient in polynomial:
@@ -176,6 +182,7 @@ def _minimum(polynomial: list[float], low: float) -> tuple[float, float]:
             value = value * position + coefficient
         step = -slope / (2 * half_curvature) if half_curvature > 0 else -math.copysign(0.25, slope)
         previous, position = position, min(max(position + step, low), 1.0)
-        if abs(position - previous) < 1e-7:
+        value += slope * (position - previous) / 2
+        if abs(position - previous) < 1e-4:  # Newton's next step would be below 1e-8
             break
     return position, value

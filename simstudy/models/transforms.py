@@ -128,7 +128,8 @@ class Power(Transform):
         return self.from_log(np.log(y + self.shift))
 
     def inverse(self, t: Array) -> Array:
-        y = np.exp(self.to_log(t))
+        y = self.to_log(t)
+        np.exp(y, out=y)
         if self.cap < math.inf:
             np.minimum(y, self.cap, out=y)
         y -= self.shift
@@ -155,10 +156,16 @@ class BoxCox(Power):
         return np.asarray(np.expm1(self.power * v) / self.power)
 
     def to_log(self, t: Array) -> Array:
+        v = np.asarray(self.power * t)
+        v[v < -1] = -1
         with np.errstate(divide="ignore"):
             if abs(self.power) > 1e-3:  # log is quicker, and loses at most three digits here
-                return np.asarray(np.log(np.maximum(self.power * t + 1, 0.0)) / self.power)
-            return np.asarray(np.log1p(np.maximum(self.power * t, -1.0)) / self.power)
+                v += 1
+                np.log(v, out=v)
+            else:
+                np.log1p(v, out=v)
+        v *= 1 / self.power
+        return v
 
     def slope(self, v: Array) -> Array:
         return np.asarray(np.exp(self.power * v))

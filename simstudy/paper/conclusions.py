@@ -6,6 +6,8 @@ from simstudy import metrics
 from simstudy.paper.claims import Claim, Figure, Inequality, agree, below, between
 from simstudy.paper.studies import PaperStudy, Studies
 
+_GREG_BEATS_HT = "GREG beats HT (the population was fitted to both)"
+
 
 def _figures(study: PaperStudy, *names: str, measure: str = "rrmse", label: str = "{}") -> list[Figure]:
     return [(label.format(name), study.performance.mean(name, measure)) for name in names]
@@ -36,7 +38,7 @@ def bocci_smith(studies: Studies) -> list[Claim]:
         return [inequality for claim in claims for inequality in claim]
 
     return [
-        Claim("4.1", "GREG beats HT", _beats(main, "GREG", "HT")),
+        Claim("4.1", _GREG_BEATS_HT, _beats(main, "GREG", "HT")),
         Claim("4.1", "The naive EBLUP is worse than HT", _beats(main, "HT", "EBLUP")),
         Claim("4.1", "Log, log-shift and dual power agree", _agree(main, "EBP log", "EBP log-shift", "EBP dual power")),
         Claim("4.1", "Box-Cox agrees with them", _agree(main, "EBP log", "EBP Box-Cox")),
@@ -103,9 +105,9 @@ def smith(studies: Studies) -> list[Claim]:
     quantile_based = ("MQ", "MQWR 1", "MQWR 2", "MQWR 3", "weighted MQ")
     printed = [name for name in main.names if name != "REBLUP"]
     constants = [name for name in tuning.names if name.startswith("MQWR") and "bootstrap" not in name]
-    tracking = tuning.quality.measures("MQWR 1 with bootstrap")["rmse_ratio"].mean()
+    tracking = tuning.quality.measures("MQWR 1 with bootstrap")["rmse_ratio"].log().absolute().mean()
     return [
-        Claim("4", "GREG beats HT", _beats(main, "GREG", "HT")),
+        Claim("4", _GREG_BEATS_HT, _beats(main, "GREG", "HT")),
         Claim("4", "The EBLUP beats HT, but not GREG", _beats(main, "EBLUP", "HT") + _beats(main, "GREG", "EBLUP")),
         Claim(
             "4",
@@ -156,8 +158,8 @@ def smith(studies: Studies) -> list[Claim]:
         ),
         Claim(
             "4.1",
-            "The bootstrap RMSE is within 25% of the empirical one, on average",
-            between(("ratio", tracking), 0.75, 1.25),
+            "The bootstrap RMSE tracks the empirical one: off by a factor under 1.5 in the average industry",
+            between(("mean absolute log ratio", tracking), -math.inf, math.log(1.5)),
         ),
     ]
 

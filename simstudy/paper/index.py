@@ -55,7 +55,7 @@ def reproduce(root: Path, replicates: int | None, jobs: int | None, scheduler: s
 
 
 def _write(root: Path, studies: Studies, replicates: int | None, workers: Workers) -> Table:
-    notices = [_NOTICE] + [f"A quick pass of {replicates:,} replicates, not the papers' numbers."] * bool(replicates)
+    notices = [_NOTICE, f"A pass of {replicates:,} replicates, not the papers' numbers."] if replicates else [_NOTICE]
     compared, sections, counts = comparison(studies), [], []
     for key, paper in PAPERS.items():
         subtitle = "Its tables and figures again, under the paper's own numbers."

@@ -1,6 +1,5 @@
 """Krieg et al. (2012): Tables 1 to 7 and Figures 1 to 12."""
 
-from dataclasses import replace
 from functools import partial
 
 import pandas as pd
@@ -33,14 +32,14 @@ def sections(studies: Studies) -> list[Section]:
         _HEADINGS,
         ["Mean abs.", "Mean"],
     )
-    bias.data.insert(1, "total", pd.Series(main.performance.truth))
+    bias.data.insert(1, "total", pd.Series(main.performance.truth.round(), dtype="Int64"))
     overall = main.performance.overall().drop(columns=["truth", "efficiency", "efficiency_mcse"]).head(4)
     plain = {name: name.replace("intercept and scales", "scales") for name in [*simpler.names[1:], "GREG"]}
     return [
         Section(
             "Point estimates",
             [
-                replace(bias, significant=("total",)),
+                bias,
                 main.by_domain(
                     "table_2", f"Table 2. Relative standard error (%). {_KEY}", "relative_se", _HEADINGS, ["Mean"]
                 ),
@@ -83,7 +82,7 @@ def _main_figures(study: PaperStudy) -> list[Part]:
 
     def fewest_and_most(number: int, column: str) -> Chart:
         stages = quality.relative(_SAE, column)
-        panels = {f"{draws} draws": {"": stages[draws]} for draws in (min(stages), max(stages))}
+        panels = {_SAE: {f"{draws} draws": stages[draws] for draws in (min(stages), max(stages))}}
         what = column.replace("mse", "MSE")
         caption = f"Figure {number}. The transformed SAE's {what} by parametric bootstrap. {distributions.BOX}"
         return Chart(f"figure_{number}", caption, partial(distributions.boxes, panels, *RELATIVE[column]))

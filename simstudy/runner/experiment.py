@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from simstudy.arrays import Array, ReadOnly
@@ -15,6 +16,7 @@ from simstudy.indicators.targets import Targets
 from simstudy.population.frame import Frame
 from simstudy.runner.outcome import Outcome, evaluate
 from simstudy.runner.workers import Parcel
+from simstudy.uncertainty.bootstrap import block_errors
 
 
 class Task(NamedTuple):
@@ -61,6 +63,12 @@ def run_task(work: Experiment | Parcel, task: Task, debug: bool = False) -> Chun
     experiment: Experiment = work.content if isinstance(work, Parcel) else work
     with one_thread():
         return Chunk(task, [experiment.replicate(number, task.estimators, debug) for number in task.replicates])
+
+
+def run_block(sample: Sample, estimator: BoundEstimator, first: int) -> list[Array | str]:
+    """A task of a real survey's bootstrap."""
+    with one_thread(), np.errstate(all="ignore"):
+        return block_errors(sample, estimator, first)
 
 
 def one_thread() -> Any:

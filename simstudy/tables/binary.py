@@ -61,7 +61,7 @@ def _statistical(path: Path, options: FileConfig, wanted: Collection[str], notes
     read = getattr(require("pyreadstat", "files", f"Reading {path.name}"), _READSTAT[path.suffix.lower()])
     data, meta = read(str(path), encoding=options.encoding)
     for name, labels in meta.variable_value_labels.items():
-        # Codes that merely number their labels, as R's factors and Stata's `encode` leave them, mean nothing themselves.
+        # Codes that merely number their labels, as factors and `encode` leave them, mean nothing themselves.
         are_positions = sorted(labels) in (list(range(len(labels))), list(range(1, len(labels) + 1)))
         use_labels = are_positions if options.value_labels is None else options.value_labels
         if is_labelled := use_labels and bool(data[name].dropna().isin(labels).all()):

@@ -1,0 +1,30 @@
+"""python -m benchmarks [NAME ...]"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import against_python, against_r, scale
+
+BENCHMARKS = {
+    function.__name__: function
+    for function in (
+        against_r.replicate,
+        against_r.mquantile,
+        against_r.slopes,
+        against_python.peers,
+        scale.workers,
+        scale.tenfold,
+        scale.country,
+        scale.long_report,
+        scale.studies,
+    )
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():
+        sys.exit(f"No benchmark is called {', '.join(unknown)}. Choose from: {', '.join(BENCHMARKS)}.")
+    for name in sys.argv[1:] or BENCHMARKS:
+        with tempfile.TemporaryDirectory() as scratch:
+            for row in BENCHMARKS[name](Path(scratch)):
+                print(row, flush=True)

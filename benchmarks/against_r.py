@@ -1,0 +1,60 @@
+"""One core of simstudy against one of R, on the same sample of the synthetic AIDA stand-in."""
+
+import os
+import statistics
+import subprocess
+from pathlib import Path
+
+from benchmarks.measuring import Row, median_seconds, require_agreement, study_of
+from simstudy.runner.experiment import Task, run_task
+
+_ONE_THREAD = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+
+
+def _side_by_side(study, baseline, scratch, rounds):
+    """In alternating rounds, so that a change in the machine's speed hits both. Ours includes drawing the sample."""
+    experiment, path = study.experiment, scratch / "sample.csv"
+    study.population.table.to_pandas().iloc[experiment.sample(1).index].to_csv(path, index=False)
+    task, times = Task(range(1, 2), tuple(estimator.name for estimator in experiment.estimators)), []
+    for _ in range(rounds):
+        command = ["Rscript", Path(__file__).with_name("baselines.R"), baseline, path]
+        theirs, check = map(float, subprocess.check_output(command, env=_ONE_THREAD).split())
+        times.append((median_seconds(lambda: run_task(experiment, task), 15), theirs))
+    outcomes = dict(zip(task.estimators, run_task(experiment, task).outcomes[0], strict=True))
+    if any(outcome.failures for outcome in outcomes.values()):
+        raise SystemExit("An estimator failed, so its time means nothing.")
+    ours, theirs = map(statistics.median, zip(*times, strict=True))
+    return ours / theirs, f"{1000 * ours:,.1f} ms against {1000 * theirs:,.1f} ms", outcomes, check
+
+
+def replicate(scratch):
+    ratio, detail, outcomes, sigma2_e = _side_by_side(study_of("aida"), "lme", scratch, rounds=5)
+    require_agreement("lme's error variance", outcomes["EBP log"].parameters["sigma2_e"], sigma2_e, 1e-4)
+    yield Row("One replicate of 23 estimators, in nlme::lme fits", ratio, at_most=1.5, detail=detail)
+    yield Row("  the same, against the further aim", ratio, at_most=0.5)
+
+
+def mquantile(scratch):
+    both = {"method": "mquantile", "model": "linear"}
+    estimators = [
+        {"method": "robust_synthetic", "model": "linear"},
+        both | {"sweep": {"weighted": [False, True], "adjustment": ["none", "chambers_dunstan"]}},
+        both | {"adjustment": "welsh_ronchetti", "sweep": {"b_phi": [step / 4 for step in range(1, 13)]}},
+    ]
+    ratio, detail, outcomes, scale = _side_by_side(
+        study_of("aida", estimators=estimators, report={}), "rlm", scratch, rounds=5
+    )
+    require_agreement("rlm's scale", outcomes["robust_synthetic"].parameters["scale"], scale, 1e-4)
+    yield Row("Every M-quantile estimator, in MASS::rlm fits", ratio, at_most=3.5, detail=detail)
+    yield Row("  the same, against the further aim", ratio, at_most=2)
+
+
+def slopes(scratch):
+    estimators = [{"method": "eblup", "model": "C(sc) + wp", "random": "C(sc) + wp"}]
+    ratio, detail, outcomes, theirs = _side_by_side(
+        study_of("aida", estimators=estimators, report={}), "lmer", scratch, rounds=1
+    )
+    ours = outcomes["eblup"].parameters["reml_criterion"]
+    require_agreement("lmer's REML criterion", ours, theirs, 1e-3)
+    yield Row("Six random coefficients, times faster than lme4::lmer", 1 / ratio, at_least=100, detail=detail)
+    yield Row("  its REML criterion, less lmer's", ours - theirs, at_most=0.01)
