@@ -147,6 +147,10 @@ class Sample(ReadOnly):
         """As `cached`, for what does not depend on the response, and so survives `with_response`."""
         return self._by_units.get(key, compute, self.events)
 
+    def release(self) -> None:
+        """Free the fits now. They refer back to the sample, so otherwise they wait for the garbage collector."""
+        self._by_response.clear()
+
     def with_response(self, y: Array) -> Sample:
         """The same units with other values."""
         return replace(self, y=y, _by_response=_Cache())
@@ -182,6 +186,9 @@ class _Cache:
         if error:
             raise error
         return cast(T, value)
+
+    def clear(self) -> None:
+        self._entries.clear()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Cache, ()  # fits are cheaper to redo than to send to a worker

@@ -53,10 +53,10 @@ class Experiment(ReadOnly):
 
     def replicate(self, number: int, names: Sequence[str], debug: bool = False) -> list[Outcome]:
         sample, by_name = self.sample(number), {estimator.name: estimator for estimator in self.estimators}
-        return [
-            evaluate(sample, by_name[name], by_name[name].has_mse_in(number), (BaseException,) if debug else ())
-            for name in names
-        ]
+        escaping = (BaseException,) if debug else ()
+        outcomes = [evaluate(sample, by_name[name], by_name[name].has_mse_in(number), escaping) for name in names]
+        sample.release()
+        return outcomes
 
 
 def run_task(work: Experiment | Parcel, task: Task, debug: bool = False) -> Chunk:

@@ -52,6 +52,7 @@ def block_errors(sample: Sample, estimator: BoundEstimator, first: int) -> list[
             errors.append(published(resample, estimate_of(resample, name)) - truth)
         except (FitError, np.linalg.LinAlgError) as error:
             errors.append(str(error))
+        resample.release()
     return errors
 
 
