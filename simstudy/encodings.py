@@ -12,7 +12,7 @@ _MARKS = (
 
 
 def detect_encoding(raw: bytes) -> str:
-    """What a byte-order mark or UTF-16's zero bytes show; else UTF-8 if it is valid, else Windows-1252."""
+    """What a byte-order mark or UTF-16's zero bytes show; else UTF-8 or Windows-1252."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
@@ -23,5 +23,15 @@ def detect_encoding(raw: bytes) -> str:
         try:
             raw.decode("utf-8")
         except UnicodeDecodeError:
-            return "windows-1252"
+            # Windows-1252 text almost never forms UTF-8 letters. If most do, this is UTF-8 with a damaged byte,
+            # and decoding it should fail rather than garble every accent.
+            text = raw[:10_000_000].decode("utf-8", errors="replace")
+            damaged = text.count("\N{REPLACEMENT CHARACTER}")
+            letters = len(text) - len(text.encode("ascii", errors="ignore")) - damaged
+            return "utf-8" if letters and letters >= damaged else "windows-1252"
     return "utf-8"
+
+
+def line_of(error: Exception) -> str:
+    """Where decoding failed, for a message."""
+    return f", line {error.object[: error.start].count(10) + 1}" if isinstance(error, UnicodeDecodeError) else ""

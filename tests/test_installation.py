@@ -2,10 +2,10 @@
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
-import venv
 from pathlib import Path
 
 import pandas as pd
@@ -22,8 +22,8 @@ def call(*command):
     return done.stdout
 
 
-def new_environment(folder):
-    venv.create(folder, with_pip=True)
+def new_environment(folder, python=sys.executable):
+    call(python, "-m", "venv", folder)
     return folder / ("Scripts" if os.name == "nt" else "bin")
 
 
@@ -70,16 +70,23 @@ def test_paper_gives_every_table_and_figure(installed):
     assert pd.read_csv(root / "tables" / "studies.csv")["failures"].sum() == 0
 
 
+def assert_tests_pass(scripts, *requirements):
+    call(
+        scripts / "python", "-m", "pip", "install", *requirements, "pytest", "pytest-xdist", "hypothesis", "jsonschema"
+    )
+    call(scripts / "python", "-m", "pytest", "-q", "-n", "auto", "--dist", "loadfile", "-m", "not slow", ROOT / "tests")
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="the oldest versions have wheels for Python 3.11 alone")
 def test_the_oldest_dependencies_pass_the_tests(tmp_path):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    wanted = [
-        *project["dependencies"],
-        *project["optional-dependencies"]["files"],
-        *project["optional-dependencies"]["forest"],
-    ]
-    scripts = new_environment(tmp_path / "environment")
-    if sys.version_info[:2] != (3, 11):
-        pytest.skip("the oldest versions have wheels for Python 3.11 alone")
-    testing = ["pytest", "pytest-xdist", "hypothesis", "jsonschema"]
-    call(scripts / "python", "-m", "pip", "install", *(item.replace(">=", "==") for item in wanted), *testing, ROOT)
-    call(scripts / "python", "-m", "pytest", "-q", "-n", "auto", "-m", "not slow", ROOT / "tests")
+    extras = project["optional-dependencies"]
+    oldest = [item.replace(">=", "==") for item in project["dependencies"] + extras["files"] + extras["forest"]]
+    assert_tests_pass(new_environment(tmp_path / "environment"), *oldest, ROOT)
+
+
+def test_python_3_13_passes_the_tests(tmp_path):
+    pyenv = sorted(Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv")).glob("versions/3.13*/bin/python"))
+    if not (python := pyenv[-1] if pyenv else shutil.which("python3.13")):
+        pytest.skip("Python 3.13 is not installed")
+    assert_tests_pass(new_environment(tmp_path / "environment", python), f"{ROOT}[files,forest]")

@@ -175,3 +175,9 @@ def test_missing_codes_settle_what_na_means():
 def test_a_faulty_text_file_gets_one_message(text, words):
     with pytest.raises(DataError, match=words):
         read_text(text).numbers("y")
+
+
+def test_one_damaged_byte_in_utf8_stops_rather_than_garbling_every_accent():
+    Path("data.csv").write_bytes("ind,y\nJärva,1\nPõlva,2\n".encode() + b"Tartu\xff,3\n")
+    with pytest.raises(DataError, match=r"line 4: not utf-8 text.*`encoding`"):
+        read("data.csv")

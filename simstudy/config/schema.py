@@ -26,7 +26,7 @@ class InfluenceConfig(Section):
 
 
 class ContaminationConfig(Section):
-    share: Annotated[float, Field(ge=0, le=1)]
+    share: Annotated[float, Field(ge=0, le=1)] = 0.01
     factor: float = 10.0
     among: Text | None = None
     seed: Seed = 1
@@ -37,7 +37,7 @@ class PopulationConfig(FileConfig):
     id: Text | None = None
     response: Text
     domain: Text
-    derive: dict[Text, Text] = Field(default_factory=dict)
+    derive: Annotated[dict[Text, Text], BeforeValidator(lambda lines: lines or {})] = Field(default_factory=dict)
     keep: Text | None = None
     missing: Literal["error", "drop"] = "error"
     drop_influential: InfluenceConfig | None = None

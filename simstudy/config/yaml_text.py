@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from simstudy import limits
-from simstudy.encodings import detect_encoding
+from simstudy.encodings import detect_encoding, line_of
 from simstudy.errors import ConfigError
 
 
@@ -47,7 +47,7 @@ def read_yaml(path: Path) -> Any:
     except OSError as error:
         raise ConfigError(f"{path}: {error.strerror}.") from error
     except UnicodeError as error:
-        raise ConfigError(f"{path}: not a text file. Save it as UTF-8.") from error
+        raise ConfigError(f"{path}{line_of(error)}: a byte that is not text. Save the file as UTF-8.") from error
     return parse_yaml(text, str(path))
 
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from simstudy.config.schema import FileConfig
-from simstudy.encodings import detect_encoding
+from simstudy.encodings import detect_encoding, line_of
 from simstudy.errors import DataError
 from simstudy.tables.cells import Cells
 from simstudy.tables.header import SEARCHED_ROWS, find_header
@@ -57,7 +57,9 @@ def _as_utf8(path: Path, given_encoding: str | None, notes: list[str]) -> bytes:
         if encoding != "utf-8" or not raw.isascii():
             raw = raw.decode(encoding).encode()
     except (UnicodeError, LookupError) as error:
-        raise DataError(f"{path}: cannot be read as {encoding} text. Set `encoding` beside `file`.") from error
+        raise DataError(
+            f"{path}{line_of(error)}: not {encoding} text. Mend it, or set `encoding` beside `file`."
+        ) from error
     if b"\0" in raw[:_START_BYTES]:
         raise DataError(f"{path}: not a text file, and its ending names no other format that simstudy reads.")
     return raw.removeprefix(codecs.BOM_UTF8).rstrip(b"\r\n\x1a") + b"\n"

@@ -13,7 +13,7 @@ from simstudy.estimators.bound import BoundEstimator, published
 from simstudy.estimators.interface import estimate_of
 from simstudy.uncertainty.worlds import WORLDS
 
-BLOCK = 5
+BLOCK = 10
 """Draws that share a random stream. Blocks are the unit of parallel work, so the workers change no number."""
 
 
