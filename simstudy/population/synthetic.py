@@ -105,7 +105,6 @@ def _recipe_functions(rng: np.random.Generator, size: int) -> Functions:
         "normal": lambda: special.ndtri(rng.random(size)),
         "student_t": lambda degrees: special.stdtrit(degrees, rng.random(size)),
         "chance": lambda probability: (rng.random(size) < probability).astype(float),
-        "normal_quantile": special.ndtri,
         "group_sum": group_sum,
         "group_rank": group_rank,
         "group_first": lambda values, group: group_sum(values * (group_rank(np.arange(size), group) == 1), group),

@@ -1,0 +1,69 @@
+"""The manual against the product."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from pydantic import BaseModel
+
+from simstudy import limits
+from simstudy.config import schema
+from simstudy.estimators.catalogue import load_catalogue
+from simstudy.estimators.options import options_of
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def page(name):
+    return (ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "result"),
+    [
+        ("register", "results/retail/report.html"),
+        ("plugins", "results/mine/report.html"),
+        ("surveys", "results/published/estimates.xlsx"),
+        ("output", "rrmse.png"),
+    ],
+)
+def test_a_page_runs_as_printed_from_an_empty_folder(cli, name, result):
+    for file, language, code in re.findall(r"(?:<!-- file: (\S+) -->\n)?```(\w+)\n(.*?)```", page(name), re.DOTALL):
+        if file:
+            Path(file).write_text(code, encoding="utf-8")
+        elif language == "python":
+            exec(code, {"__name__": "__main__"})
+        else:
+            for line in code.splitlines():
+                program, *arguments = shlex.split(line)
+                done = cli(*arguments)
+                assert (program, done.status, "failed" in done.err) == ("simstudy", 0, False), done.err
+    assert Path(result).exists()
+
+
+def test_every_config_key_and_limit_is_described():
+    text = page("config") + page("register")
+    sections = [item for item in vars(schema).values() if isinstance(item, type) and issubclass(item, BaseModel)]
+    assert [key for section in sections for key in section.model_fields if not re.search(rf"[`{{ ]{key}[`:]", text)] == []
+    for limit in (limits.YAML_BYTES, limits.YAML_VALUES, limits.ESTIMATORS, limits.SCENARIOS, limits.DOMAINS, limits.MODEL_COLUMNS):
+        assert f" {limit:,} " in text
+
+
+def test_every_method_has_a_row_with_its_options():
+    rows = dict(re.findall(r"^\| `(\w+)` \|(.*?)\|", page("estimators"), re.MULTILINE))
+    rows["transformed_eblup"] += rows["eblup"]
+    for name, method in load_catalogue().methods.items():
+        if method.is_built_in:
+            assert set(re.findall(r"`(\w+)`", rows[name])) - {"eblup"} == {option.name for option in options_of(method)}
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_links_lead_somewhere(path):
+    for target, heading in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", path.read_text(encoding="utf-8")):
+        assert (path.parent / target).exists()
+        if heading:
+            titles = re.findall(r"^#+ (.*)", (path.parent / target).read_text(encoding="utf-8"), re.MULTILINE)
+            assert heading in [title.strip("`").lower().replace(" ", "-") for title in titles]
