@@ -8,6 +8,7 @@ import sys
 import tracemalloc
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import simstudy
@@ -21,16 +22,16 @@ _INDICATORS = {
     "head_count": "POVERTY_HEADCOUNT",
     "poverty_gap": "POVERTY_GAP",
     "gini": "GINI",
-    "severity": "POVERTY_SEVERITY",
+    "quintile_share": "QSR",
     "median": "MEDIAN",
 }
 
 
-@simstudy.indicator("severity")
-def severity(y, weights, threshold):
-    """Stands in for the quintile share, on whose values the two packages differ."""
-    gaps = (1 - y / threshold).clip(0)
-    return gaps @ gaps / len(y)
+@simstudy.indicator("share_of_sums")
+def share_of_sums(y, weights, threshold):
+    """The quintile share as a ratio of sums. Ours, like emdi's, is a ratio of means."""
+    low, high = np.quantile(y, [0.2, 0.8])
+    return y[y >= high].sum() / y[y <= low].sum()
 
 
 def _peer_python():
@@ -59,24 +60,25 @@ def peers(scratch):
     printed = subprocess.check_output([_peer_python(), Path(__file__).with_name("peer_fits.py"), scratch], text=True)
     theirs = json.loads(printed.splitlines()[-1])
 
-    def ebp(draws=50, jobs=None):
+    def ebp(draws=50, jobs=None, indicators=_INDICATORS):
         estimator = {"method": "ebp", "model": " + ".join(_X), "transform": "box_cox", "census": True, "draws": 50}
         config = {
             "population": {"file": population, "response": "income", "domain": "district"},
             "sample": {"file": sample, "weights": "weight"},
-            "indicators": list(_INDICATORS),
+            "indicators": list(indicators),
             "threshold": job["threshold"],
             "estimators": [estimator | {"mse": {"method": "parametric_bootstrap", "draws": draws}}],
         }
         return simstudy.estimate(config, jobs=jobs).estimates
 
-    ours = ebp().assign(indicator=lambda rows: rows["indicator"].map(_INDICATORS))
+    comparable = {name.replace("quintile_share", "share_of_sums"): same for name, same in _INDICATORS.items()}
+    ours = ebp(indicators=comparable).assign(indicator=lambda rows: rows["indicator"].map(comparable))
     both = ours.merge(pd.DataFrame(theirs["rows"], columns=["domain", "indicator", "their_estimate", "their_mse"]))
     for name in _INDICATORS.values():
         means = both[both["indicator"] == name].mean(numeric_only=True)
         require_agreement(f"svy-sae's {name}", means["estimate"], means["their_estimate"], 0.02)
         require_agreement(f"svy-sae's MSE of {name}", means["mse"], means["their_mse"], 0.2)
-    for jobs, label in ((None, "every core, as svy-sae has"), (1, "one core")):
+    for jobs, label in ((None, "every core"), (1, "one core")):
         seconds = median_seconds(lambda jobs=jobs: ebp(jobs=jobs), 1)
         detail = f"{seconds:.1f} s against {theirs['ebp_seconds']:.1f} s"
         yield Row(

@@ -124,6 +124,8 @@ class Groups(ReadOnly):
 
 def ratio(numerator: Array | float, denominator: Array, otherwise: float = 0.0) -> Array:
     """The quotient where the denominator is not 0."""
+    if np.count_nonzero(denominator) == np.size(denominator):
+        return np.asarray(numerator / denominator)
     out = np.full(np.broadcast(numerator, denominator).shape, otherwise)
     np.divide(numerator, denominator, out=out, where=denominator != 0)
     return out

@@ -33,13 +33,18 @@ def progress(label: str, count: int, work: float) -> Iterator[Callable[[int, flo
     console, started = Console(stderr=True), time.monotonic()
     columns = [TextColumn("{task.description}", markup=False), BarColumn(), TimeRemainingColumn(), TextColumn("left")]
     bar = Progress(*columns, console=console, transient=True, disable=not (console.is_terminal or console.is_jupyter))
-    task, items, worked, last_line = bar.add_task(f"{label} 0/{count:,}", total=work), 0, 0.0, started - 8
+    task, items, worked, last_line = (
+        bar.add_task(f"{label} 0/{count:,}", total=work),
+        0,
+        0.0,
+        started - _SECONDS_BETWEEN_LINES / 2,
+    )
 
     def advance(more_items: int, more_work: float) -> None:
         nonlocal items, worked, last_line
         items, worked, now = items + more_items, worked + more_work, time.monotonic()
         bar.update(task, completed=worked, description=f"{label} {items:,}/{count:,}")
-        if bar.disable and items < count and now - last_line >= _SECONDS_BETWEEN_LINES:
+        if bar.disable and 1 < items < count and now - last_line >= _SECONDS_BETWEEN_LINES:
             say(f"{label} {items:,}/{count:,}, about {duration((now - started) * (work - worked) / worked)} left")
             last_line = now
 

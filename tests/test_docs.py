@@ -47,8 +47,17 @@ def test_a_page_runs_as_printed_from_an_empty_folder(cli, name, result):
 def test_every_config_key_and_limit_is_described():
     text = page("config") + page("register")
     sections = [item for item in vars(schema).values() if isinstance(item, type) and issubclass(item, BaseModel)]
-    assert [key for section in sections for key in section.model_fields if not re.search(rf"[`{{ ]{key}[`:]", text)] == []
-    for limit in (limits.YAML_BYTES, limits.YAML_VALUES, limits.ESTIMATORS, limits.SCENARIOS, limits.DOMAINS, limits.MODEL_COLUMNS):
+    assert [
+        key for section in sections for key in section.model_fields if not re.search(rf"[`{{ ]{key}[`:]", text)
+    ] == []
+    for limit in (
+        limits.YAML_BYTES,
+        limits.YAML_VALUES,
+        limits.ESTIMATORS,
+        limits.SCENARIOS,
+        limits.DOMAINS,
+        limits.MODEL_COLUMNS,
+    ):
         assert f" {limit:,} " in text
 
 

@@ -67,3 +67,12 @@ def test_means_shares_and_gaps(name, sd_range):
 def test_without_spread_the_expectation_is_the_inverse():
     transform, means = BoxCox(1, 0.5), np.array([-3.0, 0, 4])
     assert transform.expected(means, np.zeros(1), Groups(np.zeros(3, int), ("all",))) == pytest.approx([-1, 0, 8])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_rough_inverse_has_five_digits(name):
+    transform, ends, sd = CASES[name]
+    t = np.linspace(ends[0] - 3 * sd, ends[1] + 3 * sd, 500)
+    assert transform.rough_inverse(t.copy()) + transform.shift == pytest.approx(
+        transform.inverse(t) + transform.shift, rel=1e-5
+    )

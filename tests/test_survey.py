@@ -132,3 +132,10 @@ def test_the_command_writes_estimates_a_summary_a_map_and_a_workbook(register, c
         "diagnostics_1",
     }
     assert "Did you mean 'code'" in cli("estimate", "real.yaml", "--set", "report.map.key=cod").err
+
+
+@pytest.mark.parametrize("id_column", ["id", None])
+def test_a_column_that_derive_replaces_is_also_derived_in_a_raw_sample(register, id_column):
+    sample, population = drawn(register), {"id": id_column, "derive": {"y": "y / 10", "x": "x / 10"}}
+    scaled = estimates(register, sample, HT, EBLUP, population=population)
+    pd.testing.assert_frame_equal(10 * scaled, estimates(register, sample, HT, EBLUP))

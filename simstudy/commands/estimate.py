@@ -1,6 +1,7 @@
 """The estimators on one real sample."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pandas as pd
 from simstudy.arrays import Array, ratio
 from simstudy.design.sample import Sample
 from simstudy.diagnostics import Diagnosis, diagnose, statistics
-from simstudy.errors import DataError, InputError, RunError, StoreError, listing
+from simstudy.errors import DataError, FitError, InputError, RunError, StoreError, listing
 from simstudy.estimators.bound import BoundEstimator
 from simstudy.estimators.interface import estimate_of
 from simstudy.estimators.unit_model import UnitModel
@@ -132,7 +133,8 @@ def _diagnose(survey: Survey, outcomes: dict[str, Outcome]) -> list[pd.DataFrame
     chosen, diagnoses = config.estimators if config else (), {}
     for name, outcome in outcomes.items():
         if not np.isnan(outcome.estimates).all() and isinstance(model := estimate_of(sample, name).model, UnitModel):
-            with one_thread():
+            # A check that cannot be made must not cost the estimates.
+            with one_thread(), np.errstate(all="ignore"), suppress(FitError, np.linalg.LinAlgError):
                 outcome.parameters |= statistics(sample, model)
                 key = name if chosen else model.kind
                 if key not in diagnoses and name in (chosen or [name]):

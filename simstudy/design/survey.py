@@ -1,5 +1,7 @@
 """A real sample, read from a file and matched to the population by label."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -11,6 +13,7 @@ from simstudy.errors import DataError, listing
 from simstudy.population import preparation
 from simstudy.population.needs import Needs
 from simstudy.population.register import Population, build_frame, mark_codes, sort_units
+from simstudy.tables.expressions import Expression
 from simstudy.tables.reading import read_table
 from simstudy.tables.table import Table
 
@@ -30,8 +33,8 @@ def read_survey(loaded: LoadedConfig, population: Population, needs: Needs) -> S
     derive = preparation.parse_derive(loaded)
     table = read_table(survey, preparation.sources_of({*required, *optional}, derive), "sample")
     mark_codes(table, needs, derive)
-    # A column that the sample already has is taken as it stands: an exported sample is not derived twice.
-    absent = preparation.sources_of({*required, *optional} - table.columns.keys(), derive) - table.columns.keys()
+    settled = table.columns.keys() - _to_overwrite(table, population.table, derive)
+    absent = preparation.sources_of({*required, *optional} - settled, derive) - settled
     preparation.apply_derive(table, {name: step for name, step in derive.items() if name in absent}, loaded.source)
     for name, key in required.items():
         preparation.require(table, [name], f"{loaded.source}: {key}")
@@ -54,6 +57,20 @@ def read_survey(loaded: LoadedConfig, population: Population, needs: Needs) -> S
     selection = Selection(rows, weights, strata, strata.sum(weights))
     sampler = _design_of(table, population, survey.strata, config.domain, rows if config.id else None)
     return Sample(population.frame, selection, table.numbers(config.response), own_frame=own_frame, sampler=sampler)
+
+
+def _to_overwrite(table: Table, register: Table, derive: Mapping[str, Expression]) -> set[str]:
+    """Columns that `derive` replaces, as in y: y / 1000, unless the sample shows that it has been through that."""
+    replaced = {name for name, step in derive.items() if name in step.columns and name in table}
+    if not replaced:
+        return replaced
+    if comparable := [name for name in replaced if name in register]:
+        is_export = all(set(table.codes(name).labels) <= set(register.codes(name).labels) for name in comparable)
+    else:
+        is_export = bool(others := derive.keys() - replaced) and all(name in table for name in others)
+    how = "already holds derived values, and is taken as it stands" if is_export else "is derived as in the population"
+    table.notes.append(f"{table.source}: {listing(sorted(replaced))} {how}.")
+    return set() if is_export else replaced
 
 
 def _design_of(

@@ -107,15 +107,15 @@ def _simulated(sample: Sample, model: UnitModel, effect_sd: Array, observed: Arr
     block = max(1, _VALUES_AT_ONCE // frame.size)
     for done in range(0, draws, block):
         effects = rng.standard_normal((min(block, draws - done), len(effect_sd))) * effect_sd
+        # No indicator spans two areas, so they can all draw on the same errors: each still gets independent ones.
+        errors = rng.standard_normal(len(effects) * frame.areas.sizes.max()) * model.error_sd[0]
         for area, units in enumerate(frame.areas.members()):
             if not len(units):
                 sums[:, area] = np.nan
                 continue
-            values = rng.standard_normal((len(effects), len(units)))
-            values *= model.error_sd[0]
-            values += mean[units]
+            values = errors[: len(effects) * len(units)].reshape(len(effects), len(units)) + mean[units]
             values += effects[:, area, None] if frame.areas is frame.domains else effects[:, frame.domain[units]]
-            values = model.transform.inverse(values)
+            values = model.transform.rough_inverse(values)
             if len(observed):
                 np.copyto(values, known[units], where=~np.isnan(known[units]))
             sums[:, area] += targets.shapes_of(values, None if frame.weights is None else frame.weights[units]).sum(

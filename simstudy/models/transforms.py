@@ -30,6 +30,10 @@ class Transform(ABC):
     def expected(self, mean: Array, sd: Array, groups: Groups, ceiling: float = math.inf) -> Array:
         """E min(y, ceiling)."""
 
+    def rough_inverse(self, t: Array) -> Array:
+        """For random draws, where five digits are plenty. May overwrite t."""
+        return self.inverse(t)
+
     def chance_below(self, threshold: float, mean: Array, sd: Array, groups: Groups) -> Array:
         """P(y < threshold)."""
         if threshold + self.shift <= 0:
@@ -166,6 +170,22 @@ class BoxCox(Power):
                 np.log1p(v, out=v)
         v *= 1 / self.power
         return v
+
+    def rough_inverse(self, t: Array) -> Array:
+        if abs(self.power) < 0.02:
+            return self.inverse(t)
+        t *= self.power
+        t += 1
+        single = t.astype(np.float32)  # whose logs and exponentials are several times quicker
+        single[single < 0] = 0
+        with np.errstate(divide="ignore"):
+            np.log(single, out=single)
+        single *= np.float32(1 / self.power)
+        t[...] = np.exp(single, out=single)
+        if self.cap < math.inf:
+            np.minimum(t, self.cap, out=t)
+        t -= self.shift
+        return t
 
     def slope(self, v: Array) -> Array:
         return np.asarray(np.exp(self.power * v))

@@ -52,15 +52,19 @@ def scenario_page(
         caption = "The sample size at which each estimator's mean RRMSE reaches the target (%)."
         caption += "" if targets else f" The target is what {manifest['baseline']} reaches at the largest size."
         table = required_sizes(summary, keys, manifest["baseline"], targets)
-        sections.append(Section("The sample size needed", [Table("required_sample_size", caption, table)]))
+        sections.append(
+            Section("The sample size needed", [Table("required_sample_size", caption, table, significant=tuple(keys))])
+        )
     parts: list[Part] = []
     for number, (indicator, rows) in enumerate(summary.groupby("indicator", sort=False), 1):
         suffix = f"_{number}" if summary["indicator"].nunique() > 1 else ""
         wide = rows.pivot_table("mean_rrmse", "estimator", "scenario", sort=False, dropna=False)
         parts += [_chart(rows, key, keys, targets, str(indicator), suffix, wide) for key in keys]
-        parts.append(
-            Table(f"mean_rrmse{suffix}", f"Mean RRMSE (%) of the {indicator} in each scenario.", wide.reset_index())
-        )
+        caption, table = f"Mean RRMSE (%) of the {indicator} in each scenario.", wide
+        if wide.shape[1] > len(wide):  # the longer side goes down the page
+            table = wide.T
+        data = table.reset_index(allow_duplicates=True)
+        parts.append(Table(f"mean_rrmse{suffix}", caption, data, verbatim=tuple(table.columns)))
     parts.append(Table("scenarios", "Each scenario's ranking, with Monte Carlo errors.", summary, is_detail=True))
     links = Links({item["label"]: f"scenarios/{item['folder']}/report.html" for item in done})
     sections += [Section("The scenarios compared", parts), Section("Each scenario's report", [links])]

@@ -79,7 +79,7 @@ class SurveyResults:
 def survey_page(results: SurveyResults) -> Page:
     estimates, about = results.estimates, results.about
     digits, shown = ("estimate", "mse", "lower", "upper"), estimates.dropna(axis=1, how="all")
-    caption = "Estimates, with their MSE, coefficient of variation (%) and 95% interval where `mse` was asked for."
+    caption = "Estimates, with their MSE, coefficient of variation (%) and 95% interval where an MSE was asked for."
     table = Table("estimates", caption, shown, len(shown) > _MOST_ROWS, is_folded=len(shown) > 60, significant=digits)
     cvs = estimates.dropna(subset="cv").groupby(["estimator", "indicator"], sort=False)["cv"]
     precision = cvs.agg(domains="count", median_cv="median", max_cv="max", above_20=lambda cv: int((cv > 20).sum()))

@@ -36,7 +36,13 @@ def check_mse(
     indicators: tuple[Indicator, ...],
     catalogue: Catalogue,
 ) -> None:
-    if variant.mse is None or variant.mse.method == "population_bootstrap":
+    if variant.mse is None:
+        return
+    if variant.mse.method == "population_bootstrap":
+        if estimators[variant.name].sees_response:
+            raise loaded.error(
+                f"{variant.key}.mse", "an oracle sees the real population, so it cannot use a copied one."
+            )
         return
     wanted, estimator = variant.mse.method, estimators[variant.name]
     while estimator.method.name == "benchmark" and wanted != "analytic":  # bootstrapped from the model that it scales

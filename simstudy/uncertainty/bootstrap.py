@@ -13,8 +13,7 @@ from simstudy.estimators.bound import BoundEstimator, published
 from simstudy.estimators.interface import estimate_of
 from simstudy.uncertainty.worlds import WORLDS
 
-BLOCK = 10
-"""Draws that share a random stream. Blocks are the unit of parallel work, so the workers change no number."""
+_LARGEST_BLOCK = 10
 
 
 @dataclass(frozen=True)
@@ -31,8 +30,9 @@ class Stage:
 
 
 def blocks_of(estimator: BoundEstimator) -> range:
+    """Each block's first draw. A block has its own random stream and is one task, so the workers change no number."""
     assert estimator.mse
-    return range(0, estimator.mse.draws, BLOCK)
+    return range(0, estimator.mse.draws, min(-(-estimator.mse.draws // 10), _LARGEST_BLOCK))
 
 
 def block_errors(sample: Sample, estimator: BoundEstimator, first: int) -> list[Array | str]:
@@ -45,7 +45,9 @@ def block_errors(sample: Sample, estimator: BoundEstimator, first: int) -> list[
     rng = random_stream(*sample.seed, "bootstrap", name, first)
     worlds = WORLDS[plan.method](sample, estimate_of(sample, name).model, rng)
     errors: list[Array | str] = []
-    for draw, (resample, population) in enumerate(islice(worlds, min(BLOCK, plan.draws - first)), first):
+    for draw, (resample, population) in enumerate(
+        islice(worlds, min(blocks_of(estimator).step, plan.draws - first)), first
+    ):
         resample, frame = replace(resample, seed=(*sample.seed, "draw", draw), events=[]), resample.frame
         truth = np.array(list(sample.targets.of(population, frame.weights, frame.areas).values()))
         try:

@@ -79,7 +79,7 @@ def _profile_plot(ax: Axes, profile: pd.DataFrame) -> None:
     if values.min() >= 0 and values.max() > 30 * np.median(values) > 0:
         ax.set_xscale("log", nonpositive="mask")
         canvas.logarithmic(ax.xaxis, values[values > 0].min(), values.max(), most=4)
-    ax.set(xlabel=f"lambda (best: {best:.4g})", ylabel="REML log-likelihood less its maximum")
+    ax.set(xlabel=f"lambda (best: {best:.4g})", ylabel="Relative log-likelihood")
 
 
 def model_checks(units: pd.DataFrame, effects: pd.DataFrame, profile: pd.DataFrame) -> Figure:

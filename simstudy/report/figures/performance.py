@@ -150,7 +150,7 @@ def efficiency_by_size(table: pd.DataFrame, sample_sizes: Array, baseline: str) 
     for ax, name, row in zip(axes, table.index, values, strict=True):
         inside = (row >= low) & (row <= high)
         ax.plot(sizes[inside], row[inside], "o", ms=3 if len(row) <= 60 else 1.5, mew=0, alpha=0.6, color=BLUE)
-        for edge, marker, beyond in ((high, "^", row > high), (low, "v", row < low)):
+        for edge, marker, beyond in ((high / 1.25, "^", row > high), (low * 1.25, "v", row < low)):
             if beyond.any():
                 ax.plot(sizes[beyond], np.full(beyond.sum(), edge), marker, ms=3, color=VERMILLION, clip_on=False)
         ax.axhline(100, color=GREY, lw=0.7)
