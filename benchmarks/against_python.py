@@ -8,7 +8,6 @@ import sys
 import tracemalloc
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import simstudy
@@ -29,9 +28,8 @@ _INDICATORS = {
 
 @simstudy.indicator("share_of_sums")
 def share_of_sums(y, weights, threshold):
-    """The quintile share as a ratio of sums. Ours, like emdi's, is a ratio of means."""
-    low, high = np.quantile(y, [0.2, 0.8])
-    return y[y >= high].sum() / y[y <= low].sum()
+    """The quintile share as svy-sae's values show it: a ratio of sums, cut at whole ranks. Ours is one of means."""
+    return y[4 * len(y) // 5 :].sum() / y[: max(len(y) // 5, 1)].sum()
 
 
 def _peer_python():

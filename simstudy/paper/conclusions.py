@@ -207,7 +207,11 @@ def krieg(studies: Studies) -> list[Claim]:
         Claim(
             "4.4", "The parametric bootstrap overstates the transformed SAE's RMSE", between(ratio(sae), 1, math.inf)
         ),
-        Claim("4.4", "It understates the standard error", between(ratio(sae, "se_ratio"), -math.inf, 1)),
+        Claim(
+            "4.4",
+            "The parametric bootstrap understates the standard error",
+            between(ratio(sae, "se_ratio"), -math.inf, 1),
+        ),
     ]
 
 

@@ -242,8 +242,8 @@ def _design(study: StoredStudy) -> list[Part]:
     is_long = max(len(domains), len(allocation)) > 1000
     return [
         *study.manifest["population"]["notes"],
-        f"The design has {len(allocation):,} strata. Mean domain samples run from {sizes.min():,.0f} to {sizes.max():,.0f} "
-        f"units, and {(sizes <= 30).mean():.0%} of them have 30 or fewer.",
+        f"The design has {len(allocation):,} strata. Domains expect from {sizes.min():,.0f} to {sizes.max():,.0f} "
+        f"sampled units, and {(sizes <= 30).mean():.0%} of them 30 or fewer.",
         Table("domains", "The domains.", domains, is_long, is_folded=True, significant=tuple(truths)),
         Table("allocation", "The allocation.", allocation, is_long, is_folded=True, verbatim=tuple(allocation.columns)),
     ]
