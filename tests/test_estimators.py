@@ -178,3 +178,9 @@ def test_the_forest_beats_the_linear_model_on_a_non_linear_truth():
     )
     rrmse = results.ranking.set_index("estimator")["mean_rrmse"]
     assert rrmse["forest"] < rrmse["EBLUP"] / 2
+
+
+def test_class_variances_that_differ_by_orders_of_magnitude_converge(register):
+    register["y"] *= np.where(register["id"] % 97 == 0, 1e6, 1)
+    results = run(config(register, EBLUP | {"variance_by": "sc"}))
+    assert results.estimates["estimate"].notna().all()

@@ -18,7 +18,7 @@ from simstudy.models.least_squares import Basis, residual_degrees
 _MOST_STEPS = 200
 _CONVERGED = 1e-8
 """The gain in -2 log-likelihood that a further Newton step may still promise."""
-_LOG_RATIO_LIMIT = 20.0
+_LOG_RATIO_LIMIT = 40.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,6 @@ from simstudy.arrays import Array, ratio
 from simstudy.metrics import Measure
 from simstudy.store.reader import StoredStudy
 
-MEASURES = ("relative_bias", "relative_se", "rrmse", "efficiency")
 _LEVEL = 0.05
 _ROUNDING = 1e-7
 """Relative differences below this are two routes to one number."""
