@@ -19,15 +19,14 @@ def rising(ends: tuple[float, float]) -> bool:
     return ends[0] <= ends[1]
 
 
-_EMDI = ((False, "none"), (None, "none"), ("no", "none"), ("box.cox", "box_cox"), ("dual", "dual_power"))
+NONE_SPELLINGS = ((False, "none"), (None, "none"), ("no", "none"))
+_EMDI = (*NONE_SPELLINGS, ("box.cox", "box_cox"), ("dual", "dual_power"))
 TransformName: TypeAlias = Annotated[
     Literal["none", "log", "log_shift", "box_cox", "dual_power", "square_root", "cube_root"],
     Spellings((*_EMDI, ("log.shift", "log_shift"), ("sqrt", "square_root"))),
 ]
 Interval: TypeAlias = Annotated[tuple[float, float], Predicate(rising)]
-Weighting: TypeAlias = Annotated[
-    Literal["none", "moments", "likelihood"], Spellings(((False, "none"), (None, "none"), ("no", "none")))
-]
+Weighting: TypeAlias = Annotated[Literal["none", "moments", "likelihood"], Spellings(NONE_SPELLINGS)]
 
 
 def model_basis(sample: Sample, model: str) -> Basis:

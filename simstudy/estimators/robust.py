@@ -17,7 +17,7 @@ from simstudy.models.transforms import IDENTITY
 
 HUBER = 1.345
 Adjustment: TypeAlias = Annotated[
-    Literal["none", "chambers_dunstan", "welsh_ronchetti"], Spellings(((False, "none"), (None, "none"), ("no", "none")))
+    Literal["none", "chambers_dunstan", "welsh_ronchetti"], Spellings(fits.NONE_SPELLINGS)
 ]
 
 
