@@ -106,13 +106,16 @@ class TwoStageSampler(ReadOnly):
     """How many units each cluster gives if it is selected."""
 
     def inclusion_probabilities(self) -> Array:
-        return self.clusters.spread(self.first_stage.inclusion_probabilities() * self.within / self.clusters.sizes)
+        return self.clusters.spread(self._unit_probability_by_cluster())
+
+    def _unit_probability_by_cluster(self) -> Array:
+        return np.asarray(self.first_stage.inclusion_probabilities() * self.within / self.clusters.sizes)
 
     def draw(self, rng: np.random.Generator) -> Selection:
         counts, selected = np.zeros_like(self.within), self.first_stage.draw(rng).rows
         counts[selected] = self.within[selected]
         rows = choose(self.clusters, counts, rng)
-        weights = 1 / self.inclusion_probabilities()[rows]
+        weights = 1 / self._unit_probability_by_cluster()[self.clusters.codes[rows]]
         return Selection(rows, weights, self.strata.take(rows), self.strata.sizes)
 
 
