@@ -47,6 +47,11 @@ class Groups(ReadOnly):
     """Each unit's group, numbered from 0."""
     labels: tuple[str, ...]
 
+    @staticmethod
+    def single(size: int) -> Groups:
+        """One group of so many units."""
+        return Groups(np.zeros(size, dtype=np.intp), ("all",))
+
     def __len__(self) -> int:
         return len(self.labels)
 
@@ -93,6 +98,10 @@ class Groups(ReadOnly):
     def spread(self, values: Array) -> Array:
         """Each unit's copy of its group's value."""
         return np.repeat(values, self.sizes, axis=0) if self.is_sorted else values[self.codes]
+
+    def unit_labels(self) -> Array:
+        """Each unit's label as an array of str; None for the code -1."""
+        return np.array([*self.labels, None], dtype=object)[self.codes]
 
     def members(self) -> list[Array]:
         """The positions of each group's units."""

@@ -48,8 +48,8 @@ def read_survey(loaded: LoadedConfig, population: Population, needs: Needs) -> S
         for name in set(survey.strata) - required.keys():
             table.set(name, population.table.column(name).take(rows))
     else:
-        sort_units(table, _matched(table, config.domain, population.frame.domains), sorted(used))
-        rows, domains = np.arange(len(table)), _matched(table, config.domain, population.frame.domains)
+        sort_units(table, table.codes_among(config.domain, population.frame.domains.labels), sorted(used))
+        rows, domains = np.arange(len(table)), table.codes_among(config.domain, population.frame.domains.labels)
         areas = _areas(table, config.aggregate_to, domains, population) if config.aggregate_to else domains
         own_frame = build_frame(table, loaded, needs, domains, areas, hidden={config.response})
     population.table.notes += table.notes
@@ -98,15 +98,8 @@ def _link(table: Table, register: Table, id_column: str) -> Array:
     return rows[order]
 
 
-def _matched(table: Table, name: str, known: Groups) -> Groups:
-    groups = table.codes(name)
-    if unknown := sorted(set(groups.labels) - set(known.labels)):
-        raise DataError(f"{table.source}: column '{name}' has codes that the population lacks: {listing(unknown)}.")
-    return groups.renumbered(known.labels)
-
-
 def _areas(table: Table, name: str, domains: Groups, population: Population) -> Groups:
     frame = population.frame
     if frame.area_of_domain is not None:
         return Groups(frame.area_of_domain[domains.codes], frame.areas.labels)
-    return _matched(table, name, frame.areas)
+    return table.codes_among(name, frame.areas.labels)

@@ -43,7 +43,7 @@ class RandomSlopesDesign:
         self.fixed, self.domains, self.degrees = fixed, domains, residual_degrees(fixed)
         if not random.rank:
             raise FitError("every column of the random part is 0 in this sample")
-        self.classes = classes or Groups(np.zeros(len(domains.codes), dtype=np.intp), ("all",))
+        self.classes = classes or Groups.single(len(domains.codes))
         # Scaled so that Theta = s2e I is as large as the noise in an average domain: the place to start from.
         stretch = math.sqrt(np.count_nonzero(domains.sizes))
         self._z, self._to_effects = random.vectors * stretch, random.to_coefficients * stretch

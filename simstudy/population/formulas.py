@@ -14,7 +14,7 @@ from formulaic.transforms import TRANSFORMS
 
 from simstudy import limits
 from simstudy.arrays import Array
-from simstudy.errors import ConfigError, DataError, listing
+from simstudy.errors import ConfigError, DataError
 from simstudy.tables.numbers import spell
 from simstudy.tables.table import Table
 
@@ -108,13 +108,10 @@ class ModelFormula:
     def _column(self, table: Table, name: str) -> Any:
         if name not in self._levels:
             return table.numbers(name)
-        levels, groups = self._levels[name], table.codes(name)
-        if unknown := sorted(set(groups.labels) - set(levels)):
-            raise DataError(f"{table.source}: column '{name}' has codes that the population lacks: {listing(unknown)}.")
+        levels = self._levels[name]
         # Plain numbers stay numbers, so that contr.treatment(3) finds its level.
         categories: list[Any] = [int(level) for level in levels] if is_plain_numbers(levels, whole=True) else levels
-        recode = pd.Index(levels).get_indexer(pd.Index(groups.labels))
-        return pd.Categorical.from_codes(recode[groups.codes], pd.Index(categories))
+        return pd.Categorical.from_codes(table.codes_among(name, levels).codes, pd.Index(categories))
 
     def _check_size(self, table: Table) -> None:
         def width(expression: str) -> int:

@@ -66,14 +66,13 @@ class Frame(ReadOnly):
         """A column as floats, or as an array of str if it holds codes."""
         if name in self.numbers:
             return self.numbers[name]
-        groups = self._codes(name)
-        return read_only(np.array([*groups.labels, None], dtype=object)[groups.codes])
+        return read_only(self._codes(name).unit_labels())
 
     def groups(self, columns: Sequence[str]) -> Groups:
         """The non-empty cells of these columns; with no column, one cell of all units."""
         key = (columns,) if isinstance(columns, str) else tuple(columns)
         if not key:
-            return self.cached("one cell", lambda: Groups(np.zeros(self.size, dtype=np.intp), ("all",)))
+            return self.cached("one cell", lambda: Groups.single(self.size))
         return self.cached(("groups", key), lambda: reduce(Groups.cross, map(self._codes, key)))
 
     def cached(self, key: Hashable, compute: Callable[[], T]) -> T:

@@ -94,10 +94,16 @@ class Table:
         recode = np.array([*(position[label] for label in spelled), -1])
         return Groups(recode[encoded.indices.fill_null(-1).to_numpy()], tuple(labels))
 
+    def codes_among(self, name: str, labels: Sequence[str]) -> Groups:
+        """The column's groups, numbered as the population's labels are."""
+        groups = self.codes(name)
+        if unknown := sorted(set(groups.labels) - set(labels)):
+            raise DataError(f"{self.source}: column '{name}' has codes that the population lacks: {listing(unknown)}.")
+        return groups.renumbered(tuple(labels))
+
     def text(self, name: str) -> Array:
         """The column's codes as an array of str, None where missing."""
-        groups = self.codes(name)
-        return np.array([*groups.labels, None], dtype=object)[groups.codes]
+        return self.codes(name).unit_labels()
 
     def sort_key(self, name: str) -> Array:
         """Numbers that order the rows as the column does, and are equal only for equal values."""
@@ -113,7 +119,7 @@ class Table:
 
     def cells(self, names: Sequence[str]) -> Groups:
         """The non-empty combinations of these columns' codes."""
-        cells = self.codes(names[0]) if names else Groups(np.zeros(len(self), dtype=np.intp), ("all",))
+        cells = self.codes(names[0]) if names else Groups.single(len(self))
         for name in names[1:]:
             cells = cells.cross(self.codes(name))
         return cells
