@@ -10,8 +10,8 @@ from simstudy.config.loader import ConfigLike, load_config
 from simstudy.report.survey_page import SurveyResults
 from simstudy.results import Results, ScenarioResults
 from simstudy.runner.workers import local_workers, worker_count
+from simstudy.store.lock import locked
 from simstudy.store.manifest import read_manifest
-from simstudy.store.writer import locked
 from simstudy.study.setup import prepare_study, prepare_survey
 
 

@@ -86,9 +86,13 @@ def run(
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     """Write tables, figures and report.html from stored results."""
     from simstudy.commands.summaries import print_study
+    from simstudy.report.study_page import storage_notices
 
     results = simstudy.load(folder)
     results.write_report()
+    if isinstance(results, simstudy.Results):
+        for notice in storage_notices(results, results.by_indicator):
+            print(notice, file=sys.stderr)
     print_study(results)
 
 
@@ -121,7 +125,7 @@ def estimate(
 def check(
     config: Config, replicates: Replicates = None, jobs: Jobs = None, settings: Settings = None, debug: Debug = False
 ) -> None:
-    """Validate a study, show its allocation, try one replicate and forecast the run time."""
+    """Validate a study, show what was read and the allocation, try one replicate and forecast the run time."""
     from simstudy.commands.check import check_config
 
     check_config(config, _parsed(settings) | ({"replicates": replicates} if replicates else {}), jobs, debug)
@@ -205,6 +209,14 @@ def main() -> None:
             raise
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        if "--debug" in sys.argv:
+            raise
+        print(
+            "Error: memory ran out. Use fewer --jobs, a smaller model or a larger machine; stored results are sound.",
+            file=sys.stderr,
+        )
+        sys.exit(1)
     except SystemExit as stop:
         if stop.code == 130:
             print("Interrupted. What was finished is stored, and the same command resumes.", file=sys.stderr)

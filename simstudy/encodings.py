@@ -11,14 +11,24 @@ _MARKS = (
 )
 
 
-def detect_encoding(raw: bytes) -> str:
-    """What a byte-order mark or UTF-16's zero bytes show; else UTF-8 or Windows-1252."""
+def marked_encoding(raw: bytes) -> str | None:
+    """What a byte-order mark or UTF-16's zero bytes show."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
     start = raw[:1000]
-    if start.count(0) > len(start) / 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 5:  # padding with zero bytes falls on both alike
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def detect_encoding(raw: bytes) -> str:
+    return marked_encoding(raw) or unmarked_encoding(raw)
+
+
+def unmarked_encoding(raw: bytes) -> str:
+    """UTF-8 or Windows-1252."""
     if not raw.isascii():
         try:
             raw.decode("utf-8")

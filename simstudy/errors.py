@@ -36,10 +36,10 @@ class FitError(SimstudyError):
     """An estimator has no answer for this sample. The runner records the cause and goes on."""
 
 
-def listing(items: Iterable[object], most: int = 5) -> str:
+def listing(items: Iterable[object], most: int = 5, separator: str = ", ") -> str:
     """The first few items, and how many more there are."""
     texts = [str(item) for item in items]
-    shown = ", ".join(texts[:most])
+    shown = separator.join(texts[:most])
     return shown if len(texts) <= most else f"{shown} and {len(texts) - most:,} more"
 
 

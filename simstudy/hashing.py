@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,17 @@ def source_hash(function: Callable[..., Any]) -> str:
     except (OSError, TypeError):
         text = ""
     return hashlib.sha256((text + _describe(function, set())).encode()).hexdigest()
+
+
+def mentioned_words(function: Callable[..., Any]) -> frozenset[str]:
+    """The names in a plugin's code and in its module's, with the libraries that these come from."""
+    if str(function.__module__).startswith("simstudy."):
+        return frozenset()
+    words = set(re.findall(r"[A-Za-z_]+", _describe(function, set())))
+    for name, value in getattr(function, "__globals__", {}).items():
+        if name in words:
+            words.add(str(getattr(value, "__module__", None) or getattr(value, "__name__", "")).partition(".")[0])
+    return frozenset(words)
 
 
 def _describe(value: Any, seen: set[int]) -> str:

@@ -89,7 +89,7 @@ class ScenarioResults(_Reported):
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
         self.manifest = manifests.read_manifest(self.folder)
-        self._started = [item for item in self.manifest["scenarios"] if (self._home(item) / manifests.NAME).exists()]
+        self._started = [item for item in self.manifest["scenarios"] if manifests.has_manifest(self._home(item))]
         if not self._started:
             raise StoreError(f"{folder} has no results yet.")
 

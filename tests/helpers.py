@@ -74,6 +74,21 @@ def estimates(register, sample, *estimators, column="estimate", **changes):
     return results.estimates.pivot(index="domain", columns="estimator", values=column)
 
 
+def notes_of(study):
+    return " ".join(prepared(study).population.table.notes)
+
+
+def truth_of(file, **population):
+    """The domain totals of y by ind, as a study reads them from this file."""
+    study = {
+        "population": {"file": file, "response": "y", "domain": "ind", **population},
+        "design": {"allocation": "proportional", "size": 2},
+        "estimators": [HT],
+    }
+    ready = prepared(study)
+    return dict(zip(ready.experiment.frame.areas.labels, ready.truth["total"].round(6).tolist(), strict=True))
+
+
 def in_order(table):
     keys = [name for name in ("replicate", "estimator", "indicator", "domain", "parameter", "kind") if name in table]
     return table.sort_values(keys, ignore_index=True)

@@ -9,6 +9,7 @@ from simstudy.commands.starter import config_schema
 from simstudy.config.loader import load_config
 from simstudy.config.yaml_text import read_yaml
 from simstudy.study.binding import bind
+from tests.helpers import write_config
 
 STUDY = """
 population: {file: register.csv, response: y, domain: ind}
@@ -171,3 +172,9 @@ def test_the_schema_knows_each_methods_options():
     Path("study.yaml").write_text(STUDY.replace("transform: log", "transform: lgo"))
     with pytest.raises(jsonschema.ValidationError, match="lgo"):
         jsonschema.validate(read_yaml(Path("study.yaml")), json.loads(config_schema()))
+
+
+def test_a_guessed_code_page_is_said(register, cli):
+    path = Path(write_config(register))
+    path.write_bytes(path.read_bytes() + "# Омск".encode("cp1251"))
+    assert "is read as windows-1252" in cli("check", path).err

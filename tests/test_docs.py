@@ -45,7 +45,7 @@ def test_a_page_runs_as_printed_from_an_empty_folder(cli, name, result):
 
 
 def test_every_config_key_and_limit_is_described():
-    text = page("config") + page("register")
+    text = page("config") + page("files")
     sections = [item for item in vars(schema).values() if isinstance(item, type) and issubclass(item, BaseModel)]
     assert [
         key for section in sections for key in section.model_fields if not re.search(rf"[`{{ ]{key}[`:]", text)
@@ -55,6 +55,10 @@ def test_every_config_key_and_limit_is_described():
         limits.YAML_VALUES,
         limits.ESTIMATORS,
         limits.SCENARIOS,
+        limits.REPLICATES,
+        limits.DRAWS,
+        limits.TREES,
+        limits.SYNTHETIC_UNITS,
         limits.DOMAINS,
         limits.MODEL_COLUMNS,
     ):

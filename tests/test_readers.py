@@ -144,8 +144,11 @@ def test_an_ambiguous_number_stops_with_column_row_and_option():
         read_text(text).numbers("y")
     assert read_text(text, decimal=",").numbers("y").tolist() == [12, 1234]
     assert read_text(text, decimal=".").numbers("y").tolist() == [12, 1.234]
-    assert read_text("ind;y;z\na;1.234;0,5\n").numbers("y").tolist() == [1234]
-    assert read_text("ind;y;z\na;1.234;0.5\n").numbers("y").tolist() == [1.234]
+    for other, number in (("0,5", 1234), ("0.5", 1.234)):
+        text = f"ind;y;z\na;1.234;{other}\n"
+        assert read_text(text, wanted=("ind", "y", "z")).numbers("y").tolist() == [number]
+        with pytest.raises(DataError, match="thousands separator"):  # a column that is not used has no say
+            read_text(text).numbers("y")
 
 
 def test_what_was_detected_is_said():

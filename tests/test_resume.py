@@ -10,7 +10,7 @@ import pytest
 
 import simstudy
 from simstudy.store import chunks
-from simstudy.store.writer import locked
+from simstudy.store.lock import locked
 from tests.helpers import EBLUP, HT, LOG_EBP, ROOT, config, run, stored
 
 CALLS = []

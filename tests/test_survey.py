@@ -67,7 +67,7 @@ def test_the_order_of_rows_changes_nothing(register, id_column):
         ("id", None, "id", "column 'id' is missing in row 1"),
         ("ind", "d99", None, "codes that the population lacks: d99"),
         ("sc", 9, None, "column 'sc' has codes that the population lacks: 9"),
-        ("weight", 0.0, "id", r"'weight' must be positive; see row 1 \(0.0\)"),
+        ("weight", -1.0, "id", r"'weight' must be positive; see row 1 \(-1.0\)"),
         ("weight", np.nan, "id", "column 'weight' is missing in row 1"),
         ("y", np.nan, None, "column 'y' is missing in row 1"),
     ],

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simstudy.commands.support import check_weights
 from simstudy.config.loader import ConfigLike, LoadedConfig, load_config
 from simstudy.errors import listing
 from simstudy.report.console import show
 from simstudy.report.parts import Table
+from simstudy.report.reading import reading_tables
 from simstudy.runner.experiment import Task, one_thread, run_task
 from simstudy.runner.outcome import Outcome, evaluate
 from simstudy.runner.schedule import Costs
@@ -36,6 +38,8 @@ def check_config(config: ConfigLike, settings: Mapping[str, Any], jobs: int | No
 def _check_survey(survey: Survey, debug: bool) -> None:
     """Without the MSEs, which can take as long as the real thing."""
     sample, rows = survey.sample, []
+    _show_reading(population=survey.population.summary, sample=survey.summary)
+    check_weights(survey)
     print(f"{sample.size:,} units of {sample.frame.size:,}, in {np.count_nonzero(sample.domains.sizes):,} domains.")
     for estimator in survey.binding.estimators:
         with one_thread():
@@ -45,6 +49,13 @@ def _check_survey(survey: Survey, debug: bool) -> None:
         rows.append(_row(estimator.name, *tries))
     _show_trial("The sample", rows)
     _refuse_faults(survey.loaded, rows)
+
+
+def _show_reading(**summaries: Mapping[str, Any]) -> None:
+    for role, summary in summaries.items():
+        for table in reading_tables(summary, role):
+            show(table)
+    print()
 
 
 def _show_trial(caption: str, rows: list[_Row]) -> None:
@@ -59,6 +70,7 @@ def _refuse_faults(loaded: LoadedConfig, rows: list[_Row]) -> None:
 def _check_study(study: Study, workers: int, debug: bool) -> None:
     experiment, rule = study.experiment, study.loaded.config.replicates
     allocation = study.design.allocation
+    _show_reading(population=study.population.summary)
     sizes = experiment.frame.areas.sum(experiment.sampler.inclusion_probabilities())
     print(
         f"{experiment.frame.size:,} units in {len(sizes):,} domains and {len(allocation):,} strata. The sample has "
@@ -84,6 +96,8 @@ def _row(name: str, first: Outcome, second: Outcome) -> _Row:
     milliseconds = 1000 * (second.seconds + second.mse_seconds)
     if first.failures:
         return name, "failed", milliseconds, first.failures[0].message
+    if np.isnan(first.estimates).all():
+        return name, "ok", milliseconds, "it gave no estimate in any domain"
     pairs = [(first.estimates, second.estimates), *([(first.mse, second.mse)] if first.mse is not None else [])]
     if not all(np.array_equal(one, other, equal_nan=True) for one, other in pairs):  # type: ignore[arg-type]
         return name, "is not repeatable", milliseconds, "draw random numbers from sample.rng alone"

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Array, ratio
+from simstudy.commands.support import check_weights, withhold_unsupported
 from simstudy.design.sample import Sample
 from simstudy.diagnostics import Diagnosis, diagnose, statistics
 from simstudy.errors import DataError, FitError, InputError, RunError, StoreError, listing
@@ -23,13 +24,15 @@ from simstudy.runner.experiment import one_thread, run_block
 from simstudy.runner.outcome import Outcome, evaluate
 from simstudy.runner.workers import Workers
 from simstudy.store import manifest
-from simstudy.store.files import owners, replace_files, to_csv
-from simstudy.store.writer import locked, refuse_foreign_files
-from simstudy.study.description import resolved_config, versions
+from simstudy.store.files import HeldOpenError, owners, replace_files, to_csv
+from simstudy.store.lock import locked
+from simstudy.store.writer import refuse_foreign_files
+from simstudy.study.description import resolved_config
 from simstudy.study.setup import Survey
 from simstudy.tables.boundaries import Rings, read_boundaries
 from simstudy.terminal import progress, say
 from simstudy.uncertainty.bootstrap import blocks_of
+from simstudy.versions import versions
 
 
 def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> SurveyResults:
@@ -38,6 +41,7 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
     if config.report.workbook:
         workbook_library()
     outcomes: dict[str, Outcome] = {}
+    warnings = check_weights(survey)
     escaping, blocks = (BaseException,) if debug else (InputError, RunError), partial(_blocks, workers)
     for estimator in survey.binding.estimators:
         try:
@@ -45,6 +49,9 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
                 outcomes[estimator.name] = evaluate(sample, estimator, estimator.mse is not None, escaping, blocks)
         except InputError as error:
             raise type(error)(f"{survey.loaded.source}: estimator '{estimator.name}': {error}") from None
+        withhold_unsupported(sample, estimator, outcomes[estimator.name])
+        if estimator.name in warnings:
+            outcomes[estimator.name].events.append(warnings[estimator.name])
     failures = [f"'{name}' failed: {event.message}" for name, outcome in outcomes.items() for event in outcome.failures]
     if failures and all(np.isnan(outcome.estimates).all() for outcome in outcomes.values()):
         raise DataError(
@@ -76,6 +83,8 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
             "threshold": sample.targets.threshold,
             "synthetic": survey.population.synthetic,
             "notes": survey.population.table.notes,
+            "population": survey.population.summary,
+            "sample": survey.summary,
             "config": resolved_config(config),
             "versions": versions(),
         },
@@ -85,7 +94,7 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
 def check_folder(folder: Path, overwrite: bool) -> None:
     """Before the work, so that a long bootstrap is not lost to a folder that cannot be used."""
     with locked(folder):
-        if (folder / manifest.NAME).exists():
+        if manifest.has_manifest(folder):
             raise StoreError(f"{folder} holds a simulation study. Choose another folder with --out.")
         if not (overwrite or "estimate" in owners(folder)):
             refuse_foreign_files(folder)
@@ -95,16 +104,27 @@ def write_survey(results: SurveyResults, folder: Path, workers: Workers, with_re
     tables = {"estimates": results.estimates, "parameters": results.parameters, "events": results.events}
     if results.about["synthetic"]:
         tables["estimates"] = results.estimates.assign(population="synthetic")
-    files: list[tuple[str, bytes | str]] = [(f"{name}.csv", to_csv(table)) for name, table in tables.items()]
-    files.append(("estimates.parquet", tables["estimates"].to_parquet(index=False)))
-    if results.about["config"]["report"]["workbook"]:
-        files.append(("estimates.xlsx", workbook(tables)))
-    with locked(folder):
-        replace_files(folder, "estimate", files)
+
+    def files() -> Iterator[tuple[str, bytes | str]]:
+        """The slowest and least essential last."""
+        yield "estimates.parquet", tables["estimates"].to_parquet(index=False)
+        yield from ((f"{name}.csv", to_csv(table)) for name, table in tables.items())
+        if results.about["config"]["report"]["workbook"]:
+            yield "estimates.xlsx", workbook(tables)
+
+    def write_report() -> None:
         if with_report:
             publish(survey_page(results), folder, workers)
         else:
             replace_files(folder, "report", [])
+
+    with locked(folder):
+        try:
+            replace_files(folder, "estimate", files())
+        except HeldOpenError:
+            write_report()
+            raise
+        write_report()
 
 
 def _boundaries(survey: Survey) -> dict[str, Rings] | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from simstudy.config.loader import ConfigLike, load_config
 from simstudy.errors import InputError
-from simstudy.store.files import write_atomically
+from simstudy.store.files import marked_for_excel, write_atomically
 from simstudy.study.setup import prepare_study, prepare_survey
 from simstudy.terminal import say
 
@@ -36,5 +36,6 @@ def export(config: ConfigLike, settings: Mapping[str, Any], path: Path, replicat
     if ending == ".parquet":
         write_atomically(path, data.to_parquet(index=False))
     else:
-        write_atomically(path, data.to_csv(index=False, sep="\t" if ending == ".tsv" else ",", lineterminator="\n"))
+        text = data.to_csv(index=False, sep="\t" if ending == ".tsv" else ",", lineterminator="\n")
+        write_atomically(path, marked_for_excel(text))
     print(f"Wrote {len(data):,} {'synthetic ' * bool(population.synthetic)}units to {path}.")

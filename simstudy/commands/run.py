@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +14,14 @@ from simstudy.diagnostics import Diagnosis, diagnose
 from simstudy.errors import FitError
 from simstudy.estimators.interface import estimate_of
 from simstudy.estimators.unit_model import UnitModel
+from simstudy.runner.cluster import cluster_workers
 from simstudy.runner.experiment import Chunk, Experiment, Task, one_thread, run_task
 from simstudy.runner.schedule import Costs, outstanding, split
-from simstudy.runner.workers import Parcel, Workers, cluster_workers, local_workers, worker_count
+from simstudy.runner.workers import Parcel, Workers, local_workers, worker_count
+from simstudy.store.lock import locked
 from simstudy.store.manifest import scenario_folder
 from simstudy.store.reader import StoredStudy
-from simstudy.store.writer import Writer, locked, open_scenarios
+from simstudy.store.writer import Writer, open_scenarios
 from simstudy.study import description
 from simstudy.study.setup import Study, prepare_study
 from simstudy.terminal import progress, say
@@ -42,7 +45,10 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
     rule = study.loaded.config.replicates
     first_aim = rule if isinstance(rule, int) else min(_FIRST_LOOK, rule.max)
     manifest = description.describe(study) | {"replicates": first_aim}
-    writer = Writer(folder, manifest, description.tables(study) | _diagnostics(study), options.overwrite)
+    tables = description.tables(study) | _diagnostics(study)
+    writer = Writer(folder, manifest, tables, options.overwrite, partial(run_task, study.experiment))
+    if writer.stray_notice:
+        say(writer.stray_notice)
     if writer.damaged:
         say(f"{writer.damaged} damaged chunk(s) will be computed again.")
     payload: Experiment | Parcel

@@ -13,8 +13,9 @@ from simstudy.indicators.definitions import BUILT_IN
 from simstudy.report.console import show
 from simstudy.report.fitted import event_summary
 from simstudy.report.parts import Table
-from simstudy.report.study_page import verdict_sentence
+from simstudy.report.ranking import TOO_FEW
 from simstudy.report.survey_page import SurveyResults
+from simstudy.report.verdicts import verdict_sentences
 from simstudy.results import Results, ScenarioResults
 
 _COLUMNS = ["rank", "estimator", "mean_rrmse", "mcse", "mean_abs_bias", "median_efficiency", "replicates"]
@@ -36,10 +37,11 @@ def _print_ranking(results: Results) -> None:
     synthetic = ", on a synthetic population" if results.manifest["population"]["synthetic"] else ""
     for indicator, performance in results.by_indicator.items():
         ranking = performance.ranking
-        names = ranking["estimator"].where(ranking["verdict"] != "oracle", ranking["estimator"] + " (oracle)")
+        is_apart = ranking["verdict"].isin(["oracle", TOO_FEW])
+        names = ranking["estimator"].where(~is_apart, ranking["estimator"] + " (" + ranking["verdict"] + ")")
         caption = f"Estimators of the {indicator}, in per cent{synthetic}"
         show(Table("", caption, ranking.assign(estimator=names)[_COLUMNS]))
-        print(f"\n{verdict_sentence(performance)}")
+        print("", *verdict_sentences(performance), sep="\n")
     if results.is_partial:
         print(f"This run is partial: {results.replicates:,} of {results.manifest['replicates']:,} replicates.")
     events = event_summary(results)

@@ -5,7 +5,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
 
+from simstudy import limits
 from simstudy.config.fields import Count, DataFile, File, Section, Seed, Text, Texts, as_list
+
+Replicates = Annotated[Count, Field(le=limits.REPLICATES)]
 
 
 class FileConfig(Section):
@@ -14,10 +17,12 @@ class FileConfig(Section):
     file: DataFile = None
     encoding: Text | None = None
     delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    quotes: bool | None = None
     decimal: Literal[".", ","] | None = None
     missing_codes: Texts = ()
     sheet: Text | None = None
     value_labels: bool | None = None
+    totals_row: Literal["drop", "keep"] | None = None
 
 
 class InfluenceConfig(Section):
@@ -95,11 +100,15 @@ class SampleConfig(FileConfig):
     file: DataFile
     weights: Text
     strata: Texts = ()
+    derived: bool | None = None
+    keep: Text | None = None
+    missing: Literal["error", "drop"] = "error"
+    rescale_weights: bool | None = None
 
 
 class MseConfig(Section):
     method: Literal["analytic", "parametric_bootstrap", "wild_bootstrap", "residual_bootstrap", "population_bootstrap"]
-    draws: Annotated[Count, Field(ge=2)] = 200
+    draws: Annotated[Count, Field(ge=2, le=limits.DRAWS)] = 200
     replicates: Count | None = None
 
     @model_validator(mode="before")
@@ -142,7 +151,7 @@ class ReportConfig(Section):
 
 class PrecisionConfig(Section):
     precision: Annotated[float, Field(gt=0, lt=1)]
-    max: Count = 20_000
+    max: Replicates = 20_000
 
 
 def _form(replicates: Any) -> str:
@@ -153,7 +162,7 @@ class Config(Section):
     name: Text
     seed: Seed = 1
     replicates: Annotated[
-        Annotated[Count, Tag("count")] | Annotated[PrecisionConfig, Tag("rule")], Discriminator(_form)
+        Annotated[Replicates, Tag("count")] | Annotated[PrecisionConfig, Tag("rule")], Discriminator(_form)
     ] = 1000
     population: PopulationConfig
     design: DesignConfig | None = None

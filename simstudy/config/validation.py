@@ -72,6 +72,8 @@ def _explain(model: type[BaseModel], problem: Mapping[str, Any], known: Sequence
         return f"unknown key. {suggestion(problem['loc'][-1], [*_keys_at(model, problem['loc'][:-1]), *known])}"
     if kind == "predicate_failed":
         return f"must be {problem['msg'].split()[1].strip(chr(39))}; got {given!r}."
+    if kind == "int_parsing_size" or (kind == "less_than_equal" and problem["ctx"]["le"] > 1):
+        return f"{given} is past the limit" + (f" of {problem['ctx']['le']:,}." if "ctx" in problem else ".")
     if kind == "missing":
         if isinstance(problem["loc"][-1], int):
             return f"has too few values; got {given!r}."

@@ -9,6 +9,7 @@ import yaml
 from simstudy import limits
 from simstudy.encodings import detect_encoding, line_of
 from simstudy.errors import ConfigError
+from simstudy.terminal import say
 
 
 class SpelledFloat(float):
@@ -43,11 +44,13 @@ def read_yaml(path: Path) -> Any:
         if path.stat().st_size > limits.YAML_BYTES:
             raise ConfigError(f"{path}: larger than {limits.YAML_BYTES:,} bytes, the limit for a YAML file.")
         raw = path.read_bytes()
-        text = raw.decode(detect_encoding(raw))
+        text = raw.decode(encoding := detect_encoding(raw))
     except OSError as error:
         raise ConfigError(f"{path}: {error.strerror}.") from error
     except UnicodeError as error:
         raise ConfigError(f"{path}{line_of(error)}: a byte that is not text. Save the file as UTF-8.") from error
+    if not encoding.startswith("utf"):
+        say(f"Warning: {path} is read as {encoding}. If its letters come out wrong, save it as UTF-8.")
     return parse_yaml(text, str(path))
 
 

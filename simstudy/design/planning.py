@@ -36,7 +36,7 @@ def add_needs(config: DesignConfig, needs: Needs, source: str) -> None:
     if config.nonresponse:
         needs.codes |= dict.fromkeys(config.nonresponse.classes or (), f"{source}: design.nonresponse.classes")
     for key, expression in _expressions(config, source).items():
-        needs.either |= dict.fromkeys(expression.columns, f"{source}: design.{key}")
+        needs.add_expression(expression, f"{source}: design.{key}")
 
 
 def _expressions(config: DesignConfig, source: str) -> dict[str, Expression]:

@@ -135,9 +135,29 @@ class Sample(ReadOnly):
 
     def note_dropped(self, model: str, columns: Sequence[int]) -> None:
         """Record which columns of a model matrix a fit left out, if any."""
-        if columns:
-            names = listing(self.frame.model(model).names[column] for column in columns)
-            self.warn("dropped_columns", f"the sample cannot identify {names}")
+        if not columns:
+            return
+        described, x = self.frame.model(model), self.matrix(model)
+        sentences, unexplained = [], set(columns)
+        for factor in described.factors:
+            own = [place for place in factor.places.values() if place is not None]
+            is_sampled = {
+                level: x[:, place].any() if place is not None else not x[:, own].any(axis=1).all()
+                for level, place in factor.places.items()
+            }
+            # The level whose coefficient is 0 stands in: the reference, or the one dropped in its place.
+            stand_ins = [level for level, place in factor.places.items() if place is None or place in columns]
+            stand_in = next((level for level in stand_ins if is_sampled[level]), None)
+            if stand_in and (lacking := [level for level in factor.places if not is_sampled[level]]):
+                names = listing(described.names[i] for i in map(factor.places.get, lacking) if i is not None)
+                sentences.append(
+                    f"the sample has no unit with {factor.name} = {listing(lacking)}, so such units are predicted as "
+                    f"{factor.name} = {stand_in}" + f" and it cannot identify {names}" * bool(names)
+                )
+                unexplained -= {factor.places[level] for level in (*lacking, stand_in)}
+        if unexplained:
+            sentences.append(f"the sample cannot identify {listing(described.names[i] for i in sorted(unexplained))}")
+        self.warn("dropped_columns", "; ".join(sentences))
 
     def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute once for this sample, for all estimators. Each of them also gets the events and the FitError."""

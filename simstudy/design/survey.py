@@ -1,76 +1,128 @@
 """A real sample, read from a file and matched to the population by label."""
 
-from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Array, Groups
 from simstudy.config.loader import LoadedConfig
+from simstudy.design.derivation import lines_to_run
 from simstudy.design.sample import Sample
 from simstudy.design.samplers import Sampler, Selection, StratifiedSampler
-from simstudy.errors import DataError, listing
+from simstudy.errors import DataError, InputError, listing
 from simstudy.population import preparation
 from simstudy.population.needs import Needs
-from simstudy.population.register import Population, build_frame, mark_codes, sort_units
+from simstudy.population.register import Population, build_frame, declare_uses, describe, sort_units
 from simstudy.tables.expressions import Expression
 from simstudy.tables.reading import read_table
-from simstudy.tables.table import Table
+from simstudy.tables.table import Table, spelling_hint
 
 
-def read_survey(loaded: LoadedConfig, population: Population, needs: Needs) -> Sample:
+def read_survey(loaded: LoadedConfig, population: Population, needs: Needs) -> tuple[Sample, dict[str, Any]]:
+    """The sample, and what was read of its file."""
     config, survey = loaded.config.population, loaded.config.sample
     assert survey
-    required = {config.response: "population.response", survey.weights: "sample.weights"}
+    table, used, relevant = _prepared(loaded, population, needs)
+    if config.id:
+        rows, own_frame = _link(table, population, config.id, survey.missing == "drop"), None
+        for name in set(survey.strata) - used:
+            table.set(name, population.table.column(name).take(rows))
+    else:
+        _note_outsiders(loaded, table)
+        sort_units(table, table.codes_among(config.domain, population.frame.domains.labels), sorted(used))
+        rows, domains = np.arange(len(table)), table.codes_among(config.domain, population.frame.domains.labels)
+        _check_domain_sizes(table, domains, population)
+        areas = _areas(table, config.aggregate_to, domains, population) if config.aggregate_to else domains
+        own_frame = build_frame(table, loaded, needs, domains, areas, population.hidden)
+    weights, strata = table.numbers(survey.weights), table.cells(survey.strata)
+    units = population.frame.size
+    table.note(f"The sample's weights sum to {weights.sum():,.6g}, and the population has {units:,} units.")
+    if survey.rescale_weights:
+        table.note(f"The weights are multiplied by {units / weights.sum():.6g}, so that they sum to {units:,}.")
+        weights = weights * (units / weights.sum())
+    summary = describe(table, loaded, needs, relevant)
+    population.table.notes += table.notes
+    selection = Selection(rows, weights, strata, strata.sum(weights))
+    sampler = _design_of(table, population, survey.strata, config.domain, rows if config.id else None)
+    y = table.numbers(config.response)
+    return Sample(population.frame, selection, y, own_frame=own_frame, sampler=sampler), summary
+
+
+def _prepared(loaded: LoadedConfig, population: Population, needs: Needs) -> tuple[Table, set[str], set[str]]:
+    """The table after `derive`, `keep` and `missing`; its complete columns; and all that had a part in that."""
+    config, survey, register = loaded.config.population, loaded.config.sample, population.table
+    assert survey
+    numbers = {config.response: "population.response", survey.weights: "sample.weights"}
+    required = dict(numbers)
     if config.id:
         required[config.id] = "population.id"
     else:
         required |= dict.fromkeys(needs.for_estimators, "estimators") | {config.domain: "population.domain"}
-        required |= {name: "estimators" for name in needs.perhaps - needs.perhaps_codes if name in population.table}
-    required |= {name: "sample.strata" for name in survey.strata if not (config.id and name in population.table)}
+        required |= {name: "estimators" for name in needs.perhaps - needs.perhaps_codes if name in register}
+    required |= {name: "sample.strata" for name in survey.strata if not (config.id and name in register)}
     optional = {name for name in (config.aggregate_to, config.weights) if name and not config.id}
+    keep = Expression(survey.keep, f"{loaded.source}: sample.keep") if survey.keep else None
+    needed, derive = {*required, *optional, *(keep.columns if keep else ())}, preparation.parse_derive(loaded)
 
-    derive = preparation.parse_derive(loaded)
-    table = read_table(survey, preparation.sources_of({*required, *optional}, derive), "sample")
-    mark_codes(table, needs, derive)
-    settled = table.columns.keys() - _to_overwrite(table, population.table, derive)
-    absent = preparation.sources_of({*required, *optional} - settled, derive) - settled
-    preparation.apply_derive(table, {name: step for name, step in derive.items() if name in absent}, loaded.source)
+    relevant = preparation.sources_of(needed, derive)
+    table = read_table(survey, relevant, "sample")
+    declare_uses(table, replace(needs, numbers=needs.numbers | numbers), derive, keep)
+    table.quantities &= relevant
+    _match_labels(table, register, relevant)
+    suspect = preparation.find_totals_row(table, survey, relevant)
+    lines = lines_to_run(loaded, table, register, derive, needed)
+    preparation.apply_derive(table, lines, loaded.source, is_population=False)
+    table.number_columns = {*numbers, *needs.numbers}
     for name, key in required.items():
         preparation.require(table, [name], f"{loaded.source}: {key}")
-    table.numbers(config.response)
+    if keep:
+        preparation.apply_keep(table, keep, f"{loaded.source}: sample.keep", "sample")
+    if (is_zero := table.numbers(survey.weights) == 0).any() and not is_zero.all():
+        table.note(f"{table.source}: left out {table.where(is_zero)}, because '{survey.weights}' is 0.")
+        table.drop(is_zero, "weight 0")
     used = {*required, *(name for name in optional if name in table)}
-    preparation.apply_missing(table, used, False, "Fill the gaps, or remove those rows and adjust the weights.")
+    if survey.missing != "drop":
+        preparation.refuse_totals_row(table, suspect)
+    preparation.apply_missing(table, used, survey.missing == "drop", "sample")
+    preparation.refuse_totals_row(table, suspect)
     preparation.check_positive(table, survey.weights)
-
-    if config.id:
-        rows, own_frame = _link(table, population.table, config.id), None
-        for name in set(survey.strata) - required.keys():
-            table.set(name, population.table.column(name).take(rows))
-    else:
-        sort_units(table, table.codes_among(config.domain, population.frame.domains.labels), sorted(used))
-        rows, domains = np.arange(len(table)), table.codes_among(config.domain, population.frame.domains.labels)
-        areas = _areas(table, config.aggregate_to, domains, population) if config.aggregate_to else domains
-        own_frame = build_frame(table, loaded, needs, domains, areas, hidden={config.response})
-    population.table.notes += table.notes
-    weights, strata = table.numbers(survey.weights), table.cells(survey.strata)
-    selection = Selection(rows, weights, strata, strata.sum(weights))
-    sampler = _design_of(table, population, survey.strata, config.domain, rows if config.id else None)
-    return Sample(population.frame, selection, table.numbers(config.response), own_frame=own_frame, sampler=sampler)
+    return table, used, needed.union(*(line.columns for line in lines.values()))
 
 
-def _to_overwrite(table: Table, register: Table, derive: Mapping[str, Expression]) -> set[str]:
-    """Columns that `derive` replaces, as in y: y / 1000, unless the sample shows that it has been through that."""
-    replaced = {name for name, step in derive.items() if name in step.columns and name in table}
-    if not replaced:
-        return replaced
-    if comparable := [name for name in replaced if name in register]:
-        is_export = all(set(table.codes(name).labels) <= set(register.codes(name).labels) for name in comparable)
-    else:
-        is_export = bool(others := derive.keys() - replaced) and all(name in table for name in others)
-    how = "already holds derived values, and is taken as it stands" if is_export else "is derived as in the population"
-    table.notes.append(f"{table.source}: {listing(sorted(replaced))} {how}.")
-    return set() if is_export else replaced
+def _match_labels(table: Table, register: Table, names: set[str]) -> None:
+    for name in sorted(names.intersection(table.readable(), register.readable())):
+        own = table.columns[name]
+        table.columns[name] = matched = own.spelled_like(register.replaced.get(name, register.columns[name]))
+        if own.labels and not matched.labels and not matched.is_text:
+            pairs = listing((f"{code} = {label}" for code, label in own.labels.items()), 3)
+            table.note(f"{table.source}: '{name}' is matched by its codes ({pairs}), as the population has no labels.")
+
+
+def _note_outsiders(loaded: LoadedConfig, table: Table) -> None:
+    """Without an id, nothing else shows that a sampled unit is not in the population."""
+    if not (text := loaded.config.population.keep):
+        return
+    try:
+        outside = Expression(text, "").condition(table.copy()) == 0
+    except InputError:  # the sample need not have its columns
+        return
+    if outside.any():
+        table.note(
+            f"Warning: {table.source}: `population.keep` does not hold in {table.where(outside)}, and does not apply "
+            "to the sample. To leave them out, set the same under `sample.keep`."
+        )
+
+
+def _check_domain_sizes(table: Table, domains: Groups, population: Population) -> None:
+    sizes = population.frame.domains.sizes
+    if len(crowded := np.flatnonzero(domains.sizes > sizes)):
+        shown = listing(f"{domains.labels[d]} ({domains.sizes[d]:,} sampled of {sizes[d]:,})" for d in crowded)
+        raise DataError(
+            f"{table.source}: the sample has more units than the population in the domains {shown}. The population "
+            "must hold every unit, the sampled ones too. Check `population.file` and its `keep`, or set `sample.keep`."
+        )
 
 
 def _design_of(
@@ -86,14 +138,27 @@ def _design_of(
     return StratifiedSampler(cells, np.minimum([counts.get(label, 0) for label in cells.labels], cells.sizes))
 
 
-def _link(table: Table, register: Table, id_column: str) -> Array:
+def _link(table: Table, population: Population, id_column: str, drop: bool) -> Array:
     """Put the sample in the register's order. Returns its units' rows in the register."""
     preparation.check_unique(table, id_column)
-    rows = pd.Index(register.text(id_column)).get_indexer(pd.Index(table.text(id_column)))
+    ids, known = pd.Index(table.text(id_column)), population.table.codes(id_column)
+    rows = pd.Index(known.unit_labels()).get_indexer(ids)
+    is_absent = rows < 0
+    for step, before in reversed(population.removed_ids.items() if is_absent.any() else ()):
+        if (is_removed := is_absent & ids.isin(before.groups.labels)).any():
+            removed = f"the population's `{step}` removed the sampled units in {table.where(is_removed, id_column)}"
+            if not drop:
+                raise DataError(f"{table.source}: {removed}. To leave them out, set `missing: drop` under `sample`.")
+            table.note(f"{table.source}: {removed}, so they are left out.")
+            is_absent &= ~is_removed
+    if is_absent.any() or (rows < 0).all():
+        raise DataError(
+            f"{table.source}: column '{id_column}' has ids that the population lacks, in "
+            f"{table.where(rows < 0, id_column)}. {spelling_hint(list(map(str, ids[rows < 0][:2])), known.labels)}"
+        )
     if (rows < 0).any():
-        where = table.where(rows < 0, id_column)
-        raise DataError(f"{table.source}: column '{id_column}' has ids that the population lacks, in {where}.")
-    order = np.argsort(rows)
+        table.drop(rows < 0, "not in the population")
+    order = np.argsort(rows := rows[rows >= 0])
     table.keep(order)
     return rows[order]
 

@@ -35,12 +35,16 @@ def direct_means(sample: Sample) -> tuple[Array, Array]:
     return mean_variances(sample, sample.y, sample.weights, sample.domains)
 
 
+def note_lone_units(sample: Sample, effect: str) -> None:
+    strata = sample.selection.strata
+    if (lonely := (strata.sizes == 1) & (sample.selection.stratum_sizes > 1 + 1e-9)).any():
+        names = listing(np.array(strata.labels)[lonely])
+        sample.warn("single_unit_stratum", f"a total's variance is {effect} for strata with one sampled unit: {names}")
+
+
 def _stratum_factors(sample: Sample) -> tuple[Array, Array]:
     """n (1 - n / N) / (n - 1), and 1 / n. A lone unit is measured from 0, which errs on the high side."""
-    strata = sample.selection.strata
-    sizes = strata.sizes
+    sizes = sample.selection.strata.sizes
     unsampled_share = np.maximum(1 - ratio(sizes, sample.selection.stratum_sizes, 1.0), 0)
-    if (lonely := (sizes == 1) & (unsampled_share > 1e-9)).any():
-        names = listing(np.array(strata.labels)[lonely])
-        sample.warn("single_unit_stratum", f"the variance is overstated for strata with one sampled unit: {names}")
+    note_lone_units(sample, "overstated")
     return unsampled_share * sizes / np.maximum(sizes - 1, 1), (sizes > 1) / np.maximum(sizes, 1)

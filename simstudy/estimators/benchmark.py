@@ -13,7 +13,7 @@ from simstudy.estimators.interface import estimator as register
 def benchmark(sample: Sample, *, estimator: EstimatorName, to: EstimatorName) -> Estimate:
     """Ratio benchmarking: `estimator`, scaled so that its sum over the domains is that of `to`. Krieg et al. (7)."""
     totals, goal = _totals(sample, estimator), _totals(sample, to)
-    # A direct estimator has no estimate for an unsampled domain, and its estimate of the overall total needs none.
+    # A direct estimator may have no estimate for an unsampled domain, and its estimate of the overall total needs none.
     if np.nansum(totals) == 0:
         raise FitError(f"the totals of '{estimator}' sum to 0")
     factor = float(np.nansum(goal) / np.nansum(totals))

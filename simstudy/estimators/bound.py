@@ -53,8 +53,29 @@ def with_estimators(sample: Sample, estimators: Sequence[BoundEstimator], respon
     return replace(sample, others=others)
 
 
+def _by_label(series: Any, labels: Sequence[str]) -> Array:
+    """A pandas Series, indexed by the domains' labels or by their numbers from 0. A domain that it lacks is NaN."""
+    keys, position = list(series.index), {label: place for place, label in enumerate(labels)}
+    keys = [key[0] if isinstance(key, tuple) and len(key) == 1 else key for key in keys]
+    keys = [int(key) if isinstance(key, float) and key.is_integer() else key for key in keys]
+    readings = []
+    if all(str(key) in position for key in keys):
+        readings.append([position[str(key)] for key in keys])
+    if all(isinstance(key, int | np.integer) and 0 <= key < len(labels) for key in keys):
+        readings.append(keys)
+    if not readings or readings[0] != readings[-1] or len(set(keys)) < len(keys):
+        raise ValueError(
+            f"the estimator's Series has the index {listing(keys)}, which does not tell the domains {listing(labels)} "
+            "apart. Index it by their labels as text, or return an array"
+        )
+    array = np.full(len(labels), np.nan)
+    array[readings[0]] = series.to_numpy(dtype=float, na_value=np.nan)
+    return array
+
+
 def checked(values: Any, labels: Sequence[str], what: str) -> Array:
-    array = np.array(values, dtype=float)
+    is_series = hasattr(values, "reindex") and hasattr(values, "index") and values.ndim == 1
+    array = _by_label(values, labels) if is_series else np.array(values, dtype=float)
     if array.shape != (len(labels),):
         raise ValueError(
             f"the estimator's {what} have shape {array.shape}; expected one for each of {len(labels)} domains"

@@ -30,11 +30,13 @@ def horvitz_thompson(sample: Sample) -> Estimate:
             if indicator.is_mean:
                 result[indicator.name] = mean_variances(sample, terms, weights, areas)[1]
             else:
-                result[indicator.name] = variance_by_group(sample, weights * terms, areas)
+                result[indicator.name] = np.nan_to_num(variance_by_group(sample, weights * terms, areas))
         return result
 
-    totals = np.where(sample.domains.sizes > 0, sample.domain_sum(sample.weights * sample.y), np.nan)
-    return Estimate(totals, indicators=targets.of(sample.y, weights, areas), mse=variances)
+    indicators = targets.of(sample.y, weights, areas)
+    if "total" in indicators:  # a sum over no units is 0: leaving those samples out would bias a study
+        indicators["total"] = areas.sum(weights * sample.y)
+    return Estimate(sample.domain_sum(sample.weights * sample.y), indicators=indicators, mse=variances)
 
 
 @estimator("greg", mse=["analytic"], design_variance="mse")

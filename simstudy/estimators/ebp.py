@@ -5,9 +5,10 @@ from functools import partial
 from typing import Annotated
 
 import numpy as np
-from annotated_types import Ge
+from annotated_types import Ge, Le
 from scipy.special import ndtr
 
+from simstudy import limits
 from simstudy.arrays import Array
 from simstudy.design.sample import Sample
 from simstudy.estimators import fits
@@ -34,7 +35,7 @@ def ebp(
     weighting: Weighting = "none",
     weighted_lambda: bool = False,
     census: bool = False,
-    draws: Annotated[int, Ge(1)] = 50,
+    draws: Annotated[int, Ge(1), Le(limits.DRAWS)] = 50,
 ) -> Estimate:
     """Empirical best predictor: each indicator's expectation, given the sample, under a nested error model of T(y).
 

@@ -19,6 +19,7 @@ def rising(ends: tuple[float, float]) -> bool:
     return ends[0] <= ends[1]
 
 
+UNIDENTIFIED = "variance_not_identified"
 NONE_SPELLINGS = ((False, "none"), (None, "none"), ("no", "none"))
 _EMDI = (*NONE_SPELLINGS, ("box.cox", "box_cox"), ("dual", "dual_power"))
 TransformName: TypeAlias = Annotated[
@@ -45,7 +46,16 @@ def weighted_basis(sample: Sample, model: str) -> Basis:
     )
 
 
+def note_unidentified(sample: Sample) -> None:
+    """For every model with a domain effect."""
+    sizes = sample.domains.sizes
+    if sizes.max() <= 1 or np.count_nonzero(sizes) == 1 < len(sizes):
+        cause = "no domain has two sampled units" if sizes.max() <= 1 else "only one domain is sampled"
+        sample.warn(UNIDENTIFIED, f"the domain variance is not identified, because {cause}")
+
+
 def nested_design(sample: Sample, model: str, weighted: bool = False) -> NestedErrorDesign:
+    note_unidentified(sample)
     basis = weighted_basis if weighted else model_basis
     return sample.cached_for_units(
         ("nested design", model, weighted), lambda: NestedErrorDesign(basis(sample, model), sample.domains)

@@ -9,7 +9,7 @@ from annotated_types import Gt
 from simstudy.arrays import Array
 from simstudy.design.sample import Sample
 from simstudy.errors import ConfigError
-from simstudy.hashing import source_hash
+from simstudy.hashing import mentioned_words, source_hash
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -67,6 +67,8 @@ class Method:
     needs_extra: tuple[str, str] | None
     source: str
     """A hash of a plugin's code, so that stored results of an edited plugin are computed again; else empty."""
+    mentions: frozenset[str] = frozenset()
+    """The words in a plugin's code, which tell whether a correction to simstudy can have changed its numbers."""
 
     @property
     def is_built_in(self) -> bool:
@@ -100,9 +102,8 @@ def estimator(
     def register(function: Function) -> Function:
         given: Literal["any"] | tuple[str, ...] | None
         given = "any" if indicators == "any" else None if indicators is None else tuple(indicators)
-        method = Method(
-            name, function, given, tuple(mse), sees_response, design_variance, needs_extra, source_hash(function)
-        )
+        declared = (given, tuple(mse), sees_response, design_variance, needs_extra)
+        method = Method(name, function, *declared, source_hash(function), mentioned_words(function))
         if name in DEFINED and DEFINED[name].is_built_in and not method.is_built_in:
             raise ConfigError(f"'{name}' is a built-in method. Choose another name.")
         DEFINED[name] = method

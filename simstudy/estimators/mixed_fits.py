@@ -46,6 +46,7 @@ def general_fit(sample: Sample, structure: Structure) -> tuple[RandomSlopesDesig
 
 def _fit(sample: Sample, structure: Structure) -> tuple[UnitModel, dict[str, float]]:
     frame, model, transform = sample.frame, structure.model, structure.transform
+    fits.note_unidentified(sample)
     cells = tuple(dict.fromkeys(structure.scale_by + structure.variance_by))
 
     def in_cells(columns: tuple[str, ...], values: Array) -> Array:

@@ -44,7 +44,8 @@ def unsampled_sums(sample: Sample, model: str, census: bool = False) -> Array:
     sums = sample.frame.model(model).domain_sums
     if census:
         return sums
-    return sample.cached_for_units(
-        ("unsampled sums", model),
-        lambda: (sums - sample.domain_sum(sample.matrix(model))) * (unsampled_sizes(sample) > 0)[:, None],
-    )
+
+    def subtract() -> Array:
+        return np.asarray((sums - sample.domain_sum(sample.matrix(model))) * (unsampled_sizes(sample) > 0)[:, None])
+
+    return sample.cached_for_units(("unsampled sums", model), subtract)

@@ -47,6 +47,7 @@ def robust_synthetic(sample: Sample, *, model: Formula, b_psi: Positive = HUBER,
 def reblup(sample: Sample, *, model: Formula, b_psi: Positive = HUBER, census: bool = False) -> Estimate:
     """Robust EBLUP of Sinha and Rao (2009). Smith et al. (9)."""
     start = _centre(sample, model, b_psi)[1]
+    fits.note_unidentified(sample)
     fit = fit_robust(fits.model_basis(sample, model), sample.y, sample.domains, b_psi, start[:-1], float(start[-1]))
     fitted = UnitModel.of(model, IDENTITY, fit)
     return Estimate(fitted.linear_totals(sample, census), fits.fit_parameters(sample, model, fit), model=fitted)

@@ -11,7 +11,7 @@ def fay_herriot(sample: Sample, *, model: Formula) -> Estimate:
     """EBLUP of Fay and Herriot (1979) on the domains' direct means, with the domain means of `model` as covariates.
 
     REML, with the MSE g1 + g2 + 2 g3 of Datta and Lahiri (2000). A domain whose direct variance is 0 keeps its direct
-    estimate and stays out of the fit.
+    estimate, stays out of the fit and has no MSE.
     """
     frame, sizes = sample.frame, sample.frame.domains.sizes
     direct, variance = direct_means(sample)
@@ -44,6 +44,7 @@ def fay_herriot(sample: Sample, *, model: Formula) -> Estimate:
 
     def mse() -> Array:
         g1, g3 = sigma2_u * (1 - shrinkage), np.zeros(len(sizes))
+        g1[(shrinkage == 1) & (sample.domains.sizes < sizes)] = np.nan  # its direct variance of 0 is no estimate
         g3[is_fitted] = psi**2 * weights**3 * 2 / (weights @ weights)
         g2_rows = (sizes * (1 - shrinkage))[:, None] * x_all @ gls.to_coefficients
         return np.asarray(frame.area_sum(sizes**2 * (g1 + 2 * g3)) + (frame.area_sum(g2_rows) ** 2).sum(axis=1))

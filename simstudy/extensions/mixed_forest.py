@@ -5,7 +5,7 @@ from typing import Annotated
 import numpy as np
 from annotated_types import Ge, Le
 
-from simstudy import Estimate, Formula, Positive, Sample, estimator, fit_nested_error, predicted_totals
+from simstudy import Estimate, Formula, Positive, Sample, estimator, fit_nested_error, limits, predicted_totals
 
 
 @estimator("mixed_forest", needs_extra=("sklearn", "forest"))
@@ -13,10 +13,10 @@ def mixed_forest(
     sample: Sample,
     *,
     model: Formula,
-    trees: Annotated[int, Ge(30)] = 50,
+    trees: Annotated[int, Ge(30), Le(limits.TREES)] = 50,
     leaf: Annotated[int, Ge(1)] = 5,
     features: Annotated[Positive, Le(1)] = 0.5,
-    rounds: Annotated[int, Ge(1)] = 3,
+    rounds: Annotated[int, Ge(1), Le(limits.FOREST_ROUNDS)] = 3,
     census: bool = False,
 ) -> Estimate:
     """Mixed-effects random forest (Krennmair and Schmid 2022), on the columns of `model`.

@@ -40,7 +40,7 @@ class NestedErrorFit(ReadOnly):
     @property
     def effect_variance(self) -> Array:
         """What remains uncertain of each domain's effect."""
-        return self.sigma2_u * (1 - self.shrinkage)
+        return np.asarray(self.sigma2_u * (1 - self.shrinkage))
 
 
 class NestedErrorDesign:

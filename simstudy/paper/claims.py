@@ -7,7 +7,7 @@ import numpy as np
 
 from simstudy.metrics import Measure
 from simstudy.report.formats import number
-from simstudy.report.performance import critical_value
+from simstudy.report.ranking import critical_value
 
 HOLDS, FAILS, OPEN = "holds", "does not hold", "cannot tell"
 AGREEMENT = 0.05

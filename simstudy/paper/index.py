@@ -16,7 +16,7 @@ from simstudy.report.fitted import event_summary
 from simstudy.report.parts import Links, Page, Section, Table
 from simstudy.report.publishing import publish
 from simstudy.runner.workers import Workers, local_workers, worker_count
-from simstudy.store.writer import locked
+from simstudy.store.lock import locked
 from simstudy.terminal import say
 
 _NOTICE = (

@@ -1,124 +1,240 @@
 """Model formulas: which columns they use, and their matrices."""
 
 import ast
+import math
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from copy import deepcopy
 from typing import Any
 
 import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.transforms import TRANSFORMS
+from formulaic.formula import SimpleFormula
+from formulaic.parser.types import Factor, Term
 
 from simstudy import limits
 from simstudy.arrays import Array
-from simstudy.errors import ConfigError, DataError
+from simstudy.errors import ConfigError, DataError, SimstudyError, listing
+from simstudy.population.formula_spelling import hint_for, respell
+from simstudy.population.formula_terms import CONTEXT, FACTOR_FUNCTIONS, FUNCTION_NAMES, AsInR, FixStatistics, is_simple
+from simstudy.population.frame import FactorColumns
+from simstudy.tables.expressions import Expression, lookup_in
 from simstudy.tables.numbers import spell
 from simstudy.tables.table import Table
 
-_CONTEXT = {"factor": TRANSFORMS["C"], "sqrt": np.sqrt, "log1p": np.log1p, "abs": np.abs}
 _BLOCK_ROWS = 250_000
+_MOST_NUMBER_LIKE_LEVELS = 100
 
 
 class ModelFormula:
-    """The right-hand side of a model. Its first table fixes the levels and knots for any later one."""
+    """The right-hand side of a model. Its first table fixes the levels, knots and statistics for any later one."""
 
     def __init__(self, text: str, where: str) -> None:
         self.text, self._where = text, where
         self.columns: set[str] = set()
         self.factors: set[str] = set()
         """Columns inside C()."""
+        self.quantities: set[str] = set()
+        """Columns that stand alone or are computed with."""
         self.names: tuple[str, ...] = ()
-        self._quantities: set[str] = set()
-        self._levels: dict[str, list[str]] = {}
+        self.levels: dict[str, list[str]] = {}
+        self.pools_rows = False
+        """Whether it adds up conditions, or takes a statistic over more rows than one block has."""
+        self._computed: set[str] = set()
+        self._code: dict[str, ast.expr] = {}
+        self._tests: dict[str, Expression] = {}
+        self._ranges: dict[str, tuple[float, float]] = {}
+        self._statistics = FixStatistics(pd.DataFrame())
         self._spec: Any = None
         if "~" in text.lstrip(" ~"):
             raise ConfigError(f"{where}: give the right-hand side alone; the response is `population.response`.")
         try:
-            self._formula = formulaic.Formula(text.lstrip(" ~"))
+            self._spelling = respell(text.lstrip(" ~"))
+            self._formula = formulaic.Formula(self._spelling.text)
             for factor in (factor for term in self._formula for factor in term.factors):
                 if factor.eval_method.value == "lookup":
-                    self.columns.add(factor.expr)
-                elif factor.eval_method.value == "python":
-                    self._scan(factor.expr)
-        except (FormulaicError, SyntaxError, AttributeError, RecursionError) as error:
-            raise ConfigError(f"{where}: cannot read the formula '{text}': {_first_line(error)}") from error
+                    self.quantities.add(factor.expr)
+                elif factor.eval_method.value == "python" and factor.expr not in self._code:
+                    self._code[factor.expr] = self._scanned(factor.expr)
+        except (FormulaicError, SyntaxError, ValueError, AttributeError, RecursionError) as error:
+            hint = " Arithmetic goes inside I(), and a name with spaces in `backticks`."
+            hint *= not isinstance(error, ValueError)
+            raise ConfigError(f"{where}: cannot read the formula '{text}': {_first_line(error)}.{hint}") from error
+        self.quantities |= self._computed
+        self.columns |= self.quantities | self.factors
 
     def copy(self) -> "ModelFormula":
         """The same formula, before it has seen any table."""
         return ModelFormula(self.text, self._where)
 
-    def _scan(self, code: str) -> None:
-        quoted = re.findall(r"`([^`]*)`", code)
-        aliases = {f"_quoted_{position}": name for position, name in enumerate(quoted)}
-        for alias, name in aliases.items():
-            code = code.replace(f"`{name}`", alias)
-        nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
-        calls = [node for node in nodes if isinstance(node, ast.Call)]
-        helpers = [call.func for call in calls] + [node.value for node in nodes if isinstance(node, ast.Attribute)]
-        factors = [call.args[0] for call in calls if call.args and ast.unparse(call.func) in ("C", "factor")]
-        for node in nodes:
-            if isinstance(node, ast.Name) and (node not in helpers or node.id not in {*TRANSFORMS, *_CONTEXT}):
-                if any(node is call.func for call in calls):
-                    raise ConfigError(f"{self._where}: unknown function '{node.id}' in '{self.text}'.")
-                self.columns.add(name := aliases.get(node.id, node.id))
-                (self.factors if node in factors else self._quantities).add(name)
-            elif isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and node.args:
-                self.columns.add(ast.unparse(node.args[0]).strip("'\""))
-
     def matrix(self, table: Table, categorical: Collection[str]) -> Array:
         """`categorical` columns are factors even without C()."""
-        if self._spec is None:
-            self._levels = {
-                name: list(table.codes(name).labels)
-                for name in self.columns
-                if self._is_factor(table, name, categorical)
-            }
-            self._check_size(table)
-        data = pd.DataFrame({name: self._column(table, name) for name in self.columns}, index=range(len(table)))
-        if self._spec is None:
-            # Splines and scalings learn from every row; other terms from the levels alone, which is far cheaper.
-            learns = re.search(r"\b(?!(?:C|factor|I|log|log1p|sqrt|exp|abs)\()\w+\(|C\([^()]*[^\w\s`()]", self.text)
-            whole = learns or not self.factors <= self._levels.keys()
-            self._spec = self._evaluate(self._formula, data if whole else data[:100]).model_spec
-            self.names = tuple(self._spec.column_names)
-        if not self.names:
-            raise ConfigError(f"{self._where}: '{self.text}' has no term. Write 1 for an intercept alone.")
+        is_first = self._spec is None
+        if is_first:
+            self._choose_factors(table, categorical)
+        elif parts := self._statistics.needs_all_rows:
+            raise ConfigError(
+                f"{self._where}: {self._spelling.restored(parts[0])} depends on the other rows, so it would mean "
+                f"something else in {table.source}. Link the files with `population.id`, or add it as a column to both."
+            )
+        data = self._data(table)
+        if is_first:
+            self._learn(table, data)
         values = np.empty((len(table), len(self.names)), order="F")
-        for start in range(0, len(table), _BLOCK_ROWS):
-            values[start : start + _BLOCK_ROWS] = self._evaluate(self._spec, data[start : start + _BLOCK_ROWS])
+        block = len(table) if self._statistics.needs_all_rows else _BLOCK_ROWS
+        with self._explained(table):
+            for start in range(0, len(table), block):
+                values[start : start + block] = self._evaluate(self._spec, data[start : start + block])
         for name, column in zip(self.names, values.T, strict=True):
             if (faulty := ~np.isfinite(column)).any():
                 cause = next((used for used in sorted(self.columns, key=len, reverse=True) if used in name), None)
                 raise DataError(
                     f"{self._where}: {name} is not a finite number, for column '{cause}' of {table.source} in "
-                    f"{table.where(faulty, cause)}. A logarithm needs a positive value."
+                    f"{table.where(faulty, cause)}."
+                    + (" A logarithm needs a positive value." if "log" in name else " It overflows or is undefined.")
                 )
         return values
 
-    def _is_factor(self, table: Table, name: str, categorical: Collection[str]) -> bool:
-        if name in self._quantities:
-            return not table.is_numeric(name)
-        if name in categorical or name in self.factors or not table.is_numeric(name):
-            return True
-        return name in table.code_columns and not is_plain_numbers(table.codes(name).labels)
+    def factor_columns(self) -> tuple[FactorColumns, ...]:
+        """For each factor that has a main effect with a column for every level, or for all but one."""
+        found, position = [], {name: place for place, name in enumerate(self.names)}
+        for term in (term for term in self._formula if len(term.factors) == 1):
+            expression = term.factors[0].expr
+            name = self._factor_in(self._code[expression]) if expression in self._code else expression
+            if name in self.levels:
+                shown = self._spelling.restored(expression)
+                places = {
+                    level: position.get(f"{shown}[T.{level}]", position.get(f"{shown}[{level}]"))
+                    for level in self.levels[name]
+                }
+                if list(places.values()).count(None) <= 1:
+                    found.append(FactorColumns(name, places))
+        return tuple(found)
+
+    def _scanned(self, source: str) -> ast.expr:
+        rewriter = AsInR(self._test_column)
+        code: ast.expr = rewriter.visit(ast.parse(source.strip(), mode="eval").body)
+        self.pools_rows |= rewriter.adds_conditions
+        nodes = list(ast.walk(code))
+        calls = [node for node in nodes if isinstance(node, ast.Call)]
+        called = [call.func for call in calls]
+        helpers = called + [node.value for node in nodes if isinstance(node, ast.Attribute)]
+        factors = [call.args[0] for call in calls if call.args and ast.unparse(call.func) in FACTOR_FUNCTIONS]
+        for node in nodes:
+            if isinstance(node, ast.Name) and node.id not in self._tests:
+                if node in called and node.id not in FUNCTION_NAMES:
+                    raise ConfigError(
+                        f"{self._where}: unknown function '{node.id}' in '{self.text}'. {hint_for(node.id)}".strip()
+                    )
+                if node not in called and (node not in helpers or node.id not in ("np", "contr")):
+                    (self.factors if node in factors else self._computed).add(self._column_of(node))
+            elif isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and node.args:
+                self.quantities.add(ast.unparse(node.args[0]).strip("'\""))
+        return code
+
+    def _column_of(self, node: ast.Name) -> str:
+        return self._spelling.columns.get(node.id, node.id)
+
+    def _factor_in(self, code: ast.expr) -> str | None:
+        """The column of a term such as C(sc)."""
+        match code:
+            case ast.Call(func=ast.Name(id=function), args=[ast.Name() as name, *_]) if function in FACTOR_FUNCTIONS:
+                return self._column_of(name)
+        return None
+
+    def _test_column(self, test: ast.Compare) -> str | None:
+        """A test against codes is answered by the table, as in `keep`, and reaches formulaic as a column."""
+        lookup = lookup_in(test)
+        if not lookup or (isinstance(test.ops[0], ast.Eq | ast.NotEq) and not isinstance(lookup[1][0], str)):
+            return None
+        self.columns.add(column := self._column_of(lookup[0]))
+        lookup[0].id = f"`{column}`"
+        self._tests[name := f"_test_{len(self._tests)}_"] = Expression(ast.unparse(test), self._where)
+        return name
+
+    def _choose_factors(self, table: Table, categorical: Collection[str]) -> None:
+        for name in sorted(self.quantities | self.factors):
+            column = table.column(name)
+            if name in self._computed:
+                is_factor = column.kind == "text" and column.is_text
+            elif name in categorical or name in self.factors:
+                is_factor = True
+            elif name in table.code_columns:
+                is_factor = not (table.is_numeric(name) and is_plain_numbers(table.codes(name).labels))
+            elif is_factor := not table.is_numeric(name):
+                self._question_factor(table, name)
+            if is_factor:
+                self.levels[name] = list(table.codes(name).labels)
+        self._check_size(table)
+
+    def _question_factor(self, table: Table, name: str) -> None:
+        """Nobody asked for this factor, so it must not be numbers in disguise."""
+        labels, column = table.codes(name).labels, table.column(name)
+        number_like = [label for label in labels if re.fullmatch(r"\W*\d[\d.,\s]*\D*", label)]
+        if column.shows_labels or not number_like:
+            return
+        remedy = f"Write C({name}) for a factor" + (
+            f", or I({name}) for numbers." if column.kind == "padded" else ", or mend the text that is no number."
+        )
+        what = f"column '{name}' of {table.source} has {len(labels):,} different values: {listing(labels, 3)}"
+        if len(number_like) > min(_MOST_NUMBER_LIKE_LEVELS, len(table) / 2):
+            raise DataError(f"{self._where}: {what}. They could be numbers or the levels of a factor. {remedy}")
+        table.note(f"Warning: {what}. In a model it is taken as a factor. {remedy}")
+
+    def _data(self, table: Table) -> pd.DataFrame:
+        columns = {name: self._column(table, name) for name in self.quantities | self.factors}
+        columns |= {alias: columns[name] for alias, name in self._spelling.columns.items() if name in columns}
+        for name, test in self._tests.items():
+            test.check_codes(table, with_notes=self._spec is None)
+            columns[name] = test.condition(table) == 1
+        return pd.DataFrame(columns, index=range(len(table)))
 
     def _column(self, table: Table, name: str) -> Any:
-        if name not in self._levels:
+        if name not in self.levels:
             return table.numbers(name)
-        levels = self._levels[name]
+        levels = self.levels[name]
         # Plain numbers stay numbers, so that contr.treatment(3) finds its level.
         categories: list[Any] = [int(level) for level in levels] if is_plain_numbers(levels, whole=True) else levels
         return pd.Categorical.from_codes(table.codes_among(name, levels).codes, pd.Index(categories))
 
+    def _learn(self, table: Table, data: pd.DataFrame) -> None:
+        self._statistics = FixStatistics(data)
+        with self._explained(table):
+            sources = {text: ast.unparse(self._statistics.visit(deepcopy(code))) for text, code in self._code.items()}
+            terms = [
+                Term([Factor(sources[f.expr], eval_method="python") if f.expr in sources else f for f in term.factors])
+                for term in self._formula
+            ]
+            # Splines and scalings learn from every row; other terms from the levels alone, which is far cheaper.
+            learns = any(not (is_simple(code) or self._factor_in(code) in self.levels) for code in self._code.values())
+            formula = SimpleFormula(terms, _ordering="none")
+            self._spec = self._evaluate(formula, data if learns else data[:100]).model_spec
+        self.pools_rows |= len(table) > _BLOCK_ROWS and bool(self._statistics.fixed or self._statistics.needs_all_rows)
+        self._statistics.forget_data()
+        if learns:
+            self._ranges = {name: (data[name].min(), data[name].max()) for name in self._computed - self.levels.keys()}
+        typed = {source: text for text, source in sources.items()}
+        pattern = "|".join(map(re.escape, sorted(typed, key=len, reverse=True))) or "$^"
+        self.names = tuple(
+            self._spelling.restored(re.sub(pattern, lambda found: typed.get(found[0], ""), name))
+            for name in self._spec.column_names
+        )
+        if not self.names:
+            raise ConfigError(f"{self._where}: '{self.text}' has no term. Write 1 for an intercept alone.")
+        if self._spelling.advice:
+            table.note(f"Warning: {self._where}: in '{self.text}', {self._spelling.advice}.")
+
     def _check_size(self, table: Table) -> None:
         def width(expression: str) -> int:
-            named = [name for name in self._levels if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", expression)]
-            return max((len(self._levels[name]) for name in named), default=1)
+            typed = self._spelling.restored(expression)
+            named = [name for name in self.levels if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", typed)]
+            return max((len(self.levels[name]) for name in named), default=1)
 
-        columns = sum(int(np.prod([float(width(factor.expr)) for factor in term.factors])) for term in self._formula)
+        columns = sum(math.prod(width(factor.expr) for factor in term.factors) for term in self._formula)
         needed = 8 * columns * len(table)
         if columns > limits.MODEL_COLUMNS or needed > limits.MODEL_MATRIX_BYTES:
             raise ConfigError(
@@ -127,13 +243,32 @@ class ModelFormula:
             )
 
     def _evaluate(self, spec: Any, data: pd.DataFrame) -> Any:
+        context = CONTEXT | self._statistics.fixed
+        return formulaic.model_matrix(spec, data, context=context, output="numpy", na_action="ignore")
+
+    @contextmanager
+    def _explained(self, table: Table) -> Iterator[None]:
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
-                return formulaic.model_matrix(spec, data, context=_CONTEXT, output="numpy", na_action="ignore")
-        except (FormulaicError, DataMismatchWarning, TypeError, ValueError) as error:
-            hint = " Write powers as x ** 2." if "^" in self.text else ""
-            raise ConfigError(f"{self._where}: cannot work out '{self.text}': {_first_line(error)}{hint}") from error
+                yield
+        except (SimstudyError, MemoryError):
+            raise
+        except Exception as error:  # a formula is code, and can go wrong in any way
+            if isinstance(error.__cause__, MemoryError):
+                raise error.__cause__ from None
+            for name, (low, high) in sorted(self._ranges.items()):
+                if (outside := (table.numbers(name) < low) | (table.numbers(name) > high)).any():
+                    raise DataError(
+                        f"{table.source}: column '{name}' lies outside the population's range, {low:g} to {high:g}, in "
+                        f"{table.where(outside, name)}, where '{self.text}' is not defined. Mend the value, or give "
+                        "the "
+                        'spline extrapolation="extend".'
+                    ) from error
+            cause = self._spelling.restored(_first_line(error.__cause__ or error))
+            texts = [repr(name) for name in sorted(self._computed & self.levels.keys())]
+            hint = f" It computes with {listing(texts)}, which holds text." * bool(texts)
+            raise ConfigError(f"{self._where}: cannot work out '{self.text}': {cause}.{hint}") from error
 
 
 def is_plain_numbers(labels: Collection[str], whole: bool = False) -> bool:
@@ -142,5 +277,5 @@ def is_plain_numbers(labels: Collection[str], whole: bool = False) -> bool:
     return all(re.fullmatch(pattern, label) and spell(float(label)) == label for label in labels)
 
 
-def _first_line(error: Exception) -> str:
-    return str(error).strip().partition("\n")[0]
+def _first_line(error: BaseException) -> str:
+    return str(error).strip().partition("\n")[0].rstrip(".")

@@ -13,12 +13,20 @@ from simstudy.errors import ConfigError, suggestion
 T = TypeVar("T")
 
 
+@dataclass(frozen=True)
+class FactorColumns:
+    name: str
+    places: dict[str, int | None]
+    """Each level's column in the model matrix; None for the reference level."""
+
+
 @dataclass(frozen=True, eq=False)
 class ModelMatrix(ReadOnly):
     values: Array
     """Units by columns, stored column by column."""
     names: tuple[str, ...]
     domain_sums: Array
+    factors: tuple[FactorColumns, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +95,7 @@ class Frame(ReadOnly):
         taken = {}
         for model in set(self.models.values()):
             values = model.values.T.take(rows, axis=1).T
-            taken[model] = ModelMatrix(values, model.names, domains.sum(values))
+            taken[model] = ModelMatrix(values, model.names, domains.sum(values), model.factors)
         return Frame(
             domains,
             domains if self.areas is self.domains else self.areas.take(rows),
@@ -130,4 +138,6 @@ class Frame(ReadOnly):
             values, codes = np.unique(self.numbers[name], return_inverse=True)
             return Groups(codes, tuple(f"{value:.15g}" for value in values))
         hint = suggestion(name, [*self.numbers, *self.codes])
-        raise ConfigError(f"there is no column '{name}' for estimators, which never see the response. {hint}")
+        raise ConfigError(
+            f"there is no column '{name}' for estimators, which never see the response or what it gives. {hint}"
+        )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from simstudy.population.formulas import ModelFormula
+from simstudy.tables.expressions import Expression
 
 
 @dataclass
@@ -16,6 +17,8 @@ class Needs:
     """Plugins' text options, which count as used if they name a column."""
     perhaps_codes: set[str] = field(default_factory=set)
     """A real sample's strata, which the population may or may not have."""
+    expressions: list[Expression] = field(default_factory=list)
+    """Those of the design, and others that run after `derive`."""
     models: dict[str, ModelFormula] = field(default_factory=dict)
     """By formula, and by name."""
     for_estimators: set[str] = field(default_factory=set)
@@ -24,6 +27,16 @@ class Needs:
     @property
     def columns(self) -> dict[str, str]:
         return self.either | self.numbers | self.codes
+
+    @property
+    def quantities(self) -> set[str]:
+        """The columns that may be taken as numbers."""
+        users: list[Expression | ModelFormula] = [*self.expressions, *self.models.values()]
+        return {*self.numbers, *self.perhaps}.union(*(user.quantities for user in users))
+
+    def add_expression(self, expression: Expression, key: str) -> None:
+        self.expressions.append(expression)
+        self.either |= dict.fromkeys(expression.columns, key)
 
     def add_model(self, text: str, key: str) -> ModelFormula:
         if text not in self.models:

@@ -3,9 +3,12 @@
 from collections.abc import Collection, Mapping
 
 import numpy as np
+import pandas as pd
 
 from simstudy.config.loader import LoadedConfig
+from simstudy.config.schema import FileConfig
 from simstudy.errors import ConfigError, DataError, listing, suggestion
+from simstudy.tables import suspicions
 from simstudy.tables.expressions import Expression
 from simstudy.tables.table import Table
 
@@ -30,30 +33,57 @@ def require(table: Table, names: Collection[str], key: str) -> None:
             raise ConfigError(f"{key}: {table.source} has no column '{name}'. {suggestion(name, table.columns)}")
 
 
-def apply_derive(table: Table, derive: Mapping[str, Expression], source: str) -> dict[str, np.ndarray]:
+def apply_derive(
+    table: Table, derive: Mapping[str, Expression], source: str, is_population: bool = True
+) -> dict[str, np.ndarray]:
     """Returns, for each new column, the file rows where complete inputs gave no value."""
     undefined = {}
     for name, expression in derive.items():
         require(table, expression.columns, f"{source}: population.derive.{name}")
+        expression.check_codes(table, with_notes=is_population)
         values = expression.evaluate(table)
-        if values.null_count:
-            lacks_input = np.logical_or.reduce([table.is_missing(column) for column in expression.columns])
-            undefined[name] = table.rows[np.asarray(values.is_null()) & ~lacks_input]
+        if isinstance(values, np.ndarray) and (is_undefined := pd.isna(values)).any():
+            for column in expression.columns:
+                is_undefined &= ~table.is_missing(column, leniently=True)
+            undefined[name] = table.rows[is_undefined]
         table.set(name, values)
     return undefined
 
 
-def apply_keep(table: Table, keep: Expression, source: str) -> None:
-    require(table, keep.columns, f"{source}: population.keep")
+def apply_keep(table: Table, keep: Expression, key: str, role: str = "population") -> None:
+    require(table, keep.columns, key)
+    keep.check_codes(table)
     verdict = keep.condition(table)
     if not (verdict == 1).any():
-        raise DataError(f"{source}: population.keep: '{keep.text}' leaves an empty population: no row meets it.")
-    unknown = int(np.isnan(verdict).sum())
+        raise DataError(f"{key}: '{keep.text}' leaves an empty {role}: no row meets it.")
+    unknown, before = int(np.isnan(verdict).sum()), len(table)
     because = f"; for {unknown:,} of the others a missing value left the answer open" if unknown else ""
-    if (verdict == 1).all():
-        return
-    table.notes.append(f"`keep` leaves {int((verdict == 1).sum()):,} of {len(table):,} rows{because}.")
-    table.keep(np.flatnonzero(verdict == 1))
+    table.drop(verdict != 1, "keep")
+    if len(table) < before:
+        table.note(f"`{'sample.' * (role == 'sample')}keep` leaves {len(table):,} of {before:,} rows{because}.")
+
+
+def find_totals_row(table: Table, options: FileConfig, used: Collection[str]) -> tuple[int, str] | None:
+    """Before any row goes, since only then does the sum hold. Returns the row's number and why it is suspect."""
+    if options.totals_row == "keep":
+        return None
+    present = {name for name in used if name in table.readable()}
+    if not (found := suspicions.totals_row(table, present & table.quantities - table.code_columns, present)):
+        return None
+    row, why = int(table.rows[found[0]]), f"is the sum of the other rows in {listing(map(repr, found[1]))}"
+    if options.totals_row != "drop":
+        return row, why
+    table.note(f"{table.source}: row {row} {why}, and is left out.")
+    table.drop(table.rows == row, "totals_row")
+    return None
+
+
+def refuse_totals_row(table: Table, suspect: tuple[int, str] | None) -> None:
+    if suspect and suspect[0] in table.rows:
+        raise DataError(
+            f"{table.source}: row {suspect[0]} {suspect[1]}, so it looks like a total. Set `totals_row: drop` beside "
+            "`file` to leave it out, or `totals_row: keep` if it is a unit."
+        )
 
 
 def check_derived(
@@ -70,8 +100,10 @@ def check_derived(
             )
 
 
-def apply_missing(table: Table, used: Collection[str], drop: bool, remedy: str) -> None:
+def apply_missing(table: Table, used: Collection[str], drop: bool, role: str) -> None:
+    remedy = f"Fill the gaps, or set `missing: drop` under `{role}`."
     gaps = {name: missing for name in sorted(used) if (missing := table.is_missing(name)).any()}
+    table.gaps |= {name: int(missing.sum()) for name, missing in gaps.items()}
     if gaps and not drop:
         name, *others = gaps
         also = f" So {'is' if len(others) == 1 else 'are'} {listing(map(repr, others))}." if others else ""
@@ -80,9 +112,9 @@ def apply_missing(table: Table, used: Collection[str], drop: bool, remedy: str) 
         incomplete = np.logical_or.reduce(list(gaps.values()))
         counts = ", ".join(f"{name}: {missing.sum()}" for name, missing in gaps.items())
         if incomplete.all():
-            raise DataError(f"{table.source}: dropping missing values leaves an empty population ({counts}).")
-        table.notes.append(f"Dropped {incomplete.sum()} rows with missing values ({counts}).")
-        table.keep(np.flatnonzero(~incomplete))
+            raise DataError(f"{table.source}: dropping missing values leaves an empty {role} ({counts}).")
+        table.note(f"Dropped {incomplete.sum()} {'sampled ' * (role == 'sample')}rows with missing values ({counts}).")
+        table.drop(incomplete, "missing")
     for name in sorted(used):
         if (
             name not in table.code_columns
@@ -101,6 +133,15 @@ def check_positive(table: Table, name: str) -> None:
 
 def check_unique(table: Table, name: str) -> None:
     keys = table.sort_key(name)
+    if (keys[1:] > keys[:-1]).all() or np.diff(np.sort(keys)).all():
+        return
     _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
     if (repeated := counts[inverse] > 1).any():
         raise DataError(f"{table.source}: column '{name}' has repeated ids in {table.where(repeated, name)}.")
+
+
+def note_columns(table: Table, used: Collection[str], as_numbers: Collection[str], id_column: str | None) -> None:
+    for name in (name for name in table.columns if name in used and name != id_column):
+        suspicions.note_labels(table, name, name in as_numbers)
+        if name not in as_numbers:
+            suspicions.note_odd_codes(table, name)

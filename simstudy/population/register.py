@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +16,13 @@ from simstudy.population.formulas import is_plain_numbers
 from simstudy.population.frame import Frame, ModelMatrix
 from simstudy.population.influence import most_influential
 from simstudy.population.needs import Needs
+from simstudy.population.secrecy import hidden_columns
 from simstudy.population.synthetic import find_recipe, read_recipe, synthesise
+from simstudy.tables import suspicions
+from simstudy.tables.columns import Column
 from simstudy.tables.expressions import Expression
 from simstudy.tables.reading import read_table
+from simstudy.tables.summary import summarise
 from simstudy.tables.table import Table
 
 _MOST_CODES = 100_000
@@ -30,6 +35,11 @@ class Population:
     frame: Frame
     synthetic: str | None
     """The recipe's title, if the population is synthetic."""
+    summary: dict[str, Any]
+    """What was read: the used `columns`, and the `steps` that removed rows."""
+    hidden: set[str]
+    removed_ids: dict[str, Column]
+    """For a real survey: the ids as they were before each step."""
 
 
 def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
@@ -39,60 +49,105 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     among = None
     if config.contaminate and config.contaminate.among:
         among = Expression(config.contaminate.among, key := f"{loaded.source}: population.contaminate.among")
-        needs.either |= dict.fromkeys(among.columns, key)
-    wanted = {*needs.columns, *needs.perhaps, *(keep.columns if keep else ())}
+        needs.add_expression(among, key)
+    named = {*needs.columns, *needs.perhaps, *(keep.columns if keep else ())}
+    wanted = set(named)
     for name, expression in reversed(derive.items()):
         wanted = wanted - {name} | expression.columns
     table, synthetic = _read(loaded, wanted)
-    mark_codes(table, needs, derive)
-
-    if config.response not in needs.columns:  # a real survey: what the response derives from may be absent too
-        used = preparation.sources_of({*needs.columns, *needs.perhaps, *(keep.columns if keep else ())}, derive)
+    declare_uses(table, needs, derive, keep)
+    hidden = hidden_columns(config.response, derive, {*needs.columns, *needs.perhaps})
+    relevant, is_survey = preparation.sources_of(named, derive), config.response not in needs.columns
+    if is_survey:  # what the response derives from may be absent too
         derive = {
-            name: step for name, step in derive.items() if name in used or step.columns <= {*table.columns, *used}
+            name: step
+            for name, step in derive.items()
+            if name in relevant or step.columns <= {*table.columns, *relevant}
         }
+    used, removed_ids = _clean(table, loaded, needs, derive, keep, relevant)
+    if config.drop_influential:
+        _drop_influential(table, loaded, needs)
+
+    # A study without ids keeps the file's order: its samples must not depend on which columns the estimators use.
+    sort_units(table, table.codes(config.domain), [config.id] if config.id else sorted(used) if is_survey else [])
+    domains = table.codes(config.domain)
+    if len(domains) > limits.DOMAINS:
+        raise loaded.error("population.domain", f"{len(domains):,} domains; the limit is {limits.DOMAINS:,}.")
+    if not is_survey:
+        suspicions.note_subtotals(table, config.response, domains)
+    if config.contaminate:
+        contaminate(table, config.response, config.contaminate, among)
+    areas = table.codes(config.aggregate_to) if config.aggregate_to else domains
+    frame = build_frame(table, loaded, needs, domains, areas, hidden)
+    return Population(table, frame, synthetic, describe(table, loaded, needs, relevant), hidden, removed_ids)
+
+
+def _clean(
+    table: Table,
+    loaded: LoadedConfig,
+    needs: Needs,
+    derive: Mapping[str, Expression],
+    keep: Expression | None,
+    relevant: set[str],
+) -> tuple[set[str], dict[str, Column]]:
+    """`derive`, `keep` and `missing`. Returns the columns that must be complete, and the ids before each step."""
+    config, ids = loaded.config.population, {}
+
+    def remember_ids(step: str) -> None:
+        if config.id in table.columns and config.response not in needs.columns:
+            ids[step] = table.column(str(config.id))
+
+    suspect = preparation.find_totals_row(table, config, relevant)
     undefined = preparation.apply_derive(table, derive, loaded.source)
+    table.number_columns = set(needs.numbers)
     if keep:
-        preparation.apply_keep(table, keep, loaded.source)
+        remember_ids("keep")
+        preparation.apply_keep(table, keep, f"{loaded.source}: population.keep")
     for name, key in needs.columns.items():
         preparation.require(table, [name], key)
     used = {*needs.columns, *(name for name in needs.perhaps if name in table)}
     for name in needs.numbers:
         table.numbers(name)
-    relevant = preparation.sources_of(used, derive)
-    drop = config.missing == "drop"
-    preparation.check_derived(table, {name: undefined[name] for name in undefined if name in relevant}, derive, drop)
-    preparation.apply_missing(table, used, drop, "Fill the gaps, or set `missing: drop` under `population`.")
+    sources, drop = preparation.sources_of(used, derive), config.missing == "drop"
+    if not drop:  # a total often lacks its domain, and that is the lesser news
+        preparation.refuse_totals_row(table, suspect)
+    preparation.check_derived(table, {name: undefined[name] for name in undefined if name in sources}, derive, drop)
+    remember_ids("missing: drop")
+    preparation.apply_missing(table, used, drop, "population")
+    preparation.refuse_totals_row(table, suspect)
+    for expression in needs.expressions:
+        expression.check_codes(table)
     if config.id:
         preparation.check_unique(table, config.id)
     if config.weights:
         preparation.check_positive(table, config.weights)
-    if config.drop_influential:
-        _drop_influential(table, loaded, needs)
-
-    # A study without ids keeps the file's order: its samples must not depend on which columns the estimators use.
-    order = [config.id] if config.id else [] if config.response in needs.columns else sorted(used)
-    sort_units(table, table.codes(config.domain), order)
-    if config.contaminate:
-        contaminate(table, config.response, config.contaminate, among)
-    domains = table.codes(config.domain)
-    if len(domains) > limits.DOMAINS:
-        raise loaded.error("population.domain", f"{len(domains):,} domains; the limit is {limits.DOMAINS:,}.")
-    areas = table.codes(config.aggregate_to) if config.aggregate_to else domains
-    hidden = _revealing(config.response, derive) - (used - {config.response})
-    return Population(table, build_frame(table, loaded, needs, domains, areas, hidden), synthetic)
+    return used, ids
 
 
-def mark_codes(table: Table, needs: Needs, derive: Mapping[str, Expression]) -> None:
+def declare_uses(table: Table, needs: Needs, derive: Mapping[str, Expression], keep: Expression | None) -> None:
+    """Tell the table which columns the study takes as codes, and which it may take as numbers."""
     table.code_columns = {
         *needs.codes,
         *needs.perhaps_codes,
         *(name for formula in needs.models.values() for name in formula.factors),
     }
+    table.quantities = needs.quantities | (keep.quantities if keep else set())
+    used = preparation.sources_of({*needs.columns, *needs.perhaps, *(keep.columns if keep else ())}, derive)
     for name, expression in reversed(list(derive.items())):
-        if name in table.code_columns and expression.text.strip("`") in expression.columns:
-            table.code_columns |= expression.columns
+        if name in table.code_columns and expression.copied:
+            table.code_columns.add(expression.copied)
+        elif name in used and (name in table.quantities or not expression.copied):
+            table.quantities |= expression.quantities
     table.code_columns -= needs.numbers.keys()
+
+
+def describe(table: Table, loaded: LoadedConfig, needs: Needs, used: Collection[str]) -> dict[str, Any]:
+    """What the used columns turned out to be. Anything odd about them goes into the table's notes."""
+    present = {name for name in used if name in table}
+    factors = {name for formula in needs.models.values() for name in formula.levels}
+    numbers = {name for name in present & table.quantities - table.code_columns - factors if table.has_numbers(name)}
+    preparation.note_columns(table, present, numbers, loaded.config.population.id)
+    return summarise(table, numbers, present - numbers, loaded.config.population.id)
 
 
 def sort_units(table: Table, domains: Groups, then_by: Collection[str]) -> None:
@@ -106,7 +161,7 @@ def build_frame(
 ) -> Frame:
     config = loaded.config.population
     numbers, codes = {}, {config.domain: domains}
-    for name in (name for name in table.columns if name not in hidden and name != config.domain):
+    for name in (name for name in table.readable() if name not in hidden and name != config.domain):
         values = table.numbers_if_clean(name)
         is_code = name in table.code_columns and name != config.id
         if is_code or (values is None and (name in needs.columns or table.count_distinct(name) <= _MOST_CODES)):
@@ -117,7 +172,7 @@ def build_frame(
     for formula in needs.models.values():
         if formula.text not in built and formula.columns.isdisjoint(hidden):
             values = formula.matrix(table, categorical=[config.domain])
-            built[formula.text] = ModelMatrix(values, formula.names, domains.sum(values))
+            built[formula.text] = ModelMatrix(values, formula.names, domains.sum(values), formula.factor_columns())
     models = {name: built[formula.text] for name, formula in needs.models.items() if formula.text in built}
     weights = table.numbers(config.weights) if config.weights and config.weights in table else None
     return Frame(domains, areas, weights, numbers, codes, models)
@@ -137,18 +192,6 @@ def _read(loaded: LoadedConfig, wanted: Collection[str]) -> tuple[Table, str | N
     return table, recipe.title
 
 
-def _revealing(response: str, derive: Mapping[str, Expression]) -> set[str]:
-    """The response, the single column that it is a rescaling of, and whatever is derived from those."""
-    found = {response}
-    for name, expression in reversed(list(derive.items())):
-        if name in found and len(expression.columns) == 1:
-            found |= expression.columns
-    for name, expression in derive.items():
-        if expression.columns & found:
-            found.add(name)
-    return found
-
-
 def _drop_influential(table: Table, loaded: LoadedConfig, needs: Needs) -> None:
     config = loaded.config.population
     assert config.drop_influential
@@ -159,4 +202,4 @@ def _drop_influential(table: Table, loaded: LoadedConfig, needs: Needs) -> None:
     is_dropped = np.zeros(len(table), dtype=bool)
     is_dropped[most_influential(x, table.numbers(config.response), count)] = True
     table.notes.append(f"Dropped the {count} most influential units: {table.where(is_dropped)}.")
-    table.keep(np.flatnonzero(~is_dropped))
+    table.drop(is_dropped, "drop_influential")

@@ -9,14 +9,15 @@ import pyarrow as pa
 from pydantic import Field, model_validator
 from scipy import special
 
-from simstudy import bundled
+from simstudy import bundled, limits
 from simstudy.arrays import Array
 from simstudy.config.fields import Section, Seed, Text, Texts
 from simstudy.config.validation import validate
 from simstudy.config.yaml_text import read_yaml
 from simstudy.errors import ConfigError, suggestion
+from simstudy.tables.columns import Column
 from simstudy.tables.expressions import FUNCTIONS, Expression, Functions
-from simstudy.tables.table import Table
+from simstudy.tables.table import Step, Table
 
 
 class Rows(Section):
@@ -47,6 +48,8 @@ class Recipe(Section):
         cells = self.cells.by_column()
         if not all(units.isdigit() for units in cells.get("units", [""])):
             raise ValueError("`cells` needs a column `units` of whole numbers")
+        if sum(map(int, cells["units"])) > limits.SYNTHETIC_UNITS:
+            raise ValueError(f"`cells` has more units than the limit of {limits.SYNTHETIC_UNITS:,}")
         if self.lookup:
             key = self.lookup.columns[0]
             if not set(cells.get(key, [""])) <= set(self.lookup.by_column()[key]):
@@ -74,14 +77,16 @@ def synthesise(recipe: Recipe, source: str) -> Table:
         cells |= {name: tuple(values[row] for row in rows) for name, values in lookup.items()}
     cell_of_unit = np.repeat(np.arange(len(recipe.cells.rows)), [int(units) for units in cells["units"]])
     ids = np.arange(1, len(cell_of_unit) + 1)
-    table = Table(source, {name: pa.array(values).take(cell_of_unit) for name, values in cells.items()}, ids)
+    table = Table(source, {name: Column(pa.array(values).take(cell_of_unit)) for name, values in cells.items()}, ids)
     table.set("id", ids)
     for name, text in recipe.draw.items():
         # A stream for each line, so that editing one line leaves the others' draws alone.
         rng = np.random.default_rng([recipe.seed, *name.encode()])
         expression = Expression(text, f"{source}: draw.{name}", {**FUNCTIONS, **_recipe_functions(rng, len(table))})
         table.set(name, expression.evaluate(table))
-    return Table(source, {name: table.column(name) for name in recipe.columns}, ids)
+    table = Table(source, {name: table.column(name) for name in recipe.columns}, ids)
+    table.steps.append(Step("synthesised", 0, len(table)))
+    return table
 
 
 def _recipe_functions(rng: np.random.Generator, size: int) -> Functions:

@@ -39,6 +39,7 @@ _LATEX = {
     "\N{LESS-THAN OR EQUAL TO}": r"$\le$",
     "\N{GREATER-THAN OR EQUAL TO}": r"$\ge$",
 }
+_BEYOND_PDFLATEX = r"[«»ÐÞðþĄąĐđĘęĦħĮįĸĿŀŉŊŋŦŧŲų\u017f]|[^\x00-\u017e\u0218-\u021b\u2010-\u2016\u2018\u2019“”†‡•…‰€™]"
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,11 @@ def latex(table: Table, remark: str = "") -> str:
         r"\end{table}",
     ]
     return "\n".join(lines) + "\n"
+
+
+def beyond_pdflatex(source: str) -> set[str]:
+    """The letters that it cannot set without a package."""
+    return set() if source.isascii() else set(re.findall(_BEYOND_PDFLATEX, source))
 
 
 def _latex(text: str) -> str:

@@ -5,16 +5,12 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
 from simstudy import metrics
 from simstudy.arrays import Array, ratio
 from simstudy.metrics import Measure
+from simstudy.report.ranking import Ranking
 from simstudy.store.reader import StoredStudy
-
-_LEVEL = 0.05
-_ROUNDING = 1e-7
-"""Relative differences below this are two routes to one number."""
 
 
 @dataclass(frozen=True)
@@ -99,37 +95,14 @@ class Performance:
         return pd.DataFrame(columns).rename_axis("estimator").reset_index()
 
     @cached_property
-    def ranking(self) -> pd.DataFrame:
-        """By mean RRMSE, with the estimators that cannot be told from the best.
+    def comparison(self) -> Ranking:
+        manifest = self.study.manifest
+        oracles = frozenset(item["name"] for item in manifest["estimators"] if item["oracle"])
+        return Ranking(self.errors, self.truth, manifest["baseline"], oracles, self.study.replicates)
 
-        All saw the same samples, so each gap to the best has a paired Monte Carlo error. The best is picked from the
-        data, so any pair could have been the one compared: the 5% level is shared among all pairs (Bonferroni).
-        The test is on the log of the ratio to the best.
-        """
-        names, rrmse = list(self.errors), self.wide("rrmse")
-        table = pd.DataFrame({"estimator": names, "mean_rrmse": rrmse.mean(axis=1).to_numpy()})
-        table["mcse"] = [float(self.mean(name).mcse) for name in names]
-        is_oracle = np.array([estimator["oracle"] for estimator in self.study.manifest["estimators"]])
-        contenders = table["mean_rrmse"][~is_oracle].dropna()
-        best = self.mean(names[contenders.index[int(contenders.argmin())] if len(contenders) else 0])
-        gaps = [self.mean(name).minus(best) for name in names]
-        gap, gap_mcse = np.array([item.value for item in gaps]), np.array([item.mcse for item in gaps])
-        is_same = np.abs(gap) <= _ROUNDING * best.value + 1e-12
-        table["gap_to_best"], table["gap_mcse"] = np.where(is_same, 0, gap), np.where(is_same, 0, gap_mcse)
-        critical = critical_value(len(names) * (len(names) - 1) // 2, self.study.replicates)
-        log_gaps = [self.mean(name).log().minus(best.log()) for name in names]
-        is_worse = np.array([item.value > critical * item.mcse for item in log_gaps])
-        verdict = np.where(is_same | ~is_worse, "cannot be told from the best", "worse").astype(object)
-        if len(contenders):
-            verdict[np.flatnonzero(is_same & ~is_oracle)[0]] = "best"
-        table["verdict"] = np.where(np.isnan(gap), "no figure", np.where(is_oracle, "oracle", verdict))
-        table["mean_abs_bias"] = self.wide("relative_bias").abs().mean(axis=1).to_numpy()
-        table["median_efficiency"] = self.wide("efficiency").median(axis=1).to_numpy()
-        table["replicates"], table["domains"] = self._replicates.to_numpy(), rrmse.count(axis=1).to_numpy()
-        order = np.argsort(np.where(is_same, best.value, table["mean_rrmse"]), kind="stable")
-        table = table.iloc[order].reset_index(drop=True)
-        table.insert(0, "rank", np.arange(1, len(table) + 1))
-        return table
+    @property
+    def ranking(self) -> pd.DataFrame:
+        return self.comparison.table
 
     def worst_domains(self) -> pd.DataFrame:
         rows = self.by_domain.dropna(subset="rrmse").sort_values("rrmse", kind="stable").groupby("estimator").tail(1)
@@ -178,8 +151,3 @@ def _measures(errors: Array, baseline: Array, truth: Array) -> dict[str, Measure
             "rrmse": metrics.rrmse(errors, truth),
             "efficiency": metrics.efficiency(errors, baseline, truth),
         }
-
-
-def critical_value(comparisons: int, replicates: int) -> float:
-    """Two-sided, in standard errors, for a 5% chance of any false finding."""
-    return float(stdtrit(max(replicates - 1, 1), 1 - _LEVEL / 2 / max(comparisons, 1)))

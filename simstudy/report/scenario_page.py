@@ -11,6 +11,7 @@ from simstudy.arrays import Array
 from simstudy.config.sweeps import show
 from simstudy.report.figures.performance import curves
 from simstudy.report.parts import Chart, Links, Page, Part, Section, Table
+from simstudy.report.ranking import TOO_FEW
 from simstudy.report.study_page import file_stem, provenance, synthetic_notice
 
 SIZE = "design.size"
@@ -47,7 +48,9 @@ def scenario_page(
 ) -> Page:
     keys, config = list(manifest["scenarios"][0]["values"]), manifest["config"]
     targets = config["report"].get("target_rrmse", [])
-    sections = []
+    sections, everything = [], summary
+    # An estimator that gives too few estimates has a mean of its own cells, which cannot be set beside the others.
+    summary = summary.assign(mean_rrmse=summary["mean_rrmse"].where(summary["verdict"] != TOO_FEW))
     if SIZE in keys:
         caption = "The sample size at which each estimator's mean RRMSE reaches the target (%)."
         caption += "" if targets else f" The target is what {manifest['baseline']} reaches at the largest size."
@@ -65,7 +68,7 @@ def scenario_page(
             table = wide.T
         data = table.reset_index(allow_duplicates=True)
         parts.append(Table(f"mean_rrmse{suffix}", caption, data, verbatim=tuple(table.columns)))
-    parts.append(Table("scenarios", "Each scenario's ranking, with Monte Carlo errors.", summary, is_detail=True))
+    parts.append(Table("scenarios", "Each scenario's ranking, with Monte Carlo errors.", everything, is_detail=True))
     links = Links({item["label"]: f"scenarios/{item['folder']}/report.html" for item in done})
     sections += [Section("The scenarios compared", parts), Section("Each scenario's report", [links])]
     sections.append(Section("Config and versions", provenance(manifest)))

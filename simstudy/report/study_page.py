@@ -1,10 +1,11 @@
 """The report of a simulation study. It leads with the answer."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import yaml
 
@@ -16,6 +17,9 @@ from simstudy.report.fitted import Parameters, event_summary
 from simstudy.report.mse_quality import MseQuality
 from simstudy.report.parts import Chart, Listing, Page, Part, Section, Table
 from simstudy.report.performance import Performance
+from simstudy.report.reading import reading_tables
+from simstudy.report.verdicts import verdict_sentences
+from simstudy.store.manifest import with_versions
 from simstudy.store.reader import StoredStudy
 
 LABELS = {
@@ -55,6 +59,7 @@ def study_page(study: StoredStudy, performances: Mapping[str, Performance]) -> P
     if oracles := [item["name"] for item in manifest["estimators"] if item["oracle"]]:
         remarks.append(f"Oracles, which see unsampled responses: {listing(oracles, 3)}.")
         notices.append(f"{remarks[-1]} No real survey can use them, so none of them counts as the best.")
+    notices += warnings_among(manifest["population"]["notes"]) + storage_notices(study, performances)
     subtitle = (
         f"{len(study.estimator_names)} estimators on {study.replicates:,} samples of "
         f"{study.domains['sample_size'].sum():,.0f} from {manifest['population']['units']:,} units, "
@@ -70,32 +75,32 @@ def synthetic_notice(title: str | None) -> list[str]:
     )
 
 
+def storage_notices(study: StoredStudy, performances: Mapping[str, Performance]) -> list[str]:
+    notices = [study.stray_notice] if study.stray_notice else []
+    if "columns" not in study.manifest["population"] and "total" in performances:
+        errors = performances["total"].errors
+        direct = [item["name"] for item in study.manifest["estimators"] if item["method"] == "ht"]
+        if any((np.isnan(errors[name]).any(axis=1) & ~np.isnan(errors[name]).all(axis=1)).any() for name in direct):
+            notices.append(
+                "These results were stored by a release that left out HT's total of 0 in an unsampled domain, which "
+                "makes it look biased. Running the study again computes HT anew."
+            )
+    return notices
+
+
+def warnings_among(notes: Sequence[str]) -> list[str]:
+    return [note for note in notes if note.startswith("Warning:")]
+
+
 def provenance(about: Mapping[str, Any]) -> list[Part]:
     config = yaml.safe_dump(about["config"], sort_keys=False, allow_unicode=True, default_flow_style=None, width=110)
-    versions = ", ".join(f"{package} {version}" for package, version in about["versions"].items())
+    used = with_versions(about.get("contributing_versions", {}), about["versions"])
+    versions = ", ".join(f"{package} {' and '.join(numbers)}" for package, numbers in used.items())
     return [Listing("The resolved config", config), f"Made with {versions}."]
 
 
 def file_stem(label: str) -> str:
     return re.sub(r"[^a-z0-9]+", "_", label.lower()).strip("_")[:60]
-
-
-def verdict_sentence(performance: Performance) -> str:
-    ranking = performance.ranking
-    if not (ranking["verdict"] == "best").any():
-        return f"No estimator has an RRMSE for the {performance.indicator}."
-    best = ranking[ranking["verdict"] == "best"].iloc[0]
-    ties = ranking.loc[ranking["verdict"] == "cannot be told from the best", "estimator"]
-    sentence = (
-        f"{best['estimator']} has the lowest mean RRMSE for the {performance.indicator}: {best['mean_rrmse']:.2f}%."
-    )
-    if len(ties):
-        sentence += f" At {performance.study.replicates:,} replicates, {listing(ties, 8)} cannot be told from it."
-    elif (ranking["verdict"] == "worse").any():
-        sentence += " Every other estimator is worse by more than Monte Carlo error."
-    if best["replicates"] < performance.study.replicates or best["domains"] < ranking["domains"].max():
-        sentence += " It lacks estimates in some replicates or domains, which may flatter it."
-    return sentence
 
 
 class IndicatorView:
@@ -112,12 +117,12 @@ class IndicatorView:
 
     def answer(self) -> list[Part]:
         caption = (
-            "Estimators by mean RRMSE over the domains (%). The gap to the best has a paired Monte Carlo standard "
-            "error (MCSE); verdicts hold at 5% for all comparisons together. Efficiency is the MSE in per cent of "
-            f"{self._study.manifest['baseline']}'s.{self.of}"
+            "Estimators by mean RRMSE (%) over the domains and replicates that they share. The gap to the best has a "
+            "paired Monte Carlo standard error (MCSE); verdicts hold at 5% for all comparisons together. Efficiency is "
+            f"the MSE in per cent of {self._study.manifest['baseline']}'s.{self.of}"
         )
         ranking = Table(f"ranking{self.suffix}", caption, self.performance.ranking)
-        return [verdict_sentence(self.performance), ranking, self._strips("rrmse"), self._summary("rrmse")]
+        return [*verdict_sentences(self.performance), ranking, self._strips("rrmse"), self._summary("rrmse")]
 
     def bias_and_variance(self) -> list[Part]:
         bias, spread = (self._wide(name).abs().mean(axis=1).to_numpy() for name in ("relative_bias", "relative_se"))
@@ -242,6 +247,7 @@ def _design(study: StoredStudy) -> list[Part]:
     is_long = max(len(domains), len(allocation)) > 1000
     return [
         *study.manifest["population"]["notes"],
+        *reading_tables(study.manifest["population"], "population"),
         f"The design has {len(allocation):,} strata. Domains expect from {sizes.min():,.0f} to {sizes.max():,.0f} "
         f"sampled units, and {(sizes <= 30).mean():.0%} of them 30 or fewer.",
         Table("domains", "The domains.", domains, is_long, is_folded=True, significant=tuple(truths)),

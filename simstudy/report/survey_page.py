@@ -11,7 +11,8 @@ from simstudy.report.check_sections import diagnostic_charts
 from simstudy.report.figures.maps import choropleth
 from simstudy.report.figures.model_checks import against_direct
 from simstudy.report.parts import Chart, Page, Part, Section, Table
-from simstudy.report.study_page import provenance, synthetic_notice
+from simstudy.report.reading import reading_tables
+from simstudy.report.study_page import provenance, synthetic_notice, warnings_among
 from simstudy.tables.boundaries import Rings
 
 _MOST_PANELS = 30
@@ -84,6 +85,7 @@ def survey_page(results: SurveyResults) -> Page:
     cvs = estimates.dropna(subset="cv").groupby(["estimator", "indicator"], sort=False)["cv"]
     precision = cvs.agg(domains="count", median_cv="median", max_cv="max", above_20=lambda cv: int((cv > 20).sum()))
     summary = Table("precision", "Coefficients of variation (%) over the domains.", precision.reset_index())
+    reading = [table for role in ("population", "sample") for table in reading_tables(about[role], role)]
     sections = [
         Section("Estimates", [summary, table] if len(precision) else [table]),
         Section("Maps", _maps(results)),
@@ -93,9 +95,13 @@ def survey_page(results: SurveyResults) -> Page:
         Section(
             "Failures and warnings", [Table("events", "By estimator.", results.events)] if len(results.events) else []
         ),
-        Section("Config and versions", [*about["notes"], *provenance(about)]),
+        Section("What was read", [*about["notes"], *reading]),
+        Section("Config and versions", provenance(about)),
     ]
-    notices, is_synthetic = synthetic_notice(about["synthetic"]), bool(about["synthetic"])
+    notices, is_synthetic = (
+        synthetic_notice(about["synthetic"]) + warnings_among(about["notes"]),
+        bool(about["synthetic"]),
+    )
     if len(failed := results.events.loc[results.events["level"] == "failure", "estimator"].unique()):
         notices.append(f"Some figures are missing, because of failures in: {', '.join(failed)}.")
     filled = [section for section in sections if section.parts]

@@ -17,6 +17,7 @@ from simstudy.population.frame import Frame
 from simstudy.runner.outcome import Outcome, evaluate
 from simstudy.runner.workers import Parcel
 from simstudy.uncertainty.bootstrap import block_errors
+from simstudy.versions import versions
 
 
 class Task(NamedTuple):
@@ -28,6 +29,8 @@ class Chunk(NamedTuple):
     task: Task
     outcomes: list[list[Outcome]]
     """By replicate, then by estimator."""
+    versions: dict[str, str]
+    """Of the libraries where it was computed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +65,8 @@ class Experiment(ReadOnly):
 def run_task(work: Experiment | Parcel, task: Task, debug: bool = False) -> Chunk:
     experiment: Experiment = work.content if isinstance(work, Parcel) else work
     with one_thread():
-        return Chunk(task, [experiment.replicate(number, task.estimators, debug) for number in task.replicates])
+        outcomes = [experiment.replicate(number, task.estimators, debug) for number in task.replicates]
+    return Chunk(task, outcomes, versions())
 
 
 def run_block(sample: Sample, estimator: BoundEstimator, first: int) -> list[Array | str]:

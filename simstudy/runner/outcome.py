@@ -12,6 +12,7 @@ import numpy as np
 
 from simstudy.arrays import Array
 from simstudy.design.sample import Event, Sample
+from simstudy.design.variance import note_lone_units
 from simstudy.errors import FitError, SimstudyError, listing
 from simstudy.estimators.bound import BoundEstimator, own_mse, published
 from simstudy.estimators.interface import estimate_of
@@ -54,9 +55,7 @@ def evaluate(
         answer = estimate_of(sample, estimator.name)
         outcome.parameters = {str(name): float(value) for name, value in answer.parameters.items()}
         outcome.estimates, estimate = published(sample, answer), answer
-        if (blank := np.isnan(outcome.estimates).any(axis=0)).any() and (
-            blank := blank & (sample.areas.sizes > 0)
-        ).any():
+        if (blank := np.isnan(outcome.estimates).any(axis=0) & (sample.areas.sizes > 0)).any():
             sample.warn("no_estimate", f"no estimate for the sampled domains {listing(np.array(areas.labels)[blank])}")
     outcome.seconds = time.perf_counter() - started
     if estimate and (with_mse if estimator.mse else estimate.mse is not None and not callable(estimate.mse)):
@@ -64,6 +63,8 @@ def evaluate(
             if estimator.mse is None or estimator.mse.method == "analytic":
                 mse = own_mse(sample, estimate)
             else:
+                if estimator.mse.method == "population_bootstrap":
+                    note_lone_units(sample, "understated")
                 outcome.stages = summarise(sample, estimator.mse.draws, blocks(sample, estimator))
                 mse = outcome.stages[-1].mse
             outcome.mse = np.where(np.isnan(outcome.estimates), np.nan, mse)
@@ -79,6 +80,8 @@ def _recording(sample: Sample, stage: str, escaping: Escaping) -> Iterator[None]
         warnings.simplefilter("always")
         try:
             yield
+        except MemoryError:  # it says nothing of the estimator, and must not be stored as its failure
+            raise
         except escaping:
             raise
         except (Exception, SystemExit) as error:

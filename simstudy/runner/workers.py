@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -18,9 +18,12 @@ import joblib
 import psutil
 
 from simstudy.errors import InputError, RunError
-from simstudy.extras import require
 
 T = TypeVar("T")
+WORKER_DIED = (
+    "A worker died, perhaps for lack of memory or in a plugin. "
+    "Finished replicates are stored, and the same command resumes."
+)
 
 
 @dataclass(frozen=True)
@@ -37,15 +40,8 @@ class Workers:
         try:
             for result in results:  # noqa: UP028 - closed below, where joblib's warning can be silenced
                 yield result
-        except Exception as error:
-            if not (
-                isinstance(error, BrokenExecutor | CancelledError) or type(error).__module__.startswith("distributed")
-            ):
-                raise
-            raise RunError(
-                "A worker died, perhaps for lack of memory or in a plugin. "
-                "Finished replicates are stored, and the same command resumes."
-            ) from error
+        except (BrokenExecutor, CancelledError) as error:
+            raise RunError(WORKER_DIED) from error
         finally:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*tasks.*", UserWarning)
@@ -70,21 +66,6 @@ def local_workers(count: int) -> Iterator[Workers]:
         initializer=_start_worker,
         initargs=(os.getpid(),),
     ):
-        yield Workers(count)
-
-
-@contextmanager
-def cluster_workers(address: str, shared: "Parcel") -> Iterator[Workers]:
-    """`shared` goes to each worker once, however many tasks take it as an argument."""
-    distributed = require("distributed", "cluster", "--scheduler")
-    with ExitStack() as stack:
-        try:
-            client = stack.enter_context(distributed.Client(address, timeout=15))
-            client.wait_for_workers(1, timeout=600)
-        except (OSError, ValueError) as error:
-            raise InputError(f"No Dask scheduler with workers answers at {address}: {error}") from error
-        count = max(2, sum(client.nthreads().values()))
-        stack.enter_context(joblib.parallel_config("dask", n_jobs=count, client=client, scatter=[shared]))
         yield Workers(count)
 
 

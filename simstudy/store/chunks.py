@@ -7,7 +7,7 @@ holds theirs. A chunk that fails any of these checks is treated as never written
 import hashlib
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,7 +15,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from simstudy.store.files import PARTIAL, write_atomically
+from simstudy.errors import listing
+from simstudy.store.files import PARTIAL, remove, write_atomically
 
 _KEYS = [("replicate", pa.int64()), ("estimator", pa.string())]
 _CELL = [*_KEYS, ("domain", pa.string()), ("indicator", pa.string())]
@@ -36,6 +37,11 @@ class StoredChunk:
     fingerprints: dict[str, str]
     """By estimator."""
     datasets: tuple[str, ...]
+    study: str | None
+    """The identity of its samples. The first release's chunks have none."""
+
+    def is_of(self, study: str) -> bool:
+        return self.study in (None, study)
 
     def read(self, dataset: str, columns: list[str] | None = None, as_categories: bool = False) -> pa.Table:
         schema = SCHEMAS[dataset]
@@ -48,24 +54,30 @@ class StoredChunk:
     def copy_part(self, root: Path, replicates: range, names: list[str]) -> "StoredChunk":
         rows = pc.field("estimator").isin(names) & pc.field("replicate").isin(list(replicates))
         tables = {dataset: self.read(dataset).filter(rows) for dataset in self.datasets}
-        return write_chunk(root, replicates, {name: self.fingerprints[name] for name in names}, tables)
+        return write_chunk(root, replicates, {name: self.fingerprints[name] for name in names}, tables, self.study)
 
     def delete(self) -> None:
         for dataset in SCHEMAS:
-            (self.root / dataset / self.name).unlink(missing_ok=True)
+            remove(self.root / dataset / self.name)
 
 
 def write_chunk(
-    root: Path, replicates: range, fingerprints: dict[str, str], tables: Mapping[str, pa.Table]
+    root: Path, replicates: range, fingerprints: dict[str, str], tables: Mapping[str, pa.Table], study: str | None
 ) -> StoredChunk:
     contents = {name: _parquet(table) for name, table in tables.items() if name != "estimates"}
     checksums = {name: _checksum(content) for name, content in contents.items()}
-    about = {"first": replicates[0], "last": replicates[-1], "estimators": fingerprints, "checksums": checksums}
+    about: dict[str, object] = {
+        "first": replicates[0],
+        "last": replicates[-1],
+        "estimators": fingerprints,
+        "checksums": checksums,
+    }
+    about["study"] = study
     contents["estimates"] = _parquet(tables["estimates"].replace_schema_metadata({"simstudy": json.dumps(about)}))
     name = f"{replicates[0]:07d}-{replicates[-1]:07d}-{_checksum(contents['estimates'])}.parquet"
     for dataset, content in contents.items():
         write_atomically(root / dataset / name, content)
-    return StoredChunk(root, name, replicates, fingerprints, tuple(contents))
+    return StoredChunk(root, name, replicates, fingerprints, tuple(contents), study)
 
 
 def scan(root: Path) -> tuple[list[StoredChunk], list[Path]]:
@@ -74,6 +86,19 @@ def scan(root: Path) -> tuple[list[StoredChunk], list[Path]]:
     chunks = [chunk for path in files if path.parent.name == "estimates" and (chunk := _verified(root, path.name))]
     sound = {chunk.name for chunk in chunks}
     return chunks, [path for path in files if path.name not in sound]
+
+
+def stray_notice(root: Path, chunks: Iterable[StoredChunk], study: str) -> str | None:
+    """About files among the datasets that simstudy does not count, and that another program would."""
+    paths = [path for dataset in SCHEMAS for path in sorted((root / dataset).glob("[!._]*")) if not _is_ours(path.name)]
+    paths += [root / "estimates" / chunk.name for chunk in chunks if not chunk.is_of(study)]
+    if not paths:
+        return None
+    return (
+        f"Warning: {root} has files that are no part of this study: "
+        f"{listing(path.relative_to(root) for path in paths)}. simstudy ignores them, but a program that opens the "
+        "folder as a dataset would count them. Move them away."
+    )
 
 
 def _is_ours(name: str) -> bool:
@@ -91,9 +116,8 @@ def _verified(root: Path, name: str) -> StoredChunk | None:
             return None
     except FileNotFoundError:
         return None
-    return StoredChunk(
-        root, name, range(about["first"], about["last"] + 1), about["estimators"], (*checksums, "estimates")
-    )
+    replicates = range(about["first"], about["last"] + 1)
+    return StoredChunk(root, name, replicates, about["estimators"], (*checksums, "estimates"), about.get("study"))
 
 
 def _parquet(table: pa.Table) -> bytes:

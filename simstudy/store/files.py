@@ -4,7 +4,8 @@ import json
 import os
 import re
 from collections.abc import Iterable
-from pathlib import Path
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 
 import pandas as pd
 
@@ -12,38 +13,74 @@ from simstudy.errors import RunError
 
 PARTIAL = ".partial"
 _LEDGER = ".simstudy-files.json"
+_NOTHING_LOST = "What was stored before is sound; put that right and run the same command again."
+
+
+class HeldOpenError(RunError):
+    """Some files could not be replaced or removed. All the others were."""
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
     # The leading dot hides an unfinished file from readers of the dataset.
     partial = path.with_name(f".{path.name}{PARTIAL}")
+    content = content.encode() if isinstance(content, str) else content
+    with suppress(OSError):
+        if path.stat().st_size == len(content) and path.read_bytes() == content:
+            return  # so it may be open in a spreadsheet meanwhile
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial.write_bytes(content.encode() if isinstance(content, str) else content)
+        partial.write_bytes(content)
         os.replace(partial, path)  # noqa: PTH105
     except OSError as error:
         if partial.exists():
             partial.unlink()
-        raise RunError(
-            f"Cannot write {path}: {error.strerror}. What was stored before is sound; put that right and run the same "
-            "command again."
-        ) from error
+        raise RunError(f"Cannot write {path}: {error.strerror}. {_NOTHING_LOST}") from error
+
+
+def remove(path: Path) -> None:
+    try:
+        path.unlink(missing_ok=True)
+    except OSError as error:
+        raise RunError(f"Cannot remove {path}: {error.strerror}. {_NOTHING_LOST}") from error
 
 
 def replace_files(folder: Path, owner: str, files: Iterable[tuple[str, bytes | str]]) -> None:
-    """Write these files, and remove those that the same owner wrote before and no longer does."""
-    ledger, names = _read_ledger(folder), []
+    """Write these files, and remove those that the same owner wrote before and no longer does.
+
+    One that is held open, as by a spreadsheet, does not stop the others. Its new content goes to a file beside it.
+    """
+    ledger, names, problems = _read_ledger(folder), [], []
     try:
         for name, content in files:
-            write_atomically(folder / name, content)
+            try:
+                write_atomically(folder / name, content)
+            except RunError as error:
+                if not (isinstance(error.__cause__, PermissionError) and (folder / name).exists()):
+                    raise
+                spare = PurePosixPath(name).with_suffix(f".new{PurePosixPath(name).suffix}").as_posix()
+                write_atomically(folder / spare, content)
+                names.append(spare)
+                problems.append(
+                    f"Cannot write {folder / name}: {error.__cause__.strerror}. It is out of date, and the new one is "
+                    f"{folder / spare}."
+                )
             names.append(name)
     except BaseException:
         names += ledger.get(owner, [])
         raise
     finally:
-        _remove(folder, set(ledger.get(owner, [])) - set(names))
+        for name in sorted(set(ledger.get(owner, [])) - set(names)):
+            path = folder / name
+            try:
+                if path.is_file() and folder.resolve() in path.resolve().parents:  # the ledger is data, and not trusted
+                    remove(path)
+            except RunError as error:
+                names.append(name)
+                problems.append(str(error))
         if sorted(set(names)) != ledger.get(owner, []):
             write_atomically(folder / _LEDGER, json.dumps(ledger | {owner: sorted(set(names))}, indent=1))
+    if problems:
+        raise HeldOpenError(" ".join(problems[:3]))
 
 
 def owners(folder: Path) -> set[str]:
@@ -59,12 +96,6 @@ def _read_ledger(folder: Path) -> dict[str, list[str]]:
         return {}
 
 
-def _remove(folder: Path, names: Iterable[str]) -> None:
-    for path in (folder / name for name in names):
-        if path.is_file() and folder.resolve() in path.resolve().parents:  # the ledger is data, so it is not trusted
-            path.unlink()
-
-
 def defuse(cell: object) -> object:
     """Text that a spreadsheet would run as a formula gets the apostrophe that marks it as text."""
     is_formula = isinstance(cell, str) and re.match(r"[=+\-@\t\r]", cell) and not re.fullmatch(r"[-+]?[\d.]+", cell)
@@ -77,4 +108,9 @@ def to_csv(data: pd.DataFrame) -> str:
         name: data[name].astype(object).map(defuse) for name in data if not pd.api.types.is_numeric_dtype(data[name])
     }
     safe = data.assign(**{str(name): values for name, values in text.items()}).rename(columns=defuse)
-    return safe.to_csv(index=False, lineterminator="\n")
+    return marked_for_excel(safe.to_csv(index=False, lineterminator="\n"))
+
+
+def marked_for_excel(text: str) -> str:
+    """Excel takes a CSV for UTF-8 only if it starts with a byte-order mark. Plain ASCII needs none."""
+    return text if text.isascii() else f"\N{ZERO WIDTH NO-BREAK SPACE}{text}"

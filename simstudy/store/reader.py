@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from simstudy.arrays import Array
 from simstudy.errors import StoreError
 from simstudy.store import manifest as manifests
-from simstudy.store.chunks import SCHEMAS, StoredChunk, scan
+from simstudy.store.chunks import SCHEMAS, StoredChunk, scan, stray_notice
 
 
 class StoredStudy:
@@ -25,7 +25,9 @@ class StoredStudy:
         self.indicators: list[str] = self.manifest["indicators"]
         self.is_done = np.zeros((len(self.estimator_names), self.manifest["replicates"]), dtype=bool)
         """Estimators by replicates."""
-        self._chunks = [chunk for chunk in scan(self.folder)[0] if self._claim(chunk)]
+        chunks, study = scan(self.folder)[0], manifests.identity(self.manifest)
+        self._chunks = [chunk for chunk in chunks if chunk.is_of(study) and self._claim(chunk)]
+        self.stray_notice = stray_notice(self.folder, chunks, study)
 
     @property
     def replicates(self) -> int:

@@ -1,22 +1,24 @@
 """An output folder, opened for one run."""
 
 import itertools
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
-from filelock import FileLock, Timeout
+import pyarrow.compute as pc
 
 from simstudy.errors import StoreError, listing
-from simstudy.runner.experiment import Chunk
+from simstudy.runner.experiment import Chunk, Task
 from simstudy.store import manifest as manifests
-from simstudy.store.chunks import SCHEMAS, StoredChunk, scan, write_chunk
-from simstudy.store.files import owners, replace_files, to_csv
+from simstudy.store.chunks import SCHEMAS, StoredChunk, scan, stray_notice, write_chunk
+from simstudy.store.files import owners, remove, replace_files, to_csv
 from simstudy.store.rows import chunk_tables
 
 SET_ASIDE = "set_aside"
+_CONTRIBUTED = "contributing_versions"
 _WAYS_OUT = "Choose another folder with --out, or replace them with --overwrite."
 _OWN_NAMES = (
     *SCHEMAS,
@@ -27,25 +29,6 @@ _OWN_NAMES = (
     "estimates.csv",
     "parameters.csv",
 )
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """The operating system drops the lock if the process dies."""
-    lock = FileLock(folder / ".lock", timeout=0)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise StoreError(
-            f"{folder} is in use by another run. Wait for it, or choose another folder with --out."
-        ) from None
-    except OSError as error:
-        raise StoreError(f"{folder} cannot be the output folder: {error.strerror}.") from error
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def refuse_foreign_files(folder: Path) -> None:
@@ -60,10 +43,10 @@ def clear(folder: Path) -> None:
         for chunk in chunks:
             chunk.delete()
         for path in faulty:
-            path.unlink()
+            remove(path)
     for owner in owners(folder):
         replace_files(folder, owner, [])
-    (folder / manifests.NAME).unlink(missing_ok=True)
+    manifests.remove_manifest(folder)
 
 
 def open_scenarios(folder: Path, manifest: dict[str, Any], overwrite: bool) -> None:
@@ -72,10 +55,13 @@ def open_scenarios(folder: Path, manifest: dict[str, Any], overwrite: bool) -> N
         clear(folder)
         for path in folder.glob(f"scenarios/*/{manifests.NAME}"):
             clear(path.parent)
-    elif not (folder / manifests.NAME).exists():
-        refuse_foreign_files(folder)
-    elif "scenarios" not in manifests.read_manifest(folder):
-        raise StoreError(f"{folder} holds a study without scenarios. {_WAYS_OUT}")
+    else:
+        try:
+            if "scenarios" not in manifests.read_manifest(folder):
+                raise StoreError(f"{folder} holds a study without scenarios. {_WAYS_OUT}")
+        except manifests.LostManifestError:
+            if not any(folder.glob(f"scenarios/*/{manifests.NAME}")):  # each of those vouches for its own results
+                refuse_foreign_files(folder)
     replace_files(folder, "report", [])
     manifests.write_manifest(folder, manifest)
 
@@ -88,18 +74,26 @@ class Writer:
     """
 
     def __init__(
-        self, folder: Path, manifest: dict[str, Any], tables: Mapping[str, pd.DataFrame], overwrite: bool
+        self,
+        folder: Path,
+        manifest: dict[str, Any],
+        tables: Mapping[str, pd.DataFrame],
+        overwrite: bool,
+        compute: Callable[[Task], Chunk],
     ) -> None:
-        self.folder, self.manifest = folder, manifest
+        """`compute` serves to recognise chunks whose manifest is lost."""
+        self.folder, self.manifest, self._study = folder, manifest, manifests.identity(manifest)
         self._fingerprints, self._domains = manifests.fingerprints(manifest), tables["domains"]["domain"].tolist()
         self.done: dict[str, set[int]] = {}
         self.damaged = 0
         if overwrite:
             clear(folder)
-        elif (folder / manifests.NAME).exists():
-            self._check_against(manifests.read_manifest(folder))
         else:
-            refuse_foreign_files(folder)
+            try:
+                self._check_against(manifests.read_manifest(folder))
+            except manifests.LostManifestError:
+                if not self._recognises_chunks(tables["truth"], compute):
+                    refuse_foreign_files(folder)
         self.aim_at(manifest["replicates"])
         files = [(f"{name}.parquet", table.to_parquet(index=False)) for name, table in tables.items()]
         replace_files(folder, "study", [*files, ("allocation.csv", to_csv(tables["allocation"]))])
@@ -111,17 +105,24 @@ class Writer:
         self.done = {name: set() for name in self._fingerprints}
         aside = self.folder / SET_ASIDE
         (current, faulty), (spare, faulty_spare) = scan(self.folder), scan(aside)
+        self.stray_notice = stray_notice(self.folder, current, self._study)
         self.damaged += sum(path.parent.name == "estimates" and not path.name.startswith(".") for path in faulty)
         for path in faulty + faulty_spare:
-            path.unlink()
+            remove(path)
         # Whole chunks first: after a crash while sorting, they make the chunk that they were cut from redundant.
         for chunk in sorted(current, key=lambda chunk: not self._is_wanted_whole(chunk)) + spare:
-            self._sort(chunk, aside)
+            if chunk.is_of(self._study):
+                self._sort(chunk, aside)
 
     def add(self, chunk: Chunk) -> None:
         replicates, names = chunk.task
+        known = self.manifest.get(_CONTRIBUTED, {})
+        if (contributed := manifests.with_versions(known, chunk.versions)) != known:
+            self.manifest = self.manifest | {_CONTRIBUTED: contributed}
+            manifests.write_manifest(self.folder, self.manifest)
         tables = chunk_tables(chunk, self._domains, self.manifest["indicators"])
-        self._mark(write_chunk(self.folder, replicates, {name: self._fingerprints[name] for name in names}, tables))
+        fingerprints = {name: self._fingerprints[name] for name in names}
+        self._mark(write_chunk(self.folder, replicates, fingerprints, tables, self._study))
 
     def _mark(self, chunk: StoredChunk) -> None:
         for name in chunk.fingerprints:
@@ -159,10 +160,33 @@ class Writer:
 
     def _check_against(self, old: dict[str, Any]) -> None:
         if changed := manifests.difference(old, self.manifest):
-            raise StoreError(f"{self.folder} holds results for another {changed}, and they must not mix. {_WAYS_OUT}")
+            cause = manifests.library_change(old, self.manifest) if changed.startswith("population") else ""
+            raise StoreError(
+                f"{self.folder} holds results for another {changed}, and they must not mix.{cause} {_WAYS_OUT}"
+            )
         # Columns that have left the config are remembered, for the results that were set aside with them.
         population = self.manifest["population"]
         hashes = old["population"]["column_hashes"] | population["column_hashes"]
         self.manifest = self.manifest | {"population": population | {"column_hashes": hashes}}
+        self.manifest[_CONTRIBUTED] = old.get(_CONTRIBUTED) or manifests.with_versions({}, old.get("versions", {}))
         if (manifests.fingerprints(old), old["replicates"]) != (self._fingerprints, self.manifest["replicates"]):
             replace_files(self.folder, "report", [])
+
+    def _recognises_chunks(self, truth: pd.DataFrame, compute: Callable[[Task], Chunk]) -> bool:
+        """Whether the stored truth is this study's, and each estimator repeats a stored replicate of its own."""
+        chunks, unproven = scan(self.folder)[0], dict(self._fingerprints)
+        with suppress(OSError, ValueError):
+            if not pd.read_parquet(self.folder / "truth.parquet").astype(truth.dtypes).equals(truth):
+                return False
+        for chunk in chunks:
+            if not chunk.is_of(self._study):
+                return False
+            if names := tuple(name for name, mark in chunk.fingerprints.items() if unproven.get(name) == mark):
+                again = compute(Task(chunk.replicates[:1], names))
+                rows = (pc.field("replicate") == chunk.replicates[0]) & pc.field("estimator").isin(names)
+                stored = chunk.read("estimates").filter(rows)["estimate"].to_numpy()
+                computed = np.ravel([outcome.estimates for outcome in again.outcomes[0]])
+                if stored.shape != computed.shape or not np.allclose(stored, computed, 1e-9, 0, equal_nan=True):
+                    return False
+                unproven = {name: mark for name, mark in unproven.items() if name not in names}
+        return len(unproven) < len(self._fingerprints)

@@ -15,6 +15,8 @@ from simstudy.estimators.options import check_options, options_of
 from simstudy.extras import require
 from simstudy.indicators.definitions import BUILT_IN, Indicator, built_in
 from simstudy.population.needs import Needs
+from simstudy.population.preparation import parse_derive
+from simstudy.population.secrecy import revealing
 from simstudy.study.compatibility import check_indicators, check_mse
 
 
@@ -50,6 +52,13 @@ def bind(loaded: LoadedConfig) -> Binding:
         _add_model(loaded, needs, population.drop_influential.model, "population.drop_influential.model")
     if population.response in needs.for_estimators:
         raise loaded.error("estimators", f"the response '{population.response}' cannot be its own predictor.")
+    giving_away = revealing(population.response, parse_derive(loaded)) - {population.domain}
+    if leaks := sorted(giving_away & needs.for_estimators):
+        raise loaded.error(
+            "estimators",
+            f"by `population.derive`, {listing(map(repr, leaks))} gives away the response '{population.response}', "
+            "which no estimator may see. Derive it from an auxiliary, such as last year's value.",
+        )
     return Binding(tuple(estimators.values()), indicators, needs, depends_on)
 
 

@@ -2,10 +2,8 @@
 
 import hashlib
 import json
-import platform
 from dataclasses import asdict, fields
 from functools import cache
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -13,11 +11,12 @@ import pandas as pd
 
 from simstudy.arrays import Array, Groups
 from simstudy.config.schema import Config
+from simstudy.study.revisions import corrections
 from simstudy.study.setup import Study
+from simstudy.versions import versions
 
 _NUMERICS = 1
-"""Raise this when a built-in estimator's numbers change, so that stored ones are computed again."""
-_PACKAGES = ("simstudy", "numpy", "scipy", "pandas", "pyarrow", "formulaic", "joblib", "matplotlib")
+"""Raising this makes every stored result stale. A correction that touches only some goes in `revisions`."""
 
 
 def describe(study: Study) -> dict[str, Any]:
@@ -38,6 +37,7 @@ def describe(study: Study) -> dict[str, Any]:
             "units": frame.size,
             "synthetic": study.population.synthetic,
             "notes": study.population.table.notes,
+            **study.population.summary,
         },
         "design_hash": _sampler_digest(sampler),
         "indicators": list(experiment.targets.names),
@@ -86,10 +86,6 @@ def resolved_config(config: Config) -> dict[str, Any]:
     return config.model_dump(mode="json", exclude_none=True, fallback=repr)
 
 
-def versions() -> dict[str, str]:
-    return {"python": platform.python_version()} | {package: version(package) for package in _PACKAGES}
-
-
 def _estimators(study: Study) -> list[dict[str, Any]]:
     by_name, depends_on = {item.name: item for item in study.binding.estimators}, study.binding.depends_on
     targets, models = study.experiment.targets, study.loaded.config.models
@@ -103,7 +99,14 @@ def _estimators(study: Study) -> list[dict[str, Any]]:
         defaults = item.method.function.__kwdefaults__ or {}
         options = {key: value for key, value in item.options.items() if key not in defaults or value != defaults[key]}
         named = [] if item.method.is_built_in else [models.get(str(value)) for value in item.options.values()]
-        own = [_NUMERICS, item.method.name, item.method.source, sorted(options.items()), item.mse and asdict(item.mse)]
+        own: list[object] = [
+            _NUMERICS,
+            item.method.name,
+            item.method.source,
+            sorted(options.items()),
+            item.mse and asdict(item.mse),
+        ]
+        own += corrections(study, item)
         return _digest(own, named, asked, threshold, [fingerprint(other) for other in depends_on[name]])[:16]
 
     def is_oracle(name: str) -> bool:

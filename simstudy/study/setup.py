@@ -1,6 +1,7 @@
 """A simulation study or a real survey, with its data read and everything checked."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,8 @@ class Survey:
     binding: Binding
     population: Population
     sample: Sample
+    summary: dict[str, Any]
+    """What was read of the sample's file."""
 
 
 def prepare_study(loaded: LoadedConfig, quietly: bool = False) -> Study:
@@ -80,10 +83,10 @@ def prepare_survey(loaded: LoadedConfig) -> Survey:
     binding.needs.perhaps_codes |= set(config.sample.strata)
     with one_thread():
         population = _population(loaded, binding)
-        sample = read_survey(loaded, population, binding.needs)
+        sample, summary = read_survey(loaded, population, binding.needs)
     sample = replace(sample, targets=_targets(loaded, binding, sample.y, None), seed=(config.seed, "survey"))
     _tell(population)
-    return Survey(loaded, binding, population, with_estimators(sample, binding.estimators, None))
+    return Survey(loaded, binding, population, with_estimators(sample, binding.estimators, None), summary)
 
 
 def _tell(population: Population) -> None:

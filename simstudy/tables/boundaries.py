@@ -39,6 +39,8 @@ def read_boundaries(path: Path, key: str, domains: Sequence[str]) -> dict[str, R
 
 
 def _rings(geometry: dict[str, Any]) -> Rings:
+    if geometry["type"] == "GeometryCollection":
+        return [ring for part in geometry["geometries"] for ring in _rings(part)]
     if geometry["type"] not in ("Polygon", "MultiPolygon"):
         return []
     rings = []

@@ -1,27 +1,66 @@
-"""What every file format is read into."""
+"""What every file format is read into. A reader reports what the file holds, and guesses nothing about a column."""
 
-from dataclasses import dataclass
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
+
+from simstudy.arrays import Array
+from simstudy.tables.numbers import spell
+
+
+@dataclass(frozen=True)
+class Written:
+    """A column as its file has it."""
+
+    values: pa.Array
+    stored: Array | None = None
+    """Among text, the cells that the file holds as numbers, and NaN elsewhere. They have no decimal mark."""
+    labels: Mapping[Any, str] = field(default_factory=dict)
+    """Value labels, by code."""
+    labels_lead: bool = True
+    """Whether the program that wrote the file shows labels rather than codes."""
+    fault: str | None = None
+    """Why the column cannot be read. That matters only if the study uses it."""
+
+    @staticmethod
+    def unreadable(rows: int, fault: str) -> "Written":
+        return Written(pa.nulls(rows, pa.string()), fault=fault)
 
 
 @dataclass(frozen=True)
 class Cells:
-    """A file's columns before any cleaning."""
-
     header: list[str]
-    columns: list[pa.Array]
+    columns: list[Written]
     first_row: int = 1
     likely_decimal: str | None = "."
+    encoding: str | None = None
+    """Of the columns that are still bytes, if it is known."""
 
 
 def from_pandas(data: pd.DataFrame) -> Cells:
-    columns = []
-    for _, values in data.items():
-        try:
-            column = pa.array(values, from_pandas=True)
-        except (pa.ArrowException, OverflowError):  # numbers and text in one column
-            column = pa.array([None if pd.isna(value) else str(value) for value in values], pa.string())
-        columns.append(column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column)
-    return Cells([str(name) for name in data.columns], columns)
+    return Cells([str(name) for name in data.columns], [from_series(values) for _, values in data.items()])
+
+
+def from_series(values: "pd.Series[Any]") -> Written:
+    try:
+        column = pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError, ValueError):
+        if not all(map(pd.api.types.is_scalar, values)):
+            return Written.unreadable(len(values), "its cells are not single numbers or texts")
+        return from_objects([None if pd.isna(value) else value for value in values])
+    return Written(column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column)
+
+
+def from_objects(cells: list[Any]) -> Written:
+    """Numbers, texts and None, in any mixture."""
+    stored = np.array([float(cell) if isinstance(cell, numbers.Real) else np.nan for cell in cells], dtype=float)
+    return Written(pa.array([None if cell is None else cell_text(cell) for cell in cells], pa.string()), stored)
+
+
+def cell_text(cell: object) -> str:
+    return spell(cell) if isinstance(cell, float) else str(cell)

@@ -12,10 +12,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from simstudy.arrays import Array
-from simstudy.errors import ConfigError, suggestion
+from simstudy.errors import ConfigError, DataError, listing, suggestion
+from simstudy.tables.cells import cell_text
+from simstudy.tables.codes import twin_of
+from simstudy.tables.columns import Column
 from simstudy.tables.numbers import spell
 from simstudy.tables.table import Table
 
@@ -60,7 +62,7 @@ FUNCTIONS: Functions = {
     **{name: getattr(np, name) for name in ("log", "log1p", "log10", "exp", "sqrt", "abs", "floor", "ceil")},
     **{name: getattr(np, name) for name in ("minimum", "maximum", "clip")},
 }
-_TAKE_TEXT = ("where", "is_missing", "fill_missing", "group_sum", "group_rank", "group_first")
+_TAKE_TEXT = ("is_missing", "group_sum", "group_rank", "group_first")
 _OPERATORS: Mapping[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -81,7 +83,36 @@ _OPERATORS: Mapping[type, Callable[..., Any]] = {
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
 }
-_FROM_R = {"&&": " and ", "&": " and ", "||": " or ", "|": " or ", "^": "**", "!": " not "}
+FROM_R = {"&&": " and ", "&": " and ", "||": " or ", "|": " or ", "^": "**", "!": " not ", "%in%": " in "}
+_CONSTANTS = {"inf": np.inf, "Inf": np.inf, "TRUE": 1.0, "FALSE": 0.0}
+_R_NAMES = {
+    "c": "a list as [1, 2]",
+    "ifelse": "where(condition, a, b)",
+    "pmin": "minimum(a, b)",
+    "pmax": "maximum(a, b)",
+    "substr": "left(code, letters)",
+    "ceiling": "ceil(x)",
+}
+
+
+def lookup_in(node: ast.AST) -> tuple[ast.Name, list[str | float]] | None:
+    """The column and the values of a test such as ind == "47.10" or sc not in [1, 2]."""
+    if not (isinstance(node, ast.Compare) and len(node.ops) == 1):
+        return None
+    column, given = node.left, node.comparators[0]
+    if isinstance(node.ops[0], ast.Eq | ast.NotEq):
+        column, given = (column, given) if isinstance(column, ast.Name) else (given, column)
+        items = [given]
+    elif isinstance(node.ops[0], ast.In | ast.NotIn) and isinstance(given, ast.List | ast.Tuple):
+        items = given.elts
+    else:
+        return None
+    values = [item.value if isinstance(item, ast.Constant) else None for item in items]
+    known = [
+        value if isinstance(value, str) else float(value) for value in values if isinstance(value, str | int | float)
+    ]
+    is_lookup = isinstance(column, ast.Name) and column.id not in _CONSTANTS and len(known) == len(values)
+    return (column, known) if is_lookup and isinstance(column, ast.Name) else None
 
 
 class Expression:
@@ -90,24 +121,65 @@ class Expression:
     def __init__(self, text: str, where: str, functions: Functions = FUNCTIONS) -> None:
         self.text, self._where, self._functions = text, where, functions
         self._quoted: dict[str, str] = {}
-        python = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`|&&?|\|\|?|\^|!(?!=)""", self._translate, text)
+        python = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`|&&?|\|\|?|\^|!(?!=)|%in%""", self._translate, text)
         try:
             self._root = ast.parse(f"({python})", mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            hint = "Compare with ==, and put a column name with spaces in `backticks`."
+            hint = "Compare with ==, put a code like 0111 in quotes, and a column name with spaces in `backticks`."
+            hint += " For is.na(x), write is_missing(x)." * ("is.na" in text)
             raise self._error(f"cannot read '{text}'. {hint}") from error
         called = [node.func for node in ast.walk(self._root) if isinstance(node, ast.Call)]
         for name in map(ast.unparse, called):
             if name.removeprefix("np.") not in functions:
-                raise self._error(f"unknown function '{name}'. {suggestion(name, functions)}")
+                hint = f"Write {_R_NAMES[name]}." if name in _R_NAMES else suggestion(name, functions)
+                raise self._error(f"unknown function '{name}'. {hint}")
         skipped = [node for function in called for node in ast.walk(function)]
-        names = [node for node in ast.walk(self._root) if isinstance(node, ast.Name) and node not in skipped]
-        self.columns = {self._column(node) for node in names} - {"inf"}
+        nodes = [node for node in ast.walk(self._root) if node not in skipped]
+        for dotted in (ast.unparse(node) for node in nodes if isinstance(node, ast.Attribute)):
+            raise self._error(f"'{dotted}' is not allowed in an expression. If it is a column, write `{dotted}`.")
+        names = [node for node in nodes if isinstance(node, ast.Name) and node.id not in _CONSTANTS]
+        self._lookups = [lookup for node in nodes if (lookup := lookup_in(node))]
+        as_codes: list[ast.expr] = [
+            name for name, values in self._lookups if any(isinstance(value, str) for value in values)
+        ]
+        as_codes += [
+            node.args[0]
+            for node in nodes
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "left" and node.args
+        ]
+        self.columns = {self._column(node) for node in names}
+        self.quantities = {self._column(node) for node in names if node not in as_codes}
+        """The columns that it may take as numbers."""
 
-    def evaluate(self, table: Table) -> pa.Array:
-        if isinstance(self._root, ast.Name):
-            return table.column(self._column(self._root))
-        return pa.array(self.values(table), from_pandas=True)
+    @property
+    def copied(self) -> str | None:
+        """The column's name, if that is all there is to it."""
+        return min(self.columns) if isinstance(self._root, ast.Name) and self.columns else None
+
+    def evaluate(self, table: Table) -> Column | Array:
+        if self.copied:
+            return table.column(self.copied)
+        values = self.values(table)
+        if values.dtype != object:
+            return values
+        return np.array([None if pd.isna(value) else cell_text(value) for value in values], dtype=object)
+
+    def check_codes(self, table: Table, with_notes: bool = True) -> None:
+        """A code that no row has is a slip, or a precaution. If the column has its twin, it is a slip."""
+        listed = [(self._column(name), value) for name, values in self._lookups for value in values]
+        for name, value in listed:
+            if value == 0 or (table.equals(name, value) == 1).any():
+                continue
+            if not isinstance(value, str) and table.is_numeric(name):
+                shown, known = spell(value), []
+            else:
+                shown, known = cell_text(value), list(table.column(name).spellings())
+            absent = f"{self._where}: no row of {table.source} has {shown!r} in column '{name}'"
+            if (twin := twin_of(shown, known)) and (name, twin) not in listed:
+                stored = "" if table.column(name).is_text else " The file stores numbers, which keep no such zeros."
+                raise DataError(f'{absent}, but some have {twin!r}.{stored} If that is the same code, write "{twin}".')
+            if with_notes:
+                table.note(f"Warning: {absent}." + f" It has {listing(known)}." * bool(known))
 
     def values(self, table: Table) -> Array:
         try:
@@ -127,7 +199,7 @@ class Expression:
             alias = f"_quoted_{len(self._quoted)}"
             self._quoted[alias] = unicodedata.normalize("NFC", match[0][1:-1])
             return alias
-        return _FROM_R.get(match[0], match[0])
+        return FROM_R.get(match[0], match[0])
 
     def _column(self, node: ast.Name) -> str:
         return self._quoted.get(node.id, node.id)
@@ -141,8 +213,8 @@ class Expression:
                 return np.array(text, dtype=object)
             case ast.Constant(value=int(number) | float(number)):
                 return np.float64(number)
-            case ast.Name(id="inf"):
-                return np.inf
+            case ast.Name(id=name) if name in _CONSTANTS:
+                return np.float64(_CONSTANTS[name])
             case ast.Name():
                 name = self._column(node)
                 return table.text(name) if text_allowed and not table.is_numeric(name) else table.numbers(name)
@@ -161,11 +233,14 @@ class Expression:
                 name = ast.unparse(function).removeprefix("np.")
                 if name == "left":
                     return _left(self._text(arguments[0], table), self._value(arguments[1], table))
+                if name in ("where", "fill_missing"):
+                    conditions = [self._value(item, table) for item in arguments[:-2]]
+                    return self._functions[name](*conditions, *self._alike(arguments[-2:], table))
                 return self._functions[name](*(self._value(item, table, name in _TAKE_TEXT) for item in arguments))
         raise self._error(f"'{ast.unparse(node)}' is not allowed in an expression.")
 
     def _text(self, node: ast.expr, table: Table) -> Array:
-        if isinstance(node, ast.Name):
+        if isinstance(node, ast.Name) and node.id not in _CONSTANTS:
             return table.text(self._column(node))
         values = np.asarray(self._value(node, table, text_allowed=True))
         if values.dtype == object:
@@ -173,13 +248,39 @@ class Expression:
         spelled = [None if np.isnan(value) else spell(value) for value in values.ravel()]
         return np.array(spelled, dtype=object).reshape(values.shape)
 
+    def _alike(self, nodes: list[ast.expr], table: Table) -> list[Array]:
+        """Values that stand side by side. Next to a number, a labelled value is its code."""
+        values = [np.asarray(self._value(node, table, text_allowed=True)) for node in nodes]
+        if all(value.dtype == object for value in values):
+            return values
+        for place, node in enumerate(nodes):
+            if isinstance(node, ast.Name) and values[place].dtype == object:
+                name = self._column(node)
+                values[place] = values[place] if table.column(name).is_text else table.numbers(name)
+        return values
+
+    def _has_numbers(self, node: ast.expr, table: Table) -> bool:
+        """Whether it is a column of padded or labelled numbers, which are ordered by value."""
+        if not isinstance(node, ast.Name) or node.id in _CONSTANTS:
+            return False
+        column = table.column(self._column(node))
+        return column.kind != "text" or not column.is_text
+
     def _compare(self, left: ast.expr, operator: ast.cmpop, right: ast.expr, table: Table) -> Array:
         if isinstance(operator, ast.In | ast.NotIn) and isinstance(right, ast.List | ast.Tuple) and right.elts:
             found = reduce(_or, [self._compare(left, ast.Eq(), item, table) for item in right.elts])
             return found if isinstance(operator, ast.In) else _not(found)
         if type(operator) not in _OPERATORS:
             raise self._error(f"in '{self.text}', compare with ==, !=, <, <=, >, >= or `in [...]`.")
-        sides = [np.asarray(self._value(side, table, text_allowed=True)) for side in (left, right)]
+        if lookup := lookup_in(ast.Compare(left, [operator], [right])):
+            found = table.equals(self._column(lookup[0]), lookup[1][0])
+            return found if isinstance(operator, ast.Eq) else _not(found)
+        as_numbers = not isinstance(operator, ast.Eq | ast.NotEq) and all(
+            self._has_numbers(side, table) for side in (left, right)
+        )
+        sides = (
+            [self._value(side, table) for side in (left, right)] if as_numbers else self._alike([left, right], table)
+        )
         is_text = any(side.dtype == object for side in sides)
         if is_text and isinstance(operator, ast.Eq | ast.NotEq):
             sides = [self._text(side, table) for side in (left, right)]

@@ -1,15 +1,28 @@
-"""Finding the header row, and matching its names to those of the config."""
+"""Finding the sheet and the header row, and matching its names to those of the config."""
 
 import unicodedata
 from collections.abc import Collection, Sequence
+from pathlib import Path
 
-from simstudy.errors import DataError
+from simstudy.errors import DataError, suggestion
 
 SEARCHED_ROWS = 50
 
 
 def _folded(name: str) -> str:
     return unicodedata.normalize("NFKC", name).strip().casefold()
+
+
+def among_wanted(names: Sequence[str], wanted: Collection[str]) -> list[str]:
+    folded = {_folded(name) for name in wanted}
+    return [name for name in names if _folded(name) in folded]
+
+
+def chosen_parts(names: list[str], sheet: str | None, path: Path) -> list[str]:
+    """The sheets or data frames that may hold the table."""
+    if sheet is not None and sheet not in names:
+        raise DataError(f"{path} has no '{sheet}'. {suggestion(sheet, names)}")
+    return [sheet] if sheet else names
 
 
 def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple[int, tuple[int, int]]:

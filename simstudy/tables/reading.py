@@ -1,21 +1,40 @@
-"""One way in for every data file, and for a DataFrame that stands for one."""
+"""One way in for every data file, and for a DataFrame that stands for one. No reader runs code from a file."""
 
-from collections.abc import Collection
-from pathlib import Path
+import tempfile
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from simstudy.config.schema import FileConfig
 from simstudy.errors import DataError, SimstudyError, suggestion
-from simstudy.tables.binary import READERS
+from simstudy.tables import packing, statistical
 from simstudy.tables.cells import Cells, from_pandas
+from simstudy.tables.columns import Column, interpret
 from simstudy.tables.delimited import read_delimited
 from simstudy.tables.header import match_names
-from simstudy.tables.numbers import MISSING_MARKS, blank
-from simstudy.tables.table import Table
+from simstudy.tables.parquet import read_parquet
+from simstudy.tables.r_data import read_r_data
+from simstudy.tables.table import Step, Table
+from simstudy.tables.workbooks import read_workbook
+
+Reader = Callable[[Path, FileConfig, Collection[str], list[str]], Cells]
+
+
+def _refuse_pickle(path: Path, options: FileConfig, wanted: Collection[str], notes: list[str]) -> Cells:
+    raise DataError(f"{path}: a pickle can run code, so simstudy reads none. Save the data as Parquet or CSV.")
+
+
+_READERS: dict[str, Reader] = {
+    **dict.fromkeys((".csv", ".tsv", ".tab"), read_delimited),
+    **dict.fromkeys((".parquet", ".pq"), read_parquet),
+    **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), read_workbook),
+    **dict.fromkeys(statistical.FUNCTIONS, statistical.read_statistical),
+    **dict.fromkeys((".rds", ".rda", ".rdata"), read_r_data),
+    **dict.fromkeys((".pkl", ".pickle", ".joblib"), _refuse_pickle),
+}
 
 
 def read_table(options: FileConfig, wanted: Collection[str], role: str) -> Table:
@@ -28,25 +47,39 @@ def read_table(options: FileConfig, wanted: Collection[str], role: str) -> Table
     else:
         raise DataError(f"the {role} must be the path of a file or a pandas DataFrame.")
     names = match_names(cells.header, wanted, source, notes)
-    columns = {
-        name: _clean(column, options.missing_codes)
-        for name, column in zip(names, cells.columns, strict=True)
-        if name and not pa.types.is_nested(column.type)
-    }
-    if not columns or not len(cells.columns[0]):
+    written = {name: column for name, column in zip(names, cells.columns, strict=True) if name}
+    if not written or not (count := len(cells.columns[0].values)):
         raise DataError(f"{source} has no rows.")
-    rows = np.arange(len(cells.columns[0])) + cells.first_row
-    table = Table(source, columns, rows, options.decimal, cells.likely_decimal)
-    table.notes = notes
-    suspects = np.flatnonzero(np.logical_and.reduce([np.asarray(column.is_null()) for column in columns.values()]))
+    columns = {name: interpret(column, options, cells.encoding) for name, column in written.items()}
+    for name, column in columns.items():
+        if column.faulty_row is not None:
+            columns[name] = replace(column, faulty_row=column.faulty_row + cells.first_row)
+    table = Table(source, columns, np.arange(count) + cells.first_row, options.decimal, cells.likely_decimal)
+    table.quantities, table.notes = set(wanted), _encoding_notes(source, columns, wanted) + notes
+    table.steps.append(Step("read", 0, count))
+    for name in sorted(columns.keys() & wanted):
+        table.column(name)  # refuses one that cannot be read
+
     # A row of marks for missing is a unit, which `missing` decides about. Only a row without anything is skipped.
-    written = [column.take(suspects).to_pylist() for name, column in zip(names, cells.columns, strict=True) if name]
-    is_empty = [all(cell is None or not str(cell).strip() for cell in row) for row in zip(*written, strict=True)]
-    if any(is_empty):
-        table.keep(np.delete(np.arange(len(table)), suspects[is_empty]))
+    if all(column.values.null_count for column in columns.values()):
+        is_empty = np.logical_and.reduce([np.asarray(column.values.is_null()) for column in columns.values()])
+        for name in table.readable():
+            cells_there = written[name].values.filter(is_empty).to_pylist()
+            is_empty[is_empty] = [cell is None or cell != cell or _is_blank(cell) for cell in cells_there]
+        if is_empty.any():
+            table.drop(is_empty, "empty rows")
     if not len(table):
         raise DataError(f"{source} has no rows.")
     return table
+
+
+def _is_blank(cell: object) -> bool:
+    return isinstance(cell, str | bytes) and not cell.strip()
+
+
+def _encoding_notes(source: str, columns: dict[str, Column], wanted: Collection[str]) -> list[str]:
+    guessed = {column.encoding for name, column in columns.items() if name in wanted and column.encoding}
+    return [f"{source}: read as {encoding}; set `encoding` if that is wrong." for encoding in sorted(guessed)]
 
 
 def _read_file(path: Path, options: FileConfig, wanted: Collection[str], notes: list[str]) -> Cells:
@@ -54,34 +87,38 @@ def _read_file(path: Path, options: FileConfig, wanted: Collection[str], notes: 
         nearby = [other.name for other in path.parent.glob(f"*{path.suffix}")] if path.parent.is_dir() else []
         raise DataError(f"{path}: no such file. {suggestion(path.name, nearby) if nearby else ''}".strip())
     try:
-        return READERS.get(path.suffix.lower(), read_delimited)(path, options, wanted, notes)
+        reader, inner = _READERS.get(path.suffix.lower(), read_delimited), Path(path.stem).suffix.lower()
+        if reader is read_delimited and packing.is_zip(path):
+            name, content = packing.table_in_archive(path, options.sheet, _READERS)
+            notes.append(f"{path}: read {name}.")
+            if options.sheet in (name, PurePosixPath(name).name):
+                options = options.model_copy(update={"sheet": None})
+            return _read_unpacked(path, PurePosixPath(name).suffix, content, options, wanted, notes)
+        if path.suffix.lower() in packing.ENDINGS and _READERS.get(inner, read_delimited) is not read_delimited:
+            return _read_unpacked(path, inner, packing.unpacked(path), options, wanted, notes)
+        return reader(path, options, wanted, notes)
     except (SimstudyError, MemoryError):
         raise
     except Exception as error:  # each library has its own ways to report a damaged file
         cause = getattr(error, "strerror", None) or str(error).strip().partition("\n")[0].rstrip(".") or "it is damaged"
-        raise DataError(f"{path}: cannot be read: {cause}.") from error
+        hint = " Set `encoding` beside `file`." if "encoding" in cause or isinstance(error, UnicodeError) else ""
+        raise DataError(f"{path}: cannot be read: {cause}.{hint}") from error
+
+
+def _read_unpacked(
+    path: Path, ending: str, content: bytes, options: FileConfig, wanted: Collection[str], notes: list[str]
+) -> Cells:
+    """The libraries read files, so they get a temporary one. Messages name the packed file."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        (copy := Path(folder, f"table{ending}")).write_bytes(content)
+        try:
+            return _READERS.get(ending.lower(), read_delimited)(copy, options, wanted, notes)
+        except DataError as error:
+            raise DataError(str(error).replace(str(copy), str(path))) from error
+        finally:
+            notes[:] = [note.replace(str(copy), str(path)) for note in notes]
 
 
 def _with_index(data: pd.DataFrame, wanted: Collection[str]) -> pd.DataFrame:
     named = [name for name in data.index.names if name in wanted and name not in data.columns]
     return data.reset_index(named) if named else data
-
-
-def _clean(column: pa.Array, missing_codes: tuple[str, ...]) -> pa.Array:
-    """The column as trimmed text or as numbers, with nulls for missing values."""
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
-    if pa.types.is_boolean(column.type):
-        return column.cast(pa.int8())
-    if pa.types.is_float32(column.type):  # by its shortest spelling, or the code 47.1 would be 47.099998
-        column = column.cast(pa.string()).cast(pa.float64())
-    if pa.types.is_binary(column.type) or pa.types.is_duration(column.type):
-        column = pa.array([None if value is None else str(value) for value in column.to_pylist()], pa.string())
-    if pa.types.is_decimal(column.type):
-        column = column.cast(pa.string())
-    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
-        is_missing = pc.or_kleene(
-            pc.is_nan(column), pc.is_in(column.cast(pa.string()), pa.array(missing_codes, pa.string()))
-        )
-        return pc.if_else(is_missing, pa.scalar(None, column.type), column)
-    return blank(pc.utf8_trim_whitespace(column.cast(pa.string())), MISSING_MARKS + missing_codes)

@@ -1,8 +1,7 @@
 """A table that keeps each column as it was written, and gives it as numbers or as codes on request."""
 
-import re
-import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,21 +10,33 @@ import pyarrow.compute as pc
 
 from simstudy.arrays import Array, Groups
 from simstudy.errors import DataError, listing, suggestion
-from simstudy.tables.numbers import MISSING_NUMBERS, blank, has_leading_zeros, parse, parse_plain, spell
+from simstudy.tables import decimals
+from simstudy.tables.codes import twin_of
+from simstudy.tables.columns import Column
+from simstudy.tables.numbers import has_accounting_signs, spell, units_of
+
+
+class Step(NamedTuple):
+    """Something that removed rows."""
+
+    name: str
+    removed: int
+    left: int
 
 
 class Table:
-    """Columns are Arrow arrays of text or of numbers, with nulls where a value is missing.
+    """`rows` are the rows' numbers in their file, for messages.
 
-    `rows` are the rows' numbers in their file, for messages. `decimal` is the decimal mark if it is known, and
-    `likely_decimal` the one to assume if nothing in the file shows another. `code_columns` hold codes, so they say
-    nothing about the decimal mark. `notes` collects what the user should be told.
+    `decimal` is the decimal mark if it is known, and `likely_decimal` the one to assume if nothing shows another.
+    The study says which columns it takes as codes (`code_columns`), which must be numbers (`number_columns`), and which
+    it may compute with (`quantities`); only the last have a say in the decimal mark. `notes` collects what the user
+    should be told.
     """
 
     def __init__(
         self,
         source: str,
-        columns: dict[str, pa.Array],
+        columns: dict[str, Column],
         rows: Array,
         decimal: str | None = None,
         likely_decimal: str | None = ".",
@@ -33,9 +44,17 @@ class Table:
         self.source, self.columns, self.rows = source, columns, rows
         self.decimal, self.likely_decimal = decimal, likely_decimal
         self.code_columns: set[str] = set()
+        self.number_columns: set[str] = set()
+        self.quantities: set[str] = set()
         self.notes: list[str] = []
+        self.steps: list[Step] = []
+        self.gaps: dict[str, int] = {}
+        """How many values each used column lacked before rows were dropped for that."""
+        self.replaced: dict[str, Column] = {}
+        """The file's own columns, where `set` has put others in their place."""
         self._numbers: dict[str, Array] = {}
-        self._marks: dict[str, str] = {}
+        self._taken_as_numbers: set[str] = set()
+        self._marks: dict[str, str | None] = {}
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -43,79 +62,116 @@ class Table:
     def __contains__(self, name: str) -> bool:
         return name in self.columns
 
-    def column(self, name: str) -> pa.Array:
+    def copy(self) -> "Table":
+        """To try something on. Its notes and new columns stay its own."""
+        other = Table(self.source, dict(self.columns), self.rows, self.decimal, self.likely_decimal)
+        other.code_columns, other.quantities, other._marks = self.code_columns, self.quantities, dict(self._marks)
+        return other
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def column(self, name: str) -> Column:
         if name not in self.columns:
             raise DataError(f"{self.source} has no column '{name}'. {suggestion(name, self.columns)}")
-        return self.columns[name]
+        if (column := self.columns[name]).fault:
+            line = "" if column.faulty_row is None else f", line {column.faulty_row}"
+            raise DataError(f"{self.source}{line}: {column.fault}. So column '{name}' cannot be read.")
+        return column
 
-    def set(self, name: str, values: pa.Array | Array) -> None:
-        self.columns[name] = pa.array(values, from_pandas=True) if isinstance(values, np.ndarray) else values
+    def readable(self) -> list[str]:
+        return [name for name, column in self.columns.items() if not column.fault]
+
+    def set(self, name: str, values: Column | Array) -> None:
+        if name in self.columns:
+            self._mark_shown(name)
+            self.replaced.setdefault(name, self.columns[name])
+        self.columns[name] = Column(pa.array(values, from_pandas=True)) if isinstance(values, np.ndarray) else values
         self._numbers.pop(name, None)
+        self._taken_as_numbers.discard(name)
 
     def keep(self, positions: Array) -> None:
-        """Leave these rows, in this order."""
-        self.columns = {name: column.take(positions) for name, column in self.columns.items()}
-        self._numbers = {name: values[positions] for name, values in self._numbers.items()}
+        """Leave these rows, each once, in this order."""
+        is_reordering = len(positions) == len(self)
+        # Plain numbers travel with their column, so only the others are moved here.
+        self._numbers = {
+            name: values[positions] for name, values in self._numbers.items() if values is not self.columns[name].plain
+        }
+        for columns in (self.columns, self.replaced):
+            for name, column in columns.items():
+                columns[name] = column.take(positions, is_reordering)
         self.rows = self.rows[positions]
 
-    def is_text(self, name: str) -> bool:
-        return bool(pa.types.is_string(self.column(name).type))
+    def drop(self, unwanted: Array, step: str) -> None:
+        """Remove these rows, and record which step did."""
+        if count := int(np.count_nonzero(unwanted)):
+            self.keep(np.flatnonzero(~unwanted))
+        self.steps.append(Step(step, count, len(self)))
 
     def is_numeric(self, name: str) -> bool:
         """Whether the column is meant as numbers, though a stray value may be none."""
-        if not self.is_text(name):
-            return True
-        if has_leading_zeros(self.columns[name]):
-            return False
-        distinct = pc.unique(self._number_text(name).drop_null()[:10_000])
-        parsed = ~np.isnan(parse(distinct, ".")) | ~np.isnan(parse(distinct, ","))
-        return bool(2 * parsed.sum() >= len(distinct))
+        return name in self.number_columns or self.column(name).kind == "numbers"
 
-    def is_missing(self, name: str) -> Array:
+    def has_numbers(self, name: str) -> bool:
+        """Whether it has been taken as numbers, or would be."""
+        return name in self._taken_as_numbers or self.numbers_if_clean(name) is not None
+
+    def is_missing(self, name: str, leniently: bool = False) -> Array:
+        """Text among numbers is refused, unless `leniently` is set."""
         is_number = name not in self.code_columns and self.is_numeric(name)
-        return np.isnan(self.numbers(name)) if is_number else np.asarray(self.column(name).is_null())
+        is_number = is_number and not (leniently and self.numbers_if_clean(name) is None)
+        return np.isnan(self.numbers(name)) if is_number else np.asarray(self.column(name).values.is_null())
 
     def numbers(self, name: str) -> Array:
-        """The column as floats, NaN where missing."""
+        """The column as floats, NaN where missing. Of labelled values, the codes."""
         if name not in self._numbers:
-            if self.is_text(name):
-                self._numbers[name] = self._parse(name)
-            else:
-                self._numbers[name] = self.columns[name].cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+            self._numbers[name] = self._read_numbers(name)
+            self._taken_as_numbers.add(name)
         return self._numbers[name]
 
     def codes(self, name: str) -> Groups:
         """The column as labelled groups in natural order, with code -1 where missing."""
-        encoded = self.column(name).dictionary_encode()
-        values = encoded.dictionary.to_pylist()
-        spelled = _tidy_codes(values) if self.is_text(name) else [spell(value) for value in values]
-        labels = _natural_order(set(spelled))
-        position = {label: code for code, label in enumerate(labels)}
-        recode = np.array([*(position[label] for label in spelled), -1])
-        return Groups(recode[encoded.indices.fill_null(-1).to_numpy()], tuple(labels))
+        return self.column(name).groups
 
     def codes_among(self, name: str, labels: Sequence[str]) -> Groups:
         """The column's groups, numbered as the population's labels are."""
         groups = self.codes(name)
         if unknown := sorted(set(groups.labels) - set(labels)):
-            raise DataError(f"{self.source}: column '{name}' has codes that the population lacks: {listing(unknown)}.")
+            remedy = "Spell them alike in both files, or leave those rows out with `sample.keep`."
+            raise DataError(
+                f"{self.source}: column '{name}' has codes that the population lacks: {listing(unknown)}. "
+                f"{spelling_hint(unknown, labels)} {remedy}"
+                + " To match value labels by their codes, set `value_labels: false`."
+                * self.column(name).shows_labels
+            )
         return groups.renumbered(tuple(labels))
 
     def text(self, name: str) -> Array:
         """The column's codes as an array of str, None where missing."""
         return self.codes(name).unit_labels()
 
+    def equals(self, name: str, value: str | float) -> Array:
+        """1, 0 or NaN for each row. A labelled value answers to its code and to its label."""
+        column = self.column(name)
+        if not isinstance(value, str) and (self.is_numeric(name) or (column.labels and not column.is_text)):
+            return np.where(np.isnan(numbers := self.numbers(name)), np.nan, numbers == value)
+        codes = column.own_codes.codes
+        found = column.spellings().get(value if isinstance(value, str) else spell(value), [])
+        return np.where(codes < 0, np.nan, np.isin(codes, found))
+
     def sort_key(self, name: str) -> Array:
         """Numbers that order the rows as the column does, and are equal only for equal values."""
         column = self.column(name)
-        if pa.types.is_integer(column.type):
-            return np.asarray(column)
-        if self.is_text(name) and pc.all(pc.match_substring_regex(column, r"^(0|[1-9]\d{0,17})$")).as_py():
-            return np.asarray(column.cast(pa.int64()))
+        if pa.types.is_integer(column.values.type) and not column.shows_labels:
+            return np.asarray(column.values)
+        is_digits = column.is_text and column.kind == "numbers" and pc.all(pc.ascii_is_decimal(column.values)).as_py()
+        if is_digits and pc.max(pc.binary_length(column.values)).as_py() <= 18:
+            return np.asarray(column.values.cast(pa.int64()))
         return self.numbers(name) if name not in self.code_columns and self.is_numeric(name) else self.codes(name).codes
 
     def count_distinct(self, name: str) -> int:
-        return int(pc.count_distinct(self.column(name)).as_py())
+        return int(pc.count_distinct(self.column(name).values).as_py())
 
     def cells(self, names: Sequence[str]) -> Groups:
         """The non-empty combinations of these columns' codes."""
@@ -128,14 +184,16 @@ class Table:
         """The first of these rows as a message gives them, with their values in column `name`."""
         positions = np.flatnonzero(faulty)
         first = positions[np.argsort(self.rows[positions])[:5]]
-        shown = [f"{self.rows[i]} ({self.columns[name][i].as_py()!r})" if name else str(self.rows[i]) for i in first]
+        shown = [
+            f"{self.rows[i]} ({self.columns[name].values[i].as_py()!r})" if name else str(self.rows[i]) for i in first
+        ]
         more = f" and {len(positions) - len(first):,} more" if len(positions) > len(first) else ""
         return f"{'rows' if len(positions) > 1 else 'row'} {listing(shown)}{more}"
 
     def to_pandas(self) -> pd.DataFrame:
         """Codes as text and numbers as numbers."""
         data = {}
-        for name in self.columns:
+        for name in self.readable():
             numbers = None if name in self.code_columns else self.numbers_if_clean(name)
             if numbers is None:
                 data[name] = self.text(name)
@@ -145,65 +203,95 @@ class Table:
         return pd.DataFrame(data)
 
     def numbers_if_clean(self, name: str) -> Array | None:
-        """For columns that the config does not name, whose faults must not stop a study."""
+        """For columns whose faults must not stop a study, or not yet."""
         try:
             return self.numbers(name) if self.is_numeric(name) else None
         except DataError:
             return None
 
-    def _number_text(self, name: str) -> pa.Array:
-        return blank(self.columns[name], MISSING_NUMBERS)
-
-    def _parse(self, name: str) -> Array:
-        text = self._number_text(name)
-        if (self.decimal or self.likely_decimal) == "." and (plain := parse_plain(text)) is not None:
-            return plain
-        readings = {mark: parse(text, mark) for mark in ([self.decimal] if self.decimal else ".,")}
-        faults = {mark: np.isnan(values) & np.asarray(text.is_valid()) for mark, values in readings.items()}
-        clean = [mark for mark in readings if not faults[mark].any()]
+    def _read_numbers(self, name: str) -> Array:
+        column = self.column(name)
+        if not column.is_text:
+            return column.read(".")[0]
+        if column.plain is not None and self.decimal != ",":
+            if self.decimal or not (doubtful := decimals.may_be_thousands(column)).any():
+                return column.read(".")[0]
+            likely = None if decimals.looks_grouped(column, doubtful) else self.likely_decimal
+            return column.read(self._settled_mark(name, doubtful, likely))[0]
+        readings = {mark: column.read(mark) for mark in self.decimal or ".,"}
+        clean = [mark for mark, (_, faults) in readings.items() if not faults.any()]
         if not clean:
-            where = self.where(min(faults.values(), key=np.count_nonzero), name)
-            raise DataError(f"{self.source}: column '{name}' must hold numbers, but has text in {where}.")
+            raise self._not_numbers(name, {mark: faults for mark, (_, faults) in readings.items()})
         mark = clean[0]
-        if (
-            len(clean) == 2
-            and (differs := np.abs(np.nan_to_num(readings["."]) - np.nan_to_num(readings[","])) > 0).any()
-        ):
-            mark = self._decimal_elsewhere(name, differs)
-        if mark == "," and (note := f"{self.source}: read with decimal commas.") not in self.notes:
-            self.notes.append(note)
-        return readings[mark]
+        if len(clean) == 2 and (doubtful := decimals.differing(readings["."][0], readings[","][0])).any():
+            mark = self._settled_mark(name, doubtful, None)
+        elif mark == ",":
+            self._marks[name] = mark
+            self._tell(name, f"{self.source}: read with decimal commas.")
+        self._check_signs(name, readings[mark][0])
+        return readings[mark][0]
 
-    def _decimal_elsewhere(self, name: str, ambiguous: Array) -> str:
-        shown = {self._decimal_shown(other) for other in self.columns if other not in self.code_columns} - {""}
-        if len(shown) == 1:
-            return shown.pop()
-        raise DataError(
-            f"{self.source}: in column '{name}', {self.where(ambiguous, name)} could have a decimal mark or a "
-            'thousands separator. Settle it with `decimal: "."` or `decimal: ","` beside `file`.'
-        )
+    def _settled_mark(self, name: str, doubtful: Array, likely: str | None) -> str:
+        """For a column that reads either way: by the other columns, or else as the kind of file makes likely."""
+        shown = {
+            mark: other for other in sorted(self.quantities - self.code_columns) if (mark := self._mark_shown(other))
+        }
+        where = f"{self.source}: in column '{name}', {self.where(doubtful, name)}"
+        if len(shown) == 2 or not (shown or likely):
+            raise DataError(
+                f"{where} could have a decimal mark or a thousands separator. "
+                'Settle it with `decimal: "."` or `decimal: ","` beside `file`.'
+            )
+        mark = next(iter(shown), likely or ".")
+        if not (shown and mark == likely):
+            because = f", as column '{shown[mark]}' has them" if shown else ""
+            marks = "commas" if mark == "," else "points"
+            self._tell(name, f"{self.source}: '{name}' is read with decimal {marks}{because}; if not, set `decimal`.")
+        return mark
 
-    def _decimal_shown(self, name: str) -> str:
-        """The one decimal mark under which the whole column is numbers, or the empty string."""
-        if name not in self._marks:
-            marks = []
-            if self.is_text(name) and not has_leading_zeros(self.columns[name]):
-                text = self._number_text(name).drop_null()
-                marks = [mark for mark in ".," if not np.isnan(parse(text, mark)).any()]
-            self._marks[name] = marks[0] if len(marks) == 1 else ""
-        return self._marks[name]
+    def _mark_shown(self, name: str) -> str | None:
+        if name not in self._marks and name in self.columns and name in self.quantities:
+            self._marks[name] = decimals.shown_mark(self.columns[name])
+        return self._marks.get(name)
+
+    def _not_numbers(self, name: str, faults: dict[str, Array]) -> DataError:
+        fewest, column = min(faults.values(), key=np.count_nonzero), self.columns[name]
+        words = pc.unique(column.values.filter(fewest)).to_pylist()
+        if not (column.read(".")[1] & column.read(",")[1]).any():
+            remedy = "Check `decimal`." if self.decimal else "It mixes decimal points and commas: mend those rows."
+        elif len(words) <= 10:
+            marks = ", ".join(f'"{word}"' for word in words)
+            remedy = f"If that means missing, set `missing_codes: [{marks}]` beside `file`."
+        else:
+            remedy = "Marks that mean missing go under `missing_codes`, beside `file`."
+        where = self.where(fewest, name)
+        return DataError(f"{self.source}: column '{name}' must hold numbers, but has text in {where}. {remedy}")
+
+    def _check_signs(self, name: str, values: Array) -> None:
+        """Amounts in two currencies cannot be added, and 12 beside 12% may mean either."""
+        text = self.columns[name].number_text
+        distinct = pc.unique(text)
+        units = sorted(pc.unique(units_of(distinct)).drop_null().to_pylist())
+        is_bare = np.zeros(len(values), dtype=bool)
+        if units == ["%"]:
+            is_bare = np.asarray(pc.invert(pc.match_substring(text, "%")).fill_null(False)) & (np.abs(values) > 0)
+        if len(units) > 1 or is_bare.any():
+            mixture = f"the signs {listing(units)}" if len(units) > 1 else f"per cents with {self.where(is_bare, name)}"
+            raise DataError(f"{self.source}: column '{name}' mixes {mixture}. Give all its values one unit.")
+        if units:
+            how = "as fractions, so 12% is 0.12" if units == ["%"] else f"without the sign {units[0]}"
+            self._tell(name, f"{self.source}: '{name}' is read {how}.")
+        if has_accounting_signs(distinct):
+            self._tell(name, f"{self.source}: in '{name}', brackets or a minus at the end make a number negative.")
+
+    def _tell(self, name: str, text: str) -> None:
+        if name in self.quantities:
+            self.note(text)
 
 
-def _tidy_codes(values: list[str]) -> list[str]:
-    """Whole numbers that a program saved as 4711.0 lose the decimals; 47.0 beside 47.1 keeps them."""
-    wholes = [re.fullmatch(r"(-?(?:0|[1-9]\d*))(?:[.,]0{1,2})?", value) for value in values]
-    if all(wholes):
-        return [whole[1] for whole in wholes if whole]
-    return [unicodedata.normalize("NFC", value) for value in values]
-
-
-def _natural_order(labels: Collection[str]) -> list[str]:
-    """Numbers by value; other labels by their letters, and by value where digits stand between them."""
-    if all(re.fullmatch(r"-?\d+(\.\d+)?", label) for label in labels):
-        return sorted(labels, key=lambda label: (float(label), label))
-    return sorted(labels, key=lambda label: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), label), label))
+def spelling_hint(unknown: Sequence[str], known: Sequence[str]) -> str:
+    """How the population writes what a sample or a config may have meant."""
+    for code in unknown[:20]:
+        if twin := twin_of(code, known):
+            return f"It has {twin!r} where this has {code!r}: mind leading zeros, letter case and spaces."
+    return f"It has {listing(known)}."

@@ -4,7 +4,7 @@ import io
 import math
 import textwrap
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import matplotlib
@@ -15,6 +15,7 @@ from matplotlib.axis import Axis, YAxis
 from matplotlib.figure import Figure
 
 from simstudy.arrays import Array
+from simstudy.report.figures.fonts import families_with, missing_letters, users_fonts
 
 WIDTH = 7.5
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -43,10 +44,11 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-def style() -> Any:
-    return matplotlib.rc_context(
-        {**matplotlib.rcParamsDefault, **_STYLE, "backend": dict.get(matplotlib.rcParams, "backend")}
-    )
+def style(fonts: Mapping[str, Any] | None = None) -> Any:
+    """Ours, but for the user's fonts."""
+    backend = dict.get(matplotlib.rcParams, "backend")
+    settings: dict[Any, Any] = {**matplotlib.rcParamsDefault, **_STYLE, **(fonts or users_fonts()), "backend": backend}
+    return matplotlib.rc_context(settings)
 
 
 def drawn(draw: Callable[[], Figure], remark: str) -> Figure:
@@ -59,16 +61,20 @@ def drawn(draw: Callable[[], Figure], remark: str) -> Figure:
     return figure
 
 
-def render(draw: Callable[[], Figure], remark: str) -> tuple[bytes, bytes]:
-    """PNG and PDF."""
+def render(
+    draw: Callable[[], Figure], remark: str, fonts: Mapping[str, Any], may_add_fonts: bool = True
+) -> tuple[bytes, bytes, set[str]]:
+    """PNG, PDF, and the letters that no font has."""
     png, pdf = io.BytesIO(), io.BytesIO()
-    with style(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
+    with style(fonts), warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "Glyph")
         figure = drawn(draw, remark)
         figure.savefig(png, format="png", pil_kwargs={"compress_level": 3})
         figure.set_layout_engine("none")
         figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    return png.getvalue(), pdf.getvalue()
+    if (missing := missing_letters(caught)) and may_add_fonts and (more := families_with(missing)):
+        return render(draw, remark, {**fonts, "font.family": [*fonts["font.family"], *more]}, may_add_fonts=False)
+    return png.getvalue(), pdf.getvalue(), missing
 
 
 def single(height: float) -> tuple[Figure, Axes]:

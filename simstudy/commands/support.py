@@ -1,0 +1,87 @@
+"""What a real sample can support. `estimate` publishes nothing else."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from simstudy.arrays import Array
+from simstudy.design.sample import Event, Sample
+from simstudy.errors import DataError, listing
+from simstudy.estimators.bound import BoundEstimator
+from simstudy.estimators.fits import UNIDENTIFIED
+from simstudy.runner.experiment import one_thread
+from simstudy.runner.outcome import Outcome, evaluate
+from simstudy.study.setup import Survey
+from simstudy.terminal import say
+
+_WORTH_A_WARNING = 0.05
+_IMPLAUSIBLE = 2.0
+"""The factor by which the weights' sum must miss the population for a refusal. Cluster samples miss it by 20%."""
+
+
+def check_weights(survey: Survey) -> dict[str, Event]:
+    """Hold the weights' sum against the population. Returns a warning for each estimator that the gap affects."""
+    sample, config = survey.sample, survey.loaded.config.sample
+    assert config
+    total, units = float(sample.weights.sum()), sample.frame.size
+    # A survey of some of the domains has weights that stand for those alone.
+    covered = int(sample.frame.domains.sizes[sample.domains.sizes > 0].sum())
+    gap = min(abs(np.log(total / size)) for size in (units, covered))
+    is_normalised = total < 1.001 * sample.size < 0.99 * covered
+    if gap < np.log1p(_WORTH_A_WARNING) and not is_normalised:
+        return {}
+    affected = [item.name for item in survey.binding.estimators if _depends_on_scale(sample, item, units / total)]
+    figures = f"the weights in '{config.weights}' sum to {total:,.6g}, but the population has {units:,} units"
+    figures += f" (their mean is {total / sample.size:.3g}, as if they were normalised)" * is_normalised
+    if affected and config.rescale_weights is None and (is_normalised or gap >= np.log(_IMPLAUSIBLE) - 1e-9):
+        raise DataError(
+            f"{survey.loaded.source}: sample.weights: {figures}, and {listing(map(repr, affected))} would be wrong by "
+            "that. Under `sample`, set `rescale_weights: true` to scale them to the population, or "
+            "`rescale_weights: false` to take them as they are."
+        )
+    if affected:
+        remedy = "`sample.rescale_weights: true` scales them to it."
+        survey.population.table.note(f"Warning: {figures}. That affects {listing(affected)}. {remedy}")
+        say(survey.population.table.notes[-1])
+    return dict.fromkeys(affected, Event("weights_sum", figures))
+
+
+def _depends_on_scale(sample: Sample, estimator: BoundEstimator, factor: float) -> bool:
+    """Found by trying, so that it holds for plugins too."""
+    if estimator.mse and estimator.mse.method == "population_bootstrap":
+        return True
+    given = sample.selection
+    scaled = replace(given, weights=factor * given.weights, stratum_sizes=factor * given.stratum_sizes)
+    is_analytic, figures = estimator.mse is not None and estimator.mse.method == "analytic", []
+    for selection in (given, scaled):
+        other = replace(sample.with_units(sample.frame, selection, sample.y), own_frame=sample.own_frame, events=[])
+        with one_thread():
+            outcome = evaluate(other, estimator, is_analytic)
+        figures.append([outcome.estimates, outcome.estimates if outcome.mse is None else outcome.mse])
+    return not np.allclose(figures[0], figures[1], rtol=1e-4, atol=0, equal_nan=True)
+
+
+def withhold_unsupported(sample: Sample, estimator: BoundEstimator, outcome: Outcome) -> None:
+    """Blank the figures that only look like figures, each with an event."""
+    labels, sizes = np.array(sample.areas.labels), sample.areas.sizes
+
+    def tell(kind: str, problem: str, cells: Array) -> None:
+        if cells.any():
+            outcome.events.append(Event(kind, f"{problem}: {listing(labels[cells.any(axis=0)])}"))
+
+    is_empty_sum = (outcome.estimates == 0) & (sizes == 0)
+    outcome.estimates = np.where(is_empty_sum, np.nan, outcome.estimates)
+    tell("no_estimate", "no estimate for the domains without a sampled unit", is_empty_sum)
+    if outcome.mse is None:
+        return
+    has_estimate, is_census = ~np.isnan(outcome.estimates), sizes == sample.frame.areas.sizes
+    is_known = outcome.mse > (1e-10 * outcome.estimates) ** 2
+    cause = "its formula gives none above 0, as with one sampled unit or equal values"
+    if estimator.method.design_variance == "mse" and estimator.mse and estimator.mse.method == "analytic":
+        is_known &= sizes > 0  # there the error is all bias, which a design variance does not see
+    is_from_model = not estimator.mse or estimator.mse.method != "population_bootstrap"
+    if is_from_model and any(event.kind == UNIDENTIFIED for event in outcome.events):
+        is_known[:], cause = False, "the domain variance is not identified"
+    is_known |= is_census & (outcome.mse >= 0)
+    outcome.mse = np.where(has_estimate & is_known, outcome.mse, np.nan)
+    tell("no_mse", f"the MSE cannot be estimated where {cause}", has_estimate & ~is_known)

@@ -1,0 +1,113 @@
+"""What reads without a fault and is probably not meant: totals among the units, and codes that split or hide a gap."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+
+from simstudy.arrays import Array, Groups
+from simstudy.errors import listing
+from simstudy.tables import codes
+from simstudy.tables.table import Table
+
+_TOTAL = re.compile(
+    r"(grand |sub-?)?(tota(l|le|les|li|al|lt)|sum(me|ma)?|(ins)?gesamt|kokku|yhteensä|razem|ogółem|celkem|i alt"
+    r"|összesen|итого|всего|ukupno|skupaj|kopā|iš viso|ensemble|合計|合计|总计)( .*|:)?"
+)
+_LOST_DIGITS = re.compile(r"\d([.,]\d+)?E\+\d\d")
+_ROUNDING = 1e-4
+"""How far a published total may lie from the sum of rounded values."""
+_MOST_CODES_COMPARED = 200_000
+
+
+def totals_row(table: Table, numeric: Collection[str], coded: Collection[str]) -> tuple[int, list[str]] | None:
+    """The position of a row that is the sum of the others, and the columns that show it.
+
+    One large firm may equal the rest by chance, so the row must also be first or last, or say that it is a total.
+    """
+    columns = {name: values for name in sorted(numeric) if (values := table.numbers_if_clean(name)) is not None}
+    ends = [0, len(table) - 1] if len(table) > 3 else []
+    for row in dict.fromkeys([*ends[::-1], *(int(np.argmax(np.nan_to_num(v))) for v in columns.values() if ends)]):
+        is_named = any(_is_total(table.columns[name].values[row].as_py()) for name in coded)
+        if row not in ends and not is_named:
+            continue
+        filled = {name: values for name, values in columns.items() if not np.isnan(values[row])}
+        sums = [name for name, values in filled.items() if _sums_the_others(values, row)]
+        if sums and (is_named or row == ends[-1] or len(sums) == len(filled)):
+            return row, sums
+    return None
+
+
+def _is_total(cell: object) -> bool:
+    return isinstance(cell, str) and bool(_TOTAL.fullmatch(cell.casefold()))
+
+
+def _sums_the_others(values: Array, row: int) -> bool:
+    if not values[row] or abs(values[row]) < abs(values[len(values) // 2]):
+        return False
+    total = values.sum()
+    others = (np.nansum(values) if np.isnan(total) else total) - values[row]
+    if not abs(others - values[row]) <= _ROUNDING * abs(values[row]):
+        return False
+    # Among a few small counts, such as 1, 1, 0, 2, it happens all the time.
+    return bool((abs(values[row]) > 20 or values[row] % 1) and np.count_nonzero(np.nan_to_num(values)) > 3)
+
+
+def note_subtotals(table: Table, name: str, domains: Groups) -> None:
+    """The table is sorted by domain."""
+    values, is_large = table.numbers(name), domains.sizes > 3
+    largest, sums = np.maximum.reduceat(values, domains.bounds[:-1]), domains.sum(values)
+    holds = (np.abs(sums - 2 * largest) <= _ROUNDING * largest) & (largest > 0)
+    if holds[is_large].sum() > max(1, is_large.sum() / 2):
+        where = table.where((values == domains.spread(largest)) & domains.spread(holds & is_large))
+        table.note(
+            f"Warning: {table.source}: {where} are each the sum of their domain's other rows in '{name}'. "
+            "If they are subtotals, leave them out with `keep`."
+        )
+
+
+def note_odd_codes(table: Table, name: str) -> None:
+    labels, start = table.codes(name).labels, f"Warning: {table.source}: column '{name}' has"
+    if len(labels) > _MOST_CODES_COMPARED or not table.column(name).is_text:
+        return
+    if alike := codes.twins(labels):
+        table.note(
+            f"{start} codes that differ only in letter case, accents, spaces, zeros or invisible letters, and are kept "
+            f"apart: {listing((' and '.join(map(repr, group)) for group in alike), 3, '; ')}. If they are one, mend "
+            "the file or recode them with `derive`."
+        )
+    # Among single letters C and X are codes, and so is NA among letters.
+    has_words = any(re.search(r"[^\W\d]", label) and not codes.is_mark(label) for label in labels)
+    marks = [label for label in labels if codes.is_mark(label) and not (has_words and re.fullmatch(r"\w\w?", label))]
+    if marks and len(marks) < len(labels):
+        table.note(
+            f"{start} {listing(map(repr, marks))}, which looks like a mark for missing and is taken as a code. "
+            "If it is one, list it under `missing_codes`."
+        )
+    if totals := [label for label in labels if _is_total(label)]:
+        table.note(f"{start} {listing(map(repr, totals))}. If such rows sum others, leave them out with `keep`.")
+    if rounded := [label for label in labels if _LOST_DIGITS.fullmatch(label)]:
+        table.note(f"{start} {listing(rounded, 2)}: a spreadsheet has rounded these codes, which may have merged some.")
+
+
+def note_labels(table: Table, name: str, as_numbers: bool) -> None:
+    """Say how a column with value labels was taken."""
+    column = table.column(name)
+    if not column.labels:
+        return
+    if not as_numbers:
+        table.note(
+            f"{table.source}: '{name}' is read as {'labels' if column.shows_labels else 'codes'} (`value_labels`)."
+        )
+        return
+    values = table.numbers(name)
+    present = [f"{code} = {label}" for code, label in column.labels.items() if _occurs(code, values)]
+    if present:
+        table.note(
+            f"{table.source}: '{name}' is read as numbers, although some have labels: {listing(present)}. "
+            "Any that mean missing go under `missing_codes`."
+        )
+
+
+def _occurs(code: str, values: Array) -> bool:
+    return bool(re.fullmatch(r"-?\d+(\.\d+)?", code) and (values == float(code)).any())
