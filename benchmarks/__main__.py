@@ -16,6 +16,7 @@ BENCHMARKS = {
         scale.workers,
         scale.tenfold,
         scale.country,
+        scale.reading,
         scale.long_report,
         scale.studies,
     )

@@ -1,11 +1,15 @@
 """Timing, memory, and the rows of the result."""
 
 import contextlib
+import io
+import os
 import statistics
 import subprocess
 import sys
+import tarfile
 import time
 from dataclasses import dataclass
+from pathlib import Path
 
 import psutil
 
@@ -76,3 +80,22 @@ def whole_process(*arguments, watch_memory=True):
     if process.returncode:
         raise SystemExit(stderr)
     return Usage(time.perf_counter() - started, total / 1e6, worker / 1e6)
+
+
+RELEASED = "f8c32be"
+
+
+def released_tree(scratch):
+    """The first release's files, from git. With this folder as PYTHONPATH, Python runs that release."""
+    if not (folder := scratch / "released").exists():
+        archive = subprocess.check_output(["git", "archive", RELEASED], cwd=Path(__file__).parent.parent)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    return folder
+
+
+def alternating(measure, scratch, rounds):
+    """The median of `measure(environment)` now and in the first release, taken in turns."""
+    environments = [dict(os.environ), os.environ | {"PYTHONPATH": str(released_tree(scratch))}]
+    figures = [[measure(environment) for environment in environments] for _ in range(rounds)]
+    return tuple(map(statistics.median, zip(*figures, strict=True)))

@@ -1,10 +1,13 @@
 """Whole processes: more workers, larger registers and longer runs."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 
 import simstudy
-from benchmarks.measuring import Row, study_of, whole_process
+from benchmarks.measuring import Row, alternating, study_of, whole_process
 from simstudy import bundled
 from simstudy.config.yaml_text import read_yaml
 
@@ -65,6 +68,32 @@ def country(scratch):
     yield Row(
         "5 million units, 50,000 sampled, 2,000 domains: GB in all", usage.total_mb / 1000, at_most=4, detail=detail
     )
+
+
+_READ = """
+import sys, time
+from simstudy.config.loader import load_config
+from simstudy.study.setup import prepare_study
+settings = {"population.synthetic": None, "population.file": sys.argv[1], "design.size": 50000, "design.minimum": 2}
+loaded = load_config("aida", settings | {"estimators": [{"method": "greg", "model": "t2018"}], "report": {}})
+started = time.perf_counter()
+prepare_study(loaded, quietly=True)
+print(time.perf_counter() - started)
+"""
+
+
+def reading(scratch):
+    _register(scratch, 5_000_000, 2_000)
+    data = pd.read_parquet(scratch / "register.parquet").round(3)
+    data.assign(name="Firm, Ltd").to_csv(scratch / "register.csv", index=False)
+    for name in ("register.csv", "register.parquet"):
+
+        def seconds(environment, name=name):
+            return float(subprocess.check_output([sys.executable, "-c", _READ, name], env=environment, cwd=scratch))
+
+        now, released = alternating(seconds, scratch, rounds=3)
+        what = f"Reading and checking 5 million rows of {name}, against the first release"
+        yield Row(what, now / released, at_most=1.1, detail=f"{now:.1f} s against {released:.1f} s")
 
 
 @simstudy.estimator("stand_in")
