@@ -8,7 +8,7 @@ import pandas as pd
 
 import simstudy
 from benchmarks.measuring import Row, alternating, study_of, whole_process
-from simstudy import bundled
+from simstudy.base import bundled
 from simstudy.config.yaml_text import read_yaml
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from simstudy.api import estimate, load, run
-    from simstudy.arrays import Array, Groups
+    from simstudy.base.arrays import Array, Groups
     from simstudy.design.sample import Sample
     from simstudy.design.variance import direct_means
     from simstudy.errors import (
@@ -21,9 +21,15 @@ if TYPE_CHECKING:
         SimstudyError,
         StoreError,
     )
-    from simstudy.estimators.catalogue import get_method
-    from simstudy.estimators.fits import nested_error_fit
-    from simstudy.estimators.interface import (
+    from simstudy.fits.nested import nested_error_fit
+    from simstudy.fits.prediction import predicted_totals
+    from simstudy.indicators.plugins import indicator
+    from simstudy.models.families import positive_shift
+    from simstudy.models.glmm import fit_glmm
+    from simstudy.models.least_squares import orthonormal_basis
+    from simstudy.models.nested_error import fit_nested_error
+    from simstudy.plugins.catalogue import get_method
+    from simstudy.plugins.interface import (
         Column,
         Columns,
         Estimate,
@@ -33,23 +39,15 @@ if TYPE_CHECKING:
         estimate_of,
         estimator,
     )
-    from simstudy.estimators.prediction import predicted_totals
-    from simstudy.indicators.plugins import indicator
-    from simstudy.models.families import positive_shift
-    from simstudy.models.glmm import fit_glmm
-    from simstudy.models.least_squares import orthonormal_basis
-    from simstudy.models.nested_error import fit_nested_error
     from simstudy.population.frame import Frame
-    from simstudy.report.survey_page import SurveyResults
-    from simstudy.results import Results, ScenarioResults
+    from simstudy.results import Results, ScenarioResults, SurveyResults
 
 _HOMES = {
     # Running studies and surveys
     "api": ("run", "load", "estimate"),
-    "results": ("Results", "ScenarioResults"),
-    "report.survey_page": ("SurveyResults",),
+    "results": ("Results", "ScenarioResults", "SurveyResults"),
     # Declaring plugins
-    "estimators.interface": (
+    "plugins.interface": (
         "estimator",
         "Estimate",
         "Formula",
@@ -63,11 +61,11 @@ _HOMES = {
     # What a plugin is handed
     "design.sample": ("Sample",),
     "population.frame": ("Frame",),
-    "arrays": ("Array", "Groups"),
+    "base.arrays": ("Array", "Groups"),
     # Parts to build estimators from
-    "estimators.catalogue": ("get_method",),
-    "estimators.fits": ("nested_error_fit",),
-    "estimators.prediction": ("predicted_totals",),
+    "plugins.catalogue": ("get_method",),
+    "fits.nested": ("nested_error_fit",),
+    "fits.prediction": ("predicted_totals",),
     "design.variance": ("direct_means",),
     "models.nested_error": ("fit_nested_error",),
     "models.glmm": ("fit_glmm",),

@@ -7,8 +7,7 @@ from typing import Any
 from simstudy.commands.estimate import check_folder, estimate_survey, write_survey
 from simstudy.commands.run import RunOptions, run_scenarios, run_study
 from simstudy.config.loader import ConfigLike, load_config
-from simstudy.report.survey_page import SurveyResults
-from simstudy.results import Results, ScenarioResults
+from simstudy.results import Results, ScenarioResults, SurveyResults
 from simstudy.runner.workers import local_workers, worker_count
 from simstudy.store.lock import locked
 from simstudy.store.manifest import read_manifest

@@ -1,7 +1,8 @@
-"""A study's results, for use from Python."""
+"""The results of a study or of a real survey, for use from Python."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ import pandas as pd
 
 from simstudy.config.sweeps import show
 from simstudy.errors import InputError, StoreError, suggestion
+from simstudy.report import survey_page
 from simstudy.report.figures.canvas import drawn
 from simstudy.report.parts import Chart, Page, Table
 from simstudy.report.performance import Performance
@@ -19,6 +21,7 @@ from simstudy.report.study_page import study_page
 from simstudy.runner.workers import Workers
 from simstudy.store import manifest as manifests
 from simstudy.store.reader import StoredStudy
+from simstudy.tables.boundaries import Rings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -137,3 +140,28 @@ class ScenarioResults(_Reported):
             table = read(Results(self._home(item)))
             parts.append(pd.concat([pd.DataFrame({"scenario": item["label"], **values}, table.index), table], axis=1))
         return pd.concat(parts, ignore_index=True)
+
+
+@dataclass(frozen=True)
+class SurveyResults:
+    """What `estimate` found."""
+
+    estimates: pd.DataFrame
+    """`estimator`, `domain`, `indicator`, `estimate`, `mse`, `cv`, `lower`, `upper` and the sizes."""
+    parameters: pd.DataFrame
+    events: pd.DataFrame
+    direct: pd.DataFrame
+    """`domain`, `indicator` and the design-weighted `direct` estimate."""
+    diagnosis: list[pd.DataFrame]
+    boundaries: Mapping[str, Rings] | None
+    about: Mapping[str, Any]
+
+    def _repr_html_(self) -> str:
+        return self.estimates.to_html(index=False, max_rows=60)
+
+    @property
+    def coverage(self) -> str:
+        return survey_page.coverage(self.about)
+
+    def model_tables(self) -> list[Table]:
+        return survey_page.model_tables(self.parameters)

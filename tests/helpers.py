@@ -10,7 +10,7 @@ import pandas as pd
 import yaml
 
 import simstudy
-from simstudy.arrays import Groups
+from simstudy.base.arrays import Groups
 from simstudy.config.loader import load_config
 from simstudy.study.setup import prepare_study
 

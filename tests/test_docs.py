@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 from pydantic import BaseModel
 
-from simstudy import limits
+from simstudy.base import limits
 from simstudy.config import schema
-from simstudy.estimators.catalogue import load_catalogue
-from simstudy.estimators.options import options_of
+from simstudy.plugins.catalogue import load_catalogue
+from simstudy.plugins.options import options_of
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

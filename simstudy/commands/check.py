@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simstudy.base.terminal import duration
 from simstudy.commands.support import check_weights
 from simstudy.config.loader import ConfigLike, LoadedConfig, load_config
 from simstudy.errors import listing
@@ -17,7 +18,6 @@ from simstudy.runner.outcome import Outcome, evaluate
 from simstudy.runner.schedule import Costs
 from simstudy.runner.workers import worker_count
 from simstudy.study.setup import Study, Survey, prepare_study, prepare_survey
-from simstudy.terminal import duration
 
 _MOST_STRATA_SHOWN = 400
 _Row = tuple[str, str, float, str]

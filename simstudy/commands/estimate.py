@@ -8,18 +8,21 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from simstudy.arrays import Array, ratio
+from simstudy.base.arrays import Array, ratio
+from simstudy.base.terminal import progress, say
+from simstudy.base.versions import versions
+from simstudy.commands.diagnostics import Diagnosis, diagnose, statistics
 from simstudy.commands.support import check_weights, withhold_unsupported
 from simstudy.design.sample import Sample
-from simstudy.diagnostics import Diagnosis, diagnose, statistics
 from simstudy.errors import DataError, FitError, InputError, RunError, StoreError, listing
-from simstudy.estimators.bound import BoundEstimator
-from simstudy.estimators.interface import estimate_of
-from simstudy.estimators.unit_model import UnitModel
+from simstudy.fits.unit_model import UnitModel
+from simstudy.plugins.bound import BoundEstimator
+from simstudy.plugins.interface import estimate_of
 from simstudy.report.mse_quality import NORMAL_95
 from simstudy.report.publishing import publish
-from simstudy.report.survey_page import SurveyResults, survey_page
+from simstudy.report.survey_page import survey_page
 from simstudy.report.workbook import workbook, workbook_library
+from simstudy.results import SurveyResults
 from simstudy.runner.experiment import one_thread, run_block
 from simstudy.runner.outcome import Outcome, evaluate
 from simstudy.runner.workers import Workers
@@ -30,9 +33,7 @@ from simstudy.store.writer import refuse_foreign_files
 from simstudy.study.description import resolved_config
 from simstudy.study.setup import Survey
 from simstudy.tables.boundaries import Rings, read_boundaries
-from simstudy.terminal import progress, say
 from simstudy.uncertainty.bootstrap import blocks_of
-from simstudy.versions import versions
 
 
 def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> SurveyResults:

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from simstudy.base.terminal import say
 from simstudy.config.loader import ConfigLike, load_config
 from simstudy.errors import InputError
 from simstudy.store.files import marked_for_excel, write_atomically
 from simstudy.study.setup import prepare_study, prepare_survey
-from simstudy.terminal import say
 
 
 def export(config: ConfigLike, settings: Mapping[str, Any], path: Path, replicate: int | None) -> None:

@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from simstudy import metrics
+from simstudy.base.terminal import progress, say
+from simstudy.commands.diagnostics import Diagnosis, diagnose
 from simstudy.config.schema import PrecisionConfig
-from simstudy.diagnostics import Diagnosis, diagnose
 from simstudy.errors import FitError
-from simstudy.estimators.interface import estimate_of
-from simstudy.estimators.unit_model import UnitModel
+from simstudy.fits.unit_model import UnitModel
+from simstudy.plugins.interface import estimate_of
+from simstudy.report import metrics
 from simstudy.runner.cluster import cluster_workers
 from simstudy.runner.experiment import Chunk, Experiment, Task, one_thread, run_task
 from simstudy.runner.schedule import Costs, outstanding, split
@@ -24,7 +25,6 @@ from simstudy.store.reader import StoredStudy
 from simstudy.store.writer import Writer, open_scenarios
 from simstudy.study import description
 from simstudy.study.setup import Study, prepare_study
-from simstudy.terminal import progress, say
 
 _FIRST_LOOK = 100
 """Replicates before a precision target is first tested: fewer say too little about the tails."""

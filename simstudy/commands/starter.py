@@ -4,11 +4,11 @@ import json
 from pathlib import Path
 from typing import Any
 
-from simstudy import bundled
+from simstudy.base import bundled
 from simstudy.config.schema import Config
 from simstudy.errors import InputError
-from simstudy.estimators.catalogue import load_catalogue
-from simstudy.estimators.options import option_schema
+from simstudy.plugins.catalogue import load_catalogue
+from simstudy.plugins.options import option_schema
 from simstudy.store.files import write_atomically
 
 SCHEMA_NAME = "simstudy.schema.json"

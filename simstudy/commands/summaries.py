@@ -6,17 +6,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from simstudy import bundled
-from simstudy.estimators.catalogue import load_catalogue
-from simstudy.estimators.options import options_of
+from simstudy.base import bundled
 from simstudy.indicators.definitions import BUILT_IN
+from simstudy.plugins.catalogue import load_catalogue
+from simstudy.plugins.options import options_of
 from simstudy.report.console import show
 from simstudy.report.fitted import event_summary
 from simstudy.report.parts import Table
 from simstudy.report.ranking import TOO_FEW
-from simstudy.report.survey_page import SurveyResults
 from simstudy.report.verdicts import verdict_sentences
-from simstudy.results import Results, ScenarioResults
+from simstudy.results import Results, ScenarioResults, SurveyResults
 
 _COLUMNS = ["rank", "estimator", "mean_rrmse", "mcse", "mean_abs_bias", "median_efficiency", "replicates"]
 

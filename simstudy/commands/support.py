@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
+from simstudy.base.terminal import say
 from simstudy.design.sample import Event, Sample
 from simstudy.errors import DataError, listing
-from simstudy.estimators.bound import BoundEstimator
-from simstudy.estimators.fits import UNIDENTIFIED
+from simstudy.fits.nested import UNIDENTIFIED
+from simstudy.plugins.bound import BoundEstimator
 from simstudy.runner.experiment import one_thread
 from simstudy.runner.outcome import Outcome, evaluate
 from simstudy.study.setup import Survey
-from simstudy.terminal import say
 
 _WORTH_A_WARNING = 0.05
 _IMPLAUSIBLE = 2.0

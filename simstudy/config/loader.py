@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from simstudy import bundled
+from simstudy.base import bundled
 from simstudy.config.scenarios import Scenario, expand_scenarios
 from simstudy.config.schema import Config
 from simstudy.config.sweeps import Variant, expand

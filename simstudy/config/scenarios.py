@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from simstudy import limits
+from simstudy.base import limits
 from simstudy.config.sweeps import show
 from simstudy.errors import ConfigError
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
 
-from simstudy import limits
+from simstudy.base import limits
 from simstudy.config.fields import Count, DataFile, File, Section, Seed, Text, Texts, as_list
 
 Replicates = Annotated[Count, Field(le=limits.REPLICATES)]

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from simstudy import limits
+from simstudy.base import limits
 from simstudy.config.schema import EstimatorConfig, MseConfig
 from simstudy.errors import ConfigError
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import yaml
 
-from simstudy import limits
-from simstudy.encodings import detect_encoding, line_of
+from simstudy.base import limits
+from simstudy.base.decoding import detect_encoding, line_of
+from simstudy.base.terminal import say
 from simstudy.errors import ConfigError
-from simstudy.terminal import say
 
 
 class SpelledFloat(float):

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.errors import DesignError
 
 

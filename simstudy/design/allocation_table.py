@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.config.schema import DesignConfig, FileConfig
 from simstudy.errors import DataError, DesignError, listing
 from simstudy.tables.reading import read_table

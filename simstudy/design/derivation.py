@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.config.loader import LoadedConfig
 from simstudy.errors import DataError, InputError, listing
 from simstudy.population import preparation

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from simstudy.arrays import Array, Groups, ratio
+from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.config.schema import DesignConfig, NonResponseConfig
 from simstudy.design.allocation import allocate
 from simstudy.design.allocation_table import given_sizes

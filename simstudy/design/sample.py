@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from simstudy.arrays import Array, Groups, ReadOnly, read_only
+from simstudy.base.arrays import Array, Groups, ReadOnly, read_only
 from simstudy.design.samplers import Sampler, Selection
 from simstudy.errors import ConfigError, FitError, listing
 from simstudy.indicators.targets import Targets

@@ -5,7 +5,7 @@ from typing import Literal, Protocol
 
 import numpy as np
 
-from simstudy.arrays import Array, Groups, ReadOnly, ratio
+from simstudy.base.arrays import Array, Groups, ReadOnly, ratio
 
 
 @dataclass(frozen=True, eq=False)

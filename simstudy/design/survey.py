@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.arrays import Array, Groups
+from simstudy.base.arrays import Array, Groups
 from simstudy.config.loader import LoadedConfig
 from simstudy.design.derivation import lines_to_run
 from simstudy.design.sample import Sample

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from simstudy.arrays import Array, Groups, ratio
+from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.design.sample import Sample
 from simstudy.errors import listing
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.design.sample import Sample
 from simstudy.errors import FitError
-from simstudy.estimators.interface import Estimate, EstimatorName, estimate_of
-from simstudy.estimators.interface import estimator as register
+from simstudy.plugins.interface import Estimate, EstimatorName, estimate_of
+from simstudy.plugins.interface import estimator as register
 
 
 @register("benchmark")

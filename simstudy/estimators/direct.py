@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.arrays import Array, Groups
+from simstudy.base.arrays import Array, Groups
 from simstudy.design.sample import Sample
 from simstudy.design.variance import mean_variances, variance_by_group, variance_of_columns
 from simstudy.errors import listing
-from simstudy.estimators.fits import weighted_basis
-from simstudy.estimators.interface import Columns, Estimate, Formula, estimator
+from simstudy.fits.nested import weighted_basis
 from simstudy.models.least_squares import Basis, orthonormal_basis
+from simstudy.plugins.interface import Columns, Estimate, Formula, estimator
 from simstudy.population.frame import Frame
 
 _AREAS_AT_ONCE = 64

@@ -5,15 +5,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.design.sample import Sample
-from simstudy.estimators import fits
-from simstudy.estimators.interface import Columns, Estimate, Formula, estimator
-from simstudy.estimators.mixed_fits import Structure, general_fit, mixed_model
-from simstudy.estimators.prediction import predicted_totals, unsampled_sums
-from simstudy.estimators.unit_model import UnitModel
+from simstudy.estimators.option_types import Interval, TransformName
+from simstudy.fits import nested
+from simstudy.fits.mixed import Structure, general_fit, mixed_model
+from simstudy.fits.prediction import predicted_totals, unsampled_sums
+from simstudy.fits.unit_model import UnitModel
 from simstudy.models.smearing import smeared
 from simstudy.models.transforms import IDENTITY
+from simstudy.plugins.interface import Columns, Estimate, Formula, estimator
 
 
 def _uses_population_scales(options: Mapping[str, Any]) -> bool:
@@ -51,9 +52,9 @@ def eblup(
 @estimator("pseudo_eblup", mse=["parametric_bootstrap", "wild_bootstrap"])
 def pseudo_eblup(sample: Sample, *, model: Formula) -> Estimate:
     """Survey-weighted EBLUP of You and Rao (2002): N [gamma ybar_w + (Xbar - gamma xbar_w)' b_w]. Smith et al. (7)."""
-    fit = fits.nested_error_fit(sample, model, weighting="moments")
+    fit = nested.nested_error_fit(sample, model, weighting="moments")
     fitted = UnitModel.of(model, IDENTITY, fit)
-    return Estimate(fitted.linear_totals(sample, census=True), fits.fit_parameters(sample, model, fit), model=fitted)
+    return Estimate(fitted.linear_totals(sample, census=True), nested.fit_parameters(sample, model, fit), model=fitted)
 
 
 @estimator("transformed_eblup", mse=["parametric_bootstrap", "wild_bootstrap"], sees_response=_uses_population_scales)
@@ -61,9 +62,9 @@ def transformed_eblup(
     sample: Sample,
     *,
     model: Formula,
-    transform: fits.TransformName = "none",
+    transform: TransformName = "none",
     shift: float | None = None,
-    interval: fits.Interval | None = None,
+    interval: Interval | None = None,
     errors: Literal["normal", "smearing"] = "normal",
     random: Formula | None = None,
     variance_by: Columns = (),
@@ -76,7 +77,7 @@ def transformed_eblup(
     `errors: smearing` takes that expectation over the standardised residuals instead of a normal (Duan 1983).
     """
     frame = sample.frame
-    chosen, of_transform = fits.choose_transform(sample, model, transform, shift, interval)
+    chosen, of_transform = nested.choose_transform(sample, model, transform, shift, interval)
     fitted, parameters = mixed_model(sample, Structure(model, chosen, random, variance_by, scale_by, scale_from))
     distribution = (fitted.mean(frame), fitted.error_sd, fitted.error_groups(frame))
     if errors == "smearing":

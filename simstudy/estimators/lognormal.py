@@ -5,15 +5,15 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from simstudy.arrays import Array, ratio
+from simstudy.base.arrays import Array, ratio
 from simstudy.design.sample import Sample
 from simstudy.errors import FitError
-from simstudy.estimators import fits
-from simstudy.estimators.interface import Estimate, Formula, estimator
-from simstudy.estimators.prediction import lognormal_totals, unsampled_totals
-from simstudy.estimators.unit_model import UnitModel
+from simstudy.fits import nested
+from simstudy.fits.prediction import lognormal_totals, unsampled_totals
+from simstudy.fits.unit_model import UnitModel
 from simstudy.models.least_squares import squared_lengths
 from simstudy.models.nested_error import NestedErrorFit
+from simstudy.plugins.interface import Estimate, Formula, estimator
 
 Order: TypeAlias = Literal["exponential", "linear"]
 _BOOTSTRAPS = ["parametric_bootstrap", "wild_bootstrap"]
@@ -22,19 +22,19 @@ _BOOTSTRAPS = ["parametric_bootstrap", "wild_bootstrap"]
 class _LogModel:
     """The nested error model of log(y + shift), and the parts that the corrections are made of."""
 
-    def __init__(self, sample: Sample, model: str, shift: float | None, weighting: fits.Weighting = "none") -> None:
+    def __init__(self, sample: Sample, model: str, shift: float | None, weighting: nested.Weighting = "none") -> None:
         self._sample, self._model = sample, model
-        self.log, self._parameters = fits.choose_transform(sample, model, "log", shift)
-        self.fit = fits.nested_error_fit(sample, model, self.log, weighting)
+        self.log, self._parameters = nested.choose_transform(sample, model, "log", shift)
+        self.fit = nested.nested_error_fit(sample, model, self.log, weighting)
         self._key = (model, self.log, weighting)
 
     def exponentiated(self) -> Array:
         """exp(x'b) for every unit."""
-        return fits.exponentiated(self._sample, *self._key)
+        return nested.exponentiated(self._sample, *self._key)
 
     def beta_root(self) -> Array:
         """L with L L' = V(b)."""
-        return fits.nested_design(self._sample, self._model).beta_covariance_root(self.fit)
+        return nested.nested_design(self._sample, self._model).beta_covariance_root(self.fit)
 
     def fixed_part_variance(self) -> Array:
         """x' V(b) x for every unit."""
@@ -43,7 +43,7 @@ class _LogModel:
 
     def component_covariance(self) -> Array:
         """V(s2u, s2e)."""
-        design = fits.nested_design(self._sample, self._model)
+        design = nested.nested_design(self._sample, self._model)
         return self._sample.cached(("V(s2)", *self._key), lambda: design.component_covariance(self.fit))
 
     def synthetic(self, first_order: Order = "exponential", second_order: Order = "exponential") -> tuple[Array, float]:
@@ -66,7 +66,7 @@ class _LogModel:
         return np.asarray(self.fit.domain_effect + (self.fit.sigma2_e + self.fit.effect_variance) / 2)
 
     def estimate(self, totals: Array) -> Estimate:
-        parameters = self._parameters | fits.fit_parameters(self._sample, self._model, self.fit)
+        parameters = self._parameters | nested.fit_parameters(self._sample, self._model, self.fit)
         return Estimate(totals, parameters, model=UnitModel.of(self._model, self.log, self.fit))
 
     def estimate_from(self, by_unit: Array, log_factor: Array | float, census: bool) -> Estimate:
@@ -127,7 +127,7 @@ def lognormal_eb(
     if bias_corrected and fit.sigma2_e > 0:
         sizes, root = sample.domains.sizes, fitted.beta_root()
         x_mean = ratio(sample.domain_sum(sample.matrix(model)), sizes[:, None])
-        mean_residual = ratio(sample.domain_sum(fits.transformed(sample, fitted.log)), sizes) - x_mean @ fit.beta
+        mean_residual = ratio(sample.domain_sum(nested.transformed(sample, fitted.log)), sizes) - x_mean @ fit.beta
         # a_i = (x - gamma xbar)' V(b) (x - gamma xbar), multiplied out
         centre = fit.shrinkage[:, None] * x_mean @ root
         by_domain = (centre**2).sum(axis=1) + _variance_terms(fit, sizes, mean_residual, fitted.component_covariance())

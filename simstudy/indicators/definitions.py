@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from simstudy.arrays import Array, ratio
+from simstudy.base.arrays import Array, ratio
 
 Rows = Callable[[Array, Array | None, float], Array]
 """(sorted values, their weights or None, threshold) -> a number for each row."""

@@ -6,9 +6,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from simstudy.arrays import Array, read_only
+from simstudy.base.arrays import Array, read_only
+from simstudy.base.hashing import source_hash
 from simstudy.errors import ConfigError
-from simstudy.hashing import source_hash
 from simstudy.indicators.definitions import ShapeIndicator, built_in
 
 Function = TypeVar("Function", bound=Callable[[Array, Array, float], float])

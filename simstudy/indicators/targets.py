@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.arrays import Array, Groups, ratio
+from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.indicators.definitions import BUILT_IN, Indicator, ShapeIndicator, SumIndicator, quantile
 
 

@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import ndtr
 
-from simstudy.arrays import Array, Groups
+from simstudy.base.arrays import Array, Groups
 from simstudy.errors import FitError
 
 _HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)

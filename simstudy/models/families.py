@@ -9,7 +9,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.errors import FitError
 from simstudy.models.response_curve import ResponseCurve
 from simstudy.models.transforms import IDENTITY, BoxCox, DualPower, Log, Root, Transform

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from simstudy.arrays import Array, Groups, ReadOnly
+from simstudy.base.arrays import Array, Groups, ReadOnly
 from simstudy.errors import FitError
 from simstudy.models.least_squares import orthonormal_basis, residual_degrees
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.errors import FitError
 
 MAD_CONSTANT = 0.6745

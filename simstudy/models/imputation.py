@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from simstudy.arrays import Array, Groups, ratio
+from simstudy.base.arrays import Array, Groups, ratio
 
 
 def cell_variances(values: Array, cells: Groups) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from simstudy.arrays import Array, ReadOnly, ratio
+from simstudy.base.arrays import Array, ReadOnly, ratio
 from simstudy.errors import FitError
 
 _ALIASED = 1e-9

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.arrays import Array, ReadOnly
+from simstudy.base.arrays import Array, ReadOnly
 from simstudy.models.huber_equations import HuberEquations
 from simstudy.models.least_squares import Basis, residual_degrees
 

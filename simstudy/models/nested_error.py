@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from simstudy.arrays import Array, Groups, ReadOnly, ratio
+from simstudy.base.arrays import Array, Groups, ReadOnly, ratio
 from simstudy.models.least_squares import Basis, orthonormal_basis, residual_degrees
 
 _STEP = 0.3

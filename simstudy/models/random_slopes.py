@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from simstudy.arrays import Array, Groups, ReadOnly, ratio
+from simstudy.base.arrays import Array, Groups, ReadOnly, ratio
 from simstudy.errors import FitError
 from simstudy.models.least_squares import Basis, residual_degrees
 

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 
 _MOST_POINTS = 200
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from simstudy.arrays import Array, Groups
+from simstudy.base.arrays import Array, Groups
 from simstudy.errors import FitError
 from simstudy.models.least_squares import Basis
 from simstudy.models.nested_error import NestedErrorFit

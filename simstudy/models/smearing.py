@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from simstudy.arrays import Array, Groups
+from simstudy.base.arrays import Array, Groups
 from simstudy.models.transforms import Log, Root, Transform
 
 _TABLE_POINTS = 200

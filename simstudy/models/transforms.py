@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from simstudy.arrays import Array, Groups
+from simstudy.base.arrays import Array, Groups
 from simstudy.models.expectations import expected_exponential, normal_density
 
 

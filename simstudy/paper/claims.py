@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.metrics import Measure
 from simstudy.report.formats import number
+from simstudy.report.metrics import Measure
 from simstudy.report.ranking import critical_value
 
 HOLDS, FAILS, OPEN = "holds", "does not hold", "cannot tell"

@@ -2,9 +2,9 @@
 
 import math
 
-from simstudy import metrics
 from simstudy.paper.claims import Claim, Figure, Inequality, agree, below, between
 from simstudy.paper.studies import PaperStudy, Studies
+from simstudy.report import metrics
 
 _GREG_BEATS_HT = "GREG beats HT (the population was fitted to both)"
 

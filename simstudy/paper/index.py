@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from simstudy import api, bundled
+from simstudy import api
+from simstudy.base import bundled
+from simstudy.base.terminal import say
 from simstudy.paper import bocci_smith, conclusions, krieg, smith
 from simstudy.paper.claims import AGREEMENT, FAILS, HOLDS, OPEN, Claim
 from simstudy.paper.published import comparison
@@ -17,7 +19,6 @@ from simstudy.report.parts import Links, Page, Section, Table
 from simstudy.report.publishing import publish
 from simstudy.runner.workers import Workers, local_workers, worker_count
 from simstudy.store.lock import locked
-from simstudy.terminal import say
 
 _NOTICE = (
     "Both populations are synthetic stand-ins, because the papers' data are not public. They were fitted to published "

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from simstudy import bundled
+from simstudy.base import bundled
 from simstudy.config.loader import load_config
-from simstudy.metrics import Measure
 from simstudy.report.figures import performance as figures
 from simstudy.report.fitted import Parameters
+from simstudy.report.metrics import Measure
 from simstudy.report.mse_quality import MseQuality
 from simstudy.report.parts import Chart, Table
 from simstudy.report.performance import Performance

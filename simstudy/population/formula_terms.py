@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from simstudy import limits
-from simstudy.arrays import Array
+from simstudy.base import limits
+from simstudy.base.arrays import Array
 from simstudy.population.formula_spelling import alias_of
 
 FACTOR_FUNCTIONS = ("C", "factor", alias_of("as.factor"), alias_of("as.character"))

@@ -16,8 +16,8 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
-from simstudy import limits
-from simstudy.arrays import Array
+from simstudy.base import limits
+from simstudy.base.arrays import Array
 from simstudy.errors import ConfigError, DataError, SimstudyError, listing
 from simstudy.population.formula_spelling import hint_for, respell
 from simstudy.population.formula_terms import CONTEXT, FACTOR_FUNCTIONS, FUNCTION_NAMES, AsInR, FixStatistics, is_simple

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from simstudy.arrays import Array, Groups, ReadOnly, read_only
+from simstudy.base.arrays import Array, Groups, ReadOnly, read_only
 from simstudy.errors import ConfigError, suggestion
 
 T = TypeVar("T")

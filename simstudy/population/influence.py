@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.models.least_squares import cooks_distances, orthonormal_basis
 
 

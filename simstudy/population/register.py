@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from simstudy import limits
-from simstudy.arrays import Groups
+from simstudy.base import limits
+from simstudy.base.arrays import Groups
 from simstudy.config.loader import LoadedConfig
 from simstudy.errors import ConfigError, DataError
 from simstudy.population import preparation

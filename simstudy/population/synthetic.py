@@ -9,8 +9,8 @@ import pyarrow as pa
 from pydantic import Field, model_validator
 from scipy import special
 
-from simstudy import bundled, limits
-from simstudy.arrays import Array
+from simstudy.base import bundled, limits
+from simstudy.base.arrays import Array
 from simstudy.config.fields import Section, Seed, Text, Texts
 from simstudy.config.validation import validate
 from simstudy.config.yaml_text import read_yaml

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from simstudy import metrics
-from simstudy.arrays import Array, ratio
-from simstudy.metrics import Measure, average
+from simstudy.base.arrays import Array, ratio
+from simstudy.report import metrics
+from simstudy.report.metrics import Measure, average
 from simstudy.report.performance import Performance
 
 NORMAL_95 = 1.959963984540054

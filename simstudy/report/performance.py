@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from simstudy import metrics
-from simstudy.arrays import Array, ratio
-from simstudy.metrics import Measure
+from simstudy.base.arrays import Array, ratio
+from simstudy.report import metrics
+from simstudy.report.metrics import Measure
 from simstudy.report.ranking import Ranking
 from simstudy.store.reader import StoredStudy
 

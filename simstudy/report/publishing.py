@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jinja2
 
+from simstudy.base.terminal import say
 from simstudy.errors import listing
 from simstudy.report import formats
 from simstudy.report.figures.canvas import render
@@ -16,7 +17,6 @@ from simstudy.report.figures.fonts import users_fonts
 from simstudy.report.parts import Chart, Links, Listing, Page, Table
 from simstudy.runner.workers import Workers
 from simstudy.store.files import replace_files, to_csv
-from simstudy.terminal import say
 
 
 def publish(page: Page, folder: Path, workers: Workers, html_name: str = "report.html") -> Path:

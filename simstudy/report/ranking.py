@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from simstudy import metrics
-from simstudy.arrays import Array
-from simstudy.metrics import Measure
+from simstudy.base.arrays import Array
+from simstudy.report import metrics
+from simstudy.report.metrics import Measure
 
 TOO_FEW = "too few estimates"
 TIED = "cannot be told from the best"

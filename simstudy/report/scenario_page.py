@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.config.sweeps import show
 from simstudy.report.figures.performance import curves
 from simstudy.report.parts import Chart, Links, Page, Part, Section, Table

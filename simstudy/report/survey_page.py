@@ -1,9 +1,8 @@
 """The report on a real survey."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import pandas as pd
 
@@ -19,65 +18,64 @@ _MOST_PANELS = 30
 _MOST_ROWS = 5_000
 
 
-@dataclass(frozen=True)
-class SurveyResults:
-    """What `estimate` found."""
-
-    estimates: pd.DataFrame
-    """`estimator`, `domain`, `indicator`, `estimate`, `mse`, `cv`, `lower`, `upper` and the sizes."""
-    parameters: pd.DataFrame
-    events: pd.DataFrame
-    direct: pd.DataFrame
-    """`domain`, `indicator` and the design-weighted `direct` estimate."""
-    diagnosis: list[pd.DataFrame]
-    boundaries: Mapping[str, Rings] | None
-    about: Mapping[str, Any]
-
-    def _repr_html_(self) -> str:
-        return self.estimates.to_html(index=False, max_rows=60)
+class Findings(Protocol):
+    """What the page needs of `SurveyResults`."""
 
     @property
-    def coverage(self) -> str:
-        about = self.about
-        return (
-            f"{about['sampled_units']:,} sampled units of {about['units']:,}. {about['sampled_domains']:,} domains are "
-            f"in the sample and {about['domains'] - about['sampled_domains']:,} out of sample."
-        )
-
-    def model_tables(self) -> list[Table]:
-        """The model summary: a row for each estimator that has a model, then each one's coefficients."""
-        values = self.parameters.pivot(index="estimator", columns="parameter", values="value")
-        values = values.loc[self.parameters["estimator"].unique()]
-        shape = [
-            f"{level}_{name}" for level in ("residual", "effect") for name in ("skewness", "kurtosis", "shapiro_w")
-        ]
-        wanted = {
-            "models": (
-                "The models.",
-                ["lambda", "shift", "sigma2_u", "sigma2_e", "marginal_r2", "conditional_r2", "icc"],
-            ),
-            "residuals": (
-                "Shape of the residuals y* - Xb, and of the predicted effects. A normal has 0, 3 and 1.",
-                shape,
-            ),
-        }
-        tables = []
-        for name, (caption, columns) in wanted.items():
-            if len(data := values.reindex(columns=columns).dropna(how="all").dropna(axis=1, how="all")):
-                tables.append(
-                    Table(name, caption, data.rename_axis(columns=None).reset_index(), significant=tuple(columns))
-                )
-        parts = self.parameters["parameter"].str.extract(r"^(?P<kind>(?:unweighted_)?beta)\[(?P<column>.*)\]$")
-        rows = pd.concat([self.parameters, parts], axis=1).dropna(subset="kind")
-        if len(rows):
-            data = rows.pivot_table("value", ["estimator", "column"], "kind", sort=False).rename_axis(columns=None)
-            data = data.rename(columns={"beta": "used", "unweighted_beta": "unweighted"}).reset_index()
-            caption = "Coefficients as used for prediction and, where weights changed them, without weights."
-            tables.append(Table("coefficients", caption, data, is_folded=True, significant=("used", "unweighted")))
-        return tables
+    def estimates(self) -> pd.DataFrame: ...
+    @property
+    def parameters(self) -> pd.DataFrame: ...
+    @property
+    def events(self) -> pd.DataFrame: ...
+    @property
+    def direct(self) -> pd.DataFrame: ...
+    @property
+    def diagnosis(self) -> list[pd.DataFrame]: ...
+    @property
+    def boundaries(self) -> Mapping[str, Rings] | None: ...
+    @property
+    def about(self) -> Mapping[str, Any]: ...
 
 
-def survey_page(results: SurveyResults) -> Page:
+def coverage(about: Mapping[str, Any]) -> str:
+    return (
+        f"{about['sampled_units']:,} sampled units of {about['units']:,}. {about['sampled_domains']:,} domains are "
+        f"in the sample and {about['domains'] - about['sampled_domains']:,} out of sample."
+    )
+
+
+def model_tables(parameters: pd.DataFrame) -> list[Table]:
+    """The model summary: a row for each estimator that has a model, then each one's coefficients."""
+    values = parameters.pivot(index="estimator", columns="parameter", values="value")
+    values = values.loc[parameters["estimator"].unique()]
+    shape = [f"{level}_{name}" for level in ("residual", "effect") for name in ("skewness", "kurtosis", "shapiro_w")]
+    wanted = {
+        "models": (
+            "The models.",
+            ["lambda", "shift", "sigma2_u", "sigma2_e", "marginal_r2", "conditional_r2", "icc"],
+        ),
+        "residuals": (
+            "Shape of the residuals y* - Xb, and of the predicted effects. A normal has 0, 3 and 1.",
+            shape,
+        ),
+    }
+    tables = []
+    for name, (caption, columns) in wanted.items():
+        if len(data := values.reindex(columns=columns).dropna(how="all").dropna(axis=1, how="all")):
+            tables.append(
+                Table(name, caption, data.rename_axis(columns=None).reset_index(), significant=tuple(columns))
+            )
+    parts = parameters["parameter"].str.extract(r"^(?P<kind>(?:unweighted_)?beta)\[(?P<column>.*)\]$")
+    rows = pd.concat([parameters, parts], axis=1).dropna(subset="kind")
+    if len(rows):
+        data = rows.pivot_table("value", ["estimator", "column"], "kind", sort=False).rename_axis(columns=None)
+        data = data.rename(columns={"beta": "used", "unweighted_beta": "unweighted"}).reset_index()
+        caption = "Coefficients as used for prediction and, where weights changed them, without weights."
+        tables.append(Table("coefficients", caption, data, is_folded=True, significant=("used", "unweighted")))
+    return tables
+
+
+def survey_page(results: Findings) -> Page:
     estimates, about = results.estimates, results.about
     digits, shown = ("estimate", "mse", "lower", "upper"), estimates.dropna(axis=1, how="all")
     caption = "Estimates, with their MSE, coefficient of variation (%) and 95% interval where an MSE was asked for."
@@ -90,7 +88,7 @@ def survey_page(results: SurveyResults) -> Page:
         Section("Estimates", [summary, table] if len(precision) else [table]),
         Section("Maps", _maps(results)),
         Section("Against the direct estimates", _comparisons(results)),
-        Section("Models", list[Part](results.model_tables())),
+        Section("Models", list[Part](model_tables(results.parameters))),
         Section("Model diagnostics", diagnostic_charts(results.diagnosis) if results.diagnosis else []),
         Section(
             "Failures and warnings", [Table("events", "By estimator.", results.events)] if len(results.events) else []
@@ -106,10 +104,10 @@ def survey_page(results: SurveyResults) -> Page:
         notices.append(f"Some figures are missing, because of failures in: {', '.join(failed)}.")
     filled = [section for section in sections if section.parts]
     remark = "Synthetic population." if is_synthetic else ""
-    return Page(f"Small area estimates: {about['name']}", results.coverage, filled, notices, is_synthetic, remark)
+    return Page(f"Small area estimates: {about['name']}", coverage(about), filled, notices, is_synthetic, remark)
 
 
-def _comparisons(results: SurveyResults) -> list[Part]:
+def _comparisons(results: Findings) -> list[Part]:
     joined, charts = results.estimates.merge(results.direct).dropna(subset=["estimate", "direct"]), list[Part]()
     for number, (indicator, rows) in enumerate(joined.groupby("indicator", sort=False), 1):
         pairs = {str(name): own[["direct", "estimate"]] for name, own in rows.groupby("estimator", sort=False)}
@@ -121,7 +119,7 @@ def _comparisons(results: SurveyResults) -> list[Part]:
     return charts
 
 
-def _maps(results: SurveyResults) -> list[Part]:
+def _maps(results: Findings) -> list[Part]:
     if results.boundaries is None:
         return []
     charts: list[Part] = []

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy.extras import require
+from simstudy.base.extras import require
 
 SHEET_ROWS = 1_048_576
 

@@ -9,10 +9,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from simstudy.base.extras import require
+from simstudy.base.terminal import say
 from simstudy.errors import InputError, RunError
-from simstudy.extras import require
 from simstudy.runner.workers import WORKER_DIED, Parcel, Workers
-from simstudy.terminal import say
 
 T = TypeVar("T")
 _SECONDS_WITHOUT_WORKERS = 600

@@ -10,12 +10,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.design.sample import Event, Sample
 from simstudy.design.variance import note_lone_units
 from simstudy.errors import FitError, SimstudyError, listing
-from simstudy.estimators.bound import BoundEstimator, own_mse, published
-from simstudy.estimators.interface import estimate_of
+from simstudy.plugins.bound import BoundEstimator, own_mse, published
+from simstudy.plugins.interface import estimate_of
 from simstudy.uncertainty.bootstrap import Stage, block_errors, blocks_of, summarise
 
 Blocks: TypeAlias = Callable[[Sample, BoundEstimator], Iterable[list[Array | str]]]

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from simstudy.estimators.bound import BoundEstimator
+from simstudy.plugins.bound import BoundEstimator
 from simstudy.runner.experiment import Chunk, Task
 
 _TASK_SECONDS = 2.0

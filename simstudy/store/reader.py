@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.errors import StoreError
 from simstudy.store import manifest as manifests
 from simstudy.store.chunks import SCHEMAS, StoredChunk, scan, stray_notice

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.runner.experiment import Chunk
 from simstudy.store.chunks import SCHEMAS
 

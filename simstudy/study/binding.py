@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
+from simstudy.base.extras import require
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.sweeps import Variant
 from simstudy.errors import listing, suggestion
-from simstudy.estimators.bound import BoundEstimator, MsePlan
-from simstudy.estimators.catalogue import Catalogue, load_catalogue
-from simstudy.estimators.options import check_options, options_of
-from simstudy.extras import require
 from simstudy.indicators.definitions import BUILT_IN, Indicator, built_in
+from simstudy.plugins.bound import BoundEstimator, MsePlan
+from simstudy.plugins.catalogue import Catalogue, load_catalogue
+from simstudy.plugins.options import check_options, options_of
 from simstudy.population.needs import Needs
 from simstudy.population.preparation import parse_derive
 from simstudy.population.secrecy import revealing

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.sweeps import Variant
 from simstudy.errors import listing
-from simstudy.estimators.bound import BoundEstimator
-from simstudy.estimators.catalogue import Catalogue
 from simstudy.indicators.definitions import Indicator, ShapeIndicator
+from simstudy.plugins.bound import BoundEstimator
+from simstudy.plugins.catalogue import Catalogue
 
 
 def check_indicators(

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.arrays import Array, Groups
+from simstudy.base.arrays import Array, Groups
+from simstudy.base.versions import versions
 from simstudy.config.schema import Config
 from simstudy.study.revisions import corrections
 from simstudy.study.setup import Study
-from simstudy.versions import versions
 
 _NUMERICS = 1
 """Raising this makes every stored result stale. A correction that touches only some goes in `revisions`."""

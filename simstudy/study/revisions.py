@@ -3,8 +3,8 @@
 import numpy as np
 
 from simstudy.design.samplers import ProportionalSampler, StratifiedSampler
-from simstudy.estimators.bound import BoundEstimator
-from simstudy.estimators.options import options_of
+from simstudy.plugins.bound import BoundEstimator
+from simstudy.plugins.options import options_of
 from simstudy.study.setup import Study
 
 

@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
+from simstudy.base.terminal import say
 from simstudy.config.loader import LoadedConfig
 from simstudy.design.planning import Design, add_needs, plan_design
 from simstudy.design.sample import Sample
 from simstudy.design.survey import read_survey
 from simstudy.errors import DesignError, listing
-from simstudy.estimators.bound import with_estimators
 from simstudy.indicators.targets import Targets, default_threshold
+from simstudy.plugins.bound import with_estimators
 from simstudy.population.register import Population, build_population
 from simstudy.runner.experiment import Experiment, one_thread
 from simstudy.study.binding import Binding, bind
 from simstudy.study.compatibility import check_fit_to_design
-from simstudy.terminal import say
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from simstudy.arrays import Array
-from simstudy.encodings import detect_encoding
+from simstudy.base.arrays import Array
+from simstudy.base.decoding import detect_encoding
 from simstudy.errors import DataError, listing, suggestion
 from simstudy.tables.numbers import spell
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.tables.numbers import spell
 
 

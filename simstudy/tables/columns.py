@@ -13,9 +13,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from simstudy.arrays import Array, Groups
+from simstudy.base.arrays import Array, Groups
+from simstudy.base.decoding import unmarked_encoding
 from simstudy.config.schema import FileConfig
-from simstudy.encodings import unmarked_encoding
 from simstudy.tables import codes
 from simstudy.tables.cells import Written
 from simstudy.tables.numbers import MISSING_MARKS, MISSING_NUMBERS, blank, has_leading_zeros, parse, parse_plain, spell

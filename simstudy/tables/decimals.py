@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.tables.columns import Column
 
 _GROUPED = r"^[-+]?[1-9]\d{0,2}\.\d{3}$"

@@ -11,8 +11,8 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.csv
 
+from simstudy.base.decoding import line_of, marked_encoding
 from simstudy.config.schema import FileConfig
-from simstudy.encodings import line_of, marked_encoding
 from simstudy.errors import DataError
 from simstudy.tables.cells import Cells, Written
 from simstudy.tables.header import SEARCHED_ROWS, among_wanted, find_header

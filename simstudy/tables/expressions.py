@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.errors import ConfigError, DataError, listing, suggestion
 from simstudy.tables.cells import cell_text
 from simstudy.tables.codes import twin_of

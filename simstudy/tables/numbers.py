@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 
 MISSING_MARKS = ("", ".", "#N/A")
 """Missing in any column."""

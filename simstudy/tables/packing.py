@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from simstudy import limits
+from simstudy.base import limits
 from simstudy.errors import DataError, listing, suggestion
 
 ENDINGS = (".gz", ".bz2", ".xz", ".zip")

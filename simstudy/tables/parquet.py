@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
-from simstudy import limits
+from simstudy.base import limits
 from simstudy.config.schema import FileConfig
 from simstudy.errors import DataError
 from simstudy.tables.cells import Cells, Written

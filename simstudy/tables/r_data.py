@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from simstudy.base.extras import require
 from simstudy.config.schema import FileConfig
 from simstudy.errors import DataError, listing
-from simstudy.extras import require
 from simstudy.tables.cells import Cells, Written
 from simstudy.tables.header import chosen_parts
 from simstudy.tables.packing import unpacked

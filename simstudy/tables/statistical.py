@@ -6,8 +6,8 @@ from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
+from simstudy.base.extras import require
 from simstudy.config.schema import FileConfig
-from simstudy.extras import require
 from simstudy.tables.cells import Cells, from_series
 from simstudy.tables.header import among_wanted
 

@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from simstudy.arrays import Array, Groups
+from simstudy.base.arrays import Array, Groups
 from simstudy.errors import listing
 from simstudy.tables import codes
 from simstudy.tables.table import Table

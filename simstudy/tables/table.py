@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from simstudy.arrays import Array, Groups
+from simstudy.base.arrays import Array, Groups
 from simstudy.errors import DataError, listing, suggestion
 from simstudy.tables import decimals
 from simstudy.tables.codes import twin_of

@@ -6,9 +6,9 @@ from typing import Any
 
 import pyarrow as pa
 
+from simstudy.base.extras import require
 from simstudy.config.schema import FileConfig
 from simstudy.errors import DataError, listing
-from simstudy.extras import require
 from simstudy.tables.cells import Cells, Written, cell_text, from_objects
 from simstudy.tables.header import SEARCHED_ROWS, chosen_parts, find_header
 from simstudy.tables.packing import check_archive_size

@@ -6,11 +6,11 @@ from itertools import islice
 
 import numpy as np
 
-from simstudy.arrays import Array, ratio
+from simstudy.base.arrays import Array, ratio
 from simstudy.design.sample import Sample, random_stream
 from simstudy.errors import FitError
-from simstudy.estimators.bound import BoundEstimator, published
-from simstudy.estimators.interface import estimate_of
+from simstudy.plugins.bound import BoundEstimator, published
+from simstudy.plugins.interface import estimate_of
 from simstudy.uncertainty.worlds import WORLDS
 
 _LARGEST_BLOCK = 10

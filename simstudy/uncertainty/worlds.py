@@ -6,11 +6,11 @@ from typing import TypeAlias
 
 import numpy as np
 
-from simstudy.arrays import Array, Groups
+from simstudy.base.arrays import Array, Groups
 from simstudy.design.sample import Sample
 from simstudy.design.samplers import ProportionalSampler, Sampler, StratifiedSampler, systematic_counts
 from simstudy.errors import ConfigError
-from simstudy.estimators.unit_model import DomainRegressions, UnitModel
+from simstudy.fits.unit_model import DomainRegressions, UnitModel
 from simstudy.models.transforms import Root
 from simstudy.population.frame import Frame
 

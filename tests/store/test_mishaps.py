@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy import versions
+from simstudy.base import versions
 from simstudy.report import workbook
 from simstudy.store.lock import locked
 from tests.helpers import EBLUP, HT, config, drawn, run, stored, survey

@@ -20,7 +20,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import simstudy
-from simstudy import DataError, limits
+from simstudy import DataError
+from simstudy.base import limits
 from simstudy.config.schema import FileConfig
 from simstudy.tables.boundaries import read_boundaries
 from simstudy.tables.reading import read_table

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis, YAxis
 from matplotlib.figure import Figure
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.report.figures.fonts import families_with, missing_letters, users_fonts
 
 WIDTH = 7.5

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.report.figures import canvas
 from simstudy.report.figures.canvas import BLUE, COLOURS, GREY, VERMILLION
 

@@ -1,4 +1,4 @@
-"""Figures of one fitted model: the tables are those of `simstudy.diagnostics.Diagnosis`."""
+"""Figures of one fitted model: the tables are those of `simstudy.commands.diagnostics.Diagnosis`."""
 
 from collections.abc import Callable, Mapping
 
@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtri
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.report.figures import canvas
 from simstudy.report.figures.canvas import BLUE, GREY, VERMILLION
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.report.figures import canvas
 from simstudy.report.figures.canvas import BLUE, COLOURS, GREY, VERMILLION
 

@@ -4,7 +4,8 @@ from pathlib import Path
 import jsonschema
 import pytest
 
-from simstudy import ConfigError, bundled
+from simstudy import ConfigError
+from simstudy.base import bundled
 from simstudy.commands.starter import config_schema
 from simstudy.config.loader import load_config
 from simstudy.config.yaml_text import read_yaml

@@ -1,9 +1,15 @@
-"""A model for whether a response is zero, times a model for its size."""
+"""Generalised linear mixed models: for whether a response is zero, and for gamma errors."""
 
 import numpy as np
 from scipy.special import expit
 
-from simstudy import Estimate, FitError, Formula, Sample, estimator, fit_glmm, fit_nested_error, predicted_totals
+from simstudy.design.sample import Sample
+from simstudy.errors import FitError
+from simstudy.fits.prediction import predicted_totals
+from simstudy.models.families import positive_shift
+from simstudy.models.glmm import fit_glmm
+from simstudy.models.nested_error import fit_nested_error
+from simstudy.plugins.interface import Estimate, Formula, estimator
 
 
 @estimator("two_part")
@@ -31,4 +37,15 @@ def two_part(sample: Sample, *, model: Formula, zero_model: Formula | None = Non
         sample.note_dropped(zero_model, chance.dropped)
         predictions *= expit(frame.matrix(zero_model) @ chance.beta + chance.domain_effect[frame.domain])
         parameters |= {"logit_sigma2_u": chance.sigma2_u, **frame.named(zero_model, chance.beta, "logit_beta")}
+    return Estimate(predicted_totals(sample, predictions, census), parameters)
+
+
+@estimator("gamma_glmm")
+def gamma_glmm(sample: Sample, *, model: Formula, shift: float | None = None, census: bool = False) -> Estimate:
+    """Gamma mixed model of y + shift with a log link. A unit's prediction is exp(x'b + u) - shift, at the mode of u."""
+    frame, shift = sample.frame, positive_shift(sample.y, shift)
+    fit = fit_glmm(sample.matrix(model), sample.y + shift, sample.domains, "gamma")
+    sample.note_dropped(model, fit.dropped)
+    predictions = np.exp(frame.matrix(model) @ fit.beta + fit.domain_effect[frame.domain]) - shift
+    parameters = {"shift": shift, "sigma2_u": fit.sigma2_u, "shape": fit.shape, **frame.named(model, fit.beta)}
     return Estimate(predicted_totals(sample, predictions, census), parameters)

@@ -5,11 +5,11 @@ from typing import Literal
 
 import numpy as np
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.design.sample import Sample
 from simstudy.errors import listing
-from simstudy.estimators import fits
-from simstudy.estimators.unit_model import UnitModel
+from simstudy.fits import nested
+from simstudy.fits.unit_model import UnitModel
 from simstudy.models.imputation import cell_variances, impute_variances
 from simstudy.models.least_squares import Basis, orthonormal_basis
 from simstudy.models.nested_error import NestedErrorDesign
@@ -35,18 +35,18 @@ def mixed_model(sample: Sample, structure: Structure) -> tuple[UnitModel, dict[s
 def general_fit(sample: Sample, structure: Structure) -> tuple[RandomSlopesDesign, RandomSlopesFit]:
     def fit() -> tuple[RandomSlopesDesign, RandomSlopesFit]:
         ones = np.ones((sample.size, 1))
-        random = fits.model_basis(sample, structure.random) if structure.random else orthonormal_basis(ones)
-        bases = [_scaled(sample, structure, basis) for basis in (fits.model_basis(sample, structure.model), random)]
+        random = nested.model_basis(sample, structure.random) if structure.random else orthonormal_basis(ones)
+        bases = [_scaled(sample, structure, basis) for basis in (nested.model_basis(sample, structure.model), random)]
         classes = sample.groups(structure.variance_by) if structure.variance_by else None
         design = RandomSlopesDesign(bases[0], bases[1], sample.domains, classes)
-        return design, design.fit(fits.transformed(sample, structure.transform))
+        return design, design.fit(nested.transformed(sample, structure.transform))
 
     return sample.cached(("general fit", structure), fit)
 
 
 def _fit(sample: Sample, structure: Structure) -> tuple[UnitModel, dict[str, float]]:
     frame, model, transform = sample.frame, structure.model, structure.transform
-    fits.note_unidentified(sample)
+    nested.note_unidentified(sample)
     cells = tuple(dict.fromkeys(structure.scale_by + structure.variance_by))
 
     def in_cells(columns: tuple[str, ...], values: Array) -> Array:
@@ -55,13 +55,13 @@ def _fit(sample: Sample, structure: Structure) -> tuple[UnitModel, dict[str, flo
     variances = in_cells(structure.scale_by, _squared_scales(sample, structure)) if structure.scale_by else 1.0
     if structure.random is None and not structure.variance_by:
         if structure.scale_by:
-            design = NestedErrorDesign(_scaled(sample, structure, fits.model_basis(sample, model)), sample.domains)
-            simple = design.fit(fits.transformed(sample, transform))
+            design = NestedErrorDesign(_scaled(sample, structure, nested.model_basis(sample, model)), sample.domains)
+            simple = design.fit(nested.transformed(sample, transform))
         else:
-            simple = fits.nested_error_fit(sample, model, transform)
+            simple = nested.nested_error_fit(sample, model, transform)
         error_sd, effects = np.sqrt(np.atleast_1d(simple.sigma2_e * variances)), simple.domain_effect[:, None]
         fitted = UnitModel(model, transform, simple.beta, effects, np.array([[simple.sigma2_u]]), error_sd, cells)
-        return fitted, fits.fit_parameters(sample, model, simple)
+        return fitted, nested.fit_parameters(sample, model, simple)
 
     fit = general_fit(sample, structure)[1]
     error_sd = np.sqrt(fit.sigma2_e * variances * in_cells(structure.variance_by, fit.class_ratios))
@@ -93,7 +93,7 @@ def _squared_scales(sample: Sample, structure: Structure) -> Array:
             basis = frame.cached(("basis", model), lambda: orthonormal_basis(frame.matrix(model)))
             residuals, cells = basis.residuals(structure.transform.forward(sample.oracle)), frame.groups(columns)
         else:
-            residuals = fits.model_basis(sample, model).residuals(fits.transformed(sample, structure.transform))
+            residuals = nested.model_basis(sample, model).residuals(nested.transformed(sample, structure.transform))
             cells = sample.groups(columns)
         variances = cell_variances(residuals, cells)
         if (lacking := ~(variances > 1e-14 * np.mean(residuals**2))).any():

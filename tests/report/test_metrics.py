@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from simstudy import metrics
 from simstudy.paper.claims import FAILS, HOLDS, OPEN, Claim, agree, below, between
+from simstudy.report import metrics
 
 NAN = np.nan
 

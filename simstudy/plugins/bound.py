@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.arrays import Array, ratio, read_only
+from simstudy.base.arrays import Array, ratio, read_only
 from simstudy.design.sample import Sample
 from simstudy.errors import FitError, listing
-from simstudy.estimators.interface import Estimate, Method
+from simstudy.plugins.interface import Estimate, Method
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from simstudy import ConfigError, DataError, limits
+from simstudy import ConfigError, DataError
+from simstudy.base import limits
 from simstudy.models.least_squares import cooks_distances, orthonormal_basis
 from tests.helpers import EBLUP, HT, LOG_EBP, config, prepared, run, write_config
 

@@ -1,33 +1,20 @@
-"""Fits that estimators share. Each is computed once for a sample, by whichever estimator asks first."""
+"""The nested error model of a sample's transformed response, and the bases and transformations that it rests on."""
 
-from typing import Annotated, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
-from annotated_types import Predicate
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.design.sample import Sample
-from simstudy.estimators.interface import Spellings
 from simstudy.models.families import FAMILIES, Profile, fixed_transform
 from simstudy.models.least_squares import Basis, orthonormal_basis
 from simstudy.models.nested_error import NestedErrorDesign, NestedErrorFit
 from simstudy.models.response_curve import ResponseCurve
 from simstudy.models.transforms import IDENTITY, Transform
 
-
-def rising(ends: tuple[float, float]) -> bool:
-    return ends[0] <= ends[1]
-
-
 UNIDENTIFIED = "variance_not_identified"
-NONE_SPELLINGS = ((False, "none"), (None, "none"), ("no", "none"))
-_EMDI = (*NONE_SPELLINGS, ("box.cox", "box_cox"), ("dual", "dual_power"))
-TransformName: TypeAlias = Annotated[
-    Literal["none", "log", "log_shift", "box_cox", "dual_power", "square_root", "cube_root"],
-    Spellings((*_EMDI, ("log.shift", "log_shift"), ("sqrt", "square_root"))),
-]
-Interval: TypeAlias = Annotated[tuple[float, float], Predicate(rising)]
-Weighting: TypeAlias = Annotated[Literal["none", "moments", "likelihood"], Spellings(NONE_SPELLINGS)]
+Interval: TypeAlias = tuple[float, float]
+Weighting: TypeAlias = Literal["none", "moments", "likelihood"]
 
 
 def model_basis(sample: Sample, model: str) -> Basis:
@@ -79,6 +66,13 @@ def nested_error_fit(
         return design.fit_by_moments(y, plain.sigma2_u, plain.sigma2_e)
 
     return sample.cached(("nested error", model, transform, weighting), fit)
+
+
+def predictive_shrinkage(sample: Sample, model: str, fit: NestedErrorFit, weighting: Weighting) -> Array:
+    """gamma in the predictive variance. Under the weighted likelihood it is gamma_w, as in R's povmap."""
+    if weighting != "likelihood":
+        return fit.shrinkage
+    return nested_design(sample, model, weighted=True).weighted_shrinkage(fit.sigma2_u, fit.sigma2_e)
 
 
 def exponentiated(sample: Sample, model: str, log: Transform, weighting: Weighting = "none") -> Array:

@@ -3,7 +3,12 @@
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from simstudy import Array, Estimate, FitError, Formula, Sample, direct_means, estimator, orthonormal_basis
+from simstudy.base.arrays import Array
+from simstudy.design.sample import Sample
+from simstudy.design.variance import direct_means
+from simstudy.errors import FitError
+from simstudy.models.least_squares import orthonormal_basis
+from simstudy.plugins.interface import Estimate, Formula, estimator
 
 
 @estimator("fay_herriot", mse=["analytic"], design_variance="estimate")

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.estimators.catalogue import load_catalogue
+from simstudy.plugins.catalogue import load_catalogue
 from tests import dense
 from tests.helpers import EBLUP, HT, LOG_EBP, config, drawn, estimates, make_register, run, survey
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.design.sample import Sample
-from simstudy.estimators import fits
-from simstudy.estimators.unit_model import UnitModel
+from simstudy.fits import nested
+from simstudy.fits.unit_model import UnitModel
 from simstudy.models.least_squares import cooks_distances
 
 
@@ -29,13 +29,13 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(sample: Sample, name: str, model: UnitModel, best_lambda: float | None) -> Diagnosis:
-    y, fitted, labels = fits.transformed(sample, model.transform), model.mean(sample), np.array(sample.domains.labels)
+    y, fitted, labels = nested.transformed(sample, model.transform), model.mean(sample), np.array(sample.domains.labels)
     units = {
         "domain": labels[sample.domain],
         "transformed": y,
         "fitted": fitted,
         "residual": model.standardised_residuals(sample),
-        "cooks_distance": cooks_distances(fits.model_basis(sample, model.formula), y),
+        "cooks_distance": cooks_distances(nested.model_basis(sample, model.formula), y),
     }
     sampled = sample.domains.sizes > 0
     effects = {"domain": labels[sampled], "effect": model.effects[sampled, 0]}
@@ -50,10 +50,10 @@ def diagnose(sample: Sample, name: str, model: UnitModel, best_lambda: float | N
 
 def statistics(sample: Sample, model: UnitModel) -> dict[str, float]:
     """What emdi prints: of the unweighted REML fit, where the model has a random intercept and one variance."""
-    y, x = fits.transformed(sample, model.transform), sample.matrix(model.formula)
+    y, x = nested.transformed(sample, model.transform), sample.matrix(model.formula)
     beta, effects, values = model.beta, model.effects[:, 0], {}
     if model.random is None and not model.cells:
-        fit = fits.nested_error_fit(sample, model.formula, model.transform)
+        fit = nested.nested_error_fit(sample, model.formula, model.transform)
         beta, effects = fit.beta, fit.domain_effect
         if random := fit.sigma2_u + fit.sigma2_e:
             fixed = float(np.var(x @ beta, ddof=1))

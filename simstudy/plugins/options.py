@@ -13,7 +13,7 @@ from simstudy.config.fields import as_list, as_text
 from simstudy.config.validation import validate
 from simstudy.config.yaml_text import SpelledFloat
 from simstudy.errors import ConfigError
-from simstudy.estimators.interface import Method, Role, Spellings
+from simstudy.plugins.interface import Method, Role, Spellings
 
 _RESERVED = ("name", "method", "sweep", "mse")
 _SETTINGS = ConfigDict(extra="forbid", allow_inf_nan=False, arbitrary_types_allowed=True)

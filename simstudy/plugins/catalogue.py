@@ -14,16 +14,13 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.errors import ConfigError, suggestion
-from simstudy.estimators import interface
-from simstudy.estimators.interface import Method
 from simstudy.indicators import plugins as indicator_plugins
 from simstudy.indicators.definitions import ShapeIndicator
+from simstudy.plugins import interface
+from simstudy.plugins.interface import Method
 
 ENTRY_POINT_GROUP = "simstudy.estimators"
-_BUILT_IN = (
-    *(f"estimators.{family}" for family in ("direct", "eblup", "ebp", "lognormal", "robust", "benchmark")),
-    *(f"extensions.{name}" for name in ("two_part", "gamma_glmm", "fay_herriot", "mixed_forest")),
-)
+_BUILT_IN = "simstudy.estimators"
 
 
 @dataclass(frozen=True)
@@ -58,8 +55,8 @@ def get_method(name: str) -> Callable[..., Any]:
 @cache
 def _import_installed() -> None:
     own = dict(interface.DEFINED)
-    for module in _BUILT_IN:
-        importlib.import_module(f"simstudy.{module}")
+    for family in importlib.import_module(_BUILT_IN).FAMILIES:
+        importlib.import_module(f"{_BUILT_IN}.{family}")
     for name in (name for name, method in own.items() if interface.DEFINED[name] is not method):
         warnings.warn(f"'{name}' is a built-in method, so your own of that name is not used.", stacklevel=2)
     for entry in entry_points(group=ENTRY_POINT_GROUP):

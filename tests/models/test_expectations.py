@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from simstudy.arrays import Groups
+from simstudy.base.arrays import Groups
 from simstudy.models.transforms import BoxCox, DualPower, Log, Root
 
 CASES = {

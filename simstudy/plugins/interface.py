@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal, TypeAlias, TypeVar
 
 from annotated_types import Gt
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
+from simstudy.base.hashing import mentioned_words, source_hash
 from simstudy.design.sample import Sample
 from simstudy.errors import ConfigError
-from simstudy.hashing import mentioned_words, source_hash
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

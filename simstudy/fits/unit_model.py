@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.arrays import Array, Groups, ReadOnly, ratio
+from simstudy.base.arrays import Array, Groups, ReadOnly, ratio
 from simstudy.design.sample import Sample
-from simstudy.estimators.prediction import observed_totals, unsampled_sizes, unsampled_sums
+from simstudy.fits.prediction import observed_totals, unsampled_sizes, unsampled_sums
 from simstudy.models.families import Profile
 from simstudy.models.nested_error import NestedErrorFit
 from simstudy.models.transforms import Transform

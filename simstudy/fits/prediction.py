@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from simstudy.arrays import Array
+from simstudy.base.arrays import Array
 from simstudy.design.sample import Sample
 from simstudy.errors import DataError, listing
 

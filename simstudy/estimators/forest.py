@@ -5,7 +5,11 @@ from typing import Annotated
 import numpy as np
 from annotated_types import Ge, Le
 
-from simstudy import Estimate, Formula, Positive, Sample, estimator, fit_nested_error, limits, predicted_totals
+from simstudy.base import limits
+from simstudy.design.sample import Sample
+from simstudy.fits.prediction import predicted_totals
+from simstudy.models.nested_error import fit_nested_error
+from simstudy.plugins.interface import Estimate, Formula, Positive, estimator
 
 
 @estimator("mixed_forest", needs_extra=("sklearn", "forest"))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.arrays import Array, ratio
+from simstudy.base.arrays import Array, ratio
 
 
 class Measure(NamedTuple):

@@ -1,0 +1,1 @@
+"""What every layer may use: arrays, limits, decoding, the terminal, and facts about the installation."""

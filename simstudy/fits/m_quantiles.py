@@ -1,0 +1,42 @@
+"""M-quantile regressions of a sample: at the centre, and at each domain's order."""
+
+import numpy as np
+
+from simstudy.base.arrays import Array, ratio
+from simstudy.design.sample import Sample
+from simstudy.fits import nested
+from simstudy.fits.unit_model import DomainRegressions
+from simstudy.models.huber_equations import MAD_CONSTANT
+from simstudy.models.m_quantile import MQuantileRegression
+
+
+def centre_fit(sample: Sample, model: str, b_psi: float, weighted: bool = False) -> tuple[MQuantileRegression, Array]:
+    def fit() -> tuple[MQuantileRegression, Array]:
+        weights = sample.weights if weighted else None
+        regression = MQuantileRegression(nested.model_basis(sample, model), sample.y, b_psi, weights)
+        centre = regression.centre()
+        if regression.has_zero_scale(centre):
+            sample.warn("zero_scale", "over half the sample lies on one plane, so the robust scale is 0")
+        return regression, centre
+
+    return sample.cached(("m-regression", model, b_psi, weighted), fit)
+
+
+def domain_fits(
+    sample: Sample, model: str, b_psi: float, weighted: bool, weighted_order: bool
+) -> tuple[DomainRegressions, dict[str, float]]:
+    regression, centre = centre_fit(sample, model, b_psi, weighted)
+    grid = sample.cached(("m-quantile grid", model, b_psi, weighted), lambda: regression.grid(centre))
+    weights = sample.weights if weighted_order else np.ones(sample.size)
+    orders = ratio(sample.domain_sum(weights * grid.unit_orders), sample.domain_sum(weights), 0.5)
+    fitted = DomainRegressions.of(sample, model, regression.coefficients(regression.at(orders, grid)))
+    parameters = {"scale": float(centre[-1]), "lowest_order": float(orders.min()), "highest_order": float(orders.max())}
+    return fitted, parameters
+
+
+def domain_scales(sample: Sample, residuals: Array) -> Array:
+    """omega: median |residual| / 0.6745 in each unit's domain."""
+    domains, sizes = sample.domains, np.abs(residuals)
+    ranked = np.concatenate([np.sort(part) for part in np.split(sizes, domains.bounds[1:-1])])
+    starts, counts = domains.spread(domains.bounds[:-1]), domains.spread(domains.sizes)
+    return np.asarray((ranked[starts + (counts - 1) // 2] + ranked[starts + counts // 2]) / (2 * MAD_CONSTANT))

@@ -1,0 +1,126 @@
+"""What is expected of the indicators when each unobserved unit is T^-1 of a normal."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from simstudy.base.arrays import Array
+from simstudy.design.sample import Sample
+from simstudy.fits import nested
+from simstudy.fits.prediction import lognormal_totals
+from simstudy.fits.unit_model import UnitModel
+from simstudy.indicators.targets import area_sum
+from simstudy.models.transforms import IDENTITY, BoxCox, Log, Transform
+
+_CAP_MATTERS = 1e-3
+"""The share of a domain's total that must come from values at the cap for an event."""
+_VALUES_AT_ONCE = 2_000_000
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """Given the sample, T(y) ~ N(x'b + u, error_variance + effect_variance), and a domain's units share the latter."""
+
+    model: UnitModel
+    error_variance: float
+    effect_variance: Array
+    """By domain."""
+    weighting: nested.Weighting
+
+    @property
+    def sd(self) -> Array:
+        return np.asarray(np.sqrt(self.error_variance + self.effect_variance))
+
+
+def expected_sums(sample: Sample, predictive: Predictive, census: bool) -> tuple[Array | None, dict[str, Array]]:
+    """Exactly: the domain totals if they are asked for, and the indicators that are sums over the units."""
+    model = predictive.model
+    key = ("expected sums", model.formula, model.transform, predictive.weighting, census)
+    return sample.cached(
+        key, lambda: _from_domain_sums(sample, predictive, census) or _by_unit(sample, predictive, census)
+    )
+
+
+def _from_domain_sums(sample: Sample, predictive: Predictive, census: bool) -> tuple[Array, dict[str, Array]] | None:
+    """The short cuts for totals alone: a linear model needs only sums of x, and log models share exp(x'b)."""
+    model, transform = predictive.model, predictive.model.transform
+    if not (sample.targets.follow_from_totals and sample.frame.totals_suffice):
+        return None
+    if isinstance(transform, Log):
+        by_unit = nested.exponentiated(sample, model.formula, transform, predictive.weighting)
+        return lognormal_totals(
+            sample, by_unit, model.effects[:, 0] + predictive.sd**2 / 2, transform.shift, census
+        ), {}
+    return (model.linear_totals(sample, census), {}) if transform == IDENTITY else None
+
+
+def _by_unit(sample: Sample, predictive: Predictive, census: bool) -> tuple[Array | None, dict[str, Array]]:
+    frame, targets, observed = sample.frame, sample.targets, _observed(sample, census)
+    transform, mean, sd = predictive.model.transform, predictive.model.mean(frame), predictive.sd
+
+    def expected(term: str) -> Array:
+        if term == "value":
+            return transform.expected(mean, sd, frame.domains)
+        if term == "below":
+            return transform.chance_below(targets.threshold, mean, sd, frame.domains)
+        return 1 - transform.expected(mean, sd, frame.domains, ceiling=targets.threshold) / targets.threshold
+
+    terms, sums = {}, {}
+    for indicator in targets.sums:
+        if indicator.term not in terms:
+            terms[indicator.term] = values = expected(indicator.term)
+            values[observed] = indicator.terms(sample.y, targets.threshold)[: len(observed)]
+        sums[indicator.name] = area_sum(indicator, terms[indicator.term], frame.weights, frame.areas)
+    if "value" not in terms:
+        return None, sums
+    totals = frame.domain_sum(terms["value"])
+    _note_cap(sample, transform, mean, sd, observed, totals)
+    return totals, sums
+
+
+def _observed(sample: Sample, census: bool) -> Array:
+    return np.zeros(0, dtype=np.intp) if census else sample.index
+
+
+def _note_cap(sample: Sample, transform: Transform, mean: Array, sd: Array, observed: Array, totals: Array) -> None:
+    if not isinstance(transform, BoxCox) or transform.cap == math.inf:
+        return
+    top = float(transform.from_log(np.log(transform.cap)))
+    is_near = mean > top - 7 * sd.max()
+    is_near[observed] = False
+    near = np.flatnonzero(is_near)
+    domain = sample.frame.domain[near]
+    at_cap = np.bincount(domain, transform.cap * ndtr((mean[near] - top) / sd[domain]), len(totals))
+    if count := np.count_nonzero(at_cap > _CAP_MATTERS * np.abs(totals)):
+        sample.warn("cap_matters", f"lambda < 0, and values at the cap make up over 0.1% of {count} domain total(s)")
+
+
+def simulated_shapes(sample: Sample, predictive: Predictive, census: bool, draws: int) -> dict[str, Array]:
+    """The mean over pseudo-populations, a block of them and an area at a time so that memory stays small."""
+    frame, targets, observed = sample.frame, sample.targets, _observed(sample, census)
+    if not targets.shapes:
+        return {}
+    model, effect_sd, rng = predictive.model, np.sqrt(predictive.effect_variance), sample.rng
+    mean, known = model.mean(frame), np.full(frame.size, np.nan)
+    known[observed] = sample.y[: len(observed)]
+    sums = np.zeros((len(targets.shapes), len(frame.areas)))
+    block = max(1, _VALUES_AT_ONCE // frame.size)
+    for done in range(0, draws, block):
+        effects = rng.standard_normal((min(block, draws - done), len(effect_sd))) * effect_sd
+        # No indicator spans two areas, so they can all draw on the same errors: each still gets independent ones.
+        errors = rng.standard_normal(len(effects) * frame.areas.sizes.max()) * model.error_sd[0]
+        for area, units in enumerate(frame.areas.members()):
+            if not len(units):
+                sums[:, area] = np.nan
+                continue
+            values = errors[: len(effects) * len(units)].reshape(len(effects), len(units)) + mean[units]
+            values += effects[:, area, None] if frame.areas is frame.domains else effects[:, frame.domain[units]]
+            values = model.transform.rough_inverse(values)
+            if len(observed):
+                np.copyto(values, known[units], where=~np.isnan(known[units]))
+            sums[:, area] += targets.shapes_of(values, None if frame.weights is None else frame.weights[units]).sum(
+                axis=1
+            )
+    return {indicator.name: row / draws for indicator, row in zip(targets.shapes, sums, strict=True)}
