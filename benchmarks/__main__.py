@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import against_python, against_r, scale
+from benchmarks import against_python, against_r, registers, scale
 
 BENCHMARKS = {
     function.__name__: function
@@ -12,6 +12,9 @@ BENCHMARKS = {
         against_r.replicate,
         against_r.mquantile,
         against_r.slopes,
+        against_r.ratio,
+        registers.league,
+        registers.tuning,
         against_python.peers,
         scale.workers,
         scale.tenfold,

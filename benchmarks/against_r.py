@@ -58,3 +58,9 @@ def slopes(scratch):
     require_agreement("lmer's REML criterion", ours, theirs, 1e-3)
     yield Row("Six random coefficients, times faster than lme4::lmer", 1 / ratio, at_least=100, detail=detail)
     yield Row("  its REML criterion, less lmer's", ours - theirs, at_most=0.01)
+
+
+def ratio(scratch):
+    estimators = [{"method": "robust_ratio", "auxiliary": "t2018", "size": "wp"}]
+    cost, detail, _, _ = _side_by_side(study_of("aida", estimators=estimators, report={}), "rlm", scratch, rounds=5)
+    yield Row("robust_ratio, in MASS::rlm fits", cost, at_most=1, detail=detail)

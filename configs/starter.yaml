@@ -26,6 +26,8 @@ models:                               # right-hand sides; C() makes a factor
 estimators:
   - {name: HT, method: ht}
   - {name: GREG, method: greg, model: linear}
+  - {name: winsorised GREG, method: greg, model: linear, outliers: winsorise}    # current practice in many offices
+  - {name: robust ratio, method: robust_ratio, auxiliary: t2018, size: wp}       # the recommended estimator
   - {name: EBLUP, method: eblup, model: linear}
   - {name: "EBP {transform}", method: ebp, model: log, shift: 1, sweep: {transform: [log, box_cox]}}
   - {name: MQ, method: mquantile, model: linear}

@@ -76,7 +76,7 @@ class Results(StoredStudy, _Reported):
         """Bias, standard error, RRMSE and efficiency of each estimator in each domain."""
         return pd.concat([item.by_domain for item in self.by_indicator.values()], ignore_index=True)
 
-    @property
+    @cached_property
     def ranking(self) -> pd.DataFrame:
         rankings = [item.ranking.assign(indicator=name) for name, item in self.by_indicator.items()]
         return pd.concat(rankings, ignore_index=True)
@@ -85,9 +85,14 @@ class Results(StoredStudy, _Reported):
     def page(self) -> Page:
         return study_page(self, self.by_indicator)
 
+    def _release(self) -> None:
+        """Forget the replicates' errors, of which many scenarios together would fill the memory."""
+        for name in ("by_indicator", "page"):
+            self.__dict__.pop(name, None)
+
 
 class ScenarioResults(_Reported):
-    """A sweep over scenarios. Its DataFrames have a column `scenario`, and one for each swept key."""
+    """A study in several scenarios. Its DataFrames have a column `scenario`, and one for each swept key."""
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
@@ -96,7 +101,7 @@ class ScenarioResults(_Reported):
         if not self._started:
             raise StoreError(f"{folder} has no results yet.")
 
-    @property
+    @cached_property
     def scenarios(self) -> dict[str, Results]:
         """Each scenario's own results, by its label."""
         return {item["label"]: Results(self._home(item)) for item in self._started}
@@ -121,11 +126,16 @@ class ScenarioResults(_Reported):
 
     @cached_property
     def page(self) -> Page:
-        return scenario_page(self.manifest, self.ranking, self._started, self.is_partial)
+        titles = dict.fromkeys(item.manifest["population"]["synthetic"] for item in self.scenarios.values())
+        return scenario_page(
+            self.manifest, self.ranking, self._started, self.is_partial, "; ".join(filter(None, titles))
+        )
 
     def write_report(self, workers: Workers | None = None) -> Path:
-        for item in self._started:
-            Results(self._home(item)).write_report(workers)
+        for results in self.scenarios.values():
+            results.write_report(workers)
+            results.ranking  # noqa: B018 - kept for this report, while the errors are at hand
+            results._release()
         return super().write_report(workers)
 
     def _home(self, item: dict[str, Any]) -> Path:
@@ -137,7 +147,8 @@ class ScenarioResults(_Reported):
             values = {
                 key: value if isinstance(value, int | float) else show(value) for key, value in item["values"].items()
             }
-            table = read(Results(self._home(item)))
+            table = read(results := self.scenarios[item["label"]])
+            results._release()
             parts.append(pd.concat([pd.DataFrame({"scenario": item["label"], **values}, table.index), table], axis=1))
         return pd.concat(parts, ignore_index=True)
 

@@ -17,6 +17,7 @@ SCHEMA_NAME = "simstudy.schema.json"
 def config_schema() -> str:
     schema, methods = Config.model_json_schema(), load_catalogue().methods
     schema["required"].remove("name")
+    schema["required"].remove("population")  # listed scenarios may each bring their own
     estimator = schema["$defs"]["EstimatorConfig"]
     estimator["properties"]["method"] = {"anyOf": [{"enum": list(methods)}, {"type": "string"}]}
     estimator["properties"]["mse"]["anyOf"].append(schema["$defs"]["MseConfig"]["properties"]["method"])

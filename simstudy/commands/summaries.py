@@ -17,7 +17,16 @@ from simstudy.report.ranking import TOO_FEW
 from simstudy.report.verdicts import verdict_sentences
 from simstudy.results import Results, ScenarioResults, SurveyResults
 
-_COLUMNS = ["rank", "estimator", "mean_rrmse", "mcse", "mean_abs_bias", "median_efficiency", "replicates"]
+_COLUMNS = [
+    "rank",
+    "estimator",
+    "mean_rrmse",
+    "mcse",
+    "mean_abs_bias",
+    "grand_total_bias",
+    "median_efficiency",
+    "replicates",
+]
 
 
 def print_study(results: Results | ScenarioResults) -> None:
@@ -27,6 +36,8 @@ def print_study(results: Results | ScenarioResults) -> None:
         for part in results.page.parts():
             if isinstance(part, Table) and not part.is_detail:
                 show(replace(part, caption=f"{part.caption} {results.page.remark}"))
+            elif isinstance(part, str) and part.startswith("Over all"):
+                print(f"\n{part}")
     print(f"\nResults: {results.folder}")
     if (report := results.folder / "report.html").exists():
         print(f"Report:  {report}, with tables/ and figures/ beside it")
@@ -39,7 +50,7 @@ def _print_ranking(results: Results) -> None:
         is_apart = ranking["verdict"].isin(["oracle", TOO_FEW])
         names = ranking["estimator"].where(~is_apart, ranking["estimator"] + " (" + ranking["verdict"] + ")")
         caption = f"Estimators of the {indicator}, in per cent{synthetic}"
-        show(Table("", caption, ranking.assign(estimator=names)[_COLUMNS]))
+        show(Table("", caption, ranking.assign(estimator=names).filter(_COLUMNS)))
         print("", *verdict_sentences(performance), sep="\n")
     if results.is_partial:
         print(f"This run is partial: {results.replicates:,} of {results.manifest['replicates']:,} replicates.")

@@ -50,9 +50,11 @@ def load_config(config: ConfigLike, settings: Mapping[str, Any] | None = None) -
     data = {"name": name} | _with_settings(data, settings, source)
     if isinstance(sweep := data.get("scenarios") or {}, Mapping):  # setting a swept key picks that one value
         sweep = data["scenarios"] = {key: values for key, values in sweep.items() if key not in settings}
+    # What is set from outside also overrules a listed scenario.
+    overruling = {key: value for key, value in settings.items() if "." in key and not isinstance(sweep, Mapping)}
     scenarios = tuple(
-        (scenario, _load(_with_settings(data, scenario.values, source), f"{source} ({scenario.label})", folder))
-        for scenario in expand_scenarios(sweep, source)
+        (item, _load(_with_settings(data, item.values | overruling, source), f"{source} ({item.label})", folder))
+        for item in expand_scenarios(sweep, source)
     )
     return replace(scenarios[0][1], scenarios=scenarios) if scenarios else _load(data, source, folder)
 

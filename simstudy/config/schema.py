@@ -172,7 +172,7 @@ class Config(Section):
     threshold: float | None = None
     plugins: Annotated[tuple[File, ...], BeforeValidator(as_list)] = ()
     estimators: Annotated[tuple[EstimatorConfig, ...], Field(min_length=1)]
-    scenarios: dict[str, tuple[Any, ...]] = Field(default_factory=dict)
+    scenarios: dict[str, tuple[Any, ...]] | tuple[dict[str, Any], ...] = Field(default_factory=dict)
     report: ReportConfig = ReportConfig()
 
     @model_validator(mode="after")

@@ -39,12 +39,12 @@ def note_lone_units(sample: Sample, effect: str) -> None:
     strata = sample.selection.strata
     if (lonely := (strata.sizes == 1) & (sample.selection.stratum_sizes > 1 + 1e-9)).any():
         names = listing(np.array(strata.labels)[lonely])
-        sample.warn("single_unit_stratum", f"a total's variance is {effect} for strata with one sampled unit: {names}")
+        sample.warn("single_unit_stratum", f"{effect} strata with one sampled unit: {names}")
 
 
 def _stratum_factors(sample: Sample) -> tuple[Array, Array]:
     """n (1 - n / N) / (n - 1), and 1 / n. A lone unit is measured from 0, which errs on the high side."""
     sizes = sample.selection.strata.sizes
     unsampled_share = np.maximum(1 - ratio(sizes, sample.selection.stratum_sizes, 1.0), 0)
-    note_lone_units(sample, "overstated")
+    note_lone_units(sample, "a total's variance is overstated for")
     return unsampled_share * sizes / np.maximum(sizes - 1, 1), (sizes > 1) / np.maximum(sizes, 1)

@@ -1,4 +1,4 @@
 """The built-in estimators, a file for each family. Importing a file declares its methods."""
 
-FAMILIES = ("direct", "eblup", "ebp", "lognormal", "robust", "benchmark", "glmm", "area_level", "forest")
+FAMILIES = ("ratio", "direct", "eblup", "ebp", "lognormal", "robust", "benchmark", "glmm", "area_level", "forest")
 """In the order in which `simstudy list` shows them."""

@@ -1,27 +1,41 @@
 """Design-based estimators."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import partial
+from typing import Annotated, Literal, TypeAlias
 
 import numpy as np
 
-from simstudy.base.arrays import Array, Groups
+from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.design.sample import Sample
-from simstudy.design.variance import mean_variances, variance_by_group, variance_of_columns
-from simstudy.errors import listing
-from simstudy.fits.nested import weighted_basis
-from simstudy.models.least_squares import Basis, orthonormal_basis
-from simstudy.plugins.interface import Columns, Estimate, Formula, estimator
-from simstudy.population.frame import Frame
+from simstudy.design.variance import mean_variances, note_lone_units, variance_by_group
+from simstudy.estimators.option_types import NONE_SPELLINGS
+from simstudy.fits.calibration import fitted_values, greg_variance, regressions
+from simstudy.models.outliers import conditional_bias, winsorised_excess
+from simstudy.plugins.interface import Columns, Estimate, Formula, Spellings, estimator
 
-_AREAS_AT_ONCE = 64
+Outliers: TypeAlias = Annotated[
+    Literal["none", "winsorise", "conditional_bias"], Spellings((*NONE_SPELLINGS, ("winsorize", "winsorise")))
+]
 
 
 @estimator("ht", indicators="any", mse=["analytic"], design_variance="mse")
-def horvitz_thompson(sample: Sample) -> Estimate:
-    """Horvitz-Thompson: each indicator of the area's sample, under the design weights. Bocci and Smith (1)."""
-    targets, areas, weights = sample.targets, sample.areas, sample.weights
-    if sample.frame.weights is not None:
-        weights = weights * sample.population_weights
+def horvitz_thompson(sample: Sample, *, outliers: Outliers = "none", outliers_by: Columns | None = None) -> Estimate:
+    """Horvitz-Thompson: each indicator of the area's sample, under the design weights. Bocci and Smith (1).
+
+    `outliers` treats the totals and means. Winsorising has a cut-off for each area, or for each cell of `outliers_by`.
+    """
+    targets, areas, strata, weights = sample.targets, sample.areas, sample.selection.strata, sample.weights
+    multiples = 1.0 if sample.frame.weights is None else sample.population_weights
+    weights = weights * multiples
+
+    def treated_totals(y: Array, groups: Groups) -> Array:
+        """A sum over no units is 0: leaving those samples out would bias a study."""
+
+        def stratum_means(trust: Array) -> Array:
+            return strata.spread(ratio(strata.sum(trust * sample.weights * y), strata.sum(trust * sample.weights)))
+
+        return groups.sum(sample.weights * y) - _taken_off(sample, y, y, stratum_means, groups, outliers, outliers_by)
 
     def variances() -> dict[str, Array]:
         result = {}
@@ -33,93 +47,50 @@ def horvitz_thompson(sample: Sample) -> Estimate:
                 result[indicator.name] = np.nan_to_num(variance_by_group(sample, weights * terms, areas))
         return result
 
-    indicators = targets.of(sample.y, weights, areas)
-    if "total" in indicators:  # a sum over no units is 0: leaving those samples out would bias a study
-        indicators["total"] = areas.sum(weights * sample.y)
-    return Estimate(sample.domain_sum(sample.weights * sample.y), indicators=indicators, mse=variances)
+    totals = treated_totals(sample.y, sample.domains)
+    by_area = (
+        totals if areas is sample.domains and np.isscalar(multiples) else treated_totals(multiples * sample.y, areas)
+    )
+    indicators = targets.of(sample.y, weights, areas) | {"total": by_area}
+    if outliers != "none":
+        indicators["mean"] = ratio(by_area, areas.sum(weights), np.nan)
+    return Estimate(totals, indicators=indicators, mse=variances)
 
 
 @estimator("greg", mse=["analytic"], design_variance="mse")
-def greg(sample: Sample, *, model: Formula, by: Columns = ()) -> Estimate:
+def greg(
+    sample: Sample, *, model: Formula, by: Columns = (), outliers: Outliers = "none", outliers_by: Columns | None = None
+) -> Estimate:
     """Generalised regression: HT + (X - X_HT)'b, with a design-weighted b for all or for each cell of `by`.
 
-    Bocci and Smith (2); Krieg et al. (1), and (B.1) for the variance.
+    Bocci and Smith (2); Krieg et al. (1), and (B.1) for the variance. `outliers` treats the residuals, as in `ht`.
     """
-    cells = sample.cached_for_units(("greg", model, by), lambda: _regressions(sample, model, by))
+    cells = regressions(sample, model, by)
     totals, betas = sample.domain_sum(sample.weights * sample.y), []
     for cell in cells:
         betas.append(cell.basis.coefficients(sample.y[cell.units]))
         totals[cell.domains] += cell.shortfall @ betas[-1]
+    if outliers != "none":
+        predict = partial(fitted_values, sample, cells)
+        residuals = sample.y - predict(np.ones(sample.size))
+        totals -= _taken_off(sample, sample.y, residuals, predict, sample.domains, outliers, outliers_by)
     parameters = {} if by else sample.frame.named(model, betas[0])
-    return Estimate(totals, parameters, mse=lambda: _greg_variance(sample, model, cells))
+    return Estimate(totals, parameters, mse=lambda: greg_variance(sample, cells))
 
 
-@dataclass(frozen=True)
-class _Regression:
-    """The regression that serves one cell."""
-
-    units: Array | slice
-    basis: Basis
-    domains: Array
-    shortfall: Array
-    """X - X_HT of the cell, in each of those domains."""
-    is_borrowed: bool = False
-
-
-def _regressions(sample: Sample, model: str, by: tuple[str, ...]) -> list[_Regression]:
-    frame, x, count = sample.frame, sample.matrix(model), len(sample.domains)
-    weighted_x = (x.T * sample.weights).T
-    if not by:
-        shortfall = frame.model(model).domain_sums - sample.domain_sum(weighted_x)
-        return [_Regression(slice(None), weighted_basis(sample, model), np.arange(count), shortfall)]
-    pairs, totals, ranks = frame.cached(("greg", model, by), lambda: _register_cells(frame, model, by))
-    cells = sample.groups(by)
-    place = np.minimum(np.searchsorted(pairs, cells.codes * count + sample.domain), len(pairs) - 1)
-    shortfalls = totals - Groups(place, ("",) * len(pairs)).sum(weighted_x)
-    regressions, empty, deficient = [], [], []
-    for cell, units in enumerate(cells.members()):
-        own = slice(*np.searchsorted(pairs, [cell * count, (cell + 1) * count]))
-        if len(units):
-            basis = orthonormal_basis(x[units]).weighted(sample.weights[units])
-            regressions.append(_Regression(units, basis, pairs[own] % count, shortfalls[own]))
-            deficient += [cells.labels[cell]] * (basis.rank < ranks[cell])
-        elif own.start < own.stop:
-            pooled = weighted_basis(sample, model)
-            regressions.append(_Regression(slice(None), pooled, pairs[own] % count, shortfalls[own], is_borrowed=True))
-            empty.append(cells.labels[cell])
-    if deficient:
-        sample.warn("dropped_columns", f"the sample cannot identify every column in the cells {listing(deficient)}")
-    if empty:
-        sample.warn("empty_cell", f"the pooled regression stands in for the unsampled cells {listing(empty)}")
-    return regressions
-
-
-def _register_cells(frame: Frame, model: str, by: tuple[str, ...]) -> tuple[Array, Array, list[int]]:
-    """The (cell, domain) pairs that exist, their totals of x, and the rank of x in each cell."""
-    cells, x = frame.groups(by), frame.matrix(model)
-    pairs, pair_of_unit = np.unique(cells.codes * len(frame.domains) + frame.domain, return_inverse=True)
-    ranks = [orthonormal_basis(x[units]).rank for units in cells.members()]
-    return pairs, Groups(pair_of_unit, ("",) * len(pairs)).sum(x), ranks
-
-
-def _greg_variance(sample: Sample, model: str, cells: list[_Regression]) -> Array:
-    """The design variance of sum g w e, where g are the area's calibration factors."""
-    frame, residuals = sample.frame, np.empty(sample.size)
-    area_of_domain = frame.area_of_domain
-    assert area_of_domain is not None
-    for cell in cells:
-        if not cell.is_borrowed:
-            residuals[cell.units] = cell.basis.residuals(sample.y[cell.units])
-    variances = []
-    for first in range(0, len(frame.areas), _AREAS_AT_ONCE):
-        areas = np.arange(first, min(first + _AREAS_AT_ONCE, len(frame.areas)))
-        terms = (sample.areas.codes[:, None] == areas) * (sample.weights * residuals)[:, None]
-        for cell in cells:
-            if (belongs := area_of_domain[cell.domains][:, None] == areas).any():
-                basis = cell.basis
-                own = basis.weights * basis.residuals(sample.y[cell.units])
-                terms[cell.units] += own[:, None] * (
-                    basis.vectors @ (cell.shortfall @ basis.to_coefficients).T @ belongs
-                )
-        variances.append(variance_of_columns(sample, terms))
-    return np.concatenate(variances)
+def _taken_off(
+    sample: Sample,
+    y: Array,
+    linearised: Array,
+    predict: Callable[[Array], Array],
+    groups: Groups,
+    outliers: str,
+    by: tuple[str, ...] | None,
+) -> Array | float:
+    """What the treatment of outliers takes off each group's total. `linearised` is what the total's error sums."""
+    if outliers == "winsorise":
+        return groups.sum(winsorised_excess(y, sample.weights, groups if by is None else sample.groups(by), predict))
+    if outliers == "conditional_bias":
+        note_lone_units(sample, "outliers are not treated in")
+        return conditional_bias(linearised, sample.weights, sample.selection.strata, groups)
+    return 0.0

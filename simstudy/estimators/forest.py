@@ -8,8 +8,9 @@ from annotated_types import Ge, Le
 from simstudy.base import limits
 from simstudy.design.sample import Sample
 from simstudy.fits.prediction import predicted_totals
+from simstudy.models.families import positive_shift
 from simstudy.models.nested_error import fit_nested_error
-from simstudy.plugins.interface import Estimate, Formula, Positive, estimator
+from simstudy.plugins.interface import Column, Estimate, Formula, Positive, estimator
 
 
 @estimator("mixed_forest", needs_extra=("sklearn", "forest"))
@@ -17,6 +18,8 @@ def mixed_forest(
     sample: Sample,
     *,
     model: Formula,
+    auxiliary: Column | None = None,
+    shift: float | None = None,
     trees: Annotated[int, Ge(30), Le(limits.TREES)] = 50,
     leaf: Annotated[int, Ge(1)] = 5,
     features: Annotated[Positive, Le(1)] = 0.5,
@@ -27,6 +30,7 @@ def mixed_forest(
 
     Each of `rounds` grows a forest on y less the domain effects, then fits the effects to its out-of-bag residuals.
     `leaf` is the fewest units in a leaf, and `features` the share of columns tried at each split.
+    With `auxiliary` x, the forest learns log(y + shift) - log(x + shift), and comes back by weighted smearing.
     """
     from sklearn.ensemble import RandomForestRegressor
 
@@ -38,9 +42,17 @@ def mixed_forest(
     forest = RandomForestRegressor(
         trees, min_samples_leaf=leaf, max_features=features, oob_score=True, random_state=seed
     )
+    target = sample.y
+    if auxiliary:
+        shift = positive_shift(np.append(sample.y, frame.column(auxiliary).min()), shift)
+        target = np.log((sample.y + shift) / (sample.column(auxiliary) + shift))
     for _ in range(rounds):
-        forest.fit(x, sample.y - effects[sample.domain])
-        fit = fit_nested_error(ones, sample.y - forest.oob_prediction_, sample.domains)
+        forest.fit(x, target - effects[sample.domain])
+        fit = fit_nested_error(ones, target - forest.oob_prediction_, sample.domains)
         effects = fit.domain_effect
     predictions = forest.predict(frame.matrix(model)[:, columns]) + fit.beta[0] + effects[frame.domain]
+    if auxiliary and shift is not None:
+        residuals = target - forest.oob_prediction_ - fit.beta[0] - effects[sample.domain]
+        smearing = np.average(np.exp(residuals), weights=sample.weights * (sample.column(auxiliary) + shift))
+        predictions = (frame.column(auxiliary) + shift) * np.exp(predictions) * smearing - shift
     return Estimate(predicted_totals(sample, predictions, census), {"sigma2_u": fit.sigma2_u, "sigma2_e": fit.sigma2_e})

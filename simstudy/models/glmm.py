@@ -12,6 +12,11 @@ from simstudy.base.arrays import Array, Groups, ReadOnly
 from simstudy.errors import FitError
 from simstudy.models.least_squares import orthonormal_basis, residual_degrees
 
+_RESTARTS = 5
+_PRIOR_SD = 10.0
+"""Of the root mean square of the logits."""
+_LARGEST_LOGIT_VARIANCE = 25.0
+
 
 @dataclass(frozen=True, eq=False)
 class GlmmFit(ReadOnly):
@@ -22,6 +27,8 @@ class GlmmFit(ReadOnly):
     shape: float
     """The gamma's; 1 for the logistic model."""
     dropped: tuple[int, ...]
+    is_penalised: bool = False
+    """Whether the likelihood had no maximum, so that the coefficients and the variance were held back."""
 
 
 class _Terms(NamedTuple):
@@ -45,21 +52,53 @@ def _gamma(y: Array, eta: Array) -> _Terms:
     return _Terms(lambda: np.log(y) - eta - relative, relative - 1, relative, -relative)
 
 
+class _Guess(NamedTuple):
+    coordinates: Array
+    """Of the fixed part, in the orthonormal basis."""
+    variance: float
+    shape: float
+    effects: Array
+
+
 def fit_glmm(x: Array, y: Array, domains: Groups, family: Literal["logistic", "gamma"]) -> GlmmFit:
-    """A logit link for responses of 0 and 1, or a log link for positive ones."""
+    """A logit link for responses of 0 and 1, or a log link for positive ones.
+
+    A search can stall for two reasons. One wild value can put the gamma's first shape, and so the search's units, off
+    by orders of magnitude: it then starts again from a better one. And a handful of zeros can be separated from the
+    ones, which leaves the logistic likelihood without a maximum: a weak penalty then gives it one.
+    """
     basis, is_gamma = orthonormal_basis(x), family == "gamma"
     degrees, terms_at = residual_degrees(basis), _gamma if is_gamma else _logistic
-    start = _without_effects(basis.vectors, y, terms_at, basis.coordinates(np.log(y) if is_gamma else 4 * y - 2))
+    rough = basis.coordinates(np.log(y) if is_gamma else 4 * y - 2)
+    start = _without_effects(basis.vectors, y, terms_at, rough)
     terms = terms_at(y, basis.vectors @ start)
     shape = min(degrees / max(float(terms.score @ terms.score), 1e-300), 1e8) if is_gamma else 1.0
+    guess, ridge = _Guess(start, 0.1 / shape, shape, np.zeros(len(domains))), 0.0
+    for attempt in range(_RESTARTS + 1):
+        guess, has_converged = _search(basis.vectors, y, domains, is_gamma, guess, ridge)
+        if has_converged:
+            beta = basis.to_coefficients @ guess.coordinates
+            return GlmmFit(beta, guess.effects, guess.variance, guess.shape, basis.dropped, ridge > 0)
+        if is_gamma and not attempt:  # the deviance, unlike Pearson's statistic, grows only linearly with a wild value
+            shape = min(degrees / max(2 * float((terms.score - np.log(terms.curvature)).sum()), 1e-300), 1e8)
+            guess = _Guess(start, 0.1 / shape, shape, np.zeros(len(domains)))
+        elif not attempt:
+            guess, ridge = _Guess(rough, 0.1, 1.0, np.zeros(len(domains))), 1 / (_PRIOR_SD**2 * len(y))
+    raise FitError(f"the {family} mixed model did not converge in {_RESTARTS + 1} searches")
 
-    # The search runs in units of rough standard errors, where the likelihood is nearly round.
-    variance, weights = 0.1 / shape, shape * terms.curvature
-    sums, mass = domains.sum((basis.vectors.T * weights).T), domains.sum(weights)
-    information = (basis.vectors.T * weights) @ basis.vectors - (sums.T * variance / (1 + variance * mass)) @ sums
-    whitener = np.linalg.inv(np.linalg.cholesky(information + 1e-9 * np.eye(basis.rank))).T
+
+def _search(
+    vectors: Array, y: Array, domains: Groups, is_gamma: bool, guess: _Guess, ridge: float
+) -> tuple[_Guess, bool]:
+    """It runs in units of rough standard errors, where the likelihood is nearly round."""
+    (start, variance, shape, effects), terms_at, rank = guess, _gamma if is_gamma else _logistic, vectors.shape[1]
+    offset = vectors @ start
+    weights = shape * terms_at(y, offset + domains.spread(effects)).curvature
+    sums, mass = domains.sum((vectors.T * weights).T), domains.sum(weights)
+    information = (vectors.T * weights) @ vectors - (sums.T * variance / (1 + variance * mass)) @ sums
+    whitener = np.linalg.inv(np.linalg.cholesky(information + (1e-9 + ridge) * np.eye(rank))).T
     units = np.array([1 / math.sqrt(((mass / (1 + variance * mass)) ** 2).sum() + 1e-3), 1 / math.sqrt(len(y))])
-    offset, directions, effects = basis.vectors @ start, basis.vectors @ whitener, np.zeros(len(domains))
+    directions = vectors @ whitener
 
     def objective(point: Array) -> tuple[float, Array]:
         nonlocal effects
@@ -79,20 +118,23 @@ def fit_glmm(x: Array, y: Array, domains: Groups, family: Literal["logistic", "g
         in_shape = (
             a * kernel + len(y) * a * (math.log(a) + 1 - special.digamma(a)) - pull @ (mass + pull * slope * score) / 2
         )
-        return -float(value), -np.concatenate([a * by_unit @ directions, units * [in_tau, in_shape * is_gamma]])
+        coordinates = start + whitener @ point[:-2]
+        in_fixed = a * by_unit @ directions - ridge * coordinates @ whitener
+        penalty = ridge * float(coordinates @ coordinates) / 2
+        return penalty - float(value), -np.concatenate([in_fixed, units * [in_tau, in_shape * is_gamma]])
 
-    bounds = [(None, None)] * basis.rank + [(0, None), (-20 / units[1], 20 / units[1])]
-    first = np.append(np.zeros(basis.rank), [variance / units[0], 0])
+    largest = _LARGEST_LOGIT_VARIANCE / units[0] if ridge else None
+    bounds = [(None, None)] * rank + [(0, largest), (-20 / units[1], 20 / units[1])]
+    first = np.append(np.zeros(rank), [variance / units[0], 0])
     options = {"ftol": 1e-14, "gtol": 1e-5, "maxiter": 500}
-    result = optimize.minimize(objective, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    gradient = objective(result.x)[1]
-    gradient[-2] = min(gradient[-2], 0) if result.x[-2] == 0 else gradient[-2]
-    if not np.abs(gradient).max() < 1e-2:
-        raise FitError(f"the {family} mixed model did not converge: {result.message}")
-    beta = basis.to_coefficients @ (start + whitener @ result.x[:-2])
-    return GlmmFit(
-        beta, effects, float(result.x[-2] * units[0]), shape * math.exp(result.x[-1] * units[1]), basis.dropped
+    point = optimize.minimize(objective, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    gradient = objective(point)[1]
+    if point[-2] in (0, largest) and (gradient[-2] > 0) == (point[-2] == 0):
+        gradient[-2] = 0
+    found = _Guess(
+        start + whitener @ point[:-2], float(point[-2] * units[0]), shape * math.exp(point[-1] * units[1]), effects
     )
+    return found, bool(np.abs(gradient).max() < 1e-2)
 
 
 def _without_effects(vectors: Array, y: Array, terms_at: Callable[[Array, Array], _Terms], start: Array) -> Array:

@@ -73,9 +73,9 @@ class Performance:
         ]
         return pd.concat(rows, ignore_index=True).drop(columns=["domain", "indicator"])
 
-    def summed_errors(self, name: str) -> Array:
+    def summed_errors(self, name: str, multiples: Array | float = 1.0) -> Array:
         errors = self.errors[name]
-        sums = np.nansum(errors + self.truth, axis=1, keepdims=True) - self.truth.sum()
+        sums = np.nansum(multiples * (errors + self.truth), axis=1, keepdims=True) - (multiples * self.truth).sum()
         return np.where(np.isnan(errors).all(axis=1, keepdims=True), np.nan, sums)
 
     def summary(self, measure: str) -> pd.DataFrame:
@@ -100,9 +100,17 @@ class Performance:
         oracles = frozenset(item["name"] for item in manifest["estimators"] if item["oracle"])
         return Ranking(self.errors, self.truth, manifest["baseline"], oracles, self.study.replicates)
 
-    @property
+    @cached_property
     def ranking(self) -> pd.DataFrame:
-        return self.comparison.table
+        """With the bias of the grand total, by which a robust estimator pays for its precision."""
+        table, sizes = self.comparison.table.copy(), self.study.domains["population_size"].to_numpy()
+        is_plain_mean = self.indicator == "mean" and "weights" not in self.study.manifest["config"]["population"]
+        if self.indicator == "total" or is_plain_mean:
+            multiples = sizes if is_plain_mean else 1.0
+            truth = (multiples * self.truth).sum(keepdims=True)
+            biases = [metrics.relative_bias(self.summed_errors(name, multiples), truth) for name in table["estimator"]]
+            table["grand_total_bias"] = [float(bias.value[0]) for bias in biases]
+        return table.assign(remark=table["estimator"].map(self.comparison.remark))
 
     def worst_domains(self) -> pd.DataFrame:
         rows = self.by_domain.dropna(subset="rrmse").sort_values("rrmse", kind="stable").groupby("estimator").tail(1)

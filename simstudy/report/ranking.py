@@ -1,5 +1,6 @@
 """Estimators in order, compared on the domains and replicates that they share."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,12 @@ TOO_FEW = "too few estimates"
 TIED = "cannot be told from the best"
 LEAST_SHARE = 0.9
 """Of the estimates that the most complete estimator gives. One with fewer would shrink what all are judged on."""
+SLIGHT = 0.02
+"""A gap under this share of the best mean RRMSE would not change anyone's choice."""
+_DOMINANT = 0.25
+"""By how much the mean RRMSE must fall without its worst domain."""
+_SAME = 1e-4
+"""Errors that differ by less than this share of their size are one estimator's."""
 _LEVEL = 0.05
 _ROUNDING = 1e-7
 """Relative differences below this are two routes to one number."""
@@ -82,8 +89,50 @@ class Ranking:
         return table
 
     @cached_property
+    def twins(self) -> dict[str, str]:
+        """The estimators that only repeat an earlier one's numbers, and which one's."""
+        twins: dict[str, str] = {}
+        for earlier, name in itertools.combinations(self.errors, 2):
+            mean, errors = self._means[name].value, self.errors[name]
+            if name not in twins and abs(mean - self._means[earlier].value) <= _SAME * mean:
+                slack = _SAME * np.sqrt(metrics.average(errors**2).value) + 1e-12 * np.abs(self.truth)
+                is_same = (np.abs(errors - self.errors[earlier]) <= slack) | np.isnan(errors) & np.isnan(
+                    self.errors[earlier]
+                )
+                if is_same.all():
+                    twins[name] = earlier
+        return twins
+
+    @cached_property
+    def slight_gaps(self) -> list[str]:
+        """The estimators that are worse than the best beyond doubt, and by too little to matter."""
+        worse = self.table[self.table["verdict"] == "worse"]
+        is_slight = worse["gap_to_best"] < SLIGHT * (worse["mean_rrmse"] - worse["gap_to_best"])
+        return list(worse.loc[is_slight, "estimator"])
+
+    def dominant_domain(self, name: str) -> tuple[int, float, float] | None:
+        """The domain without which the mean RRMSE would be much lower: its position, its RRMSE, and that mean."""
+        values = self._summaries[name][1]
+        if (count := np.count_nonzero(np.isfinite(values))) < 3 or np.isinf(values).any():
+            return None
+        worst = int(np.nanargmax(values))
+        without = (np.nansum(values) - values[worst]) / (count - 1)
+        is_dominant = without < (1 - _DOMINANT) * np.nanmean(values) and values[worst] > 1e-6
+        return (worst, float(values[worst]), float(without)) if is_dominant else None
+
+    def remark(self, name: str) -> str:
+        remarks = [f"repeats {self.twins[name]}"] if name in self.twins else []
+        remarks += ["gap too small to matter"] * (name in self.slight_gaps)
+        return "; ".join(remarks + ["one domain dominates"] * bool(self.dominant_domain(name)))
+
+    @cached_property
+    def _summaries(self) -> dict[str, tuple[Measure, Array]]:
+        """The mean RRMSE, and its value in each domain."""
+        return {name: ((by_domain := self.rrmse(name)).mean(), by_domain.value) for name in self.errors}
+
+    @cached_property
     def _means(self) -> dict[str, Measure]:
-        return {name: self.rrmse(name).mean() for name in self.errors}
+        return {name: mean for name, (mean, _) in self._summaries.items()}
 
     def _given(self, name: str) -> Array:
         return np.asarray(~np.isnan(self.errors[name]) & (self.truth != 0))

@@ -10,6 +10,7 @@ import pandas as pd
 from simstudy.base.arrays import Array
 from simstudy.config.sweeps import show
 from simstudy.report.figures.performance import curves
+from simstudy.report.league import league_parts
 from simstudy.report.parts import Chart, Links, Page, Part, Section, Table
 from simstudy.report.ranking import TOO_FEW
 from simstudy.report.study_page import file_stem, provenance, synthetic_notice
@@ -44,7 +45,11 @@ def required_sizes(summary: pd.DataFrame, keys: Sequence[str], baseline: str, ta
 
 
 def scenario_page(
-    manifest: Mapping[str, Any], summary: pd.DataFrame, done: Sequence[Mapping[str, Any]], is_partial: bool
+    manifest: Mapping[str, Any],
+    summary: pd.DataFrame,
+    done: Sequence[Mapping[str, Any]],
+    is_partial: bool,
+    synthetic: str | None,
 ) -> Page:
     keys, config = list(manifest["scenarios"][0]["values"]), manifest["config"]
     targets = config["report"].get("target_rrmse", [])
@@ -62,6 +67,7 @@ def scenario_page(
     for number, (indicator, rows) in enumerate(summary.groupby("indicator", sort=False), 1):
         suffix = f"_{number}" if summary["indicator"].nunique() > 1 else ""
         wide = rows.pivot_table("mean_rrmse", "estimator", "scenario", sort=False, dropna=False)
+        parts += league_parts(rows, str(indicator), suffix) if SIZE not in keys or len(keys) > 1 else []
         parts += [_chart(rows, key, keys, targets, str(indicator), suffix, wide) for key in keys]
         caption, table = f"Mean RRMSE (%) of the {indicator} in each scenario.", wide
         if wide.shape[1] > len(wide):  # the longer side goes down the page
@@ -72,7 +78,6 @@ def scenario_page(
     links = Links({item["label"]: f"scenarios/{item['folder']}/report.html" for item in done})
     sections += [Section("The scenarios compared", parts), Section("Each scenario's report", [links])]
     sections.append(Section("Config and versions", provenance(manifest)))
-    synthetic = manifest["synthetic"]
     remarks = ["Synthetic population."] * bool(synthetic) + ["Partial run."] * is_partial
     notices = synthetic_notice(synthetic) + ["This run is partial. Running the study again completes it."] * is_partial
     subtitle = f"{summary['estimator'].nunique()} estimators in {len(done)} scenarios."

@@ -2,11 +2,11 @@
 
 from simstudy.errors import listing
 from simstudy.report.performance import Performance
-from simstudy.report.ranking import TIED, TOO_FEW
+from simstudy.report.ranking import SLIGHT, TIED, TOO_FEW
 
 
 def verdict_sentences(performance: Performance) -> list[str]:
-    return [sentence for sentence in (_winner(performance), *_left_out(performance)) if sentence]
+    return [_winner(performance), *_cautions(performance), *_left_out(performance)]
 
 
 def _winner(performance: Performance) -> str:
@@ -17,11 +17,35 @@ def _winner(performance: Performance) -> str:
     sentence = (
         f"{best['estimator']} has the lowest mean RRMSE for the {performance.indicator}: {best['mean_rrmse']:.2f}%."
     )
-    if len(ties := ranking.loc[ranking["verdict"] == TIED, "estimator"]):
+    is_twin = ranking["estimator"].isin(performance.comparison.twins)
+    if len(ties := ranking.loc[(ranking["verdict"] == TIED) & ~is_twin, "estimator"]):
         sentence += f" At {performance.study.replicates:,} replicates, {listing(ties, 8)} cannot be told from it."
     elif (ranking["verdict"] == "worse").any():
-        sentence += " Every other ranked estimator is worse by more than Monte Carlo error."
+        sentence += " Every different estimator in the ranking is worse by more than Monte Carlo error."
     return sentence
+
+
+def _cautions(performance: Performance) -> list[str]:
+    comparison, domains, sentences = performance.comparison, performance.study.domains, []
+    means = performance.ranking.set_index("estimator")["mean_rrmse"]
+    if slight := comparison.slight_gaps:
+        shown = listing(f"{name} ({means[name]:.2f})" for name in slight)
+        sentences.append(
+            f"The gap to {shown} is real, but too small to matter: under {SLIGHT:.0%} of the best one's error. "
+            "Choose among these on other grounds, such as bias or simplicity."
+        )
+    dominated = [(name, found) for name in means.index if (found := comparison.dominant_domain(name))]
+    for name, (place, rrmse, without) in dominated[:3]:
+        sentences.append(
+            f"One domain dominates the mean of {name}: {domains['domain'][place]}, with "
+            f"{domains['population_size'][place]:,} units, is at {rrmse:,.0f}%. "
+            f"Without it the mean is {without:.2f}%, not {means[name]:.2f}%."
+        )
+    if dominated[3:]:
+        sentences.append(f"So does one for {listing(name for name, _ in dominated[3:])}.")
+    if twins := comparison.twins:
+        sentences.append(f"The same numbers stand twice: {listing((f'{a} repeats {b}' for a, b in twins.items()), 8)}.")
+    return sentences
 
 
 def _left_out(performance: Performance) -> list[str]:

@@ -64,7 +64,7 @@ def evaluate(
                 mse = own_mse(sample, estimate)
             else:
                 if estimator.mse.method == "population_bootstrap":
-                    note_lone_units(sample, "understated")
+                    note_lone_units(sample, "a total's variance is understated for")
                 outcome.stages = summarise(sample, estimator.mse.draws, blocks(sample, estimator))
                 mse = outcome.stages[-1].mse
             outcome.mse = np.where(np.isnan(outcome.estimates), np.nan, mse)

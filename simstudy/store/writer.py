@@ -66,6 +66,15 @@ def open_scenarios(folder: Path, manifest: dict[str, Any], overwrite: bool) -> N
     manifests.write_manifest(folder, manifest)
 
 
+def _mended_failures(chunk: StoredChunk) -> set[tuple[str, int]]:
+    """The first release gave up on some fits that now succeed. Those alone are computed again."""
+    if chunk.study is not None:
+        return set()
+    events = chunk.read("events", ["estimator", "replicate", "message"])
+    events = events.filter(pc.match_substring_regex(events["message"], "^the (gamma|logistic) mixed model did not"))
+    return set(zip(events["estimator"].to_pylist(), events["replicate"].to_pylist(), strict=True))
+
+
 class Writer:
     """Keeps the datasets equal to what a fresh run of the config would give.
 
@@ -135,15 +144,15 @@ class Writer:
     def _sort(self, chunk: StoredChunk, aside: Path) -> None:
         """Copy before deleting, so that a crash loses nothing."""
 
+        mended = _mended_failures(chunk)
+
+        def place_of(name: str, replicate: int) -> Path | None:
+            if self._fingerprints.get(name) != chunk.fingerprints[name] or replicate > self.manifest["replicates"]:
+                return aside
+            return None if replicate in self.done[name] or (name, replicate) in mended else self.folder
+
         def places(replicate: int) -> tuple[Path | None, ...]:
-            return tuple(
-                aside
-                if self._fingerprints.get(name) != fingerprint or replicate > self.manifest["replicates"]
-                else None
-                if replicate in self.done[name]
-                else self.folder
-                for name, fingerprint in chunk.fingerprints.items()
-            )
+            return tuple(place_of(name, replicate) for name in chunk.fingerprints)
 
         stretches = [(roots, list(numbers)) for roots, numbers in itertools.groupby(chunk.replicates, places)]
         stays = len(stretches) == 1 and set(stretches[0][0]) == {chunk.root}

@@ -51,7 +51,8 @@ def describe(study: Study) -> dict[str, Any]:
 def describe_scenarios(first: Study) -> dict[str, Any]:
     loaded = first.loaded
     scenarios = [
-        {"label": item.label, "folder": item.folder, "values": _plain(item.values)} for item, _ in loaded.scenarios
+        {"label": item.label, "folder": item.folder, "values": {} if item.name else _plain(item.values)}
+        for item, _ in loaded.scenarios
     ]
     return {
         "name": loaded.config.name,

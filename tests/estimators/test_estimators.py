@@ -12,6 +12,9 @@ from tests.helpers import EBLUP, HT, LOG_EBP, config, drawn, estimates, make_reg
 OPTIONS = {
     "HT": ("ht", {}),
     "GREG": ("greg", {"model": "linear"}),
+    "ratio": ("robust_ratio", {"auxiliary": "x", "size": "wp"}),
+    "winsorised": ("greg", {"model": "x", "by": "sc", "outliers": "winsorise"}),
+    "corrected": ("greg", {"model": "linear", "outliers": "conditional_bias"}),
     "GREG by": ("greg", {"model": "x", "by": ["ind"]}),
     "EBLUP": ("eblup", {"model": "linear"}),
     "slopes": ("eblup", {"model": "linear", "random": "x", "scale_by": ["ind", "sc"]}),
@@ -184,3 +187,18 @@ def test_class_variances_that_differ_by_orders_of_magnitude_converge(register):
     register["y"] *= np.where(register["id"] % 97 == 0, 1e6, 1)
     results = run(config(register, EBLUP | {"variance_by": "sc"}))
     assert results.estimates["estimate"].notna().all()
+
+
+def test_the_forest_on_a_log_ratio_follows_an_auxiliary_that_spans_orders_of_magnitude():
+    register = make_register(3000, 10, effect=0.1)
+    register[["x", "y"]] = register[["x", "y"]].mul(np.random.default_rng(2).lognormal(0, 2, 3000), axis=0)
+    plain = {"name": "plain", "method": "mixed_forest", "model": "x", "trees": 30, "rounds": 1, "leaf": 20}
+    results = run(config(register, plain, plain | {"name": "ratio", "auxiliary": "x"}, replicates=4))
+    rrmse = results.ranking.set_index("estimator")["mean_rrmse"]
+    assert rrmse["ratio"] < min(rrmse["plain"] / 3, 10)
+
+
+def test_two_part_with_a_shift_is_the_lognormal_predictor_when_nothing_is_zero(register):
+    methods = [{"method": name, "model": "log", "shift": 2} for name in ("two_part", "lognormal_eb")]
+    got = estimates(register, drawn(register), *methods)
+    assert got["two_part"].to_numpy() == pytest.approx(got["lognormal_eb"].to_numpy())

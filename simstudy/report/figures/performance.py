@@ -15,7 +15,7 @@ from simstudy.report.figures import canvas
 from simstudy.report.figures.canvas import BLUE, COLOURS, GREY, VERMILLION
 
 
-def strips(tables: Mapping[str, pd.DataFrame], label: str) -> Figure:
+def strips(tables: Mapping[str, pd.DataFrame], label: str, dot: str = "domain") -> Figure:
     """A dot for each domain and a cross for their mean, with a panel for each table."""
     rows = max(len(table) for table in tables.values())
     figure, axes = canvas.panels(len(tables), 1, 0.55 + 0.21 * rows)
@@ -27,7 +27,7 @@ def strips(tables: Mapping[str, pd.DataFrame], label: str) -> Figure:
         Line2D([], [], ls="", marker="o", color=BLUE, alpha=0.6),
         Line2D([], [], ls="", marker="x", mew=1.6, color=VERMILLION),
     ]
-    figure.legend(marks, ["domain", "mean over domains"], loc="outside upper right", ncols=2, borderaxespad=0)
+    figure.legend(marks, [dot, f"mean over {dot}s"], loc="outside upper right", ncols=2, borderaxespad=0)
     return figure
 
 

@@ -1,0 +1,21 @@
+# The field of the league. Each register has the columns current, previous, size, its classes sc, and domain.
+models:
+  linear: previous * size + C(sc)
+  log: log(previous + 1) * log(size + 1) + C(sc)
+
+estimators:
+  - {name: HT, method: ht}
+  - {name: HT winsorised, method: ht, outliers: winsorise}
+  - {name: HT conditional bias, method: ht, outliers: conditional_bias}
+  - {name: GREG, method: greg, model: previous}
+  - {name: GREG winsorised, method: greg, model: previous, outliers: winsorise}
+  - {name: GREG conditional bias, method: greg, model: previous, outliers: conditional_bias}
+  - {name: EBLUP, method: eblup, model: linear}
+  - {name: log EBP, method: ebp, model: log, transform: log, shift: 1}
+  - {name: two-part, method: two_part, model: log, shift: 1}
+  - {name: gamma GLMM, method: gamma_glmm, model: log, shift: 1}
+  - {name: forest, method: mixed_forest, model: previous + size, auxiliary: previous, shift: 1, leaf: 20, features: 1}
+  - {name: REBLUP, method: reblup, model: linear}
+  - {name: robust synthetic, method: robust_synthetic, model: linear}
+  - {name: weighted M-quantile, method: mquantile, model: linear, weighted: true}
+  - {name: robust ratio, method: robust_ratio, auxiliary: previous, size: size}

@@ -1,0 +1,100 @@
+"""The design-weighted regressions behind GREG, and its variance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.base.arrays import Array, Groups
+from simstudy.design.sample import Sample
+from simstudy.design.variance import variance_of_columns
+from simstudy.errors import listing
+from simstudy.fits.nested import weighted_basis
+from simstudy.models.least_squares import Basis, orthonormal_basis
+from simstudy.population.frame import Frame
+
+_AREAS_AT_ONCE = 64
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The regression that serves one cell."""
+
+    units: Array | slice
+    basis: Basis
+    domains: Array
+    shortfall: Array
+    """X - X_HT of the cell, in each of those domains."""
+    is_borrowed: bool = False
+
+
+def regressions(sample: Sample, model: str, by: tuple[str, ...]) -> list[Regression]:
+    return sample.cached_for_units(("greg", model, by), lambda: _regressions(sample, model, by))
+
+
+def fitted_values(sample: Sample, cells: list[Regression], trust: Array) -> Array:
+    """Of the regressions, when each unit's design weight is multiplied by `trust`."""
+    fitted = np.empty(sample.size)
+    for cell in (cell for cell in cells if not cell.is_borrowed):
+        vectors = cell.basis.vectors
+        weighted = vectors.T * (sample.weights * trust)[cell.units]
+        fitted[cell.units] = vectors @ np.linalg.solve(weighted @ vectors, weighted @ sample.y[cell.units])
+    return fitted
+
+
+def _regressions(sample: Sample, model: str, by: tuple[str, ...]) -> list[Regression]:
+    frame, x, count = sample.frame, sample.matrix(model), len(sample.domains)
+    weighted_x = (x.T * sample.weights).T
+    if not by:
+        shortfall = frame.model(model).domain_sums - sample.domain_sum(weighted_x)
+        return [Regression(slice(None), weighted_basis(sample, model), np.arange(count), shortfall)]
+    pairs, totals, ranks = frame.cached(("greg", model, by), lambda: _register_cells(frame, model, by))
+    cells = sample.groups(by)
+    place = np.minimum(np.searchsorted(pairs, cells.codes * count + sample.domain), len(pairs) - 1)
+    shortfalls = totals - Groups(place, ("",) * len(pairs)).sum(weighted_x)
+    found, empty, deficient = [], [], []
+    for cell, units in enumerate(cells.members()):
+        own = slice(*np.searchsorted(pairs, [cell * count, (cell + 1) * count]))
+        if len(units):
+            basis = orthonormal_basis(x[units]).weighted(sample.weights[units])
+            found.append(Regression(units, basis, pairs[own] % count, shortfalls[own]))
+            deficient += [cells.labels[cell]] * (basis.rank < ranks[cell])
+        elif own.start < own.stop:
+            pooled = weighted_basis(sample, model)
+            found.append(Regression(slice(None), pooled, pairs[own] % count, shortfalls[own], is_borrowed=True))
+            empty.append(cells.labels[cell])
+    if deficient:
+        sample.warn("dropped_columns", f"the sample cannot identify every column in the cells {listing(deficient)}")
+    if empty:
+        sample.warn("empty_cell", f"the pooled regression stands in for the unsampled cells {listing(empty)}")
+    return found
+
+
+def _register_cells(frame: Frame, model: str, by: tuple[str, ...]) -> tuple[Array, Array, list[int]]:
+    """The (cell, domain) pairs that exist, their totals of x, and the rank of x in each cell."""
+    cells, x = frame.groups(by), frame.matrix(model)
+    pairs, pair_of_unit = np.unique(cells.codes * len(frame.domains) + frame.domain, return_inverse=True)
+    ranks = [orthonormal_basis(x[units]).rank for units in cells.members()]
+    return pairs, Groups(pair_of_unit, ("",) * len(pairs)).sum(x), ranks
+
+
+def greg_variance(sample: Sample, cells: list[Regression]) -> Array:
+    """The design variance of sum g w e, where g are the area's calibration factors."""
+    frame, residuals = sample.frame, np.empty(sample.size)
+    area_of_domain = frame.area_of_domain
+    assert area_of_domain is not None
+    for cell in cells:
+        if not cell.is_borrowed:
+            residuals[cell.units] = cell.basis.residuals(sample.y[cell.units])
+    variances = []
+    for first in range(0, len(frame.areas), _AREAS_AT_ONCE):
+        areas = np.arange(first, min(first + _AREAS_AT_ONCE, len(frame.areas)))
+        terms = (sample.areas.codes[:, None] == areas) * (sample.weights * residuals)[:, None]
+        for cell in cells:
+            if (belongs := area_of_domain[cell.domains][:, None] == areas).any():
+                basis = cell.basis
+                own = basis.weights * basis.residuals(sample.y[cell.units])
+                terms[cell.units] += own[:, None] * (
+                    basis.vectors @ (cell.shortfall @ basis.to_coefficients).T @ belongs
+                )
+        variances.append(variance_of_columns(sample, terms))
+    return np.concatenate(variances)

@@ -1,0 +1,72 @@
+"""How much statistical offices take off a weighted total for its outliers."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from simstudy.base.arrays import Array, Groups, ratio
+from simstudy.errors import FitError
+
+_MOST_REFITS = 500
+
+
+def conditional_bias(values: Array, weights: Array, strata: Groups, domains: Groups) -> Array:
+    """(min B + max B) / 2 for each domain, after Beaumont, Haziza and Ruiz-Gazen (2013).
+
+    B_i = n_h / (n_h - 1) (w_i - 1) (z_i - the stratum's mean of z), where z is the value inside the domain and 0
+    outside it. A unit that is alone in its stratum has nothing to be compared with, and gets B = 0.
+    """
+    sizes = strata.sizes
+    reach = strata.spread(ratio(sizes, sizes - 1.0)) * np.maximum(weights - 1, 0)
+    pairs, pair_of_unit = np.unique(strata.codes * len(domains) + domains.codes, return_inverse=True)
+    stratum, domain = np.divmod(pairs, len(domains))
+    means = np.bincount(pair_of_unit, values) / sizes[stratum]
+    inside = reach * (values - means[pair_of_unit])
+    # Outside the domain z is 0, so the unit of the stratum with the largest weight has the most extreme B.
+    outside = -means * _largest_of_the_others(_by_group(np.maximum, pair_of_unit, reach, len(pairs)), stratum)
+    owners, biases = np.concatenate([domains.codes, domain]), np.concatenate([inside, outside])
+    lowest, highest = (_by_group(extreme, owners, biases, len(domains)) for extreme in (np.minimum, np.maximum))
+    return np.asarray((lowest + highest) / 2)
+
+
+def _by_group(extreme: np.ufunc, codes: Array, values: Array, count: int) -> Array:
+    """The least or the largest value in each group, counting 0 among them."""
+    found = np.zeros(count)
+    extreme.at(found, codes, values)
+    return found
+
+
+def _largest_of_the_others(values: Array, groups: Array) -> Array:
+    count = int(groups.max()) + 1
+    largest = _by_group(np.maximum, groups, values, count)[groups]
+    is_top = values == largest
+    second = _by_group(np.maximum, groups, values * ~is_top, count)[groups]
+    return np.where(is_top & (np.bincount(groups, is_top)[groups] == 1), second, largest)
+
+
+def winsorised_excess(y: Array, weights: Array, cells: Groups, predict: Callable[[Array], Array]) -> Array:
+    """Each unit's (Z - L)+, where Z = (w - 1) (y - mu), after Kokic and Bell (1994) with Clark's rule for L.
+
+    `predict` gives mu for the units, from a fit in which each of them has this further weight.
+    """
+    trust, scale = np.ones(len(y)), float(np.abs(weights * y).max())
+    before = np.full(len(y), np.inf)
+    for refit in range(_MOST_REFITS):
+        influence = np.maximum(weights - 1, 0) * np.maximum(y - predict(trust), 0)
+        excess = np.maximum(influence - cells.spread(_limits(influence, cells)), 0)
+        if np.abs(excess - before).max() <= 1e-10 * scale:
+            return np.asarray(excess)
+        wanted, before = 1 - ratio(excess, influence), excess
+        trust = wanted if refit < 50 else (trust + wanted) / 2  # half steps end a cycle
+    raise FitError("the winsorisation did not settle")
+
+
+def _limits(influence: Array, cells: Groups) -> Array:
+    """L: in each cell, the largest of (Z_(1) + ... + Z_(k)) / (k + 1), with Z sorted downwards.
+
+    It solves L = sum (Z - L)+, and Newton's method reaches that from below in a few exact steps.
+    """
+    limits, count = np.zeros(len(cells)), -1
+    while (now := int((is_above := influence > cells.spread(limits)).sum())) != count:
+        limits, count = np.maximum(limits, cells.sum(influence * is_above) / (1 + cells.sum(is_above))), now
+    return limits
