@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import against_python, against_r, registers, scale
+from benchmarks import against_python, against_r, honesty, registers, scale
 
 BENCHMARKS = {
     function.__name__: function
@@ -15,6 +15,9 @@ BENCHMARKS = {
         against_r.ratio,
         registers.league,
         registers.tuning,
+        honesty.errors,
+        honesty.bootstrap_cost,
+        honesty.one_sample,
         against_python.peers,
         scale.workers,
         scale.tenfold,

@@ -114,7 +114,7 @@ def estimate(
     changes = _parsed(settings) | ({"report.workbook": True} if excel else {})
     if out is None:
         loaded = load_config(config, changes).config
-        out = Path("results") / (f"{loaded.name}_estimates" if loaded.design else loaded.name)
+        out = Path("results") / (f"{loaded.name}_estimates" if loaded.is_study else loaded.name)
     results = simstudy.estimate(
         config, out, jobs, settings=changes, overwrite=overwrite, report=not no_report, debug=debug
     )

@@ -162,7 +162,7 @@ class SurveyResults:
     parameters: pd.DataFrame
     events: pd.DataFrame
     direct: pd.DataFrame
-    """`domain`, `indicator` and the design-weighted `direct` estimate."""
+    """`domain`, `indicator` and the design-weighted `direct` estimate with its `direct_variance`."""
     diagnosis: list[pd.DataFrame]
     boundaries: Mapping[str, Rings] | None
     about: Mapping[str, Any]

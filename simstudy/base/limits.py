@@ -9,6 +9,7 @@ SCENARIOS = 200
 REPLICATES = 1_000_000
 DRAWS = 100_000
 """Of a bootstrap, or of the EBP's pseudo-populations."""
+PSEUDO_POPULATIONS = 1_000
 TREES = 10_000
 FOREST_ROUNDS = 100
 DOMAINS = 100_000

@@ -29,7 +29,7 @@ def check_config(config: ConfigLike, settings: Mapping[str, Any], jobs: int | No
         for scenario, variant in loaded.scenarios:
             print(f"\nScenario: {scenario.label}")
             _check_study(prepare_study(variant), worker_count(jobs), debug)
-    elif loaded.config.design:
+    elif loaded.config.is_study:
         _check_study(prepare_study(loaded), worker_count(jobs), debug)
     else:
         _check_survey(prepare_survey(loaded), debug)
@@ -70,7 +70,7 @@ def _refuse_faults(loaded: LoadedConfig, rows: list[_Row]) -> None:
 def _check_study(study: Study, workers: int, debug: bool) -> None:
     experiment, rule = study.experiment, study.loaded.config.replicates
     allocation = study.design.allocation
-    _show_reading(population=study.population.summary)
+    _show_reading(population=study.population.summary, sample=study.survey.summary if study.survey else {})
     sizes = experiment.frame.areas.sum(experiment.sampler.inclusion_probabilities())
     print(
         f"{experiment.frame.size:,} units in {len(sizes):,} domains and {len(allocation):,} strata. The sample has "

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -14,11 +15,12 @@ from simstudy.base.versions import versions
 from simstudy.commands.diagnostics import Diagnosis, diagnose, statistics
 from simstudy.commands.support import check_weights, withhold_unsupported
 from simstudy.design.sample import Sample
+from simstudy.design.variance import indicator_variances
 from simstudy.errors import DataError, FitError, InputError, RunError, StoreError, listing
 from simstudy.fits.unit_model import UnitModel
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.interface import estimate_of
-from simstudy.report.mse_quality import NORMAL_95
+from simstudy.report.metrics import normal_interval
 from simstudy.report.publishing import publish
 from simstudy.report.survey_page import survey_page
 from simstudy.report.workbook import workbook, workbook_library
@@ -66,13 +68,16 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
     events = [
         (name, event.level, event.kind, event.message) for name, outcome in outcomes.items() for event in outcome.events
     ]
-    weights = sample.weights * (1 if sample.source.weights is None else sample.source.weights[sample.selection.rows])
-    direct = np.array(list(sample.targets.of(sample.y, weights, sample.areas).values()))
+    estimates = pd.concat([_rows(sample, name, outcome) for name, outcome in outcomes.items()], ignore_index=True)
+    if (limit := config.report.cv_limit) is not None:  # an estimate whose precision is unknown does not pass
+        estimates["reliability"] = np.select(
+            [estimates["cv"] <= limit, estimates["cv"] > limit], ["ok", "low"], "unknown"
+        )
     return SurveyResults(
-        pd.concat([_rows(sample, name, outcome) for name, outcome in outcomes.items()], ignore_index=True),
+        estimates,
         pd.DataFrame(parameters, columns=["estimator", "parameter", "value"]),
         pd.DataFrame(events, columns=["estimator", "level", "kind", "message"]),
-        _cells(sample).assign(direct=direct.ravel()),
+        _direct(sample),
         diagnosis,
         boundaries,
         {
@@ -163,6 +168,17 @@ def _diagnose(survey: Survey, outcomes: dict[str, Outcome]) -> list[pd.DataFrame
     return list(Diagnosis.joined(list(diagnoses.values()))) if diagnoses else []
 
 
+def _direct(sample: Sample) -> pd.DataFrame:
+    """Design-weighted estimates, with the variances of those that are sums."""
+    weights = sample.weights * (1 if sample.source.weights is None else sample.source.weights[sample.selection.rows])
+    values, unknown = sample.targets.of(sample.y, weights, sample.areas), np.full(len(sample.areas), np.nan)
+    with one_thread():
+        variances = indicator_variances(replace(sample, events=[]), weights)
+    is_noise = {name: ~(variance > (1e-10 * values[name]) ** 2) for name, variance in variances.items()}
+    known = [np.where(is_noise[name], np.nan, variances[name]) if name in variances else unknown for name in values]
+    return _cells(sample).assign(direct=np.ravel(list(values.values())), direct_variance=np.ravel(known))
+
+
 def _cells(sample: Sample) -> pd.DataFrame:
     domains, indicators = sample.frame.areas.labels, sample.targets.names
     return pd.DataFrame({"domain": np.tile(domains, len(indicators)), "indicator": np.repeat(indicators, len(domains))})
@@ -172,12 +188,14 @@ def _rows(sample: Sample, name: str, outcome: Outcome) -> pd.DataFrame:
     estimate = outcome.estimates.ravel()
     mse = np.full(len(estimate), np.nan) if outcome.mse is None else outcome.mse.ravel()
     root, repeats = np.sqrt(np.where(mse < 0, np.nan, mse)), len(sample.targets.names)
+    interval = normal_interval(estimate, mse) if outcome.interval is None else outcome.interval.reshape(2, -1)
+    lower, upper = np.where(np.isnan(root), np.nan, interval)
     rows = _cells(sample).assign(
         estimate=estimate,
         mse=mse,
         cv=ratio(100 * root, np.abs(estimate), np.nan),
-        lower=estimate - NORMAL_95 * root,
-        upper=estimate + NORMAL_95 * root,
+        lower=lower,
+        upper=upper,
         sample_size=np.tile(sample.areas.sizes, repeats),
         population_size=np.tile(sample.frame.areas.sizes, repeats),
     )

@@ -18,7 +18,7 @@ def export(config: ConfigLike, settings: Mapping[str, Any], path: Path, replicat
     if ending not in (".csv", ".tsv", ".parquet") or path.is_dir():
         raise InputError(f"--out {path}: name a file that ends in .csv, .tsv or .parquet.")
     if any(path.resolve() == used for used in (loaded.config.population.file, design and design.table)) or (
-        survey and not design and path.resolve() == survey.file
+        survey and (not design or loaded.config.pseudo_population) and path.resolve() == survey.file
     ):
         raise InputError(f"--out {path}: that is an input of this config, and would be lost.")
     if replicate is None:
@@ -27,7 +27,10 @@ def export(config: ConfigLike, settings: Mapping[str, Any], path: Path, replicat
     else:
         study = prepare_study(loaded)
         population, selection = study.population, study.experiment.sample(replicate).selection
-        data = population.table.to_pandas().iloc[selection.rows]
+        data = population.table.to_pandas()
+        if study.experiment.built:
+            data[loaded.config.population.response] = study.experiment.response_in(replicate)
+        data = data.iloc[selection.rows]
         if "weight" in data:
             say("The population's own column `weight` is exported as `weight_in_population`.")
         data = data.rename(columns={"weight": "weight_in_population"}).assign(weight=selection.weights)

@@ -111,8 +111,8 @@ def _next_aim(stored: StoredStudy, rule: PrecisionConfig) -> int | None:
     worst, done = 0.0, stored.replicates
     for indicator in stored.indicators:
         truth = stored.truth_of(indicator)
-        for estimates in stored.cube(indicator):
-            mean = metrics.rrmse(estimates - truth, truth).mean()
+        for errors in stored.errors(indicator):
+            mean = metrics.rrmse(errors, truth).mean()
             if mean.value > 1e-9 and np.isfinite(mean.mcse):
                 worst = max(worst, float(mean.mcse / mean.value))
     say(f"After {done:,} replicates the largest relative Monte Carlo error of a mean RRMSE is {worst:.2g}.")

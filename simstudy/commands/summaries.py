@@ -8,12 +8,15 @@ from pathlib import Path
 
 from simstudy.base import bundled
 from simstudy.indicators.definitions import BUILT_IN
+from simstudy.plugins.bound import FOR_ANY_ESTIMATOR
 from simstudy.plugins.catalogue import load_catalogue
 from simstudy.plugins.options import options_of
+from simstudy.report.against_direct import brown_checks
 from simstudy.report.console import show
 from simstudy.report.fitted import event_summary
 from simstudy.report.parts import Table
 from simstudy.report.ranking import TOO_FEW
+from simstudy.report.survey_page import brown_table, over_cv_limit
 from simstudy.report.verdicts import verdict_sentences
 from simstudy.results import Results, ScenarioResults, SurveyResults
 
@@ -45,6 +48,7 @@ def print_study(results: Results | ScenarioResults) -> None:
 
 def _print_ranking(results: Results) -> None:
     synthetic = ", on a synthetic population" if results.manifest["population"]["synthetic"] else ""
+    synthetic += ", on populations built from one sample" * bool(results.population_count)
     for indicator, performance in results.by_indicator.items():
         ranking = performance.ranking
         is_apart = ranking["verdict"].isin(["oracle", TOO_FEW])
@@ -65,6 +69,10 @@ def print_survey(results: SurveyResults, folder: Path) -> None:
         print(f"The poverty threshold is {results.about['threshold']:,.6g}.")
     for table in results.model_tables():
         show(table)
+    if len(checks := brown_checks(results.estimates, results.direct)):
+        show(brown_table(checks))
+    if sentence := over_cv_limit(results.estimates, results.about):
+        print(f"\n{sentence}")
     if len(results.events):
         show(Table("", "Failures and warnings", results.events))
     print(f"\nEstimates: {folder / 'estimates.csv'}")
@@ -79,7 +87,7 @@ def print_methods(plugins: Sequence[Path]) -> None:
         print(textwrap.fill(f"{name}: {about}", 110, subsequent_indent="  "))
         for option in options_of(method):
             print(f"    {option.name:<16} {option.describe()} ({option.describe_default()})")
-        print(f"    {'mse':<16} {' | '.join([*method.mse, 'population_bootstrap'])} (optional)\n")
+        print(f"    {'mse':<16} {' | '.join([*method.mse, *FOR_ANY_ESTIMATOR])} (optional)\n")
     print(f"Indicators: {', '.join([*BUILT_IN, 'quantile_NN', *catalogue.indicators])}")
     print(f"Bundled studies: {', '.join(name for name in bundled.studies() if '/' not in name)}")
     print(f"Synthetic populations: {', '.join(bundled.recipes())}")

@@ -9,7 +9,7 @@ from simstudy.base.terminal import say
 from simstudy.design.sample import Event, Sample
 from simstudy.errors import DataError, listing
 from simstudy.fits.nested import UNIDENTIFIED
-from simstudy.plugins.bound import BoundEstimator
+from simstudy.plugins.bound import FOR_ANY_ESTIMATOR, BoundEstimator
 from simstudy.runner.experiment import one_thread
 from simstudy.runner.outcome import Outcome, evaluate
 from simstudy.study.setup import Survey
@@ -52,9 +52,11 @@ def _depends_on_scale(sample: Sample, estimator: BoundEstimator, factor: float) 
         return True
     given = sample.selection
     scaled = replace(given, weights=factor * given.weights, stratum_sizes=factor * given.stratum_sizes)
+    if given.replicates:
+        scaled = replace(scaled, replicates=replace(given.replicates, weights=factor * given.replicates.weights))
     is_analytic, figures = estimator.mse is not None and estimator.mse.method == "analytic", []
     for selection in (given, scaled):
-        other = replace(sample.with_units(sample.frame, selection, sample.y), own_frame=sample.own_frame, events=[])
+        other = sample.reweighted(selection)
         with one_thread():
             outcome = evaluate(other, estimator, is_analytic)
         figures.append([outcome.estimates, outcome.estimates if outcome.mse is None else outcome.mse])
@@ -79,7 +81,7 @@ def withhold_unsupported(sample: Sample, estimator: BoundEstimator, outcome: Out
     cause = "its formula gives none above 0, as with one sampled unit or equal values"
     if estimator.method.design_variance == "mse" and estimator.mse and estimator.mse.method == "analytic":
         is_known &= sizes > 0  # there the error is all bias, which a design variance does not see
-    is_from_model = not estimator.mse or estimator.mse.method != "population_bootstrap"
+    is_from_model = not estimator.mse or estimator.mse.method not in FOR_ANY_ESTIMATOR
     if is_from_model and any(event.kind == UNIDENTIFIED for event in outcome.events):
         is_known[:], cause = False, "the domain variance is not identified"
     is_known |= is_census & (outcome.mse >= 0)

@@ -96,10 +96,35 @@ class DesignConfig(Section):
         return self
 
 
+class ReplicateWeightsConfig(Section):
+    columns: Annotated[Texts, Field(min_length=1)]
+    method: Literal["jackknife", "brr", "bootstrap", "successive_difference"] | None = None
+    rho: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    scale: Annotated[tuple[Annotated[float, Field(ge=0)], ...], BeforeValidator(as_list)] = ()
+    centre: Literal["replicates", "estimate"] = "replicates"
+    multipliers: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _not_columns_alone(cls, value: Any) -> Any:
+        return {"columns": value} if isinstance(value, str | list) else value
+
+    @model_validator(mode="after")
+    def _one_scale(self) -> Self:
+        if (self.method is None) == (not self.scale):
+            raise ValueError("give `columns` with either `method` or `scale`, as in {columns: rep*, method: jackknife}")
+        if self.rho and self.method != "brr":
+            raise ValueError("`rho` is Fay's factor, for `method: brr`")
+        return self
+
+
 class SampleConfig(FileConfig):
     file: DataFile
     weights: Text
     strata: Texts = ()
+    clusters: Text | None = None
+    calibrated_on: Text | None = None
+    replicate_weights: ReplicateWeightsConfig | None = None
     derived: bool | None = None
     keep: Text | None = None
     missing: Literal["error", "drop"] = "error"
@@ -107,9 +132,26 @@ class SampleConfig(FileConfig):
 
 
 class MseConfig(Section):
-    method: Literal["analytic", "parametric_bootstrap", "wild_bootstrap", "residual_bootstrap", "population_bootstrap"]
+    method: Literal[
+        "analytic",
+        "parametric_bootstrap",
+        "wild_bootstrap",
+        "residual_bootstrap",
+        "population_bootstrap",
+        "neighbour_bootstrap",
+    ]
     draws: Annotated[Count, Field(ge=2, le=limits.DRAWS)] = 200
     replicates: Count | None = None
+    match: Texts = ()
+    classes: Texts = ()
+
+    @model_validator(mode="after")
+    def _own_options(self) -> Self:
+        if bool(self.match) != (self.method == "neighbour_bootstrap"):
+            raise ValueError("`neighbour_bootstrap`, and no other method, needs `match`, as in [previous, staff]")
+        if self.classes and self.method != "residual_bootstrap":
+            raise ValueError("`classes` is for `residual_bootstrap`")
+        return self
 
     @model_validator(mode="before")
     @classmethod
@@ -130,6 +172,11 @@ class EstimatorConfig(Section):
     mse: MseConfig | None = None
 
 
+class PseudoPopulationConfig(Section):
+    match: Annotated[Texts, Field(min_length=1)]
+    count: Annotated[Count, Field(ge=2, le=limits.PSEUDO_POPULATIONS)] = 20
+
+
 class DiagnosticsConfig(Section):
     replicate: Count = 1
     estimators: Texts = ()
@@ -146,6 +193,7 @@ class ReportConfig(Section):
     diagnostics: DiagnosticsConfig | None = None
     map: MapConfig | None = None
     workbook: bool = False
+    cv_limit: Annotated[float, Field(gt=0)] | None = None
     target_rrmse: Annotated[tuple[Annotated[float, Field(gt=0)], ...], BeforeValidator(as_list)] = ()
 
 
@@ -167,6 +215,7 @@ class Config(Section):
     population: PopulationConfig
     design: DesignConfig | None = None
     sample: SampleConfig | None = None
+    pseudo_population: PseudoPopulationConfig | None = None
     models: dict[Text, Text] = Field(default_factory=dict)
     indicators: Annotated[Texts, Field(min_length=1)] = ("total",)
     threshold: float | None = None
@@ -175,8 +224,14 @@ class Config(Section):
     scenarios: dict[str, tuple[Any, ...]] | tuple[dict[str, Any], ...] = Field(default_factory=dict)
     report: ReportConfig = ReportConfig()
 
+    @property
+    def is_study(self) -> bool:
+        return self.design is not None or self.pseudo_population is not None
+
     @model_validator(mode="after")
     def _design_or_sample(self) -> Self:
         if self.design is None and self.sample is None:
             raise ValueError("give `design` for a simulation study, or `sample` for a real survey")
+        if self.pseudo_population and self.sample is None:
+            raise ValueError("`pseudo_population` needs the `sample` that it is built from")
         return self

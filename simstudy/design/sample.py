@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ReadOnly, read_only
-from simstudy.design.samplers import Sampler, Selection
+from simstudy.design.samplers import Calibrated, Sampler, Selection
 from simstudy.errors import ConfigError, FitError, listing
 from simstudy.indicators.targets import Targets
 from simstudy.population.frame import Frame
@@ -179,6 +179,16 @@ class Sample(ReadOnly):
         """A sample of other units, for the same estimators."""
         fresh: dict[str, Any] = {"own_frame": None, "_by_units": _Cache(), "_by_response": _Cache()}
         return replace(self, frame=frame, selection=selection, y=y, **fresh)
+
+    def reweighted(self, selection: Selection) -> Sample:
+        """The same units under other weights, with events of their own."""
+        return replace(self.with_units(self.frame, selection, self.y), own_frame=self.own_frame, events=[])
+
+    def weighted_alike(self, sampler: Sampler, frame: Frame) -> Sampler:
+        """A design for that frame, followed by the calibration that this sample has had."""
+        if (formula := self.selection.calibration) is None or isinstance(sampler, Calibrated):
+            return sampler
+        return Calibrated(sampler, formula, frame.matrix(formula), frame.model(formula).domain_sums.sum(axis=0))
 
     def seen_by(self, name: str, oracle: Array | None = None) -> Sample:
         """The same sample and caches, with this estimator's own random stream."""

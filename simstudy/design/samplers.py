@@ -1,11 +1,38 @@
 """Ways to select units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, Protocol
 
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ReadOnly, ratio
+from simstudy.models.least_squares import orthonormal_basis
+
+
+@dataclass(frozen=True, eq=False)
+class Stages(ReadOnly):
+    """What a variance needs of a design that is not simple random within strata. Arrays are by unit."""
+
+    clusters: Groups | None
+    """None if the first stage draws the units themselves."""
+    chances: Array
+    """Of the first stage; 0 if it counts as drawn with replacement."""
+    within: Array | None = None
+    """The share of its cluster that is sampled."""
+
+
+@dataclass(frozen=True, eq=False)
+class ReplicateWeights(ReadOnly):
+    weights: Array
+    """Units by replicates."""
+    scales: Array
+    is_about_estimate: bool
+
+    def variance(self, values: Array, estimate: Array) -> Array:
+        """From each replicate's value (the first axis). One without a value is left out, as R's survey does."""
+        known = ~np.isnan(values)
+        centre = estimate if self.is_about_estimate else ratio(np.nansum(values, axis=0), known.sum(axis=0), np.nan)
+        return np.asarray(np.tensordot(self.scales, np.where(known, values - centre, 0) ** 2, axes=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +44,15 @@ class Selection(ReadOnly):
     strata: Groups
     stratum_sizes: Array
     """N_h."""
+    stages: Stages | None = None
+    calibration: str | None = None
+    """The formula whose totals the weights were made to meet."""
+    replicates: ReplicateWeights | None = None
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether it is stratified simple random, with plain weights."""
+        return self.stages is None and self.calibration is None and self.replicates is None
 
 
 class Sampler(Protocol):
@@ -83,7 +119,8 @@ class ProportionalSampler(ReadOnly):
 
     def draw(self, rng: np.random.Generator) -> Selection:
         rows = np.flatnonzero(systematic_counts(self.probabilities, self.strata, rng))
-        return Selection(rows, 1 / self.probabilities[rows], self.strata.take(rows), self.strata.sizes)
+        chances = self.probabilities[rows]
+        return Selection(rows, 1 / chances, self.strata.take(rows), self.strata.sizes, Stages(None, chances))
 
 
 def systematic_counts(expected: Array, groups: Groups, rng: np.random.Generator) -> Array:
@@ -115,8 +152,13 @@ class TwoStageSampler(ReadOnly):
         counts, selected = np.zeros_like(self.within), self.first_stage.draw(rng).rows
         counts[selected] = self.within[selected]
         rows = choose(self.clusters, counts, rng)
-        weights = 1 / self._unit_probability_by_cluster()[self.clusters.codes[rows]]
-        return Selection(rows, weights, self.strata.take(rows), self.strata.sizes)
+        own = self.clusters.codes[rows]
+        clusters = Groups(np.searchsorted(selected, own), ("",) * len(selected))
+        stages = Stages(
+            clusters, self.first_stage.inclusion_probabilities()[own], (self.within / self.clusters.sizes)[own]
+        )
+        weights = 1 / self._unit_probability_by_cluster()[own]
+        return Selection(rows, weights, self.strata.take(rows), self.strata.sizes, stages)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,3 +185,24 @@ class NonResponse(ReadOnly):
         return Selection(
             selected.rows[responds], weights[responds], selected.strata.take(responds), selected.stratum_sizes
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrated(ReadOnly):
+    """Another design, whose weights are then made to meet the totals of a model matrix by the linear method."""
+
+    selection: Sampler
+    formula: str
+    x: Array
+    totals: Array
+
+    def inclusion_probabilities(self) -> Array:
+        return self.selection.inclusion_probabilities()
+
+    def draw(self, rng: np.random.Generator) -> Selection:
+        drawn = self.selection.draw(rng)
+        x = self.x[drawn.rows]
+        basis = orthonormal_basis(x).weighted(drawn.weights)
+        factors = 1 + basis.vectors @ ((self.totals - drawn.weights @ x) @ basis.to_coefficients)
+        # Offices bound their weights above 0, and weighted fits need that.
+        return replace(drawn, weights=drawn.weights * np.maximum(factors, 0.01), calibration=self.formula)

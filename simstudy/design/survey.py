@@ -8,9 +8,11 @@ import pandas as pd
 
 from simstudy.base.arrays import Array, Groups
 from simstudy.config.loader import LoadedConfig
+from simstudy.config.schema import SampleConfig
 from simstudy.design.derivation import lines_to_run
 from simstudy.design.sample import Sample
 from simstudy.design.samplers import Sampler, Selection, StratifiedSampler
+from simstudy.design.weighting import note_weighting, read_replicates, read_stages, replicate_columns
 from simstudy.errors import DataError, InputError, listing
 from simstudy.population import preparation
 from simstudy.population.needs import Needs
@@ -27,7 +29,7 @@ def read_survey(loaded: LoadedConfig, population: Population, needs: Needs) -> t
     table, used, relevant = _prepared(loaded, population, needs)
     if config.id:
         rows, own_frame = _link(table, population, config.id, survey.missing == "drop"), None
-        for name in set(survey.strata) - used:
+        for name in set(design_columns(survey)) - used:
             table.set(name, population.table.column(name).take(rows))
     else:
         _note_outsiders(loaded, table)
@@ -39,15 +41,23 @@ def read_survey(loaded: LoadedConfig, population: Population, needs: Needs) -> t
     weights, strata = table.numbers(survey.weights), table.cells(survey.strata)
     units = population.frame.size
     table.note(f"The sample's weights sum to {weights.sum():,.6g}, and the population has {units:,} units.")
-    if survey.rescale_weights:
-        table.note(f"The weights are multiplied by {units / weights.sum():.6g}, so that they sum to {units:,}.")
-        weights = weights * (units / weights.sum())
+    if (factor := units / weights.sum() if survey.rescale_weights else 1.0) != 1:
+        table.note(f"The weights are multiplied by {factor:.6g}, so that they sum to {units:,}.")
+        weights = weights * factor
     summary = describe(table, loaded, needs, relevant)
-    population.table.notes += table.notes
-    selection = Selection(rows, weights, strata, strata.sum(weights))
+    calibration = survey.calibrated_on and loaded.config.models.get(survey.calibrated_on, survey.calibrated_on)
+    stages, replicates = read_stages(table, population, survey), read_replicates(table, survey, factor)
+    selection = Selection(rows, weights, strata, strata.sum(weights), stages, calibration, replicates)
     sampler = _design_of(table, population, survey.strata, config.domain, rows if config.id else None)
-    y = table.numbers(config.response)
-    return Sample(population.frame, selection, y, own_frame=own_frame, sampler=sampler), summary
+    sample = Sample(population.frame, selection, table.numbers(config.response), own_frame=own_frame, sampler=sampler)
+    note_weighting(table, sample, survey)
+    population.table.notes += table.notes
+    return sample, summary
+
+
+def design_columns(config: SampleConfig) -> list[str]:
+    """The population may or may not have them."""
+    return [*config.strata, *([config.clusters] if config.clusters else [])]
 
 
 def _prepared(loaded: LoadedConfig, population: Population, needs: Needs) -> tuple[Table, set[str], set[str]]:
@@ -62,6 +72,8 @@ def _prepared(loaded: LoadedConfig, population: Population, needs: Needs) -> tup
         required |= dict.fromkeys(needs.for_estimators, "estimators") | {config.domain: "population.domain"}
         required |= {name: "estimators" for name in needs.perhaps - needs.perhaps_codes if name in register}
     required |= {name: "sample.strata" for name in survey.strata if not (config.id and name in register)}
+    if survey.clusters and not (config.id and survey.clusters in register):
+        required[survey.clusters] = "sample.clusters"
     optional = {name for name in (config.aggregate_to, config.weights) if name and not config.id}
     keep = Expression(survey.keep, f"{loaded.source}: sample.keep") if survey.keep else None
     needed, derive = {*required, *optional, *(keep.columns if keep else ())}, preparation.parse_derive(loaded)
@@ -70,11 +82,12 @@ def _prepared(loaded: LoadedConfig, population: Population, needs: Needs) -> tup
     table = read_table(survey, relevant, "sample")
     declare_uses(table, replace(needs, numbers=needs.numbers | numbers), derive, keep)
     table.quantities &= relevant
+    required |= dict.fromkeys(replicates := replicate_columns(table, survey), "sample.replicate_weights")
     _match_labels(table, register, relevant)
     suspect = preparation.find_totals_row(table, survey, relevant)
     lines = lines_to_run(loaded, table, register, derive, needed)
     preparation.apply_derive(table, lines, loaded.source, is_population=False)
-    table.number_columns = {*numbers, *needs.numbers}
+    table.number_columns = {*numbers, *needs.numbers, *replicates}
     for name, key in required.items():
         preparation.require(table, [name], f"{loaded.source}: {key}")
     if keep:

@@ -1,21 +1,42 @@
-"""Design variances of weighted sums under stratified simple random sampling (Krieg et al. (B.1))."""
+"""Design variances of weighted sums, as R's survey package has them.
+
+Stratified simple random sampling is Krieg et al. (B.1). Unequal probabilities use Brewer's approximation, and two
+stages add the variance within the clusters. Calibration takes residuals first; replicate weights replace all that.
+"""
 
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.design.sample import Sample
+from simstudy.design.samplers import Stages
 from simstudy.errors import listing
+from simstudy.models.least_squares import orthonormal_basis
+
+COLUMNS_AT_ONCE = 64
 
 
 def variance_of_columns(sample: Sample, terms: Array) -> Array:
     """Of the sum of each column of weighted terms."""
+    selection, strata = sample.selection, sample.selection.strata
+    if replicates := selection.replicates:
+        return replicates.variance((replicates.weights.T / selection.weights) @ terms, terms.sum(axis=0))
+    if formula := selection.calibration:
+        basis = sample.cached_for_units(
+            "calibration", lambda: orthonormal_basis(sample.matrix(formula)).weighted(sample.weights)
+        )
+        terms = terms - sample.weights[:, None] * (basis.vectors @ (basis.vectors.T @ terms))
+    if selection.stages:
+        return _in_stages(sample, selection.stages, terms)
     factor, centring = _stratum_factors(sample)
-    strata = sample.selection.strata
     return np.asarray(factor @ strata.sum((terms - strata.spread(centring[:, None] * strata.sum(terms))) ** 2))
 
 
 def variance_by_group(sample: Sample, terms: Array, groups: Groups) -> Array:
     """Of the sum of the weighted terms in each group; NaN for a group without sampled units."""
+    if not sample.selection.is_simple:
+        blocks = np.split(np.arange(len(groups)), range(COLUMNS_AT_ONCE, len(groups), COLUMNS_AT_ONCE))
+        variances = [variance_of_columns(sample, (groups.codes[:, None] == block) * terms[:, None]) for block in blocks]
+        return np.where(groups.sizes > 0, np.concatenate(variances), np.nan)
     factor, centring = _stratum_factors(sample)
     pairs, pair_of_unit = np.unique(sample.selection.strata.codes * len(groups) + groups.codes, return_inverse=True)
     stratum, group = np.divmod(pairs, len(groups))
@@ -27,7 +48,25 @@ def mean_variances(sample: Sample, y: Array, weights: Array, groups: Groups) -> 
     """Each group's weighted mean, and its linearised variance."""
     mass = groups.sum(weights)
     means = ratio(groups.sum(weights * y), mass, np.nan)
-    return means, variance_by_group(sample, weights * (y - groups.spread(means)) / groups.spread(mass), groups)
+    variances = variance_by_group(sample, weights * (y - groups.spread(means)) / groups.spread(mass), groups)
+    if (stages := sample.selection.stages) and stages.clusters:
+        # The mean of a group inside one cluster varies within that cluster alone, however rarely the cluster is drawn.
+        is_inside_one = groups.take(groups.cross(stages.clusters).firsts).sizes == 1
+        is_plain = sample.selection.calibration is None and sample.selection.replicates is None
+        variances = np.where(is_inside_one, ratio(variances * is_plain, stages.chances[groups.firsts]), variances)
+    return means, variances
+
+
+def indicator_variances(sample: Sample, weights: Array) -> dict[str, Array]:
+    """Of the direct estimates of the indicators that are sums, by area. A total without sampled units has 0."""
+    variances = {}
+    for indicator in sample.targets.sums:
+        terms = indicator.terms(sample.y, sample.targets.threshold)
+        if indicator.is_mean:
+            variances[indicator.name] = mean_variances(sample, terms, weights, sample.areas)[1]
+        else:
+            variances[indicator.name] = np.nan_to_num(variance_by_group(sample, weights * terms, sample.areas))
+    return variances
 
 
 def direct_means(sample: Sample) -> tuple[Array, Array]:
@@ -36,10 +75,11 @@ def direct_means(sample: Sample) -> tuple[Array, Array]:
 
 
 def note_lone_units(sample: Sample, effect: str) -> None:
-    strata = sample.selection.strata
-    if (lonely := (strata.sizes == 1) & (sample.selection.stratum_sizes > 1 + 1e-9)).any():
+    strata, stages = sample.selection.strata, sample.selection.stages
+    drawn = strata.take(stages.clusters.firsts).sizes if stages and stages.clusters else strata.sizes
+    if (lonely := (drawn == 1) & (sample.selection.stratum_sizes > strata.sizes + 1e-9)).any():
         names = listing(np.array(strata.labels)[lonely])
-        sample.warn("single_unit_stratum", f"{effect} strata with one sampled unit: {names}")
+        sample.warn("single_unit_stratum", f"{effect} strata with one sampled unit or cluster: {names}")
 
 
 def _stratum_factors(sample: Sample) -> tuple[Array, Array]:
@@ -48,3 +88,22 @@ def _stratum_factors(sample: Sample) -> tuple[Array, Array]:
     unsampled_share = np.maximum(1 - ratio(sizes, sample.selection.stratum_sizes, 1.0), 0)
     note_lone_units(sample, "a total's variance is overstated for")
     return unsampled_share * sizes / np.maximum(sizes - 1, 1), (sizes > 1) / np.maximum(sizes, 1)
+
+
+def _in_stages(sample: Sample, stages: Stages, terms: Array) -> Array:
+    strata, chances, inside = sample.selection.strata, stages.chances, 0.0
+    if (clusters := stages.clusters) and stages.within is not None:
+        sums, sizes, unsampled = clusters.sum(terms), clusters.sizes, 1 - stages.within[clusters.firsts]
+        # One unit shows nothing of the variance within its cluster. Drawing with replacement has no need of that.
+        chances = np.where((sizes == 1) & (unsampled > 0), 0.0, chances[clusters.firsts])
+        squares = clusters.sum((terms - clusters.spread(sums / sizes[:, None])) ** 2)
+        inside = (chances * unsampled * ratio(sizes, sizes - 1.0)) @ squares
+        strata, terms = strata.take(clusters.firsts), sums
+    is_free = chances < 1 - 1e-9
+    counts = strata.sum(is_free)
+    if (counts == 1).any():
+        names = listing(np.array(strata.labels)[counts == 1])
+        sample.warn("single_unit_stratum", f"a total's variance is overstated for strata with one random draw: {names}")
+    centres = strata.sum(terms * is_free[:, None]) * ((counts > 1) / np.maximum(counts, 1))[:, None]
+    factors = is_free * (1 - chances) * strata.spread(counts / np.maximum(counts - 1, 1))
+    return np.asarray(factors @ (terms - strata.spread(centres)) ** 2 + inside)

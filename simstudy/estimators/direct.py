@@ -8,7 +8,7 @@ import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.design.sample import Sample
-from simstudy.design.variance import mean_variances, note_lone_units, variance_by_group
+from simstudy.design.variance import indicator_variances, note_lone_units
 from simstudy.estimators.option_types import NONE_SPELLINGS
 from simstudy.fits.calibration import fitted_values, greg_variance, regressions
 from simstudy.models.outliers import conditional_bias, winsorised_excess
@@ -37,16 +37,6 @@ def horvitz_thompson(sample: Sample, *, outliers: Outliers = "none", outliers_by
 
         return groups.sum(sample.weights * y) - _taken_off(sample, y, y, stratum_means, groups, outliers, outliers_by)
 
-    def variances() -> dict[str, Array]:
-        result = {}
-        for indicator in targets.sums:
-            terms = indicator.terms(sample.y, targets.threshold)
-            if indicator.is_mean:
-                result[indicator.name] = mean_variances(sample, terms, weights, areas)[1]
-            else:
-                result[indicator.name] = np.nan_to_num(variance_by_group(sample, weights * terms, areas))
-        return result
-
     totals = treated_totals(sample.y, sample.domains)
     by_area = (
         totals if areas is sample.domains and np.isscalar(multiples) else treated_totals(multiples * sample.y, areas)
@@ -54,7 +44,7 @@ def horvitz_thompson(sample: Sample, *, outliers: Outliers = "none", outliers_by
     indicators = targets.of(sample.y, weights, areas) | {"total": by_area}
     if outliers != "none":
         indicators["mean"] = ratio(by_area, areas.sum(weights), np.nan)
-    return Estimate(totals, indicators=indicators, mse=variances)
+    return Estimate(totals, indicators=indicators, mse=partial(indicator_variances, sample, weights))
 
 
 @estimator("greg", mse=["analytic"], design_variance="mse")

@@ -1,5 +1,6 @@
 """Outlier-robust estimators (Smith et al. 2021, sections 3.3 and 3.4)."""
 
+from functools import partial
 from typing import Annotated, Literal, TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ from simstudy.estimators.option_types import NONE_SPELLINGS
 from simstudy.fits import nested
 from simstudy.fits.m_quantiles import centre_fit, domain_fits, domain_scales
 from simstudy.fits.prediction import unsampled_sizes
+from simstudy.fits.pseudo_linear import pseudo_linear_mse
 from simstudy.fits.unit_model import DomainRegressions, UnitModel
 from simstudy.models.robust_mixed import fit_robust
 from simstudy.models.transforms import IDENTITY
@@ -19,14 +21,15 @@ HUBER = 1.345
 Adjustment: TypeAlias = Annotated[Literal["none", "chambers_dunstan", "welsh_ronchetti"], Spellings(NONE_SPELLINGS)]
 
 
-@estimator("robust_synthetic", mse=["residual_bootstrap"])
+@estimator("robust_synthetic", mse=["analytic", "residual_bootstrap"])
 def robust_synthetic(sample: Sample, *, model: Formula, b_psi: Positive = HUBER, census: bool = False) -> Estimate:
     """Synthetic prediction from Huber's M-regression. Smith et al. (10)."""
     regression, centre = centre_fit(sample, model, b_psi)
     beta = regression.coefficients(centre)
-    fitted = DomainRegressions.of(sample, model, np.tile(beta, (len(sample.domains), 1)))
+    fitted = DomainRegressions.of(sample, model, np.tile(beta, (count := len(sample.domains), 1)), np.full(count, 0.5))
     parameters = {"scale": float(centre[-1]), **sample.frame.named(model, beta)}
-    return Estimate(fitted.totals(sample, census), parameters, model=fitted)
+    mse = partial(pseudo_linear_mse, sample, fitted, b_psi, False, np.zeros(sample.size), census)
+    return Estimate(fitted.totals(sample, census), parameters, mse=mse, model=fitted)
 
 
 @estimator("reblup", mse=["parametric_bootstrap", "wild_bootstrap"])
@@ -39,7 +42,7 @@ def reblup(sample: Sample, *, model: Formula, b_psi: Positive = HUBER, census: b
     return Estimate(fitted.linear_totals(sample, census), nested.fit_parameters(sample, model, fit), model=fitted)
 
 
-@estimator("mquantile", mse=["residual_bootstrap"])
+@estimator("mquantile", mse=["analytic", "residual_bootstrap"])
 def mquantile(
     sample: Sample,
     *,
@@ -58,13 +61,17 @@ def mquantile(
     key = (model, b_psi, weighted, weighted_order)
     fitted, parameters = sample.cached(("m-quantile", *key), lambda: domain_fits(sample, *key))
     domains, totals = sample.domains, fitted.totals(sample, census)
+    added = np.zeros(sample.size)  # how many times each residual counts
     if adjustment != "none":
         residuals = fitted.residuals
         if adjustment == "welsh_ronchetti":
             bound = b_phi * sample.cached(("omega", *key), lambda: domain_scales(sample, residuals))
             residuals = np.clip(residuals, -bound, bound)
         if weighted:  # each residual stands for the predicted units that its weight covers
-            totals += domains.sum((sample.weights - (not census)) * residuals)
+            added = sample.weights - (not census)
         else:
-            totals += ratio(unsampled_sizes(sample, census), domains.sizes) * domains.sum(residuals)
-    return Estimate(totals, parameters, model=fitted)
+            added = domains.spread(ratio(unsampled_sizes(sample, census), domains.sizes))
+        totals += domains.sum(added * residuals)
+        added = added * ratio(residuals, fitted.residuals, 1.0)
+    mse = partial(pseudo_linear_mse, sample, fitted, b_psi, weighted, added, census)
+    return Estimate(totals, parameters, mse=mse, model=fitted)

@@ -6,13 +6,11 @@ import numpy as np
 
 from simstudy.base.arrays import Array, Groups
 from simstudy.design.sample import Sample
-from simstudy.design.variance import variance_of_columns
+from simstudy.design.variance import COLUMNS_AT_ONCE, variance_of_columns
 from simstudy.errors import listing
 from simstudy.fits.nested import weighted_basis
 from simstudy.models.least_squares import Basis, orthonormal_basis
 from simstudy.population.frame import Frame
-
-_AREAS_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -86,8 +84,8 @@ def greg_variance(sample: Sample, cells: list[Regression]) -> Array:
         if not cell.is_borrowed:
             residuals[cell.units] = cell.basis.residuals(sample.y[cell.units])
     variances = []
-    for first in range(0, len(frame.areas), _AREAS_AT_ONCE):
-        areas = np.arange(first, min(first + _AREAS_AT_ONCE, len(frame.areas)))
+    for first in range(0, len(frame.areas), COLUMNS_AT_ONCE):
+        areas = np.arange(first, min(first + COLUMNS_AT_ONCE, len(frame.areas)))
         terms = (sample.areas.codes[:, None] == areas) * (sample.weights * residuals)[:, None]
         for cell in cells:
             if (belongs := area_of_domain[cell.domains][:, None] == areas).any():

@@ -29,7 +29,7 @@ def domain_fits(
     grid = sample.cached(("m-quantile grid", model, b_psi, weighted), lambda: regression.grid(centre))
     weights = sample.weights if weighted_order else np.ones(sample.size)
     orders = ratio(sample.domain_sum(weights * grid.unit_orders), sample.domain_sum(weights), 0.5)
-    fitted = DomainRegressions.of(sample, model, regression.coefficients(regression.at(orders, grid)))
+    fitted = DomainRegressions.of(sample, model, regression.coefficients(regression.at(orders, grid)), orders)
     parameters = {"scale": float(centre[-1]), "lowest_order": float(orders.min()), "highest_order": float(orders.max())}
     return fitted, parameters
 

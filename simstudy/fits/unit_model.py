@@ -88,11 +88,13 @@ class DomainRegressions(ReadOnly):
     formula: str
     betas: Array
     residuals: Array
+    orders: Array
+    """Each domain's M-quantile order."""
 
     @staticmethod
-    def of(sample: Sample, formula: str, betas: Array) -> DomainRegressions:
+    def of(sample: Sample, formula: str, betas: Array, orders: Array) -> DomainRegressions:
         fitted = np.einsum("ij,ij->i", sample.matrix(formula), sample.domains.spread(betas))
-        return DomainRegressions(formula, betas, sample.y - fitted)
+        return DomainRegressions(formula, betas, sample.y - fitted, orders)
 
     def totals(self, sample: Sample, census: bool) -> Array:
         predicted = (unsampled_sums(sample, self.formula, census) * self.betas).sum(axis=1)

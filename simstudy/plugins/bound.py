@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,12 +13,20 @@ from simstudy.design.sample import Sample
 from simstudy.errors import FitError, listing
 from simstudy.plugins.interface import Estimate, Method
 
+FOR_ANY_ESTIMATOR = ("population_bootstrap", "neighbour_bootstrap")
+
 
 @dataclass(frozen=True)
 class MsePlan:
     method: str
     draws: int
     replicates: int | None
+    match: tuple[str, ...] = ()
+    classes: tuple[str, ...] = ()
+
+    def described(self) -> dict[str, Any]:
+        """Options that are not set are left out, so that a new one leaves stored fingerprints as they are."""
+        return {key: value for key, value in asdict(self).items() if value != ()}
 
 
 @dataclass(frozen=True)

@@ -25,9 +25,9 @@ def mse_parts(qualities: Sequence[tuple[str, str, MseQuality]]) -> list[Part]:
     for suffix, of, quality in qualities:
         names = list(quality.estimates)[:_MOST_PANELS]
         caption = (
-            "MSE estimators, averaged over the domains: root mean estimated MSE over empirical RMSE, coverage (%) and "
-            "width (% of the truth) of 95% intervals, the same ratio for a bootstrap's variance alone, and the number "
-            f"of negative estimates.{of}"
+            "MSE estimators, averaged over the domains: root mean estimated MSE over empirical RMSE, coverage (%), "
+            "width and score (% of the truth; lower is better) of 95% intervals, the same ratio for a bootstrap's "
+            f"variance alone, and the number of negative estimates.{of}"
         )
         by_domain = {name: quality.by_domain[quality.by_domain["estimator"] == name] for name in names}
         parts += [

@@ -10,6 +10,8 @@ import numpy as np
 
 from simstudy.base.arrays import Array, ratio
 
+NORMAL_95 = 1.959963984540054
+
 
 class Measure(NamedTuple):
     """A figure for each domain, and each replicate's influence on it."""
@@ -44,6 +46,13 @@ class Measure(NamedTuple):
         """On this scale a figure that one wild replicate blew up still stands out from its own Monte Carlo error."""
         value = np.maximum(self.value, 1e-12)
         return Measure(np.log(value), self.influence / value)
+
+    def by_population(self, count: int | None) -> "Measure":
+        """When the replicates take so many populations in turn, those of one population are not independent."""
+        if not count or len(self.influence) <= count:
+            return self
+        sums = np.array([self.influence[first::count].sum(axis=0) for first in range(count)])
+        return Measure(self.value, sums * np.sqrt(count / (count - 1)))
 
     def absolute(self) -> "Measure":
         return self.times(np.where(self.value < 0, -1.0, 1.0))
@@ -88,3 +97,14 @@ def efficiency(errors: Array, baseline: Array, truth: Array) -> Measure:
     # Where the baseline is exact, as in a fully sampled domain, its MSE is rounding error.
     reference = reference._replace(value=np.where(reference.value < 1e-20, 0.0, reference.value))
     return average((errors * both) ** 2).over(reference).times(100.0)
+
+
+def normal_interval(estimates: Array, mse: Array) -> Array:
+    """The lower and the upper ends. A negative MSE gives an interval of no width."""
+    half_width = NORMAL_95 * np.sqrt(np.maximum(mse, 0))
+    return np.array([estimates - half_width, estimates + half_width])
+
+
+def interval_score(lower: Array, upper: Array) -> Array:
+    """Of 95% intervals for a truth of 0: the width, plus 40 times any miss (Gneiting and Raftery 2007)."""
+    return np.asarray(upper - lower + 40 * (np.maximum(lower, 0) + np.maximum(-upper, 0)))

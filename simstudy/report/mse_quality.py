@@ -12,8 +12,6 @@ from simstudy.report import metrics
 from simstudy.report.metrics import Measure, average
 from simstudy.report.performance import Performance
 
-NORMAL_95 = 1.959963984540054
-
 
 @dataclass(frozen=True)
 class MseQuality:
@@ -25,7 +23,7 @@ class MseQuality:
     def estimates(self) -> dict[str, Array]:
         """Replicates by domains, for the estimators that have any."""
         study = self.performance.study
-        cube = study.cube(self.performance.indicator, "mse")
+        cube = study.cube(self.performance.indicator, "mse") * self._scale**2
         return {
             name: mse.copy() for name, mse in zip(study.estimator_names, cube, strict=True) if not np.isnan(mse).all()
         }
@@ -37,13 +35,29 @@ class MseQuality:
 
     def measures(self, name: str) -> dict[str, Measure]:
         """A negative estimate counts in the mean as it is, and gives an interval of no width."""
+        if name not in self._measured:
+            self._measured[name] = self._measure(name)
+        return self._measured[name]
+
+    def interval(self, name: str) -> Array:
+        """The ends of the interval that `estimate` would publish, less the truth."""
+        errors = self.performance.errors[name]
+        if name not in self._intervals:
+            return metrics.normal_interval(errors, self.estimates[name])
+        study, rows = self.performance.study, self._intervals[name]
+        estimates = study.cube(self.performance.indicator)[study.estimator_names.index(name)]
+        return np.array([errors + (self._laid_out(rows, end) - estimates) * self._scale for end in ("lower", "upper")])
+
+    def _measure(self, name: str) -> dict[str, Measure]:
         errors, mse = self.performance.errors[name], self.estimates[name]
-        half_width, is_exact = NORMAL_95 * np.sqrt(np.maximum(mse, 0)), np.isnan(self.empirical(name).value)
-        covers = np.where(np.isnan(errors + mse) | is_exact, np.nan, 100.0 * (np.abs(errors) <= half_width))
+        (lower, upper), is_exact = self.interval(name), np.isnan(self.empirical(name).value)
+        covers = np.where(np.isnan(errors + mse) | is_exact, np.nan, 100.0 * ((lower <= 0) & (upper >= 0)))
+        percent = metrics.percent_of(self.performance.truth)
         measures = {
             "rmse_ratio": average(mse).over(self.empirical(name)).root(),
             "coverage": average(covers),
-            "relative_width": average(2 * half_width * metrics.percent_of(self.performance.truth)),
+            "relative_width": average((upper - lower) * percent),
+            "interval_score": average(metrics.interval_score(lower, upper) * percent),
         }
         if stages := self.bootstrap(name, "variance"):
             variance = average((errors - average(errors).value) ** 2)
@@ -53,20 +67,17 @@ class MseQuality:
 
     def bootstrap(self, name: str, column: str) -> dict[int, Array]:
         """The bootstrap's `bias` or `variance`, replicates by domains, after each number of draws."""
-        stages = {}
-        if name in self._bootstrap:
-            domains = pd.Index(self.performance.study.domains["domain"])
-            for draws, rows in self._bootstrap[name].groupby("draws"):
-                values = stages[int(str(draws))] = np.full(self.performance.errors[name].shape, np.nan)
-                values[rows["replicate"] - 1, domains.get_indexer(pd.Index(rows["domain"]))] = rows[column]
-        return stages
+        scale = self._scale ** (2 if column == "variance" else 1)
+        groups = self._bootstrap[name].groupby("draws") if name in self._bootstrap else ()
+        return {int(str(draws)): self._laid_out(rows, column) * scale for draws, rows in groups}
 
     def relative(self, name: str, column: str) -> dict[int, pd.DataFrame]:
         """By number of draws: `mse` and `variance` over their empirical values, `bias` in per cent of the truth."""
         errors, truth = self.performance.errors[name], self.performance.truth
         if column == "mse":
             variances, biases = self.bootstrap(name, "variance"), self.bootstrap(name, "bias")
-            stages = {draws: variances[draws] + biases[draws] ** 2 for draws in variances} or {0: self.estimates[name]}
+            stages = {draws: variances[draws] + biases[draws] ** 2 for draws in variances}
+            stages[max(stages, default=0)] = self.estimates[name]
         else:
             stages = self.bootstrap(name, column)
         empirical = self.empirical(name).value
@@ -105,6 +116,29 @@ class MseQuality:
         return pd.DataFrame(rows)
 
     @cached_property
+    def _measured(self) -> dict[str, dict[str, Measure]]:
+        return {}
+
+    @cached_property
+    def _scale(self) -> Array | float:
+        return self.performance.study.scale(self.performance.indicator)
+
+    @cached_property
     def _bootstrap(self) -> dict[Hashable, pd.DataFrame]:
-        rows = self.performance.study.dataset("bootstrap", as_categories=True)
+        return self._by_estimator("bootstrap")
+
+    @cached_property
+    def _intervals(self) -> dict[Hashable, pd.DataFrame]:
+        return self._by_estimator("intervals")
+
+    def _by_estimator(self, dataset: str) -> dict[Hashable, pd.DataFrame]:
+        rows = self.performance.study.dataset(dataset, as_categories=True)
         return dict(iter(rows[rows["indicator"] == self.performance.indicator].groupby("estimator", observed=True)))
+
+    def _laid_out(self, rows: pd.DataFrame, column: str) -> Array:
+        """Replicates by domains."""
+        study = self.performance.study
+        values = np.full((study.is_done.shape[1], len(study.domains)), np.nan)
+        domains = pd.Index(study.domains["domain"]).get_indexer(pd.Index(rows["domain"]))
+        values[rows["replicate"] - 1, domains] = rows[column]
+        return values

@@ -25,12 +25,11 @@ class Performance:
     @cached_property
     def errors(self) -> dict[str, Array]:
         """Estimate minus truth, replicates by domains."""
-        cube = self.study.cube(self.indicator)
-        cube -= self.truth
-        return dict(zip(self.study.estimator_names, cube, strict=True))
+        return dict(zip(self.study.estimator_names, self.study.errors(self.indicator), strict=True))
 
     def measures(self, name: str) -> dict[str, Measure]:
-        return _measures(self.errors[name], self.errors[self.study.manifest["baseline"]], self.truth)
+        measures = _measures(self.errors[name], self.errors[self.study.manifest["baseline"]], self.truth)
+        return {key: measure.by_population(self.study.population_count) for key, measure in measures.items()}
 
     @cached_property
     def _computed(self) -> tuple[pd.DataFrame, dict[str, dict[str, Measure]]]:
@@ -98,7 +97,9 @@ class Performance:
     def comparison(self) -> Ranking:
         manifest = self.study.manifest
         oracles = frozenset(item["name"] for item in manifest["estimators"] if item["oracle"])
-        return Ranking(self.errors, self.truth, manifest["baseline"], oracles, self.study.replicates)
+        return Ranking(
+            self.errors, self.truth, manifest["baseline"], oracles, self.study.replicates, self.study.population_count
+        )
 
     @cached_property
     def ranking(self) -> pd.DataFrame:

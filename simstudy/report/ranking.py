@@ -36,6 +36,8 @@ class Ranking:
     baseline: str
     oracles: frozenset[str]
     replicates: int
+    populations: int | None = None
+    """How many were built from a sample. The replicates take them in turn."""
 
     @cached_property
     def shares(self) -> dict[str, float]:
@@ -63,7 +65,7 @@ class Ranking:
     def rrmse(self, name: str, cells: Array | None = None) -> Measure:
         """By domain, on these cells; by default on those that it is ranked on."""
         with np.errstate(over="ignore", invalid="ignore"):
-            return metrics.rrmse(self.errors_on(name, cells), self.truth)
+            return metrics.rrmse(self.errors_on(name, cells), self.truth).by_population(self.populations)
 
     def errors_on(self, name: str, cells: Array | None = None) -> Array:
         if cells is None and name not in self.ranked:
@@ -151,6 +153,11 @@ class Ranking:
         gap, log_gap, count = own.minus(best), own.log().minus(best.log()), len(self.errors)
         is_same = bool(np.abs(gap.value) <= _ROUNDING * best.value + 1e-12)
         is_worse = log_gap.value > critical_value(count * (count - 1) // 2, self.replicates) * log_gap.mcse
+        spread = {}
+        if self.populations:  # the real population is like one of them, so what counts is their spread, not their mean
+            drawn = max(min(self.populations, self.replicates), 2)
+            is_worse = log_gap.value > stdtrit(drawn - 1, 1 - _LEVEL) * log_gap.mcse * np.sqrt(drawn)
+            spread = {"gap_spread": 0.0 if is_same else float(gap.mcse * np.sqrt(drawn))}
         if np.isnan(mean.value):
             verdict = "no figure"
         elif name not in self.ranked:
@@ -169,6 +176,7 @@ class Ranking:
             "mcse": float(mean.mcse),
             "gap_to_best": 0.0 if is_same else float(gap.value),
             "gap_mcse": 0.0 if is_same else float(gap.mcse),
+            **spread,
             "verdict": verdict,
             "mean_abs_bias": pd.Series(bias).abs().mean(),
             "median_efficiency": pd.Series(efficiency).dropna().median(),

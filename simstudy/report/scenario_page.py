@@ -13,7 +13,7 @@ from simstudy.report.figures.performance import curves
 from simstudy.report.league import league_parts
 from simstudy.report.parts import Chart, Links, Page, Part, Section, Table
 from simstudy.report.ranking import TOO_FEW
-from simstudy.report.study_page import file_stem, provenance, synthetic_notice
+from simstudy.report.study_page import BUILT_NOTICE, BUILT_REMARK, file_stem, provenance, synthetic_notice
 
 SIZE = "design.size"
 _MOST_LINES = 12
@@ -80,6 +80,8 @@ def scenario_page(
     sections.append(Section("Config and versions", provenance(manifest)))
     remarks = ["Synthetic population."] * bool(synthetic) + ["Partial run."] * is_partial
     notices = synthetic_notice(synthetic) + ["This run is partial. Running the study again completes it."] * is_partial
+    if "pseudo_population" in config:
+        notices, remarks = [*notices, BUILT_NOTICE], [*remarks, BUILT_REMARK]
     subtitle = f"{summary['estimator'].nunique()} estimators in {len(done)} scenarios."
     return Page(f"Scenarios: {manifest['name']}", subtitle, sections, notices, bool(synthetic), " ".join(remarks))
 

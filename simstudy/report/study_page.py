@@ -28,6 +28,11 @@ LABELS = {
     "rrmse": "RRMSE (%)",
     "efficiency": "Efficiency (%)",
 }
+BUILT_REMARK = "Populations built from one sample."
+BUILT_NOTICE = (
+    "The true population is not known. This study ran on populations that were built from one sample, so its figures "
+    "are themselves estimates. It can rule out bad estimators, but it cannot pick the best of the good ones."
+)
 _MOST_DRAWN = 48
 """Figures show the best so many estimators."""
 
@@ -40,6 +45,7 @@ def study_page(study: StoredStudy, performances: Mapping[str, Performance]) -> P
     detail = Table("performance", "Every figure by domain, with its Monte Carlo error.", by_domain, is_detail=True)
     sections = [
         Section("The answer", [part for view in views for part in view.answer()]),
+        Section("The populations that were built", _likeness(study)),
         Section("Bias and variance", [part for view in views for part in view.bias_and_variance()]),
         Section("By domain", [*(part for view in views for part in view.by_domain()), detail]),
         Section("Sweeps", [part for view in views for part in view.sweeps()]),
@@ -53,6 +59,9 @@ def study_page(study: StoredStudy, performances: Mapping[str, Performance]) -> P
         Section("Config and versions", provenance(manifest)),
     ]
     notices, remarks = synthetic_notice(synthetic), ["Synthetic population."] * bool(synthetic)
+    if study.population_count:
+        notices.append(BUILT_NOTICE)
+        remarks.append(BUILT_REMARK)
     if study.is_partial:
         remarks.append(f"Partial run: {study.replicates:,} of {manifest['replicates']:,} replicates.")
         notices.append(f"{remarks[-1]} Running the study again completes it.")
@@ -121,6 +130,12 @@ class IndicatorView:
             "paired Monte Carlo standard error (MCSE); verdicts hold at 5% for all comparisons together. Efficiency is "
             f"the MSE in per cent of {self._study.manifest['baseline']}'s.{self.of}"
         )
+        if self._study.population_count:
+            caption = (
+                "Estimators by mean RRMSE (%) over the domains and the built populations. The gap's spread is its "
+                "standard deviation between the populations, and an estimator is worse only if it would be in 95% of "
+                f"them. Efficiency is the MSE in per cent of {self._study.manifest['baseline']}'s.{self.of}"
+            )
         ranking = Table(f"ranking{self.suffix}", caption, self.performance.ranking)
         return [*verdict_sentences(self.performance), ranking, self._strips("rrmse"), self._summary("rrmse")]
 
@@ -190,6 +205,21 @@ class IndicatorView:
         return Table(f"summary_{measure}{self.suffix}", caption, self.performance.summary(measure), is_folded=True)
 
 
+def _likeness(study: StoredStudy) -> list[Part]:
+    if not (count := study.population_count):
+        return []
+    match = study.manifest["config"]["pseudo_population"]["match"]
+    caption = f"The response in the weighted sample, and in the {count} populations: their mean and their range."
+    table = study.table("likeness")
+    return [
+        f"In each of {count} populations, an unsampled unit takes the residual of a sampled one that is like it in "
+        f"{listing(match)}, round a robust ratio to {match[0]}. No unit is more extreme than the sample suggests, and "
+        "estimators that resemble that ratio have an advantage. The figures below should be alike.",
+        Table("likeness", caption, table, significant=tuple(table.columns)),
+        *reading_tables(study.manifest["sample"], "sample"),
+    ]
+
+
 def _parameters(study: StoredStudy) -> list[Part]:
     parameters = Parameters(study)
     if not len(summary := parameters.summary()):
@@ -242,7 +272,10 @@ def _trouble(study: StoredStudy, views: list[IndicatorView]) -> list[Part]:
 
 def _design(study: StoredStudy) -> list[Part]:
     sizes, allocation = study.domains["sample_size"], study.allocation
-    truths = {f"True {name}": study.truth_of(name) for name in study.indicators}
+    truths = {
+        f"{'Mean built' if study.population_count else 'True'} {name}": study.truth_of(name)
+        for name in study.indicators
+    }
     domains = study.domains.assign(sample_size=sizes.astype(int) if (sizes % 1 == 0).all() else sizes, **truths)
     is_long = max(len(domains), len(allocation)) > 1000
     return [

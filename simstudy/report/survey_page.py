@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import pandas as pd
 
+from simstudy.report.against_direct import brown_checks
 from simstudy.report.check_sections import diagnostic_charts
 from simstudy.report.figures.maps import choropleth
 from simstudy.report.figures.model_checks import against_direct
@@ -75,17 +76,39 @@ def model_tables(parameters: pd.DataFrame) -> list[Table]:
     return tables
 
 
+def brown_table(checks: pd.DataFrame) -> Table:
+    caption = (
+        "Brown et al.'s checks against the direct estimates. A sound model has a line with intercept 0 and slope 1, no "
+        "small p-value, and an overlap near 95%. They can reject a model, but do not rank two."
+    )
+    return Table("checks_against_direct", caption, checks, significant=("intercept", "line_p", "chi_squared_p"))
+
+
+def over_cv_limit(estimates: pd.DataFrame, about: Mapping[str, Any]) -> str:
+    if (limit := about["config"]["report"].get("cv_limit")) is None:
+        return ""
+    low, unknown = ((estimates["reliability"] == mark).sum() for mark in ("low", "unknown"))
+    sentence = (
+        f"{low:,} of {len(estimates):,} estimates have a CV above {limit:g}%, and are marked low in `reliability`."
+    )
+    return sentence + f" {unknown:,} have no CV, and are marked unknown." * bool(unknown)
+
+
 def survey_page(results: Findings) -> Page:
     estimates, about = results.estimates, results.about
     digits, shown = ("estimate", "mse", "lower", "upper"), estimates.dropna(axis=1, how="all")
     caption = "Estimates, with their MSE, coefficient of variation (%) and 95% interval where an MSE was asked for."
     table = Table("estimates", caption, shown, len(shown) > _MOST_ROWS, is_folded=len(shown) > 60, significant=digits)
     cvs = estimates.dropna(subset="cv").groupby(["estimator", "indicator"], sort=False)["cv"]
-    precision = cvs.agg(domains="count", median_cv="median", max_cv="max", above_20=lambda cv: int((cv > 20).sum()))
+    limit = about["config"]["report"].get("cv_limit", 20)
+    precision = cvs.agg(domains="count", median_cv="median", max_cv="max", above=lambda cv: int((cv > limit).sum()))
+    precision = precision.set_axis(["domains", "median_cv", "max_cv", f"above_{limit:g}"], axis=1)
     summary = Table("precision", "Coefficients of variation (%) over the domains.", precision.reset_index())
     reading = [table for role in ("population", "sample") for table in reading_tables(about[role], role)]
     sections = [
-        Section("Estimates", [summary, table] if len(precision) else [table]),
+        Section(
+            "Estimates", [*filter(None, [over_cv_limit(estimates, about)]), *[summary] * bool(len(precision)), table]
+        ),
         Section("Maps", _maps(results)),
         Section("Against the direct estimates", _comparisons(results)),
         Section("Models", list[Part](model_tables(results.parameters))),
@@ -109,6 +132,8 @@ def survey_page(results: Findings) -> Page:
 
 def _comparisons(results: Findings) -> list[Part]:
     joined, charts = results.estimates.merge(results.direct).dropna(subset=["estimate", "direct"]), list[Part]()
+    if len(checks := brown_checks(results.estimates, results.direct)):
+        charts.append(brown_table(checks))
     for number, (indicator, rows) in enumerate(joined.groupby("indicator", sort=False), 1):
         pairs = {str(name): own[["direct", "estimate"]] for name, own in rows.groupby("estimator", sort=False)}
         pairs = {name: pair for name, pair in pairs.items() if not pair["direct"].equals(pair["estimate"])}

@@ -4,9 +4,18 @@ from simstudy.errors import listing
 from simstudy.report.performance import Performance
 from simstudy.report.ranking import SLIGHT, TIED, TOO_FEW
 
+RECOMMENDED = "robust_ratio"
+GAIN_TO_SWITCH = 0.25
+"""By how much an estimator must beat the recommended one on built populations; see docs/validation.md."""
+
 
 def verdict_sentences(performance: Performance) -> list[str]:
-    return [_winner(performance), *_cautions(performance), *_left_out(performance)]
+    return [
+        _winner(performance),
+        *_advice_from_one_sample(performance),
+        *_cautions(performance),
+        *_left_out(performance),
+    ]
 
 
 def _winner(performance: Performance) -> str:
@@ -19,10 +28,31 @@ def _winner(performance: Performance) -> str:
     )
     is_twin = ranking["estimator"].isin(performance.comparison.twins)
     if len(ties := ranking.loc[(ranking["verdict"] == TIED) & ~is_twin, "estimator"]):
-        sentence += f" At {performance.study.replicates:,} replicates, {listing(ties, 8)} cannot be told from it."
+        why = f"At {performance.study.replicates:,} replicates"
+        why = "Given how the built populations differ" if performance.study.population_count else why
+        sentence += f" {why}, {listing(ties, 8)} cannot be told from it."
     elif (ranking["verdict"] == "worse").any():
-        sentence += " Every different estimator in the ranking is worse by more than Monte Carlo error."
+        sentence += " Every different estimator in the ranking is worse by more than chance."
     return sentence
+
+
+def _advice_from_one_sample(performance: Performance) -> list[str]:
+    """Taking the apparent winner of such a study does worse than keeping a good default."""
+    if not performance.study.population_count or (best := performance.comparison.best) is None:
+        return []
+    own = [item["name"] for item in performance.study.manifest["estimators"] if item["method"] == RECOMMENDED]
+    rows = performance.ranking[performance.ranking["estimator"].isin(set(own) & set(performance.comparison.ranked))]
+    if rows.empty:
+        return [
+            f"Do not take that winner on trust. Add the recommended `{RECOMMENDED}`, and see if it is clearly beaten."
+        ]
+    row = rows.iloc[0]
+    name, gain = row["estimator"], row["gap_to_best"] / row["mean_rrmse"] if row["gap_to_best"] else 0.0
+    if row["verdict"] == "worse" and gain >= GAIN_TO_SWITCH:
+        return [f"Advice: use {best}. Its error is {gain:.0%} below that of the recommended {name}, and reliably so."]
+    lead = f" The lead of {best}, {gain:.0%}, is no reason to leave it:" if gain else ""
+    lead += f" it takes {GAIN_TO_SWITCH:.0%}, in nearly every population." if gain else ""
+    return [f"Advice: keep to the recommended {name}.{lead}"]
 
 
 def _cautions(performance: Performance) -> list[str]:

@@ -18,6 +18,7 @@ from simstudy.population.frame import Frame
 from simstudy.runner.outcome import Outcome, evaluate
 from simstudy.runner.workers import Parcel
 from simstudy.uncertainty.bootstrap import block_errors
+from simstudy.uncertainty.neighbours import BuiltPopulations
 
 
 class Task(NamedTuple):
@@ -41,6 +42,8 @@ class Experiment(ReadOnly):
     targets: Targets
     estimators: tuple[BoundEstimator, ...]
     seed: int
+    built: BuiltPopulations | None = None
+    """In a study from one sample. `response` is then the first one's."""
 
     def parcel(self) -> Parcel:
         """For workers on other machines."""
@@ -50,9 +53,12 @@ class Experiment(ReadOnly):
     def sample(self, replicate: int) -> Sample:
         """Depends on the seed and the replicate's number alone."""
         selection = self.sampler.draw(random_stream(self.seed, replicate, "sample"))
-        y, seed = self.response[selection.rows], (self.seed, replicate)
-        sample = Sample(self.frame, selection, y, self.targets, sampler=self.sampler, seed=seed)
-        return with_estimators(sample, self.estimators, self.response)
+        response, seed = self.response_in(replicate), (self.seed, replicate)
+        sample = Sample(self.frame, selection, response[selection.rows], self.targets, sampler=self.sampler, seed=seed)
+        return with_estimators(sample, self.estimators, response)
+
+    def response_in(self, replicate: int) -> Array:
+        return self.built.response(replicate) if self.built else self.response
 
     def replicate(self, number: int, names: Sequence[str], debug: bool = False) -> list[Outcome]:
         sample, by_name = self.sample(number), {estimator.name: estimator for estimator in self.estimators}

@@ -12,11 +12,11 @@ import numpy as np
 
 from simstudy.base.arrays import Array
 from simstudy.design.sample import Event, Sample
-from simstudy.design.variance import note_lone_units
 from simstudy.errors import FitError, SimstudyError, listing
 from simstudy.plugins.bound import BoundEstimator, own_mse, published
 from simstudy.plugins.interface import estimate_of
 from simstudy.uncertainty.bootstrap import Stage, block_errors, blocks_of, summarise
+from simstudy.uncertainty.replication import replicate_variance
 
 Blocks: TypeAlias = Callable[[Sample, BoundEstimator], Iterable[list[Array | str]]]
 Escaping: TypeAlias = tuple[type[BaseException], ...]
@@ -29,6 +29,8 @@ class Outcome:
 
     estimates: Array
     mse: Array | None = None
+    interval: Array | None = None
+    """The lower and the upper ends, unless they are the estimate less and plus 1.96 root MSE."""
     stages: list[Stage] = field(default_factory=list)
     parameters: dict[str, float] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
@@ -60,13 +62,14 @@ def evaluate(
     outcome.seconds = time.perf_counter() - started
     if estimate and (with_mse if estimator.mse else estimate.mse is not None and not callable(estimate.mse)):
         with _recording(sample, "mse", escaping):
-            if estimator.mse is None or estimator.mse.method == "analytic":
-                mse = own_mse(sample, estimate)
+            if estimator.mse and estimator.mse.method != "analytic":
+                outcome.stages, mse, outcome.interval = summarise(
+                    sample, estimator, outcome.estimates, blocks(sample, estimator)
+                )
+            elif sample.selection.replicates and estimator.method.design_variance == "mse":
+                mse = replicate_variance(sample, estimator.name)
             else:
-                if estimator.mse.method == "population_bootstrap":
-                    note_lone_units(sample, "a total's variance is understated for")
-                outcome.stages = summarise(sample, estimator.mse.draws, blocks(sample, estimator))
-                mse = outcome.stages[-1].mse
+                mse = own_mse(sample, estimate)
             outcome.mse = np.where(np.isnan(outcome.estimates), np.nan, mse)
         outcome.mse_seconds = time.perf_counter() - started - outcome.seconds
     outcome.events = list(dict.fromkeys(sample.events))

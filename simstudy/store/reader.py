@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from simstudy.base.arrays import Array
+from simstudy.base.arrays import Array, ratio
 from simstudy.errors import StoreError
 from simstudy.store import manifest as manifests
 from simstudy.store.chunks import SCHEMAS, StoredChunk, scan, stray_notice
@@ -78,6 +78,30 @@ class StoredStudy:
 
     def truth_of(self, indicator: str) -> Array:
         return np.asarray(self.truth.loc[self.truth["indicator"] == indicator, "truth"], dtype=float)
+
+    @property
+    def population_count(self) -> int | None:
+        """How many populations were built from a sample, if the study is of such ones."""
+        return int(self.manifest["population"]["built"]) if "built" in self.manifest["population"] else None
+
+    def errors(self, indicator: str) -> Array:
+        """Estimate minus truth: estimators by replicates by domains."""
+        errors = self.cube(indicator)
+        errors -= self._truth_by_replicate(indicator)
+        errors *= self.scale(indicator)
+        return errors
+
+    def scale(self, indicator: str) -> Array | float:
+        """Built populations differ in their truth. This brings each replicate's errors to the scale of the mean one."""
+        if not self.population_count:
+            return 1.0
+        return np.abs(ratio(self.truth_of(indicator), self._truth_by_replicate(indicator), np.nan))
+
+    def _truth_by_replicate(self, indicator: str) -> Array:
+        if not (count := self.population_count):
+            return self.truth_of(indicator)
+        rows = self.table("populations").query("indicator == @indicator")
+        return np.asarray(rows["truth"].to_numpy().reshape(count, -1)[np.arange(self.is_done.shape[1]) % count])
 
     def cube(self, indicator: str, column: str = "estimate") -> Array:
         """Estimators by replicates by domains, NaN where there is nothing."""

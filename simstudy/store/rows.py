@@ -54,4 +54,9 @@ def chunk_tables(chunk: Chunk, domains: Sequence[str], indicators: Sequence[str]
             numbers([stage.bias for stage in stages]),
             numbers([stage.variance for stage in stages]),
         ]
+    if intervals := [outcome.interval for outcome in outcomes if outcome.interval is not None]:
+        columns["intervals"] = [
+            *by_cell([int(outcome.interval is not None) for outcome in outcomes]),
+            *(numbers([interval[end] for interval in intervals]) for end in (0, 1)),
+        ]
     return {dataset: pa.table(arrays, schema=SCHEMAS[dataset]) for dataset, arrays in columns.items()}

@@ -9,6 +9,7 @@ from typing import Any
 from simstudy.base.extras import require
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.sweeps import Variant
+from simstudy.design.survey import design_columns
 from simstudy.errors import listing, suggestion
 from simstudy.indicators.definitions import BUILT_IN, Indicator, built_in
 from simstudy.plugins.bound import BoundEstimator, MsePlan
@@ -29,7 +30,7 @@ class Binding:
     """The estimators that each one wraps."""
 
 
-def bind(loaded: LoadedConfig) -> Binding:
+def bind(loaded: LoadedConfig, with_sample: bool = False) -> Binding:
     config, needs = loaded.config, Needs()
     catalogue = load_catalogue(config.plugins)
     indicators = tuple(_indicator(loaded, name, catalogue) for name in config.indicators)
@@ -50,6 +51,14 @@ def bind(loaded: LoadedConfig) -> Binding:
             (needs.numbers if key == "weights" else needs.codes)[column] = f"{loaded.source}: population.{key}"
     if population.drop_influential:
         _add_model(loaded, needs, population.drop_influential.model, "population.drop_influential.model")
+    if with_sample and config.sample:
+        needs.perhaps |= set(design_columns(config.sample))
+        needs.perhaps_codes |= set(design_columns(config.sample))
+        if config.sample.calibrated_on:
+            _add_model(loaded, needs, config.sample.calibrated_on, "sample.calibrated_on")
+        if config.pseudo_population:
+            needs.numbers |= dict.fromkeys(config.pseudo_population.match, f"{loaded.source}: pseudo_population.match")
+            needs.for_estimators |= set(config.pseudo_population.match)
     if population.response in needs.for_estimators:
         raise loaded.error("estimators", f"the response '{population.response}' cannot be its own predictor.")
     giving_away = revealing(population.response, parse_derive(loaded)) - {population.domain}
@@ -97,7 +106,11 @@ def _bind_one(
             needs.perhaps |= set(_texts(value)) - {loaded.config.population.response}
             for name in set(_texts(value)) & loaded.config.models.keys():
                 _add_model(loaded, needs, name, key)
-    mse = MsePlan(variant.mse.method, variant.mse.draws, variant.mse.replicates) if variant.mse else None
+    mse = MsePlan(**variant.mse.model_dump()) if variant.mse else None
+    if mse:
+        needs.numbers |= dict.fromkeys(mse.match, f"{loaded.source}: {variant.key}.mse.match")
+        needs.codes |= dict.fromkeys(mse.classes, f"{loaded.source}: {variant.key}.mse.classes")
+        needs.for_estimators |= {*mse.match, *mse.classes}
     return BoundEstimator(variant.name, method, options, mse), wrapped
 
 

@@ -6,7 +6,7 @@ from simstudy.config.loader import LoadedConfig
 from simstudy.config.sweeps import Variant
 from simstudy.errors import listing
 from simstudy.indicators.definitions import Indicator, ShapeIndicator
-from simstudy.plugins.bound import BoundEstimator
+from simstudy.plugins.bound import FOR_ANY_ESTIMATOR, BoundEstimator
 from simstudy.plugins.catalogue import Catalogue
 
 
@@ -38,7 +38,7 @@ def check_mse(
 ) -> None:
     if variant.mse is None:
         return
-    if variant.mse.method == "population_bootstrap":
+    if variant.mse.method in FOR_ANY_ESTIMATOR:
         if estimators[variant.name].sees_response:
             raise loaded.error(
                 f"{variant.key}.mse", "an oracle sees the real population, so it cannot use a copied one."
@@ -50,7 +50,7 @@ def check_mse(
     method = estimator.method
     # A plugin that returns an MSE need not also say so.
     if wanted not in method.mse and not (wanted == "analytic" and not method.is_built_in):
-        offered = listing([*estimators[variant.name].method.mse, "population_bootstrap"])
+        offered = listing([*estimators[variant.name].method.mse, *FOR_ANY_ESTIMATOR])
         others = listing((name for name, other in catalogue.methods.items() if wanted in other.mse), 12)
         raise loaded.error(f"{variant.key}.mse", f"`{wanted}` is for {others}. '{variant.name}' can use {offered}.")
     if wanted == "analytic" and method.is_built_in and estimator.options.get("outliers", "none") != "none":
@@ -62,24 +62,47 @@ def check_mse(
         raise loaded.error(f"{variant.key}.mse", f"{listing(shapes)} has no analytic MSE. Use `population_bootstrap`.")
 
 
-def check_fit_to_design(loaded: LoadedConfig, estimators: Sequence[BoundEstimator]) -> None:
-    design = loaded.config.design
-    assert design
-    features = [key for key in ("clusters", "nonresponse", "pps") if getattr(design, key)]
+def check_fit_to_design(loaded: LoadedConfig, estimators: Sequence[BoundEstimator], of_sample: bool) -> None:
+    """Against the real sample's design, or else the study's."""
+    design, sample = (None, loaded.config.sample) if of_sample else (loaded.config.design, None)
+    clusters = sample.clusters if sample else design.clusters.column if design and design.clusters else None
+    key = "sample" if of_sample else "design"
+    features = [name for name in ("clusters", "pps", "calibrated_on") if getattr(design or sample, name, None)]
     for variant, estimator in zip(loaded.variants, estimators, strict=True):
         wanted, rests_on = estimator.mse.method if estimator.mse else None, estimator.method.design_variance
-        if features and (rests_on == "estimate" or (rests_on and wanted == "analytic")):
-            what = f"`{variant.method}`" if rests_on == "estimate" else "its analytic MSE"
-            problem = f"{what} assumes stratified simple random sampling, so it does not fit `design.{features[0]}`"
-        elif wanted == "population_bootstrap" and (design.clusters or design.nonresponse):
-            problem = f"`{wanted}` resamples single units with full response, so it does not fit `design.{features[0]}`"
+        uses_formula = rests_on == "estimate" or bool(rests_on and wanted == "analytic")
+        is_design_based = uses_formula or wanted == "population_bootstrap"
+        what = f"`{variant.method}`" if rests_on == "estimate" and wanted in (None, "analytic") else f"`{wanted}`"
+        if design and design.nonresponse and is_design_based:
+            problem = f"{what} assumes full response, so it does not fit `design.nonresponse`"
+        elif uses_formula and not estimator.method.is_built_in and features:
+            problem = f"{what} assumes stratified simple random sampling, so it does not fit `{key}.{features[0]}`"
         elif (
-            wanted
-            and design.clusters
-            and design.clusters.column != loaded.config.population.domain
-            and estimator.method.is_built_in
+            sample
+            and sample.replicate_weights
+            and not clusters
+            and wanted in (*FOR_ANY_ESTIMATOR, "residual_bootstrap")
         ):
-            problem = f"`{wanted}` takes the units of a domain to be independent, so it does not fit `design.clusters`"
+            problem = (
+                f"{what} draws the sample again, so it does not fit `sample.replicate_weights`, which hide the design"
+            )
+        elif clusters and wanted and not _allows_clusters(estimator, clusters, loaded, of_sample):
+            problem = (
+                f"`{wanted}` takes the units of a domain to be independent, so it does not fit `{key}.clusters`. "
+                "`population_bootstrap` resamples the clusters"
+            )
         else:
             continue
         raise loaded.error(variant.key, f"'{variant.name}': {problem}.")
+
+
+def _allows_clusters(estimator: BoundEstimator, clusters: str, loaded: LoadedConfig, of_sample: bool) -> bool:
+    assert estimator.mse
+    wanted, method = estimator.mse.method, estimator.method
+    if wanted == "population_bootstrap" or (
+        wanted == "analytic" and (method.design_variance or not method.is_built_in)
+    ):
+        return True
+    if wanted in ("neighbour_bootstrap", "residual_bootstrap") and of_sample:
+        return False  # they would draw single units again
+    return clusters == loaded.config.population.domain or not (method.is_built_in or wanted == "neighbour_bootstrap")

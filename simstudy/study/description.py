@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, fields
+from dataclasses import fields
 from functools import cache
 from typing import Any
 
@@ -12,6 +12,7 @@ import pandas as pd
 from simstudy.base.arrays import Array, Groups
 from simstudy.base.versions import versions
 from simstudy.config.schema import Config
+from simstudy.study.likeness import likeness
 from simstudy.study.revisions import corrections
 from simstudy.study.setup import Study
 
@@ -25,8 +26,11 @@ def describe(study: Study) -> dict[str, Any]:
     frame = experiment.frame
     columns = {name: _digest(values) for name, values in (frame.codes | frame.numbers).items()}
     core = _digest(experiment.response, frame.domains, frame.areas, frame.weights)
+    built = {"built": experiment.built.count} if experiment.built else {}
+    if built:
+        core = _digest(core, *(values for truth in study.truths for values in truth.values()))
     sampler = experiment.sampler
-    return {
+    return ({"sample": study.survey.summary} if study.survey else {}) | {
         "name": config.name,
         "seed": config.seed,
         "config": resolved_config(config),
@@ -38,6 +42,7 @@ def describe(study: Study) -> dict[str, Any]:
             "synthetic": study.population.synthetic,
             "notes": study.population.table.notes,
             **study.population.summary,
+            **built,
         },
         "design_hash": _sampler_digest(sampler),
         "indicators": list(experiment.targets.names),
@@ -69,18 +74,25 @@ def _plain(value: Any) -> Any:
 
 
 def tables(study: Study) -> dict[str, pd.DataFrame]:
-    areas, truth = study.experiment.frame.areas, study.truth
-    expected = areas.sum(study.experiment.sampler.inclusion_probabilities())
-    rows = [
-        pd.DataFrame({"domain": areas.labels, "indicator": name, "truth": values}) for name, values in truth.items()
-    ]
-    return {
-        "truth": pd.concat(rows, ignore_index=True),
+    experiment, areas = study.experiment, study.experiment.frame.areas
+    expected = areas.sum(experiment.sampler.inclusion_probabilities())
+
+    def rows(truth: dict[str, Array]) -> pd.DataFrame:
+        parts = [{"domain": areas.labels, "indicator": name, "truth": values} for name, values in truth.items()]
+        return pd.concat(map(pd.DataFrame, parts), ignore_index=True)
+
+    found = {
+        "truth": rows(study.truth),
         "domains": pd.DataFrame(
             {"domain": areas.labels, "population_size": areas.sizes, "sample_size": expected.round(6)}
         ),
         "allocation": study.design.allocation,
     }
+    if experiment.built and study.survey and (config := study.loaded.config.pseudo_population):
+        numbered = [rows(truth).assign(population=number) for number, truth in enumerate(study.truths, 1)]
+        found["populations"] = pd.concat(numbered, ignore_index=True)
+        found["likeness"] = likeness(study.survey.sample, experiment.built, config.match[0])
+    return found
 
 
 def resolved_config(config: Config) -> dict[str, Any]:
@@ -105,7 +117,7 @@ def _estimators(study: Study) -> list[dict[str, Any]]:
             item.method.name,
             item.method.source,
             sorted(options.items()),
-            item.mse and asdict(item.mse),
+            item.mse and item.mse.described(),
         ]
         own += corrections(study, item)
         return _digest(own, named, asked, threshold, [fingerprint(other) for other in depends_on[name]])[:16]
@@ -118,7 +130,7 @@ def _estimators(study: Study) -> list[dict[str, Any]]:
             "name": item.name,
             "method": item.method.name,
             "options": _plain(item.options),
-            "mse": item.mse and asdict(item.mse),
+            "mse": item.mse and item.mse.described(),
             "family": variant.family,
             "swept": _plain({key: variant.options[key] for key in variant.swept}),
             "oracle": is_oracle(item.name),

@@ -1,37 +1,27 @@
 """A simulation study or a real survey, with its data read and everything checked."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from simstudy.base.arrays import Array
 from simstudy.base.terminal import say
 from simstudy.config.loader import LoadedConfig
 from simstudy.design.planning import Design, add_needs, plan_design
 from simstudy.design.sample import Sample
+from simstudy.design.samplers import StratifiedSampler
 from simstudy.design.survey import read_survey
-from simstudy.errors import DesignError, listing
+from simstudy.errors import DesignError, FitError, listing
 from simstudy.indicators.targets import Targets, default_threshold
 from simstudy.plugins.bound import with_estimators
 from simstudy.population.register import Population, build_population
 from simstudy.runner.experiment import Experiment, one_thread
 from simstudy.study.binding import Binding, bind
 from simstudy.study.compatibility import check_fit_to_design
-
-
-@dataclass(frozen=True)
-class Study:
-    loaded: LoadedConfig
-    binding: Binding
-    population: Population
-    design: Design
-    experiment: Experiment
-
-    @property
-    def truth(self) -> dict[str, Array]:
-        frame = self.experiment.frame
-        return self.experiment.targets.of(self.experiment.response, frame.weights, frame.areas)
+from simstudy.uncertainty.neighbours import BuiltPopulations, design_of, lookalikes
 
 
 @dataclass(frozen=True)
@@ -44,48 +34,115 @@ class Survey:
     """What was read of the sample's file."""
 
 
+@dataclass(frozen=True)
+class Study:
+    loaded: LoadedConfig
+    binding: Binding
+    population: Population
+    design: Design
+    experiment: Experiment
+    survey: Survey | None = None
+    """The one that its populations are built from."""
+
+    @cached_property
+    def truths(self) -> list[dict[str, Array]]:
+        """For each population."""
+        experiment, frame = self.experiment, self.experiment.frame
+        numbers = range(1, experiment.built.count + 1 if experiment.built else 2)
+        return [experiment.targets.of(experiment.response_in(number), frame.weights, frame.areas) for number in numbers]
+
+    @property
+    def truth(self) -> dict[str, Array]:
+        return {name: np.mean([truth[name] for truth in self.truths], axis=0) for name in self.truths[0]}
+
+
 def prepare_study(loaded: LoadedConfig, quietly: bool = False) -> Study:
-    config, design_config = loaded.config, loaded.config.design
-    if design_config is None:
-        raise loaded.error("design", "a simulation needs one. For the real `sample`, use `simstudy estimate`.")
-    binding = bind(loaded)
-    needs, response = binding.needs, config.population.response
-    needs.numbers[response] = f"{loaded.source}: population.response"
-    add_needs(design_config, needs, loaded.source)
-    check_fit_to_design(loaded, binding.estimators)
+    if not loaded.config.is_study:
+        raise loaded.error(
+            "design",
+            "a simulation needs one, or `pseudo_population`. For the real `sample` itself, use `simstudy estimate`.",
+        )
     with one_thread():
-        population = _population(loaded, binding)
-        try:
-            design = plan_design(design_config, population.table, loaded.source)
-        except DesignError as error:
-            raise DesignError(f"{loaded.source}: design: {error}") from None
-    y, frame = population.table.numbers(response), population.frame
-    targets = _targets(loaded, binding, y, frame.weights)
-    experiment = Experiment(frame, y, design.sampler, targets, binding.estimators, config.seed)
+        study = _from_sample(loaded) if loaded.config.pseudo_population else _from_register(loaded)
     if not quietly:
-        _tell(population)
-    return Study(loaded, binding, population, design, experiment)
+        _tell(study.population)
+    return study
 
 
 def prepare_survey(loaded: LoadedConfig) -> Survey:
-    config = loaded.config
-    if config.sample is None:
+    if loaded.config.sample is None:
         raise loaded.error("sample", "`estimate` needs one, such as {file: survey.csv, weights: weight}.")
-    for key in ("drop_influential", "contaminate"):
-        if getattr(config.population, key):
-            raise loaded.error(f"population.{key}", "it is for simulations: a real population stays as it is.")
-    binding = bind(loaded)
+    binding = bind(loaded, with_sample=True)
     if oracles := [estimator.name for estimator in binding.estimators if estimator.sees_response]:
         raise loaded.error(
             "estimators", f"{listing(oracles)} needs the whole population's response, as only a simulation has."
         )
-    binding.needs.perhaps |= set(config.sample.strata)
-    binding.needs.perhaps_codes |= set(config.sample.strata)
+    check_fit_to_design(loaded, binding.estimators, of_sample=True)
     with one_thread():
-        population = _population(loaded, binding)
-        sample, summary = read_survey(loaded, population, binding.needs)
+        survey = _survey(loaded, binding)
+    _tell(survey.population)
+    return survey
+
+
+def _from_register(loaded: LoadedConfig) -> Study:
+    config, binding = loaded.config, bind(loaded)
+    binding.needs.numbers[config.population.response] = f"{loaded.source}: population.response"
+    _add_design(loaded, binding)
+    population = _population(loaded, binding)
+    y, frame, design = population.table.numbers(config.population.response), population.frame, _plan(loaded, population)
+    targets = _targets(loaded, binding, y, frame.weights)
+    experiment = Experiment(frame, y, design.sampler, targets, binding.estimators, config.seed)
+    return Study(loaded, binding, population, design, experiment)
+
+
+def _from_sample(loaded: LoadedConfig) -> Study:
+    config, binding = loaded.config, bind(loaded, with_sample=True)
+    assert config.pseudo_population and config.sample
+    if config.design:
+        _add_design(loaded, binding)
+    elif config.sample.clusters or config.sample.replicate_weights:
+        raise loaded.error("design", "the sample's clusters cannot be drawn again from its file. Describe them here.")
+    survey = _survey(loaded, binding)
+    sample, frame = survey.sample, survey.population.frame
+    try:
+        source = lookalikes(sample, config.pseudo_population.match)
+    except FitError as error:
+        raise loaded.error("pseudo_population", f"no population can be built: {error}.") from None
+    if config.design:
+        design = _plan(loaded, survey.population)
+    else:
+        own = sample.sampler
+        assert isinstance(own, StratifiedSampler)
+        sizes = {"stratum": own.strata.labels, "population_size": own.strata.sizes, "sample_size": own.sample_sizes}
+        design = Design(sample.weighted_alike(design_of(sample, source), frame), pd.DataFrame(sizes))
+    built = BuiltPopulations(source, config.pseudo_population.count, config.seed)
+    targets = _targets(loaded, binding, first := built.response(1), frame.weights)
+    experiment = Experiment(frame, first, design.sampler, targets, binding.estimators, config.seed, built)
+    return Study(loaded, binding, survey.population, design, experiment, survey)
+
+
+def _add_design(loaded: LoadedConfig, binding: Binding) -> None:
+    assert loaded.config.design
+    add_needs(loaded.config.design, binding.needs, loaded.source)
+    check_fit_to_design(loaded, binding.estimators, of_sample=False)
+
+
+def _plan(loaded: LoadedConfig, population: Population) -> Design:
+    assert loaded.config.design
+    try:
+        return plan_design(loaded.config.design, population.table, loaded.source)
+    except DesignError as error:
+        raise DesignError(f"{loaded.source}: design: {error}") from None
+
+
+def _survey(loaded: LoadedConfig, binding: Binding) -> Survey:
+    config = loaded.config
+    for key in ("drop_influential", "contaminate"):
+        if getattr(config.population, key):
+            raise loaded.error(f"population.{key}", "it needs a known response: a real population stays as it is.")
+    population = _population(loaded, binding)
+    sample, summary = read_survey(loaded, population, binding.needs)
     sample = replace(sample, targets=_targets(loaded, binding, sample.y, None), seed=(config.seed, "survey"))
-    _tell(population)
     return Survey(loaded, binding, population, with_estimators(sample, binding.estimators, None), summary)
 
 

@@ -6,26 +6,33 @@ from typing import TypeAlias
 
 import numpy as np
 
-from simstudy.base.arrays import Array, Groups
+from simstudy.base.arrays import Array, ratio
 from simstudy.design.sample import Sample
-from simstudy.design.samplers import ProportionalSampler, Sampler, StratifiedSampler, systematic_counts
-from simstudy.errors import ConfigError
+from simstudy.design.variance import note_lone_units
+from simstudy.errors import listing
 from simstudy.fits.unit_model import DomainRegressions, UnitModel
 from simstudy.models.transforms import Root
+from simstudy.plugins.bound import MsePlan
 from simstudy.population.frame import Frame
+from simstudy.uncertainty.copies import copied_population
+from simstudy.uncertainty.neighbours import design_of, lookalikes
 
 Worlds: TypeAlias = Iterator[tuple[Sample, Array]]
 """An endless supply of samples, each with its population's response."""
 Errors: TypeAlias = Callable[[Frame | Sample, Array], Array]
 """(units, their means) -> their errors."""
+DRAWS_PER_POPULATION = 4
+"""Of the neighbour bootstrap. One population is one guess, so it soon takes another."""
+_DOUBT = 2.0
+"""Its domain effects vary by twice their estimated variance, which itself is estimated, and by a robust fit."""
 
 
-def parametric(sample: Sample, model: UnitModel, rng: np.random.Generator) -> Worlds:
+def parametric(sample: Sample, model: UnitModel, plan: MsePlan, rng: np.random.Generator) -> Worlds:
     """Normal effects and errors (González-Manteiga et al. 2008; Skarke et al., section 3.1)."""
     return _from_model(sample, model, rng, lambda units, mean: rng.standard_normal(len(mean)) * model.unit_sd(units))
 
 
-def wild(sample: Sample, model: UnitModel, rng: np.random.Generator) -> Worlds:
+def wild(sample: Sample, model: UnitModel, plan: MsePlan, rng: np.random.Generator) -> Worlds:
     """Each unit takes the size of the scaled residual whose fitted value is nearest, with a random sign.
 
     Rojas-Perilla et al. (2020). Among equal fitted values the choice is random.
@@ -64,42 +71,70 @@ def _from_model(sample: Sample, model: UnitModel, rng: np.random.Generator, erro
         )
 
 
-def residual(sample: Sample, model: DomainRegressions, rng: np.random.Generator) -> Worlds:
-    """Fitted values plus resampled centred residuals, sampled again by the design (Tzavidis et al. 2010)."""
+def residual(sample: Sample, model: DomainRegressions, plan: MsePlan, rng: np.random.Generator) -> Worlds:
+    """Fitted values plus resampled centred residuals, sampled again by the design (Tzavidis et al. 2010).
+
+    With `classes`, a unit draws among the residuals of its own class, centred there.
+    """
     assert sample.sampler is not None
-    frame, centred = sample.frame, model.residuals - model.residuals.mean()
-    fitted = frame.linear_predictor(model.formula, model.betas)
+    frame, sampler = sample.frame, sample.weighted_alike(sample.sampler, sample.frame)
+    fitted, residuals = frame.linear_predictor(model.formula, model.betas), model.residuals
+    draw = _within_classes(sample, residuals, plan.classes) if plan.classes else None
     while True:
-        population, selection = fitted + rng.choice(centred, frame.size), sample.sampler.draw(rng)
+        population = fitted + (draw(rng) if draw else rng.choice(residuals - residuals.mean(), frame.size))
+        selection = sampler.draw(rng)
         yield sample.with_units(frame, selection, population[selection.rows]), population
 
 
-def pseudo_population(sample: Sample, model: object, rng: np.random.Generator) -> Worlds:
-    """Each sampled unit is copied as often as its weight says, and the copies are sampled again.
+def _within_classes(
+    sample: Sample, residuals: Array, columns: tuple[str, ...]
+) -> Callable[[np.random.Generator], Array]:
+    own, whole = sample.groups(columns), sample.frame.groups(columns)
+    centred = (residuals - own.spread(ratio(own.sum(residuals), own.sizes)))[own.order]
+    is_thin = _thin_classes(sample, columns)
+    first, count = (whole.spread(np.where(is_thin, *ends)) for ends in ((0, own.bounds[:-1]), (sample.size, own.sizes)))
+    return lambda rng: centred[first + (rng.random(len(count)) * count).astype(np.intp)]
 
-    Gross (1980); Krieg et al., Appendix D. Fractions of a copy are settled at random, keeping each stratum's size.
-    """
-    selection, weights = sample.selection, sample.weights
-    if weights.min() < 1 - 1e-9:
-        raise ConfigError("`population_bootstrap` copies each unit by its weight, so no weight may be below 1.")
-    copied = np.repeat(np.arange(sample.size), systematic_counts(weights, selection.strata, rng))
-    frame, population = sample.source.take(selection.rows[copied]), sample.y[copied]
-    sampler = _same_design(selection.strata, weights, copied)
-    template = replace(sample, sampler=sampler)
+
+def _thin_classes(sample: Sample, columns: tuple[str, ...]) -> Array:
+    own = sample.groups(columns).sizes
+    return np.asarray((own < 2) & (own < sample.frame.groups(columns).sizes))
+
+
+def note_weaknesses(sample: Sample, plan: MsePlan) -> None:
+    """Here and not in the worlds, which may run in other processes."""
+    if plan.classes and (is_thin := _thin_classes(sample, plan.classes)).any():
+        names = listing(np.array(sample.frame.groups(plan.classes).labels)[is_thin])
+        sample.warn("thin_class", f"classes with under two sampled units draw among all the residuals: {names}")
+    if plan.method == "population_bootstrap":
+        note_lone_units(sample, "a total's variance is understated for")
+
+
+def copied(sample: Sample, model: object, plan: MsePlan, rng: np.random.Generator) -> Worlds:
+    """Each sampled unit or cluster is copied as often as its weight says, and the copies are sampled again."""
+    originals, sampler = copied_population(sample.selection, rng)
+    frame, population = sample.source.take(sample.selection.rows[originals]), sample.y[originals]
+    template, weighted = replace(sample, sampler=sampler), sample.weighted_alike(sampler, frame)
     while True:
-        again = sampler.draw(rng)
+        again = weighted.draw(rng)
         yield template.with_units(frame, again, population[again.rows]), population
 
 
-def _same_design(strata: Groups, weights: Array, copied: Array) -> Sampler:
-    if np.allclose(weights, strata.spread(weights[strata.firsts]), rtol=1e-9):
-        return StratifiedSampler(strata.take(copied), strata.sizes)
-    return ProportionalSampler.by_size(strata.take(copied), strata.sizes, 1 / weights[copied])
+def neighbour(sample: Sample, model: object, plan: MsePlan, rng: np.random.Generator) -> Worlds:
+    """Populations in which each unit borrows a neighbour's residual, sampled again by the design."""
+    built = lookalikes(sample, plan.match)
+    sampler = sample.weighted_alike(design_of(sample, built), sample.frame)
+    while True:
+        population = built.population(rng, _DOUBT)
+        for _ in range(DRAWS_PER_POPULATION):
+            selection = sampler.draw(rng)
+            yield sample.with_units(sample.frame, selection, population[selection.rows]), population
 
 
 WORLDS: dict[str, Callable[..., Worlds]] = {
     "parametric_bootstrap": parametric,
     "wild_bootstrap": wild,
     "residual_bootstrap": residual,
-    "population_bootstrap": pseudo_population,
+    "population_bootstrap": copied,
+    "neighbour_bootstrap": neighbour,
 }

@@ -96,11 +96,11 @@ def test_each_design_runs_with_domains_that_cut_across_the_strata(small, name):
 @pytest.mark.parametrize(
     ("name", "estimator"),
     [
-        ("pps", HT | {"mse": "analytic"}),
+        ("clusters", HT | {"mse": {"method": "neighbour_bootstrap", "match": "x"}}),
         ("non-response", {"method": "greg", "model": "x", "mse": "analytic"}),
         ("non-response", HT | {"mse": "population_bootstrap"}),
         ("clusters", EBLUP | {"mse": "parametric_bootstrap"}),
-        ("clusters", {"method": "fay_herriot", "model": "x"}),
+        ("non-response", {"method": "fay_herriot", "model": "x"}),
     ],
 )
 def test_an_mse_estimator_that_does_not_fit_the_design_is_refused(small, name, estimator):

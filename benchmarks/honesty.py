@@ -1,0 +1,118 @@
+"""What one sample can say of its own errors, against the truth of the real registers."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import simstudy
+from benchmarks.measuring import Row, median_seconds, study_of
+from benchmarks.registers import RECOMMENDED, SKIPPED, geometric_mean, index, study_of_all
+from simstudy.config.yaml_text import read_yaml
+from simstudy.report.mse_quality import MseQuality
+from simstudy.report.verdicts import GAIN_TO_SWITCH
+from simstudy.runner.experiment import one_thread
+from simstudy.runner.outcome import evaluate
+
+_NEIGHBOUR = "robust ratio, neighbour"
+_SAMPLES = 4
+
+
+def _quality(results):
+    performance = results.by_indicator["total"]
+    rows = MseQuality(performance).by_domain.merge(results.truth)
+    rows = rows.assign(
+        estimated=np.sqrt(rows["estimated_mse"]) / rows["truth"], true=np.sqrt(rows["empirical_mse"]) / rows["truth"]
+    )
+    means = rows.groupby("estimator", sort=False)[["coverage", "estimated", "true", "interval_score"]].mean()
+    return means.assign(ratio=means["estimated"] / means["true"])
+
+
+def errors(scratch):
+    if (registers := index()) is None:
+        yield SKIPPED
+        return
+    field = read_yaml(Path(__file__).with_name("errors.yaml"))
+    results = simstudy.run(study_of_all(registers, field, replicates=100), scratch / "out", report=False)
+    table = pd.concat({name: _quality(item) for name, item in results.scenarios.items()}, names=["register"])
+    coverage, ratios, scores = (table[name].unstack(0, sort=False) for name in ("coverage", "ratio", "interval_score"))
+    summary = {
+        "coverage": coverage.mean(axis=1),
+        "lowest": coverage.min(axis=1),
+        "rrmse_ratio": geometric_mean(ratios),
+        "from": ratios.min(axis=1),
+        "to": ratios.max(axis=1),
+        "interval_score": geometric_mean(scores),
+    }
+    yield pd.DataFrame(summary).round(2).to_string()
+    yield table.xs(_NEIGHBOUR, level="estimator")[["coverage", "ratio", "interval_score"]].round(2).to_string()
+    yield Row("The neighbour bootstrap of robust_ratio: coverage (%)", coverage.loc[_NEIGHBOUR].mean(), at_least=92)
+    yield Row("  on its worst register", coverage.loc[_NEIGHBOUR].min(), at_least=85)
+    yield Row("  estimated over true mean RRMSE, the lowest", ratios.loc[_NEIGHBOUR].min(), at_least=0.7)
+    yield Row("  and the highest", ratios.loc[_NEIGHBOUR].max(), at_most=1.7)
+
+
+def bootstrap_cost(scratch):
+    mse = {"method": "neighbour_bootstrap", "match": ["t2018", "wp"], "draws": 200}
+    estimators = [{"method": "robust_ratio", "auxiliary": "t2018", "size": "wp", "mse": mse}]
+    experiment = study_of("aida", estimators=estimators, report={}).experiment
+    sample, costs = experiment.sample(1), []
+    for _ in range(3):
+        with one_thread():
+            fit = median_seconds(lambda: evaluate(sample.with_response(sample.y), experiment.estimators[0], False), 30)
+            started = time.perf_counter()
+            evaluate(sample.with_response(sample.y), experiment.estimators[0], True)
+        costs.append((time.perf_counter() - started) / fit)
+    detail = f"a fit takes {1000 * fit:.1f} ms"
+    yield Row("200 neighbour draws on 5,000 of 71,568 units, in fits", np.median(costs), at_most=400, detail=detail)
+
+
+def one_sample(scratch):
+    """The ranking of a study from one sample, against that of the study on the register itself."""
+    if (registers := index()) is None:
+        yield SKIPPED
+        return
+    field = read_yaml(Path(__file__).with_name("league.yaml"))
+    left_out = ("forest", "gamma", "HT ", "GREG c")  # slow, or nearly the twin of another
+    field["estimators"] = [item for item in field["estimators"] if not item["name"].startswith(left_out)]
+    trials = []
+    for name in registers.index:
+        study = study_of_all(registers.loc[[name]], field, replicates=100)
+        true = simstudy.run(study, scratch / name, report=False).ranking.set_index("estimator")["mean_rrmse"]
+        known = study_of(study)
+        units = known.population.table.to_pandas()
+        for number in range(1, _SAMPLES + 1):
+            selection = known.experiment.sample(number).selection
+            config = field | {
+                "population": study["population"] | {"file": units.drop(columns="current")},
+                "sample": {
+                    "file": units.iloc[selection.rows].assign(w=selection.weights),
+                    "weights": "w",
+                    "strata": ["domain", "sc"],
+                },
+                "pseudo_population": {"match": ["previous", "size"]},
+            }
+            results = simstudy.run(config, scratch / f"{name}{number}", replicates=60, report=False)
+            built = results.ranking.set_index("estimator")
+            winner, default = built.index[0], built.loc[RECOMMENDED]
+            trials.append(
+                {
+                    "register": name,
+                    "correlation": built["mean_rrmse"].corr(true, method="spearman"),
+                    "apparent_gain": default["gap_to_best"] / default["mean_rrmse"],
+                    "is_beyond_spread": default["verdict"] == "worse",
+                    "true_gain": 1 - true[winner] / true[RECOMMENDED],
+                    "winner_cost": true[winner] / true.min(),
+                    "default_cost": true[RECOMMENDED] / true.min(),
+                }
+            )
+    table = pd.DataFrame(trials)
+    switches = table["is_beyond_spread"] & (table["apparent_gain"] >= GAIN_TO_SWITCH)
+    table["advised_cost"] = table["winner_cost"].where(switches, table["default_cost"])
+    yield table.groupby("register").mean().round(2).to_string()
+    yield table.query("apparent_gain > 0").round(2).to_string()
+    yield table.filter(like="cost").mean().round(3).to_string()
+    yield Row(
+        "Rank correlation of a study from one sample with the true one", table["correlation"].mean(), at_least=0.8
+    )

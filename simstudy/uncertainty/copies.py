@@ -1,0 +1,82 @@
+"""A population of copies of the sampled units (Gross 1980; Krieg et al., Appendix D), and the design on it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.base.arrays import Array, Groups, ReadOnly
+from simstudy.design.samplers import (
+    ProportionalSampler,
+    Sampler,
+    Selection,
+    Stages,
+    StratifiedSampler,
+    systematic_counts,
+)
+from simstudy.errors import ConfigError
+
+
+def copied_population(selection: Selection, rng: np.random.Generator) -> tuple[Array, Sampler]:
+    """Each copy's position in the sample. Fractions of a copy are settled at random, keeping each stratum's size."""
+    weights, stages = selection.weights, selection.stages
+    if weights.min() < 1 - 1e-9:
+        raise ConfigError("`population_bootstrap` copies each unit by its weight, so no weight may be below 1.")
+    if stages and stages.clusters:
+        return _copied_clusters(selection, stages.clusters, stages.chances, rng)
+    originals = np.repeat(np.arange(len(weights)), systematic_counts(weights, selection.strata, rng))
+    return originals, _same_design(selection.strata, weights, originals)
+
+
+def _same_design(strata: Groups, weights: Array, originals: Array) -> Sampler:
+    if np.allclose(weights, strata.spread(weights[strata.firsts]), rtol=1e-9):
+        return StratifiedSampler(strata.take(originals), strata.sizes)
+    return ProportionalSampler.by_size(strata.take(originals), strata.sizes, 1 / weights[originals])
+
+
+def _copied_clusters(
+    selection: Selection, clusters: Groups, chances: Array, rng: np.random.Generator
+) -> tuple[Array, Sampler]:
+    """A cluster is copied by its own weight, and in each copy a unit by what is left of its weight."""
+    strata, weights = selection.strata.take(clusters.firsts), selection.weights
+    own_weights = np.minimum.reduceat(weights[clusters.order], clusters.bounds[:-1])
+    own_weights = np.minimum(own_weights, 1 / np.maximum(chances[clusters.firsts], 1e-300))
+    counts = systematic_counts(own_weights, strata, rng)
+    first_stage = _same_design(strata, own_weights, np.repeat(np.arange(len(clusters)), counts))
+
+    # One entry for each unit in each copy of its cluster, in the sample's order.
+    copies = clusters.spread(counts)
+    unit = np.repeat(np.arange(len(weights)), copies)
+    copy = (
+        (np.cumsum(counts) - counts)[clusters.codes[unit]] + np.arange(len(unit)) - (np.cumsum(copies) - copies)[unit]
+    )
+    inner = (weights / clusters.spread(own_weights))[unit]
+    repeats = systematic_counts(inner, Groups(unit, ("",) * len(weights)), rng)
+    entries = Groups(copy, ("",) * int(counts.sum()))
+    sizes = selection.strata.take(unit).sum(repeats)
+    return np.repeat(unit, repeats), _WholeClusters(first_stage, entries, np.cumsum(repeats) - repeats, inner, sizes)
+
+
+@dataclass(frozen=True, eq=False)
+class _WholeClusters(ReadOnly):
+    """Copies of clusters are drawn, and each gives its original's units. Their spread includes the second stage's."""
+
+    first_stage: Sampler
+    entries: Groups
+    rows: Array
+    inner_weights: Array
+    stratum_sizes: Array
+
+    def inclusion_probabilities(self) -> Array:
+        chances = np.zeros(round(self.stratum_sizes.sum()))
+        chances[self.rows] = self.entries.spread(self.first_stage.inclusion_probabilities())
+        return chances
+
+    def draw(self, rng: np.random.Generator) -> Selection:
+        drawn = self.first_stage.draw(rng)
+        chosen = np.flatnonzero(np.isin(self.entries.codes, drawn.rows))
+        clusters = Groups(np.searchsorted(drawn.rows, self.entries.codes[chosen]), ("",) * len(drawn.rows))
+        outer, inner = clusters.spread(drawn.weights), self.inner_weights[chosen]
+        stages = Stages(clusters, 1 / outer, 1 / inner)
+        return Selection(
+            self.rows[chosen], outer * inner, drawn.strata.take(clusters.codes), self.stratum_sizes, stages
+        )

@@ -1,0 +1,179 @@
+"""Populations that one sample could have come from (after White, Wieczorek and others, who donate y itself).
+
+Sampled units keep their y. Every other unit takes the relative residual, round the robust ratio model, of a sampled
+unit that is near it in the logs of the matching columns.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.base.arrays import Array, Groups, ReadOnly, ratio, read_only
+from simstudy.design.sample import Sample, random_stream
+from simstudy.design.samplers import ProportionalSampler, Sampler, StratifiedSampler
+from simstudy.fits.ratio import frame_units, ratio_fit, sample_units
+
+_LEAST_DONORS = 15
+"""A neighbourhood has from this many sampled units to twice as many."""
+_LATER_COLUMNS = 0.3
+"""What a distance in the other matching columns counts, against one in the first."""
+_OWN_DOMAIN = 0.2
+"""The share of donors from the unit's own domain. Those alone turn noise into effects, and others alone erase them."""
+_OWN_REACH = 5
+_LARGEST_STRETCH = 3.0
+"""A donor may be so many times smaller than a unit of its domain, and give any unit so many times its own excess."""
+_SLOTS = 64
+"""Each neighbourhood's donors are laid out in so many places by their chances, so that a draw is one look-up."""
+
+
+@dataclass(frozen=True, eq=False)
+class Lookalikes(ReadOnly):
+    """Values are without the domain effects, unless they are named y."""
+
+    domains: Groups
+    curve: Array
+    """For each unit of the frame."""
+    floor: float
+    effects: Array
+    effect_variances: Array
+    neighbourhood: Array
+    """For each unit of the frame."""
+    donors: Groups
+    """The sampled units' neighbourhoods."""
+    weights: Array
+    relatives: Array
+    """Each donor's value over its curve plus the floor."""
+    excesses: Array
+    own_donors: Array
+    """The donors in order of domain and curve."""
+    own_range: tuple[Array, Array]
+    """For each unit of the frame, where its near donors start in that order, and how many they are."""
+    observed: tuple[Array, Array]
+    """The sampled units' rows in the frame, if they are known, and their y."""
+
+    def population(self, rng: np.random.Generator, doubt: float = 1.0) -> Array:
+        """One guess at every unit's y. `doubt` multiplies the variances of the domain effects."""
+        donors, (first, count) = self._slots(rng), self.own_range
+        luck = rng.random(len(self.curve))
+        chosen = donors[self.neighbourhood * _SLOTS + rng.integers(_SLOTS, size=len(luck), dtype=np.uint8)]
+        own = np.flatnonzero((luck < _OWN_DOMAIN) & (count > 0))
+        chosen[own] = self.own_donors[first[own] + (luck[own] / _OWN_DOMAIN * count[own]).astype(np.intp)]
+        values = self.relatives[chosen] * (self.curve + self.floor)
+        np.minimum(values, self.curve + np.maximum(_LARGEST_STRETCH * self.excesses[chosen], self.curve), out=values)
+        effects = self.effects + np.sqrt(doubt * self.effect_variances) * rng.standard_normal(len(self.effects))
+        values *= self.domains.spread(np.exp(effects))
+        values[self.observed[0]] = self.observed[1]
+        return np.asarray(values)
+
+    def _slots(self, rng: np.random.Generator) -> Array:
+        """Donors count by their design weights, times Rubin's (1981) random ones for what the sample leaves open."""
+        order = self.donors.order
+        chances = self.weights * rng.exponential(size=len(order))
+        cumulative = np.cumsum((chances / self.donors.spread(self.donors.sum(chances)))[order])
+        places = (np.arange(len(self.donors) * _SLOTS) + rng.random(len(self.donors) * _SLOTS)) / _SLOTS
+        return np.asarray(order[np.minimum(np.searchsorted(cumulative, places), len(order) - 1)])
+
+
+def lookalikes(sample: Sample, match: tuple[str, ...]) -> Lookalikes:
+    return sample.cached(("lookalikes", match), lambda: _build(sample, match))
+
+
+def _build(sample: Sample, match: tuple[str, ...]) -> Lookalikes:
+    frame, columns = sample.frame, (match[0], match[1] if len(match) > 1 else None)
+    fit, units, own_units = ratio_fit(sample, *columns), frame_units(frame, *columns), sample_units(sample, *columns)
+    curve, own_curve = fit.curve(units), fit.curve(own_units)
+    values = sample.y / sample.domains.spread(np.exp(fit.effects))
+    places = [_places(sample, name, 1.0 if name == match[0] else _LATER_COLUMNS) for name in match]
+    neighbourhood, donors = _neighbourhoods(*(np.array(side) for side in zip(*places, strict=True)))
+
+    def keys(domain: Array, x: Array, means: Array) -> Array:
+        """In order of domain, then new or not, then curve."""
+        return np.asarray(2000.0 * domain + 1000.0 * (x > 0) + np.log1p(means / fit.floor))
+
+    key, own_key = keys(frame.domain, units.x, curve), keys(sample.domain, own_units.x, own_curve)
+    order, stretch = np.argsort(own_key, kind="stable"), np.log(_LARGEST_STRETCH)
+    low, middle, high = (np.searchsorted(own_key[order], key + step) for step in (-stretch, 0, stretch))
+    first = np.maximum(low, middle - _OWN_REACH)
+    rows = np.zeros(0, dtype=np.intp) if sample.own_frame else sample.index
+    return Lookalikes(
+        domains=frame.domains,
+        curve=curve,
+        floor=fit.floor,
+        effects=fit.effects,
+        effect_variances=fit.effect_variances,
+        neighbourhood=neighbourhood,
+        donors=donors,
+        weights=sample.weights,
+        relatives=values / (own_curve + fit.floor),
+        excesses=values - own_curve,
+        own_donors=order,
+        own_range=(first, np.minimum(high, middle + _OWN_REACH) - first),
+        observed=(rows, sample.y[: len(rows)]),
+    )
+
+
+def _places(sample: Sample, name: str, importance: float) -> tuple[Array, Array]:
+    """A column's logs in the frame and in the sample. Zeros stand well apart: they are new or dormant units."""
+
+    def logs(values: Array, typical: float) -> Array:
+        return np.asarray(importance * (np.log(np.maximum(values, 0) + typical / 50) - 5.0 * (values <= 0)))
+
+    def of_frame() -> tuple[Array, float]:
+        values = sample.frame.column(name)
+        typical = float(np.median(values[values > 0])) if (values > 0).any() else 1.0
+        return logs(values, typical), typical
+
+    places, typical = sample.frame.cached(("places", name, importance), of_frame)
+    return places, logs(sample.column(name), typical)
+
+
+def _neighbourhoods(places: Array, own_places: Array) -> tuple[Array, Groups]:
+    """Halve the sample along its widest column for as long as both halves keep enough donors, as a k-d tree does."""
+    of_unit, of_donor, count = np.zeros(places.shape[1], np.intp), np.zeros(own_places.shape[1], np.intp), 0
+    parts = [(np.arange(places.shape[1]), np.arange(own_places.shape[1]))]
+    while parts:
+        units, donors = parts.pop()
+        if cut := _cut(own_places[:, donors]):
+            is_unit_low, is_donor_low = places[cut[0]][units] < cut[1], own_places[cut[0]][donors] < cut[1]
+            parts += [(units[is_unit_low], donors[is_donor_low]), (units[~is_unit_low], donors[~is_donor_low])]
+        else:
+            of_unit[units], of_donor[donors], count = count, count, count + 1
+    return of_unit, Groups(of_donor, ("",) * count)
+
+
+def _cut(places: Array) -> tuple[int, float] | None:
+    if (size := places.shape[1]) < 2 * _LEAST_DONORS:
+        return None
+    for column in np.argsort(-places.var(axis=1), kind="stable").tolist():
+        ranked = np.sort(places[column])
+        steps = np.flatnonzero(np.diff(ranked[_LEAST_DONORS - 1 : size - _LEAST_DONORS + 1]) > 1e-9) + _LEAST_DONORS
+        if len(steps):
+            step = steps[np.abs(steps - size / 2).argmin()]
+            return column, float(ranked[step - 1] + ranked[step]) / 2
+    return None
+
+
+def design_of(sample: Sample, built: Lookalikes) -> Sampler:
+    """The sample's own design. If its strata do not explain its weights, units are drawn as their neighbours were."""
+    sampler = sample.sampler
+    assert sampler is not None
+    if not isinstance(sampler, StratifiedSampler) or sampler.sample_sizes.sum() != sample.size:
+        return sampler
+    implied = np.sort(np.repeat(ratio(sampler.strata.sizes, sampler.sample_sizes), sampler.sample_sizes))
+    given = np.sort(sample.weights) * (implied.sum() / sample.weights.sum())
+    if np.abs(np.log(implied / given)).mean() < 0.1:
+        return sampler
+    rates = built.donors.sizes / built.donors.sum(sample.weights)
+    return ProportionalSampler.by_size(sampler.strata, sampler.sample_sizes, rates[built.neighbourhood])
+
+
+@dataclass(frozen=True, eq=False)
+class BuiltPopulations:
+    """Those of a study from one sample. The replicates take them in turn."""
+
+    source: Lookalikes
+    count: int
+    seed: int
+
+    def response(self, replicate: int) -> Array:
+        return read_only(self.source.population(random_stream(self.seed, "population", (replicate - 1) % self.count)))
