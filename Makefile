@@ -9,7 +9,7 @@ run: .venv/installed
 	$(BIN)/simstudy run "$(CONFIG)" $(PASSED) $(ARGS)
 
 paper: .venv/installed
-	$(BIN)/simstudy paper $(PASSED) $(ARGS)
+	$(BIN)/simstudy paper $(POPULATION:%=--population %) $(ONLY:%=--only %) $(PASSED) $(ARGS)
 
 install: .venv/installed
 

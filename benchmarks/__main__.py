@@ -13,6 +13,7 @@ BENCHMARKS = {
         against_r.mquantile,
         against_r.slopes,
         against_r.ratio,
+        against_r.next_steps,
         registers.league,
         registers.tuning,
         honesty.errors,

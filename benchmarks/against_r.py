@@ -64,3 +64,24 @@ def ratio(scratch):
     estimators = [{"method": "robust_ratio", "auxiliary": "t2018", "size": "wp"}]
     cost, detail, _, _ = _side_by_side(study_of("aida", estimators=estimators, report={}), "rlm", scratch, rounds=5)
     yield Row("robust_ratio, in MASS::rlm fits", cost, at_most=1, detail=detail)
+
+
+def next_steps(scratch):
+    log, linear = (
+        {"method": "lognormal_eb", "model": "log", "shift": 1},
+        {"model": "linear", "adjustment": "welsh_ronchetti"},
+    )
+    field = {
+        "A normal mixture of two": log | {"errors": "mixture"},
+        "A normal mixture of three": log | {"errors": "mixture", "components": 3},
+        "Skew-normal errors": log | {"errors": "skew_normal"},
+        "GB2": log | {"errors": "gb2"},
+        "The bias-corrected REBLUP": linear | {"method": "reblup"},
+        "The M-quantile with both constants chosen": linear
+        | {"method": "mquantile", "b_psi": "auto", "b_phi": "auto", "match": ["t2018", "wp"]},
+    }
+    for name, estimator in field.items():
+        cost, detail, _, _ = _side_by_side(
+            study_of("aida", estimators=[estimator], report={}), "lme", scratch, rounds=1
+        )
+        yield Row(f"{name}, in nlme::lme fits", cost, at_most=10, detail=detail)

@@ -74,7 +74,7 @@ def one_sample(scratch):
         yield SKIPPED
         return
     field = read_yaml(Path(__file__).with_name("league.yaml"))
-    left_out = ("forest", "gamma", "HT ", "GREG c")  # slow, or nearly the twin of another
+    left_out = ("forest", "gamma", "HT ", "GREG c", "log EB,", "log EBP a", "REBLUP b", "M-q")  # slow, or twins
     field["estimators"] = [item for item in field["estimators"] if not item["name"].startswith(left_out)]
     trials = []
     for name in registers.index:

@@ -64,6 +64,8 @@ def league(scratch):
     yield (
         table.assign(median_abs_total_bias=bias.abs().median(axis=1)).sort_values("geometric_mean").round(2).to_string()
     )
+    events = pd.concat(item.events for item in results.scenarios.values()).query("level == 'failure'")
+    yield f"Failures in {100 * len(registers)} samples: {events.groupby('estimator').size().to_dict()}"
     yield f"Bias of its grand total (%): {bias.loc[RECOMMENDED].round(1).to_dict()}"
     yield Row("robust_ratio in the league: geometric mean", table.loc[RECOMMENDED, "geometric_mean"], at_most=0.95)
     yield Row("  its worst register", table.loc[RECOMMENDED, "worst"], at_most=1.1)

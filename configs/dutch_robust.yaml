@@ -3,7 +3,7 @@ seed: 1
 replicates: 500
 
 population:
-  synthetic: dutch
+  synthetic: dutch_symmetric
   id: id
   response: tto
   domain: ind

@@ -161,11 +161,17 @@ def paper(
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
+    population: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=FILE", help="Your own data for aida, dutch or austria.")
+    ] = None,
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="PAPER", help="bocci_smith, smith, krieg, talk or skarke.")
+    ] = None,
 ) -> None:
-    """Rerun every table and figure of the papers, on synthetic stand-ins for their data."""
+    """Rerun the tables and figures of the papers, on your data or on synthetic stand-ins for theirs."""
     from simstudy.paper.index import reproduce
 
-    reproduce(out, replicates, jobs, scheduler, overwrite)
+    reproduce(out, replicates, jobs, scheduler, overwrite, population or (), only or ())
 
 
 @app.command("list")

@@ -47,8 +47,8 @@ def write_config(register, *estimators, **changes):
     return "study.yaml"
 
 
-def prepared(study):
-    return prepare_study(load_config(study), quietly=True)
+def prepared(study, settings=None):
+    return prepare_study(load_config(study, settings), quietly=True)
 
 
 def run(study, out="out", **options):

@@ -4,7 +4,7 @@ seed: 1
 replicates: 750
 
 population:
-  synthetic: dutch
+  synthetic: dutch_symmetric
   id: id
   response: tto
   domain: ind

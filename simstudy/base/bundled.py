@@ -5,6 +5,8 @@ from pathlib import Path
 _PACKAGE = Path(__file__).resolve().parent.parent
 # A wheel carries configs/ and populations/ inside the package; a checkout has them beside it.
 _ROOT = _PACKAGE / "data" if (_PACKAGE / "data").is_dir() else _PACKAGE.parent
+SUPERSEDED = {"dutch": "dutch_symmetric"}
+"""Recipes that the bundled studies have left, and what they use now."""
 
 
 def _by_name(folder: str) -> dict[str, Path]:

@@ -1,6 +1,7 @@
 """Running or resuming a simulation study."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from simstudy.base import bundled
 from simstudy.base.terminal import progress, say
 from simstudy.commands.diagnostics import Diagnosis, diagnose
 from simstudy.config.schema import PrecisionConfig
@@ -20,9 +22,9 @@ from simstudy.runner.experiment import Chunk, Experiment, Task, one_thread, run_
 from simstudy.runner.schedule import Costs, outstanding, split
 from simstudy.runner.workers import Parcel, Workers, local_workers, worker_count
 from simstudy.store.lock import locked
-from simstudy.store.manifest import scenario_folder
+from simstudy.store.manifest import LostManifestError, has_manifest, read_manifest, scenario_folder
 from simstudy.store.reader import StoredStudy
-from simstudy.store.writer import Writer, open_scenarios
+from simstudy.store.writer import Writer, open_scenarios, set_aside_whole
 from simstudy.study import description
 from simstudy.study.setup import Study, prepare_study
 
@@ -45,6 +47,8 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
     rule = study.loaded.config.replicates
     first_aim = rule if isinstance(rule, int) else min(_FIRST_LOOK, rule.max)
     manifest = description.describe(study) | {"replicates": first_aim}
+    if not options.overwrite:
+        _leave_superseded_recipe(study, folder)
     tables = description.tables(study) | _diagnostics(study)
     writer = Writer(folder, manifest, tables, options.overwrite, partial(run_task, study.experiment))
     if writer.stray_notice:
@@ -71,6 +75,21 @@ def run_scenarios(first: Study, folder: Path, options: RunOptions) -> None:
         say(f"\nScenario {number} of {len(loaded.scenarios)}: {scenario.label}")
         with locked(home := scenario_folder(folder, scenario.folder)):
             run_study(prepare_study(config), home, options)
+
+
+def _leave_superseded_recipe(study: Study, folder: Path) -> None:
+    """A bundled study that has moved to another recipe goes on in its old folder."""
+    config = study.loaded.config
+    if not (has_manifest(folder) and Path(study.loaded.source).resolve() in bundled.studies().values()):
+        return
+    with suppress(LostManifestError):
+        old = read_manifest(folder)
+        recipe = old["config"]["population"].get("synthetic")
+        if recipe and old["name"] == config.name and bundled.SUPERSEDED.get(recipe, "") == config.population.synthetic:
+            home = set_aside_whole(folder, recipe)
+            say(
+                f"This study now runs on `{config.population.synthetic}`. Its results on `{recipe}` are kept in {home}."
+            )
 
 
 def _report_failures(chunk: Chunk) -> None:

@@ -11,24 +11,26 @@ from simstudy.config.loader import LoadedConfig
 from simstudy.config.schema import SampleConfig
 from simstudy.design.derivation import lines_to_run
 from simstudy.design.sample import Sample
-from simstudy.design.samplers import Sampler, Selection, StratifiedSampler
-from simstudy.design.weighting import note_weighting, read_replicates, read_stages, replicate_columns
+from simstudy.design.samplers import Selection, StratifiedSampler
+from simstudy.design.weighting import note_weighting, read_replicates, read_stages, replicate_columns, varies_within
 from simstudy.errors import DataError, InputError, listing
 from simstudy.population import preparation
-from simstudy.population.needs import Needs
-from simstudy.population.register import Population, build_frame, declare_uses, describe, sort_units
+from simstudy.population.needs import INCLUSION_PROBABILITY, Needs
+from simstudy.population.register import Population, build_frame, declare_uses, describe, sort_units, with_probabilities
 from simstudy.tables.expressions import Expression
 from simstudy.tables.reading import read_table
 from simstudy.tables.table import Table, spelling_hint
 
 
-def read_survey(loaded: LoadedConfig, population: Population, needs: Needs) -> tuple[Sample, dict[str, Any]]:
-    """The sample, and what was read of its file."""
+def read_survey(
+    loaded: LoadedConfig, population: Population, needs: Needs
+) -> tuple[Sample, Population, dict[str, Any]]:
+    """The sample; the population, with any column that the design supplies; and what was read of the sample's file."""
     config, survey = loaded.config.population, loaded.config.sample
     assert survey
     table, used, relevant = _prepared(loaded, population, needs)
     if config.id:
-        rows, own_frame = _link(table, population, config.id, survey.missing == "drop"), None
+        rows = _link(table, population, config.id, survey.missing == "drop")
         for name in set(design_columns(survey)) - used:
             table.set(name, population.table.column(name).take(rows))
     else:
@@ -36,6 +38,12 @@ def read_survey(loaded: LoadedConfig, population: Population, needs: Needs) -> t
         sort_units(table, table.codes_among(config.domain, population.frame.domains.labels), sorted(used))
         rows, domains = np.arange(len(table)), table.codes_among(config.domain, population.frame.domains.labels)
         _check_domain_sizes(table, domains, population)
+    sampler = _design_of(table, population, survey.strata, config.domain, rows if config.id else None)
+    if needs.awaited:
+        table.set(INCLUSION_PROBABILITY, _own_probabilities(table, population, survey, sampler))
+        population = with_probabilities(population, needs, config.domain, sampler.inclusion_probabilities())
+    own_frame = None
+    if not config.id:
         areas = _areas(table, config.aggregate_to, domains, population) if config.aggregate_to else domains
         own_frame = build_frame(table, loaded, needs, domains, areas, population.hidden)
     weights, strata = table.numbers(survey.weights), table.cells(survey.strata)
@@ -48,11 +56,10 @@ def read_survey(loaded: LoadedConfig, population: Population, needs: Needs) -> t
     calibration = survey.calibrated_on and loaded.config.models.get(survey.calibrated_on, survey.calibrated_on)
     stages, replicates = read_stages(table, population, survey), read_replicates(table, survey, factor)
     selection = Selection(rows, weights, strata, strata.sum(weights), stages, calibration, replicates)
-    sampler = _design_of(table, population, survey.strata, config.domain, rows if config.id else None)
     sample = Sample(population.frame, selection, table.numbers(config.response), own_frame=own_frame, sampler=sampler)
     note_weighting(table, sample, survey)
     population.table.notes += table.notes
-    return sample, summary
+    return sample, population, summary
 
 
 def design_columns(config: SampleConfig) -> list[str]:
@@ -140,7 +147,7 @@ def _check_domain_sizes(table: Table, domains: Groups, population: Population) -
 
 def _design_of(
     table: Table, population: Population, strata: tuple[str, ...], domain: str, rows: Array | None
-) -> Sampler:
+) -> StratifiedSampler:
     """As many units again from each stratum; from each domain, if the population does not show the strata."""
     columns = strata if strata and all(name in population.table for name in strata) else (domain,)
     cells = population.frame.groups(columns)
@@ -149,6 +156,22 @@ def _design_of(
     own = table.cells(columns)
     counts = dict(zip(own.labels, own.sizes, strict=True))
     return StratifiedSampler(cells, np.minimum([counts.get(label, 0) for label in cells.labels], cells.sizes))
+
+
+def _own_probabilities(table: Table, population: Population, config: SampleConfig, sampler: StratifiedSampler) -> Array:
+    """Those of unsampled units follow only from a stratified simple random design whose strata the population shows."""
+    strata = table.cells(config.strata)
+    is_shown = bool(config.strata) and set(strata.labels) <= set(sampler.strata.labels)
+    if (
+        not is_shown
+        or config.clusters
+        or (varies_within(table.numbers(config.weights), strata) and not config.calibrated_on)
+    ):
+        raise DataError(
+            f"{population.table.source} has no column '{INCLUSION_PROBABILITY}'. Add one, since `sample.strata` do not "
+            "tell every unit's probability."
+        )
+    return strata.renumbered(sampler.strata.labels).spread(sampler.sample_sizes / sampler.strata.sizes)
 
 
 def _link(table: Table, population: Population, id_column: str, drop: bool) -> Array:

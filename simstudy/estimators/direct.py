@@ -1,8 +1,8 @@
 """Design-based estimators."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -19,7 +19,13 @@ Outliers: TypeAlias = Annotated[
 ]
 
 
-@estimator("ht", indicators="any", mse=["analytic"], design_variance="mse")
+def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
+    if mse == "analytic" and options["outliers"] != "none":
+        return "a design variance leaves out the bias that `outliers` brings. Use `neighbour_bootstrap`"
+    return None
+
+
+@estimator("ht", indicators="any", mse=["analytic"], design_variance="mse", check=_check)
 def horvitz_thompson(sample: Sample, *, outliers: Outliers = "none", outliers_by: Columns | None = None) -> Estimate:
     """Horvitz-Thompson: each indicator of the area's sample, under the design weights. Bocci and Smith (1).
 
@@ -47,7 +53,7 @@ def horvitz_thompson(sample: Sample, *, outliers: Outliers = "none", outliers_by
     return Estimate(totals, indicators=indicators, mse=partial(indicator_variances, sample, weights))
 
 
-@estimator("greg", mse=["analytic"], design_variance="mse")
+@estimator("greg", mse=["analytic"], design_variance="mse", check=_check)
 def greg(
     sample: Sample, *, model: Formula, by: Columns = (), outliers: Outliers = "none", outliers_by: Columns | None = None
 ) -> Estimate:

@@ -1,14 +1,17 @@
 """Estimators that fit log(y + shift) and correct the way back (Bocci and Smith, sections 2.2.2 and 2.3.2)."""
 
 import math
-from typing import Literal, TypeAlias
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
+from annotated_types import Ge, Le
 
 from simstudy.base.arrays import Array, ratio
 from simstudy.design.sample import Sample
 from simstudy.errors import FitError
 from simstudy.fits import nested
+from simstudy.fits.non_normal import log_scale_fit
 from simstudy.fits.prediction import lognormal_totals, unsampled_totals
 from simstudy.fits.unit_model import UnitModel
 from simstudy.models.least_squares import squared_lengths
@@ -117,11 +120,36 @@ def model_based_direct(sample: Sample, *, model: Formula, shift: float | None = 
     return fitted.estimate(np.where(domains.sizes > 0, sample.domain_sum(weights * sample.y), np.nan))
 
 
-@estimator("lognormal_eb", mse=_BOOTSTRAPS)
+def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
+    if options["errors"] != "normal" and (options["bias_corrected"] or mse in _BOOTSTRAPS):
+        return f"`{'bias_corrected' if options['bias_corrected'] else mse}` is for normal errors"
+    return None
+
+
+@estimator("lognormal_eb", mse=_BOOTSTRAPS, check=_check)
 def lognormal_eb(
-    sample: Sample, *, model: Formula, shift: float | None = None, bias_corrected: bool = False, census: bool = False
+    sample: Sample,
+    *,
+    model: Formula,
+    shift: float | None = None,
+    bias_corrected: bool = False,
+    errors: Literal["normal", "mixture", "skew_normal", "gb2"] = "normal",
+    components: Annotated[int, Ge(1), Le(3)] = 2,
+    census: bool = False,
 ) -> Estimate:
-    """Empirical best predictor under the lognormal model (Berg and Chandra 2014). Bocci and Smith (10) to (12)."""
+    """Empirical best predictor under the lognormal model (Berg and Chandra 2014). Bocci and Smith (10) to (12).
+
+    With other `errors` on the log scale it is exp(x'b) E(exp u | sample) E exp(e), by maximum likelihood.
+    """
+    if errors != "normal":
+        log, parameters = nested.choose_transform(sample, model, "log", shift)
+        found = log_scale_fit(sample, model, log, errors, components)
+        by_unit = np.exp(sample.frame.linear_predictor(model, found.beta))
+        parameters |= found.parameters | {
+            "log_likelihood": found.log_likelihood,
+            **sample.frame.named(model, found.beta),
+        }
+        return Estimate(lognormal_totals(sample, by_unit, found.log_factor, log.shift, census), parameters)
     fitted, frame = _LogModel(sample, model, shift), sample.frame
     fit, by_unit, log_factor = fitted.fit, fitted.exponentiated(), fitted.best_factor()
     if bias_corrected and fit.sigma2_e > 0:

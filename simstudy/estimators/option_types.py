@@ -5,7 +5,7 @@ from typing import Annotated, Literal, TypeAlias
 from annotated_types import Predicate
 
 from simstudy.fits import nested
-from simstudy.plugins.interface import Spellings
+from simstudy.plugins.interface import Role, Spellings
 
 
 def rising(ends: tuple[float, float]) -> bool:
@@ -20,3 +20,4 @@ TransformName: TypeAlias = Annotated[
 ]
 Interval: TypeAlias = Annotated[tuple[float, float], Predicate(rising)]
 Weighting: TypeAlias = Annotated[nested.Weighting, Spellings(NONE_SPELLINGS)]
+NumericColumns: TypeAlias = Annotated[tuple[str, ...], Role("numeric columns")]

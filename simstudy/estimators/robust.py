@@ -1,55 +1,79 @@
 """Outlier-robust estimators (Smith et al. 2021, sections 3.3 and 3.4)."""
 
+from collections.abc import Mapping
 from functools import partial
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
 
-from simstudy.base.arrays import ratio
 from simstudy.design.sample import Sample
-from simstudy.estimators.option_types import NONE_SPELLINGS
+from simstudy.estimators.option_types import NONE_SPELLINGS, NumericColumns
 from simstudy.fits import nested
-from simstudy.fits.m_quantiles import centre_fit, domain_fits, domain_scales
-from simstudy.fits.prediction import unsampled_sizes
+from simstudy.fits.m_quantiles import adjustment_terms, centre_fit, domain_fits, domain_scales, robust_mixed_fit
 from simstudy.fits.pseudo_linear import pseudo_linear_mse
+from simstudy.fits.tuning import constants
 from simstudy.fits.unit_model import DomainRegressions, UnitModel
-from simstudy.models.robust_mixed import fit_robust
 from simstudy.models.transforms import IDENTITY
 from simstudy.plugins.interface import Estimate, Formula, Positive, Spellings, estimator
 
 HUBER = 1.345
 Adjustment: TypeAlias = Annotated[Literal["none", "chambers_dunstan", "welsh_ronchetti"], Spellings(NONE_SPELLINGS)]
+Tunable: TypeAlias = Positive | Literal["auto"]
+"""`auto` is chosen from the sample, on populations built by the columns of `match`."""
 
 
-@estimator("robust_synthetic", mse=["analytic", "residual_bootstrap"])
-def robust_synthetic(sample: Sample, *, model: Formula, b_psi: Positive = HUBER, census: bool = False) -> Estimate:
+def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
+    if ("auto" in (options["b_psi"], options.get("b_phi"))) != bool(options["match"]):
+        return "`auto` needs `match`, as in [previous, staff], and `match` is for `auto` alone"
+    if options.get("b_phi") == "auto" and options["adjustment"] != "welsh_ronchetti":
+        return "`b_phi: auto` is for `adjustment: welsh_ronchetti`"
+    return None
+
+
+@estimator("robust_synthetic", mse=["analytic", "residual_bootstrap"], check=_check)
+def robust_synthetic(
+    sample: Sample, *, model: Formula, b_psi: Tunable = HUBER, match: NumericColumns = (), census: bool = False
+) -> Estimate:
     """Synthetic prediction from Huber's M-regression. Smith et al. (10)."""
+    b_psi, _, chosen = constants(sample, model, b_psi, 0.0, "none", False, match)
     regression, centre = centre_fit(sample, model, b_psi)
-    beta = regression.coefficients(centre)
-    fitted = DomainRegressions.of(sample, model, np.tile(beta, (count := len(sample.domains), 1)), np.full(count, 0.5))
-    parameters = {"scale": float(centre[-1]), **sample.frame.named(model, beta)}
+    beta, count = regression.coefficients(centre), len(sample.domains)
+    fitted = DomainRegressions.of(sample, model, np.tile(beta, (count, 1)), np.full(count, 0.5))
+    parameters = {"scale": float(centre[-1]), **sample.frame.named(model, beta), **chosen}
     mse = partial(pseudo_linear_mse, sample, fitted, b_psi, False, np.zeros(sample.size), census)
     return Estimate(fitted.totals(sample, census), parameters, mse=mse, model=fitted)
 
 
-@estimator("reblup", mse=["parametric_bootstrap", "wild_bootstrap"])
-def reblup(sample: Sample, *, model: Formula, b_psi: Positive = HUBER, census: bool = False) -> Estimate:
-    """Robust EBLUP of Sinha and Rao (2009). Smith et al. (9)."""
-    start = centre_fit(sample, model, b_psi)[1]
-    nested.note_unidentified(sample)
-    fit = fit_robust(nested.model_basis(sample, model), sample.y, sample.domains, b_psi, start[:-1], float(start[-1]))
+@estimator("reblup", mse=["parametric_bootstrap", "wild_bootstrap"], check=_check)
+def reblup(
+    sample: Sample,
+    *,
+    model: Formula,
+    b_psi: Tunable = HUBER,
+    adjustment: Adjustment = "none",
+    b_phi: Tunable = 3.0,
+    match: NumericColumns = (),
+    census: bool = False,
+) -> Estimate:
+    """Robust EBLUP of Sinha and Rao (2009). Smith et al. (9); with their (15), the bias-corrected one."""
+    b_psi, b_phi, chosen = constants(sample, model, b_psi, b_phi, adjustment, False, match)
+    fit = robust_mixed_fit(sample, model, b_psi)
     fitted = UnitModel.of(model, IDENTITY, fit)
-    return Estimate(fitted.linear_totals(sample, census), nested.fit_parameters(sample, model, fit), model=fitted)
+    residuals = sample.y - fitted.mean(sample)
+    added = adjustment_terms(sample, residuals, adjustment, b_phi * domain_scales(sample, residuals), False, census)
+    totals = fitted.linear_totals(sample, census) + sample.domain_sum(added * residuals)
+    return Estimate(totals, nested.fit_parameters(sample, model, fit) | chosen, model=fitted)
 
 
-@estimator("mquantile", mse=["analytic", "residual_bootstrap"])
+@estimator("mquantile", mse=["analytic", "residual_bootstrap"], check=_check)
 def mquantile(
     sample: Sample,
     *,
     model: Formula,
-    b_psi: Positive = HUBER,
+    b_psi: Tunable = HUBER,
     adjustment: Adjustment = "none",
-    b_phi: Positive = 3.0,
+    b_phi: Tunable = 3.0,
+    match: NumericColumns = (),
     weighted: bool = False,
     weighted_order: bool = False,
     census: bool = False,
@@ -58,20 +82,9 @@ def mquantile(
 
     Smith et al. (11) and (12); Chambers-Dunstan (13) and (14); Welsh-Ronchetti (15).
     """
-    key = (model, b_psi, weighted, weighted_order)
-    fitted, parameters = sample.cached(("m-quantile", *key), lambda: domain_fits(sample, *key))
-    domains, totals = sample.domains, fitted.totals(sample, census)
-    added = np.zeros(sample.size)  # how many times each residual counts
-    if adjustment != "none":
-        residuals = fitted.residuals
-        if adjustment == "welsh_ronchetti":
-            bound = b_phi * sample.cached(("omega", *key), lambda: domain_scales(sample, residuals))
-            residuals = np.clip(residuals, -bound, bound)
-        if weighted:  # each residual stands for the predicted units that its weight covers
-            added = sample.weights - (not census)
-        else:
-            added = domains.spread(ratio(unsampled_sizes(sample, census), domains.sizes))
-        totals += domains.sum(added * residuals)
-        added = added * ratio(residuals, fitted.residuals, 1.0)
+    b_psi, b_phi, chosen = constants(sample, model, b_psi, b_phi, adjustment, weighted, match)
+    fitted, parameters, omega = domain_fits(sample, model, b_psi, weighted, weighted_order)
+    added = adjustment_terms(sample, fitted.residuals, adjustment, b_phi * omega, weighted, census)
+    totals = fitted.totals(sample, census) + sample.domain_sum(added * fitted.residuals)
     mse = partial(pseudo_linear_mse, sample, fitted, b_psi, weighted, added, census)
-    return Estimate(totals, parameters, mse=mse, model=fitted)
+    return Estimate(totals, parameters | chosen, mse=mse, model=fitted)

@@ -1,13 +1,16 @@
-"""M-quantile regressions of a sample: at the centre, and at each domain's order."""
+"""A sample's robust fits: Huber's regression, each domain's M-quantile, and the robust mixed model."""
 
 import numpy as np
 
 from simstudy.base.arrays import Array, ratio
 from simstudy.design.sample import Sample
 from simstudy.fits import nested
+from simstudy.fits.prediction import unsampled_sizes
 from simstudy.fits.unit_model import DomainRegressions
 from simstudy.models.huber_equations import MAD_CONSTANT
 from simstudy.models.m_quantile import MQuantileRegression
+from simstudy.models.nested_error import NestedErrorFit
+from simstudy.models.robust_mixed import fit_robust
 
 
 def centre_fit(sample: Sample, model: str, b_psi: float, weighted: bool = False) -> tuple[MQuantileRegression, Array]:
@@ -22,16 +25,33 @@ def centre_fit(sample: Sample, model: str, b_psi: float, weighted: bool = False)
     return sample.cached(("m-regression", model, b_psi, weighted), fit)
 
 
+def robust_mixed_fit(sample: Sample, model: str, b_psi: float) -> NestedErrorFit:
+    def fit() -> NestedErrorFit:
+        start, basis = centre_fit(sample, model, b_psi)[1], nested.model_basis(sample, model)
+        nested.note_unidentified(sample)
+        return fit_robust(basis, sample.y, sample.domains, b_psi, start[:-1], float(start[-1]))
+
+    return sample.cached(("robust mixed", model, b_psi), fit)
+
+
 def domain_fits(
     sample: Sample, model: str, b_psi: float, weighted: bool, weighted_order: bool
-) -> tuple[DomainRegressions, dict[str, float]]:
+) -> tuple[DomainRegressions, dict[str, float], Array]:
+    """The fits, the parameters to report, and each unit's omega."""
+    key = (model, b_psi, weighted, weighted_order)
+    return sample.cached(("m-quantile", *key), lambda: _domain_fits(sample, *key))
+
+
+def _domain_fits(
+    sample: Sample, model: str, b_psi: float, weighted: bool, weighted_order: bool
+) -> tuple[DomainRegressions, dict[str, float], Array]:
     regression, centre = centre_fit(sample, model, b_psi, weighted)
     grid = sample.cached(("m-quantile grid", model, b_psi, weighted), lambda: regression.grid(centre))
     weights = sample.weights if weighted_order else np.ones(sample.size)
     orders = ratio(sample.domain_sum(weights * grid.unit_orders), sample.domain_sum(weights), 0.5)
     fitted = DomainRegressions.of(sample, model, regression.coefficients(regression.at(orders, grid)), orders)
     parameters = {"scale": float(centre[-1]), "lowest_order": float(orders.min()), "highest_order": float(orders.max())}
-    return fitted, parameters
+    return fitted, parameters, domain_scales(sample, fitted.residuals)
 
 
 def domain_scales(sample: Sample, residuals: Array) -> Array:
@@ -40,3 +60,18 @@ def domain_scales(sample: Sample, residuals: Array) -> Array:
     ranked = np.concatenate([np.sort(part) for part in np.split(sizes, domains.bounds[1:-1])])
     starts, counts = domains.spread(domains.bounds[:-1]), domains.spread(domains.sizes)
     return np.asarray((ranked[starts + (counts - 1) // 2] + ranked[starts + counts // 2]) / (2 * MAD_CONSTANT))
+
+
+def adjustment_terms(
+    sample: Sample, residuals: Array, adjustment: str, bounds: Array, weighted: bool, census: bool
+) -> Array:
+    """How often each residual is added to its domain's total: Smith et al. (13), (14), or (15) within `bounds`."""
+    if adjustment == "none":
+        return np.zeros(sample.size)
+    if weighted:  # each residual stands for the predicted units that its weight covers
+        added = sample.weights - (not census)
+    else:
+        added = sample.domains.spread(ratio(unsampled_sizes(sample, census), sample.domains.sizes))
+    if adjustment == "welsh_ronchetti":
+        added = added * ratio(np.clip(residuals, -bounds, bounds), residuals, 1.0)
+    return np.asarray(added)

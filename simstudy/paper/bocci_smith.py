@@ -55,7 +55,7 @@ def sections(studies: Studies) -> list[Section]:
             [
                 Table(
                     "table_2",
-                    "Table 2. Correlations; the population was fitted to these.",
+                    "Table 2. Correlations in the population.",
                     correlations(main),
                     significant=("published", "ours"),
                 )

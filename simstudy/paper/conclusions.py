@@ -6,7 +6,7 @@ from simstudy.paper.claims import Claim, Figure, Inequality, agree, below, betwe
 from simstudy.paper.studies import PaperStudy, Studies
 from simstudy.report import metrics
 
-_GREG_BEATS_HT = "GREG beats HT (the population was fitted to both)"
+_GREG_BEATS_HT = "GREG beats HT"
 
 
 def _figures(study: PaperStudy, *names: str, measure: str = "rrmse", label: str = "{}") -> list[Figure]:

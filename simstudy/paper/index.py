@@ -1,6 +1,7 @@
 """Running the papers' studies, and the page that sets the results beside the published ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,99 +10,139 @@ import pandas as pd
 from simstudy import api
 from simstudy.base import bundled
 from simstudy.base.terminal import say
-from simstudy.paper import bocci_smith, conclusions, krieg, smith
+from simstudy.errors import ConfigError, listing, suggestion
+from simstudy.paper import bocci_smith, conclusions, krieg, skarke, smith
 from simstudy.paper.claims import AGREEMENT, FAILS, HOLDS, OPEN, Claim
 from simstudy.paper.published import comparison
-from simstudy.paper.studies import NAMES, PaperStudy, Studies, folder_of
+from simstudy.paper.sources import parse_files, settings_for
+from simstudy.paper.studies import PaperStudy, Studies, folder_of
 from simstudy.report.console import show
 from simstudy.report.fitted import event_summary
 from simstudy.report.parts import Links, Page, Section, Table
 from simstudy.report.publishing import publish
-from simstudy.runner.workers import Workers, local_workers, worker_count
+from simstudy.runner.workers import local_workers, worker_count
 from simstudy.store.lock import locked
 
-_NOTICE = (
-    "Both populations are synthetic stand-ins, because the papers' data are not public. They were fitted to published "
-    "facts of the populations and of the direct estimators, and to nothing else. A conclusion that does not hold here "
-    "may well hold on the real data."
+_STAND_IN = (
+    "This rests on synthetic stand-ins, because the papers' data are not public. They were fitted to published facts "
+    "of the populations and of the direct estimators, and to nothing else, so GREG beats HT by construction. A "
+    "conclusion that does not hold here may well hold on the real data."
 )
+_HOUSEHOLDS = "The households are synthetic. Name emdi's files with --population austria=FOLDER to compare with print."
 _REMARK = "Synthetic population."
+_RULE = (
+    "Each conclusion is a set of inequalities, about the mean RRMSE over the industries (%) unless it says "
+    "otherwise. It holds when every one is beyond its paired Monte Carlo error, and does not hold when any is "
+    f"contradicted beyond it, at 5% for the set. To agree is to differ by less than {AGREEMENT:.0%}."
+)
 
 
 class Paper(NamedTuple):
+    """One that reports simulation studies."""
+
     title: str
+    source: str
+    studies: tuple[str, ...]
     sections: Callable[[Studies], list[Section]]
     claims: Callable[[Studies], list[Claim]]
 
 
+_BOCCI = ("aida", "paper/aida_shifts", "paper/aida_variants")
+_SMITH = ("dutch_robust", "paper/dutch_small_model", "paper/dutch_reduced", "paper/dutch_tuning")
+_KRIEG = ("dutch_transformed", "paper/dutch_simpler", "paper/dutch_mse")
+_TALK = ("paper/aida_talk", "aida_robust")
 PAPERS = {
-    "bocci_smith": Paper("Bocci and Smith", bocci_smith.sections, conclusions.bocci_smith),
-    "smith": Paper("Smith et al. (2021)", smith.sections, conclusions.smith),
-    "krieg": Paper("Krieg et al. (2012)", krieg.sections, conclusions.krieg),
-    "talk": Paper("Bocci and Smith's talk (2024)", bocci_smith.talk_sections, conclusions.talk),
+    "bocci_smith": Paper("Bocci and Smith", "aida", _BOCCI, bocci_smith.sections, conclusions.bocci_smith),
+    "smith": Paper("Smith et al. (2021)", "dutch", _SMITH, smith.sections, conclusions.smith),
+    "krieg": Paper("Krieg et al. (2012)", "dutch", _KRIEG, krieg.sections, conclusions.krieg),
+    "talk": Paper("Bocci and Smith's talk (2024)", "aida", _TALK, bocci_smith.talk_sections, conclusions.talk),
 }
+_TITLES = {key: paper.title for key, paper in PAPERS.items()} | {"skarke": "Skarke et al."}
+_SOURCES = {key: paper.source for key, paper in PAPERS.items()} | {"skarke": "austria"}
 
 
-def reproduce(root: Path, replicates: int | None, jobs: int | None, scheduler: str | None, overwrite: bool) -> None:
+def reproduce(
+    root: Path,
+    replicates: int | None,
+    jobs: int | None,
+    scheduler: str | None,
+    overwrite: bool,
+    populations: Sequence[str] = (),
+    only: Sequence[str] = (),
+) -> None:
+    files, chosen = parse_files(populations), _chosen(only)
+    if unused := files.keys() - {_SOURCES[key] for key in chosen}:
+        raise ConfigError(f"--population {listing(sorted(unused))}: no paper of --only uses it.")
+    papers = {key: PAPERS[key] for key in chosen if key in PAPERS}
+    own = {source: settings_for(source, file) for source, file in files.items() if source != "austria"}
+    settings = {name: own.get(paper.source, [{}])[0] for paper in papers.values() for name in paper.studies}
+    notices = {"aida": _STAND_IN, "dutch": _STAND_IN, "austria": _HOUSEHOLDS}
+    notices |= {source: f"The households are those of {file.name}." for source, file in files.items()}
+    notices |= {source: notice for source, (_, notice) in own.items()}
+    short = [f"A pass of {replicates:,} replicates, not the papers' numbers."] if replicates and papers else []
+
+    def page(title: str, subtitle: str, sections: list[Section], keys: Sequence[str]) -> Page:
+        sources = list(dict.fromkeys(_SOURCES[key] for key in keys))
+        made_up = [_TITLES[key] for key in keys if _SOURCES[key] not in files]
+        remark = _REMARK if len(made_up) == len(keys) else f"Synthetic populations for {', '.join(made_up)}."
+        said = [*dict.fromkeys(notices[source] for source in sources), *(short if set(keys) & set(papers) else [])]
+        return Page(title, subtitle, sections, said, bool(made_up), remark if made_up else "")
+
     with locked(root):
-        for number, name in enumerate(NAMES, 1):
-            say(f"\nStudy {number} of {len(NAMES)}: {name}")
-            config, folder = bundled.studies()[name], folder_of(root, name)
-            api.run(config, folder, jobs, replicates=replicates, scheduler=scheduler, overwrite=overwrite, report=False)
+        exhibits: dict[str, list[Section]] = {}
+        if "skarke" in chosen:  # first, since it is quick and its files are not yet checked
+            data = skarke.households(files.get("austria"))
+            exhibits["skarke"] = skarke.sections(data, skarke.estimates(data, root / "surveys", jobs, overwrite))
+        for number, name in enumerate(settings, 1):
+            say(f"\nStudy {number} of {len(settings)}: {name}")
+            run = partial(api.run, replicates=replicates, scheduler=scheduler, overwrite=overwrite, report=False)
+            run(bundled.studies()[name], folder_of(root, name), jobs, settings=settings[name])
         say("\nWriting the tables and figures.")
+        studies = {name: PaperStudy(root, name, given) for name, given in settings.items()}
+        exhibits |= {key: paper.sections(studies) for key, paper in papers.items()}
+        overview, tally = _overview(chosen, studies, files.keys())
         with local_workers(worker_count(jobs)) as workers:
-            tally = _write(root, {name: PaperStudy(root, name) for name in NAMES}, replicates, workers)
-    show(tally)
+            for key, sections in exhibits.items():
+                subtitle = "Its tables and figures again, under the paper's own numbers."
+                publish(page(_TITLES[key], subtitle, sections, [key]), root / key, workers)
+            subtitle = "Published figures beside ours, and each paper's conclusions tested one by one."
+            publish(page("The papers, rerun", subtitle, overview, chosen), root, workers, "index.html")
+    if papers:
+        show(tally)
     print(f"\nIndex: {root / 'index.html'}")
 
 
-def _write(root: Path, studies: Studies, replicates: int | None, workers: Workers) -> Table:
-    notices = [_NOTICE, f"A pass of {replicates:,} replicates, not the papers' numbers."] if replicates else [_NOTICE]
-    compared, sections, counts = comparison(studies), [], []
-    for key, paper in PAPERS.items():
-        subtitle = "Its tables and figures again, under the paper's own numbers."
-        publish(Page(paper.title, subtitle, paper.sections(studies), notices, True, _REMARK), root / key, workers)
+def _chosen(only: Sequence[str]) -> list[str]:
+    names = [name for item in only for name in item.replace(",", " ").split()]
+    for name in names:
+        if name not in _TITLES:
+            raise ConfigError(f"--only {name}: there is no such paper. {suggestion(name, _TITLES)}")
+    return [key for key in _TITLES if key in names or not names]
+
+
+def _overview(chosen: Sequence[str], studies: Studies, real: Collection[str]) -> tuple[list[Section], Table]:
+    links = Links({f"{_TITLES[key]}: tables and figures": f"{key}/report.html" for key in chosen})
+    judged, compared, counts = [], [], []
+    for key in (key for key in chosen if key in PAPERS):
+        paper = PAPERS[key]
         claims = [(claim.text, claim.source, claim.verdict, claim.evidence) for claim in paper.claims(studies)]
         verdicts = pd.DataFrame(claims, columns=["conclusion", "where", "verdict", "least_favourable_comparison"])
         counts.append((paper.title, *(int((verdicts["verdict"] == verdict).sum()) for verdict in (HOLDS, FAILS, OPEN))))
-        figures = compared[compared["paper"] == key].drop(columns="paper")
-        parts = [
-            Table(f"conclusions_{key}", "The conclusions, tested on our results.", verdicts),
-            Table(
-                f"comparison_{key}",
-                "The published summary figures beside ours.",
-                figures,
-                significant=("published", "ours"),
-            ),
-        ]
-        sections.append((paper.title, parts))
+        table = Table(f"conclusions_{key}", "The conclusions, tested on our results.", verdicts)
+        judged.append(Section(f"{paper.title}: conclusions", [table]))
+        figures = comparison(studies, key).drop(columns=["population_fitted_to_it"] if paper.source in real else [])
+        caption = "The published summary figures beside ours."
+        table = Table(f"comparison_{key}", caption, figures, significant=("published", "ours"))
+        compared.append(Section(f"{paper.title}: figures", [table]))
     tally = Table(
         "tally",
-        "The papers' conclusions on the synthetic populations.",
+        "The papers' conclusions.",
         pd.DataFrame(counts, columns=["paper", "hold", "do_not_hold", "cannot_tell"]),
     )
-    rule = (
-        "Each conclusion is a set of inequalities, about the mean RRMSE over the industries (%) unless it says "
-        "otherwise. It holds when every one is beyond its paired Monte Carlo error, and does not hold when any is "
-        f"contradicted beyond it, at 5% for the set. To agree is to differ by less than {AGREEMENT:.0%}."
-    )
-    links = Links({f"{paper.title}: tables and figures": f"{key}/report.html" for key, paper in PAPERS.items()})
-    page = [
-        Section("Overview", [tally, rule, links]),
-        *(Section(f"{title}: conclusions", [parts[0]]) for title, parts in sections),
-        *(Section(f"{title}: figures", [parts[1]]) for title, parts in sections),
-        Section(
-            "The studies",
-            [
-                Table(
-                    "studies", "Each is in studies/, where `simstudy report` writes its full report.", _studies(studies)
-                )
-            ],
-        ),
-    ]
-    subtitle = "Published figures beside ours, and each paper's conclusions tested one by one."
-    publish(Page("The papers, rerun", subtitle, page, notices, True, _REMARK), root, workers, "index.html")
-    return tally
+    if not studies:
+        return [Section("Overview", [links])], tally
+    runs = Table("studies", "Each is in studies/, where `simstudy report` writes its full report.", _studies(studies))
+    return [Section("Overview", [tally, _RULE, links]), *judged, *compared, Section("The studies", [runs])], tally
 
 
 def _studies(studies: Studies) -> pd.DataFrame:

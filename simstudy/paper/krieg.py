@@ -27,7 +27,7 @@ def sections(studies: Studies) -> list[Section]:
     main, simpler, mse = studies["dutch_transformed"], studies["paper/dutch_simpler"], studies["paper/dutch_mse"]
     bias = main.by_domain(
         "table_1",
-        f"Table 1. Totals in million euros, and relative bias (%). {_SIGN} {_KEY}",
+        f"Table 1. Totals, in the unit of `tto`, and relative bias (%). {_SIGN} {_KEY}",
         "relative_bias",
         _HEADINGS,
         ["Mean abs.", "Mean"],

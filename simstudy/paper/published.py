@@ -9,18 +9,18 @@ from simstudy.paper.studies import PaperStudy, Studies
 from simstudy.report.formats import heading
 
 
-def read_published() -> pd.DataFrame:
-    """Krieg et al.'s biases have their sign turned, to estimate minus truth."""
-    with resources.files("simstudy.paper").joinpath("published.csv").open(encoding="utf-8") as file:
+def read_published(name: str = "published.csv") -> pd.DataFrame:
+    """Krieg et al.'s biases are turned to estimate minus truth, and Skarke et al.'s gender to men against women."""
+    with resources.files("simstudy.paper").joinpath(name).open(encoding="utf-8") as file:
         return pd.read_csv(file, keep_default_na=False)
 
 
-def comparison(studies: Studies) -> pd.DataFrame:
+def comparison(studies: Studies, paper: str) -> pd.DataFrame:
     rows = read_published()
+    rows = rows[rows["paper"] == paper]
     ours = [_ours(studies[row["study"]], row["estimator"], *row["statistic"].split()) for _, row in rows.iterrows()]
     return pd.DataFrame(
         {
-            "paper": rows["paper"],
             "source": rows["source"],
             "statistic": rows["statistic"].str.replace(" ", "_").map(heading),
             "estimator": rows["estimator"],

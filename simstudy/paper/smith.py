@@ -101,7 +101,10 @@ def _tuning(study: PaperStudy) -> list[Part]:
         item["name"]: float(item["swept"]["b_phi"]) for item in study.stored.manifest["estimators"] if item["swept"]
     }
     rrmse, errors = (study.performance.wide(column).loc[list(constants)] for column in ("rrmse", "rrmse_mcse"))
-    table = rrmse[_SHOWN_INDUSTRIES].assign(median=rrmse.median(axis=1), mean=rrmse.mean(axis=1))
+    shown = _SHOWN_INDUSTRIES
+    if not set(shown) <= set(rrmse.columns):  # other codes: those on which the constant matters most, the first last
+        shown = list((rrmse.max() - rrmse.min()).nlargest(len(shown)).index[::-1])
+    table = rrmse[shown].assign(median=rrmse.median(axis=1), mean=rrmse.mean(axis=1))
     table = table.rename(index=lambda name: f"{constants[name]:.2f}")
     table.loc["max - min"] = table.max() - table.min()
     line = pd.DataFrame({"value": constants, "line": ""})
@@ -109,7 +112,7 @@ def _tuning(study: PaperStudy) -> list[Part]:
         "(a) Mean over the industries": line.assign(
             mean=rrmse.mean(axis=1), mcse=[float(study.rrmse(name).mcse) for name in constants]
         ),
-        "(b) Industry 52630": line.assign(mean=rrmse["52630"], mcse=errors["52630"]),
+        f"(b) Industry {shown[-1]}": line.assign(mean=rrmse[shown[-1]], mcse=errors[shown[-1]]),
     }
     caption = "Figure 6. RRMSE by b_phi, with 95% Monte Carlo intervals."
     return [

@@ -8,6 +8,7 @@ import pandas as pd
 
 from simstudy.base import bundled
 from simstudy.config.loader import load_config
+from simstudy.paper.sources import Settings
 from simstudy.report.figures import performance as figures
 from simstudy.report.fitted import Parameters
 from simstudy.report.metrics import Measure
@@ -18,29 +19,14 @@ from simstudy.report.study_page import LABELS
 from simstudy.store.reader import StoredStudy
 from simstudy.study.setup import Study, prepare_study
 
-NAMES = (
-    "aida",
-    "paper/aida_shifts",
-    "paper/aida_variants",
-    "paper/aida_talk",
-    "aida_robust",
-    "dutch_robust",
-    "paper/dutch_small_model",
-    "paper/dutch_reduced",
-    "paper/dutch_tuning",
-    "dutch_transformed",
-    "paper/dutch_simpler",
-    "paper/dutch_mse",
-)
-
 
 def folder_of(root: Path, name: str) -> Path:
     return root / "studies" / name.rpartition("/")[2]
 
 
 class PaperStudy:
-    def __init__(self, root: Path, name: str) -> None:
-        self._name, self.stored = name, StoredStudy(folder_of(root, name))
+    def __init__(self, root: Path, name: str, settings: Settings) -> None:
+        self._name, self._settings, self.stored = name, settings, StoredStudy(folder_of(root, name))
         self.performance = Performance(self.stored, "total")
         self.quality = MseQuality(self.performance)
         self.names = self.stored.estimator_names
@@ -52,7 +38,7 @@ class PaperStudy:
     @cached_property
     def prepared(self) -> Study:
         """For the few figures that show the population itself."""
-        return prepare_study(load_config(bundled.studies()[self._name]))
+        return prepare_study(load_config(bundled.studies()[self._name], self._settings), quietly=True)
 
     def rrmse(self, name: str) -> Measure:
         """The mean over the domains."""

@@ -18,7 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 class Role:
     """Marks what an option's text refers to, so that it is checked and prepared before the run."""
 
-    kind: Literal["formula", "column", "columns", "estimator"]
+    kind: Literal["formula", "column", "columns", "numeric columns", "estimator"]
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ EstimatorName: TypeAlias = Annotated[str, Role("estimator")]
 """Another estimator of the study."""
 Positive: TypeAlias = Annotated[float, Gt(0)]
 
+Check: TypeAlias = Callable[[Mapping[str, Any], str | None], str | None]
 Mse: TypeAlias = Array | Mapping[str, Array]
 
 
@@ -65,6 +66,7 @@ class Method:
     sees_response: Callable[[Mapping[str, Any]], bool] | None
     design_variance: Literal["mse", "estimate"] | None
     needs_extra: tuple[str, str] | None
+    check: Check | None
     source: str
     """A hash of a plugin's code, so that stored results of an edited plugin are computed again; else empty."""
     mentions: frozenset[str] = frozenset()
@@ -87,6 +89,7 @@ def estimator(
     sees_response: Callable[[Mapping[str, Any]], bool] | None = None,
     design_variance: Literal["mse", "estimate"] | None = None,
     needs_extra: tuple[str, str] | None = None,
+    check: Check | None = None,
 ) -> Callable[[Function], Function]:
     """Make a function of a `Sample` available as `method: name`. Its keyword-only arguments are the options.
 
@@ -95,6 +98,7 @@ def estimator(
     options, whether it is an oracle that needs `sample.oracle`; reports mark those. `design_variance` says
     whether its analytic MSE or its estimate rests on the variance formula of stratified simple random sampling, so that
     other designs are refused. `needs_extra` is a module that it imports, and the extra that installs it.
+    `check` gets the options and the name of the MSE estimator before the run, and says why they do not go together.
     """
     if not isinstance(name, str):
         raise ConfigError('give the method a name: @estimator("name").')
@@ -102,7 +106,7 @@ def estimator(
     def register(function: Function) -> Function:
         given: Literal["any"] | tuple[str, ...] | None
         given = "any" if indicators == "any" else None if indicators is None else tuple(indicators)
-        declared = (given, tuple(mse), sees_response, design_variance, needs_extra)
+        declared = (given, tuple(mse), sees_response, design_variance, needs_extra, check)
         method = Method(name, function, *declared, source_hash(function), mentioned_words(function))
         if name in DEFINED and DEFINED[name].is_built_in and not method.is_built_in:
             raise ConfigError(f"'{name}' is a built-in method. Choose another name.")

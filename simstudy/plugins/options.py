@@ -37,7 +37,7 @@ class Option:
                 value = next(
                     (proper for other, proper in part.pairs if type(other) is type(value) and other == value), value
                 )
-        if self.role == "columns":
+        if self.role in ("columns", "numeric columns"):
             value = as_list(value or [])
             return [as_text(item) for item in value] if isinstance(value, list | tuple) else value
         if self.role or self.annotation is str:
@@ -56,6 +56,7 @@ class Option:
         choices = [
             choice for part in _parts(self.annotation) if get_origin(part) is Literal for choice in get_args(part)
         ]
+        choices = ["number"] * (float in _parts(self.annotation) and bool(choices)) + choices
         if choices or self.role:
             return " | ".join(map(str, choices)) or str(self.role)
         words = {tuple: "list", list: "list", bool: "true | false", int: "whole number", float: "number", str: "text"}

@@ -5,6 +5,9 @@ from dataclasses import dataclass, field
 from simstudy.population.formulas import ModelFormula
 from simstudy.tables.expressions import Expression
 
+INCLUSION_PROBABILITY = "inclusion_probability"
+"""A column that the design supplies, unless the file has its own."""
+
 
 @dataclass
 class Needs:
@@ -23,6 +26,16 @@ class Needs:
     """By formula, and by name."""
     for_estimators: set[str] = field(default_factory=set)
     """The columns that a real sample must bring if it is not linked to the population."""
+
+    awaited: dict[str, str] = field(default_factory=dict)
+    """The columns that the design is to supply."""
+
+    def await_design(self) -> None:
+        """For a population without inclusion probabilities of its own."""
+        for wanted in (self.either, self.numbers):
+            if INCLUSION_PROBABILITY in wanted:
+                self.awaited[INCLUSION_PROBABILITY] = wanted.pop(INCLUSION_PROBABILITY)
+        self.for_estimators -= self.awaited.keys()
 
     @property
     def columns(self) -> dict[str, str]:

@@ -1,21 +1,21 @@
 """A prepared population: the table with its response, and the frame that estimators get."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from simstudy.base import limits
-from simstudy.base.arrays import Groups
+from simstudy.base.arrays import Array, Groups
 from simstudy.config.loader import LoadedConfig
 from simstudy.errors import ConfigError, DataError
 from simstudy.population import preparation
 from simstudy.population.contamination import contaminate
-from simstudy.population.formulas import is_plain_numbers
+from simstudy.population.formulas import ModelFormula, is_plain_numbers
 from simstudy.population.frame import Frame, ModelMatrix
 from simstudy.population.influence import most_influential
-from simstudy.population.needs import Needs
+from simstudy.population.needs import INCLUSION_PROBABILITY, Needs
 from simstudy.population.secrecy import hidden_columns
 from simstudy.population.synthetic import find_recipe, read_recipe, synthesise
 from simstudy.tables import suspicions
@@ -55,6 +55,8 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     for name, expression in reversed(derive.items()):
         wanted = wanted - {name} | expression.columns
     table, synthetic = _read(loaded, wanted)
+    if INCLUSION_PROBABILITY not in {*table.columns, *derive}:
+        needs.await_design()
     declare_uses(table, needs, derive, keep)
     hidden = hidden_columns(config.response, derive, {*needs.columns, *needs.perhaps})
     relevant, is_survey = preparation.sources_of(named, derive), config.response not in needs.columns
@@ -168,14 +170,33 @@ def build_frame(
             codes[name] = table.codes(name)
         if values is not None and (not is_code or is_plain_numbers(codes[name].labels)):
             numbers[name] = values
-    built: dict[str, ModelMatrix] = {}
-    for formula in needs.models.values():
-        if formula.text not in built and formula.columns.isdisjoint(hidden):
-            values = formula.matrix(table, categorical=[config.domain])
-            built[formula.text] = ModelMatrix(values, formula.names, domains.sum(values), formula.factor_columns())
-    models = {name: built[formula.text] for name, formula in needs.models.items() if formula.text in built}
+    usable = {name: item for name, item in needs.models.items() if item.columns <= table.columns.keys() - set(hidden)}
+    models = _matrices(table, usable, config.domain, domains)
     weights = table.numbers(config.weights) if config.weights and config.weights in table else None
     return Frame(domains, areas, weights, numbers, codes, models)
+
+
+def with_probabilities(population: Population, needs: Needs, domain: str, probabilities: Array) -> Population:
+    """With the design's inclusion probabilities as a column, and the models that waited for it."""
+    table, frame = population.table, population.frame
+    table.set(INCLUSION_PROBABILITY, probabilities)
+    waiting = {name: formula for name, formula in needs.models.items() if INCLUSION_PROBABILITY in formula.columns}
+    models = frame.models | _matrices(table, waiting, domain, frame.domains)
+    return replace(
+        population, frame=replace(frame, numbers=frame.numbers | {INCLUSION_PROBABILITY: probabilities}, models=models)
+    )
+
+
+def _matrices(
+    table: Table, formulas: Mapping[str, ModelFormula], domain: str, domains: Groups
+) -> dict[str, ModelMatrix]:
+    """A formula that goes by several names is built once."""
+    built: dict[str, ModelMatrix] = {}
+    for formula in formulas.values():
+        if formula.text not in built:
+            values = formula.matrix(table, categorical=[domain])
+            built[formula.text] = ModelMatrix(values, formula.names, domains.sum(values), formula.factor_columns())
+    return {name: built[formula.text] for name, formula in formulas.items()}
 
 
 def _read(loaded: LoadedConfig, wanted: Collection[str]) -> tuple[Table, str | None]:

@@ -65,7 +65,14 @@ def find_recipe(name: str, folder: Path) -> Path:
 
 
 def read_recipe(path: Path) -> Recipe:
-    return validate(Recipe, read_yaml(path), str(path))
+    data = read_yaml(path)
+    if isinstance(data, dict) and "base" in data:
+        base = read_yaml(find_recipe(str(data.pop("base")), path.parent))
+        if not (isinstance(base, dict) and "base" not in base and isinstance(own := data.get("draw", {}), dict)):
+            raise ConfigError(f"{path}: base: it must be a whole recipe, and `draw` a block of lines.")
+        kept = {name: line for name, line in base.get("draw", {}).items() if name not in own}
+        data = base | data | {"draw": kept | own}
+    return validate(Recipe, data, str(path))
 
 
 def synthesise(recipe: Recipe, source: str) -> Table:

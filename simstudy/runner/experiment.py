@@ -12,13 +12,13 @@ from simstudy.base.arrays import Array, ReadOnly
 from simstudy.base.versions import versions
 from simstudy.design.sample import Sample, random_stream
 from simstudy.design.samplers import Sampler
+from simstudy.fits.neighbours import BuiltPopulations
 from simstudy.indicators.targets import Targets
 from simstudy.plugins.bound import BoundEstimator, with_estimators
 from simstudy.population.frame import Frame
 from simstudy.runner.outcome import Outcome, evaluate
 from simstudy.runner.workers import Parcel
 from simstudy.uncertainty.bootstrap import block_errors
-from simstudy.uncertainty.neighbours import BuiltPopulations
 
 
 class Task(NamedTuple):

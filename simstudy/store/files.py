@@ -70,10 +70,9 @@ def replace_files(folder: Path, owner: str, files: Iterable[tuple[str, bytes | s
         raise
     finally:
         for name in sorted(set(ledger.get(owner, [])) - set(names)):
-            path = folder / name
             try:
-                if path.is_file() and folder.resolve() in path.resolve().parents:  # the ledger is data, and not trusted
-                    remove(path)
+                if _is_inside(folder, name):
+                    remove(folder / name)
             except RunError as error:
                 names.append(name)
                 problems.append(str(error))
@@ -81,6 +80,17 @@ def replace_files(folder: Path, owner: str, files: Iterable[tuple[str, bytes | s
             write_atomically(folder / _LEDGER, json.dumps(ledger | {owner: sorted(set(names))}, indent=1))
     if problems:
         raise HeldOpenError(" ".join(problems[:3]))
+
+
+def files_by_owner(folder: Path) -> dict[str, list[str]]:
+    return {
+        owner: [name for name in names if _is_inside(folder, name)] for owner, names in _read_ledger(folder).items()
+    }
+
+
+def _is_inside(folder: Path, name: str) -> bool:
+    """The ledger is data, so it is not trusted."""
+    return (folder / name).is_file() and folder.resolve() in (folder / name).resolve().parents
 
 
 def owners(folder: Path) -> set[str]:

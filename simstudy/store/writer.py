@@ -14,7 +14,7 @@ from simstudy.errors import StoreError, listing
 from simstudy.runner.experiment import Chunk, Task
 from simstudy.store import manifest as manifests
 from simstudy.store.chunks import SCHEMAS, StoredChunk, scan, stray_notice, write_chunk
-from simstudy.store.files import owners, remove, replace_files, to_csv
+from simstudy.store.files import files_by_owner, owners, remove, replace_files, to_csv, write_atomically
 from simstudy.store.rows import chunk_tables
 
 SET_ASIDE = "set_aside"
@@ -47,6 +47,25 @@ def clear(folder: Path) -> None:
     for owner in owners(folder):
         replace_files(folder, owner, [])
     manifests.remove_manifest(folder)
+
+
+def set_aside_whole(folder: Path, name: str) -> Path:
+    """Move the study to a folder of its own below set_aside/, where it still opens. Its manifest leaves last."""
+    manifest = manifests.read_manifest(folder)
+    home = folder / SET_ASIDE / f"{name}-{manifests.identity(manifest)[:8]}"
+    manifests.write_manifest(home, manifest)
+    for owner, names in files_by_owner(folder).items():
+        if names:
+            replace_files(home, owner, ((item, (folder / item).read_bytes()) for item in names))
+    for source, target in ((folder, home), (folder / SET_ASIDE, home / SET_ASIDE)):
+        for chunk in scan(source)[0]:
+            for dataset in chunk.datasets:
+                write_atomically(target / dataset / chunk.name, (source / dataset / chunk.name).read_bytes())
+    clear(folder)
+    for dataset in SCHEMAS:
+        with suppress(OSError):  # one that holds a stranger's files stays
+            (folder / dataset).rmdir()
+    return home
 
 
 def open_scenarios(folder: Path, manifest: dict[str, Any], overwrite: bool) -> None:

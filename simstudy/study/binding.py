@@ -88,15 +88,17 @@ def _bind_one(
     if method.needs_extra:
         require(*method.needs_extra, f"`method: {method.name}`")
     options = check_options(method, variant.options, loaded.source, variant.key)
+    if method.check and (problem := method.check(options, variant.mse.method if variant.mse else None)):
+        raise loaded.error(variant.key, f"'{variant.name}': {problem}.")
     for option in options_of(method):
         key, value = f"{variant.key}.{option.name}", options[option.name]
         if value is None:
             continue
         if option.role == "formula":
             options[option.name] = _add_model(loaded, needs, value, key)
-        elif option.role in ("column", "columns"):
+        elif option.role in ("column", "columns", "numeric columns"):
             columns = dict.fromkeys([value] if option.role == "column" else value, f"{loaded.source}: {key}")
-            (needs.numbers if option.role == "column" else needs.codes).update(columns)
+            (needs.codes if option.role == "columns" else needs.numbers).update(columns)
             needs.for_estimators |= columns.keys()
         elif option.role == "estimator":
             if value not in names:

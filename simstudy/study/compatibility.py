@@ -53,10 +53,6 @@ def check_mse(
         offered = listing([*estimators[variant.name].method.mse, *FOR_ANY_ESTIMATOR])
         others = listing((name for name, other in catalogue.methods.items() if wanted in other.mse), 12)
         raise loaded.error(f"{variant.key}.mse", f"`{wanted}` is for {others}. '{variant.name}' can use {offered}.")
-    if wanted == "analytic" and method.is_built_in and estimator.options.get("outliers", "none") != "none":
-        raise loaded.error(
-            f"{variant.key}.mse", "a design variance leaves out the bias that `outliers` brings. Use a bootstrap."
-        )
     shapes = [indicator.name for indicator in indicators if isinstance(indicator, ShapeIndicator)]
     if wanted == "analytic" and shapes and method.is_built_in:
         raise loaded.error(f"{variant.key}.mse", f"{listing(shapes)} has no analytic MSE. Use `population_bootstrap`.")

@@ -5,8 +5,8 @@ import pandas as pd
 
 from simstudy.base.arrays import Array
 from simstudy.design.sample import Sample
+from simstudy.fits.neighbours import BuiltPopulations
 from simstudy.indicators.definitions import step_quantile
-from simstudy.uncertainty.neighbours import BuiltPopulations
 
 
 def likeness(sample: Sample, built: BuiltPopulations, auxiliary: str) -> pd.DataFrame:

@@ -15,13 +15,13 @@ from simstudy.design.sample import Sample
 from simstudy.design.samplers import StratifiedSampler
 from simstudy.design.survey import read_survey
 from simstudy.errors import DesignError, FitError, listing
+from simstudy.fits.neighbours import BuiltPopulations, design_of, lookalikes
 from simstudy.indicators.targets import Targets, default_threshold
 from simstudy.plugins.bound import with_estimators
-from simstudy.population.register import Population, build_population
+from simstudy.population.register import Population, build_population, with_probabilities
 from simstudy.runner.experiment import Experiment, one_thread
 from simstudy.study.binding import Binding, bind
 from simstudy.study.compatibility import check_fit_to_design
-from simstudy.uncertainty.neighbours import BuiltPopulations, design_of, lookalikes
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,9 @@ def _from_register(loaded: LoadedConfig) -> Study:
     binding.needs.numbers[config.population.response] = f"{loaded.source}: population.response"
     _add_design(loaded, binding)
     population = _population(loaded, binding)
-    y, frame, design = population.table.numbers(config.population.response), population.frame, _plan(loaded, population)
+    design = _plan(loaded, population)
+    population = _augmented(loaded, binding, population, design)
+    y, frame = population.table.numbers(config.population.response), population.frame
     targets = _targets(loaded, binding, y, frame.weights)
     experiment = Experiment(frame, y, design.sampler, targets, binding.estimators, config.seed)
     return Study(loaded, binding, population, design, experiment)
@@ -103,6 +105,10 @@ def _from_sample(loaded: LoadedConfig) -> Study:
     elif config.sample.clusters or config.sample.replicate_weights:
         raise loaded.error("design", "the sample's clusters cannot be drawn again from its file. Describe them here.")
     survey = _survey(loaded, binding)
+    if config.design and binding.needs.awaited:
+        raise loaded.error(
+            "design", "`inclusion_probability` is that of the sample's own design, so leave this one out."
+        )
     sample, frame = survey.sample, survey.population.frame
     try:
         source = lookalikes(sample, config.pseudo_population.match)
@@ -135,13 +141,25 @@ def _plan(loaded: LoadedConfig, population: Population) -> Design:
         raise DesignError(f"{loaded.source}: design: {error}") from None
 
 
+def _augmented(loaded: LoadedConfig, binding: Binding, population: Population, design: Design) -> Population:
+    """For Verret, Rao and Hidiroglou's (2015) augmented model."""
+    if not binding.needs.awaited or (config := loaded.config.design) is None:
+        return population
+    if leaks := population.hidden & {*config.strata, config.pps}:
+        raise loaded.error(
+            "design", f"it rests on {listing(sorted(leaks))}, so its probabilities give away the response."
+        )
+    probabilities = design.sampler.inclusion_probabilities()
+    return with_probabilities(population, binding.needs, loaded.config.population.domain, probabilities)
+
+
 def _survey(loaded: LoadedConfig, binding: Binding) -> Survey:
     config = loaded.config
     for key in ("drop_influential", "contaminate"):
         if getattr(config.population, key):
             raise loaded.error(f"population.{key}", "it needs a known response: a real population stays as it is.")
     population = _population(loaded, binding)
-    sample, summary = read_survey(loaded, population, binding.needs)
+    sample, population, summary = read_survey(loaded, population, binding.needs)
     sample = replace(sample, targets=_targets(loaded, binding, sample.y, None), seed=(config.seed, "survey"))
     return Survey(loaded, binding, population, with_estimators(sample, binding.estimators, None), summary)
 

@@ -10,12 +10,12 @@ from simstudy.base.arrays import Array, ratio
 from simstudy.design.sample import Sample
 from simstudy.design.variance import note_lone_units
 from simstudy.errors import listing
+from simstudy.fits.neighbours import design_of, lookalikes
 from simstudy.fits.unit_model import DomainRegressions, UnitModel
 from simstudy.models.transforms import Root
 from simstudy.plugins.bound import MsePlan
 from simstudy.population.frame import Frame
 from simstudy.uncertainty.copies import copied_population
-from simstudy.uncertainty.neighbours import design_of, lookalikes
 
 Worlds: TypeAlias = Iterator[tuple[Sample, Array]]
 """An endless supply of samples, each with its population's response."""

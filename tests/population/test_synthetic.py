@@ -58,6 +58,25 @@ def test_dutch():
     assert abs(skewness(np.cbrt(firms["tto"]), firms["wp"] ** 0.125)) < 0.5
 
 
+def test_the_symmetric_dutch_recipe_changes_only_the_year_before():
+    new, old = (
+        prepared("dutch_robust", {"population.synthetic": name}).population.table.to_pandas()
+        for name in ("dutch_symmetric", "dutch")
+    )
+    pd.testing.assert_frame_equal(new.drop(columns="tax1"), old.drop(columns="tax1"))
+    assert old["tax1"].sum() == pytest.approx(26285.1696, abs=1e-4)
+    x = np.column_stack([pd.get_dummies(new["sc"]), new["tax1"], new["wp"], new["tax1"] * new["wp"]]).astype(float)
+    y, weights = new["tto"].to_numpy(), np.ones(len(new))
+    for _ in range(40):  # Huber's regression, by plain reweighting
+        residuals = y - x @ np.linalg.solve((x.T * weights) @ x, (x.T * weights) @ y)
+        weights = np.minimum(1, 1.345 * np.median(np.abs(residuals)) / 0.6745 / np.abs(residuals))
+    low, middle, high = np.quantile(residuals, [0.01, 0.5, 0.99])
+    assert abs(high + low - 2 * middle) / (high - low) < 0.08
+    assert stats.kurtosis(residuals) > 20
+    totals = new.groupby("ind")[["tto", "tax1"]].sum()
+    assert (totals["tto"] / totals["tax1"]).std() < 0.02
+
+
 def test_dutch_gregs():
     by_cell = {"name": "Smith", "method": "greg", "model": "tax1", "by": ["ind", "size_group"]}
     by_domain = {"name": "Krieg", "method": "greg", "model": "C(sc) + wp", "by": ["ind"]}

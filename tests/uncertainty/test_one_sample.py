@@ -7,9 +7,9 @@ import pytest
 import simstudy
 from simstudy.config.loader import load_config
 from simstudy.fits import pseudo_linear
+from simstudy.fits.neighbours import design_of, lookalikes
 from simstudy.study.setup import prepare_survey
 from simstudy.uncertainty import worlds
-from simstudy.uncertainty.neighbours import design_of, lookalikes
 from tests.helpers import EBLUP, HT, config, drawn, estimates, make_register, prepared, run, survey
 
 RATIO = {"name": "ratio", "method": "robust_ratio", "auxiliary": "x", "size": "wp"}

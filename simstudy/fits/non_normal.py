@@ -1,0 +1,27 @@
+"""A sample's log model with errors that are not normal."""
+
+from simstudy.design.sample import Sample
+from simstudy.errors import FitError
+from simstudy.fits import nested
+from simstudy.models.error_laws import NormalMixture, SkewNormal
+from simstudy.models.non_normal import LogScaleFit, fit_gb2, fit_with_law
+from simstudy.models.transforms import Transform
+
+_DOMINANT = 0.25
+
+
+def log_scale_fit(sample: Sample, model: str, log: Transform, errors: str, components: int) -> LogScaleFit:
+    def fit() -> LogScaleFit:
+        normal = nested.nested_error_fit(sample, model, log)
+        if normal.sigma2_e <= 1e-20:
+            raise FitError("the model fits the sample exactly, so its errors have no shape")
+        data = (sample.matrix(model), nested.transformed(sample, log), sample.domains)
+        root = nested.nested_design(sample, model).beta_covariance_root(normal)
+        if errors == "gb2":
+            return fit_gb2(*data, normal, root)
+        found = fit_with_law(*data, NormalMixture(components) if errors == "mixture" else SkewNormal(), normal, root)
+        if found.widest_share > _DOMINANT:
+            sample.warn("wide_component", "the mixture's widest component dominates the way back from the log")
+        return found
+
+    return sample.cached(("log-scale fit", model, log, errors, components), fit)

@@ -1,0 +1,83 @@
+"""Huber's constants, chosen by a sweep on populations that are built from the sample."""
+
+from typing import Literal
+
+import numpy as np
+
+from simstudy.base.arrays import Array, ratio
+from simstudy.design.sample import Sample, random_stream
+from simstudy.errors import FitError
+from simstudy.fits.m_quantiles import adjustment_terms, centre_fit, domain_scales
+from simstudy.fits.neighbours import design_of, lookalikes
+from simstudy.fits.unit_model import DomainRegressions
+
+Constant = float | Literal["auto"]
+_B_PSI = (0.75, 1.345, 2.5, 5.0)
+_B_PHI = (0.25, 0.5, 1.0, 2.0, 3.0, 6.0)
+_POPULATIONS = 16
+
+
+def constants(
+    sample: Sample,
+    model: str,
+    b_psi: Constant,
+    b_phi: Constant,
+    adjustment: str,
+    weighted: bool,
+    match: tuple[str, ...],
+) -> tuple[float, float, dict[str, float]]:
+    """b_psi and b_phi, and those of them that were chosen, to report."""
+    if b_psi != "auto" and b_phi != "auto":
+        return b_psi, b_phi, {}
+    grids = (_B_PSI if b_psi == "auto" else (b_psi,), _B_PHI if b_phi == "auto" else (b_phi,))
+    key = (model, *grids, adjustment, weighted, match)
+    psi, phi = sample.cached(("constants", *key), lambda: _sweep(sample, *key))
+    return (
+        psi,
+        phi,
+        {name: value for name, value, given in (("b_psi", psi, b_psi), ("b_phi", phi, b_phi)) if given == "auto"},
+    )
+
+
+def _sweep(
+    sample: Sample,
+    model: str,
+    b_psis: tuple[float, ...],
+    b_phis: tuple[float, ...],
+    adjustment: str,
+    weighted: bool,
+    match: tuple[str, ...],
+) -> tuple[float, float]:
+    """The pair with the least mean RRMSE. Huber's regression stands in for the domains' own fits, for speed."""
+    frame, built, rng = sample.frame, lookalikes(sample, match), random_stream(*sample.seed, "tuning")
+    sampler, squares = sample.weighted_alike(design_of(sample, built), frame), []
+    for _ in range(_POPULATIONS):
+        population, selection = built.population(rng), sampler.draw(rng)
+        trial, truth = sample.with_units(frame, selection, population[selection.rows]), frame.domain_sum(population)
+        before = len(sample.events)
+        try:
+            totals = np.array([_totals(trial, model, b_psi, b_phis, adjustment, weighted) for b_psi in b_psis])
+            squares.append(ratio(totals - truth, truth) ** 2)
+        except FitError:
+            continue
+        finally:
+            trial.release()
+            del sample.events[before:]  # they are about the trial
+    if not squares:
+        raise FitError("no trial population could be fitted, so the constants cannot be chosen")
+    scores = np.sqrt(np.mean(squares, axis=0)).mean(axis=2)
+    psi, phi = np.unravel_index(scores.argmin(), scores.shape)
+    return b_psis[psi], b_phis[phi]
+
+
+def _totals(
+    trial: Sample, model: str, b_psi: float, b_phis: tuple[float, ...], adjustment: str, weighted: bool
+) -> list[Array]:
+    regression, centre = centre_fit(trial, model, b_psi, weighted)
+    count = len(trial.domains)
+    fitted = DomainRegressions.of(
+        trial, model, np.tile(regression.coefficients(centre), (count, 1)), np.full(count, 0.5)
+    )
+    plain, omega = fitted.totals(trial, False), domain_scales(trial, fitted.residuals)
+    terms = (adjustment_terms(trial, fitted.residuals, adjustment, b_phi * omega, weighted, False) for b_phi in b_phis)
+    return [plain + trial.domain_sum(added * fitted.residuals) for added in terms]
