@@ -22,6 +22,8 @@ _OWN_DOMAIN = 0.2
 _OWN_REACH = 5
 _LARGEST_STRETCH = 3.0
 """A donor may be so many times smaller than a unit of its domain, and give any unit so many times its own excess."""
+_LARGEST_SHARE = 0.03
+"""Of the population's total, for one donor's copies. A wild value was sampled by luck, and is rarer than it seems."""
 _SLOTS = 64
 """Each neighbourhood's donors are laid out in so many places by their chances, so that a draw is one look-up."""
 
@@ -44,6 +46,8 @@ class Lookalikes(ReadOnly):
     relatives: Array
     """Each donor's value over its curve plus the floor."""
     excesses: Array
+    credence: Array
+    """The chance that a unit takes this donor's residual when it is offered."""
     own_donors: Array
     """The donors in order of domain and curve."""
     own_range: tuple[Array, Array]
@@ -60,6 +64,10 @@ class Lookalikes(ReadOnly):
         chosen[own] = self.own_donors[first[own] + (luck[own] / _OWN_DOMAIN * count[own]).astype(np.intp)]
         values = self.relatives[chosen] * (self.curve + self.floor)
         np.minimum(values, self.curve + np.maximum(_LARGEST_STRETCH * self.excesses[chosen], self.curve), out=values)
+        if self.credence.min() < 1:
+            doubted = np.flatnonzero((self.credence < 1)[chosen])
+            refused = doubted[rng.random(len(doubted)) > self.credence[chosen[doubted]]]
+            values[refused] = self.curve[refused]
         effects = self.effects + np.sqrt(doubt * self.effect_variances) * rng.standard_normal(len(self.effects))
         values *= self.domains.spread(np.exp(effects))
         values[self.observed[0]] = self.observed[1]
@@ -106,6 +114,8 @@ def _build(sample: Sample, match: tuple[str, ...]) -> Lookalikes:
         weights=sample.weights,
         relatives=values / (own_curve + fit.floor),
         excesses=values - own_curve,
+        credence=1
+        / np.maximum(ratio((sample.weights - 1) * (values - own_curve), np.array(_LARGEST_SHARE * curve.sum())), 1),
         own_donors=order,
         own_range=(first, np.minimum(high, middle + _OWN_REACH) - first),
         observed=(rows, sample.y[: len(rows)]),

@@ -170,3 +170,17 @@ def test_the_pseudo_linear_mse_under_repeated_sampling():
         "summary_mse"
     ]
     assert summary["rmse_ratio"][0] == pytest.approx(1, abs=0.12)
+
+
+def test_one_wild_value_does_not_swell_every_domains_error(register):
+    sample = drawn(register)
+    wild = sample.assign(
+        y=np.where(np.arange(len(sample)) == sample["weight"].argmax(), 3 * register["y"].sum(), sample["y"])
+    )
+    item = {
+        "method": "robust_ratio",
+        "auxiliary": "x",
+        "mse": {"method": "neighbour_bootstrap", "match": ["x"], "draws": 60},
+    }
+    before, after = (estimates(register, rows, item, column="cv").iloc[:, 0] for rows in (sample, wild))
+    assert after.median() < 2 * before.median()
