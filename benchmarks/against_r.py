@@ -5,8 +5,13 @@ import statistics
 import subprocess
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.measuring import Row, median_seconds, require_agreement, study_of
-from simstudy.runner.experiment import Task, run_task
+from simstudy.base.arrays import Groups
+from simstudy.models.least_squares import orthonormal_basis
+from simstudy.models.two_levels import TwoLevelDesign
+from simstudy.runner.experiment import Task, one_thread, run_task
 
 _ONE_THREAD = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
@@ -85,3 +90,20 @@ def next_steps(scratch):
             study_of("aida", estimators=[estimator], report={}), "lme", scratch, rounds=1
         )
         yield Row(f"{name}, in nlme::lme fits", cost, at_most=10, detail=detail)
+
+
+def second_level(scratch):
+    estimators = [{"method": "eblup", "model": "linear", "second_level": ["ind", "sc"]}]
+    study = study_of("aida", estimators=estimators, report={})
+    cost, detail, outcomes, sigma2_e = _side_by_side(study, "nested", scratch, rounds=3)
+    require_agreement("lmer's error variance", outcomes["eblup"].parameters["sigma2_e"], sigma2_e, 1e-4)
+    yield Row("Two levels, times faster than lme4::lmer", 1 / cost, at_least=20, detail=detail)
+
+    def seconds(cells):
+        rng, inner = np.random.default_rng(1), Groups(np.arange(5 * cells) // 5, ("",) * cells)
+        x, outer = rng.normal(size=(5 * cells, 6)), Groups(np.arange(cells) // 10, ("",) * (cells // 10))
+        y = rng.normal(size=len(x)) + inner.spread(rng.normal(size=cells) + outer.spread(rng.normal(size=len(outer))))
+        with one_thread():
+            return median_seconds(lambda: TwoLevelDesign(orthonormal_basis(x), inner, outer).fit(y), 5)
+
+    yield Row("  its time for 50,000 cells, over that for 5,000", seconds(50_000) / seconds(5_000), at_most=15)

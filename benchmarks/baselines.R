@@ -1,4 +1,4 @@
-# Rscript baselines.R lme|rlm|lmer sample.csv
+# Rscript baselines.R lme|rlm|lmer|nested sample.csv
 # Prints the median seconds of one fit, then a number by which to tell that both sides fitted the same thing.
 arguments <- commandArgs(trailingOnly = TRUE)
 sample <- read.csv(arguments[2], colClasses = c(ind = "factor", sc = "factor"))
@@ -11,6 +11,10 @@ baseline <- switch(arguments[1],
   rlm = list(
     fit = function() MASS::rlm(t2020 ~ t2018 * wp + sc, data = sample, acc = 1e-6, maxit = 500),
     check = function(fit) fit$s, times = 15
+  ),
+  nested = list(
+    fit = function() suppressWarnings(suppressMessages(lme4::lmer(t2020 ~ t2018 * wp + sc + (1 | ind / sc), data = sample))),
+    check = function(fit) sigma(fit)^2, times = 7
   ),
   lmer = list(
     fit = function() suppressWarnings(suppressMessages(lme4::lmer(t2020 ~ sc + wp + (sc + wp | ind), data = sample))),

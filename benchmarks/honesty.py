@@ -53,6 +53,30 @@ def errors(scratch):
     yield Row("  and the highest", ratios.loc[_NEIGHBOUR].max(), at_most=1.7)
 
 
+def fay_herriot(scratch):
+    if (registers := index()) is None:
+        yield SKIPPED
+        return
+    models = {"none": "previous", "log": "log(previous + 1)"}
+    estimators = [
+        {
+            "name": f"scale {scale}, {{smooth}}",
+            "method": "fay_herriot",
+            "model": model,
+            "transform": scale,
+            "mse": "analytic",
+        }
+        | {"sweep": {"smooth": [False, True]}}
+        for scale, model in models.items()
+    ]
+    results = simstudy.run(
+        study_of_all(registers, {"estimators": estimators}, replicates=200), scratch / "out", report=False
+    )
+    table = pd.concat({name: _quality(item) for name, item in results.scenarios.items()}, names=["register"])
+    for measure in ("coverage", "true", "ratio"):
+        yield f"{measure}\n{table[measure].unstack(sort=False).round(2).to_string()}"
+
+
 def bootstrap_cost(scratch):
     mse = {"method": "neighbour_bootstrap", "match": ["t2018", "wp"], "draws": 200}
     estimators = [{"method": "robust_ratio", "auxiliary": "t2018", "size": "wp", "mse": mse}]

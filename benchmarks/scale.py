@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,9 @@ import pandas as pd
 import simstudy
 from benchmarks.measuring import Row, alternating, study_of, whole_process
 from simstudy.base import bundled
+from simstudy.base.arrays import Groups
 from simstudy.config.yaml_text import read_yaml
+from simstudy.design.precision import allocate_for_precision, spreads
 
 
 def _run(scratch, *arguments, **options):
@@ -121,3 +124,15 @@ def studies(scratch):
     for name in ("aida", "aida_robust", "dutch_robust", "dutch_transformed", "poverty"):
         usage = whole_process("run", name, "--out", scratch / name, "--jobs", 2, watch_memory=False)
         yield Row(f"simstudy run {name}: seconds on two workers, report included", usage.seconds)
+
+
+def allocation(scratch):
+    """5,000 strata of 200 units, and 1,000 domains that lie inside them or cut across them."""
+    rng, strata = np.random.default_rng(1), Groups(np.arange(1_000_000) // 200, ("",) * 5000)
+    x = rng.lognormal(strata.spread(rng.normal(size=5000)), 1)
+    for kind, codes in {"nested": strata.codes // 5, "crossed": rng.integers(1000, size=len(x))}.items():
+        domains, started = Groups(codes, ("",) * 1000), time.perf_counter()
+        terms, allowed = spreads(x, strata, domains), (0.15 * domains.sum(x)) ** 2
+        sizes = allocate_for_precision(terms, allowed, np.full(5000, 2), strata.sizes).sizes
+        seconds, detail = time.perf_counter() - started, f"{sizes.sum():,} units"
+        yield Row(f"An allocation for 1,000 {kind} targets in 5,000 strata (s)", seconds, at_most=10, detail=detail)

@@ -40,7 +40,10 @@ def _check_survey(survey: Survey, debug: bool) -> None:
     sample, rows = survey.sample, []
     _show_reading(population=survey.population.summary, sample=survey.summary)
     check_weights(survey)
-    print(f"{sample.size:,} units of {sample.frame.size:,}, in {np.count_nonzero(sample.domains.sizes):,} domains.")
+    print(
+        f"{sample.size:,} units of {sample.frame.domain_sizes.sum():,}, in {np.count_nonzero(sample.domains.sizes):,} "
+        "domains."
+    )
     for estimator in survey.binding.estimators:
         with one_thread():
             tries = [
@@ -78,6 +81,9 @@ def _check_study(study: Study, workers: int, debug: bool) -> None:
     )
     caption = "Allocation" + f" (the first {_MOST_STRATA_SHOWN} strata)" * (len(allocation) > _MOST_STRATA_SHOWN)
     show(Table("", caption, allocation.head(_MOST_STRATA_SHOWN), verbatim=tuple(allocation.columns)))
+    if (targets := study.design.targets) is not None:
+        caption = "The targets that drive the size, and the units that a CV smaller by a hundredth would add"
+        show(Table("", caption, targets.sort_values("units_per_hundredth", ascending=False, kind="stable").head(20)))
 
     names = tuple(estimator.name for estimator in experiment.estimators)
     # Twice: the second is timed without first-call costs, and must repeat the first.

@@ -52,7 +52,7 @@ def statistics(sample: Sample, model: UnitModel) -> dict[str, float]:
     """What emdi prints: of the unweighted REML fit, where the model has a random intercept and one variance."""
     y, x = nested.transformed(sample, model.transform), sample.matrix(model.formula)
     beta, effects, values = model.beta, model.effects[:, 0], {}
-    if model.random is None and not model.cells:
+    if model.random is None and not model.cells and not model.second:
         fit = nested.nested_error_fit(sample, model.formula, model.transform)
         beta, effects = fit.beta, fit.domain_effect
         if random := fit.sigma2_u + fit.sigma2_e:

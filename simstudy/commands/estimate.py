@@ -15,7 +15,7 @@ from simstudy.base.versions import versions
 from simstudy.commands.diagnostics import Diagnosis, diagnose, statistics
 from simstudy.commands.support import check_weights, withhold_unsupported
 from simstudy.design.sample import Sample
-from simstudy.design.variance import indicator_variances
+from simstudy.design.variance import direct_estimates, indicator_variances
 from simstudy.errors import DataError, FitError, InputError, RunError, StoreError, listing
 from simstudy.fits.unit_model import UnitModel
 from simstudy.plugins.bound import BoundEstimator
@@ -82,11 +82,11 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
         boundaries,
         {
             "name": config.name,
-            "units": sample.frame.size,
+            "units": int(sample.frame.domain_sizes.sum()),
             "sampled_units": sample.size,
-            "domains": len(sample.domains),
-            "sampled_domains": int(np.count_nonzero(sample.domains.sizes)),
-            "threshold": sample.targets.threshold,
+            "domains": int(np.count_nonzero(sample.frame.domains.sizes)),
+            "sampled_domains": int(np.count_nonzero(sample.domains.sizes * sample.frame.domains.sizes)),
+            "threshold": sample.targets.threshold_column or sample.targets.threshold,
             "synthetic": survey.population.synthetic,
             "notes": survey.population.table.notes,
             "population": survey.population.summary,
@@ -170,10 +170,15 @@ def _diagnose(survey: Survey, outcomes: dict[str, Outcome]) -> list[pd.DataFrame
 
 def _direct(sample: Sample) -> pd.DataFrame:
     """Design-weighted estimates, with the variances of those that are sums."""
-    weights = sample.weights * (1 if sample.source.weights is None else sample.source.weights[sample.selection.rows])
-    values, unknown = sample.targets.of(sample.y, weights, sample.areas), np.full(len(sample.areas), np.nan)
+    if given := sample.given:
+        direct = direct_estimates(sample, sample.targets.sums[0])[0]
+        return _cells(sample).assign(direct=direct, direct_variance=given.variances)
+    weights = sample.selection.weights * (
+        1 if sample.source.weights is None else sample.source.weights[sample.selection.rows]
+    )
+    values, unknown = sample.targets.of(sample.y, weights, sample.areas, sample), np.full(len(sample.areas), np.nan)
     with one_thread():
-        variances = indicator_variances(replace(sample, events=[]), weights)
+        variances = indicator_variances(replace(sample, events=[], has_weights=True), weights)
     is_noise = {name: ~(variance > (1e-10 * values[name]) ** 2) for name, variance in variances.items()}
     known = [np.where(is_noise[name], np.nan, variances[name]) if name in variances else unknown for name in values]
     return _cells(sample).assign(direct=np.ravel(list(values.values())), direct_variance=np.ravel(known))
@@ -197,7 +202,9 @@ def _rows(sample: Sample, name: str, outcome: Outcome) -> pd.DataFrame:
         lower=lower,
         upper=upper,
         sample_size=np.tile(sample.areas.sizes, repeats),
-        population_size=np.tile(sample.frame.areas.sizes, repeats),
+        population_size=np.tile(sample.frame.area_sizes, repeats),
     )
+    if sample.given:
+        rows = rows.assign(sample_size=sample.given.sample_sizes, population_size=np.nan)
     rows.insert(0, "estimator", name)
-    return rows
+    return rows[rows["population_size"] != 0]

@@ -65,8 +65,10 @@ def _print_ranking(results: Results) -> None:
 
 def print_survey(results: SurveyResults, folder: Path) -> None:
     print(results.coverage + (" The population is synthetic." if results.about["synthetic"] else ""))
-    if not set(results.estimates["indicator"]).isdisjoint(["head_count", "poverty_gap"]):
-        print(f"The poverty threshold is {results.about['threshold']:,.6g}.")
+    if not set(results.estimates["indicator"]).isdisjoint(["head_count", "poverty_gap", "squared_poverty_gap"]):
+        line = results.about["threshold"]
+        shown = f"each unit's '{line}'" if isinstance(line, str) else f"{line:,.6g}"
+        print(f"The poverty threshold is {shown}.")
     for table in results.model_tables():
         show(table)
     if len(checks := brown_checks(results.estimates, results.direct)):

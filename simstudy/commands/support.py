@@ -22,10 +22,12 @@ _IMPLAUSIBLE = 2.0
 def check_weights(survey: Survey) -> dict[str, Event]:
     """Hold the weights' sum against the population. Returns a warning for each estimator that the gap affects."""
     sample, config = survey.sample, survey.loaded.config.sample
-    assert config
-    total, units = float(sample.weights.sum()), sample.frame.size
+    if not (config and sample.has_weights):
+        return {}
+    sizes = sample.frame.domain_sizes
+    total, units = float(sample.domain_sum(sample.weights)[sizes > 0].sum()), int(sizes.sum())
     # A survey of some of the domains has weights that stand for those alone.
-    covered = int(sample.frame.domains.sizes[sample.domains.sizes > 0].sum())
+    covered = int(sizes[sample.domains.sizes > 0].sum())
     gap = min(abs(np.log(total / size)) for size in (units, covered))
     is_normalised = total < 1.001 * sample.size < 0.99 * covered
     if gap < np.log1p(_WORTH_A_WARNING) and not is_normalised:
@@ -76,7 +78,7 @@ def withhold_unsupported(sample: Sample, estimator: BoundEstimator, outcome: Out
     tell("no_estimate", "no estimate for the domains without a sampled unit", is_empty_sum)
     if outcome.mse is None:
         return
-    has_estimate, is_census = ~np.isnan(outcome.estimates), sizes == sample.frame.areas.sizes
+    has_estimate, is_census = ~np.isnan(outcome.estimates), sizes == sample.frame.area_sizes
     is_known = outcome.mse > (1e-10 * outcome.estimates) ** 2
     cause = "its formula gives none above 0, as with one sampled unit or equal values"
     if estimator.method.design_variance == "mse" and estimator.mse and estimator.mse.method == "analytic":

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from simstudy.base import bundled
+from simstudy.config.fields import as_list
 from simstudy.config.scenarios import Scenario, expand_scenarios
-from simstudy.config.schema import Config
+from simstudy.config.schema import AreasConfig, Config, PopulationConfig
 from simstudy.config.sweeps import Variant, expand
 from simstudy.config.validation import validate
 from simstudy.config.yaml_text import parse_yaml, read_yaml
@@ -73,7 +74,7 @@ def _with_settings(data: dict[str, Any], settings: Mapping[str, Any], source: st
 
 
 def _load(data: dict[str, Any], source: str, folder: Path) -> LoadedConfig:
-    validated = validate(Config, data, source, folder=folder)
+    validated = validate(Config, _with_areas(data, source, folder) if "areas" in data else data, source, folder=folder)
     loaded = LoadedConfig(validated, expand(validated.estimators, source), source, folder)
     names = [variant.name for variant in loaded.variants]
     diagnosed = validated.report.diagnostics.estimators if validated.report.diagnostics else ()
@@ -83,6 +84,17 @@ def _load(data: dict[str, Any], source: str, folder: Path) -> LoadedConfig:
     if re.search(r"[/\\]|^\.+$", validated.name):
         raise loaded.error("name", "it names the output folder, so it cannot be a path. Use --out for that.")
     return loaded
+
+
+def _with_areas(data: dict[str, Any], source: str, folder: Path) -> dict[str, Any]:
+    """The file of direct estimates is also the population, with a row for each domain."""
+    areas = validate(AreasConfig, data["areas"], source, "areas", folder=folder)
+    if others := [key for key in ("population", "sample", "design", "pseudo_population") if key in data]:
+        raise ConfigError(f"{source}: `areas` takes the place of `{others[0]}`. Leave one of them out.")
+    if as_list(data.get("indicators", "mean")) not in (["mean"], ("mean",)):
+        raise ConfigError(f"{source}: indicators: with `areas`, the only one is `mean`.")
+    shared = {key: value for key, value in data["areas"].items() if key in PopulationConfig.model_fields}
+    return data | {"population": shared | {"response": areas.estimate}, "indicators": ["mean"]}
 
 
 def find_config(name: str | Path) -> Path:

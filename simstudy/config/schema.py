@@ -49,12 +49,25 @@ class PopulationConfig(FileConfig):
     contaminate: ContaminationConfig | None = None
     aggregate_to: Text | None = None
     weights: Text | None = None
+    counts: Text | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
+        if self.counts and (self.id or self.weights):
+            raise ValueError("with `counts` a row is no single unit, so it has no `id` and no `weights`")
         if (self.file is None) == (self.synthetic is None):
             raise ValueError("give either `file` or `synthetic`")
         return self
+
+
+class AreasConfig(FileConfig):
+    file: DataFile
+    domain: Text
+    estimate: Text
+    standard_error: Text
+    sample_size: Text | None = None
+    derive: dict[Text, Text] = Field(default_factory=dict)
+    keep: Text | None = None
 
 
 class ClusterConfig(Section):
@@ -70,11 +83,13 @@ class NonResponseConfig(Section):
 
 class DesignConfig(Section):
     strata: Texts = ()
-    allocation: Literal["neyman", "proportional", "equal", "power", "table"] = "neyman"
+    allocation: Literal["neyman", "proportional", "equal", "power", "table", "precision"] = "neyman"
     variable: Text | None = None
     size: Count | None = None
     minimum: Annotated[int, Field(ge=0)] = 1
     power: Annotated[float, Field(ge=0, le=1)] = 0.5
+    cv: Annotated[float, Field(gt=0)] | None = None
+    overall_cv: Annotated[float, Field(gt=0)] | None = None
     unreliable: tuple[dict[Text, Text], ...] = ()
     table: DataFile = None
     fit_table: bool = False
@@ -85,8 +100,16 @@ class DesignConfig(Section):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        needed = {"neyman": ("size", "variable"), "table": ("table",)}.get(self.allocation, ("size",))
-        for key in needed:
+        if (self.allocation == "precision") != bool(self.cv or self.overall_cv):
+            raise ValueError("`allocation: precision`, and no other, needs `cv`, `overall_cv` or both")
+        for key in ("size", "pps", "clusters", "nonresponse", "unreliable") * (self.allocation == "precision"):
+            if getattr(self, key):
+                raise ValueError(
+                    "`allocation: precision` finds the size of a stratified simple random sample, so it takes no "
+                    f"`{key}`"
+                )
+        needed = {"neyman": ("size", "variable"), "table": ("table",), "precision": ("variable",)}
+        for key in needed.get(self.allocation, ("size",)):
             if getattr(self, key) is None:
                 raise ValueError(f"`allocation: {self.allocation}` needs `{key}`")
         if self.table is not None and self.allocation != "table":
@@ -120,7 +143,9 @@ class ReplicateWeightsConfig(Section):
 
 class SampleConfig(FileConfig):
     file: DataFile
-    weights: Text
+    weights: Text | None = None
+    domain: Text | None = None
+    other_domains: Literal["refuse", "fit"] | None = None
     strata: Texts = ()
     clusters: Text | None = None
     calibrated_on: Text | None = None
@@ -129,6 +154,13 @@ class SampleConfig(FileConfig):
     keep: Text | None = None
     missing: Literal["error", "drop"] = "error"
     rescale_weights: bool | None = None
+
+    @model_validator(mode="after")
+    def _has_weights(self) -> Self:
+        for key in ("calibrated_on", "replicate_weights", "rescale_weights"):
+            if getattr(self, key) and not self.weights:
+                raise ValueError(f"`{key}` needs `weights`")
+        return self
 
 
 class MseConfig(Section):
@@ -215,10 +247,11 @@ class Config(Section):
     population: PopulationConfig
     design: DesignConfig | None = None
     sample: SampleConfig | None = None
+    areas: AreasConfig | None = None
     pseudo_population: PseudoPopulationConfig | None = None
     models: dict[Text, Text] = Field(default_factory=dict)
     indicators: Annotated[Texts, Field(min_length=1)] = ("total",)
-    threshold: float | None = None
+    threshold: Annotated[float | Text, Field(union_mode="left_to_right")] | None = None
     plugins: Annotated[tuple[File, ...], BeforeValidator(as_list)] = ()
     estimators: Annotated[tuple[EstimatorConfig, ...], Field(min_length=1)]
     scenarios: dict[str, tuple[Any, ...]] | tuple[dict[str, Any], ...] = Field(default_factory=dict)
@@ -230,8 +263,10 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _design_or_sample(self) -> Self:
-        if self.design is None and self.sample is None:
+        if self.design is None and self.sample is None and self.areas is None:
             raise ValueError("give `design` for a simulation study, or `sample` for a real survey")
+        if self.population.counts and self.is_study:
+            raise ValueError("a simulation draws single units, so it cannot use `population.counts`")
         if self.pseudo_population and self.sample is None:
             raise ValueError("`pseudo_population` needs the `sample` that it is built from")
         return self

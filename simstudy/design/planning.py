@@ -11,7 +11,7 @@ from simstudy.config.schema import DesignConfig, NonResponseConfig
 from simstudy.design.allocation import allocate
 from simstudy.design.allocation_table import given_sizes
 from simstudy.design.samplers import NonResponse, ProportionalSampler, Sampler, StratifiedSampler, TwoStageSampler
-from simstudy.errors import DataError, DesignError, suggestion
+from simstudy.errors import DataError, DesignError, listing, suggestion
 from simstudy.models.imputation import cell_variances, impute_variances
 from simstudy.population.needs import Needs
 from simstudy.tables.expressions import Expression
@@ -23,11 +23,13 @@ class Design:
     sampler: Sampler
     allocation: pd.DataFrame
     """The stratum columns, `population_size` and `sample_size`."""
+    targets: pd.DataFrame | None = None
+    """Of an allocation for a precision: each `target`, its `cv`, the one `reached`, and `units_per_hundredth`."""
 
 
 def add_needs(config: DesignConfig, needs: Needs, source: str) -> None:
     needs.codes |= dict.fromkeys(config.strata, f"{source}: design.strata")
-    if config.variable and config.allocation in ("neyman", "power"):
+    if config.variable and config.allocation in ("neyman", "power", "precision"):
         needs.numbers[config.variable] = f"{source}: design.variable"
     if config.pps:
         needs.numbers[config.pps] = f"{source}: design.pps"
@@ -44,7 +46,7 @@ def _expressions(config: DesignConfig, source: str) -> dict[str, Expression]:
     return {key: Expression(text, f"{source}: design.{key}") for key, text in texts.items() if text}
 
 
-def plan_design(config: DesignConfig, table: Table, source: str) -> Design:
+def plan_design(config: DesignConfig, table: Table, source: str, areas: Groups) -> Design:
     expressions = _expressions(config, source)
     strata, is_certain = table.cells(config.strata), np.zeros(len(table), dtype=bool)
     if config.take_all:
@@ -60,7 +62,10 @@ def plan_design(config: DesignConfig, table: Table, source: str) -> Design:
         return clusters.sum(table.numbers(column)) if clusters else table.numbers(column)
 
     taken, is_free = first_stage.sizes.copy(), ~is_certain[strata.firsts]
-    if config.allocation == "table":
+    targets = None
+    if config.allocation == "precision":
+        taken, targets = _for_precision(config, table, strata, areas, is_free)
+    elif config.allocation == "table":
         taken[is_free] = given_sizes(config, allocation[is_free], taken[is_free], int(is_certain.sum()))
     else:
         x = totals(config.variable) if config.variable and config.allocation in ("neyman", "power") else None
@@ -85,7 +90,34 @@ def plan_design(config: DesignConfig, table: Table, source: str) -> Design:
         allocation = allocation.assign(sample_size=expected, clusters=first_stage.sizes, sampled_clusters=taken)
     if config.nonresponse:
         sampler = _with_nonresponse(sampler, config.nonresponse, expressions["nonresponse"], table, strata)
-    return Design(sampler, allocation)
+    return Design(sampler, allocation, targets)
+
+
+def _for_precision(
+    config: DesignConfig, table: Table, strata: Groups, areas: Groups, is_free: Array
+) -> tuple[Array, pd.DataFrame]:
+    from scipy import sparse  # slow to import, as the solver is
+
+    from simstudy.design.precision import allocate_for_precision, spreads
+
+    x, whole = table.numbers(str(config.variable)), Groups(np.zeros(len(table), dtype=np.intp), ("overall",))
+    levels = [(groups, cv) for groups, cv in ((areas, config.cv), (whole, config.overall_cv)) if cv]
+    totals = np.abs(np.concatenate([groups.sum(x) for groups, _ in levels]))
+    cvs = np.concatenate([np.full(len(groups), cv) for groups, cv in levels])
+    terms = sparse.csr_array(sparse.hstack([spreads(x, strata, groups) for groups, _ in levels]))
+    least = np.where(is_free, np.minimum(max(config.minimum, 1), strata.sizes), strata.sizes)
+    found = allocate_for_precision(terms, (cvs / 100 * totals) ** 2, least, strata.sizes)
+    labels = [label for groups, _ in levels for label in groups.labels]
+    if (totals == 0).any():
+        table.note(
+            f"Warning: the total of {config.variable} is 0, so it has no CV, in "
+            f"{listing(np.array(labels)[totals == 0])}."
+        )
+    table.note(f"The smallest sample that meets the targets has {found.sizes.sum():,} units.")
+    reached = ratio(100 * np.sqrt(found.variances), totals, np.nan)
+    return found.sizes, pd.DataFrame(
+        {"target": labels, "cv": cvs, "reached": reached, "units_per_hundredth": found.prices}
+    )
 
 
 def _allocated(config: DesignConfig, measures: Array, sizes: Array, is_free: Array) -> Array:

@@ -26,6 +26,13 @@ class Event(NamedTuple):
     traceback: str = ""
 
 
+class GivenErrors(NamedTuple):
+    """Of direct estimates that come from a file. Arrays are by domain, with NaN for what is unknown."""
+
+    variances: Array
+    sample_sizes: Array
+
+
 def random_stream(*key: int | str) -> np.random.Generator:
     """A generator that depends on the key alone."""
     return np.random.default_rng(int.from_bytes(hashlib.sha256(repr(key).encode()).digest()[:16], "big"))
@@ -51,6 +58,11 @@ class Sample(ReadOnly):
     """The study's estimators by name."""
     oracle: Array | None = field(default=None, repr=False)
     """The whole population's response; only ever set for an estimator that declares its need."""
+    has_weights: bool = True
+    given: GivenErrors | None = None
+    """If the rows are no units, but the domains' direct estimates."""
+    bootstrap_population: Array | None = field(default=None, repr=False)
+    """In a bootstrap draw, the response that it was drawn from."""
     events: list[Event] = field(default_factory=list, repr=False)
     _by_units: _Cache = field(default_factory=lambda: _Cache(), repr=False)
     _by_response: _Cache = field(default_factory=lambda: _Cache(), repr=False)
@@ -62,6 +74,8 @@ class Sample(ReadOnly):
     @property
     def weights(self) -> Array:
         """Design weights."""
+        if not self.has_weights:
+            raise ConfigError("it needs the design weights. Name their column in `sample.weights`.")
         return self.selection.weights
 
     @property
@@ -136,6 +150,10 @@ class Sample(ReadOnly):
     def note_dropped(self, model: str, columns: Sequence[int]) -> None:
         """Record which columns of a model matrix a fit left out, if any."""
         if not columns:
+            return
+        if model not in self.source.models:  # an area-level model, whose columns the sample lacks
+            names = listing(self.frame.model(model).names[place] for place in columns)
+            self.warn("dropped_columns", f"the sample cannot identify {names}")
             return
         described, x = self.frame.model(model), self.matrix(model)
         sentences, unexplained = [], set(columns)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.base.arrays import Array, Groups
+from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.schema import SampleConfig
+from simstudy.design.aggregates import check_linear
 from simstudy.design.derivation import lines_to_run
 from simstudy.design.sample import Sample
 from simstudy.design.samplers import Selection, StratifiedSampler
@@ -17,6 +18,7 @@ from simstudy.errors import DataError, InputError, listing
 from simstudy.population import preparation
 from simstudy.population.needs import INCLUSION_PROBABILITY, Needs
 from simstudy.population.register import Population, build_frame, declare_uses, describe, sort_units, with_probabilities
+from simstudy.tables.codes import twin_of
 from simstudy.tables.expressions import Expression
 from simstudy.tables.reading import read_table
 from simstudy.tables.table import Table, spelling_hint
@@ -35,9 +37,12 @@ def read_survey(
             table.set(name, population.table.column(name).take(rows))
     else:
         _note_outsiders(loaded, table)
+        population = _with_other_domains(loaded, table, population)
         sort_units(table, table.codes_among(config.domain, population.frame.domains.labels), sorted(used))
         rows, domains = np.arange(len(table)), table.codes_among(config.domain, population.frame.domains.labels)
         _check_domain_sizes(table, domains, population)
+        if config.counts:
+            check_linear(loaded, population.table, table, needs)
     sampler = _design_of(table, population, survey.strata, config.domain, rows if config.id else None)
     if needs.awaited:
         table.set(INCLUSION_PROBABILITY, _own_probabilities(table, population, survey, sampler))
@@ -45,21 +50,51 @@ def read_survey(
     own_frame = None
     if not config.id:
         areas = _areas(table, config.aggregate_to, domains, population) if config.aggregate_to else domains
-        own_frame = build_frame(table, loaded, needs, domains, areas, population.hidden)
-    weights, strata = table.numbers(survey.weights), table.cells(survey.strata)
-    units = population.frame.size
-    table.note(f"The sample's weights sum to {weights.sum():,.6g}, and the population has {units:,} units.")
-    if (factor := units / weights.sum() if survey.rescale_weights else 1.0) != 1:
-        table.note(f"The weights are multiplied by {factor:.6g}, so that they sum to {units:,}.")
-        weights = weights * factor
+        by_unit = {name: item for name, item in needs.models.items() if item.text in needs.unit_models}
+        own_frame = build_frame(table, loaded, replace(needs, models=by_unit), domains, areas, population.hidden)
+    weights, strata, factor = _weights(table, population, survey, (own_frame or population.frame).domains.take(rows))
     summary = describe(table, loaded, needs, relevant)
     calibration = survey.calibrated_on and loaded.config.models.get(survey.calibrated_on, survey.calibrated_on)
     stages, replicates = read_stages(table, population, survey), read_replicates(table, survey, factor)
     selection = Selection(rows, weights, strata, strata.sum(weights), stages, calibration, replicates)
     sample = Sample(population.frame, selection, table.numbers(config.response), own_frame=own_frame, sampler=sampler)
-    note_weighting(table, sample, survey)
+    if survey.weights:
+        note_weighting(table, sample, survey)
+    else:
+        sample = replace(sample, has_weights=False)
     population.table.notes += table.notes
     return sample, population, summary
+
+
+def _weights(
+    table: Table, population: Population, config: SampleConfig, domains: Groups
+) -> tuple[Array, Groups, float]:
+    """The weights, the strata, and the factor that rescaled the former."""
+    sizes = population.frame.domain_sizes
+    if config.weights is None:  # no estimator gets these, which make the plain means the report's direct estimates
+        return domains.spread(np.maximum(ratio(sizes, domains.sizes), 1)), domains, 1.0
+    weights, units = table.numbers(config.weights), int(sizes.sum())
+    total = weights[domains.spread(sizes) > 0].sum()
+    table.note(f"The sample's weights sum to {total:,.6g}, and the population has {units:,} units.")
+    if (factor := units / total if config.rescale_weights else 1.0) != 1:
+        table.note(f"The weights are multiplied by {factor:.6g}, so that they sum to {units:,}.")
+    return weights * factor, table.cells(config.strata), factor
+
+
+def _with_other_domains(loaded: LoadedConfig, table: Table, population: Population) -> Population:
+    """Those that only the sample has. A code that may be one of the register's, misspelt, is left to be refused."""
+    config, survey, known = loaded.config.population, loaded.config.sample, population.frame.domains.labels
+    assert survey
+    own = table.codes(config.domain).labels
+    others = tuple(label for label in own if label not in set(known))
+    is_wanted = (survey.other_domains or ("fit" if config.counts else "refuse")) == "fit" and not config.aggregate_to
+    if not (is_wanted and 0 < len(others) < len(own)) or any(twin_of(label, known) for label in others):
+        return population
+    table.note(
+        f"Warning: {table.source}: the population lacks the domains {listing(others)}. They inform the fit, and are "
+        "not published."
+    )
+    return replace(population, frame=population.frame.with_empty_domains(others))
 
 
 def design_columns(config: SampleConfig) -> list[str]:
@@ -71,12 +106,12 @@ def _prepared(loaded: LoadedConfig, population: Population, needs: Needs) -> tup
     """The table after `derive`, `keep` and `missing`; its complete columns; and all that had a part in that."""
     config, survey, register = loaded.config.population, loaded.config.sample, population.table
     assert survey
-    numbers = {config.response: "population.response", survey.weights: "sample.weights"}
+    numbers = {config.response: "population.response"} | ({survey.weights: "sample.weights"} if survey.weights else {})
     required = dict(numbers)
     if config.id:
         required[config.id] = "population.id"
     else:
-        required |= dict.fromkeys(needs.for_estimators, "estimators") | {config.domain: "population.domain"}
+        required |= dict.fromkeys(needs.for_sample, "estimators") | {config.domain: "population.domain"}
         required |= {name: "estimators" for name in needs.perhaps - needs.perhaps_codes if name in register}
     required |= {name: "sample.strata" for name in survey.strata if not (config.id and name in register)}
     if survey.clusters and not (config.id and survey.clusters in register):
@@ -86,7 +121,11 @@ def _prepared(loaded: LoadedConfig, population: Population, needs: Needs) -> tup
     needed, derive = {*required, *optional, *(keep.columns if keep else ())}, preparation.parse_derive(loaded)
 
     relevant = preparation.sources_of(needed, derive)
-    table = read_table(survey, relevant, "sample")
+    table = read_table(survey, {*relevant, *filter(None, [survey.domain])}, "sample")
+    if survey.domain:
+        preparation.require(table, [survey.domain], f"{loaded.source}: sample.domain")
+        table.columns[config.domain] = table.columns[survey.domain]
+        derive = {name: line for name, line in derive.items() if name != config.domain}
     declare_uses(table, replace(needs, numbers=needs.numbers | numbers), derive, keep)
     table.quantities &= relevant
     required |= dict.fromkeys(replicates := replicate_columns(table, survey), "sample.replicate_weights")
@@ -99,7 +138,7 @@ def _prepared(loaded: LoadedConfig, population: Population, needs: Needs) -> tup
         preparation.require(table, [name], f"{loaded.source}: {key}")
     if keep:
         preparation.apply_keep(table, keep, f"{loaded.source}: sample.keep", "sample")
-    if (is_zero := table.numbers(survey.weights) == 0).any() and not is_zero.all():
+    if survey.weights and (is_zero := table.numbers(survey.weights) == 0).any() and not is_zero.all():
         table.note(f"{table.source}: left out {table.where(is_zero)}, because '{survey.weights}' is 0.")
         table.drop(is_zero, "weight 0")
     used = {*required, *(name for name in optional if name in table)}
@@ -107,7 +146,8 @@ def _prepared(loaded: LoadedConfig, population: Population, needs: Needs) -> tup
         preparation.refuse_totals_row(table, suspect)
     preparation.apply_missing(table, used, survey.missing == "drop", "sample")
     preparation.refuse_totals_row(table, suspect)
-    preparation.check_positive(table, survey.weights)
+    if survey.weights:
+        preparation.check_positive(table, survey.weights)
     return table, used, needed.union(*(line.columns for line in lines.values()))
 
 
@@ -136,12 +176,13 @@ def _note_outsiders(loaded: LoadedConfig, table: Table) -> None:
 
 
 def _check_domain_sizes(table: Table, domains: Groups, population: Population) -> None:
-    sizes = population.frame.domains.sizes
-    if len(crowded := np.flatnonzero(domains.sizes > sizes)):
+    sizes = population.frame.domain_sizes
+    if len(crowded := np.flatnonzero((domains.sizes > sizes) & (sizes > 0))):
         shown = listing(f"{domains.labels[d]} ({domains.sizes[d]:,} sampled of {sizes[d]:,})" for d in crowded)
         raise DataError(
             f"{table.source}: the sample has more units than the population in the domains {shown}. The population "
-            "must hold every unit, the sampled ones too. Check `population.file` and its `keep`, or set `sample.keep`."
+            "must hold every unit, the sampled ones too. Check `population.file` and its `keep`, or set `sample.keep`. "
+            "If its rows are means of several units, name their number in `population.counts`."
         )
 
 
@@ -165,7 +206,8 @@ def _own_probabilities(table: Table, population: Population, config: SampleConfi
     if (
         not is_shown
         or config.clusters
-        or (varies_within(table.numbers(config.weights), strata) and not config.calibrated_on)
+        or population.frame.counts is not None
+        or (config.weights and varies_within(table.numbers(config.weights), strata) and not config.calibrated_on)
     ):
         raise DataError(
             f"{population.table.source} has no column '{INCLUSION_PROBABILITY}'. Add one, since `sample.strata` do not "

@@ -10,6 +10,7 @@ from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.design.sample import Sample
 from simstudy.design.samplers import Stages
 from simstudy.errors import listing
+from simstudy.indicators.definitions import SumIndicator
 from simstudy.models.least_squares import orthonormal_basis
 
 COLUMNS_AT_ONCE = 64
@@ -61,7 +62,7 @@ def indicator_variances(sample: Sample, weights: Array) -> dict[str, Array]:
     """Of the direct estimates of the indicators that are sums, by area. A total without sampled units has 0."""
     variances = {}
     for indicator in sample.targets.sums:
-        terms = indicator.terms(sample.y, sample.targets.threshold)
+        terms = sample.targets.terms(indicator, sample.y, sample)
         if indicator.is_mean:
             variances[indicator.name] = mean_variances(sample, terms, weights, sample.areas)[1]
         else:
@@ -72,6 +73,23 @@ def indicator_variances(sample: Sample, weights: Array) -> dict[str, Array]:
 def direct_means(sample: Sample) -> tuple[Array, Array]:
     """Each domain's design-weighted mean of the response and its design variance; NaN for an unsampled domain."""
     return mean_variances(sample, sample.y, sample.weights, sample.domains)
+
+
+def direct_estimates(sample: Sample, indicator: SumIndicator) -> tuple[Array, Array, Array]:
+    """By domain: the direct mean of the indicator's terms, its variance, and the scarcity of the sample.
+
+    That is Kish's 1 / n with the finite population correction: 0 for a census, and NaN if it is unknown.
+    """
+    domains = sample.domains
+    if given := sample.given:
+        return np.where(domains.sizes > 0, domains.sum(sample.y), np.nan), given.variances, 1 / given.sample_sizes
+    weights = sample.weights
+    scarcity = ratio(domains.sum(weights * np.maximum(weights - 1, 0)), domains.sum(weights) ** 2, np.nan)
+    scarcity = np.where(
+        scarcity == 0, ratio(1 - ratio(domains.sizes, sample.frame.domain_sizes), domains.sizes), scarcity
+    )
+    scarcity[domains.sizes == sample.frame.domain_sizes] = 0
+    return *mean_variances(sample, sample.targets.terms(indicator, sample.y, sample), weights, domains), scarcity
 
 
 def note_lone_units(sample: Sample, effect: str) -> None:

@@ -19,7 +19,7 @@ def read_stages(table: Table, population: Population, config: SampleConfig) -> S
         return None
     columns = list(dict.fromkeys([*config.strata, config.clusters]))
     strata, clusters = table.cells(config.strata), table.cells(columns)
-    if all(name in population.table for name in columns):
+    if population.frame.counts is None and all(name in population.table for name in columns):
         whole = population.table.cells(columns)
         place = {label: code for code, label in enumerate(whole.labels)}
         if all(label in place for label in clusters.labels):
@@ -49,6 +49,7 @@ def read_replicates(table: Table, config: SampleConfig, factor: float) -> Replic
     """`factor` is what the design weights were rescaled by."""
     if (given := config.replicate_weights) is None:
         return None
+    assert config.weights
     weights = np.column_stack([table.numbers(name) for name in replicate_columns(table, config)])
     full, count = table.numbers(config.weights), weights.shape[1]
     if given.multipliers:

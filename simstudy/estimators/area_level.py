@@ -1,57 +1,87 @@
 """The area-level model."""
 
-import numpy as np
-from scipy.optimize import minimize_scalar
+from collections.abc import Callable
+from typing import NamedTuple
 
-from simstudy.base.arrays import Array
+import numpy as np
+
+from simstudy.base.arrays import Array, ratio
 from simstudy.design.sample import Sample
-from simstudy.design.variance import direct_means
-from simstudy.errors import FitError
+from simstudy.design.variance import direct_estimates
+from simstudy.errors import listing
+from simstudy.indicators.definitions import SUMS, TOTAL, SumIndicator
+from simstudy.models.area_level import Scale, fit_areas, from_scale, smoothed, to_scale
 from simstudy.models.least_squares import orthonormal_basis
 from simstudy.plugins.interface import Estimate, Formula, estimator
 
 
-@estimator("fay_herriot", mse=["analytic"], design_variance="estimate")
-def fay_herriot(sample: Sample, *, model: Formula) -> Estimate:
+class _Fitted(NamedTuple):
+    sums: Array
+    """Of the indicator's terms, by domain."""
+    parameters: dict[str, float]
+    mse: Callable[[], Array]
+    """Of the areas' sums."""
+
+
+@estimator("fay_herriot", indicators=SUMS, mse=["analytic"], design_variance="estimate", linear=True)
+def fay_herriot(sample: Sample, *, model: Formula, transform: Scale = "none", smooth: bool = False) -> Estimate:
     """EBLUP of Fay and Herriot (1979) on the domains' direct means, with the domain means of `model` as covariates.
 
-    REML, with the MSE g1 + g2 + 2 g3 of Datta and Lahiri (2000). A domain whose direct variance is 0 keeps its direct
-    estimate, stays out of the fit and has no MSE.
+    REML, with the MSE g1 + g2 + 2 g3 of Datta and Lahiri (2000). Each indicator has its own fit. Unless `smooth` gives
+    it one, a domain whose direct variance is 0 keeps its direct estimate, stays out of the fit and has no MSE.
     """
-    frame, sizes = sample.frame, sample.frame.domains.sizes
-    direct, variance = direct_means(sample)
-    is_fitted = variance > 1e-20 * direct**2
-    x_all = frame.model(model).domain_sums / np.maximum(sizes, 1)[:, None]
-    basis = orthonormal_basis(x_all[is_fitted])
-    if is_fitted.sum() <= basis.rank:
-        raise FitError(
-            f"{is_fitted.sum()} domains with a direct variance are too few for {x_all.shape[1]} coefficients"
-        )
-    sample.note_dropped(model, basis.dropped)
-    y, psi = direct[is_fitted], variance[is_fitted]
+    frame, asked = sample.frame, sample.targets.sums or [TOTAL]
+    by_term = {item.term: item for item in asked}  # a total and a mean share their fit
+    fits = {term: _fit(sample, item, model, transform, smooth) for term, item in by_term.items()}
+    parameters: dict[str, float] = {}
+    for term, fit in fits.items():
+        prefix = f"{by_term[term].name}: " if parameters else ""
+        parameters |= {prefix + name: value for name, value in fit.parameters.items()}
+    rates, sizes = [item for item in asked if item.term != "value"], frame.area_sizes.astype(float)
 
-    def criterion(sigma2_u: float) -> float:
-        weights = 1 / (sigma2_u + psi)
-        residuals = basis.weighted(weights).residuals(y)
-        information = (basis.vectors.T * weights) @ basis.vectors
-        return float(weights @ residuals**2 - np.log(weights).sum() + np.linalg.slogdet(information)[1])
+    def mse() -> Array | dict[str, Array]:
+        if not rates:
+            return fits["value"].mse()
+        of_totals = {"total": fits["value"].mse()} if "value" in fits else {}
+        return of_totals | {item.name: ratio(fits[item.term].mse(), sizes**2, np.nan) for item in rates}
 
-    grid = np.append(0, np.geomspace(psi.min() / 100, 10 * max(psi.max(), basis.residuals(y) @ basis.residuals(y)), 40))
-    best = int(np.argmin([criterion(value) for value in grid]))
-    ends = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-    sigma2_u = min(ends[0], minimize_scalar(criterion, bounds=ends, options={"xatol": 1e-9 * ends[1]}).x, key=criterion)
+    indicators = {item.name: ratio(frame.area_sum(fits[item.term].sums), sizes, np.nan) for item in rates}
+    return Estimate(fits["value"].sums if "value" in fits else None, parameters, indicators, mse)
 
-    weights = 1 / (sigma2_u + psi)
-    gls = basis.weighted(weights)
-    beta, shrinkage = gls.coefficients(y), np.where(np.isnan(direct), 0.0, 1.0)
-    shrinkage[is_fitted] = sigma2_u * weights
-    means = shrinkage * np.nan_to_num(direct) + (1 - shrinkage) * (x_all @ beta)
+
+def _fit(sample: Sample, indicator: SumIndicator, model: str, scale: Scale, smooth: bool) -> _Fitted:
+    frame, sizes = sample.frame, sample.frame.domain_sizes
+    x = frame.model(model).domain_sums / np.maximum(sizes, 1)[:, None]
+    direct, variance, scarcity = direct_estimates(sample, indicator)
+    direct = np.where(sizes > 0, direct, np.nan)
+    y, psi = to_scale(scale, direct, np.where(variance > 1e-20 * direct**2, variance, 0.0))
+    if (is_lost := np.isnan(y) & ~np.isnan(direct) & (scarcity != 0)).any():
+        names = listing(np.array(frame.domains.labels)[is_lost])
+        sample.warn("no_logarithm", f"direct estimates that are not positive give way to the synthetic ones: {names}")
+    if smooth:
+        psi = smoothed(psi, scarcity, _level(x, y) if scale == "none" else None)
+    elif scale == "arcsine":  # a share of 0 or 1 shows no variance, but its angle has one
+        psi = np.where(psi > 0, psi, scarcity / 4)
+    psi = np.where(np.isnan(y), np.nan, psi)
+
+    fit = fit_areas(x, y, psi)
+    sample.note_dropped(model, fit.dropped)
+    means, slopes, own_mse = from_scale(scale, fit.means, fit.g1, fit.g1 + 2 * fit.g3)
+    stands = ~np.isnan(direct) & ~is_lost & ~(psi > 0)
 
     def mse() -> Array:
-        g1, g3 = sigma2_u * (1 - shrinkage), np.zeros(len(sizes))
-        g1[(shrinkage == 1) & (sample.domains.sizes < sizes)] = np.nan  # its direct variance of 0 is no estimate
-        g3[is_fitted] = psi**2 * weights**3 * 2 / (weights @ weights)
-        g2_rows = (sizes * (1 - shrinkage))[:, None] * x_all @ gls.to_coefficients
-        return np.asarray(frame.area_sum(sizes**2 * (g1 + 2 * g3)) + (frame.area_sum(g2_rows) ** 2).sum(axis=1))
+        own = np.where(stands, np.where(scarcity == 0, 0.0, np.nan), own_mse)  # a direct variance of 0 is no estimate
+        g2_rows = (sizes * slopes * ~stands)[:, None] * fit.g2_rows
+        return np.asarray(frame.area_sum(sizes**2.0 * own) + (frame.area_sum(g2_rows) ** 2).sum(axis=1))
 
-    return Estimate(sizes * means, {"sigma2_u": float(sigma2_u), **frame.named(model, beta)}, mse=mse)
+    parameters = {"sigma2_u": fit.sigma2_u, **frame.named(model, fit.beta)}
+    return _Fitted(sizes * np.where(stands, direct, means), parameters, mse)
+
+
+def _level(x: Array, direct: Array) -> Array | None:
+    """What a variance grows with: the least squares fit, kept within the range of the direct estimates."""
+    known = ~np.isnan(direct)
+    if not (direct > 0).any() or (direct < 0).any():
+        return None
+    fitted = x @ orthonormal_basis(x[known]).coefficients(direct[known])
+    return np.asarray(np.maximum(fitted, direct[direct > 0].min()))

@@ -25,7 +25,7 @@ def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
     return None
 
 
-@estimator("ht", indicators="any", mse=["analytic"], design_variance="mse", check=_check)
+@estimator("ht", indicators="any", mse=["analytic"], design_variance="mse", check=_check, linear=True)
 def horvitz_thompson(sample: Sample, *, outliers: Outliers = "none", outliers_by: Columns | None = None) -> Estimate:
     """Horvitz-Thompson: each indicator of the area's sample, under the design weights. Bocci and Smith (1).
 
@@ -47,13 +47,13 @@ def horvitz_thompson(sample: Sample, *, outliers: Outliers = "none", outliers_by
     by_area = (
         totals if areas is sample.domains and np.isscalar(multiples) else treated_totals(multiples * sample.y, areas)
     )
-    indicators = targets.of(sample.y, weights, areas) | {"total": by_area}
+    indicators = targets.of(sample.y, weights, areas, sample) | {"total": by_area}
     if outliers != "none":
         indicators["mean"] = ratio(by_area, areas.sum(weights), np.nan)
     return Estimate(totals, indicators=indicators, mse=partial(indicator_variances, sample, weights))
 
 
-@estimator("greg", mse=["analytic"], design_variance="mse", check=_check)
+@estimator("greg", mse=["analytic"], design_variance="mse", check=_check, linear=True)
 def greg(
     sample: Sample, *, model: Formula, by: Columns = (), outliers: Outliers = "none", outliers_by: Columns | None = None
 ) -> Estimate:

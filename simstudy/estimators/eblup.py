@@ -7,10 +7,11 @@ import numpy as np
 
 from simstudy.base.arrays import Array
 from simstudy.design.sample import Sample
-from simstudy.estimators.option_types import Interval, TransformName
+from simstudy.estimators.option_types import Interval, Levels, TransformName
 from simstudy.fits import nested
 from simstudy.fits.mixed import Structure, general_fit, mixed_model
 from simstudy.fits.prediction import predicted_totals, unsampled_sums
+from simstudy.fits.two_levels import two_level_model
 from simstudy.fits.unit_model import UnitModel
 from simstudy.models.smearing import smeared
 from simstudy.models.transforms import IDENTITY
@@ -21,7 +22,23 @@ def _uses_population_scales(options: Mapping[str, Any]) -> bool:
     return bool(options["scale_by"]) and options["scale_from"] == "population"
 
 
-@estimator("eblup", mse=["analytic", "parametric_bootstrap", "wild_bootstrap"], sees_response=_uses_population_scales)
+def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
+    if options["second_level"] and (options["random"] or options["variance_by"] or options["scale_by"]):
+        return "`second_level` cannot be combined with `random`, `variance_by` or `scale_by`"
+    return (
+        "`second_level` has no analytic MSE. Use `parametric_bootstrap`"
+        if options["second_level"] and mse == "analytic"
+        else None
+    )
+
+
+@estimator(
+    "eblup",
+    mse=["analytic", "parametric_bootstrap", "wild_bootstrap"],
+    sees_response=_uses_population_scales,
+    check=_check,
+    linear=True,
+)
 def eblup(
     sample: Sample,
     *,
@@ -30,9 +47,13 @@ def eblup(
     variance_by: Columns = (),
     scale_by: Columns = (),
     scale_from: Literal["sample", "population"] = "sample",
+    second_level: Levels = (),
     census: bool = False,
 ) -> Estimate:
     """EBLUP under a linear mixed model. Bocci and Smith (4); Krieg et al. (3), and (B.2) for the MSE."""
+    if second_level:
+        predictive, parameters = two_level_model(sample, model, IDENTITY, second_level)
+        return Estimate(predictive.model.linear_totals(sample, census), parameters, model=predictive.model)
     structure = Structure(model, IDENTITY, random, variance_by, scale_by, scale_from)
     fitted, parameters = mixed_model(sample, structure)
 
@@ -49,7 +70,7 @@ def eblup(
     return Estimate(fitted.linear_totals(sample, census), parameters, mse=mse, model=fitted)
 
 
-@estimator("pseudo_eblup", mse=["parametric_bootstrap", "wild_bootstrap"])
+@estimator("pseudo_eblup", mse=["parametric_bootstrap", "wild_bootstrap"], linear=True)
 def pseudo_eblup(sample: Sample, *, model: Formula) -> Estimate:
     """Survey-weighted EBLUP of You and Rao (2002): N [gamma ybar_w + (Xbar - gamma xbar_w)' b_w]. Smith et al. (7)."""
     fit = nested.nested_error_fit(sample, model, weighting="moments")

@@ -1,20 +1,31 @@
 """The empirical best predictor of Molina and Rao (2010), with transformations and survey weights."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 from annotated_types import Ge, Le
 
 from simstudy.base import limits
 from simstudy.design.sample import Sample
-from simstudy.estimators.option_types import Interval, TransformName, Weighting
+from simstudy.estimators.option_types import Interval, Levels, TransformName, Weighting
 from simstudy.fits import nested
-from simstudy.fits.predictive import Predictive, expected_sums, simulated_shapes
-from simstudy.fits.unit_model import UnitModel
+from simstudy.fits.predictive import expected_sums, one_level_model, simulated_shapes
+from simstudy.fits.two_levels import two_level_model
 from simstudy.plugins.interface import Estimate, Formula, estimator
 
 
-@estimator("ebp", indicators="any", mse=["parametric_bootstrap", "wild_bootstrap"])
+def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
+    is_weighted = options["weighting"] != "none" or options["weighted_lambda"]
+    return "`second_level` cannot be combined with weights" if options["second_level"] and is_weighted else None
+
+
+def _is_linear(options: Mapping[str, Any]) -> bool:
+    return bool(options["transform"] == "none")
+
+
+@estimator("ebp", indicators="any", mse=["parametric_bootstrap", "wild_bootstrap"], check=_check, linear=_is_linear)
 def ebp(
     sample: Sample,
     *,
@@ -24,6 +35,7 @@ def ebp(
     interval: Interval | None = None,
     weighting: Weighting = "none",
     weighted_lambda: bool = False,
+    second_level: Levels = (),
     census: bool = False,
     draws: Annotated[int, Ge(1), Le(limits.DRAWS)] = 50,
 ) -> Estimate:
@@ -31,13 +43,13 @@ def ebp(
 
     Bocci and Smith, sections 2.2.1 and 2.3.1. Sums are exact; only other indicators use `draws` pseudo-populations.
     """
-    chosen, parameters = nested.choose_transform(sample, model, transform, shift, interval, weighted_lambda)
-    fit = nested.nested_error_fit(sample, model, chosen, weighting)
-    shrinkage = nested.predictive_shrinkage(sample, model, fit, weighting)  # gamma
-    profile = partial(nested.lambda_profile, sample, model, transform, shift, interval, weighted_lambda)
-    fitted = UnitModel.of(model, chosen, fit, profile if "lambda" in parameters else None)
-
-    predictive = Predictive(fitted, fit.sigma2_e, fit.sigma2_u * (1 - shrinkage), weighting)
+    search = (sample, model, transform, shift, interval, weighted_lambda, second_level)
+    chosen, of_transform = nested.choose_transform(*search)
+    if second_level:
+        predictive, parameters = two_level_model(sample, model, chosen, second_level)
+    else:
+        predictive, parameters = one_level_model(sample, model, chosen, weighting)
     totals, sums = expected_sums(sample, predictive, census)
     indicators = sums | simulated_shapes(sample, predictive, census, draws)
-    return Estimate(totals, parameters | nested.fit_parameters(sample, model, fit), indicators, model=fitted)
+    profile = partial(nested.lambda_profile, *search) if "lambda" in of_transform else None
+    return Estimate(totals, of_transform | parameters, indicators, model=replace(predictive.model, profile=profile))

@@ -1,6 +1,6 @@
 """Options that several families share."""
 
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 from annotated_types import Predicate
 
@@ -21,3 +21,8 @@ TransformName: TypeAlias = Annotated[
 Interval: TypeAlias = Annotated[tuple[float, float], Predicate(rising)]
 Weighting: TypeAlias = Annotated[nested.Weighting, Spellings(NONE_SPELLINGS)]
 NumericColumns: TypeAlias = Annotated[tuple[str, ...], Role("numeric columns")]
+Levels: TypeAlias = Annotated[tuple[str, ...], Role("levels")]
+"""Columns whose cells lie inside the domains, or are groups of them."""
+DomainGroups: TypeAlias = Annotated[tuple[str, ...], Role("domain groups")]
+Figures: TypeAlias = Annotated[Any, Role("figures")]
+"""A file in the config. The method gets its rows: for each indicator, pairs of a group and a figure."""

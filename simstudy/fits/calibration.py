@@ -72,7 +72,11 @@ def _register_cells(frame: Frame, model: str, by: tuple[str, ...]) -> tuple[Arra
     cells, x = frame.groups(by), frame.matrix(model)
     pairs, pair_of_unit = np.unique(cells.codes * len(frame.domains) + frame.domain, return_inverse=True)
     ranks = [orthonormal_basis(x[units]).rank for units in cells.members()]
-    return pairs, Groups(pair_of_unit, ("",) * len(pairs)).sum(x), ranks
+    return (
+        pairs,
+        Groups(pair_of_unit, ("",) * len(pairs)).sum(x if frame.counts is None else x * frame.counts[:, None]),
+        ranks,
+    )
 
 
 def greg_variance(sample: Sample, cells: list[Regression]) -> Array:

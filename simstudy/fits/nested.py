@@ -11,6 +11,7 @@ from simstudy.models.least_squares import Basis, orthonormal_basis
 from simstudy.models.nested_error import NestedErrorDesign, NestedErrorFit
 from simstudy.models.response_curve import ResponseCurve
 from simstudy.models.transforms import IDENTITY, Transform
+from simstudy.models.two_levels import TwoLevelDesign
 
 UNIDENTIFIED = "variance_not_identified"
 Interval: TypeAlias = tuple[float, float]
@@ -47,6 +48,18 @@ def nested_design(sample: Sample, model: str, weighted: bool = False) -> NestedE
     return sample.cached_for_units(
         ("nested design", model, weighted), lambda: NestedErrorDesign(basis(sample, model), sample.domains)
     )
+
+
+def two_level_design(sample: Sample, model: str, columns: tuple[str, ...]) -> TwoLevelDesign:
+    def build() -> TwoLevelDesign:
+        inner, outer = sample.frame.levels(columns)
+        own = sample.domains if inner is sample.frame.domains else sample.groups(columns)
+        design = TwoLevelDesign(model_basis(sample, model), own, outer)
+        if not design.is_identified:
+            sample.warn(UNIDENTIFIED, "the two levels' variances are not identified: the sample has no repeats at one")
+        return design
+
+    return sample.cached_for_units(("two-level design", model, columns), build)
 
 
 def transformed(sample: Sample, transform: Transform) -> Array:
@@ -86,11 +99,20 @@ def exponentiated(sample: Sample, model: str, log: Transform, weighting: Weighti
 
 
 def lambda_profile(
-    sample: Sample, model: str, name: str, shift: float | None, interval: Interval | None, weighted: bool
+    sample: Sample,
+    model: str,
+    name: str,
+    shift: float | None,
+    interval: Interval | None,
+    weighted: bool,
+    second_level: tuple[str, ...] = (),
 ) -> Profile:
-    base, design = FAMILIES[name].base_shift(sample.y, shift, interval), nested_design(sample, model, weighted)
+    base = FAMILIES[name].base_shift(sample.y, shift, interval)
+    design = two_level_design(sample, model, second_level) if second_level else nested_design(sample, model, weighted)
     curve = sample.cached(("response curve", base), lambda: ResponseCurve(sample.y, base))
-    criterion = sample.cached(("criterion", model, base, weighted), lambda: design.criterion_within(curve.polynomials))
+    criterion = sample.cached(
+        ("criterion", model, base, weighted, second_level), lambda: design.criterion_within(curve.polynomials)
+    )
     family = FAMILIES[name](sample.y, curve)
     return Profile(family, criterion, design.degrees, interval or family.default_interval())
 
@@ -102,6 +124,7 @@ def choose_transform(
     shift: float | None = None,
     interval: Interval | None = None,
     weighted: bool = False,
+    second_level: tuple[str, ...] = (),
 ) -> tuple[Transform, dict[str, float]]:
     """The transformation for this sample, and the parameters to report of it."""
     if name not in FAMILIES:
@@ -109,14 +132,14 @@ def choose_transform(
         return transform, {} if name == "none" else {"shift": transform.shift}
 
     def search() -> tuple[Transform, dict[str, float]]:
-        profile = lambda_profile(sample, model, name, shift, interval, weighted)
+        profile = lambda_profile(sample, model, name, shift, interval, weighted, second_level)
         best = profile.best()
         if on_boundary := best in profile.interval:
             sample.warn("lambda_on_boundary", f"lambda = {best:g} is an end of its interval")
         transform = profile.family.at(best)
         return transform, {"lambda": best, "lambda_on_boundary": float(on_boundary), "shift": transform.shift}
 
-    return sample.cached(("transform", model, name, shift, interval, weighted), search)
+    return sample.cached(("transform", model, name, shift, interval, weighted, second_level), search)
 
 
 def fit_parameters(sample: Sample, model: str, fit: NestedErrorFit) -> dict[str, float]:

@@ -32,7 +32,8 @@ def lognormal_totals(sample: Sample, by_unit: Array, log_factor: Array | float, 
 
 def unsampled_sizes(sample: Sample, census: bool = False) -> Array:
     """How many units of each domain are predicted."""
-    sizes = sample.frame.domains.sizes - (0 if census else sample.domains.sizes)
+    whole = sample.frame.domain_sizes
+    sizes = whole - (0 if census else sample.domains.sizes * (whole > 0))
     if sizes.min() < 0:
         crowded = listing(np.array(sample.domains.labels)[sizes < 0])
         raise DataError(f"the sample has more units than the population in the domains {crowded}.")

@@ -2,21 +2,37 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from simstudy.base.arrays import Array
+from simstudy.base.arrays import Array, Groups
 from simstudy.design.sample import Sample
 from simstudy.fits import nested
 from simstudy.fits.prediction import lognormal_totals
 from simstudy.fits.unit_model import UnitModel
+from simstudy.indicators.definitions import SumIndicator
 from simstudy.indicators.targets import area_sum
+from simstudy.models.poverty import expected_poverty
 from simstudy.models.transforms import IDENTITY, BoxCox, Log, Transform
+from simstudy.population.frame import Frame
 
 _CAP_MATTERS = 1e-3
 """The share of a domain's total that must come from values at the cap for an event."""
 _VALUES_AT_ONCE = 2_000_000
+
+
+class Shared(NamedTuple):
+    """With two levels: the inner cells, and what they share of their outer cell's uncertain effect."""
+
+    inner: Groups
+    outer: Groups
+    """Of the inner cells."""
+    variance: Array
+    """By outer cell."""
+    loads: Array
+    """By inner cell."""
 
 
 @dataclass(frozen=True)
@@ -26,18 +42,43 @@ class Predictive:
     model: UnitModel
     error_variance: float
     effect_variance: Array
-    """By domain."""
+    """By domain, or by inner cell."""
     weighting: nested.Weighting
+    shared: Shared | None = None
+
+    def cells(self, frame: Frame) -> Groups:
+        return self.shared.inner if self.shared else frame.domains
 
     @property
     def sd(self) -> Array:
-        return np.asarray(np.sqrt(self.error_variance + self.effect_variance))
+        from_outer = self.shared.loads**2 * self.shared.outer.spread(self.shared.variance) if self.shared else 0
+        return np.asarray(np.sqrt(self.error_variance + self.effect_variance + from_outer))
+
+    def draw_effects(self, rng: np.random.Generator, count: int) -> Array:
+        """Their deviations from the predicted ones: a row for each pseudo-population."""
+        effects = rng.standard_normal((count, len(self.effect_variance))) * np.sqrt(self.effect_variance)
+        if shared := self.shared:
+            outer = rng.standard_normal((count, len(shared.outer))) * np.sqrt(shared.variance)
+            effects += shared.loads * outer[:, shared.outer.codes]
+        return np.asarray(effects)
+
+
+def one_level_model(
+    sample: Sample, model: str, transform: Transform, weighting: nested.Weighting
+) -> tuple[Predictive, dict[str, float]]:
+    """What is known of the unobserved units, with the fitted model; and the parameters to report."""
+    fit = nested.nested_error_fit(sample, model, transform, weighting)
+    shrinkage = nested.predictive_shrinkage(sample, model, fit, weighting)  # gamma
+    predictive = Predictive(
+        UnitModel.of(model, transform, fit), fit.sigma2_e, fit.sigma2_u * (1 - shrinkage), weighting
+    )
+    return predictive, nested.fit_parameters(sample, model, fit)
 
 
 def expected_sums(sample: Sample, predictive: Predictive, census: bool) -> tuple[Array | None, dict[str, Array]]:
     """Exactly: the domain totals if they are asked for, and the indicators that are sums over the units."""
     model = predictive.model
-    key = ("expected sums", model.formula, model.transform, predictive.weighting, census)
+    key = ("expected sums", model.kind, predictive.weighting, census)
     return sample.cached(
         key, lambda: _from_domain_sums(sample, predictive, census) or _by_unit(sample, predictive, census)
     )
@@ -48,7 +89,7 @@ def _from_domain_sums(sample: Sample, predictive: Predictive, census: bool) -> t
     model, transform = predictive.model, predictive.model.transform
     if not (sample.targets.follow_from_totals and sample.frame.totals_suffice):
         return None
-    if isinstance(transform, Log):
+    if isinstance(transform, Log) and not predictive.shared:
         by_unit = nested.exponentiated(sample, model.formula, transform, predictive.weighting)
         return lognormal_totals(
             sample, by_unit, model.effects[:, 0] + predictive.sd**2 / 2, transform.shift, census
@@ -60,23 +101,21 @@ def _by_unit(sample: Sample, predictive: Predictive, census: bool) -> tuple[Arra
     frame, targets, observed = sample.frame, sample.targets, _observed(sample, census)
     transform, mean, sd = predictive.model.transform, predictive.model.mean(frame), predictive.sd
 
-    def expected(term: str) -> Array:
-        if term == "value":
-            return transform.expected(mean, sd, frame.domains)
-        if term == "below":
-            return transform.chance_below(targets.threshold, mean, sd, frame.domains)
-        return 1 - transform.expected(mean, sd, frame.domains, ceiling=targets.threshold) / targets.threshold
+    def expected(indicator: SumIndicator) -> Array:
+        if indicator.term == "value":
+            return transform.expected(mean, sd, cells)
+        return expected_poverty(transform, indicator.power, targets.lines(frame), mean, sd, cells)
 
-    terms, sums = {}, {}
+    terms, sums, cells = {}, {}, predictive.cells(frame)
     for indicator in targets.sums:
         if indicator.term not in terms:
-            terms[indicator.term] = values = expected(indicator.term)
-            values[observed] = indicator.terms(sample.y, targets.threshold)[: len(observed)]
+            terms[indicator.term] = values = expected(indicator)
+            values[observed] = targets.terms(indicator, sample.y, sample)[: len(observed)]
         sums[indicator.name] = area_sum(indicator, terms[indicator.term], frame.weights, frame.areas)
     if "value" not in terms:
         return None, sums
     totals = frame.domain_sum(terms["value"])
-    _note_cap(sample, transform, mean, sd, observed, totals)
+    _note_cap(sample, transform, mean, sd, cells, observed, totals)
     return totals, sums
 
 
@@ -84,7 +123,9 @@ def _observed(sample: Sample, census: bool) -> Array:
     return np.zeros(0, dtype=np.intp) if census else sample.index
 
 
-def _note_cap(sample: Sample, transform: Transform, mean: Array, sd: Array, observed: Array, totals: Array) -> None:
+def _note_cap(
+    sample: Sample, transform: Transform, mean: Array, sd: Array, cells: Groups, observed: Array, totals: Array
+) -> None:
     if not isinstance(transform, BoxCox) or transform.cap == math.inf:
         return
     top = float(transform.from_log(np.log(transform.cap)))
@@ -92,23 +133,23 @@ def _note_cap(sample: Sample, transform: Transform, mean: Array, sd: Array, obse
     is_near[observed] = False
     near = np.flatnonzero(is_near)
     domain = sample.frame.domain[near]
-    at_cap = np.bincount(domain, transform.cap * ndtr((mean[near] - top) / sd[domain]), len(totals))
+    at_cap = np.bincount(domain, transform.cap * ndtr((mean[near] - top) / sd[cells.codes[near]]), len(totals))
     if count := np.count_nonzero(at_cap > _CAP_MATTERS * np.abs(totals)):
         sample.warn("cap_matters", f"lambda < 0, and values at the cap make up over 0.1% of {count} domain total(s)")
 
 
 def simulated_shapes(sample: Sample, predictive: Predictive, census: bool, draws: int) -> dict[str, Array]:
     """The mean over pseudo-populations, a block of them and an area at a time so that memory stays small."""
-    frame, targets, observed = sample.frame, sample.targets, _observed(sample, census)
-    if not targets.shapes:
+    if not sample.targets.shapes:
         return {}
-    model, effect_sd, rng = predictive.model, np.sqrt(predictive.effect_variance), sample.rng
+    frame, targets, observed = sample.frame, sample.targets, _observed(sample, census)
+    model, cells, rng = predictive.model, predictive.cells(frame), sample.rng
     mean, known = model.mean(frame), np.full(frame.size, np.nan)
     known[observed] = sample.y[: len(observed)]
     sums = np.zeros((len(targets.shapes), len(frame.areas)))
     block = max(1, _VALUES_AT_ONCE // frame.size)
     for done in range(0, draws, block):
-        effects = rng.standard_normal((min(block, draws - done), len(effect_sd))) * effect_sd
+        effects = predictive.draw_effects(rng, min(block, draws - done))
         # No indicator spans two areas, so they can all draw on the same errors: each still gets independent ones.
         errors = rng.standard_normal(len(effects) * frame.areas.sizes.max()) * model.error_sd[0]
         for area, units in enumerate(frame.areas.members()):
@@ -116,7 +157,7 @@ def simulated_shapes(sample: Sample, predictive: Predictive, census: bool, draws
                 sums[:, area] = np.nan
                 continue
             values = errors[: len(effects) * len(units)].reshape(len(effects), len(units)) + mean[units]
-            values += effects[:, area, None] if frame.areas is frame.domains else effects[:, frame.domain[units]]
+            values += effects[:, area, None] if frame.areas is cells else effects[:, cells.codes[units]]
             values = model.transform.rough_inverse(values)
             if len(observed):
                 np.copyto(values, known[units], where=~np.isnan(known[units]))

@@ -17,6 +17,18 @@ from simstudy.population.frame import Frame
 
 
 @dataclass(frozen=True, eq=False)
+class SecondLevel(ReadOnly):
+    """A further random intercept, for each cell of `columns`."""
+
+    columns: tuple[str, ...]
+    effects: Array
+    variance: float
+
+    def of(self, units: Frame | Sample) -> Array:
+        return units.groups(self.columns).spread(self.effects)
+
+
+@dataclass(frozen=True, eq=False)
 class UnitModel(ReadOnly):
     """T(y) = x'b + z'v_d + e, with v_d ~ N(0, effect_covariance) and e ~ N(0, error_sd[cell]^2)."""
 
@@ -32,6 +44,7 @@ class UnitModel(ReadOnly):
     """None for a random intercept alone."""
     profile: Callable[[], Profile] | None = None
     """The likelihood of lambda, where one was fitted."""
+    second: SecondLevel | None = None
 
     @staticmethod
     def of(
@@ -45,7 +58,14 @@ class UnitModel(ReadOnly):
     @property
     def kind(self) -> Hashable:
         """Equal for fits of the same model, whatever their weighting."""
-        return self.formula, self.transform, self.random, self.cells, self.profile is None
+        return (
+            self.formula,
+            self.transform,
+            self.random,
+            self.cells,
+            self.profile is None,
+            self.second and self.second.columns,
+        )
 
     def mean(self, units: Frame | Sample, effects: Array | None = None) -> Array:
         """x'b + z'v for each unit, with the predicted effects or the given ones."""
@@ -57,7 +77,7 @@ class UnitModel(ReadOnly):
             mean += units.linear_predictor(self.random, effects)
         else:
             mean += np.einsum("ij,ij->i", units.matrix(self.random), units.domains.spread(effects))
-        return np.asarray(mean)
+        return np.asarray(mean + self.second.of(units) if self.second else mean)
 
     def error_groups(self, units: Frame | Sample) -> Groups:
         return units.groups(self.cells)
@@ -78,6 +98,9 @@ class UnitModel(ReadOnly):
         """For an untransformed response. Bocci and Smith (4); Krieg et al. (3)."""
         fixed = unsampled_sums(sample, self.formula, census) @ self.beta
         random = (self.unsampled_loads(sample, census) * self.effects).sum(axis=1)
+        if self.second:
+            random += sample.frame.domain_sum(self.second.of(sample.frame))
+            random -= 0 if census else sample.domain_sum(self.second.of(sample))
         return np.asarray(observed_totals(sample, census) + fixed + random)
 
 

@@ -20,13 +20,18 @@ class SumIndicator:
     """A weighted sum or mean of one term for each unit, so that its expectation can be taken exactly."""
 
     name: str
-    term: Literal["value", "below", "gap"]
+    term: Literal["value", "below", "gap", "squared gap"]
     is_mean: bool = True
 
-    def terms(self, y: Array, threshold: float) -> Array:
+    def terms(self, y: Array, threshold: float | Array) -> Array:
         if self.term == "value":
             return y
-        return (y < threshold).astype(float) if self.term == "below" else np.maximum(1 - y / threshold, 0)
+        return (y < threshold).astype(float) if self.term == "below" else np.maximum(1 - y / threshold, 0) ** self.power
+
+    @property
+    def power(self) -> int:
+        """Foster, Greer and Thorbecke's (1984) alpha."""
+        return {"gap": 1, "squared gap": 2}.get(self.term, 0)
 
 
 @dataclass(frozen=True)
@@ -91,18 +96,21 @@ def quintile_share(y: Array, weights: Array | None, threshold: float) -> Array:
     return ratio(mean_of(y > high[:, None]), mean_of(y <= low[:, None]), np.nan)
 
 
+TOTAL = SumIndicator("total", "value", is_mean=False)
 BUILT_IN: dict[str, Indicator] = {
     indicator.name: indicator
     for indicator in (
-        SumIndicator("total", "value", is_mean=False),
+        TOTAL,
         SumIndicator("mean", "value"),
         SumIndicator("head_count", "below"),
         SumIndicator("poverty_gap", "gap"),
+        SumIndicator("squared_poverty_gap", "squared gap"),
         ShapeIndicator("gini", gini),
         ShapeIndicator("quintile_share", quintile_share),
         ShapeIndicator("median", partial(quantile, share=0.5)),
     )
 }
+SUMS = tuple(name for name, indicator in BUILT_IN.items() if isinstance(indicator, SumIndicator))
 
 
 def built_in(name: str) -> Indicator | None:

@@ -19,7 +19,7 @@ def indicator(name: str) -> Callable[[Function], Function]:
     """Make a function of (y, weights, threshold) available under `indicators`. It gets one area's values, sorted."""
     if not isinstance(name, str):
         raise ConfigError('give the indicator a name: @indicator("name").')
-    if built_in(name):
+    if built_in(name) and name != "squared_poverty_gap":  # that name was once free, so a plugin's own comes first
         raise ConfigError(f"'{name}' is a built-in indicator. Choose another name.")
 
     def register(function: Function) -> Function:

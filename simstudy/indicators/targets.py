@@ -1,17 +1,27 @@
 """The indicators that a study asks for, worked out by area."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
+from simstudy.errors import ConfigError
 from simstudy.indicators.definitions import BUILT_IN, Indicator, ShapeIndicator, SumIndicator, quantile
+
+
+class Units(Protocol):
+    """A frame or a sample."""
+
+    def column(self, name: str) -> Array: ...
 
 
 @dataclass(frozen=True)
 class Targets:
     indicators: tuple[Indicator, ...] = (BUILT_IN["total"],)
     threshold: float = 0.0
+    threshold_column: str | None = None
+    """Where each unit has its own poverty line. `threshold` is then NaN."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -29,14 +39,24 @@ class Targets:
     def follow_from_totals(self) -> bool:
         return all(indicator.term == "value" for indicator in self.sums)
 
-    def of(self, y: Array, weights: Array | None, areas: Groups) -> dict[str, Array]:
+    def lines(self, units: Units | None) -> float | Array:
+        if self.threshold_column is None:
+            return self.threshold
+        if units is None:
+            raise ConfigError("`threshold` is a column, so `targets.of` also needs the sample or frame that y is of.")
+        return units.column(self.threshold_column)
+
+    def terms(self, indicator: SumIndicator, y: Array, units: Units | None) -> Array:
+        return y if indicator.term == "value" else indicator.terms(y, self.lines(units))
+
+    def of(self, y: Array, weights: Array | None, areas: Groups, units: Units | None = None) -> dict[str, Array]:
         """Each indicator of these values, by area; NaN for an area without any."""
-        values = {item.name: area_sum(item, item.terms(y, self.threshold), weights, areas) for item in self.sums}
+        values = {item.name: area_sum(item, self.terms(item, y, units), weights, areas) for item in self.sums}
         if self.shapes:
             shapes = np.full((len(self.shapes), len(areas)), np.nan)
-            for area, units in enumerate(areas.members()):
-                if len(units):
-                    shapes[:, area] = self.shapes_of(y[None, units], None if weights is None else weights[units])[:, 0]
+            for area, rows in enumerate(areas.members()):
+                if len(rows):
+                    shapes[:, area] = self.shapes_of(y[None, rows], None if weights is None else weights[rows])[:, 0]
             values |= {item.name: row for item, row in zip(self.shapes, shapes, strict=True)}
         return {name: values[name] for name in self.names}
 

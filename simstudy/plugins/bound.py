@@ -40,6 +40,10 @@ class BoundEstimator:
     def sees_response(self) -> bool:
         return self.method.sees_response is not None and self.method.sees_response(self.options)
 
+    @property
+    def is_linear(self) -> bool:
+        return self.method.linear(self.options) if callable(self.method.linear) else self.method.linear
+
     def has_mse_in(self, replicate: int) -> bool:
         return self.mse is not None and replicate <= (self.mse.replicates or replicate)
 
@@ -52,7 +56,10 @@ class BoundEstimator:
         estimate = answer if isinstance(answer, Estimate) else Estimate(answer)
         if estimate.totals is None:
             return estimate
-        return replace(estimate, totals=checked(estimate.totals, sample.frame.domains.labels, "totals"))
+        totals = checked(estimate.totals, sample.frame.domains.labels, "totals")
+        if sample.own_frame:  # it may have domains that only inform the fit
+            totals = read_only(np.where(sample.frame.domains.sizes > 0, totals, np.nan))
+        return replace(estimate, totals=totals)
 
 
 def with_estimators(sample: Sample, estimators: Sequence[BoundEstimator], response: Array | None) -> Sample:
@@ -103,7 +110,7 @@ def published(sample: Sample, estimate: Estimate) -> Array:
             rows.append(checked(estimate.indicators[name], frame.areas.labels, f"values of {name}"))
         elif name in ("total", "mean") and estimate.totals is not None and frame.totals_suffice:
             totals = frame.area_sum(estimate.totals)
-            rows.append(totals if name == "total" else ratio(totals, frame.areas.sizes, np.nan))
+            rows.append(totals if name == "total" else ratio(totals, frame.area_sizes, np.nan))
         else:
             raise ValueError(f"the estimator gave no '{name}'")
     return np.array(rows)
@@ -118,5 +125,5 @@ def own_mse(sample: Sample, estimate: Estimate) -> Array:
     by_name = given if isinstance(given, Mapping) else {"total": given}
     values = {name: checked(mse, areas.labels, f"MSEs of {name}") for name, mse in by_name.items()}
     if "total" in values:
-        values.setdefault("mean", ratio(values["total"], areas.sizes.astype(float) ** 2, np.nan))
+        values.setdefault("mean", ratio(values["total"], sample.frame.area_sizes.astype(float) ** 2, np.nan))
     return np.array([values.get(name, np.full(len(areas), np.nan)) for name in sample.targets.names])

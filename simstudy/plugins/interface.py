@@ -18,7 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 class Role:
     """Marks what an option's text refers to, so that it is checked and prepared before the run."""
 
-    kind: Literal["formula", "column", "columns", "numeric columns", "estimator"]
+    kind: Literal["formula", "column", "columns", "numeric columns", "levels", "domain groups", "figures", "estimator"]
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,7 @@ class Method:
     design_variance: Literal["mse", "estimate"] | None
     needs_extra: tuple[str, str] | None
     check: Check | None
+    linear: bool | Callable[[Mapping[str, Any]], bool]
     source: str
     """A hash of a plugin's code, so that stored results of an edited plugin are computed again; else empty."""
     mentions: frozenset[str] = frozenset()
@@ -76,9 +77,20 @@ class Method:
     def is_built_in(self) -> bool:
         return not self.source
 
+    @property
+    def is_area_level(self) -> bool:
+        return self.is_built_in and self.design_variance == "estimate"
+
+    @property
+    def works_by_domain(self) -> bool:
+        """Whether its figures for an area are sums over whole domains, without population weights."""
+        return self.indicators is None or (self.is_built_in and self.indicators != "any")
+
 
 DEFINED: dict[str, Method] = {}
 """Every method that has been defined by importing or running code."""
+_YIELDING = {"robust_ratio"}
+"""Names that were once free for plugins, so that a plugin's own comes first."""
 
 
 def estimator(
@@ -90,6 +102,7 @@ def estimator(
     design_variance: Literal["mse", "estimate"] | None = None,
     needs_extra: tuple[str, str] | None = None,
     check: Check | None = None,
+    linear: bool | Callable[[Mapping[str, Any]], bool] = False,
 ) -> Callable[[Function], Function]:
     """Make a function of a `Sample` available as `method: name`. Its keyword-only arguments are the options.
 
@@ -99,6 +112,7 @@ def estimator(
     whether its analytic MSE or its estimate rests on the variance formula of stratified simple random sampling, so that
     other designs are refused. `needs_extra` is a module that it imports, and the extra that installs it.
     `check` gets the options and the name of the MSE estimator before the run, and says why they do not go together.
+    `linear` says that it needs no more of the register than sums of x, so that it can work from `population.counts`.
     """
     if not isinstance(name, str):
         raise ConfigError('give the method a name: @estimator("name").')
@@ -106,11 +120,13 @@ def estimator(
     def register(function: Function) -> Function:
         given: Literal["any"] | tuple[str, ...] | None
         given = "any" if indicators == "any" else None if indicators is None else tuple(indicators)
-        declared = (given, tuple(mse), sees_response, design_variance, needs_extra, check)
+        declared = (given, tuple(mse), sees_response, design_variance, needs_extra, check, linear)
         method = Method(name, function, *declared, source_hash(function), mentioned_words(function))
-        if name in DEFINED and DEFINED[name].is_built_in and not method.is_built_in:
+        other = DEFINED.get(name)
+        if other and other.is_built_in and not method.is_built_in and name not in _YIELDING:
             raise ConfigError(f"'{name}' is a built-in method. Choose another name.")
-        DEFINED[name] = method
+        if not (other and method.is_built_in and name in _YIELDING):
+            DEFINED[name] = method
         return function
 
     return register

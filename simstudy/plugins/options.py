@@ -5,6 +5,7 @@ import types
 import typing
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, PydanticUserError, create_model
@@ -15,6 +16,7 @@ from simstudy.config.yaml_text import SpelledFloat
 from simstudy.errors import ConfigError
 from simstudy.plugins.interface import Method, Role, Spellings
 
+CODE_ROLES = ("columns", "levels", "domain groups")
 _RESERVED = ("name", "method", "sweep", "mse")
 _SETTINGS = ConfigDict(extra="forbid", allow_inf_nan=False, arbitrary_types_allowed=True)
 
@@ -37,11 +39,11 @@ class Option:
                 value = next(
                     (proper for other, proper in part.pairs if type(other) is type(value) and other == value), value
                 )
-        if self.role in ("columns", "numeric columns"):
+        if self.role in (*CODE_ROLES, "numeric columns"):
             value = as_list(value or [])
             return [as_text(item) for item in value] if isinstance(value, list | tuple) else value
         if self.role or self.annotation is str:
-            return as_text(value)
+            return str(value) if isinstance(value, Path) else as_text(value)
         return float(value) if isinstance(value, SpelledFloat) else value
 
     def describe_default(self) -> str:

@@ -1,7 +1,7 @@
 """The register as an estimator sees it: plain arrays, and no response."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any, TypeVar, cast
 
@@ -42,11 +42,26 @@ class Frame(ReadOnly):
     codes: dict[str, Groups]
     models: dict[str, ModelMatrix]
     """By formula, and by name."""
+    counts: Array | None = None
+    """How many units each row stands for, in a register of means."""
     _memo: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
     @property
     def size(self) -> int:
         return len(self.domains.codes)
+
+    @property
+    def row_counts(self) -> Array:
+        return np.ones(self.size) if self.counts is None else self.counts
+
+    @property
+    def domain_sizes(self) -> Array:
+        """N: each domain's number of units."""
+        return self.domains.sizes if self.counts is None else self.domains.sum(self.counts).astype(np.int64)
+
+    @property
+    def area_sizes(self) -> Array:
+        return self.areas.sizes if self.counts is None else self.areas.sum(self.counts).astype(np.int64)
 
     @property
     def domain(self) -> Array:
@@ -82,6 +97,27 @@ class Frame(ReadOnly):
         if not key:
             return self.cached("one cell", lambda: Groups.single(self.size))
         return self.cached(("groups", key), lambda: reduce(Groups.cross, map(self._codes, key)))
+
+    def levels(self, columns: Sequence[str]) -> tuple[Groups, Groups]:
+        """Of the domains and these cells, the finer; and which of the coarser each of those lies in."""
+
+        def find() -> tuple[Groups, Groups]:
+            cells = self.groups(columns)
+            inner, outer = (cells, self.domains) if self.domains.parents_in(cells) is None else (self.domains, cells)
+            return inner, Groups(outer.codes[inner.firsts], outer.labels)
+
+        return self.cached(("levels", tuple(columns)), find)
+
+    def with_empty_domains(self, labels: tuple[str, ...]) -> "Frame":
+        """With more domains, which only a sample has."""
+        domains = Groups(self.domain, self.domains.labels + labels)
+        padded = {
+            model: replace(model, domain_sums=np.pad(model.domain_sums, ((0, len(labels)), (0, 0))))
+            for model in set(self.models.values())
+        }
+        codes = {name: domains if groups is self.domains else groups for name, groups in self.codes.items()}
+        models = {name: padded[model] for name, model in self.models.items()}
+        return replace(self, domains=domains, areas=domains, codes=codes, models=models, _memo={})
 
     def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute once for many samples. It is kept for good, so the key must not depend on the sample."""
@@ -119,7 +155,8 @@ class Frame(ReadOnly):
         return {f"{symbol}[{name}]": value for name, value in pairs}
 
     def domain_sum(self, values: Array) -> Array:
-        return self.domains.sum(values)
+        """Over the units: a row of means counts as often as it has units."""
+        return self.domains.sum(values if self.counts is None else (np.transpose(values) * self.counts).T)
 
     def linear_predictor(self, formula: str, coefficients: Array) -> Array:
         """x'b for every unit. `coefficients` is one vector, or one row for each domain."""

@@ -25,8 +25,9 @@ class Needs:
     models: dict[str, ModelFormula] = field(default_factory=dict)
     """By formula, and by name."""
     for_estimators: set[str] = field(default_factory=set)
-    """The columns that a real sample must bring if it is not linked to the population."""
-
+    """A sample that is not linked to the population must bring those of them in `for_sample`."""
+    unit_models: set[str] = field(default_factory=set)
+    """The formulas that are worked out for the sampled units. An area-level model of means is not."""
     awaited: dict[str, str] = field(default_factory=dict)
     """The columns that the design is to supply."""
 
@@ -36,6 +37,11 @@ class Needs:
             if INCLUSION_PROBABILITY in wanted:
                 self.awaited[INCLUSION_PROBABILITY] = wanted.pop(INCLUSION_PROBABILITY)
         self.for_estimators -= self.awaited.keys()
+
+    @property
+    def for_sample(self) -> set[str]:
+        by_unit = {*self.numbers, *self.codes}.union(*(self.models[text].columns for text in self.unit_models))
+        return self.for_estimators & by_unit
 
     @property
     def columns(self) -> dict[str, str]:

@@ -80,7 +80,9 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     if config.contaminate:
         contaminate(table, config.response, config.contaminate, among)
     areas = table.codes(config.aggregate_to) if config.aggregate_to else domains
-    frame = build_frame(table, loaded, needs, domains, areas, hidden)
+    frame = build_frame(
+        table, loaded, needs, domains, areas, hidden, table.numbers(config.counts) if config.counts else None
+    )
     return Population(table, frame, synthetic, describe(table, loaded, needs, relevant), hidden, removed_ids)
 
 
@@ -123,6 +125,11 @@ def _clean(
         preparation.check_unique(table, config.id)
     if config.weights:
         preparation.check_positive(table, config.weights)
+    if config.counts and (faulty := ~((counts := table.numbers(config.counts)) >= 1) | (counts % 1 != 0)).any():
+        raise DataError(
+            f"{table.source}: column '{config.counts}' must hold whole numbers of units, at least 1; see "
+            f"{table.where(faulty, config.counts)}."
+        )
     return used, ids
 
 
@@ -159,7 +166,13 @@ def sort_units(table: Table, domains: Groups, then_by: Collection[str]) -> None:
 
 
 def build_frame(
-    table: Table, loaded: LoadedConfig, needs: Needs, domains: Groups, areas: Groups, hidden: Collection[str]
+    table: Table,
+    loaded: LoadedConfig,
+    needs: Needs,
+    domains: Groups,
+    areas: Groups,
+    hidden: Collection[str],
+    counts: Array | None = None,
 ) -> Frame:
     config = loaded.config.population
     numbers, codes = {}, {config.domain: domains}
@@ -171,9 +184,9 @@ def build_frame(
         if values is not None and (not is_code or is_plain_numbers(codes[name].labels)):
             numbers[name] = values
     usable = {name: item for name, item in needs.models.items() if item.columns <= table.columns.keys() - set(hidden)}
-    models = _matrices(table, usable, config.domain, domains)
     weights = table.numbers(config.weights) if config.weights and config.weights in table else None
-    return Frame(domains, areas, weights, numbers, codes, models)
+    frame = Frame(domains, areas, weights, numbers, codes, {}, counts)
+    return replace(frame, models=_matrices(table, usable, config.domain, frame))
 
 
 def with_probabilities(population: Population, needs: Needs, domain: str, probabilities: Array) -> Population:
@@ -181,21 +194,19 @@ def with_probabilities(population: Population, needs: Needs, domain: str, probab
     table, frame = population.table, population.frame
     table.set(INCLUSION_PROBABILITY, probabilities)
     waiting = {name: formula for name, formula in needs.models.items() if INCLUSION_PROBABILITY in formula.columns}
-    models = frame.models | _matrices(table, waiting, domain, frame.domains)
+    models = frame.models | _matrices(table, waiting, domain, frame)
     return replace(
         population, frame=replace(frame, numbers=frame.numbers | {INCLUSION_PROBABILITY: probabilities}, models=models)
     )
 
 
-def _matrices(
-    table: Table, formulas: Mapping[str, ModelFormula], domain: str, domains: Groups
-) -> dict[str, ModelMatrix]:
+def _matrices(table: Table, formulas: Mapping[str, ModelFormula], domain: str, frame: Frame) -> dict[str, ModelMatrix]:
     """A formula that goes by several names is built once."""
     built: dict[str, ModelMatrix] = {}
     for formula in formulas.values():
         if formula.text not in built:
             values = formula.matrix(table, categorical=[domain])
-            built[formula.text] = ModelMatrix(values, formula.names, domains.sum(values), formula.factor_columns())
+            built[formula.text] = ModelMatrix(values, formula.names, frame.domain_sum(values), formula.factor_columns())
     return {name: built[formula.text] for name, formula in formulas.items()}
 
 

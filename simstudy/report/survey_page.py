@@ -39,6 +39,8 @@ class Findings(Protocol):
 
 
 def coverage(about: Mapping[str, Any]) -> str:
+    if "areas" in about["config"]:
+        return f"{about['sampled_domains']:,} of {about['domains']:,} domains have a direct estimate."
     return (
         f"{about['sampled_units']:,} sampled units of {about['units']:,}. {about['sampled_domains']:,} domains are "
         f"in the sample and {about['domains'] - about['sampled_domains']:,} out of sample."
@@ -53,7 +55,7 @@ def model_tables(parameters: pd.DataFrame) -> list[Table]:
     wanted = {
         "models": (
             "The models.",
-            ["lambda", "shift", "sigma2_u", "sigma2_e", "marginal_r2", "conditional_r2", "icc"],
+            ["lambda", "shift", "sigma2_u", "sigma2_second", "sigma2_e", "marginal_r2", "conditional_r2", "icc"],
         ),
         "residuals": (
             "Shape of the residuals y* - Xb, and of the predicted effects. A normal has 0, 3 and 1.",

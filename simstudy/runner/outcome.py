@@ -57,7 +57,7 @@ def evaluate(
         answer = estimate_of(sample, estimator.name)
         outcome.parameters = {str(name): float(value) for name, value in answer.parameters.items()}
         outcome.estimates, estimate = published(sample, answer), answer
-        if (blank := np.isnan(outcome.estimates).any(axis=0) & (sample.areas.sizes > 0)).any():
+        if (blank := np.isnan(outcome.estimates).any(axis=0) & (sample.areas.sizes * areas.sizes > 0)).any():
             sample.warn("no_estimate", f"no estimate for the sampled domains {listing(np.array(areas.labels)[blank])}")
     outcome.seconds = time.perf_counter() - started
     if estimate and (with_mse if estimator.mse else estimate.mse is not None and not callable(estimate.mse)):

@@ -14,11 +14,12 @@ from simstudy.errors import listing, suggestion
 from simstudy.indicators.definitions import BUILT_IN, Indicator, built_in
 from simstudy.plugins.bound import BoundEstimator, MsePlan
 from simstudy.plugins.catalogue import Catalogue, load_catalogue
-from simstudy.plugins.options import check_options, options_of
+from simstudy.plugins.options import CODE_ROLES, check_options, options_of
 from simstudy.population.needs import Needs
 from simstudy.population.preparation import parse_derive
 from simstudy.population.secrecy import revealing
-from simstudy.study.compatibility import check_indicators, check_mse
+from simstudy.study.compatibility import check_data, check_indicators, check_mse
+from simstudy.study.figures import read_figures
 
 
 @dataclass(frozen=True)
@@ -42,13 +43,21 @@ def bind(loaded: LoadedConfig, with_sample: bool = False) -> Binding:
     except CycleError as error:
         raise loaded.error("estimators", f"these depend on each other in a circle: {listing(error.args[1])}.") from None
     for variant in loaded.variants:
+        check_data(loaded, variant, estimators[variant.name], with_sample)
         check_indicators(loaded, variant, estimators[variant.name], indicators)
         check_mse(loaded, variant, estimators, indicators, catalogue)
 
     population = config.population
-    for key in ("id", "domain", "aggregate_to", "weights"):
+    for key in ("id", "domain", "aggregate_to", "weights", "counts"):
         if column := getattr(population, key):
-            (needs.numbers if key == "weights" else needs.codes)[column] = f"{loaded.source}: population.{key}"
+            (needs.numbers if key in ("weights", "counts") else needs.codes)[column] = (
+                f"{loaded.source}: population.{key}"
+            )
+    if isinstance(config.threshold, str):
+        if own := [item.name for item in indicators if getattr(item, "source", "")]:
+            raise loaded.error("threshold", f"the plugin indicator {listing(own)} takes one number, and not a column.")
+        needs.numbers[config.threshold] = f"{loaded.source}: threshold"
+        needs.for_estimators.add(config.threshold)
     if population.drop_influential:
         _add_model(loaded, needs, population.drop_influential.model, "population.drop_influential.model")
     if with_sample and config.sample:
@@ -72,7 +81,7 @@ def bind(loaded: LoadedConfig, with_sample: bool = False) -> Binding:
 
 
 def _indicator(loaded: LoadedConfig, name: str, catalogue: Catalogue) -> Indicator:
-    if found := built_in(name) or catalogue.indicators.get(name):
+    if found := catalogue.indicators.get(name) or built_in(name):
         return found
     hint = suggestion(name, [*BUILT_IN, "quantile_10", "quantile_90", *catalogue.indicators])
     raise loaded.error("indicators", f"there is no indicator '{name}'. {hint}")
@@ -95,10 +104,15 @@ def _bind_one(
         if value is None:
             continue
         if option.role == "formula":
-            options[option.name] = _add_model(loaded, needs, value, key)
-        elif option.role in ("column", "columns", "numeric columns"):
+            by_unit = not (method.is_area_level and loaded.config.population.counts)
+            options[option.name] = _add_model(loaded, needs, value, key, by_unit)
+        elif option.role == "figures":
+            options[option.name] = read_figures(loaded, key, value, options["by"])
+        elif option.role == "domain groups":
+            needs.codes |= dict.fromkeys(value, f"{loaded.source}: {key}")
+        elif option.role in ("column", "numeric columns", *CODE_ROLES):
             columns = dict.fromkeys([value] if option.role == "column" else value, f"{loaded.source}: {key}")
-            (needs.codes if option.role == "columns" else needs.numbers).update(columns)
+            (needs.codes if option.role in CODE_ROLES else needs.numbers).update(columns)
             needs.for_estimators |= columns.keys()
         elif option.role == "estimator":
             if value not in names:
@@ -120,9 +134,11 @@ def _texts(value: Any) -> Iterator[str]:
     yield from (item for item in (value if isinstance(value, list | tuple) else [value]) if isinstance(item, str))
 
 
-def _add_model(loaded: LoadedConfig, needs: Needs, name: str, key: str) -> str:
+def _add_model(loaded: LoadedConfig, needs: Needs, name: str, key: str, by_unit: bool = True) -> str:
     """Returns the formula, which is how fits are shared between estimators."""
     models = loaded.config.models
+    if by_unit:
+        needs.unit_models.add(models.get(name, name))
     if name in models:
         needs.models[name] = needs.add_model(models[name], f"{loaded.source}: models.{name}")
         return models[name]

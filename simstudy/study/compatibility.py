@@ -10,20 +10,43 @@ from simstudy.plugins.bound import FOR_ANY_ESTIMATOR, BoundEstimator
 from simstudy.plugins.catalogue import Catalogue
 
 
+def check_data(loaded: LoadedConfig, variant: Variant, estimator: BoundEstimator, with_sample: bool) -> None:
+    """Against inputs that hold less than units with weights."""
+    config, method, mse = loaded.config, estimator.method, estimator.mse.method if estimator.mse else "analytic"
+    if config.areas and (mse != "analytic" or not (method.is_area_level or method.name == "benchmark")):
+        problem = "`areas` holds no units, so it serves only `fay_herriot` with `mse: analytic`, and `benchmark`"
+    elif config.areas and estimator.options.get("smooth") and not config.areas.sample_size:
+        problem = "`smooth` needs `areas.sample_size`"
+    elif config.population.counts and not estimator.is_linear:
+        problem = "it predicts unit by unit, or is not linear in x, and `population.counts` gives only means of x"
+    elif config.population.counts and method.name == "ebp" and not set(config.indicators) <= {"total", "mean"}:
+        problem = "indicators other than totals and means need each unit's x, and `population.counts` gives only means"
+    elif config.population.counts and mse not in ("analytic", "parametric_bootstrap", "population_bootstrap"):
+        problem = f"`{mse}` needs each unit's x, and `population.counts` gives only means"
+    elif with_sample and config.sample and not config.sample.weights and mse in FOR_ANY_ESTIMATOR:
+        problem = f"`{mse}` needs `sample.weights`"
+    else:
+        return
+    raise loaded.error(variant.key, f"'{variant.name}': {problem}.")
+
+
 def check_indicators(
     loaded: LoadedConfig, variant: Variant, estimator: BoundEstimator, indicators: tuple[Indicator, ...]
 ) -> None:
     own = estimator.method.indicators
     if own == "any":
         return
-    gives = ["total", "mean", *(own or ())]
-    if beyond := [indicator.name for indicator in indicators if indicator.name not in gives]:
+    gives = list(dict.fromkeys(["total", "mean", *(own or ())]))
+    is_own = estimator.method.is_built_in
+    if beyond := [
+        item.name for item in indicators if item.name not in gives or (is_own and isinstance(item, ShapeIndicator))
+    ]:
         raise loaded.error(
             variant.key,
             f"'{variant.name}' cannot give {listing(beyond)}: `{variant.method}` gives only {listing(gives)}. "
             "`ebp` and `ht` give every indicator.",
         )
-    if loaded.config.population.weights and not own:
+    if loaded.config.population.weights and (estimator.method.works_by_domain or not own):
         raise loaded.error(
             variant.key, f"'{variant.name}' gives unweighted totals, so it cannot use `population.weights`."
         )
@@ -85,7 +108,7 @@ def check_fit_to_design(loaded: LoadedConfig, estimators: Sequence[BoundEstimato
         elif clusters and wanted and not _allows_clusters(estimator, clusters, loaded, of_sample):
             problem = (
                 f"`{wanted}` takes the units of a domain to be independent, so it does not fit `{key}.clusters`. "
-                "`population_bootstrap` resamples the clusters"
+                "`population_bootstrap` resamples the clusters, and `second_level` models them"
             )
         else:
             continue
@@ -101,4 +124,6 @@ def _allows_clusters(estimator: BoundEstimator, clusters: str, loaded: LoadedCon
         return True
     if wanted in ("neighbour_bootstrap", "residual_bootstrap") and of_sample:
         return False  # they would draw single units again
+    if clusters in estimator.options.get("second_level", ()) and wanted in method.mse:
+        return True
     return clusters == loaded.config.population.domain or not (method.is_built_in or wanted == "neighbour_bootstrap")

@@ -46,7 +46,7 @@ def describe(study: Study) -> dict[str, Any]:
         },
         "design_hash": _sampler_digest(sampler),
         "indicators": list(experiment.targets.names),
-        "threshold": experiment.targets.threshold,
+        "threshold": experiment.targets.threshold_column or experiment.targets.threshold,
         "baseline": study.loaded.baseline,
         "estimators": _estimators(study),
         "versions": versions(),
@@ -103,7 +103,7 @@ def _estimators(study: Study) -> list[dict[str, Any]]:
     by_name, depends_on = {item.name: item for item in study.binding.estimators}, study.binding.depends_on
     targets, models = study.experiment.targets, study.loaded.config.models
     asked = [(item.name, getattr(item, "source", "")) for item in targets.indicators]
-    threshold = None if set(targets.names) <= {"total", "mean"} else targets.threshold
+    threshold = None if set(targets.names) <= {"total", "mean"} else targets.threshold_column or targets.threshold
 
     @cache
     def fingerprint(name: str) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 from simstudy.base.arrays import Array
 from simstudy.base.terminal import say
 from simstudy.config.loader import LoadedConfig
+from simstudy.design.areas import read_areas
 from simstudy.design.planning import Design, add_needs, plan_design
 from simstudy.design.sample import Sample
 from simstudy.design.samplers import StratifiedSampler
@@ -22,6 +23,7 @@ from simstudy.population.register import Population, build_population, with_prob
 from simstudy.runner.experiment import Experiment, one_thread
 from simstudy.study.binding import Binding, bind
 from simstudy.study.compatibility import check_fit_to_design
+from simstudy.study.figures import check_groups
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,10 @@ class Study:
         """For each population."""
         experiment, frame = self.experiment, self.experiment.frame
         numbers = range(1, experiment.built.count + 1 if experiment.built else 2)
-        return [experiment.targets.of(experiment.response_in(number), frame.weights, frame.areas) for number in numbers]
+        return [
+            experiment.targets.of(experiment.response_in(number), frame.weights, frame.areas, frame)
+            for number in numbers
+        ]
 
     @property
     def truth(self) -> dict[str, Array]:
@@ -70,7 +75,7 @@ def prepare_study(loaded: LoadedConfig, quietly: bool = False) -> Study:
 
 
 def prepare_survey(loaded: LoadedConfig) -> Survey:
-    if loaded.config.sample is None:
+    if loaded.config.sample is None and loaded.config.areas is None:
         raise loaded.error("sample", "`estimate` needs one, such as {file: survey.csv, weights: weight}.")
     binding = bind(loaded, with_sample=True)
     if oracles := [estimator.name for estimator in binding.estimators if estimator.sees_response]:
@@ -100,6 +105,8 @@ def _from_register(loaded: LoadedConfig) -> Study:
 def _from_sample(loaded: LoadedConfig) -> Study:
     config, binding = loaded.config, bind(loaded, with_sample=True)
     assert config.pseudo_population and config.sample
+    if not config.sample.weights or config.sample.other_domains == "fit":
+        raise loaded.error("sample", "`pseudo_population` needs its `weights`, and cannot use `other_domains`.")
     if config.design:
         _add_design(loaded, binding)
     elif config.sample.clusters or config.sample.replicate_weights:
@@ -136,7 +143,7 @@ def _add_design(loaded: LoadedConfig, binding: Binding) -> None:
 def _plan(loaded: LoadedConfig, population: Population) -> Design:
     assert loaded.config.design
     try:
-        return plan_design(loaded.config.design, population.table, loaded.source)
+        return plan_design(loaded.config.design, population.table, loaded.source, population.frame.areas)
     except DesignError as error:
         raise DesignError(f"{loaded.source}: design: {error}") from None
 
@@ -159,7 +166,9 @@ def _survey(loaded: LoadedConfig, binding: Binding) -> Survey:
         if getattr(config.population, key):
             raise loaded.error(f"population.{key}", "it needs a known response: a real population stays as it is.")
     population = _population(loaded, binding)
-    sample, population, summary = read_survey(loaded, population, binding.needs)
+    sample, population, summary = (
+        read_areas(loaded, population) if config.areas else read_survey(loaded, population, binding.needs)
+    )
     sample = replace(sample, targets=_targets(loaded, binding, sample.y, None), seed=(config.seed, "survey"))
     return Survey(loaded, binding, population, with_estimators(sample, binding.estimators, None), summary)
 
@@ -172,18 +181,25 @@ def _tell(population: Population) -> None:
 def _population(loaded: LoadedConfig, binding: Binding) -> Population:
     population = build_population(loaded, binding.needs)
     frame = population.frame
-    by_domain = [estimator.name for estimator in binding.estimators if estimator.method.indicators is None]
+    by_domain = [estimator.name for estimator in binding.estimators if estimator.method.works_by_domain]
     if by_domain and frame.area_of_domain is None:
         problem = (
             f"some domains lie in more than one area, so the domain totals of {listing(by_domain)} cannot be added up."
         )
         raise loaded.error("population.aggregate_to", problem)
+    for variant, estimator in zip(loaded.variants, binding.estimators, strict=True):
+        check_groups(loaded, variant.key, estimator, frame)
+    if isinstance(name := loaded.config.threshold, str) and (faulty := ~(frame.column(name) > 0)).any():
+        raise loaded.error(
+            "threshold", f"column '{name}' must be positive; see {population.table.where(faulty, name)}."
+        )
     return population
 
 
 def _targets(loaded: LoadedConfig, binding: Binding, y: Array, weights: Array | None) -> Targets:
-    given = loaded.config.threshold
+    if isinstance(given := loaded.config.threshold, str):
+        return Targets(binding.indicators, np.nan, given)
     targets = Targets(binding.indicators, default_threshold(np.asarray(y), weights) if given is None else given)
-    if "poverty_gap" in targets.names and targets.threshold <= 0:
+    if any(indicator.power for indicator in targets.sums) and targets.threshold <= 0:
         raise loaded.error("threshold", f"the poverty gap needs a positive one, but it is {targets.threshold:g}.")
     return targets

@@ -46,7 +46,8 @@ def block_errors(sample: Sample, estimator: BoundEstimator, first: int) -> list[
     assert estimator.mse
     name, plan = estimator.name, estimator.mse
     sample = replace(sample, events=[])
-    if sample.own_frame and estimator.options.get("census") is False and plan.method not in FOR_ANY_ESTIMATOR:
+    is_unlinked = sample.own_frame and sample.frame.counts is None
+    if is_unlinked and estimator.options.get("census") is False and plan.method not in FOR_ANY_ESTIMATOR:
         sample.index  # noqa: B018 - raises: a sample that counts as observed must be part of the bootstrap population
     rng = random_stream(*sample.seed, "bootstrap", name, first)
     worlds = WORLDS[plan.method](sample, estimate_of(sample, name).model, plan, rng)
@@ -55,12 +56,13 @@ def block_errors(sample: Sample, estimator: BoundEstimator, first: int) -> list[
     for draw, (resample, population) in enumerate(
         islice(worlds, min(blocks_of(estimator).step, plan.draws - first)), first
     ):
-        resample, frame = replace(resample, seed=(*sample.seed, "draw", draw), events=[]), resample.frame
+        resample, frame = (
+            replace(resample, seed=(*sample.seed, "draw", draw), events=[], bootstrap_population=population),
+            resample.frame,
+        )
         if population is not known:
-            known, truth = (
-                population,
-                np.array(list(sample.targets.of(population, frame.weights, frame.areas).values())),
-            )
+            known, weights = population, frame.weights if frame.counts is None else frame.counts
+            truth = np.array(list(sample.targets.of(population, weights, frame.areas, frame).values()))
         try:
             errors.append(np.array([published(resample, estimate_of(resample, name)) - truth, truth]))
         except (FitError, np.linalg.LinAlgError) as error:

@@ -58,17 +58,29 @@ def _from_model(sample: Sample, model: UnitModel, rng: np.random.Generator, erro
     # A value at Box-Cox's lower bound would have no logarithm when lambda is fitted again.
     lowest = -np.inf if isinstance(transform, Root) else 1e-3 * (sample.y.min() + transform.shift) - transform.shift
 
-    def responses(units: Frame | Sample, effects: Array) -> Array:
-        mean = model.mean(units, effects)
+    def responses(units: Frame | Sample, world: UnitModel) -> Array:
+        mean = world.mean(units)
         return np.asarray(np.maximum(transform.inverse(mean + errors(units, mean)), lowest))
 
     while True:
-        effects = rng.standard_normal(model.effects.shape) @ root.T
-        population = responses(sample.frame, effects)
-        yield (
-            sample.with_response(responses(sample, effects) if sample.own_frame else population[sample.index]),
-            population,
-        )
+        world = replace(model, effects=rng.standard_normal(model.effects.shape) @ root.T)
+        if second := model.second:
+            effects = rng.standard_normal(len(second.effects)) * np.sqrt(second.variance)
+            world = replace(world, second=replace(second, effects=effects))
+        if sample.frame.counts is None:
+            population = responses(sample.frame, world)
+            y = responses(sample, world) if sample.own_frame else population[sample.index]
+        else:
+            population = _row_means(sample, world, y := responses(sample, world), rng)
+        yield sample.with_response(y), population
+
+
+def _row_means(sample: Sample, world: UnitModel, y: Array, rng: np.random.Generator) -> Array:
+    """For a register of means: each domain's errors are those of its sampled units, and one normal for the rest."""
+    frame = sample.frame
+    rest = frame.domain_sum(world.unit_sd(frame) ** 2) - sample.domain_sum(world.unit_sd(sample) ** 2)
+    errors = sample.domain_sum(y - world.mean(sample)) + np.sqrt(np.maximum(rest, 0)) * rng.standard_normal(len(rest))
+    return np.asarray(world.mean(frame) + frame.domains.spread(ratio(errors, frame.domain_sizes)))
 
 
 def residual(sample: Sample, model: DomainRegressions, plan: MsePlan, rng: np.random.Generator) -> Worlds:

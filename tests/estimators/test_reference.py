@@ -36,11 +36,15 @@ def test_extensions():
     assert_agrees(REFERENCE / "extensions.yaml", REFERENCE / "extensions.csv")
 
 
+def test_two_levels():
+    assert_agrees(REFERENCE / "two_levels" / "study.yaml", REFERENCE / "two_levels" / "expected.csv")
+
+
 @pytest.mark.skipif(
     not os.environ.get("SIMSTUDY_REFERENCE"),
-    reason="emdi's Austrian data are GPL and not shipped; set SIMSTUDY_REFERENCE to a folder with austria/ in it",
+    reason="the data of emdi and sae are GPL and not shipped; set SIMSTUDY_REFERENCE to the folder that has them",
 )
-@pytest.mark.parametrize("name", ["austria", "austria_states"])
-def test_austria(name):
-    folder = Path(os.environ["SIMSTUDY_REFERENCE"]) / name
-    assert_agrees(folder / "poverty.yaml", folder / "expected.csv")
+@pytest.mark.parametrize("name", ["austria/poverty", "austria_states/poverty", "corn/study", "milk/study"])
+def test_published_data(name):
+    config = Path(os.environ["SIMSTUDY_REFERENCE"]) / f"{name}.yaml"
+    assert_agrees(config, config.with_name("expected.csv"))

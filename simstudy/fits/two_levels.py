@@ -1,0 +1,34 @@
+"""A sample's model with a second random intercept, for cells inside the domains or for groups of them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from simstudy.design.sample import Sample
+from simstudy.fits import nested
+from simstudy.fits.predictive import Predictive, Shared
+from simstudy.fits.unit_model import SecondLevel, UnitModel
+from simstudy.models.transforms import Transform
+
+
+def two_level_model(
+    sample: Sample, model: str, transform: Transform, columns: tuple[str, ...]
+) -> tuple[Predictive, dict[str, float]]:
+    """What is known of the unobserved units, with the fitted model; and the parameters to report."""
+    return sample.cached(("two levels", model, transform, columns), lambda: _fit(sample, model, transform, columns))
+
+
+def _fit(
+    sample: Sample, model: str, transform: Transform, columns: tuple[str, ...]
+) -> tuple[Predictive, dict[str, float]]:
+    frame = sample.frame
+    inner, outer = frame.levels(columns)
+    fit = nested.two_level_design(sample, model, columns).fit(nested.transformed(sample, transform))
+    levels = [(fit.inner_effect, fit.sigma2_inner), (fit.outer_effect, fit.sigma2_outer)]
+    (effects, sigma2_u), second = levels if inner is frame.domains else levels[::-1]
+    fitted = UnitModel(model, transform, fit.beta, effects[:, None], np.array([[sigma2_u]]), np.sqrt([fit.sigma2_e]))
+    fitted = replace(fitted, second=SecondLevel(columns, *second))
+    shared = Shared(inner, outer, fit.outer_variance, 1 - fit.shrinkage)
+    predictive = Predictive(fitted, fit.sigma2_e, fit.sigma2_inner * (1 - fit.shrinkage), "none", shared)
+    variances = {"sigma2_u": sigma2_u, "sigma2_second": second[1], "sigma2_e": fit.sigma2_e}
+    return predictive, variances | frame.named(model, fit.beta)

@@ -1,0 +1,117 @@
+"""y = Xb + u + v + e by REML, with v nested in u (Marhuenda, Molina, Morales and Rao 2017).
+
+With b and s2e profiled out, two variance ratios are left. The criterion and its gradient need only each inner cell's
+sums, so a fit is linear in the number of cells.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from simstudy.base.arrays import Array, Groups, ReadOnly
+from simstudy.errors import FitError
+from simstudy.models.least_squares import Basis, residual_degrees
+
+_STARTS = ((0.5, 0.5), (0.05, 3.0), (3.0, 0.05), (3.0, 3.0))
+_LARGEST = 22.0
+"""Of log(1 + ratio x a typical group's size), in which the search moves."""
+
+
+@dataclass(frozen=True, eq=False)
+class TwoLevelFit(ReadOnly):
+    beta: Array
+    outer_effect: Array
+    """u."""
+    inner_effect: Array
+    """v."""
+    shrinkage: Array
+    """g, for each inner cell."""
+    outer_variance: Array
+    """V: what remains uncertain of each u."""
+    sigma2_outer: float
+    sigma2_inner: float
+    sigma2_e: float
+    criterion: float
+    """-2 times the REML log-likelihood, less a constant."""
+
+
+class TwoLevelDesign:
+    """`inner` groups the units, and `outer` the inner cells. Either may have groups without a unit."""
+
+    def __init__(self, basis: Basis, inner: Groups, outer: Groups) -> None:
+        self._basis, self._inner, self._outer = basis, inner, outer
+        self.degrees, self._sizes = residual_degrees(basis), inner.sizes.astype(float)
+        self._x_sums = inner.sum(basis.vectors)
+        self._typical = len(inner.codes) / np.array(
+            [np.count_nonzero(n) for n in (outer.sum(self._sizes), self._sizes)]
+        )
+
+    @property
+    def is_identified(self) -> bool:
+        cells = self._outer.sum(self._sizes > 0)
+        return bool(self._sizes.max() > 1 and cells.max() > 1 and np.count_nonzero(cells) > 1)
+
+    def criterion_within(self, rows: Array) -> Callable[[Array], float]:
+        """As a function of c: the least criterion of the response c @ rows."""
+        return lambda c: self.fit(y).criterion if np.isfinite(y := c @ rows).all() else math.inf
+
+    def fit(self, y: Array) -> TwoLevelFit:
+        coordinates = self._basis.coordinates(y)
+        residuals = y - self._basis.vectors @ coordinates
+        length = math.sqrt(residuals @ residuals)
+        if not length > 1e-13 * math.sqrt(y @ y):
+            raise FitError("the model fits the sample exactly, so it has no variances")
+        sums = np.column_stack([self._x_sums, self._inner.sum(residuals) / length])
+        ratios = np.expm1(self._search(sums)) / self._typical
+        criterion, _, root, outer_rows, inner_rows = self._evaluate(sums, ratios)
+        correction = np.linalg.solve(root[:-1, :-1].T, root[-1, :-1])
+        to_residual, sigma2_e = length * np.append(-correction, 1), (length * root[-1, -1]) ** 2 / self.degrees
+        precisions = self._sizes / (1 + ratios[1] * self._sizes)  # a, times s2e
+        return TwoLevelFit(
+            self._basis.to_coefficients @ (coordinates + length * correction),
+            ratios[0] * outer_rows @ to_residual,
+            ratios[1] * inner_rows @ to_residual,
+            ratios[1] * precisions,
+            sigma2_e * ratios[0] / (1 + ratios[0] * self._outer.sum(precisions)),
+            float(sigma2_e * ratios[0]),
+            float(sigma2_e * ratios[1]),
+            sigma2_e,
+            criterion + 2 * self.degrees * math.log(length),
+        )
+
+    def _search(self, sums: Array) -> Array:
+        from scipy.optimize import minimize
+
+        def objective(point: Array) -> tuple[float, Array]:
+            value, gradient, *_ = self._evaluate(sums, np.expm1(point) / self._typical)
+            return value, gradient * np.exp(point) / self._typical
+
+        start = min(map(np.array, _STARTS), key=lambda point: objective(point)[0])
+        options = {"ftol": 1e-14, "gtol": 1e-6}
+        found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=[(0, _LARGEST)] * 2, options=options)
+        if np.abs(np.clip(found.x - found.jac, 0, _LARGEST) - found.x).max() > 1e-2:
+            raise FitError("the search for the two variances did not converge")
+        return np.asarray(found.x)
+
+    def _evaluate(self, sums: Array, ratios: Array) -> tuple[float, Array, Array, Array, Array]:
+        """The criterion; its gradient; the root of [X y]' W [X y]; and Z' W [X y] for each level. W is s2e / V."""
+        outer, (outer_ratio, inner_ratio) = self._outer, ratios
+        kept = 1 / (1 + inner_ratio * self._sizes)
+        precisions, damped = self._sizes * kept, sums * kept[:, None]
+        outer_precisions, outer_sums = outer.sum(precisions), outer.sum(damped)
+        outer_kept = 1 / (1 + outer_ratio * outer_precisions)
+        outer_rows = outer_sums * outer_kept[:, None]
+        inner_rows = damped - (outer_ratio * precisions)[:, None] * outer.spread(outer_rows)
+        products = np.eye(sums.shape[1]) - inner_ratio * sums.T @ damped - outer_ratio * outer_sums.T @ outer_rows
+        root, failure = lapack.dpotrf(products, lower=True)
+        if failure:
+            raise FitError("the cells leave no variance within them, so the second level cannot be fitted")
+        counts = np.append(np.ones(len(root) - 1), self.degrees)
+        criterion = 2 * counts @ np.log(root.diagonal()) - np.log(kept).sum() - np.log(outer_kept).sum()
+        whitener = lapack.dtrtri(root, lower=True)[0].T
+        traces = [outer_precisions @ outer_kept, precisions @ (1 - outer_ratio * precisions * outer.spread(outer_kept))]
+        explained = [((rows @ whitener) ** 2).sum(axis=0) @ counts for rows in (outer_rows, inner_rows)]
+        return float(criterion), np.subtract(traces, explained), root, outer_rows, inner_rows
