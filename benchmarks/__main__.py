@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import against_python, against_r, honesty, registers, scale
+from benchmarks import against_python, against_r, honesty, registers, release, scale
 
 BENCHMARKS = {
     function.__name__: function
@@ -22,6 +22,10 @@ BENCHMARKS = {
         honesty.bootstrap_cost,
         honesty.one_sample,
         against_python.peers,
+        release.first_run,
+        release.aida,
+        release.robust,
+        release.bootstraps,
         scale.allocation,
         scale.workers,
         scale.tenfold,

@@ -35,8 +35,7 @@ def _side_by_side(study, baseline, scratch, rounds):
 def replicate(scratch):
     ratio, detail, outcomes, sigma2_e = _side_by_side(study_of("aida"), "lme", scratch, rounds=5)
     require_agreement("lme's error variance", outcomes["EBP log"].parameters["sigma2_e"], sigma2_e, 1e-4)
-    yield Row("One replicate of 23 estimators, in nlme::lme fits", ratio, at_most=1.5, detail=detail)
-    yield Row("  the same, against the further aim", ratio, at_most=0.5)
+    yield Row("One replicate of 23 estimators, in nlme::lme fits", ratio, at_most=0.35, detail=detail)
 
 
 def mquantile(scratch):
@@ -50,8 +49,7 @@ def mquantile(scratch):
         study_of("aida", estimators=estimators, report={}), "rlm", scratch, rounds=5
     )
     require_agreement("rlm's scale", outcomes["robust_synthetic"].parameters["scale"], scale, 1e-4)
-    yield Row("Every M-quantile estimator, in MASS::rlm fits", ratio, at_most=3.5, detail=detail)
-    yield Row("  the same, against the further aim", ratio, at_most=2)
+    yield Row("Every M-quantile estimator, in MASS::rlm fits", ratio, at_most=1, detail=detail)
 
 
 def slopes(scratch):

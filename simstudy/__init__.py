@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from simstudy.api import estimate, load, run
+    from simstudy.api import estimate, run
     from simstudy.base.arrays import Array, Groups
     from simstudy.design.sample import Sample
     from simstudy.design.variance import direct_means
@@ -40,12 +40,12 @@ if TYPE_CHECKING:
         estimator,
     )
     from simstudy.population.frame import Frame
-    from simstudy.results import Results, ScenarioResults, SurveyResults
+    from simstudy.results import Results, ScenarioResults, SurveyResults, load
 
 _HOMES = {
     # Running studies and surveys
-    "api": ("run", "load", "estimate"),
-    "results": ("Results", "ScenarioResults", "SurveyResults"),
+    "api": ("run", "estimate"),
+    "results": ("load", "Results", "ScenarioResults", "SurveyResults"),
     # Declaring plugins
     "plugins.interface": (
         "estimator",

@@ -1,4 +1,4 @@
-"""The functions behind `simstudy.run`, `simstudy.load` and `simstudy.estimate`."""
+"""The functions behind `simstudy.run` and `simstudy.estimate`."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,10 +7,9 @@ from typing import Any
 from simstudy.commands.estimate import check_folder, estimate_survey, write_survey
 from simstudy.commands.run import RunOptions, run_scenarios, run_study
 from simstudy.config.loader import ConfigLike, load_config
-from simstudy.results import Results, ScenarioResults, SurveyResults
+from simstudy.results import Results, ScenarioResults, SurveyResults, load
 from simstudy.runner.workers import local_workers, worker_count
 from simstudy.store.lock import locked
-from simstudy.store.manifest import read_manifest
 from simstudy.study.setup import prepare_study, prepare_survey
 
 
@@ -45,11 +44,6 @@ def run(
             with local_workers(count) as workers:
                 results.write_report(workers)
     return results
-
-
-def load(folder: str | Path) -> Results | ScenarioResults:
-    """The stored results of a study, whole or partial."""
-    return ScenarioResults(folder) if "scenarios" in read_manifest(Path(folder)) else Results(folder)
 
 
 def estimate(

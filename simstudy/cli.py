@@ -11,6 +11,9 @@ import typer
 import simstudy
 from simstudy.errors import InputError, SimstudyError
 
+_MOST_DRAWING = 6
+"""Workers for a report, which has about so many figures."""
+
 app = typer.Typer(
     help="Design-based simulation studies of small area estimators.",
     no_args_is_help=True,
@@ -83,13 +86,16 @@ def run(
 
 
 @app.command()
-def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+def report(folder: Annotated[Path, typer.Argument(metavar="DIR")], jobs: Jobs = None) -> None:
     """Write tables, figures and report.html from stored results."""
-    from simstudy.commands.summaries import print_study
-    from simstudy.report.study_page import storage_notices
+    from simstudy.runner.workers import local_workers, worker_count
 
-    results = simstudy.load(folder)
-    results.write_report()
+    with local_workers(min(worker_count(jobs), _MOST_DRAWING), "simstudy.report.figures.performance") as workers:
+        from simstudy.commands.summaries import print_study
+        from simstudy.report.study_page import storage_notices
+
+        results = simstudy.load(folder)
+        results.write_report(workers)
     if isinstance(results, simstudy.Results):
         for notice in storage_notices(results, results.by_indicator):
             print(notice, file=sys.stderr)
@@ -187,18 +193,49 @@ def list_methods(
     )
 
 
-@app.command()
-def init(path: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("study.yaml")) -> None:
-    """Write a commented starter study."""
-    from simstudy.commands.starter import write_starter
+def _flag(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text)
 
-    write_starter(path)
+
+@app.command()
+def init(
+    path: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("study.yaml"),
+    source: Annotated[Path | None, _flag("FILE", "Your register.", "--from")] = None,
+    response: Annotated[str | None, _flag("COLUMN", "What is estimated.")] = None,
+    domain: Annotated[str | None, _flag("COLUMN", "The small areas.")] = None,
+    sample: Annotated[Path | None, _flag("FILE", "A sample with the response, if the register lacks it.")] = None,
+    weights: Annotated[str | None, _flag("COLUMN", "The sample's design weights.")] = None,
+    auxiliary: Annotated[str | None, _flag("COLUMN", "What the response follows, such as last year's value.")] = None,
+    size: Annotated[str | None, _flag("COLUMN", "A second measure of size, or none.")] = None,
+    id_column: Annotated[str | None, _flag("COLUMN", "What identifies a unit, or none.", "--id")] = None,
+    classes: Annotated[str | None, _flag("A,B,C", "The largest size in each class but the last.")] = None,
+    strata: Annotated[str | None, _flag("A,B", "Their columns; size_class is the one that init cuts.")] = None,
+    sample_size: Annotated[int | None, _flag("N", "Of the design.")] = None,
+    shift: Annotated[float | None, _flag("X", "What the log model adds to the response.")] = None,
+    settings: Settings = None,
+) -> None:
+    """Write a commented study: of your own file with --from, and otherwise of a synthetic population."""
+    from simstudy.starter.choices import Wishes
+    from simstudy.starter.writing import write_starter
+
+    flags = (sample, auxiliary, size, id_column, weights)
+    if not (source and response and domain):
+        if any((source, response, domain, *flags, classes, strata, sample_size, shift, settings)):
+            raise InputError("A study of your own file needs --from FILE, --response COLUMN and --domain COLUMN.")
+        write_starter(path)
+        return
+    try:
+        breaks = tuple(map(float, classes.split(","))) if classes else None
+    except ValueError:
+        raise InputError(f"--classes {classes}: give numbers between commas, as in 1,4,9.") from None
+    names = tuple(name.strip() for name in strata.split(",")) if strata else None
+    write_starter(path, Wishes(source, response, domain, *flags, names, breaks, sample_size, shift, _parsed(settings)))
 
 
 @app.command()
 def schema() -> None:
     """Print the JSON Schema of a config, for an editor."""
-    from simstudy.commands.starter import config_schema
+    from simstudy.starter.editor import config_schema
 
     print(config_schema(), end="")
 

@@ -153,6 +153,11 @@ class ScenarioResults(_Reported):
         return pd.concat(parts, ignore_index=True)
 
 
+def load(folder: str | Path) -> Results | ScenarioResults:
+    """The stored results of a study, whole or partial."""
+    return ScenarioResults(folder) if "scenarios" in manifests.read_manifest(Path(folder)) else Results(folder)
+
+
 @dataclass(frozen=True)
 class SurveyResults:
     """What `estimate` found."""

@@ -72,10 +72,10 @@ class Groups(ReadOnly):
     def order(self) -> Array:
         return read_only(np.argsort(self.codes, kind="stable"))
 
-    @property
+    @cached_property
     def firsts(self) -> Array:
         """A member of each group; of an empty group, some other unit."""
-        return np.asarray(self.order[np.minimum(self.bounds[:-1], len(self.codes) - 1)])
+        return read_only(np.asarray(self.order[np.minimum(self.bounds[:-1], len(self.codes) - 1)]))
 
     @cached_property
     def _filled_starts(self) -> Array:

@@ -1,16 +1,21 @@
 """How well a fitted mixed model suits its sample."""
 
 import warnings
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from simstudy.base.arrays import Array
+from simstudy.base.terminal import say
 from simstudy.design.sample import Sample
+from simstudy.errors import FitError
 from simstudy.fits import nested
 from simstudy.fits.unit_model import UnitModel
 from simstudy.models.least_squares import cooks_distances
+from simstudy.plugins.interface import estimate_of
+from simstudy.runner.experiment import one_thread
 
 
 class Diagnosis(NamedTuple):
@@ -23,12 +28,25 @@ class Diagnosis(NamedTuple):
     profile: pd.DataFrame
     """`lambda`, `log_likelihood` less its maximum, and `is_best`."""
 
-    @staticmethod
-    def joined(parts: list["Diagnosis"]) -> "Diagnosis":
-        return Diagnosis(*(pd.concat(tables) for tables in zip(*parts, strict=True)))
+
+def diagnose(sample: Sample, names: Sequence[str], chosen: Sequence[str]) -> Diagnosis | None:
+    """Of the chosen estimators; without a choice, of one for each kind of model. It never costs the estimates."""
+    parts: dict[Hashable, Diagnosis] = {}
+    for name in chosen or names:
+        try:
+            with one_thread(), np.errstate(all="ignore"):
+                estimate = estimate_of(sample, name)
+                if not isinstance(model := estimate.model, UnitModel):
+                    raise FitError("it has no mixed model")
+                if (key := name if chosen else model.kind) not in parts:
+                    parts[key] = _diagnose(sample, name, model, estimate.parameters.get("lambda"))
+        except Exception as error:  # the estimator's own run records the failure
+            if chosen:
+                say(f"No diagnostics for '{name}': {error}")
+    return Diagnosis(*map(pd.concat, zip(*parts.values(), strict=True))) if parts else None
 
 
-def diagnose(sample: Sample, name: str, model: UnitModel, best_lambda: float | None) -> Diagnosis:
+def _diagnose(sample: Sample, name: str, model: UnitModel, best_lambda: float | None) -> Diagnosis:
     y, fitted, labels = nested.transformed(sample, model.transform), model.mean(sample), np.array(sample.domains.labels)
     units = {
         "domain": labels[sample.domain],

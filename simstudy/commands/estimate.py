@@ -12,7 +12,7 @@ import pandas as pd
 from simstudy.base.arrays import Array, ratio
 from simstudy.base.terminal import progress, say
 from simstudy.base.versions import versions
-from simstudy.commands.diagnostics import Diagnosis, diagnose, statistics
+from simstudy.commands.diagnostics import diagnose, statistics
 from simstudy.commands.support import check_weights, withhold_unsupported
 from simstudy.design.sample import Sample
 from simstudy.design.variance import direct_estimates, indicator_variances
@@ -156,16 +156,13 @@ def _blocks(workers: Workers, sample: Sample, estimator: BoundEstimator) -> Iter
 def _diagnose(survey: Survey, outcomes: dict[str, Outcome]) -> list[pd.DataFrame]:
     """Adds each model's statistics to its estimator's parameters. Estimators that share a model share its plots."""
     sample, config = survey.sample, survey.loaded.config.report.diagnostics
-    chosen, diagnoses = config.estimators if config else (), {}
-    for name, outcome in outcomes.items():
-        if not np.isnan(outcome.estimates).all() and isinstance(model := estimate_of(sample, name).model, UnitModel):
+    working = [name for name, outcome in outcomes.items() if not np.isnan(outcome.estimates).all()]
+    for name in working:
+        if isinstance(model := estimate_of(sample, name).model, UnitModel):
             # A check that cannot be made must not cost the estimates.
             with one_thread(), np.errstate(all="ignore"), suppress(FitError, np.linalg.LinAlgError):
-                outcome.parameters |= statistics(sample, model)
-                key = name if chosen else model.kind
-                if key not in diagnoses and name in (chosen or [name]):
-                    diagnoses[key] = diagnose(sample, name, model, outcome.parameters.get("lambda"))
-    return list(Diagnosis.joined(list(diagnoses.values()))) if diagnoses else []
+                outcomes[name].parameters |= statistics(sample, model)
+    return list(diagnose(sample, working, config.estimators if config else ()) or ())
 
 
 def _direct(sample: Sample) -> pd.DataFrame:

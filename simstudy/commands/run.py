@@ -11,14 +11,11 @@ import pandas as pd
 
 from simstudy.base import bundled
 from simstudy.base.terminal import progress, say
-from simstudy.commands.diagnostics import Diagnosis, diagnose
+from simstudy.commands.diagnostics import diagnose
 from simstudy.config.schema import PrecisionConfig
-from simstudy.errors import FitError
-from simstudy.fits.unit_model import UnitModel
-from simstudy.plugins.interface import estimate_of
 from simstudy.report import metrics
 from simstudy.runner.cluster import cluster_workers
-from simstudy.runner.experiment import Chunk, Experiment, Task, one_thread, run_task
+from simstudy.runner.experiment import Chunk, Experiment, Task, run_task
 from simstudy.runner.schedule import Costs, outstanding, split
 from simstudy.runner.workers import Parcel, Workers, local_workers, worker_count
 from simstudy.store.lock import locked
@@ -148,19 +145,6 @@ def _diagnostics(study: Study) -> dict[str, pd.DataFrame]:
     """Stored with the study, since the report sees no population."""
     if (config := study.loaded.config.report.diagnostics) is None:
         return {}
-    sample, parts, seen = study.experiment.sample(config.replicate), [], set()
-    for name in config.estimators or [estimator.name for estimator in study.experiment.estimators]:
-        try:
-            with one_thread(), np.errstate(all="ignore"):
-                estimate = estimate_of(sample, name)
-                if not isinstance(model := estimate.model, UnitModel):
-                    raise FitError("it has no mixed model")
-                if config.estimators or model.kind not in seen:
-                    parts.append(diagnose(sample, name, model, estimate.parameters.get("lambda")))
-                seen.add(model.kind)
-        except Exception as error:  # the run itself records the failure
-            if config.estimators:
-                say(f"No diagnostics for '{name}': {error}")
-    if not parts:
-        return {}
-    return {f"diagnostics/{name}": table for name, table in Diagnosis.joined(parts)._asdict().items()}
+    names = [estimator.name for estimator in study.experiment.estimators]
+    found = diagnose(study.experiment.sample(config.replicate), names, config.estimators)
+    return {f"diagnostics/{name}": table for name, table in found._asdict().items()} if found else {}

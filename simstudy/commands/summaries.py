@@ -11,6 +11,7 @@ from simstudy.indicators.definitions import BUILT_IN
 from simstudy.plugins.bound import FOR_ANY_ESTIMATOR
 from simstudy.plugins.catalogue import load_catalogue
 from simstudy.plugins.options import options_of
+from simstudy.report.advice import advice
 from simstudy.report.against_direct import brown_checks
 from simstudy.report.console import show
 from simstudy.report.fitted import event_summary
@@ -56,6 +57,7 @@ def _print_ranking(results: Results) -> None:
         caption = f"Estimators of the {indicator}, in per cent{synthetic}"
         show(Table("", caption, ranking.assign(estimator=names).filter(_COLUMNS)))
         print("", *verdict_sentences(performance), sep="\n")
+        print("", *advice(performance), sep="\n")
     if results.is_partial:
         print(f"This run is partial: {results.replicates:,} of {results.manifest['replicates']:,} replicates.")
     events = event_summary(results)

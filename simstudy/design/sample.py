@@ -33,6 +33,14 @@ class GivenErrors(NamedTuple):
     sample_sizes: Array
 
 
+class Origin(NamedTuple):
+    """Of a bootstrap draw."""
+
+    sample: Sample
+    population: Array
+    """The response that it was drawn from."""
+
+
 def random_stream(*key: int | str) -> np.random.Generator:
     """A generator that depends on the key alone."""
     return np.random.default_rng(int.from_bytes(hashlib.sha256(repr(key).encode()).digest()[:16], "big"))
@@ -61,8 +69,7 @@ class Sample(ReadOnly):
     has_weights: bool = True
     given: GivenErrors | None = None
     """If the rows are no units, but the domains' direct estimates."""
-    bootstrap_population: Array | None = field(default=None, repr=False)
-    """In a bootstrap draw, the response that it was drawn from."""
+    origin: Origin | None = field(default=None, repr=False)
     events: list[Event] = field(default_factory=list, repr=False)
     _by_units: _Cache = field(default_factory=lambda: _Cache(), repr=False)
     _by_response: _Cache = field(default_factory=lambda: _Cache(), repr=False)

@@ -93,8 +93,8 @@ def _goals(sample: Sample, name: str, indicator: SumIndicator, groups: Groups, s
 def _figures(sample: Sample, figures: Mapping[str, Any], indicator: SumIndicator, cells: Groups) -> Array:
     """They count as exact, so a bootstrap population has its own."""
     frame, counts = sample.frame, sample.frame.row_counts
-    if (y := sample.bootstrap_population) is not None:
-        return cells.sum(counts * sample.targets.terms(indicator, y, frame))
+    if sample.origin:
+        return cells.sum(counts * sample.targets.terms(indicator, sample.origin.population, frame))
     name = indicator.name if indicator.name in figures else "mean"
     given = dict(figures[name])
     return np.asarray(

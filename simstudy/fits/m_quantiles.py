@@ -7,7 +7,7 @@ from simstudy.design.sample import Sample
 from simstudy.fits import nested
 from simstudy.fits.prediction import unsampled_sizes
 from simstudy.fits.unit_model import DomainRegressions
-from simstudy.models.huber_equations import MAD_CONSTANT
+from simstudy.models.huber_passes import MAD_CONSTANT
 from simstudy.models.m_quantile import MQuantileRegression
 from simstudy.models.nested_error import NestedErrorFit
 from simstudy.models.robust_mixed import fit_robust

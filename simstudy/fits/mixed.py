@@ -14,7 +14,7 @@ from simstudy.models.imputation import cell_variances, impute_variances
 from simstudy.models.least_squares import Basis, orthonormal_basis
 from simstudy.models.nested_error import NestedErrorDesign
 from simstudy.models.random_slopes import RandomSlopesDesign, RandomSlopesFit
-from simstudy.models.transforms import Transform
+from simstudy.models.transforms import Root, Transform
 
 
 @dataclass(frozen=True)
@@ -34,12 +34,19 @@ def mixed_model(sample: Sample, structure: Structure) -> tuple[UnitModel, dict[s
 
 def general_fit(sample: Sample, structure: Structure) -> tuple[RandomSlopesDesign, RandomSlopesFit]:
     def fit() -> tuple[RandomSlopesDesign, RandomSlopesFit]:
-        ones = np.ones((sample.size, 1))
-        random = nested.model_basis(sample, structure.random) if structure.random else orthonormal_basis(ones)
-        bases = [_scaled(sample, structure, basis) for basis in (nested.model_basis(sample, structure.model), random)]
+        fixed = _scaled(sample, structure, nested.model_basis(sample, structure.model))
+        if structure.random == structure.model:
+            random = fixed
+        elif structure.random:
+            random = _scaled(sample, structure, nested.model_basis(sample, structure.random))
+        else:
+            random = _scaled(sample, structure, orthonormal_basis(np.ones((sample.size, 1))))
         classes = sample.groups(structure.variance_by) if structure.variance_by else None
-        design = RandomSlopesDesign(bases[0], bases[1], sample.domains, classes)
-        return design, design.fit(nested.transformed(sample, structure.transform))
+        design, start = RandomSlopesDesign(fixed, random, sample.domains, classes), None
+        # A bootstrap draw starts from its sample's fit, if both have the same transformation whatever their values.
+        if sample.origin and isinstance(structure.transform, Root) and structure.transform.degree != 2:
+            start = general_fit(sample.origin.sample, structure)[1]
+        return design, design.fit(nested.transformed(sample, structure.transform), start)
 
     return sample.cached(("general fit", structure), fit)
 
@@ -99,6 +106,8 @@ def _squared_scales(sample: Sample, structure: Structure) -> Array:
         if (lacking := ~(variances > 1e-14 * np.mean(residuals**2))).any():
             names = listing(np.array(cells.labels)[lacking])
             sample.warn("imputed_scale", f"scales were imputed for cells with under two units or no spread: {names}")
+        if not lacking.any():
+            return variances
         firsts = frame.groups(columns).firsts
         factors = [frame.groups([column]).codes[firsts] for column in columns]
         return impute_variances(np.where(lacking, np.nan, variances), factors)

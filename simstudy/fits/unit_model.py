@@ -70,6 +70,8 @@ class UnitModel(ReadOnly):
     def mean(self, units: Frame | Sample, effects: Array | None = None) -> Array:
         """x'b + z'v for each unit, with the predicted effects or the given ones."""
         effects = self.effects if effects is None else effects
+        if self.random == self.formula and isinstance(units, Frame):  # one pass over the register does both parts
+            return units.linear_predictor(self.formula, effects + self.beta)
         mean = units.matrix(self.formula) @ self.beta
         if self.random is None:
             mean += units.domains.spread(effects[:, 0])

@@ -10,10 +10,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from simstudy.base.arrays import Array, Groups, ReadOnly, ratio
 from simstudy.errors import FitError
 from simstudy.models.least_squares import Basis, residual_degrees
+from simstudy.models.slope_algebra import absorb, paired_sums, paired_traces
 
 _MOST_STEPS = 200
 _CONVERGED = 1e-8
@@ -34,6 +36,8 @@ class RandomSlopesFit(ReadOnly):
     """-2 times the REML log-likelihood, as lme4 reports it."""
     is_singular: bool
     point: "_Point"
+    relative_root: Array
+    """Of Theta / s2e, from which a fit to like data can start."""
 
 
 class RandomSlopesDesign:
@@ -47,11 +51,10 @@ class RandomSlopesDesign:
         # Scaled so that Theta = s2e I is as large as the noise in an average domain: the place to start from.
         stretch = math.sqrt(np.count_nonzero(domains.sizes))
         self._z, self._to_effects = random.vectors * stretch, random.to_coefficients * stretch
-        self._cells = Groups(
-            self.classes.codes * len(domains) + domains.codes, ("",) * len(self.classes) * len(domains)
-        )
+        cells = self.classes.codes * len(domains) + domains.codes
+        self._cells = Groups(cells, ("",) * len(self.classes) * len(domains)) if classes else domains
 
-    def fit(self, y: Array) -> RandomSlopesFit:
+    def fit(self, y: Array, start: RandomSlopesFit | None = None) -> RandomSlopesFit:
         residuals = self.fixed.residuals(y)
         weights = np.ones(len(y)) if self.fixed.weights is None else self.fixed.weights
         scale = math.sqrt(weights @ residuals**2 / self.degrees)
@@ -59,7 +62,10 @@ class RandomSlopesDesign:
             raise FitError("the fixed part fits the sample exactly, so there is no variance to estimate")
         problem = _Problem(self._cross_products(residuals / scale, weights), self._z.shape[1], self.classes.sizes)
         spreads = ratio(self.classes.sum(weights * (residuals / scale) ** 2), self.classes.sizes, 1.0)
-        point = _minimise(_Point(problem, np.eye(problem.q), np.log(np.maximum(spreads, 1e-4))))
+        root: Array = np.eye(problem.q)
+        if start and len(start.class_ratios) == 1 and self._to_effects.shape == start.relative_root.shape == root.shape:
+            root = np.linalg.solve(self._to_effects, start.relative_root)
+        point = _minimise(_Point(problem, root, np.log(np.maximum(spreads, 1e-4))))
 
         sigma2_e, root = scale**2 * point.squares / self.degrees, self._to_effects @ point.root
         kept = np.delete(self.fixed.to_coefficients, self.fixed.dropped, axis=0)
@@ -75,6 +81,7 @@ class RandomSlopesDesign:
             float(point.criterion + constant - 2 * np.linalg.slogdet(kept)[1]),
             bool(np.linalg.svd(point.root, compute_uv=False)[-1] < 1e-3),
             point,
+            root,
         )
 
     def prediction_error(self, fit: RandomSlopesFit, x_sums: Array, z_sums: Array) -> tuple[Array, Array]:
@@ -90,12 +97,12 @@ class RandomSlopesDesign:
         left = loads - np.einsum("dij,dj->di", point.z_z, pulled)
         g1 = (left * pulled).sum(axis=1)
         g2_rows = x_sums @ self.fixed.to_coefficients @ point.whitener - np.einsum("di,dip->dp", pulled, point.z_x)
-        rows, columns = np.tril_indices(q)
-        changes = np.zeros((len(rows), q, q))
+        rows, columns = point.problem.pairs.T
+        changes, halved = np.zeros((len(rows), q, q)), np.where(rows == columns, 0.5, 1.0)
         changes[np.arange(len(rows)), rows, columns] = changes[np.arange(len(rows)), columns, rows] = 1
-        flat = changes.reshape(len(rows), -1)
-        traces = flat @ point.trace_gradient.ravel()
-        information = (flat @ point.trace_hessian @ flat.T - np.outer(traces, traces) / self.degrees) / 2
+        gradient, hessian = point.derivatives(np.eye(q), precision=0)
+        traces = 2 * gradient[rows, columns]
+        information = -(hessian + np.outer(traces, traces) / self.degrees) * np.outer(halved, halved) / 2
         covariance = np.linalg.pinv(information, rcond=1e-10, hermitian=True) * (information.max() > 1e-10)
         moved = np.einsum("kij,dj->dki", changes, left)
         g3 = ((moved @ point.z_z) * (covariance @ moved)).sum(axis=(1, 2))
@@ -103,7 +110,10 @@ class RandomSlopesDesign:
 
     def _cross_products(self, y: Array, weights: Array) -> Array:
         """Classes by domains by [Z X y] by [Z X y]."""
-        columns = (np.vstack([self._z.T, self.fixed.vectors.T, y]) * np.sqrt(weights)).take(self._cells.order, axis=1)
+        columns = np.vstack([self._z.T, self.fixed.vectors.T, y])
+        columns *= np.sqrt(weights)
+        if not self._cells.is_sorted:
+            columns = columns.take(self._cells.order, axis=1)
         products, bounds = np.zeros((len(self._cells), len(columns), len(columns))), self._cells.bounds.tolist()
         for cell in np.flatnonzero(self._cells.sizes).tolist():
             block = columns[:, bounds[cell] : bounds[cell + 1]]
@@ -122,64 +132,49 @@ class _Problem:
         return int(self.class_sizes.sum() - (self.cross_products.shape[-1] - self.q - 1))
 
     @cached_property
+    def pairs(self) -> Array:
+        """The rows and columns of a lower triangle."""
+        return np.array([(row, column) for row in range(self.q) for column in range(row + 1)])
+
+    @cached_property
     def free_classes(self) -> Array:
         """The largest class keeps its ratio, since s2e is profiled out."""
-        return np.setdiff1d(np.flatnonzero(self.class_sizes), [self.class_sizes.argmax()])
+        return np.flatnonzero(self.class_sizes * (np.arange(len(self.class_sizes)) != self.class_sizes.argmax()))
 
 
 class _Point:
-    """The profiled criterion at Theta / s2e = root root', with its derivatives on request."""
+    """The profiled criterion at Theta / s2e = root root', with its derivatives on request. NaN where there is none."""
 
     def __init__(self, problem: _Problem, root: Array, log_ratios: Array) -> None:
         self.problem, self.root, self.log_ratios, q = problem, root, log_ratios, problem.q
         shape = problem.cross_products.shape
-        products = (np.exp(-log_ratios) @ problem.cross_products.reshape(shape[0], -1)).reshape(shape[1:])
-        loaded = root.T @ products[:, :q]
-        core = loaded[:, :, :q] @ root + np.eye(q)
-        self._absorbed = np.linalg.inv(core) @ loaded
-        inverse_products = products - loaded.transpose(0, 2, 1) @ self._absorbed  # [Z X y]' V^-1 [Z X y], by Woodbury
-        total = inverse_products[:, q:, q:].sum(axis=0)
-        factor = np.linalg.cholesky(total)
-        self.whitener = np.linalg.inv(factor[:-1, :-1]).T
-        self.beta, self.squares = self.whitener @ factor[-1, :-1], float(factor[-1, -1] ** 2)
-        self.z_z, self.z_x = inverse_products[:, :q, :q], inverse_products[:, :q, q:-1] @ self.whitener
-        self.scores = inverse_products[:, :q, -1] - inverse_products[:, :q, q:-1] @ self.beta  # Z' P y
-        determinants = np.linalg.slogdet(core)[1].sum() + 2 * np.log(factor.diagonal()[:-1]).sum()
-        self.criterion = float(
-            determinants + problem.class_sizes @ log_ratios + problem.degrees * math.log(self.squares)
+        self._products = (np.exp(-log_ratios) @ problem.cross_products.reshape(shape[0], -1)).reshape(shape[1:])
+        absorbed, factor, determinants = absorb(self._products, np.ascontiguousarray(root))
+        self.squares = float(factor[-1, -1]) if factor[-1, -1] > 0 else math.nan
+        self.criterion = (
+            determinants + float(problem.class_sizes @ log_ratios) + problem.degrees * math.log(self.squares)
         )
         self._precision = problem.degrees / self.squares
+        factor[-1, -1] = 1
+        self._to_loads = lapack.dtrtri(factor)[0]
+        self.whitener, self.beta = self._to_loads[:-1, :-1], -self._to_loads[:-1, -1]
+        self.z_z, self._loads = absorbed[:, :q, :q], absorbed[:, :q, q:] @ self._to_loads
+        self.z_x, self.scores = self._loads[:, :, :-1], self._loads[:, :, -1]  # the latter is Z' P y
 
-    @cached_property
-    def _shared(self) -> Array:
-        return np.asarray(self.z_x @ self.z_x.transpose(0, 2, 1))
+    def derivatives(self, axes: Array, precision: float | None = None) -> tuple[Array, Array]:
+        """In Theta / s2e along these axes: the gradient as a matrix, and the Hessian for the changes E_ij of `pairs`.
 
-    @cached_property
-    def trace_gradient(self) -> Array:
-        """tr(P dV) = <this, dTheta>."""
-        return np.asarray((self.z_z - self._shared).sum(axis=0))
-
-    @cached_property
-    def trace_hessian(self) -> Array:
-        """tr(P dV P dV), as a quadratic form in a symmetric dTheta laid flat."""
-        q, p = self.z_x.shape[1:]
-        flat = self.z_x.reshape(len(self.z_x), -1)
-        pooled = (flat.T @ flat).reshape(q, p, q, p).transpose(0, 2, 1, 3).reshape(q * q, p * p)
-        return np.asarray(_kronecker_sum(self.z_z, self.z_z - 2 * self._shared) + pooled @ pooled.T)
-
-    @cached_property
-    def gradient(self) -> Array:
-        """In Theta / s2e."""
-        return np.asarray(self.trace_gradient - self._precision * self.scores.T @ self.scores)
-
-    def hessian(self) -> Array:
-        q = self.problem.q
-        outer = self.scores[:, :, None] * self.scores[:, None, :]
-        pooled = np.einsum("di,djp->ijp", self.scores, self.z_x).reshape(q * q, -1)
-        quadratic, total = _kronecker_sum(outer, self.z_z) - pooled @ pooled.T, outer.sum(axis=0).ravel()
-        return np.asarray(
-            self._precision * (2 * quadratic - np.outer(total, total) / self.squares) - self.trace_hessian
-        )
+        With a `precision` of 0, the response plays no part, and they are tr(P dV) and -tr(P dV P dV).
+        """
+        pairs, weights = self.problem.pairs, np.ones(self._loads.shape[2])
+        weights[-1] = math.sqrt(self._precision if precision is None else precision)
+        z_z, loads = axes.T @ self.z_z @ axes, axes.T @ self._loads * weights
+        shared = loads @ loads.transpose(0, 2, 1)
+        sums = paired_sums(_by_domain_last(loads), pairs)
+        sums[:, -1, -1] /= math.sqrt(self.problem.degrees)
+        traces = paired_traces(_by_domain_last(z_z), _by_domain_last(2 * shared - z_z), pairs)
+        flat = sums.reshape(len(pairs), -1)
+        return (z_z - shared).sum(axis=0), traces - flat @ flat.T
 
     def class_gradient(self) -> Array:
         """In the free log ratios."""
@@ -187,7 +182,8 @@ class _Point:
         free, size = problem.free_classes, problem.cross_products.shape[-1]
         if not len(free):
             return np.zeros(0)
-        pulled = self.root @ self._absorbed
+        loaded = self.root.T @ self._products[:, :q]
+        pulled = self.root @ np.linalg.solve(loaded[:, :, :q] @ self.root + np.eye(q), loaded)
         # The criterion's derivative in each domain's cross-products is sensitivity = directions directions' + K.
         directions = np.zeros((size, size - q))
         directions[q:-1, :-1] = self.whitener
@@ -200,36 +196,35 @@ class _Point:
         return np.asarray(problem.class_sizes[free] - np.exp(-self.log_ratios[free]) * traces)
 
 
-def _kronecker_sum(first: Array, second: Array) -> Array:
-    """The sum over domains of kron(first, second)."""
-    domains, q, _ = first.shape
-    products = first.reshape(domains, -1).T @ second.reshape(domains, -1)
-    return np.asarray(products.reshape(q, q, q, q).transpose(0, 2, 1, 3).reshape(q * q, q * q))
+def _by_domain_last(values: Array) -> Array:
+    return np.ascontiguousarray(values.transpose(1, 2, 0))
 
 
 def _minimise(point: _Point) -> _Point:
-    problem, q = point.problem, point.problem.q
-    rows, columns = np.tril_indices(q)
+    problem, (rows, columns) = point.problem, point.problem.pairs.T
+    if math.isnan(point.criterion):
+        raise FitError("the random part leaves no variance to estimate")
     for _ in range(_MOST_STEPS):
         # A triangle in the current principal axes has no redundant direction, and no false optimum at singularity.
-        axes, lengths, _ = np.linalg.svd(point.root)
-        root, moves = axes * lengths, np.zeros((len(rows), q, q))
-        moves[np.arange(len(rows)), :, columns] = (axes * np.sqrt(0.25 + lengths**2)).T[rows]  # relative to each size
-        gradient, hessian = _derivatives(point, root, moves)
-        curvatures, directions = np.linalg.eigh(hessian)
+        axes, lengths = lapack.dgesvd(point.root)[:2]
+        strides = np.sqrt(0.25 + lengths**2)[rows]  # relative to each size
+        gradient, hessian = _derivatives(point, axes, lengths, strides)
+        curvatures, directions = lapack.dsyevd(hessian)[:2]
         slopes = gradient @ directions
         steps = -slopes / (np.hypot(curvatures, slopes) + 1e-9)  # Newton's near the optimum, and never above 1
-        downhill = curvatures < -1e-5  # leave a saddle even where the slope is 0
-        steps[downhill] = np.copysign(np.maximum(np.abs(steps[downhill]), 0.2), steps[downhill])
+        if is_saddle := curvatures[0] < -1e-5:  # leave it even where the slope is 0
+            downhill = curvatures < -1e-5
+            steps[downhill] = np.copysign(np.maximum(np.abs(steps[downhill]), 0.2), steps[downhill])
         promised = -slopes @ steps
-        if promised < _CONVERGED and not downhill.any():
+        if promised < _CONVERGED and not is_saddle:
             return point
         step = directions @ steps
         for _ in range(30):
-            log_ratios = point.log_ratios.copy()
+            triangle, log_ratios = np.diag(lengths), point.log_ratios.copy()
+            triangle[rows, columns] += strides * step[: len(rows)]
             log_ratios[problem.free_classes] += step[len(rows) :]
-            trial = _try(problem, root + np.tensordot(step[: len(rows)], moves, 1), log_ratios)
-            if trial and trial.criterion < point.criterion:
+            is_within = len(step) == len(rows) or np.abs(log_ratios).max() < _LOG_RATIO_LIMIT
+            if is_within and (trial := _Point(problem, axes @ triangle, log_ratios)).criterion < point.criterion:
                 point = trial
                 break
             step /= 2
@@ -240,27 +235,19 @@ def _minimise(point: _Point) -> _Point:
     raise FitError(f"REML did not converge: its criterion could still fall by about {promised:.2g}")
 
 
-def _try(problem: _Problem, root: Array, log_ratios: Array) -> _Point | None:
-    try:
-        return _Point(problem, root, log_ratios) if np.abs(log_ratios).max() < _LOG_RATIO_LIMIT else None
-    except np.linalg.LinAlgError:
-        return None
-
-
-def _derivatives(point: _Point, root: Array, moves: Array) -> tuple[Array, Array]:
-    """Gradient and Hessian along these moves of the root, and then the free log ratios."""
-    count, free = len(moves), point.problem.free_classes
-    changes = moves @ root.T
-    jacobian = (changes + changes.transpose(0, 2, 1)).reshape(count, -1)
-
-    def gradient_at(other: _Point) -> Array:
-        return np.concatenate([jacobian @ other.gradient.ravel(), other.class_gradient()])
-
-    gradient, hessian = gradient_at(point), np.zeros((count + len(free),) * 2)
-    bending = 2 * moves.reshape(count, -1) @ (point.gradient @ moves).reshape(count, -1).T
-    hessian[:count, :count] = jacobian @ point.hessian() @ jacobian.T + bending
-    for position, index in enumerate(free, count):  # few, so differences of the gradient will do
+def _derivatives(point: _Point, axes: Array, lengths: Array, strides: Array) -> tuple[Array, Array]:
+    """Gradient and Hessian in the triangle's entries, counted in these strides; and then in the free log ratios."""
+    (rows, columns), free = point.problem.pairs.T, point.problem.free_classes
+    changes, (in_theta, curvature) = strides * lengths[columns], point.derivatives(axes)
+    bending = (columns[:, None] == columns) * in_theta[rows[:, None], rows] * strides * (2 * strides[:, None])
+    gradient, hessian = 2 * changes * in_theta[rows, columns], curvature * changes * changes[:, None] + bending
+    if not len(free):
+        return gradient, hessian
+    gradient, hessian = np.concatenate([gradient, point.class_gradient()]), np.pad(hessian, (0, len(free)))
+    for position, index in enumerate(free, len(rows)):  # few, so differences of the gradient will do
         nudged = point.log_ratios.copy()
         nudged[index] += 1e-5
-        hessian[position] = hessian[:, position] = (gradient_at(_Point(point.problem, root, nudged)) - gradient) / 1e-5
+        other = _Point(point.problem, point.root, nudged)
+        there = np.concatenate([2 * changes * other.derivatives(axes)[0][rows, columns], other.class_gradient()])
+        hessian[position] = hessian[:, position] = (there - gradient) / 1e-5
     return gradient, hessian

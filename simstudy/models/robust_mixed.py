@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from simstudy.base.arrays import Array, Groups
+from simstudy.base.compiled import kernel
 from simstudy.errors import FitError
 from simstudy.models.least_squares import Basis
 from simstudy.models.nested_error import NestedErrorFit
@@ -30,7 +30,7 @@ def fit_robust(basis: Basis, y: Array, domains: Groups, b_psi: float, start: Arr
     rows, sizes, k = basis.vectors.T, domains.sizes, huber_second_moment(b_psi)
     sums_of_rows, coordinates, floor = domains.sum(basis.vectors), start, 1e-9 * float(np.abs(y).mean())
     scale = max(scale, 1e-3 * float(np.abs(y - start @ rows).mean()))
-    variance_ratio, settled = 0.0, False
+    variance_ratio, settled, has_repeats = 0.0, False, sizes.max() > 1
     for _ in range(_MOST_STEPS):
         if settled or scale <= floor:
             sigma2_e = scale**2 / (1 + variance_ratio) if settled else 0.0
@@ -41,7 +41,9 @@ def fit_robust(basis: Basis, y: Array, domains: Groups, b_psi: float, start: Arr
         weights = b_psi * scale / np.maximum(np.abs(residuals), b_psi * scale)
         clipped = weights * residuals
         sums, squares = domains.sum(clipped), float(clipped @ clipped)
-        variance_ratio = _variance_ratio(squares, sums, sizes)
+        variance_ratio = _variance_ratio(squares, sums, sizes) if has_repeats else 0.0
+        if variance_ratio == math.inf:
+            raise FitError("the robust ML equations leave no variance within domains")
         pull = variance_ratio / (1 + variance_ratio * sizes)
         previous, scale = scale, math.sqrt((1 + variance_ratio) * max(squares - pull @ sums**2, 0) / (k * len(y)))
         weighted = rows * weights
@@ -52,21 +54,30 @@ def fit_robust(basis: Basis, y: Array, domains: Groups, b_psi: float, start: Arr
     raise FitError(f"the robust ML equations did not converge in {_MOST_STEPS:,} rounds")
 
 
+@kernel
 def _variance_ratio(squares: float, sums: Array, sizes: Array) -> float:
-    """The ML estimate of s2u / s2e from residuals with this sum of squares and these domain sums."""
-    units, squared = int(sizes.sum()), sums**2
-
-    def score(variance_ratio: float) -> float:
-        damping = 1 / (1 + variance_ratio * sizes)
-        return float(units * squared @ damping**2 - (sizes @ damping) * (squares - variance_ratio * squared @ damping))
-
-    if sizes.max() == 1 or score(0.0) <= 0:
+    """The ML estimate of s2u / s2e from residuals with this sum of squares and these domain sums, by bisection."""
+    if _score(0.0, squares, sums, sizes) <= 0:
         return 0.0
-    high = 1.0
-    while score(high) > 0:
-        if (high := high * 10) > 1e10:
-            raise FitError("the robust ML equations leave no variance within domains")
-    return float(brentq(score, 0, high, xtol=1e-15))
+    low, high = 0.0, 1.0
+    while _score(high, squares, sums, sizes) > 0:
+        low, high = high, high * 10
+        if high > 1e10:
+            return math.inf
+    while high - low > 1e-15 * (1 + high):
+        middle = (low + high) / 2
+        low, high = (middle, high) if _score(middle, squares, sums, sizes) > 0 else (low, middle)
+    return (low + high) / 2
+
+
+@kernel
+def _score(variance_ratio: float, squares: float, sums: Array, sizes: Array) -> float:
+    units, between, explained, trace = 0.0, 0.0, 0.0, 0.0
+    for d in range(len(sums)):
+        damping = 1 / (1 + variance_ratio * sizes[d])
+        units, between = units + sizes[d], between + (sums[d] * damping) ** 2
+        explained, trace = explained + sums[d] ** 2 * damping, trace + sizes[d] * damping
+    return units * between - trace * (squares - variance_ratio * explained)
 
 
 def _effects(residuals: Array, domains: Groups, sd_u: float, sd_e: float, b: float) -> Array:

@@ -51,13 +51,22 @@ class Root(Transform):
         return np.asarray((np.positive, np.sqrt, np.cbrt)[self.degree - 1](y + self.shift))
 
     def inverse(self, t: Array) -> Array:
-        return np.asarray((t, t * t, t * t * t)[self.degree - 1] - self.shift)
+        y = np.array(t, dtype=float)
+        for _ in range(self.degree - 1):
+            y *= t
+        y -= self.shift
+        return y
 
     def expected(self, mean: Array, sd: Array, groups: Groups, ceiling: float = math.inf) -> Array:
         if ceiling == math.inf:
-            variance = groups.spread(sd**2)
-            moment = mean if self.degree == 1 else mean * mean + variance * (1 if self.degree == 2 else 3)
-            return np.asarray((moment * mean if self.degree == 3 else moment) - self.shift)
+            if self.degree == 1:
+                return mean - self.shift
+            moment = groups.spread(sd**2 * (1.0 if self.degree == 2 else 3.0))
+            moment += mean * mean
+            if self.degree == 3:
+                moment *= mean
+            moment -= self.shift
+            return moment
         moments = self._moments_below(ceiling, mean, _positive(sd, groups))
         return np.asarray(moments[-1] - self.shift * moments[0] + ceiling * (1 - moments[0]))
 

@@ -44,7 +44,19 @@ class Links:
     """Relative addresses by their text."""
 
 
-Part = str | Table | Chart | Listing | Links
+@dataclass(frozen=True)
+class Advice:
+    sentences: list[str]
+
+
+@dataclass(frozen=True)
+class Picker:
+    caption: str
+    data: dict[str, object]
+    """As templates/picker.js reads it."""
+
+
+Part = str | Table | Chart | Listing | Links | Advice | Picker
 
 
 @dataclass(frozen=True)

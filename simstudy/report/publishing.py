@@ -14,7 +14,7 @@ from simstudy.errors import listing
 from simstudy.report import formats
 from simstudy.report.figures.canvas import render
 from simstudy.report.figures.fonts import users_fonts
-from simstudy.report.parts import Chart, Links, Listing, Page, Table
+from simstudy.report.parts import Advice, Chart, Links, Listing, Page, Picker, Table
 from simstudy.runner.workers import Workers
 from simstudy.store.files import replace_files, to_csv
 
@@ -65,6 +65,6 @@ def _templates() -> jinja2.Environment:
     loader = jinja2.PackageLoader("simstudy.report")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.globals["columns_of"] = formats.columns_of
-    for kind in (Table, Chart, Listing, Links):
+    for kind in (Table, Chart, Listing, Links, Advice, Picker):
         environment.tests[kind.__name__] = lambda part, kind=kind: isinstance(part, kind)
     return environment

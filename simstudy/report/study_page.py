@@ -11,12 +11,14 @@ import yaml
 
 from simstudy.errors import listing
 from simstudy.report import check_sections
+from simstudy.report.advice import advice
 from simstudy.report.figures import distributions
 from simstudy.report.figures import performance as figures
 from simstudy.report.fitted import Parameters, event_summary
 from simstudy.report.mse_quality import MseQuality
-from simstudy.report.parts import Chart, Listing, Page, Part, Section, Table
+from simstudy.report.parts import Advice, Chart, Listing, Page, Part, Section, Table
 from simstudy.report.performance import Performance
+from simstudy.report.picker import picker
 from simstudy.report.reading import reading_tables
 from simstudy.report.verdicts import verdict_sentences
 from simstudy.store.manifest import with_versions
@@ -45,6 +47,7 @@ def study_page(study: StoredStudy, performances: Mapping[str, Performance]) -> P
     detail = Table("performance", "Every figure by domain, with its Monte Carlo error.", by_domain, is_detail=True)
     sections = [
         Section("The answer", [part for view in views for part in view.answer()]),
+        Section("Compare estimators", [picker(view.performance, view.of) for view in views if study.replicates]),
         Section("The populations that were built", _likeness(study)),
         Section("Bias and variance", [part for view in views for part in view.bias_and_variance()]),
         Section("By domain", [*(part for view in views for part in view.by_domain()), detail]),
@@ -137,7 +140,8 @@ class IndicatorView:
                 f"them. Efficiency is the MSE in per cent of {self._study.manifest['baseline']}'s.{self.of}"
             )
         ranking = Table(f"ranking{self.suffix}", caption, self.performance.ranking)
-        return [*verdict_sentences(self.performance), ranking, self._strips("rrmse"), self._summary("rrmse")]
+        opening = [Advice(sentences)] if (sentences := advice(self.performance)) else []
+        return [*opening, *verdict_sentences(self.performance), ranking, self._strips("rrmse"), self._summary("rrmse")]
 
     def bias_and_variance(self) -> list[Part]:
         bias, spread = (self._wide(name).abs().mean(axis=1).to_numpy() for name in ("relative_bias", "relative_se"))

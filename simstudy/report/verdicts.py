@@ -36,19 +36,32 @@ def _winner(performance: Performance) -> str:
     return sentence
 
 
-def _advice_from_one_sample(performance: Performance) -> list[str]:
-    """Taking the apparent winner of such a study does worse than keeping a good default."""
-    if not performance.study.population_count or (best := performance.comparison.best) is None:
-        return []
+def advised(performance: Performance) -> str | None:
+    """The best. But taking the apparent winner on built populations does worse than keeping a good default."""
+    default = _default(performance) if performance.study.population_count else None
+    return default[0] if default and not default[2] else performance.comparison.best
+
+
+def _default(performance: Performance) -> tuple[str, float, bool] | None:
+    """The recommended estimator's name, the share of its error that the best one saves, and whether to leave it."""
     own = [item["name"] for item in performance.study.manifest["estimators"] if item["method"] == RECOMMENDED]
     rows = performance.ranking[performance.ranking["estimator"].isin(set(own) & set(performance.comparison.ranked))]
     if rows.empty:
+        return None
+    row = rows.iloc[0]
+    gain = row["gap_to_best"] / row["mean_rrmse"] if row["gap_to_best"] else 0.0
+    return row["estimator"], gain, row["verdict"] == "worse" and gain >= GAIN_TO_SWITCH
+
+
+def _advice_from_one_sample(performance: Performance) -> list[str]:
+    if not performance.study.population_count or (best := performance.comparison.best) is None:
+        return []
+    if not (default := _default(performance)):
         return [
             f"Do not take that winner on trust. Add the recommended `{RECOMMENDED}`, and see if it is clearly beaten."
         ]
-    row = rows.iloc[0]
-    name, gain = row["estimator"], row["gap_to_best"] / row["mean_rrmse"] if row["gap_to_best"] else 0.0
-    if row["verdict"] == "worse" and gain >= GAIN_TO_SWITCH:
+    name, gain, is_beaten = default
+    if is_beaten:
         return [f"Advice: use {best}. Its error is {gain:.0%} below that of the recommended {name}, and reliably so."]
     lead = f" The lead of {best}, {gain:.0%}, is no reason to leave it:" if gain else ""
     lead += f" it takes {GAIN_TO_SWITCH:.0%}, in nearly every population." if gain else ""

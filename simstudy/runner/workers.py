@@ -1,5 +1,6 @@
 """Where tasks run: in this process, in local workers, or on a Dask cluster."""
 
+import importlib
 import os
 import signal
 import sys
@@ -8,7 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -57,7 +58,8 @@ def worker_count(jobs: int | None) -> int:
 
 
 @contextmanager
-def local_workers(count: int) -> Iterator[Workers]:
+def local_workers(count: int, early: str | None = None) -> Iterator[Workers]:
+    """With `early`, they start at once and import that module, while this process goes on with its own imports."""
     with joblib.parallel_config(
         "loky",
         n_jobs=count,
@@ -66,7 +68,17 @@ def local_workers(count: int) -> Iterator[Workers]:
         initializer=_start_worker,
         initargs=(os.getpid(),),
     ):
-        yield Workers(count)
+        calls = [joblib.delayed(_import)(early)] * count
+        starting = joblib.Parallel(batch_size=1, return_as="generator")(calls) if early and count > 1 else ()
+        try:
+            yield Workers(count)
+        finally:
+            with suppress(BrokenExecutor, CancelledError):
+                list(starting)
+
+
+def _import(module: str) -> None:
+    importlib.import_module(module)
 
 
 class Parcel:

@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from simstudy.base.arrays import Array, ratio
-from simstudy.design.sample import Sample, random_stream
+from simstudy.design.sample import Origin, Sample, random_stream
 from simstudy.errors import FitError
 from simstudy.plugins.bound import FOR_ANY_ESTIMATOR, BoundEstimator, published
 from simstudy.plugins.interface import estimate_of
@@ -57,7 +57,7 @@ def block_errors(sample: Sample, estimator: BoundEstimator, first: int) -> list[
         islice(worlds, min(blocks_of(estimator).step, plan.draws - first)), first
     ):
         resample, frame = (
-            replace(resample, seed=(*sample.seed, "draw", draw), events=[], bootstrap_population=population),
+            replace(resample, seed=(*sample.seed, "draw", draw), events=[], origin=Origin(sample, population)),
             resample.frame,
         )
         if population is not known:

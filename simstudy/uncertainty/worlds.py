@@ -29,7 +29,8 @@ _DOUBT = 2.0
 
 def parametric(sample: Sample, model: UnitModel, plan: MsePlan, rng: np.random.Generator) -> Worlds:
     """Normal effects and errors (González-Manteiga et al. 2008; Skarke et al., section 3.1)."""
-    return _from_model(sample, model, rng, lambda units, mean: rng.standard_normal(len(mean)) * model.unit_sd(units))
+    sds = {id(units): model.unit_sd(units) for units in (sample, sample.frame)}
+    return _from_model(sample, model, rng, lambda units, mean: rng.standard_normal(len(mean)) * sds[id(units)])
 
 
 def wild(sample: Sample, model: UnitModel, plan: MsePlan, rng: np.random.Generator) -> Worlds:
@@ -56,11 +57,13 @@ def _from_model(sample: Sample, model: UnitModel, rng: np.random.Generator, erro
     variances, axes = np.linalg.eigh(model.effect_covariance)
     root, transform = axes * np.sqrt(np.maximum(variances, 0)), model.transform
     # A value at Box-Cox's lower bound would have no logarithm when lambda is fitted again.
-    lowest = -np.inf if isinstance(transform, Root) else 1e-3 * (sample.y.min() + transform.shift) - transform.shift
+    lowest = 1e-3 * (sample.y.min() + transform.shift) - transform.shift
 
     def responses(units: Frame | Sample, world: UnitModel) -> Array:
         mean = world.mean(units)
-        return np.asarray(np.maximum(transform.inverse(mean + errors(units, mean)), lowest))
+        mean += errors(units, mean)
+        y = transform.inverse(mean)
+        return y if isinstance(transform, Root) else np.maximum(y, lowest, out=y)
 
     while True:
         world = replace(model, effects=rng.standard_normal(model.effects.shape) @ root.T)

@@ -108,12 +108,16 @@ def plain(value: float, _position: object = None) -> str:
 
 def logarithmic(axis: Axis, low: float, high: float, most: int = 7) -> None:
     """Round ticks, written as plain numbers, for an axis that has a log scale."""
+    axis.set_major_locator(round_ticks(low, high, most))
+    axis.set_major_formatter(ticker.FuncFormatter(plain))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def round_ticks(low: float, high: float, most: int) -> ticker.Locator:
     decades = math.log10(high / low)
     steps = (1, 2, 5) if 3 * decades <= most else (1, 3) if 2 * decades <= most else (1,)
     locator = ticker.LogLocator(subs=steps, numticks=max(most, 3) if steps == (1,) else 99)
-    axis.set_major_locator(locator if decades > 0.7 else ticker.MaxNLocator(4))
-    axis.set_major_formatter(ticker.FuncFormatter(plain))
-    axis.set_minor_locator(ticker.NullLocator())
+    return locator if decades > 0.7 else ticker.MaxNLocator(4)
 
 
 def label_categories(axis: Axis, labels: Sequence[str], most: int = 60, **text: Any) -> None:

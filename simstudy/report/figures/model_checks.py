@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtri
 
 from simstudy.base.arrays import Array
@@ -31,6 +30,8 @@ def normal_plot(ax: Axes, values: Array, label: str) -> None:
 
 def density(ax: Axes, values: Array, label: str, against_normal: bool = False) -> None:
     """A Gaussian kernel with Silverman's bandwidth, on a fine histogram."""
+    from scipy.ndimage import gaussian_filter1d  # slow to import, and seldom needed
+
     quartiles = np.quantile(values, [0.25, 0.75])
     spread = min(values.std(), np.ptp(quartiles) / 1.34) or values.std() or 1.0
     bandwidth = 0.9 * spread * len(values) ** -0.2

@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from simstudy.base.arrays import Array
 from simstudy.report.figures import canvas
 from simstudy.report.figures.canvas import BLUE, COLOURS, GREY, VERMILLION
+from simstudy.report.figures.tiles import Tiles
 
 
 def strips(tables: Mapping[str, pd.DataFrame], label: str, dot: str = "domain") -> Figure:
@@ -142,27 +143,26 @@ def heat_map(table: pd.DataFrame, label: str, order: str) -> Figure:
 
 
 def efficiency_by_size(table: pd.DataFrame, sample_sizes: Array, baseline: str) -> Figure:
-    columns = 4 if len(table) <= 24 else 5
-    figure, axes = canvas.panels(len(table), columns, 1.4 if len(table) > 4 else 2.4, sharex=True, sharey=True)
+    columns = min(4 if len(table) <= 24 else 5, len(table))
     values, sizes = table.to_numpy(dtype=float), np.maximum(sample_sizes, 0.1)
     low = float(np.clip(np.nanmin(values, initial=50), 0.1, 50)) / 1.4
     high = float(np.clip(np.nanmax(values, initial=200), 200, 1e4)) * 1.4
-    for ax, name, row in zip(axes, table.index, values, strict=True):
-        inside = (row >= low) & (row <= high)
-        ax.plot(sizes[inside], row[inside], "o", ms=3 if len(row) <= 60 else 1.5, mew=0, alpha=0.6, color=BLUE)
-        for edge, marker, beyond in ((high / 1.25, "^", row > high), (low * 1.25, "v", row < low)):
-            if beyond.any():
-                ax.plot(sizes[beyond], np.full(beyond.sum(), edge), marker, ms=3, color=VERMILLION, clip_on=False)
-        ax.axhline(100, color=GREY, lw=0.7)
-        ax.set_title(canvas.wrapped(name, 24), size=7.5, pad=3)
-    ends = sizes.min() / 1.3, sizes.max() * 1.3
-    axes[0].set(xscale="log", yscale="log", xlim=ends, ylim=(low, high))
-    canvas.logarithmic(axes[0].xaxis, *ends, most=4)
-    canvas.logarithmic(axes[0].yaxis, low, high, most=4)
-    for ax in axes[-columns:]:
-        ax.set_xlabel("Domain sample size")
-    figure.supylabel(f"MSE in per cent of {canvas.short(baseline)}'s", size=8.5)
-    return figure
+    titles = [canvas.wrapped(name, 24) for name in table.index]
+    tiles = Tiles(titles, columns, 1.4 if len(table) > 4 else 2.4, (sizes.min() / 1.3, sizes.max() * 1.3), (low, high))
+    tiles.plot(
+        sizes,
+        np.where((values >= low) & (values <= high), values, np.nan),
+        "o",
+        ms=3 if len(sizes) <= 60 else 1.5,
+        mew=0,
+        alpha=0.6,
+        color=BLUE,
+    )
+    for edge, marker, beyond in ((high / 1.25, "^", values > high), (low * 1.25, "v", values < low)):
+        tiles.plot(sizes, np.where(beyond, edge, np.nan), marker, ms=3, color=VERMILLION)
+    tiles.plot(np.array(tiles.x_ends), np.full((len(table), 2), 100.0), "-", color=GREY, lw=0.7)
+    tiles.ax.set(xlabel="Domain sample size", ylabel=f"MSE in per cent of {canvas.short(baseline)}'s")
+    return tiles.figure
 
 
 def curves(option: str, label: str, tables: Mapping[str, pd.DataFrame], targets: Sequence[float] = ()) -> Figure:

@@ -1,15 +1,11 @@
-"""A first config, and the JSON Schema that gives editors completion."""
+"""The JSON Schema that gives editors completion."""
 
 import json
-from pathlib import Path
 from typing import Any
 
-from simstudy.base import bundled
 from simstudy.config.schema import Config
-from simstudy.errors import InputError
 from simstudy.plugins.catalogue import load_catalogue
 from simstudy.plugins.options import option_schema
-from simstudy.store.files import write_atomically
 
 SCHEMA_NAME = "simstudy.schema.json"
 
@@ -40,13 +36,3 @@ def _lenient(node: Any) -> Any:
     elif node.get("type") == "array" and node.get("items", {}).get("type") in ("string", "number"):
         wider["type"] = ["array", node["items"]["type"]]
     return wider
-
-
-def write_starter(path: Path) -> None:
-    path = path / "study.yaml" if path.is_dir() or not path.suffix else path
-    if path.exists():
-        raise InputError(f"{path} already exists. Give another name, as in: simstudy init other.yaml")
-    write_atomically(path.with_name(SCHEMA_NAME), config_schema())
-    starter = bundled.studies()["starter"].read_text(encoding="utf-8")
-    write_atomically(path, f"# yaml-language-server: $schema={SCHEMA_NAME}\n{starter}")
-    print(f"Wrote {path}, and {SCHEMA_NAME} for your editor. Next:\n  simstudy check {path}\n  simstudy run {path}")

@@ -1,0 +1,1 @@
+"""`simstudy init`: a first config, for a synthetic population or from the user's own file."""
