@@ -9,22 +9,24 @@ import numpy as np
 
 from benchmarks.measuring import Row, median_seconds, require_agreement, study_of
 from simstudy.base.arrays import Groups
+from simstudy.fits.two_levels import two_level_model
 from simstudy.models.least_squares import orthonormal_basis
+from simstudy.models.transforms import IDENTITY
 from simstudy.models.two_levels import TwoLevelDesign
 from simstudy.runner.experiment import Task, one_thread, run_task
 
 _ONE_THREAD = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 
-def _side_by_side(study, baseline, scratch, rounds):
-    """In alternating rounds, so that a change in the machine's speed hits both. Ours includes drawing the sample."""
+def _side_by_side(study, baseline, scratch, rounds, timed=None):
+    """In alternating rounds, so that a change in the machine's speed hits both. Ours is a replicate, or `timed`."""
     experiment, path = study.experiment, scratch / "sample.csv"
     study.population.table.to_pandas().iloc[experiment.sample(1).index].to_csv(path, index=False)
     task, times = Task(range(1, 2), tuple(estimator.name for estimator in experiment.estimators)), []
     for _ in range(rounds):
         command = ["Rscript", Path(__file__).with_name("baselines.R"), baseline, path]
         theirs, check = map(float, subprocess.check_output(command, env=_ONE_THREAD).split())
-        times.append((median_seconds(lambda: run_task(experiment, task), 15), theirs))
+        times.append((median_seconds(timed or (lambda: run_task(experiment, task)), 15), theirs))
     outcomes = dict(zip(task.estimators, run_task(experiment, task).outcomes[0], strict=True))
     if any(outcome.failures for outcome in outcomes.values()):
         raise SystemExit("An estimator failed, so its time means nothing.")
@@ -93,9 +95,17 @@ def next_steps(scratch):
 def second_level(scratch):
     estimators = [{"method": "eblup", "model": "linear", "second_level": ["ind", "sc"]}]
     study = study_of("aida", estimators=estimators, report={})
-    cost, detail, outcomes, sigma2_e = _side_by_side(study, "nested", scratch, rounds=3)
+    sample, formula = study.experiment.sample(1), study.loaded.config.models["linear"]
+
+    def fit():
+        with one_thread():
+            two_level_model(
+                sample.with_units(sample.frame, sample.selection, sample.y), formula, IDENTITY, ("ind", "sc")
+            )
+
+    cost, detail, outcomes, sigma2_e = _side_by_side(study, "nested", scratch, rounds=3, timed=fit)
     require_agreement("lmer's error variance", outcomes["eblup"].parameters["sigma2_e"], sigma2_e, 1e-4)
-    yield Row("Two levels, times faster than lme4::lmer", 1 / cost, at_least=20, detail=detail)
+    yield Row("A fit of two levels, times faster than lme4::lmer", 1 / cost, at_least=20, detail=detail)
 
     def seconds(cells):
         rng, inner = np.random.default_rng(1), Groups(np.arange(5 * cells) // 5, ("",) * cells)

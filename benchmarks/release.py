@@ -47,9 +47,7 @@ def aida(scratch):
 
 def robust(scratch):
     _compiled(scratch, "run", "aida_robust")
-    yield _row(
-        "300 replicates of aida_robust on one core", scratch, 2, "run", "aida_robust", "--jobs", 1, "--replicates", 300
-    )
+    yield _row("aida_robust on one core", scratch, 2, "run", "aida_robust", "--jobs", 1)
 
 
 def bootstraps(scratch):

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import simstudy
+from simstudy.base.memory import keep_freed_memory
 from simstudy.errors import InputError, SimstudyError
 
 _MOST_DRAWING = 6
@@ -69,17 +70,21 @@ def run(
     debug: Debug = False,
 ) -> None:
     """Run or resume a study."""
-    results = simstudy.run(
-        config,
-        out,
-        jobs,
-        replicates=replicates,
-        settings=_parsed(settings),
-        scheduler=scheduler,
-        overwrite=overwrite,
-        report=not no_report,
-        debug=debug,
-    )
+    from simstudy.runner.workers import local_workers, worker_count
+
+    is_sure_of_workers = not (no_report or debug)
+    with local_workers(worker_count(jobs), "simstudy.runner.experiment" if is_sure_of_workers else None):
+        results = simstudy.run(
+            config,
+            out,
+            jobs,
+            replicates=replicates,
+            settings=_parsed(settings),
+            scheduler=scheduler,
+            overwrite=overwrite,
+            report=not no_report,
+            debug=debug,
+        )
     from simstudy.commands.summaries import print_study
 
     print_study(results)
@@ -241,6 +246,7 @@ def schema() -> None:
 
 
 def main() -> None:
+    keep_freed_memory()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a label must not crash a console that lacks its letters
             stream.reconfigure(errors="backslashreplace")

@@ -1,5 +1,6 @@
 """Small synthetic registers, and short ways to run estimators on them."""
 
+import re
 import subprocess
 import sys
 import time
@@ -113,3 +114,12 @@ def wait_until(condition, seconds=90):
     while not condition():
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.05)
+
+
+def page(name):
+    return (ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8")
+
+
+def blocks_of(name):
+    """A page's blocks of code: the file that one is to be saved as, its language, and its text."""
+    return re.findall(r"(?:<!-- file: (\S+) -->\n)?```(\w+)\n(.*?)```", page(name), re.DOTALL)

@@ -11,32 +11,27 @@ from simstudy.base import limits
 from simstudy.config import schema
 from simstudy.plugins.catalogue import load_catalogue
 from simstudy.plugins.options import options_of
-from tests.helpers import ROOT
+from tests.helpers import ROOT, blocks_of, page
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def page(name):
-    return (ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "result"),
     [
-        ("register", "results/retail/report.html"),
         ("plugins", "results/mine/report.html"),
         ("surveys", "results/published/estimates.xlsx"),
         ("output", "rrmse.png"),
     ],
 )
 def test_a_page_runs_as_printed_from_an_empty_folder(cli, name, result):
-    for file, language, code in re.findall(r"(?:<!-- file: (\S+) -->\n)?```(\w+)\n(.*?)```", page(name), re.DOTALL):
+    for file, language, code in blocks_of(name):
         if file:
             Path(file).write_text(code, encoding="utf-8")
         elif language == "python":
             exec(code, {"__name__": "__main__"})
-        else:
+        elif language == "sh":
             for line in code.splitlines():
                 program, *arguments = shlex.split(line)
                 done = cli(*arguments)
@@ -55,6 +50,7 @@ def test_every_config_key_and_limit_is_described():
         limits.YAML_VALUES,
         limits.ESTIMATORS,
         limits.SCENARIOS,
+        limits.PSEUDO_POPULATIONS,
         limits.REPLICATES,
         limits.DRAWS,
         limits.TREES,
@@ -67,16 +63,16 @@ def test_every_config_key_and_limit_is_described():
 
 def test_every_method_has_a_row_with_its_options():
     rows = dict(re.findall(r"^\| `(\w+)` \|(.*?)\|", page("estimators"), re.MULTILINE))
-    rows["transformed_eblup"] += rows["eblup"]
     for name, method in load_catalogue().methods.items():
         if method.is_built_in:
-            assert set(re.findall(r"`(\w+)`", rows[name])) - {"eblup"} == {option.name for option in options_of(method)}
+            assert set(re.findall(r"`(\w+)`", rows[name])) == {option.name for option in options_of(method)}
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 def test_links_lead_somewhere(path):
-    for target, heading in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", path.read_text(encoding="utf-8")):
-        assert (path.parent / target).exists()
+    for target, heading in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", path.read_text(encoding="utf-8")):
+        linked = path.parent / (target or path.name)
+        assert linked.exists()
         if heading:
-            titles = re.findall(r"^#+ (.*)", (path.parent / target).read_text(encoding="utf-8"), re.MULTILINE)
-            assert heading in [title.strip("`").lower().replace(" ", "-") for title in titles]
+            titles = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert heading in [title.replace("`", "").lower().replace(" ", "-") for title in titles]

@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, blocks_of, page
 
 pytestmark = pytest.mark.slow
 
@@ -44,6 +44,23 @@ def test_the_wheel_runs_a_bundled_study_and_the_starter_from_an_empty_folder(ins
     assert "Forecast" in call(installed, "check", "study.yaml")
 
 
+def test_the_tutorial_runs_as_printed(installed):
+    printed = set()
+    for file, language, code in blocks_of("tutorial"):
+        if file:
+            Path(file).write_text(code, encoding="utf-8")
+        elif language == "sh":
+            printed = {
+                line for command in code.splitlines() for line in call(installed, *command.split()[1:]).splitlines()
+            }
+        else:
+            assert set(code.splitlines()) <= printed | {""}
+    rows = pd.read_csv("results/published/estimates.csv").head(4).itertuples()
+    assert all(
+        f"| {row.domain} | {row.estimate:,.0f} | {row.cv:.1f} | {row.lower:,.0f} |" in page("tutorial") for row in rows
+    )
+
+
 @pytest.mark.parametrize("example", ["ratio", "trimmed"])
 def test_the_example_plugins_run_with_two_workers(installed, example):
     call(installed, "run", ROOT / "examples" / f"{example}.yaml", "--jobs", 2, "--no-report")
@@ -54,7 +71,12 @@ def test_the_example_plugins_run_with_two_workers(installed, example):
 def test_paper_gives_every_table_and_figure(installed):
     call(installed, "paper", "--replicates", 5)
     root = Path("results/paper")
-    numbered = {"bocci_smith": ([2, 4, 5, 6, 7, 8], 9), "smith": ([3, 4], 6), "krieg": (range(1, 8), 12)}
+    numbered = {
+        "bocci_smith": ([2, 4, 5, 6, 7, 8], 9),
+        "smith": ([3, 4], 6),
+        "krieg": (range(1, 8), 12),
+        "skarke": ([], 6),
+    }
     for paper, (tables, figures) in numbered.items():
         files = [f"tables/table_{number}.{ending}" for number in tables for ending in ("csv", "md", "tex")]
         files += [f"figures/figure_{number + 1}.{ending}" for number in range(figures) for ending in ("png", "pdf")]

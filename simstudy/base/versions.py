@@ -5,8 +5,9 @@ import sys
 from functools import cache
 from importlib.metadata import version
 
-_ALWAYS = ("simstudy", "numpy", "scipy", "numba", "pandas", "pyarrow", "formulaic", "joblib", "matplotlib")
+_ALWAYS = ("simstudy", "numpy", "scipy", "pandas", "pyarrow", "formulaic", "joblib", "matplotlib")
 _IF_LOADED = {
+    "numba": "numba",
     "sklearn": "scikit-learn",
     "python_calamine": "python-calamine",
     "pyreadstat": "pyreadstat",

@@ -11,8 +11,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import ndtr
 
-from simstudy.base.arrays import Array, Groups, read_only
-from simstudy.base.compiled import kernel
+from simstudy.base.arrays import Array, Groups
 from simstudy.errors import FitError
 
 _HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
@@ -24,6 +23,8 @@ _NEAR = 12
 _BAND = 1.2
 """Standard deviations within this ratio share a table."""
 _DENSE_CELLS = 2_000
+_BLOCK = 12_000
+"""Units read off the table at once: few enough to stay in the processor's cache."""
 
 
 class Curve(Protocol):
@@ -85,23 +86,20 @@ def _from_table(curve: Curve, mean: Array, sd: Array, groups: Groups, cap: float
         step /= min(4.0, max(1.3, 1.1 * (error / _TOLERANCE) ** 0.25))
     # For a log-like curve the log of the expectation is linear in the variance.
     by_group = np.exp(blend @ np.log(table)) - floor
-    cubics = (by_group[:, stencil[:, :4]].reshape(-1, 4) @ _TO_CUBIC.T).reshape(len(by_group), -1, 4)
-    positions = (mean - lowest) * (1 / step)
-    if not is_dense:
-        positions += np.searchsorted(cells, np.floor(positions)) - np.floor(positions)
-    return _read_off(cubics, positions, read_only(np.ascontiguousarray(groups.codes, dtype=np.intp)))
-
-
-@kernel
-def _read_off(cubics: Array, positions: Array, groups: Array) -> Array:
-    """The whole part of a unit's position is its cell, and the rest its place there. It overwrites the positions."""
-    for i in range(len(positions)):
-        group, cell = groups[i], min(int(positions[i]), cubics.shape[1] - 1)
-        place, value = positions[i] - cell, 0.0
-        for power in range(4):
-            value = value * place + cubics[group, cell, power]
-        positions[i] = value
-    return positions
+    cubics = _TO_CUBIC @ by_group[:, stencil[:, :4]].reshape(-1, 4).T
+    values = np.empty(len(mean))
+    for start in range(0, len(mean), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        position = (mean[block] - lowest) * (1 / step)
+        cell = np.floor(position)
+        position -= cell
+        row = cell.astype(np.intp) if is_dense else np.searchsorted(cells, cell)
+        row += groups.codes[block] * len(cells)
+        value = cubics[0].take(row, mode="wrap", out=values[block])  # no row is out of range; this mode is the quickest
+        for coefficients in cubics[1:]:
+            value *= position
+            value += coefficients.take(row, mode="wrap", out=cell)
+    return values
 
 
 def _variance_nodes(variances: Array) -> tuple[Array, Array]:

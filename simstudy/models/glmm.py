@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # which loads its slow optimisers on first use
+from scipy import special
 
 from simstudy.base.arrays import Array, Groups, ReadOnly
 from simstudy.errors import FitError
@@ -127,7 +128,7 @@ def _search(
     bounds = [(None, None)] * rank + [(0, largest), (-20 / units[1], 20 / units[1])]
     first = np.append(np.zeros(rank), [variance / units[0], 0])
     options = {"ftol": 1e-14, "gtol": 1e-5, "maxiter": 500}
-    point = optimize.minimize(objective, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    point = scipy.optimize.minimize(objective, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
     gradient = objective(point)[1]
     if point[-2] in (0, largest) and (gradient[-2] > 0) == (point[-2] == 0):
         gradient[-2] = 0

@@ -14,7 +14,6 @@ from functools import cached_property
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ReadOnly, ratio
-from simstudy.base.compiled import kernel
 from simstudy.models.least_squares import Basis, orthonormal_basis, residual_degrees
 
 _STEP = 0.3
@@ -160,8 +159,11 @@ class NestedErrorDesign:
         if not self._is_identified or squares <= _TINY:
             return 0.0, self.degrees * math.log(max(squares, _TINY))
         explained, log_determinants = self._grid
-        position, lowest = _lowest(explained(sums) / squares, log_determinants, self.degrees)
-        return self._unit * math.expm1(_STEP * position), self.degrees * math.log(squares) + lowest
+        criteria = self.degrees * np.log(np.maximum(1 - explained(sums) / squares, 1e-14)) + log_determinants
+        best = int(criteria[_REACH:-_REACH].argmin())
+        polynomial = (_TO_POLYNOMIAL @ criteria[best : best + 2 * _REACH + 1]).tolist()
+        offset, lowest = _minimum(polynomial, low=-1.0 if best else 0.0)
+        return self._unit * math.expm1(_STEP * (best + offset)), self.degrees * math.log(squares) + lowest
 
 
 def fit_nested_error(x: Array, y: Array, domains: Groups) -> NestedErrorFit:
@@ -169,23 +171,7 @@ def fit_nested_error(x: Array, y: Array, domains: Groups) -> NestedErrorFit:
     return NestedErrorDesign(orthonormal_basis(x), domains).fit(y)
 
 
-@kernel
-def _lowest(explained: Array, log_determinants: Array, degrees: int) -> tuple[float, float]:
-    """Where along the grid the criterion is lowest, and its value: by a polynomial round the best grid point."""
-    criteria, best, polynomial = np.empty(len(explained)), 0, np.zeros(2 * _REACH + 1)
-    for i in range(len(criteria)):
-        criteria[i] = degrees * math.log(max(1 - explained[i], 1e-14)) + log_determinants[i]
-        if _REACH < i < len(criteria) - _REACH and criteria[i] < criteria[best + _REACH]:
-            best = i - _REACH
-    for i in range(len(polynomial)):
-        for j in range(len(polynomial)):
-            polynomial[i] += _TO_POLYNOMIAL[i, j] * criteria[best + j]
-    offset, lowest = _minimum(polynomial, -1.0 if best else 0.0)
-    return best + offset, lowest
-
-
-@kernel
-def _minimum(polynomial: Array, low: float) -> tuple[float, float]:
+def _minimum(polynomial: list[float], low: float) -> tuple[float, float]:
     """Where on [low, 1] a polynomial that is nearly a parabola is lowest, and its value there."""
     position, value = min(max(-polynomial[-2] / (2 * polynomial[-3]), low), 1.0) if polynomial[-3] > 0 else 0.0, 0.0
     for _ in range(20):

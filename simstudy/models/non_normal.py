@@ -5,7 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # which loads its slow optimisers on first use
+from scipy import special
 
 from simstudy.base.arrays import Array, Groups, ReadOnly
 from simstudy.errors import FitError
@@ -175,7 +176,7 @@ def _search(objective: Objective, start: Array, units: Array, bounds: list[tuple
     point = np.clip(start / units, *ends.T)
     for _ in range(_SEARCHES):
         options = {"ftol": 1e-13, "gtol": _FLAT / 20, "maxfun": 200, "maxls": 10, "maxcor": 25}
-        point = optimize.minimize(scaled, point, jac=True, method="L-BFGS-B", bounds=ends, options=options).x
+        point = scipy.optimize.minimize(scaled, point, jac=True, method="L-BFGS-B", bounds=ends, options=options).x
         value, gradient = scaled(point)
         if np.abs(np.clip(point - gradient, *ends.T) - point).max() < _FLAT:
             return point * units, value

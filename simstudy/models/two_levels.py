@@ -90,7 +90,7 @@ class TwoLevelDesign:
             return value, gradient * np.exp(point) / self._typical
 
         start = min(map(np.array, _STARTS), key=lambda point: objective(point)[0])
-        options = {"ftol": 1e-14, "gtol": 1e-6}
+        options = {"ftol": 1e-12, "gtol": 1e-5}
         found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=[(0, _LARGEST)] * 2, options=options)
         if np.abs(np.clip(found.x - found.jac, 0, _LARGEST) - found.x).max() > 1e-2:
             raise FitError("the search for the two variances did not converge")

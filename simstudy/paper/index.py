@@ -77,7 +77,7 @@ def reproduce(
     own = {source: settings_for(source, file) for source, file in files.items() if source != "austria"}
     settings = {name: own.get(paper.source, [{}])[0] for paper in papers.values() for name in paper.studies}
     notices = {"aida": _STAND_IN, "dutch": _STAND_IN, "austria": _HOUSEHOLDS}
-    notices |= {source: f"The households are those of {file.name}." for source, file in files.items()}
+    notices |= {source: f"The households come from '{file.name}'." for source, file in files.items()}
     notices |= {source: notice for source, (_, notice) in own.items()}
     short = [f"A pass of {replicates:,} replicates, not the papers' numbers."] if replicates and papers else []
 

@@ -36,6 +36,8 @@ def advice(performance: Performance) -> list[str]:
             f"The price is that the sum of its domains is on average {_percent(abs(bias))} too "
             f"{'low' if bias < 0 else 'high'}."
         )
+    if study.population_count:
+        sentences.append("These figures are estimated from one sample. A domain with a small sample can be much worse.")
     if study.replicates < 50 or study.is_partial:
         sentences.append(f"This advice is provisional: it rests on only {study.replicates:,} samples.")
     return sentences

@@ -18,6 +18,7 @@ import cloudpickle
 import joblib
 import psutil
 
+from simstudy.base.memory import keep_freed_memory
 from simstudy.errors import InputError, RunError
 
 T = TypeVar("T")
@@ -111,5 +112,6 @@ def _start_worker(parent: int) -> None:
         os._exit(1)
 
     first_parent = os.getppid()
+    keep_freed_memory()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()

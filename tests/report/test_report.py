@@ -165,12 +165,10 @@ def test_the_latex_tables_compile(report):
     assert done.returncode == 0, done.stdout[-1500:]
 
 
-@pytest.mark.slow
-@pytest.mark.skipif(
-    not (shutil.which("chromium") and shutil.which("chromedriver")),
-    reason="chromium and chromedriver are not on the PATH",
-)
-def test_tables_sort_in_a_real_browser(report, monkeypatch):
+@pytest.fixture
+def browser(report, monkeypatch):
+    if not (shutil.which("chromium") and shutil.which("chromedriver")):
+        pytest.skip("chromium and chromedriver are not on the PATH")
     from selenium import webdriver
 
     monkeypatch.setenv("SE_OFFLINE", "true")
@@ -182,17 +180,46 @@ def test_tables_sort_in_a_real_browser(report, monkeypatch):
         options.add_argument(f"--{flag}")
     with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as browser:
         browser.get((report.folder / "report.html").as_uri())
+        yield browser
+        assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
 
-        def sorted_by(column):
-            browser.find_element("css selector", f"#ranking th:nth-child({column}) button").click()
-            return [cell.text for cell in browser.find_elements("css selector", f"#ranking td:nth-child({column})")]
 
-        for descending in (False, True):
-            *shown, failed = sorted_by(9)
-            assert list(map(float, shown)) == sorted(
-                report.ranking["median_efficiency"].dropna().round(2), reverse=descending
-            )
-            assert failed == ""
-        names = sorted_by(2)
-        assert set(names) == set(report.estimator_names)
-        assert sorted_by(2) == names[::-1]
+@pytest.mark.slow
+def test_the_picker_sets_estimators_side_by_side_in_a_real_browser(report, browser):
+    browser.find_elements("css selector", ".picker option")[2].click()
+    for box in browser.find_elements("css selector", ".picker input:not(:checked)"):
+        box.click()
+    rows = [
+        [cell.text for cell in row.find_elements("tag name", "td")]
+        for row in browser.find_elements("css selector", ".picker tbody tr")
+    ]
+    expected = report.performance.query("domain == @report.domains.domain[2]").set_index("estimator")["rrmse"]
+    assert {row[0]: float(row[1]) for row in rows if row[1]} == pytest.approx(expected.dropna().to_dict(), abs=0.006)
+    assert len(browser.find_elements("css selector", ".picker rect")) == expected.count()
+    browser.find_element("css selector", ".picker input").click()
+    assert len(browser.find_elements("css selector", ".picker tbody tr")) == len(rows) - 1
+
+
+def test_the_advice_gives_the_best_estimators_own_figures(report):
+    best, sentences = report.ranking["estimator"][0], report.page.sections[0].parts[0].sentences
+    rrmse = report.performance.query("estimator == @best").set_index("domain")["rrmse"]
+    assert sentences[0] == f"Use {best} for the total."
+    assert f"worst domain, {rrmse.idxmax()}," in sentences[1]
+    assert sentences[2].startswith(f"{(rrmse <= 10).sum()} of the {len(rrmse)} domains")
+
+
+@pytest.mark.slow
+def test_tables_sort_in_a_real_browser(report, browser):
+    def sorted_by(column):
+        browser.find_element("css selector", f"#ranking th:nth-child({column}) button").click()
+        return [cell.text for cell in browser.find_elements("css selector", f"#ranking td:nth-child({column})")]
+
+    for descending in (False, True):
+        *shown, failed = sorted_by(9)
+        assert list(map(float, shown)) == sorted(
+            report.ranking["median_efficiency"].dropna().round(2), reverse=descending
+        )
+        assert failed == ""
+    names = sorted_by(2)
+    assert set(names) == set(report.estimator_names)
+    assert sorted_by(2) == names[::-1]

@@ -10,7 +10,7 @@ from simstudy.base.arrays import Array
 from simstudy.report.figures import canvas
 
 Ends = tuple[float, float]
-_WIDTH, _HEIGHT = 0.92, 0.76
+_WIDTH, _HEIGHT = 0.85, 0.76
 """Of a panel, in its tile of 1 by 1. The rest holds the title and keeps the panels apart."""
 
 

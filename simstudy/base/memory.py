@@ -1,0 +1,17 @@
+"""How the process gets its memory."""
+
+import ctypes
+import platform
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_MEGABYTE = 2**20
+
+
+def keep_freed_memory() -> None:
+    """glibc hands each freed array back to the system, and faulting it in again takes a fifth of a replicate.
+
+    This changes the whole process, so it is for our own: the command line and the workers.
+    """
+    if platform.system() == "Linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
+        set_option(_MMAP_THRESHOLD, 16 * _MEGABYTE)
+        set_option(_TRIM_THRESHOLD, 64 * _MEGABYTE)

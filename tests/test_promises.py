@@ -1,0 +1,68 @@
+"""What worked with the first release still works, and what it stored still opens and resumes."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import simstudy
+from simstudy.base import bundled
+from simstudy.config.loader import load_config
+from simstudy.study.binding import bind
+from tests.helpers import ROOT, config, run, stored
+from tests.surface import surface
+
+FIRST = ROOT / "tests" / "files" / "first_release"
+
+
+def test_every_name_option_and_flag_keeps_its_place_and_default():
+    before = json.loads((FIRST / "surface.json").read_text())
+    now = surface([name.removeprefix("method ") for name in before if name.startswith("method ")])
+    assert before.keys() - now.keys() == set()
+    for name, parameters in before.items():
+        for key, (position, default) in parameters.items():
+            assert now[name][key] == [position, now[name][key][1] if default == "required" else default], (name, key)
+        assert [key for key in now[name].keys() - parameters.keys() if now[name][key][1] == "required"] == [], name
+
+
+@pytest.mark.parametrize("path", sorted((FIRST / "configs").rglob("*.yaml")), ids=lambda path: path.stem)
+def test_its_bundled_configs_keep_their_names_and_are_valid(path):
+    assert path.relative_to(FIRST / "configs").with_suffix("").as_posix() in bundled.studies()
+    loaded = load_config(path)
+    assert len(bind(loaded).estimators) == len(loaded.variants)
+    assert loaded.config.population.synthetic in bundled.recipes()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted((FIRST / "configs").rglob("*.yaml")), ids=lambda path: path.stem)
+def test_its_bundled_configs_run(path):
+    quick = {
+        f"estimators.{number}.mse.draws": 2
+        for number, item in enumerate(load_config(path).config.estimators, 1)
+        if item.mse and item.mse.method != "analytic"
+    }
+    assert run(path, replicates=1, settings=quick).ranking["mean_rrmse"].notna().all()
+
+
+def test_its_results_resume_and_equal_a_fresh_run(capsys):
+    folder = shutil.copytree(FIRST / "results", Path("old"))
+    chunks, before = set(folder.glob("estimates/*.parquet")), stored(folder)
+    assert simstudy.load(folder).replicates == 3
+    assert run(FIRST / "study.yaml", folder, replicates=5).replicates == 5
+    assert "Resuming: 2 of 5" in capsys.readouterr().err
+    assert chunks < set(folder.glob("estimates/*.parquet"))
+    pd.testing.assert_frame_equal(stored(folder).query("replicate <= 3"), before)
+    pd.testing.assert_frame_equal(stored(run(FIRST / "study.yaml", replicates=5).folder), stored(folder), rtol=1e-5)
+
+
+def test_plugins_keep_the_names_that_have_since_become_built_in(register):
+    Path("own.py").write_text(
+        "import simstudy\n"
+        "simstudy.estimator('robust_ratio', indicators='any')(lambda sample: simstudy.get_method('ht')(sample))\n"
+        "simstudy.indicator('squared_poverty_gap')(lambda y, weights, threshold: 7)\n"
+    )
+    study = config(register, {"method": "robust_ratio"}, plugins="own.py", indicators=["squared_poverty_gap"])
+    assert set(run(study).estimates["estimate"]) == {7}
+    assert "auxiliary" in simstudy.get_method("robust_ratio").__annotations__
