@@ -44,7 +44,8 @@ def test_the_wheel_runs_a_bundled_study_and_the_starter_from_an_empty_folder(ins
     assert "Forecast" in call(installed, "check", "study.yaml")
 
 
-def test_the_tutorial_runs_as_printed(installed):
+def test_the_tutorial_runs_as_printed(installed, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "120")
     printed = set()
     for file, language, code in blocks_of("tutorial"):
         if file:

@@ -1,5 +1,6 @@
 """Loops that numba compiles on their first call, and keeps on disk for the next process."""
 
+import time
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any, TypeVar, cast
@@ -8,6 +9,13 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Sums may be reordered, so that they use the processor's vectors. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
 _SOURCES: dict[Callable[..., Any], Callable[..., Any]] = {}
+_DELAYS: dict[Callable[..., Any], float] = {}
+"""The seconds of each kernel's first call."""
+
+
+def working_seconds() -> float:
+    """A clock that stands still while kernels are compiled or loaded, so that a first replicate times the others."""
+    return time.perf_counter() - sum(_DELAYS.values())
 
 
 def kernel(function: Function) -> Function:
@@ -15,7 +23,12 @@ def kernel(function: Function) -> Function:
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        return _compiled(function)(*arguments)
+        if function in _DELAYS:
+            return _compiled(function)(*arguments)
+        started = time.perf_counter()
+        result = _compiled(function)(*arguments)
+        _DELAYS[function] = time.perf_counter() - started
+        return result
 
     _SOURCES[call] = function
     return cast(Function, call)

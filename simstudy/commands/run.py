@@ -29,8 +29,6 @@ _FIRST_LOOK = 100
 """Replicates before a precision target is first tested: fewer say too little about the tails."""
 _WORTH_WORKERS = 2.0
 """Seconds of work below which starting workers costs more than it saves."""
-_SLOW_START = 0.15
-"""Seconds of a first replicate that may have gone into compiling, so that the second is timed instead."""
 
 
 @dataclass(frozen=True)
@@ -112,19 +110,13 @@ def _fill(
     trial = run_task(experiment, Task(stretches[0].replicates[:1], stretches[0].estimators), options.debug)
     writer.add(trial)
     _report_failures(trial)
-    first, stretches = trial.outcomes[0], outstanding(writer.done, aim)
-    is_unclear = sum(item.seconds for item in first) > max(_SLOW_START, sum(item.mse_seconds for item in first))
-    if is_unclear and stretches and stretches[0].estimators == trial.task.estimators:
-        writer.add(
-            trial := run_task(experiment, Task(stretches[0].replicates[:1], trial.task.estimators), options.debug)
-        )
     costs = Costs({estimator.name: estimator for estimator in experiment.estimators}, trial)
     tasks = list(split(outstanding(writer.done, aim), costs, workers.count))
     work = sum(map(costs.of_task, tasks))
     if work < _WORTH_WORKERS and options.jobs is None and not options.scheduler:
         workers = Workers(1)
     with progress("Replicates", count, work + 1e-9) as advance:
-        advance(count - sum(len(task.replicates) for task in tasks), 1e-9)
+        advance(1, 1e-9)
         for chunk in workers.map(run_task, ((payload, task, options.debug) for task in tasks)):
             writer.add(chunk)
             advance(len(chunk.task.replicates), costs.of_task(chunk.task))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from simstudy.base.arrays import Array
 from simstudy.errors import FitError
@@ -158,8 +159,6 @@ class Profile:
 
     def best(self) -> float:
         """Scan the whole interval, since the likelihood can have two peaks, then refine the best by Brent's method."""
-        from scipy.optimize import minimize_scalar  # slow to import
-
         # Shares run from 1 to 2 here, because Brent's tolerance is relative.
         at = cache(lambda share: self(self.value_at(share - 1)))
         shares = [1 + step / (_SCANNED - 1) for step in range(_SCANNED)]

@@ -1,6 +1,5 @@
 """One estimator on one sample, with whatever goes wrong turned into events."""
 
-import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -11,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from simstudy.base.arrays import Array
+from simstudy.base.compiled import working_seconds
 from simstudy.design.sample import Event, Sample
 from simstudy.errors import FitError, SimstudyError, listing
 from simstudy.plugins.bound import BoundEstimator, own_mse, published
@@ -49,7 +49,7 @@ def one_by_one(sample: Sample, estimator: BoundEstimator) -> Iterator[list[Array
 def evaluate(
     sample: Sample, estimator: BoundEstimator, with_mse: bool, escaping: Escaping = (), blocks: Blocks = one_by_one
 ) -> Outcome:
-    areas, started = sample.frame.areas, time.perf_counter()
+    areas, started = sample.frame.areas, working_seconds()
     outcome = Outcome(np.full((len(sample.targets.indicators), len(areas)), np.nan))
     sample.events.clear()
     estimate = None
@@ -59,7 +59,7 @@ def evaluate(
         outcome.estimates, estimate = published(sample, answer), answer
         if (blank := np.isnan(outcome.estimates).any(axis=0) & (sample.areas.sizes * areas.sizes > 0)).any():
             sample.warn("no_estimate", f"no estimate for the sampled domains {listing(np.array(areas.labels)[blank])}")
-    outcome.seconds = time.perf_counter() - started
+    outcome.seconds = working_seconds() - started
     if estimate and (with_mse if estimator.mse else estimate.mse is not None and not callable(estimate.mse)):
         with _recording(sample, "mse", escaping):
             if estimator.mse and estimator.mse.method != "analytic":
@@ -71,7 +71,7 @@ def evaluate(
             else:
                 mse = own_mse(sample, estimate)
             outcome.mse = np.where(np.isnan(outcome.estimates), np.nan, mse)
-        outcome.mse_seconds = time.perf_counter() - started - outcome.seconds
+        outcome.mse_seconds = working_seconds() - started - outcome.seconds
     outcome.events = list(dict.fromkeys(sample.events))
     return outcome
 
