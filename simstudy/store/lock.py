@@ -1,6 +1,8 @@
 """One run at a time in an output folder."""
 
 import errno
+import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -31,16 +33,28 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def _acquired(path: Path) -> BaseFileLock:
-    lock: BaseFileLock = FileLock(path, timeout=0)
-    try:
-        lock.acquire()
-    except (NotImplementedError, OSError) as error:
-        if isinstance(error, OSError) and error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-            raise
-        # The file's existence is the lock then. A holder writes into it, so an empty one is the failed attempt's.
-        if path.exists() and not path.stat().st_size:
-            path.unlink()
-        (lock := SoftFileLock(path, timeout=0)).acquire()
-        if not path.stat().st_size:
-            path.write_text("held")
+    lock: BaseFileLock
+    if _has_flock(path.parent):
+        (lock := FileLock(path, timeout=0)).acquire()
+        return lock
+    # The file's existence is the lock then. A holder writes into it, so an empty one is left from a run with flock.
+    if path.exists() and not path.stat().st_size:
+        path.unlink()
+    (lock := SoftFileLock(path, timeout=0)).acquire()
+    if not path.stat().st_size:
+        path.write_text("held")
     return lock
+
+
+def _has_flock(folder: Path) -> bool:
+    """Tried on another file, because the versions of filelock differ in what they do without it."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+    return True

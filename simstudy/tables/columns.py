@@ -98,7 +98,7 @@ class Column:
         distinct, counts = counted.field("values"), counted.field("counts").to_numpy()
         is_number = ~np.isnan(parse(distinct, ".")) | ~np.isnan(parse(distinct, ","))
         if 2 * is_number.sum() < len(distinct):
-            words = distinct.filter(~is_number).to_pylist()
+            words = distinct.filter(pa.array(~is_number)).to_pylist()
             # Classes such as 1, 2-4 and 10+ have digits among their words. Marks for suppressed values have none.
             if not is_number.any() or any(re.search(r"\d", word) for word in words):
                 return "text"

@@ -46,6 +46,6 @@ def _shows_point(text: pa.Array) -> bool:
 def looks_grouped(column: Column, doubtful: Array) -> bool:
     """Whether 8.470 stands beside 850. A program that pads decimals with zeros would have written 850.000."""
     text = column.number_text
-    wholes = text.filter(~doubtful).drop_null()
+    wholes = text.filter(pa.array(~doubtful)).drop_null()
     has_short_wholes = pc.any(pc.not_equal(wholes, "0")).as_py() and pc.max(pc.utf8_length(wholes)).as_py() <= 4
-    return bool(has_short_wholes and pc.any(pc.ends_with(text.filter(doubtful), "0")).as_py())
+    return bool(has_short_wholes and pc.any(pc.ends_with(text.filter(pa.array(doubtful)), "0")).as_py())

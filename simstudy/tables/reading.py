@@ -7,6 +7,7 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from simstudy.config.schema import FileConfig
 from simstudy.errors import DataError, SimstudyError, suggestion
@@ -64,7 +65,7 @@ def read_table(options: FileConfig, wanted: Collection[str], role: str) -> Table
     if all(column.values.null_count for column in columns.values()):
         is_empty = np.logical_and.reduce([np.asarray(column.values.is_null()) for column in columns.values()])
         for name in table.readable():
-            cells_there = written[name].values.filter(is_empty).to_pylist()
+            cells_there = written[name].values.filter(pa.array(is_empty)).to_pylist()
             is_empty[is_empty] = [cell is None or cell != cell or _is_blank(cell) for cell in cells_there]
         if is_empty.any():
             table.drop(is_empty, "empty rows")

@@ -256,7 +256,7 @@ class Table:
 
     def _not_numbers(self, name: str, faults: dict[str, Array]) -> DataError:
         fewest, column = min(faults.values(), key=np.count_nonzero), self.columns[name]
-        words = pc.unique(column.values.filter(fewest)).to_pylist()
+        words = pc.unique(column.values.filter(pa.array(fewest))).to_pylist()
         if not (column.read(".")[1] & column.read(",")[1]).any():
             remedy = "Check `decimal`." if self.decimal else "It mixes decimal points and commas: mend those rows."
         elif len(words) <= 10:
