@@ -138,3 +138,14 @@ def ratio(numerator: Array | float, denominator: Array, otherwise: float = 0.0) 
     out = np.full(np.broadcast(numerator, denominator).shape, otherwise)
     np.divide(numerator, denominator, out=out, where=denominator != 0)
     return out
+
+
+def to_polynomial(points: range) -> Array:
+    """From values at these points to their polynomial's coefficients, the highest power first.
+
+    By Lagrange's formula: a matrix that is inverted on import would depend on the number of threads.
+    """
+    products = [np.poly([other for other in points if other != point]) for point in points]
+    return np.column_stack(
+        [product / np.polyval(product, point) for product, point in zip(products, points, strict=True)]
+    )

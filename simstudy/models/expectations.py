@@ -11,12 +11,12 @@ from typing import Protocol
 import numpy as np
 from scipy.special import ndtr
 
-from simstudy.base.arrays import Array, Groups
+from simstudy.base.arrays import Array, Groups, to_polynomial
 from simstudy.errors import FitError
 
 _HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 _LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(8)
-_TO_CUBIC = np.linalg.inv(np.vander(np.arange(-1.0, 3.0)))
+_TO_CUBIC = to_polynomial(range(-1, 3))
 _TOLERANCE = 1e-5
 _NEAR = 12
 """Within so many standard deviations of a kink, Gauss-Hermite quadrature is not to be trusted."""
@@ -108,8 +108,8 @@ def _variance_nodes(variances: Array) -> tuple[Array, Array]:
     if half <= 1e-9 * middle:
         return np.array([middle]), np.ones((len(variances), 1))
     count = 2 + sum(half > limit * middle for limit in (0.0003, 0.015, 0.05, 0.1))
-    nodes, to_polynomial = _chebyshev(count)
-    return middle + half * nodes, np.vander((variances - middle) / half, count) @ to_polynomial
+    nodes, to_coefficients = _chebyshev(count)
+    return middle + half * nodes, np.vander((variances - middle) / half, count) @ to_coefficients
 
 
 @cache

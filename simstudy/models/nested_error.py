@@ -13,14 +13,14 @@ from functools import cached_property
 
 import numpy as np
 
-from simstudy.base.arrays import Array, Groups, ReadOnly, ratio
+from simstudy.base.arrays import Array, Groups, ReadOnly, ratio, to_polynomial
 from simstudy.models.least_squares import Basis, orthonormal_basis, residual_degrees
 
 _STEP = 0.3
 _REACH = 5
 """Grid points on either side that the interpolant uses. The grid has these below 0 too, where all is still defined."""
 _GROWTH = np.expm1(_STEP * np.arange(-_REACH, 82 + _REACH))
-_TO_POLYNOMIAL = np.linalg.inv(np.vander(np.arange(-_REACH, _REACH + 1.0)))
+_TO_POLYNOMIAL = to_polynomial(range(-_REACH, _REACH + 1))
 _TINY = 1e-300
 _FEW_DOMAINS = 120
 
