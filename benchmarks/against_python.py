@@ -83,7 +83,7 @@ def peers(scratch):
             f"Box-Cox EBP, times faster than svy-sae, on {label}",
             theirs["ebp_seconds"] / seconds,
             None,
-            None if jobs else 5,
+            None if jobs else 12,
             detail,
         )
 

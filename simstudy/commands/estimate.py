@@ -146,7 +146,10 @@ def _boundaries(survey: Survey) -> dict[str, Rings] | None:
 
 def _blocks(workers: Workers, sample: Sample, estimator: BoundEstimator) -> Iterator[list[Array | str]]:
     assert estimator.mse
-    draws, calls = estimator.mse.draws, ((sample, estimator, first) for first in blocks_of(estimator))
+    draws, calls = (
+        estimator.mse.draws,
+        ((sample, estimator, first, workers.count > 1) for first in blocks_of(estimator)),
+    )
     with progress(f"Bootstrap of {estimator.name}", draws, draws) as advance:
         for block in workers.map(run_block, calls, ordered=True):
             advance(len(block), len(block))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from simstudy.base.arrays import Array, ratio
 from simstudy.errors import FitError
@@ -28,8 +29,6 @@ class AreaFit:
 
 def fit_areas(x: Array, direct: Array, psi: Array) -> AreaFit:
     """By REML, on the domains whose psi is above 0. The others get x'b."""
-    from scipy.optimize import minimize_scalar
-
     is_fitted = psi > 0
     basis, y, psi = orthonormal_basis(x[is_fitted]), direct[is_fitted], psi[is_fitted]
     if len(y) <= basis.rank:

@@ -7,9 +7,11 @@ sums, so a fit is linear in the number of cells.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.optimize import minimize
 
 from simstudy.base.arrays import Array, Groups, ReadOnly
 from simstudy.errors import FitError
@@ -65,8 +67,9 @@ class TwoLevelDesign:
         if not length > 1e-13 * math.sqrt(y @ y):
             raise FitError("the model fits the sample exactly, so it has no variances")
         sums = np.column_stack([self._x_sums, self._inner.sum(residuals) / length])
-        ratios = np.expm1(self._search(sums)) / self._typical
-        criterion, _, root, outer_rows, inner_rows = self._evaluate(sums, ratios)
+        at = cache(lambda *point: self._evaluate(sums, np.expm1(point) / self._typical))
+        best = self._search(at)
+        ratios, (criterion, _, root, outer_rows, inner_rows) = np.expm1(best) / self._typical, at(*best)
         correction = np.linalg.solve(root[:-1, :-1].T, root[-1, :-1])
         to_residual, sigma2_e = length * np.append(-correction, 1), (length * root[-1, -1]) ** 2 / self.degrees
         precisions = self._sizes / (1 + ratios[1] * self._sizes)  # a, times s2e
@@ -82,14 +85,12 @@ class TwoLevelDesign:
             criterion + 2 * self.degrees * math.log(length),
         )
 
-    def _search(self, sums: Array) -> Array:
-        from scipy.optimize import minimize
-
+    def _search(self, at: Callable[..., tuple[float, Array, Array, Array, Array]]) -> Array:
         def objective(point: Array) -> tuple[float, Array]:
-            value, gradient, *_ = self._evaluate(sums, np.expm1(point) / self._typical)
+            value, gradient, *_ = at(*point)
             return value, gradient * np.exp(point) / self._typical
 
-        start = min(map(np.array, _STARTS), key=lambda point: objective(point)[0])
+        start = min(_STARTS, key=lambda point: at(*point)[0])
         options = {"ftol": 1e-12, "gtol": 1e-5}
         found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=[(0, _LARGEST)] * 2, options=options)
         if np.abs(np.clip(found.x - found.jac, 0, _LARGEST) - found.x).max() > 1e-2:

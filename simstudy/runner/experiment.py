@@ -75,10 +75,13 @@ def run_task(work: Experiment | Parcel, task: Task, debug: bool = False) -> Chun
     return Chunk(task, outcomes, versions())
 
 
-def run_block(sample: Sample, estimator: BoundEstimator, first: int) -> list[Array | str]:
+def run_block(sample: Sample, estimator: BoundEstimator, first: int, is_copy: bool) -> list[Array | str]:
     """A task of a real survey's bootstrap."""
     with one_thread(), np.errstate(all="ignore"):
-        return block_errors(sample, estimator, first)
+        errors = block_errors(sample, estimator, first)
+    if is_copy:  # its fits would keep the shared memory in use, and joblib waits a second for that to end
+        sample.release()
+    return errors
 
 
 def one_thread() -> Any:
