@@ -149,3 +149,9 @@ def to_polynomial(points: range) -> Array:
     return np.column_stack(
         [product / np.polyval(product, point) for product, point in zip(products, points, strict=True)]
     )
+
+
+def weighted_median(values: Array, weights: Array) -> float:
+    order = np.argsort(values, kind="stable")
+    cumulative = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(cumulative, cumulative[-1] * (0.5 - 1e-12))]])

@@ -86,7 +86,8 @@ def _with_other_domains(loaded: LoadedConfig, table: Table, population: Populati
     config, survey, known = loaded.config.population, loaded.config.sample, population.frame.domains.labels
     assert survey
     own = table.codes(config.domain).labels
-    others = tuple(label for label in own if label not in set(known))
+    lacking = set(own) - set(known)
+    others = tuple(label for label in own if label in lacking)
     is_wanted = (survey.other_domains or ("fit" if config.counts else "refuse")) == "fit" and not config.aggregate_to
     if not (is_wanted and 0 < len(others) < len(own)) or any(twin_of(label, known) for label in others):
         return population

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.base.arrays import Array, Groups, ReadOnly, ratio
+from simstudy.base.arrays import Array, Groups, ReadOnly, ratio, weighted_median
 
 _ROUNDS = 6
 """A fixed number, so that the fit cannot fail to converge. More change the league by under 0.5%."""
@@ -97,7 +97,7 @@ def fit_ratio_model(
     constants, nothing = constants or Constants(), np.zeros(len(domains))
     if not (y > 0).any():
         return RatioFit(np.zeros(4), (0.0, 0.0), nothing, nothing, 0.0, 1.0, constants.power)
-    floor = _weighted_median(y[y > 0], weights[y > 0]) / 2
+    floor = weighted_median(y[y > 0], weights[y > 0]) / 2
     counts = (weights / weights.max()) ** constants.weight_power
     old = np.flatnonzero(units.x > 0) if (units.x > 0).any() else np.arange(len(y))
     fit = _fit_established(y[old], units.x[old], units.size[old], counts[old], domains.take(old), floor, constants)
@@ -204,7 +204,7 @@ def _new_groups(units: Units) -> tuple[Array, Array]:
 
 def _robust_ratio(y: Array, x: Array, counts: Array, fit: RatioFit, constants: Constants) -> float:
     """From the median ratio, since these are few units, and one of them may be huge."""
-    value = max(_weighted_median(y / x, counts), 0.0)
+    value = max(weighted_median(y / x, counts), 0.0)
     for _ in range(_ROUNDS):
         spread = fit.spread(value * x)
         residuals = (y - value * x) / spread
@@ -212,9 +212,3 @@ def _robust_ratio(y: Array, x: Array, counts: Array, fit: RatioFit, constants: C
         weights = counts * _huber_weights(residuals, constants.curve_bound * scale) * x / spread**2
         value = max(float(ratio(weights @ y, weights @ x)), 0.0)
     return value
-
-
-def _weighted_median(values: Array, weights: Array) -> float:
-    order = np.argsort(values, kind="stable")
-    cumulative = np.cumsum(weights[order])
-    return float(values[order[np.searchsorted(cumulative, cumulative[-1] * (0.5 - 1e-12))]])

@@ -14,7 +14,7 @@ def advice(performance: Performance) -> list[str]:
     if (name := advised(performance)) is None:
         return []
     study, comparison = performance.study, performance.comparison
-    rrmse, baseline = comparison.rrmse(name).value, study.manifest["baseline"]
+    rrmse, baseline = comparison.domain_rrmse(name), study.manifest["baseline"]
     worst, count = int(np.nanargmax(rrmse)), len(study.domains)
     sentences = [
         f"Use {name} for the {performance.indicator}.",
@@ -24,7 +24,7 @@ def advice(performance: Performance) -> list[str]:
     for target in study.manifest["config"]["report"].get("target_rrmse") or [_USUAL_TARGET]:
         sentence = f"{(rrmse <= target).sum():,} of the {count:,} domains have an error (RRMSE) of {target:g}% or less."
         if name != baseline:
-            sentence += f" With {baseline}, {(comparison.rrmse(baseline).value <= target).sum():,} do."
+            sentence += f" With {baseline}, {(comparison.domain_rrmse(baseline) <= target).sum():,} do."
         sentences.append(sentence)
     rows = performance.ranking.set_index("estimator")
     own, other = rows["mean_rrmse"][name], rows["mean_rrmse"][baseline]

@@ -7,8 +7,7 @@ import pandas as pd
 
 from simstudy.report.figures.performance import strips
 from simstudy.report.parts import Chart, Part, Table
-
-_MOST_DRAWN = 48
+from simstudy.report.study_page import MOST_DRAWN
 
 
 def league(rankings: pd.DataFrame) -> pd.DataFrame:
@@ -44,7 +43,7 @@ def league_parts(rankings: pd.DataFrame, indicator: str, suffix: str) -> list[Pa
         if safest != winner:
             sentence += f" {safest} has the best worst case, at {contenders['worst'].min():.2f} times."
         parts.append(sentence)
-    draw = partial(strips, {"": table.iloc[:_MOST_DRAWN, 2:]}, "Mean RRMSE, as a ratio to the best", dot="scenario")
+    draw = partial(strips, {"": table.iloc[:MOST_DRAWN, 2:]}, "Mean RRMSE, as a ratio to the best", dot="scenario")
     return [
         *parts,
         Table(f"league{suffix}", caption, data, verbatim=tuple(table.columns[2:])),

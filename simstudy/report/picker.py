@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from simstudy.base.arrays import ratio
+from simstudy.report.metrics import percent_of
 from simstudy.report.parts import Picker
 from simstudy.report.performance import Performance
 
@@ -17,7 +17,7 @@ def picker(performance: Performance, of: str) -> Picker:
     distinct, estimators = [name for name in names if name not in twins], []
     chosen = {*distinct[:2], performance.study.manifest["baseline"]}
     for name in names:
-        relative = np.sort(100 * ratio(performance.errors[name], np.abs(performance.truth), np.nan), axis=0)
+        relative = np.sort(performance.errors[name] * percent_of(performance.truth), axis=0)
         last = np.maximum((~np.isnan(relative)).sum(axis=0) - 1, 0)
         quantiles = np.take_along_axis(relative, np.rint(np.outer(_SHARES, last)).astype(int), axis=0)
         figures = np.vstack(

@@ -67,6 +67,10 @@ class Ranking:
         with np.errstate(over="ignore", invalid="ignore"):
             return metrics.rrmse(self.errors_on(name, cells), self.truth).by_population(self.populations)
 
+    def domain_rrmse(self, name: str) -> Array:
+        """The values of `rrmse`, which the ranking has already worked out."""
+        return self._summaries[name][1]
+
     def errors_on(self, name: str, cells: Array | None = None) -> Array:
         if cells is None and name not in self.ranked:
             return self.errors[name]
@@ -114,7 +118,7 @@ class Ranking:
 
     def dominant_domain(self, name: str) -> tuple[int, float, float] | None:
         """The domain without which the mean RRMSE would be much lower: its position, its RRMSE, and that mean."""
-        values = self._summaries[name][1]
+        values = self.domain_rrmse(name)
         if (count := np.count_nonzero(np.isfinite(values))) < 3 or np.isinf(values).any():
             return None
         worst = int(np.nanargmax(values))

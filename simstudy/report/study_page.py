@@ -35,7 +35,7 @@ BUILT_NOTICE = (
     "The true population is not known. This study ran on populations that were built from one sample, so its figures "
     "are themselves estimates. It can rule out bad estimators, but it cannot pick the best of the good ones."
 )
-_MOST_DRAWN = 48
+MOST_DRAWN = 48
 """Figures show the best so many estimators."""
 
 
@@ -124,8 +124,8 @@ class IndicatorView:
         stem = performance.indicator if re.fullmatch(r"[a-z0-9_]+", performance.indicator) else f"indicator_{position}"
         self.suffix = f"_{stem}" if is_one_of_many else ""
         self.of = f" Indicator: {performance.indicator}." if is_one_of_many else ""
-        self._ranked = performance.ranking["estimator"].tolist()[:_MOST_DRAWN]
-        self._drawn = self.of + (f" The best {_MOST_DRAWN} are shown." if len(performance.errors) > _MOST_DRAWN else "")
+        self._ranked = performance.ranking["estimator"].tolist()[:MOST_DRAWN]
+        self._drawn = self.of + (f" The best {MOST_DRAWN} are shown." if len(performance.errors) > MOST_DRAWN else "")
 
     def answer(self) -> list[Part]:
         caption = (
@@ -234,7 +234,7 @@ def _parameters(study: StoredStudy) -> list[Part]:
         caption = "The fitted lambda, and the per cent of replicates in which it was an end of its interval."
         parts.append(Table("summary_lambda", caption, summary[is_lambda].drop(columns="parameter"), significant=digits))
         panels: dict[str, dict[str, str]] = {}
-        for item in study.manifest["estimators"][:_MOST_DRAWN]:
+        for item in study.manifest["estimators"][:MOST_DRAWN]:
             if (item["name"], "lambda") in parameters.values:
                 panels.setdefault(str(item["options"].get("transform", "")), {})[item["name"]] = item["name"]
         tables = {title: {"": parameters.table("lambda", names)} for title, names in panels.items()}

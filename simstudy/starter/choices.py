@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.base.arrays import Array, Groups
+from simstudy.base.arrays import Array, Groups, weighted_median
 from simstudy.config.schema import FileConfig
 from simstudy.config.validation import validate
 from simstudy.design.weighting import varies_within
@@ -175,7 +175,7 @@ class Choices:
         weights = (
             np.nan_to_num(self.observed.numbers(self.weights)[~np.isnan(self.y)]) if self.weights else np.ones(len(y))
         )
-        typical = _round(columns.weighted_median(y[y > 0], weights[y > 0]))
+        typical = _round(weighted_median(y[y > 0], weights[y > 0]))
         self.reasons["shift"] = (
             "about the median of the positive responses, so that zeros are no outliers on the log scale"
         )
@@ -193,7 +193,7 @@ class Choices:
         return tuple(cut for cut in sorted(cuts) if values.min() <= cut < values.max())
 
     def _find_design(self) -> tuple[tuple[str | None, ...], int]:
-        """The finest strata whose minimum takes no more than half of the sample, or a quarter of the population."""
+        """The finest strata whose minimum fits in the given sample, or else in a quarter of the population."""
         wishes, table = self.wishes, self.register
         require(table, [name for name in wishes.strata or () if name != "size_class"], "--strata")
         kept = (table.codes(wishes.domain).codes >= 0) & ~np.isnan(self.y) & ~(self.drops_negatives & (self.y < 0))

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pandas as pd
 
-from simstudy.base.arrays import Array
+from simstudy.base.arrays import Array, weighted_median
 from simstudy.tables.table import Table
 
 _LIKE_AN_ID = re.compile(r"(^|[\W_])(id|key|code|number|nr|no)$|^id[\W_]", re.IGNORECASE)
@@ -95,11 +95,6 @@ def explained(y: Array, x: Array, weights: Array) -> float:
         return -np.inf
     slope = weighted_median(y[x > 0] / x[x > 0], (weights * x)[x > 0])
     return float(1 - weights @ np.abs(y - slope * x) / max(weights @ np.abs(y - weighted_median(y, weights)), 1e-300))
-
-
-def weighted_median(values: Array, weights: Array) -> float:
-    order = np.argsort(values)
-    return float(values[order][np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)])
 
 
 def find_size(y: Array, columns: Mapping[str, Array]) -> tuple[str, str] | None:
