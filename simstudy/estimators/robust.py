@@ -37,8 +37,8 @@ def robust_synthetic(
     """Synthetic prediction from Huber's M-regression. Smith et al. (10)."""
     b_psi, _, chosen = constants(sample, model, b_psi, 0.0, "none", False, match)
     regression, centre = centre_fit(sample, model, b_psi)
-    beta, count = regression.coefficients(centre), len(sample.domains)
-    fitted = DomainRegressions.of(sample, model, np.tile(beta, (count, 1)), np.full(count, 0.5))
+    beta = regression.coefficients(centre)
+    fitted = DomainRegressions.pooled(sample, model, beta)
     parameters = {"scale": float(centre[-1]), **sample.frame.named(model, beta), **chosen}
     mse = partial(pseudo_linear_mse, sample, fitted, b_psi, False, np.zeros(sample.size), census)
     return Estimate(fitted.totals(sample, census), parameters, mse=mse, model=fitted)
@@ -59,9 +59,11 @@ def reblup(
     b_psi, b_phi, chosen = constants(sample, model, b_psi, b_phi, adjustment, False, match)
     fit = robust_mixed_fit(sample, model, b_psi)
     fitted = UnitModel.of(model, IDENTITY, fit)
-    residuals = sample.y - fitted.mean(sample)
-    added = adjustment_terms(sample, residuals, adjustment, b_phi * domain_scales(sample, residuals), False, census)
-    totals = fitted.linear_totals(sample, census) + sample.domain_sum(added * residuals)
+    totals = fitted.linear_totals(sample, census)
+    if adjustment != "none":
+        residuals = sample.y - fitted.mean(sample)
+        added = adjustment_terms(sample, residuals, adjustment, b_phi * domain_scales(sample, residuals), False, census)
+        totals += sample.domain_sum(added * residuals)
     return Estimate(totals, nested.fit_parameters(sample, model, fit) | chosen, model=fitted)
 
 

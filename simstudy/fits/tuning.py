@@ -74,10 +74,7 @@ def _totals(
     trial: Sample, model: str, b_psi: float, b_phis: tuple[float, ...], adjustment: str, weighted: bool
 ) -> list[Array]:
     regression, centre = centre_fit(trial, model, b_psi, weighted)
-    count = len(trial.domains)
-    fitted = DomainRegressions.of(
-        trial, model, np.tile(regression.coefficients(centre), (count, 1)), np.full(count, 0.5)
-    )
+    fitted = DomainRegressions.pooled(trial, model, regression.coefficients(centre))
     plain, omega = fitted.totals(trial, False), domain_scales(trial, fitted.residuals)
     terms = (adjustment_terms(trial, fitted.residuals, adjustment, b_phi * omega, weighted, False) for b_phi in b_phis)
     return [plain + trial.domain_sum(added * fitted.residuals) for added in terms]

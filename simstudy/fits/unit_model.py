@@ -121,6 +121,12 @@ class DomainRegressions(ReadOnly):
         fitted = np.einsum("ij,ij->i", sample.matrix(formula), sample.domains.spread(betas))
         return DomainRegressions(formula, betas, sample.y - fitted, orders)
 
+    @staticmethod
+    def pooled(sample: Sample, formula: str, beta: Array) -> DomainRegressions:
+        """One regression, of order 0.5, for every domain."""
+        count = len(sample.domains)
+        return DomainRegressions.of(sample, formula, np.tile(beta, (count, 1)), np.full(count, 0.5))
+
     def totals(self, sample: Sample, census: bool) -> Array:
         predicted = (unsampled_sums(sample, self.formula, census) * self.betas).sum(axis=1)
         return np.asarray(observed_totals(sample, census) + predicted)
