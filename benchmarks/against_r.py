@@ -11,8 +11,8 @@ from benchmarks.measuring import Row, median_seconds, require_agreement, study_o
 from simstudy.base.arrays import Groups
 from simstudy.fits.two_levels import two_level_model
 from simstudy.models.least_squares import orthonormal_basis
-from simstudy.models.transforms import IDENTITY
-from simstudy.models.two_levels import TwoLevelDesign
+from simstudy.models.mixed.two_levels import TwoLevelDesign
+from simstudy.models.scales.transforms import IDENTITY
 from simstudy.runner.experiment import Task, one_thread, run_task
 
 _ONE_THREAD = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}

@@ -14,7 +14,7 @@ import simstudy
 from benchmarks.measuring import Row
 from simstudy.config.yaml_text import read_yaml
 from simstudy.fits.ratio import predicted_by_ratio, ratio_fit
-from simstudy.models.robust_ratio import Constants
+from simstudy.models.robust.ratio import Constants
 
 RECOMMENDED = "robust ratio"
 SKIPPED = "Skipped: set SIMSTUDY_REGISTERS to the folder of real registers."

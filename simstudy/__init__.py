@@ -24,10 +24,10 @@ if TYPE_CHECKING:
     from simstudy.fits.nested import nested_error_fit
     from simstudy.fits.prediction import predicted_totals
     from simstudy.indicators.plugins import indicator
-    from simstudy.models.families import positive_shift
-    from simstudy.models.glmm import fit_glmm
     from simstudy.models.least_squares import orthonormal_basis
-    from simstudy.models.nested_error import fit_nested_error
+    from simstudy.models.mixed.glmm import fit_glmm
+    from simstudy.models.mixed.nested_error import fit_nested_error
+    from simstudy.models.scales.families import positive_shift
     from simstudy.plugins.catalogue import get_method
     from simstudy.plugins.interface import (
         Column,
@@ -67,10 +67,10 @@ _HOMES = {
     "fits.nested": ("nested_error_fit",),
     "fits.prediction": ("predicted_totals",),
     "design.variance": ("direct_means",),
-    "models.nested_error": ("fit_nested_error",),
-    "models.glmm": ("fit_glmm",),
+    "models.mixed.nested_error": ("fit_nested_error",),
+    "models.mixed.glmm": ("fit_glmm",),
     "models.least_squares": ("orthonormal_basis",),
-    "models.families": ("positive_shift",),
+    "models.scales.families": ("positive_shift",),
     # Errors
     "errors": (
         "SimstudyError",

@@ -97,7 +97,7 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")], jobs: Jobs = 
 
     with local_workers(min(worker_count(jobs), _MOST_DRAWING), "simstudy.report.figures.performance") as workers:
         from simstudy.commands.summaries import print_study
-        from simstudy.report.study_page import storage_notices
+        from simstudy.report.pages.study import storage_notices
 
         results = simstudy.load(folder)
         results.write_report(workers)

@@ -11,13 +11,13 @@ import pandas as pd
 
 from simstudy.config.sweeps import show
 from simstudy.errors import InputError, StoreError, suggestion
-from simstudy.report import survey_page
 from simstudy.report.figures.canvas import drawn
+from simstudy.report.measures.performance import Performance
+from simstudy.report.output.publishing import publish, table_html
+from simstudy.report.pages import survey as survey_page
+from simstudy.report.pages.scenarios import scenario_page
+from simstudy.report.pages.study import study_page
 from simstudy.report.parts import Chart, Page, Table
-from simstudy.report.performance import Performance
-from simstudy.report.publishing import publish, table_html
-from simstudy.report.scenario_page import scenario_page
-from simstudy.report.study_page import study_page
 from simstudy.runner.workers import Workers
 from simstudy.store import manifest as manifests
 from simstudy.store.reader import StoredStudy

@@ -13,7 +13,7 @@ from scipy import optimize, stats
 import simstudy
 from simstudy.base import bundled
 from simstudy.models.least_squares import orthonormal_basis
-from simstudy.models.m_quantile import MQuantileRegression
+from simstudy.models.robust.m_quantile import MQuantileRegression
 from simstudy.population.synthetic import read_recipe, synthesise
 
 FITTED = {"correlation": 0.996, "greg_rrmse": 3.78}

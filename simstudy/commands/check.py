@@ -10,9 +10,9 @@ from simstudy.base.terminal import duration
 from simstudy.commands.support import check_weights
 from simstudy.config.loader import ConfigLike, LoadedConfig, load_config
 from simstudy.errors import listing
-from simstudy.report.console import show
+from simstudy.report.output.console import show
 from simstudy.report.parts import Table
-from simstudy.report.reading import reading_tables
+from simstudy.report.sections.reading import reading_tables
 from simstudy.runner.experiment import Task, one_thread, run_task
 from simstudy.runner.outcome import Outcome, evaluate
 from simstudy.runner.schedule import Costs

@@ -20,10 +20,10 @@ from simstudy.errors import DataError, FitError, InputError, RunError, StoreErro
 from simstudy.fits.unit_model import UnitModel
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.interface import estimate_of
-from simstudy.report.metrics import normal_interval
-from simstudy.report.publishing import publish
-from simstudy.report.survey_page import survey_page
-from simstudy.report.workbook import workbook, workbook_library
+from simstudy.report.measures.metrics import normal_interval
+from simstudy.report.output.publishing import publish
+from simstudy.report.output.workbook import workbook, workbook_library
+from simstudy.report.pages.survey import survey_page
 from simstudy.results import SurveyResults
 from simstudy.runner.experiment import one_thread, run_block
 from simstudy.runner.outcome import Outcome, evaluate

@@ -13,7 +13,7 @@ from simstudy.base import bundled
 from simstudy.base.terminal import progress, say
 from simstudy.commands.diagnostics import diagnose
 from simstudy.config.schema import PrecisionConfig
-from simstudy.report import metrics
+from simstudy.report.measures import metrics
 from simstudy.runner.cluster import cluster_workers
 from simstudy.runner.experiment import Chunk, Experiment, Task, run_task
 from simstudy.runner.schedule import Costs, outstanding, split

@@ -11,14 +11,14 @@ from simstudy.indicators.definitions import BUILT_IN
 from simstudy.plugins.bound import FOR_ANY_ESTIMATOR
 from simstudy.plugins.catalogue import load_catalogue
 from simstudy.plugins.options import options_of
-from simstudy.report.advice import advice
-from simstudy.report.against_direct import brown_checks
-from simstudy.report.console import show
-from simstudy.report.fitted import event_summary
+from simstudy.report.measures.against_direct import brown_checks
+from simstudy.report.measures.fitted import event_summary
+from simstudy.report.measures.ranking import TOO_FEW
+from simstudy.report.output.console import show
+from simstudy.report.pages.survey import brown_table, over_cv_limit
 from simstudy.report.parts import Table
-from simstudy.report.ranking import TOO_FEW
-from simstudy.report.survey_page import brown_table, over_cv_limit
-from simstudy.report.verdicts import verdict_sentences
+from simstudy.report.wording.advice import advice
+from simstudy.report.wording.verdicts import verdict_sentences
 from simstudy.results import Results, ScenarioResults, SurveyResults
 
 _COLUMNS = [

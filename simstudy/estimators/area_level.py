@@ -10,8 +10,8 @@ from simstudy.design.sample import Sample
 from simstudy.design.variance import direct_estimates
 from simstudy.errors import listing
 from simstudy.indicators.definitions import SUMS, TOTAL, SumIndicator
-from simstudy.models.area_level import Scale, fit_areas, from_scale, smoothed, to_scale
 from simstudy.models.least_squares import orthonormal_basis
+from simstudy.models.mixed.area_level import Scale, fit_areas, from_scale, smoothed, to_scale
 from simstudy.plugins.interface import Estimate, Formula, estimator
 
 

@@ -11,7 +11,7 @@ from simstudy.design.sample import Sample
 from simstudy.design.variance import indicator_variances, note_lone_units
 from simstudy.estimators.option_types import NONE_SPELLINGS
 from simstudy.fits.calibration import fitted_values, greg_variance, regressions
-from simstudy.models.outliers import conditional_bias, winsorised_excess
+from simstudy.models.robust.outliers import conditional_bias, winsorised_excess
 from simstudy.plugins.interface import Columns, Estimate, Formula, Spellings, estimator
 
 Outliers: TypeAlias = Annotated[

@@ -13,8 +13,8 @@ from simstudy.fits.mixed import Structure, general_fit, mixed_model
 from simstudy.fits.prediction import predicted_totals, unsampled_sums
 from simstudy.fits.two_levels import two_level_model
 from simstudy.fits.unit_model import UnitModel
-from simstudy.models.smearing import smeared
-from simstudy.models.transforms import IDENTITY
+from simstudy.models.scales.smearing import smeared
+from simstudy.models.scales.transforms import IDENTITY
 from simstudy.plugins.interface import Columns, Estimate, Formula, estimator
 
 

@@ -8,8 +8,8 @@ from annotated_types import Ge, Le
 from simstudy.base import limits
 from simstudy.design.sample import Sample
 from simstudy.fits.prediction import predicted_totals
-from simstudy.models.families import positive_shift
-from simstudy.models.nested_error import fit_nested_error
+from simstudy.models.mixed.nested_error import fit_nested_error
+from simstudy.models.scales.families import positive_shift
 from simstudy.plugins.interface import Column, Estimate, Formula, Positive, estimator
 
 

@@ -10,9 +10,9 @@ from simstudy.design.sample import Sample
 from simstudy.errors import FitError
 from simstudy.fits.nested import note_unidentified
 from simstudy.fits.prediction import predicted_totals
-from simstudy.models.families import positive_shift
-from simstudy.models.glmm import fit_glmm
-from simstudy.models.nested_error import fit_nested_error
+from simstudy.models.mixed.glmm import fit_glmm
+from simstudy.models.mixed.nested_error import fit_nested_error
+from simstudy.models.scales.families import positive_shift
 from simstudy.plugins.interface import Estimate, Formula, estimator
 
 

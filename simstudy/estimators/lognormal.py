@@ -15,7 +15,7 @@ from simstudy.fits.non_normal import log_scale_fit
 from simstudy.fits.prediction import lognormal_totals, unsampled_totals
 from simstudy.fits.unit_model import UnitModel
 from simstudy.models.least_squares import squared_lengths
-from simstudy.models.nested_error import NestedErrorFit
+from simstudy.models.mixed.nested_error import NestedErrorFit
 from simstudy.plugins.interface import Estimate, Formula, estimator
 
 Order: TypeAlias = Literal["exponential", "linear"]

@@ -13,7 +13,7 @@ from simstudy.fits.m_quantiles import adjustment_terms, centre_fit, domain_fits,
 from simstudy.fits.pseudo_linear import pseudo_linear_mse
 from simstudy.fits.tuning import constants
 from simstudy.fits.unit_model import DomainRegressions, UnitModel
-from simstudy.models.transforms import IDENTITY
+from simstudy.models.scales.transforms import IDENTITY
 from simstudy.plugins.interface import Estimate, Formula, Positive, Spellings, estimator
 
 HUBER = 1.345

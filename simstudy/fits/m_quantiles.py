@@ -7,10 +7,10 @@ from simstudy.design.sample import Sample
 from simstudy.fits import nested
 from simstudy.fits.prediction import unsampled_sizes
 from simstudy.fits.unit_model import DomainRegressions
-from simstudy.models.huber_passes import MAD_CONSTANT
-from simstudy.models.m_quantile import MQuantileRegression
-from simstudy.models.nested_error import NestedErrorFit
-from simstudy.models.robust_mixed import fit_robust
+from simstudy.models.mixed.nested_error import NestedErrorFit
+from simstudy.models.robust.huber_passes import MAD_CONSTANT
+from simstudy.models.robust.m_quantile import MQuantileRegression
+from simstudy.models.robust.mixed import fit_robust
 
 
 def centre_fit(sample: Sample, model: str, b_psi: float, weighted: bool = False) -> tuple[MQuantileRegression, Array]:

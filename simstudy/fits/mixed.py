@@ -12,9 +12,9 @@ from simstudy.fits import nested
 from simstudy.fits.unit_model import UnitModel
 from simstudy.models.imputation import cell_variances, impute_variances
 from simstudy.models.least_squares import Basis, orthonormal_basis
-from simstudy.models.nested_error import NestedErrorDesign
-from simstudy.models.random_slopes import RandomSlopesDesign, RandomSlopesFit
-from simstudy.models.transforms import Root, Transform
+from simstudy.models.mixed.nested_error import NestedErrorDesign
+from simstudy.models.mixed.random_slopes import RandomSlopesDesign, RandomSlopesFit
+from simstudy.models.scales.transforms import Root, Transform
 
 
 @dataclass(frozen=True)

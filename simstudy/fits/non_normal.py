@@ -3,9 +3,9 @@
 from simstudy.design.sample import Sample
 from simstudy.errors import FitError
 from simstudy.fits import nested
-from simstudy.models.error_laws import NormalMixture, SkewNormal
-from simstudy.models.non_normal import LogScaleFit, fit_gb2, fit_with_law
-from simstudy.models.transforms import Transform
+from simstudy.models.mixed.error_laws import NormalMixture, SkewNormal
+from simstudy.models.mixed.non_normal import LogScaleFit, fit_gb2, fit_with_law
+from simstudy.models.scales.transforms import Transform
 
 _DOMINANT = 0.25
 

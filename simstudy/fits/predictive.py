@@ -14,8 +14,8 @@ from simstudy.fits.prediction import lognormal_totals
 from simstudy.fits.unit_model import UnitModel
 from simstudy.indicators.definitions import SumIndicator
 from simstudy.indicators.targets import area_sum
-from simstudy.models.poverty import expected_poverty
-from simstudy.models.transforms import IDENTITY, BoxCox, Log, Transform
+from simstudy.models.scales.poverty import expected_poverty
+from simstudy.models.scales.transforms import IDENTITY, BoxCox, Log, Transform
 from simstudy.population.frame import Frame
 
 _CAP_MATTERS = 1e-3

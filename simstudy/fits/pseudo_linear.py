@@ -9,7 +9,7 @@ from simstudy.design.sample import Sample
 from simstudy.fits import nested
 from simstudy.fits.prediction import unsampled_sizes, unsampled_sums
 from simstudy.fits.unit_model import DomainRegressions
-from simstudy.models.huber_passes import MAD_CONSTANT
+from simstudy.models.robust.huber_passes import MAD_CONSTANT
 
 
 def linear_weights(

@@ -6,7 +6,7 @@ from simstudy.base.arrays import Array
 from simstudy.design.sample import Sample
 from simstudy.errors import FitError
 from simstudy.fits.prediction import unsampled_sizes, unsampled_totals
-from simstudy.models.robust_ratio import Constants, RatioFit, Units, fit_ratio_model, size_classes
+from simstudy.models.robust.ratio import Constants, RatioFit, Units, fit_ratio_model, size_classes
 from simstudy.population.frame import Frame
 
 _MOST_NEGATIVE = 0.1

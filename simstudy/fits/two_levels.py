@@ -8,7 +8,7 @@ from simstudy.design.sample import Sample
 from simstudy.fits import nested
 from simstudy.fits.predictive import Predictive, Shared
 from simstudy.fits.unit_model import SecondLevel, UnitModel
-from simstudy.models.transforms import Transform
+from simstudy.models.scales.transforms import Transform
 
 
 def two_level_model(

@@ -10,9 +10,9 @@ import numpy as np
 from simstudy.base.arrays import Array, Groups, ReadOnly, ratio
 from simstudy.design.sample import Sample
 from simstudy.fits.prediction import observed_totals, unsampled_sizes, unsampled_sums
-from simstudy.models.families import Profile
-from simstudy.models.nested_error import NestedErrorFit
-from simstudy.models.transforms import Transform
+from simstudy.models.mixed.nested_error import NestedErrorFit
+from simstudy.models.scales.families import Profile
+from simstudy.models.scales.transforms import Transform
 from simstudy.population.frame import Frame
 
 

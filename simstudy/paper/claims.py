@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.report.formats import number
-from simstudy.report.metrics import Measure
-from simstudy.report.ranking import critical_value
+from simstudy.report.measures.metrics import Measure
+from simstudy.report.measures.ranking import critical_value
+from simstudy.report.output.formats import number
 
 HOLDS, FAILS, OPEN = "holds", "does not hold", "cannot tell"
 AGREEMENT = 0.05

@@ -4,7 +4,7 @@ import math
 
 from simstudy.paper.claims import Claim, Figure, Inequality, agree, below, between
 from simstudy.paper.studies import PaperStudy, Studies
-from simstudy.report import metrics
+from simstudy.report.measures import metrics
 
 _GREG_BEATS_HT = "GREG beats HT"
 

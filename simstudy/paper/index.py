@@ -16,10 +16,10 @@ from simstudy.paper.claims import AGREEMENT, FAILS, HOLDS, OPEN, Claim
 from simstudy.paper.published import comparison
 from simstudy.paper.sources import parse_files, settings_for
 from simstudy.paper.studies import PaperStudy, Studies, folder_of
-from simstudy.report.console import show
-from simstudy.report.fitted import event_summary
+from simstudy.report.measures.fitted import event_summary
+from simstudy.report.output.console import show
+from simstudy.report.output.publishing import publish
 from simstudy.report.parts import Links, Page, Section, Table
-from simstudy.report.publishing import publish
 from simstudy.runner.workers import local_workers, worker_count
 from simstudy.store.lock import locked
 

@@ -5,9 +5,9 @@ from functools import partial
 import pandas as pd
 
 from simstudy.paper.studies import PaperStudy, Studies
-from simstudy.report.check_sections import RELATIVE, mse_boxes
 from simstudy.report.figures import distributions
 from simstudy.report.parts import Chart, Part, Section, Table
+from simstudy.report.sections.checks import RELATIVE, mse_boxes
 
 _SAE = "transformed SAE"
 _HEADINGS = {

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.paper.studies import PaperStudy, Studies
-from simstudy.report.formats import heading
+from simstudy.report.output.formats import heading
 
 
 def read_published(name: str = "published.csv") -> pd.DataFrame:

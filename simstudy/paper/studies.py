@@ -10,12 +10,12 @@ from simstudy.base import bundled
 from simstudy.config.loader import load_config
 from simstudy.paper.sources import Settings
 from simstudy.report.figures import performance as figures
-from simstudy.report.fitted import Parameters
-from simstudy.report.metrics import Measure
-from simstudy.report.mse_quality import MseQuality
+from simstudy.report.measures.fitted import Parameters
+from simstudy.report.measures.metrics import Measure
+from simstudy.report.measures.mse_quality import MseQuality
+from simstudy.report.measures.performance import Performance
+from simstudy.report.pages.study import LABELS
 from simstudy.report.parts import Chart, Table
-from simstudy.report.performance import Performance
-from simstudy.report.study_page import LABELS
 from simstudy.store.reader import StoredStudy
 from simstudy.study.setup import Study, prepare_study
 

@@ -53,7 +53,7 @@ class Advice:
 class Picker:
     caption: str
     data: dict[str, object]
-    """As templates/picker.js reads it."""
+    """As output/templates/picker.js reads it."""
 
 
 Part = str | Table | Chart | Listing | Links | Advice | Picker

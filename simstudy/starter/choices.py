@@ -11,10 +11,10 @@ import pandas as pd
 from simstudy.base.arrays import Array, Groups, weighted_median
 from simstudy.config.schema import FileConfig
 from simstudy.config.validation import validate
-from simstudy.design.weighting import varies_within
 from simstudy.errors import ConfigError, DataError, listing
 from simstudy.population.preparation import require
 from simstudy.starter import columns
+from simstudy.surveys.weighting import varies_within
 from simstudy.tables.reading import read_table
 from simstudy.tables.table import Table
 

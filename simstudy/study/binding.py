@@ -9,7 +9,6 @@ from typing import Any
 from simstudy.base.extras import require
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.sweeps import Variant
-from simstudy.design.survey import design_columns
 from simstudy.errors import listing, suggestion
 from simstudy.indicators.definitions import BUILT_IN, Indicator, built_in
 from simstudy.plugins.bound import BoundEstimator, MsePlan
@@ -20,6 +19,7 @@ from simstudy.population.preparation import parse_derive
 from simstudy.population.secrecy import revealing
 from simstudy.study.compatibility import check_data, check_indicators, check_mse
 from simstudy.study.figures import read_figures
+from simstudy.surveys.reading import design_columns
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,9 @@ import pandas as pd
 from simstudy.base.arrays import Array
 from simstudy.base.terminal import say
 from simstudy.config.loader import LoadedConfig
-from simstudy.design.areas import read_areas
 from simstudy.design.planning import Design, add_needs, plan_design
 from simstudy.design.sample import Sample
 from simstudy.design.samplers import StratifiedSampler
-from simstudy.design.survey import read_survey
 from simstudy.errors import DesignError, FitError, listing
 from simstudy.fits.neighbours import BuiltPopulations, design_of, lookalikes
 from simstudy.indicators.targets import Targets, default_threshold
@@ -24,6 +22,8 @@ from simstudy.runner.experiment import Experiment, one_thread
 from simstudy.study.binding import Binding, bind
 from simstudy.study.compatibility import check_fit_to_design
 from simstudy.study.figures import check_groups
+from simstudy.surveys.areas import read_areas
+from simstudy.surveys.reading import read_survey
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from simstudy.design.variance import note_lone_units
 from simstudy.errors import listing
 from simstudy.fits.neighbours import design_of, lookalikes
 from simstudy.fits.unit_model import DomainRegressions, UnitModel
-from simstudy.models.transforms import Root
+from simstudy.models.scales.transforms import Root
 from simstudy.plugins.bound import MsePlan
 from simstudy.population.frame import Frame
 from simstudy.uncertainty.copies import copied_population

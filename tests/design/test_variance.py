@@ -8,7 +8,7 @@ import pytest
 
 import simstudy
 from simstudy.design.samplers import Selection, Stages
-from simstudy.report.mse_quality import MseQuality
+from simstudy.report.measures.mse_quality import MseQuality
 from simstudy.runner.outcome import evaluate
 from tests.helpers import EBLUP, HT, ROOT, config, drawn, groups, make_register, prepared, run, survey
 

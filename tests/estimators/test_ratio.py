@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import simstudy
-from simstudy.models.robust_ratio import Units, fit_ratio_model, size_classes
+from simstudy.models.robust.ratio import Units, fit_ratio_model, size_classes
 from tests.helpers import EBLUP, HT, config, drawn, estimates, groups, make_register, run, survey
 
 RATIO = {"name": "ratio", "method": "robust_ratio", "auxiliary": "x", "size": "wp"}

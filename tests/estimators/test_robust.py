@@ -6,7 +6,7 @@ from scipy import optimize
 
 import simstudy
 from simstudy.models.least_squares import orthonormal_basis
-from simstudy.models.m_quantile import GRID, MQuantileRegression
+from simstudy.models.robust.m_quantile import GRID, MQuantileRegression
 from tests import dense
 from tests.helpers import EBLUP, drawn, estimates, survey
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from simstudy.models.area_level import fit_areas, from_scale, smoothed, to_scale
+from simstudy.models.mixed.area_level import fit_areas, from_scale, smoothed, to_scale
 
 
 @pytest.mark.parametrize(("scale", "back"), [("log", np.exp), ("arcsine", lambda t: np.sin(t) ** 2)])

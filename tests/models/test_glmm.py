@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, special
 
-from simstudy.models.glmm import fit_glmm
+from simstudy.models.mixed.glmm import fit_glmm
 from tests.helpers import groups
 
 

@@ -3,10 +3,10 @@ import pytest
 from scipy import optimize
 
 from simstudy import FitError, fit_nested_error
-from simstudy.models.families import BoxCoxFamily, DualPowerFamily, LogShiftFamily, Profile
 from simstudy.models.least_squares import cooks_distances, orthonormal_basis
-from simstudy.models.nested_error import NestedErrorDesign
-from simstudy.models.response_curve import ResponseCurve
+from simstudy.models.mixed.nested_error import NestedErrorDesign
+from simstudy.models.scales.families import BoxCoxFamily, DualPowerFamily, LogShiftFamily, Profile
+from simstudy.models.scales.response_curve import ResponseCurve
 from tests import dense
 from tests.helpers import groups
 

@@ -3,9 +3,9 @@ import pytest
 from scipy import optimize
 
 from simstudy import FitError
-from simstudy.models import random_slopes
 from simstudy.models.least_squares import orthonormal_basis
-from simstudy.models.random_slopes import RandomSlopesDesign
+from simstudy.models.mixed import random_slopes
+from simstudy.models.mixed.random_slopes import RandomSlopesDesign
 from tests import dense
 from tests.helpers import groups
 

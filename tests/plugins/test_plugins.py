@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import simstudy
-from simstudy.models.nested_error import NestedErrorDesign
+from simstudy.models.mixed.nested_error import NestedErrorDesign
 from tests.helpers import EBLUP, HT, LOG_EBP, ROOT, config, drawn, prepared, run, write_config
 
 RATIO = {"name": "ratio", "method": "ratio", "auxiliary": "x"}

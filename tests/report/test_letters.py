@@ -6,9 +6,9 @@ import matplotlib
 import pandas as pd
 from matplotlib.text import Text
 
-from simstudy.report import formats
 from simstudy.report.figures import canvas, performance
 from simstudy.report.figures.fonts import users_fonts
+from simstudy.report.output import formats
 from tests.helpers import HT, config, run
 
 UNASSIGNED = "\N{TANGUT COMPONENT-001}"

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from simstudy.paper.claims import FAILS, HOLDS, OPEN, Claim, agree, below, between
-from simstudy.report import metrics
+from simstudy.report.measures import metrics
 
 NAN = np.nan
 

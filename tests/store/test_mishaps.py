@@ -13,7 +13,7 @@ import pytest
 
 import simstudy
 from simstudy.base import versions
-from simstudy.report import workbook
+from simstudy.report.output import workbook
 from simstudy.store.lock import locked
 from tests.helpers import EBLUP, HT, config, drawn, run, stored, survey
 

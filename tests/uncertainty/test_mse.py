@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.report.mse_quality import MseQuality
+from simstudy.report.measures.mse_quality import MseQuality
 from simstudy.runner.outcome import evaluate
 from tests.helpers import EBLUP, HT, LOG_EBP, config, drawn, estimates, make_register, prepared, run, survey
 

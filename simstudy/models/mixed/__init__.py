@@ -1,0 +1,1 @@
+"""Models with random effects, fitted by maximum likelihood or REML."""

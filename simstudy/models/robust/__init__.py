@@ -1,0 +1,1 @@
+"""Fits that bound the influence of outliers."""

@@ -1,0 +1,44 @@
+"""The expected terms of Foster, Greer and Thorbecke's (1984) indicators, when T(y) is normal."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from simstudy.base.arrays import Array, Groups
+from simstudy.models.scales.expectations import normal_density
+from simstudy.models.scales.transforms import BoxCox, Root, Transform
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
+_REACH = 7.5
+
+
+def expected_poverty(
+    transform: Transform, power: int, lines: float | Array, mean: Array, sd: Array, groups: Groups
+) -> Array:
+    """E (1 - y / line)^power 1(y < line), with T(y) ~ N(mean, sd[group]^2). One line has closed forms up to power 1."""
+    if not isinstance(lines, np.ndarray) and power < 2:
+        if power == 0:
+            return transform.chance_below(lines, mean, sd, groups)
+        return 1 - transform.expected(mean, sd, groups, ceiling=lines) / lines
+    spread = groups.spread(np.maximum(sd, 1e-100))
+    ends, floor = _span(transform, np.broadcast_to(lines, mean.shape))
+    low, high = (np.clip((end - mean) / spread, -_REACH, _REACH) for end in ends)
+    values = ndtr(high) - ndtr(low) if power == 0 else np.zeros(len(mean))
+    for node, weight in zip(_NODES, _WEIGHTS, strict=True) if power else ():
+        z = low + (high - low) * (node + 1) / 2
+        gap = np.maximum(1 - transform.inverse(mean + spread * z) / lines, 0)
+        values += weight * (high - low) / 2 * gap**power * normal_density(z)
+    return np.asarray(values + floor * ndtr(low) * (1 + transform.shift / lines) ** power)
+
+
+def _span(transform: Transform, lines: Array) -> tuple[tuple[Array | float, Array], Array | bool]:
+    """The values of t for which y is under the line and smooth; and whether y is -shift, and poor, below those."""
+    is_reachable = lines + transform.shift > 0
+    if isinstance(transform, Root):
+        high = transform.forward(np.maximum(lines, -transform.shift) if transform.degree == 2 else lines)
+        return (-high if transform.degree == 2 else -np.inf, high), False
+    high = np.where(is_reachable, transform.forward(np.where(is_reachable, lines, 1 - transform.shift)), -np.inf)
+    if not isinstance(transform, BoxCox):
+        return (-np.inf, high), False
+    if transform.power > 0:
+        return (np.minimum(-1 / transform.power, high), high), is_reachable
+    return (-np.inf, np.where(lines + transform.shift > transform.cap, np.inf, high)), False

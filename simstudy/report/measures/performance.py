@@ -1,0 +1,162 @@
+"""How each estimator did for one indicator, by domain and in summary."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from simstudy.base.arrays import Array, ratio
+from simstudy.report.measures import metrics
+from simstudy.report.measures.metrics import Measure
+from simstudy.report.measures.ranking import Ranking
+from simstudy.store.reader import StoredStudy
+
+
+@dataclass(frozen=True)
+class Performance:
+    study: StoredStudy
+    indicator: str
+
+    @cached_property
+    def truth(self) -> Array:
+        return self.study.truth_of(self.indicator)
+
+    @cached_property
+    def errors(self) -> dict[str, Array]:
+        """Estimate minus truth, replicates by domains."""
+        return dict(zip(self.study.estimator_names, self.study.errors(self.indicator), strict=True))
+
+    def measures(self, name: str) -> dict[str, Measure]:
+        measures = _measures(self.errors[name], self.errors[self.study.manifest["baseline"]], self.truth)
+        return {key: measure.by_population(self.study.population_count) for key, measure in measures.items()}
+
+    @cached_property
+    def _computed(self) -> tuple[pd.DataFrame, dict[str, dict[str, Measure]]]:
+        """In one pass, because the influences by domain are too large to keep."""
+        rows, means = [], {}
+        for name, errors in self.errors.items():
+            measures = self.measures(name)
+            rows.append(self._rows(name, self.study.domains["domain"], errors, self.truth, measures))
+            measures["abs_relative_bias"] = measures["relative_bias"].absolute()
+            means[name] = {key: measure.mean() for key, measure in measures.items()}
+        return pd.concat(rows, ignore_index=True), means
+
+    @property
+    def by_domain(self) -> pd.DataFrame:
+        return self._computed[0]
+
+    def mean(self, name: str, measure: str = "rrmse") -> Measure:
+        """Over the domains."""
+        return self._computed[1][name][measure]
+
+    def wide(self, column: str) -> pd.DataFrame:
+        """Estimators by domains."""
+        values = self.by_domain[column].to_numpy().reshape(len(self.errors), -1)
+        return pd.DataFrame(values, list(self.errors), self.study.domains["domain"].tolist())
+
+    def median_mcse(self, name: str, measure: str) -> float:
+        """Of the median over the domains: its spread when the replicates' influences get random normal weights."""
+        by_domain = self.measures(name)[measure]
+        known = ~np.isnan(by_domain.value)
+        weights = np.random.default_rng(0).standard_normal((400, len(by_domain.influence)))
+        return float(np.median(by_domain.value[known] + weights @ by_domain.influence[:, known], axis=1).std())
+
+    def overall(self) -> pd.DataFrame:
+        """Of the sum over all domains. A domain without an estimate adds nothing, as it does to HT's total."""
+        truth, sums = self.truth.sum(keepdims=True), {name: self.summed_errors(name) for name in self.errors}
+        baseline = sums[self.study.manifest["baseline"]]
+        rows = [
+            self._rows(name, ["all"], errors, truth, _measures(errors, baseline, truth))
+            for name, errors in sums.items()
+        ]
+        return pd.concat(rows, ignore_index=True).drop(columns=["domain", "indicator"])
+
+    def summed_errors(self, name: str, multiples: Array | float = 1.0) -> Array:
+        errors = self.errors[name]
+        sums = np.nansum(multiples * (errors + self.truth), axis=1, keepdims=True) - (multiples * self.truth).sum()
+        return np.where(np.isnan(errors).all(axis=1, keepdims=True), np.nan, sums)
+
+    def summary(self, measure: str) -> pd.DataFrame:
+        """The distribution over domains, as in Bocci and Smith's Tables 4 to 6."""
+        table = self.wide(measure)
+        columns = {
+            "min": table.min(axis=1),
+            "q1": table.quantile(0.25, axis=1),
+            "median": table.median(axis=1),
+            "mean": table.mean(axis=1),
+            "q3": table.quantile(0.75, axis=1),
+            "max": table.max(axis=1),
+            **({"mean_abs": table.abs().mean(axis=1)} if measure == "relative_bias" else {}),
+            "mean_mcse": [float(self.mean(name, measure).mcse) for name in self.errors],
+            "replicates": self._replicates,
+        }
+        return pd.DataFrame(columns).rename_axis("estimator").reset_index()
+
+    @cached_property
+    def comparison(self) -> Ranking:
+        manifest = self.study.manifest
+        oracles = frozenset(item["name"] for item in manifest["estimators"] if item["oracle"])
+        return Ranking(
+            self.errors, self.truth, manifest["baseline"], oracles, self.study.replicates, self.study.population_count
+        )
+
+    @cached_property
+    def ranking(self) -> pd.DataFrame:
+        """With the bias of the grand total, by which a robust estimator pays for its precision."""
+        table, sizes = self.comparison.table.copy(), self.study.domains["population_size"].to_numpy()
+        is_plain_mean = self.indicator == "mean" and "weights" not in self.study.manifest["config"]["population"]
+        if self.indicator == "total" or is_plain_mean:
+            multiples = sizes if is_plain_mean else 1.0
+            truth = (multiples * self.truth).sum(keepdims=True)
+            biases = [metrics.relative_bias(self.summed_errors(name, multiples), truth) for name in table["estimator"]]
+            table["grand_total_bias"] = [float(bias.value[0]) for bias in biases]
+        return table.assign(remark=table["estimator"].map(self.comparison.remark))
+
+    def worst_domains(self) -> pd.DataFrame:
+        rows = self.by_domain.dropna(subset="rrmse").sort_values("rrmse", kind="stable").groupby("estimator").tail(1)
+        rows = rows.merge(self.study.domains, on="domain").round({"sample_size": 0}).astype({"sample_size": int})
+        return rows[["estimator", "domain", "population_size", "sample_size", "relative_bias", "rrmse", "rrmse_mcse"]]
+
+    def wild_replicates(self) -> pd.DataFrame:
+        """Estimators with domains where two replicates make up most of the squared error."""
+        rows = []
+        for name, errors in self.errors.items():
+            squares, counts = np.nan_to_num(errors**2), (~np.isnan(errors)).sum(axis=0)
+            if len(squares) < 10:
+                continue
+            share = ratio(np.partition(squares, -2, axis=0)[-2:].sum(axis=0), squares.sum(axis=0))
+            # Normal errors give about 0.25 in 50 replicates, and up to 0.9 in 10.
+            is_wild = (
+                (share > np.where(counts >= 50, 0.5, 0.95)) & (counts >= 10) & (self.wide("rrmse").loc[name] > 1e-6)
+            )
+            if is_wild.any():
+                worst = int(np.where(is_wild, share, 0).argmax())
+                where = (self.study.domains["domain"].iloc[worst], int(squares[:, worst].argmax()) + 1)
+                rows.append((name, int(is_wild.sum()), *where, 100 * share[worst]))
+        return pd.DataFrame(rows, columns=["estimator", "domains", "worst_domain", "wildest_replicate", "share_of_two"])
+
+    @cached_property
+    def _replicates(self) -> "pd.Series[int]":
+        """In the domain with fewest, among those that have any."""
+        counts = self.wide("replicates")
+        return counts.where(counts > 0).min(axis=1).fillna(0).astype(int)
+
+    def _rows(
+        self, name: str, domains: object, errors: Array, truth: Array, measures: dict[str, Measure]
+    ) -> pd.DataFrame:
+        columns = {"estimator": name, "domain": domains, "indicator": self.indicator, "truth": truth}
+        columns["replicates"] = (~np.isnan(errors)).sum(axis=0)
+        for key, measure in measures.items():
+            columns |= {key: measure.value, f"{key}_mcse": measure.mcse}
+        return pd.DataFrame(columns)
+
+
+def _measures(errors: Array, baseline: Array, truth: Array) -> dict[str, Measure]:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return {
+            "relative_bias": metrics.relative_bias(errors, truth),
+            "relative_se": metrics.relative_se(errors, truth),
+            "rrmse": metrics.rrmse(errors, truth),
+            "efficiency": metrics.efficiency(errors, baseline, truth),
+        }

@@ -1,0 +1,1 @@
+"""A page as files, or on the terminal."""

@@ -1,0 +1,22 @@
+"""Tables for the terminal."""
+
+import shutil
+
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from simstudy.report.output.formats import columns_of
+from simstudy.report.parts import Table
+
+
+def show(table: Table) -> None:
+    columns, grid = columns_of(table), RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for column in columns:
+        grid.add_column(Text(column.heading), justify="right" if column.is_number else "left", overflow="fold")
+    for row in zip(*(column.texts for column in columns), strict=True):
+        grid.add_row(*map(Text, row))
+    print(f"\n{table.caption}")
+    # A pipe has no width, so nothing there is folded.
+    Console(width=shutil.get_terminal_size((200, 0)).columns, highlight=False).print(grid)

@@ -1,0 +1,108 @@
+"""The report that compares scenarios."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.base.arrays import Array
+from simstudy.config.sweeps import show
+from simstudy.report.figures.performance import curves
+from simstudy.report.measures.ranking import TOO_FEW
+from simstudy.report.pages.study import BUILT_NOTICE, BUILT_REMARK, file_stem, provenance, synthetic_notice
+from simstudy.report.parts import Chart, Links, Page, Part, Section, Table
+from simstudy.report.sections.league import league_parts
+
+SIZE = "design.size"
+_MOST_LINES = 12
+_MOST_PANELS = 8
+
+
+def size_to_reach(sizes: Array, rrmse: Array, target: float) -> tuple[float, str]:
+    """Where the curve first falls to the target, interpolated on log scales; and whether it does within the sweep."""
+    reached = np.flatnonzero(rrmse <= target * (1 + 1e-9))
+    if not len(reached):
+        return np.nan, f"not within {sizes[-1]:,.0f}"
+    if (after := reached[0]) == 0 or not rrmse[after] > 0 or np.isnan(rrmse[after - 1]):
+        return float(sizes[after]), "at this size or less"
+    between = [after, after - 1]
+    return float(np.exp(np.interp(np.log(target), np.log(rrmse[between]), np.log(sizes[between])))), "interpolated"
+
+
+def required_sizes(summary: pd.DataFrame, keys: Sequence[str], baseline: str, targets: Sequence[float]) -> pd.DataFrame:
+    """Without `targets`, the target is what the baseline reaches at the largest size."""
+    rows, others = [], [key for key in keys if key != SIZE]
+    for setting, part in summary.sort_values(SIZE, kind="stable").groupby(["indicator", *others], sort=False):
+        for target in targets or [part.loc[part["estimator"] == baseline, "mean_rrmse"].iloc[-1]]:
+            for name, curve in part.groupby("estimator", sort=False):
+                size, how = size_to_reach(curve[SIZE].to_numpy(dtype=float), curve["mean_rrmse"].to_numpy(), target)
+                rows.append((*setting, float(target), name, None if np.isnan(size) else round(size), how))
+    table = pd.DataFrame(rows, columns=["indicator", *others, "target_rrmse", "estimator", "sample_size", "how"])
+    table = table.astype({"sample_size": "Int64"})
+    return table.sort_values(["indicator", *others, "target_rrmse", "sample_size"], kind="stable", ignore_index=True)
+
+
+def scenario_page(
+    manifest: Mapping[str, Any],
+    summary: pd.DataFrame,
+    done: Sequence[Mapping[str, Any]],
+    is_partial: bool,
+    synthetic: str | None,
+) -> Page:
+    keys, config = list(manifest["scenarios"][0]["values"]), manifest["config"]
+    targets = config["report"].get("target_rrmse", [])
+    sections, everything = [], summary
+    # An estimator that gives too few estimates has a mean of its own cells, which cannot be set beside the others.
+    summary = summary.assign(mean_rrmse=summary["mean_rrmse"].where(summary["verdict"] != TOO_FEW))
+    if SIZE in keys:
+        caption = "The sample size at which each estimator's mean RRMSE reaches the target (%)."
+        caption += "" if targets else f" The target is what {manifest['baseline']} reaches at the largest size."
+        table = required_sizes(summary, keys, manifest["baseline"], targets)
+        sections.append(
+            Section("The sample size needed", [Table("required_sample_size", caption, table, significant=tuple(keys))])
+        )
+    parts: list[Part] = []
+    for number, (indicator, rows) in enumerate(summary.groupby("indicator", sort=False), 1):
+        suffix = f"_{number}" if summary["indicator"].nunique() > 1 else ""
+        wide = rows.pivot_table("mean_rrmse", "estimator", "scenario", sort=False, dropna=False)
+        parts += league_parts(rows, str(indicator), suffix) if SIZE not in keys or len(keys) > 1 else []
+        parts += [_chart(rows, key, keys, targets, str(indicator), suffix, wide) for key in keys]
+        caption, table = f"Mean RRMSE (%) of the {indicator} in each scenario.", wide
+        if wide.shape[1] > len(wide):  # the longer side goes down the page
+            table = wide.T
+        data = table.reset_index(allow_duplicates=True)
+        parts.append(Table(f"mean_rrmse{suffix}", caption, data, verbatim=tuple(table.columns)))
+    parts.append(Table("scenarios", "Each scenario's ranking, with Monte Carlo errors.", everything, is_detail=True))
+    links = Links({item["label"]: f"scenarios/{item['folder']}/report.html" for item in done})
+    sections += [Section("The scenarios compared", parts), Section("Each scenario's report", [links])]
+    sections.append(Section("Config and versions", provenance(manifest)))
+    remarks = ["Synthetic population."] * bool(synthetic) + ["Partial run."] * is_partial
+    notices = synthetic_notice(synthetic) + ["This run is partial. Running the study again completes it."] * is_partial
+    if "pseudo_population" in config:
+        notices, remarks = [*notices, BUILT_NOTICE], [*remarks, BUILT_REMARK]
+    subtitle = f"{summary['estimator'].nunique()} estimators in {len(done)} scenarios."
+    return Page(f"Scenarios: {manifest['name']}", subtitle, sections, notices, bool(synthetic), " ".join(remarks))
+
+
+def _chart(
+    rows: pd.DataFrame,
+    key: str,
+    keys: Sequence[str],
+    targets: Sequence[float],
+    indicator: str,
+    suffix: str,
+    wide: pd.DataFrame,
+) -> Chart:
+    best, others = wide.rank().mean(axis=1).nsmallest(_MOST_LINES).index, [other for other in keys if other != key]
+    lines = rows[rows["estimator"].isin(best)].rename(columns={key: "value", "mean_rrmse": "mean", "estimator": "line"})
+    titles = [
+        ", ".join(f"{other.partition('.')[2]} = {show(row[other])}" for other in others) for _, row in lines.iterrows()
+    ]
+    panels = {str(title): part for title, part in list(lines.groupby(np.array(titles), sort=False))[:_MOST_PANELS]}
+    caption = f"Mean RRMSE of the {indicator} by {key}, with 95% Monte Carlo intervals."
+    caption += f" The best {_MOST_LINES} estimators are shown." * (
+        len(wide) > _MOST_LINES
+    ) + " Dashed: the target." * bool(targets)
+    return Chart(f"rrmse_by_{file_stem(key)}{suffix}", caption, partial(curves, key, "Mean RRMSE (%)", panels, targets))

@@ -1,0 +1,158 @@
+"""The report on a real survey."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Protocol
+
+import pandas as pd
+
+from simstudy.report.figures.maps import choropleth
+from simstudy.report.figures.model_checks import against_direct
+from simstudy.report.measures.against_direct import brown_checks
+from simstudy.report.pages.study import provenance, synthetic_notice, warnings_among
+from simstudy.report.parts import Chart, Page, Part, Section, Table
+from simstudy.report.sections.checks import diagnostic_charts
+from simstudy.report.sections.reading import reading_tables
+from simstudy.tables.boundaries import Rings
+
+_MOST_PANELS = 30
+_MOST_ROWS = 5_000
+
+
+class Findings(Protocol):
+    """What the page needs of `SurveyResults`."""
+
+    @property
+    def estimates(self) -> pd.DataFrame: ...
+    @property
+    def parameters(self) -> pd.DataFrame: ...
+    @property
+    def events(self) -> pd.DataFrame: ...
+    @property
+    def direct(self) -> pd.DataFrame: ...
+    @property
+    def diagnosis(self) -> list[pd.DataFrame]: ...
+    @property
+    def boundaries(self) -> Mapping[str, Rings] | None: ...
+    @property
+    def about(self) -> Mapping[str, Any]: ...
+
+
+def coverage(about: Mapping[str, Any]) -> str:
+    if "areas" in about["config"]:
+        return f"{about['sampled_domains']:,} of {about['domains']:,} domains have a direct estimate."
+    return (
+        f"{about['sampled_units']:,} sampled units of {about['units']:,}. {about['sampled_domains']:,} domains are "
+        f"in the sample and {about['domains'] - about['sampled_domains']:,} out of sample."
+    )
+
+
+def model_tables(parameters: pd.DataFrame) -> list[Table]:
+    """The model summary: a row for each estimator that has a model, then each one's coefficients."""
+    values = parameters.pivot(index="estimator", columns="parameter", values="value")
+    values = values.loc[parameters["estimator"].unique()]
+    shape = [f"{level}_{name}" for level in ("residual", "effect") for name in ("skewness", "kurtosis", "shapiro_w")]
+    wanted = {
+        "models": (
+            "The models.",
+            ["lambda", "shift", "sigma2_u", "sigma2_second", "sigma2_e", "marginal_r2", "conditional_r2", "icc"],
+        ),
+        "residuals": (
+            "Shape of the residuals y* - Xb, and of the predicted effects. A normal has 0, 3 and 1.",
+            shape,
+        ),
+    }
+    tables = []
+    for name, (caption, columns) in wanted.items():
+        if len(data := values.reindex(columns=columns).dropna(how="all").dropna(axis=1, how="all")):
+            tables.append(
+                Table(name, caption, data.rename_axis(columns=None).reset_index(), significant=tuple(columns))
+            )
+    parts = parameters["parameter"].str.extract(r"^(?P<kind>(?:unweighted_)?beta)\[(?P<column>.*)\]$")
+    rows = pd.concat([parameters, parts], axis=1).dropna(subset="kind")
+    if len(rows):
+        data = rows.pivot_table("value", ["estimator", "column"], "kind", sort=False).rename_axis(columns=None)
+        data = data.rename(columns={"beta": "used", "unweighted_beta": "unweighted"}).reset_index()
+        caption = "Coefficients as used for prediction and, where weights changed them, without weights."
+        tables.append(Table("coefficients", caption, data, is_folded=True, significant=("used", "unweighted")))
+    return tables
+
+
+def brown_table(checks: pd.DataFrame) -> Table:
+    caption = (
+        "Brown et al.'s checks against the direct estimates. A sound model has a line with intercept 0 and slope 1, no "
+        "small p-value, and an overlap near 95%. They can reject a model, but do not rank two."
+    )
+    return Table("checks_against_direct", caption, checks, significant=("intercept", "line_p", "chi_squared_p"))
+
+
+def over_cv_limit(estimates: pd.DataFrame, about: Mapping[str, Any]) -> str:
+    if (limit := about["config"]["report"].get("cv_limit")) is None:
+        return ""
+    low, unknown = ((estimates["reliability"] == mark).sum() for mark in ("low", "unknown"))
+    sentence = (
+        f"{low:,} of {len(estimates):,} estimates have a CV above {limit:g}%, and are marked low in `reliability`."
+    )
+    return sentence + f" {unknown:,} have no CV, and are marked unknown." * bool(unknown)
+
+
+def survey_page(results: Findings) -> Page:
+    estimates, about = results.estimates, results.about
+    digits, shown = ("estimate", "mse", "lower", "upper"), estimates.dropna(axis=1, how="all")
+    caption = "Estimates, with their MSE, coefficient of variation (%) and 95% interval where an MSE was asked for."
+    table = Table("estimates", caption, shown, len(shown) > _MOST_ROWS, is_folded=len(shown) > 60, significant=digits)
+    cvs = estimates.dropna(subset="cv").groupby(["estimator", "indicator"], sort=False)["cv"]
+    limit = about["config"]["report"].get("cv_limit", 20)
+    precision = cvs.agg(domains="count", median_cv="median", max_cv="max", above=lambda cv: int((cv > limit).sum()))
+    precision = precision.set_axis(["domains", "median_cv", "max_cv", f"above_{limit:g}"], axis=1)
+    summary = Table("precision", "Coefficients of variation (%) over the domains.", precision.reset_index())
+    reading = [table for role in ("population", "sample") for table in reading_tables(about[role], role)]
+    sections = [
+        Section(
+            "Estimates", [*filter(None, [over_cv_limit(estimates, about)]), *[summary] * bool(len(precision)), table]
+        ),
+        Section("Maps", _maps(results)),
+        Section("Against the direct estimates", _comparisons(results)),
+        Section("Models", list[Part](model_tables(results.parameters))),
+        Section("Model diagnostics", diagnostic_charts(results.diagnosis) if results.diagnosis else []),
+        Section(
+            "Failures and warnings", [Table("events", "By estimator.", results.events)] if len(results.events) else []
+        ),
+        Section("What was read", [*about["notes"], *reading]),
+        Section("Config and versions", provenance(about)),
+    ]
+    notices, is_synthetic = (
+        synthetic_notice(about["synthetic"]) + warnings_among(about["notes"]),
+        bool(about["synthetic"]),
+    )
+    if len(failed := results.events.loc[results.events["level"] == "failure", "estimator"].unique()):
+        notices.append(f"Some figures are missing, because of failures in: {', '.join(failed)}.")
+    filled = [section for section in sections if section.parts]
+    remark = "Synthetic population." if is_synthetic else ""
+    return Page(f"Small area estimates: {about['name']}", coverage(about), filled, notices, is_synthetic, remark)
+
+
+def _comparisons(results: Findings) -> list[Part]:
+    joined, charts = results.estimates.merge(results.direct).dropna(subset=["estimate", "direct"]), list[Part]()
+    if len(checks := brown_checks(results.estimates, results.direct)):
+        charts.append(brown_table(checks))
+    for number, (indicator, rows) in enumerate(joined.groupby("indicator", sort=False), 1):
+        pairs = {str(name): own[["direct", "estimate"]] for name, own in rows.groupby("estimator", sort=False)}
+        pairs = {name: pair for name, pair in pairs.items() if not pair["direct"].equals(pair["estimate"])}
+        if pairs:
+            caption = f"Estimates of the {indicator} against the direct ones, in the sampled domains."
+            draw = partial(against_direct, dict(list(pairs.items())[:_MOST_PANELS]), str(indicator))
+            charts.append(Chart(f"against_direct_{number}", caption, draw))
+    return charts
+
+
+def _maps(results: Findings) -> list[Part]:
+    if results.boundaries is None:
+        return []
+    charts: list[Part] = []
+    groups = results.estimates.set_index("domain").groupby(["estimator", "indicator"], sort=False)
+    for number, ((name, indicator), rows) in enumerate(groups, 1):
+        layers = {str(indicator): rows["estimate"]} | ({"CV (%)": rows["cv"]} if rows["cv"].notna().any() else {})
+        caption = f"{name}: {indicator}. Grey areas have no figure."
+        charts.append(Chart(f"map_{number}", caption, partial(choropleth, results.boundaries, layers)))
+    return charts

@@ -1,0 +1,1 @@
+"""Groups of tables, charts and sentences on one topic."""
