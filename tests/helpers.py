@@ -76,7 +76,7 @@ def estimates(register, sample, *estimators, column="estimate", **changes):
 
 
 def notes_of(study):
-    return " ".join(prepared(study).population.table.notes)
+    return " ".join(prepared(study).population.table.notes.lines())
 
 
 def truth_of(file, **population):

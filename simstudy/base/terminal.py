@@ -8,10 +8,12 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
+from simstudy.base.notes import Note
+
 _SECONDS_BETWEEN_LINES = 10
 
 
-def say(message: str) -> None:
+def say(message: str | Note) -> None:
     print(message, file=sys.stderr, flush=True)
 
 

@@ -88,7 +88,7 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
             "sampled_domains": int(np.count_nonzero(sample.domains.sizes * sample.frame.domains.sizes)),
             "threshold": sample.targets.threshold_column or sample.targets.threshold,
             "synthetic": survey.population.synthetic,
-            "notes": survey.population.table.notes,
+            "notes": survey.population.table.notes.lines(),
             "population": survey.population.summary,
             "sample": survey.summary,
             "config": resolved_config(config),
@@ -139,7 +139,7 @@ def _boundaries(survey: Survey) -> dict[str, Rings] | None:
     domains = survey.sample.frame.areas.labels
     boundaries = read_boundaries(config.file, config.key, domains)
     if absent := [domain for domain in domains if domain not in boundaries]:
-        survey.population.table.notes.append(f"The map has no outline for {listing(absent)}.")
+        survey.population.table.note(f"The map has no outline for {listing(absent)}.")
         say(survey.population.table.notes[-1])
     return boundaries
 

@@ -43,7 +43,7 @@ def check_weights(survey: Survey) -> dict[str, Event]:
         )
     if affected:
         remedy = "`sample.rescale_weights: true` scales them to it."
-        survey.population.table.note(f"Warning: {figures}. That affects {listing(affected)}. {remedy}")
+        survey.population.table.warn(f"{figures}. That affects {listing(affected)}. {remedy}")
         say(survey.population.table.notes[-1])
     return dict.fromkeys(affected, Event("weights_sum", figures))
 

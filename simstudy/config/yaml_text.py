@@ -8,6 +8,7 @@ import yaml
 
 from simstudy.base import limits
 from simstudy.base.decoding import detect_encoding, line_of
+from simstudy.base.notes import Caution
 from simstudy.base.terminal import say
 from simstudy.errors import ConfigError
 
@@ -50,7 +51,7 @@ def read_yaml(path: Path) -> Any:
     except UnicodeError as error:
         raise ConfigError(f"{path}{line_of(error)}: a byte that is not text. Save the file as UTF-8.") from error
     if not encoding.startswith("utf"):
-        say(f"Warning: {path} is read as {encoding}. If its letters come out wrong, save it as UTF-8.")
+        say(Caution(f"{path} is read as {encoding}. If its letters come out wrong, save it as UTF-8."))
     return parse_yaml(text, str(path))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.base.arrays import Array, Groups, ratio
+from simstudy.base.notes import Notes
 from simstudy.config.schema import DesignConfig, NonResponseConfig
 from simstudy.design.allocation import allocate
 from simstudy.design.allocation_table import given_sizes
@@ -109,9 +110,8 @@ def _for_precision(
     found = allocate_for_precision(terms, (cvs / 100 * totals) ** 2, least, strata.sizes)
     labels = [label for groups, _ in levels for label in groups.labels]
     if (totals == 0).any():
-        table.note(
-            f"Warning: the total of {config.variable} is 0, so it has no CV, in "
-            f"{listing(np.array(labels)[totals == 0])}."
+        table.warn(
+            f"the total of {config.variable} is 0, so it has no CV, in {listing(np.array(labels)[totals == 0])}."
         )
     table.note(f"The smallest sample that meets the targets has {found.sizes.sum():,} units.")
     reached = ratio(100 * np.sqrt(found.variances), totals, np.nan)
@@ -132,7 +132,7 @@ def _allocated(config: DesignConfig, measures: Array, sizes: Array, is_free: Arr
 
 
 def _measures(
-    config: DesignConfig, x: Array | None, strata: Groups, keys: Mapping[str, Groups], is_free: Array, notes: list[str]
+    config: DesignConfig, x: Array | None, strata: Groups, keys: Mapping[str, Groups], is_free: Array, notes: Notes
 ) -> Array:
     """What the sample sizes are proportional to."""
     sizes = strata.sizes.astype(float)
@@ -142,7 +142,7 @@ def _measures(
     for stratum in config.unreliable:
         variances[_matching(stratum, keys, len(strata)) & is_free] = np.nan
     if imputed := int(np.isnan(variances).sum()):
-        notes.append(f"Imputed the variance of {config.variable} in {imputed} of {len(strata)} strata.")
+        notes.tell(f"Imputed the variance of {config.variable} in {imputed} of {len(strata)} strata.")
     spreads = sizes * np.sqrt(impute_variances(variances, [key.codes for key in keys.values()]))
     if config.allocation == "neyman":
         return np.asarray(spreads)

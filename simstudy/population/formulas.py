@@ -183,7 +183,7 @@ class ModelFormula:
         what = f"column '{name}' of {table.source} has {len(labels):,} different values: {listing(labels, 3)}"
         if len(number_like) > min(_MOST_NUMBER_LIKE_LEVELS, len(table) / 2):
             raise DataError(f"{self._where}: {what}. They could be numbers or the levels of a factor. {remedy}")
-        table.note(f"Warning: {what}. In a model it is taken as a factor. {remedy}")
+        table.warn(f"{what}. In a model it is taken as a factor. {remedy}")
 
     def _data(self, table: Table) -> pd.DataFrame:
         columns = {name: self._column(table, name) for name in self.quantities | self.factors}
@@ -226,7 +226,7 @@ class ModelFormula:
         if not self.names:
             raise ConfigError(f"{self._where}: '{self.text}' has no term. Write 1 for an intercept alone.")
         if self._spelling.advice:
-            table.note(f"Warning: {self._where}: in '{self.text}', {self._spelling.advice}.")
+            table.warn(f"{self._where}: in '{self.text}', {self._spelling.advice}.")
 
     def _check_size(self, table: Table) -> None:
         def width(expression: str) -> int:

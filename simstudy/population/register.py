@@ -220,7 +220,7 @@ def _read(loaded: LoadedConfig, wanted: Collection[str]) -> tuple[Table, str | N
         raise loaded.error("population.synthetic", error) from None
     recipe = read_recipe(path)
     table = synthesise(recipe, f"the synthetic population '{config.synthetic}'")
-    table.notes.append(f"The population is synthetic: {recipe.title}.")
+    table.note(f"The population is synthetic: {recipe.title}.")
     return table, recipe.title
 
 
@@ -233,5 +233,5 @@ def _drop_influential(table: Table, loaded: LoadedConfig, needs: Needs) -> None:
         raise DataError(f"{loaded.source}: population.drop_influential: {len(table):,} units cannot spare {count:,}.")
     is_dropped = np.zeros(len(table), dtype=bool)
     is_dropped[most_influential(x, table.numbers(config.response), count)] = True
-    table.notes.append(f"Dropped the {count} most influential units: {table.where(is_dropped)}.")
+    table.note(f"Dropped the {count} most influential units: {table.where(is_dropped)}.")
     table.drop(is_dropped, "drop_influential")

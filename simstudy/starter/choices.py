@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.base.arrays import Array, Groups, weighted_median
+from simstudy.base.notes import Notes
 from simstudy.config.schema import FileConfig
 from simstudy.config.validation import validate
 from simstudy.errors import ConfigError, DataError, listing
@@ -47,7 +48,9 @@ class Choices:
     """`reasons` go by the choice's name. In `strata`, None stands for the size class."""
 
     def __init__(self, wishes: Wishes) -> None:
-        self.wishes, self.reasons, self.warnings = wishes, dict[str, str](), list[str]()
+        self.wishes = wishes
+        self.reasons: dict[str, str] = {}
+        self.warnings = Notes()
         self.register = _read(wishes, wishes.file, "population")
         self.observed = _read(wishes, wishes.sample, "sample") if wishes.sample else self.register
         require(
@@ -70,9 +73,7 @@ class Choices:
             np.abs(self.y)
         )
         if not self.is_amount:
-            self.warnings.append(
-                f"Warning: '{wishes.response}' is too often negative for `robust_ratio`, which is left out."
-            )
+            self.warnings.warn(f"'{wishes.response}' is too often negative for `robust_ratio`, which is left out.")
         self.breaks = self._find_breaks()
         self.strata, self.sample_size = (self._own_strata(), 0) if wishes.sample else self._find_design()
 
@@ -130,7 +131,7 @@ class Choices:
                 if name in (wishes.auxiliary, wishes.size)
                 else "It is not used"
             )
-            self.warnings.append(f"Warning: '{name}' looks like the response in disguise: {why}. {fate}.")
+            self.warnings.warn(f"'{name}' looks like the response in disguise: {why}. {fate}.")
         usable = {name: x for name, x in beside.items() if name in amounts and name not in hidden}
         weights = np.nan_to_num(self.observed.numbers(self.weights))[known] if self.weights else np.ones(len(y))
         shares = {name: columns.explained(y, x, weights) for name, x in usable.items() if name != wishes.size}
@@ -140,7 +141,7 @@ class Choices:
                     [
                         f"{self.register.source} has no column of amounts that could predict '{wishes.response}'. Name "
                         "one with --auxiliary.",
-                        *self.warnings,
+                        *self.warnings.lines(),
                     ]
                 )
             )

@@ -119,7 +119,7 @@ class _Draft:
         yield from _comment(
             f"A study of {wishes.file.name}. Each choice comes with its reason; change what you know better."
         )
-        for warning in self.warnings:
+        for warning in self.warnings.lines():
             yield from _comment(warning)
         yield f"seed: 1\nreplicates: {100 if wishes.sample else 200}  # more samples give more precise figures\n"
         population: dict[str, Any] = {

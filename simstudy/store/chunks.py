@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from simstudy.base.notes import Caution
 from simstudy.errors import listing
 from simstudy.store.files import PARTIAL, remove, write_atomically
 
@@ -95,10 +96,12 @@ def stray_notice(root: Path, chunks: Iterable[StoredChunk], study: str) -> str |
     paths += [root / "estimates" / chunk.name for chunk in chunks if not chunk.is_of(study)]
     if not paths:
         return None
-    return (
-        f"Warning: {root} has files that are no part of this study: "
-        f"{listing(path.relative_to(root) for path in paths)}. simstudy ignores them, but a program that opens the "
-        "folder as a dataset would count them. Move them away."
+    return str(
+        Caution(
+            f"{root} has files that are no part of this study: "
+            f"{listing(path.relative_to(root) for path in paths)}. simstudy ignores them, but a program that opens the "
+            "folder as a dataset would count them. Move them away."
+        )
     )
 
 

@@ -40,7 +40,7 @@ def describe(study: Study) -> dict[str, Any]:
             "column_hashes": columns,
             "units": frame.size,
             "synthetic": study.population.synthetic,
-            "notes": study.population.table.notes,
+            "notes": study.population.table.notes.lines(),
             **study.population.summary,
             **built,
         },

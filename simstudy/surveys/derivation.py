@@ -49,8 +49,8 @@ def _note_own_values(table: Table, lines: Mapping[str, Expression]) -> None:
         with suppress(InputError):  # the sample need not have what the line starts from
             again.set(name, line.evaluate(table.copy()))
             if not _is_same(table, again, name):
-                table.note(
-                    f"Warning: {table.source}: its own '{name}' is used, and differs from {line.text}. "
+                table.warn(
+                    f"{table.source}: its own '{name}' is used, and differs from {line.text}. "
                     "To derive it again, set `derived: false` under `sample`."
                 )
 

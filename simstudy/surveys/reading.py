@@ -91,8 +91,8 @@ def _with_other_domains(loaded: LoadedConfig, table: Table, population: Populati
     is_wanted = (survey.other_domains or ("fit" if config.counts else "refuse")) == "fit" and not config.aggregate_to
     if not (is_wanted and 0 < len(others) < len(own)) or any(twin_of(label, known) for label in others):
         return population
-    table.note(
-        f"Warning: {table.source}: the population lacks the domains {listing(others)}. They inform the fit, and are "
+    table.warn(
+        f"{table.source}: the population lacks the domains {listing(others)}. They inform the fit, and are "
         "not published."
     )
     return replace(population, frame=population.frame.with_empty_domains(others))
@@ -170,8 +170,8 @@ def _note_outsiders(loaded: LoadedConfig, table: Table) -> None:
     except InputError:  # the sample need not have its columns
         return
     if outside.any():
-        table.note(
-            f"Warning: {table.source}: `population.keep` does not hold in {table.where(outside)}, and does not apply "
+        table.warn(
+            f"{table.source}: `population.keep` does not hold in {table.where(outside)}, and does not apply "
             "to the sample. To leave them out, set the same under `sample.keep`."
         )
 

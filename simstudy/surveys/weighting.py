@@ -86,14 +86,14 @@ def note_weighting(table: Table, sample: Sample, config: SampleConfig) -> None:
         model, x = sample.frame.model(selection.calibration), sample.matrix(selection.calibration)
         misses = np.abs(sample.weights @ x - model.domain_sums.sum(axis=0)) > 1e-3 * (sample.weights @ np.abs(x))
         if misses.any():
-            table.note(
-                "Warning: the weights do not reproduce the population's totals of "
+            table.warn(
+                "the weights do not reproduce the population's totals of "
                 f"{listing(np.array(model.names)[misses])}. `sample.calibrated_on` says how they were made, and does "
                 "not calibrate them."
             )
     elif not (config.clusters or config.replicate_weights) and varies_within(sample.weights, selection.strata):
-        table.note(
-            "Warning: the weights vary within strata, but design-based MSEs take the sample as stratified simple "
+        table.warn(
+            "the weights vary within strata, but design-based MSEs take the sample as stratified simple "
             "random. Say how it was made, with `strata`, `clusters`, `calibrated_on` or `replicate_weights` under "
             "`sample`."
         )

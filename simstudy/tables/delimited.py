@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from simstudy.base.decoding import line_of, marked_encoding
+from simstudy.base.notes import Notes
 from simstudy.config.schema import FileConfig
 from simstudy.errors import DataError
 from simstudy.tables.cells import Cells, Written
@@ -25,7 +26,7 @@ _LONGEST_SEARCHED_CELL = 100_000
 """Below the csv module's limit."""
 
 
-def read_delimited(path: Path, options: FileConfig, wanted: Collection[str], notes: list[str]) -> Cells:
+def read_delimited(path: Path, options: FileConfig, wanted: Collection[str], notes: Notes) -> Cells:
     raw, encoding = _as_8_bit(path, options.encoding, notes)
     raw_lines = raw[:_START_BYTES].splitlines(keepends=True)
     lines = [_decoded(line[:_LONGEST_SEARCHED_CELL]) for line in raw_lines]
@@ -37,9 +38,9 @@ def read_delimited(path: Path, options: FileConfig, wanted: Collection[str], not
     if b"\0" in raw[:_START_BYTES] and not layout.score[0]:
         raise DataError(f"{path}: not a text file, and its ending names no other format that simstudy reads.")
     if layout.delimiter != ",":
-        notes.append(f"{path}: columns are separated by {_DELIMITERS.get(layout.delimiter, repr(layout.delimiter))}.")
+        notes.tell(f"{path}: columns are separated by {_DELIMITERS.get(layout.delimiter, repr(layout.delimiter))}.")
     if layout.header_row:
-        notes.append(f"{path}: the header is in row {layout.header_row + 1}.")
+        notes.tell(f"{path}: the header is in row {layout.header_row + 1}.")
     body = raw[sum(map(len, raw_lines[: layout.lines_before_data])) :]
     del raw
     if not body:
@@ -48,12 +49,12 @@ def read_delimited(path: Path, options: FileConfig, wanted: Collection[str], not
     return Cells(layout.header, columns, layout.header_row + 2, "." if layout.delimiter == "," else None, encoding)
 
 
-def _as_8_bit(path: Path, given: str | None, notes: list[str]) -> tuple[bytes, str | None]:
+def _as_8_bit(path: Path, given: str | None, notes: Notes) -> tuple[bytes, str | None]:
     """A known encoding is turned into UTF-8. Bytes that it cannot explain stay, and spoil only their own column."""
     raw = unpacked(path)
     encoding = given or marked_encoding(raw)
     if encoding and not (given or encoding.startswith("utf-8")):
-        notes.append(f"{path}: read as {encoding}; set `encoding` if that is wrong.")
+        notes.tell(f"{path}: read as {encoding}; set `encoding` if that is wrong.")
     try:
         if encoding and not codecs.lookup(encoding).name.startswith("utf-8"):
             raw = raw.decode(encoding, "surrogateescape").encode(errors="surrogateescape")

@@ -179,7 +179,7 @@ class Expression:
                 stored = "" if table.column(name).is_text else " The file stores numbers, which keep no such zeros."
                 raise DataError(f'{absent}, but some have {twin!r}.{stored} If that is the same code, write "{twin}".')
             if with_notes:
-                table.note(f"Warning: {absent}." + f" It has {listing(known)}." * bool(known))
+                table.warn(f"{absent}." + f" It has {listing(known)}." * bool(known))
 
     def values(self, table: Table) -> Array:
         try:

@@ -4,6 +4,7 @@ import unicodedata
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+from simstudy.base.notes import Notes
 from simstudy.errors import DataError, suggestion
 
 SEARCHED_ROWS = 50
@@ -37,7 +38,7 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple
     return header, (found[header], filled[header])
 
 
-def match_names(header: Sequence[str], wanted: Collection[str], source: str, notes: list[str]) -> list[str]:
+def match_names(header: Sequence[str], wanted: Collection[str], source: str, notes: Notes) -> list[str]:
     """The header with the config's spelling wherever only letter case differs."""
     names = [unicodedata.normalize("NFC", name).strip() for name in header]
     for name in sorted(wanted):
@@ -45,6 +46,6 @@ def match_names(header: Sequence[str], wanted: Collection[str], source: str, not
             raise DataError(f"{source}: the header has the column '{name}' more than once.")
         alike = [i for i, other in enumerate(names) if _folded(other) == _folded(name) and other not in wanted]
         if name not in names and len(alike) == 1:
-            notes.append(f"{source}: column '{names[alike[0]]}' is taken for '{name}'.")
+            notes.tell(f"{source}: column '{names[alike[0]]}' is taken for '{name}'.")
             names[alike[0]] = name
     return names

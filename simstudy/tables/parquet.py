@@ -9,13 +9,14 @@ import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
 from simstudy.base import limits
+from simstudy.base.notes import Notes
 from simstudy.config.schema import FileConfig
 from simstudy.errors import DataError
 from simstudy.tables.cells import Cells, Written
 from simstudy.tables.header import among_wanted
 
 
-def read_parquet(path: Path, options: FileConfig, wanted: Collection[str], notes: list[str]) -> Cells:
+def read_parquet(path: Path, options: FileConfig, wanted: Collection[str], notes: Notes) -> Cells:
     dataset = _dataset(path)
     used = among_wanted(dataset.schema.names, wanted)
     # The sizes in the metadata leave out what dictionaries and run lengths saved, so count the cells.

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.base.extras import require
+from simstudy.base.notes import Notes
 from simstudy.config.schema import FileConfig
 from simstudy.errors import DataError, listing
 from simstudy.tables.cells import Cells, Written
@@ -22,7 +23,7 @@ _LATIN_1, _UTF_8 = 1 << 2, 1 << 3
 """The flags by which R marks a string's encoding."""
 
 
-def read_r_data(path: Path, options: FileConfig, wanted: Collection[str], notes: list[str]) -> Cells:
+def read_r_data(path: Path, options: FileConfig, wanted: Collection[str], notes: Notes) -> Cells:
     rdata = require("rdata", "files", f"Reading {path.name}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about endings and classes that it does not know

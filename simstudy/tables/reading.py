@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from simstudy.base.notes import Note, Notes
 from simstudy.config.schema import FileConfig
 from simstudy.errors import DataError, SimstudyError, suggestion
 from simstudy.tables import packing, statistical
@@ -21,10 +22,10 @@ from simstudy.tables.r_data import read_r_data
 from simstudy.tables.table import Step, Table
 from simstudy.tables.workbooks import read_workbook
 
-Reader = Callable[[Path, FileConfig, Collection[str], list[str]], Cells]
+Reader = Callable[[Path, FileConfig, Collection[str], Notes], Cells]
 
 
-def _refuse_pickle(path: Path, options: FileConfig, wanted: Collection[str], notes: list[str]) -> Cells:
+def _refuse_pickle(path: Path, options: FileConfig, wanted: Collection[str], notes: Notes) -> Cells:
     raise DataError(f"{path}: a pickle can run code, so simstudy reads none. Save the data as Parquet or CSV.")
 
 
@@ -40,7 +41,7 @@ _READERS: dict[str, Reader] = {
 
 def read_table(options: FileConfig, wanted: Collection[str], role: str) -> Table:
     """`wanted` are the columns that the config names. `role` is what messages call a DataFrame."""
-    notes: list[str] = []
+    notes = Notes()
     if isinstance(options.file, Path):
         source, cells = str(options.file), _read_file(options.file, options, wanted, notes)
     elif isinstance(options.file, pd.DataFrame):
@@ -56,7 +57,8 @@ def read_table(options: FileConfig, wanted: Collection[str], role: str) -> Table
         if column.faulty_row is not None:
             columns[name] = replace(column, faulty_row=column.faulty_row + cells.first_row)
     table = Table(source, columns, np.arange(count) + cells.first_row, options.decimal, cells.likely_decimal)
-    table.quantities, table.notes = set(wanted), _encoding_notes(source, columns, wanted) + notes
+    table.quantities = set(wanted)
+    table.notes = Notes([*_encoding_notes(source, columns, wanted), *notes])
     table.steps.append(Step("read", 0, count))
     for name in sorted(columns.keys() & wanted):
         table.column(name)  # refuses one that cannot be read
@@ -78,12 +80,12 @@ def _is_blank(cell: object) -> bool:
     return isinstance(cell, str | bytes) and not cell.strip()
 
 
-def _encoding_notes(source: str, columns: dict[str, Column], wanted: Collection[str]) -> list[str]:
+def _encoding_notes(source: str, columns: dict[str, Column], wanted: Collection[str]) -> list[Note]:
     guessed = {column.encoding for name, column in columns.items() if name in wanted and column.encoding}
-    return [f"{source}: read as {encoding}; set `encoding` if that is wrong." for encoding in sorted(guessed)]
+    return [Note(f"{source}: read as {encoding}; set `encoding` if that is wrong.") for encoding in sorted(guessed)]
 
 
-def _read_file(path: Path, options: FileConfig, wanted: Collection[str], notes: list[str]) -> Cells:
+def _read_file(path: Path, options: FileConfig, wanted: Collection[str], notes: Notes) -> Cells:
     if not path.exists():
         nearby = [other.name for other in path.parent.glob(f"*{path.suffix}")] if path.parent.is_dir() else []
         raise DataError(f"{path}: no such file. {suggestion(path.name, nearby) if nearby else ''}".strip())
@@ -91,7 +93,7 @@ def _read_file(path: Path, options: FileConfig, wanted: Collection[str], notes: 
         reader, inner = _READERS.get(path.suffix.lower(), read_delimited), Path(path.stem).suffix.lower()
         if reader is read_delimited and packing.is_zip(path):
             name, content = packing.table_in_archive(path, options.sheet, _READERS)
-            notes.append(f"{path}: read {name}.")
+            notes.tell(f"{path}: read {name}.")
             if options.sheet in (name, PurePosixPath(name).name):
                 options = options.model_copy(update={"sheet": None})
             return _read_unpacked(path, PurePosixPath(name).suffix, content, options, wanted, notes)
@@ -107,7 +109,7 @@ def _read_file(path: Path, options: FileConfig, wanted: Collection[str], notes: 
 
 
 def _read_unpacked(
-    path: Path, ending: str, content: bytes, options: FileConfig, wanted: Collection[str], notes: list[str]
+    path: Path, ending: str, content: bytes, options: FileConfig, wanted: Collection[str], notes: Notes
 ) -> Cells:
     """The libraries read files, so they get a temporary one. Messages name the packed file."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
@@ -117,7 +119,7 @@ def _read_unpacked(
         except DataError as error:
             raise DataError(str(error).replace(str(copy), str(path))) from error
         finally:
-            notes[:] = [note.replace(str(copy), str(path)) for note in notes]
+            notes[:] = [replace(note, text=note.text.replace(str(copy), str(path))) for note in notes]
 
 
 def _with_index(data: pd.DataFrame, wanted: Collection[str]) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from simstudy.base.extras import require
+from simstudy.base.notes import Notes
 from simstudy.config.schema import FileConfig
 from simstudy.tables.cells import Cells, from_series
 from simstudy.tables.header import among_wanted
@@ -20,7 +21,7 @@ FUNCTIONS = {
 }
 
 
-def read_statistical(path: Path, options: FileConfig, wanted: Collection[str], notes: list[str]) -> Cells:
+def read_statistical(path: Path, options: FileConfig, wanted: Collection[str], notes: Notes) -> Cells:
     read = getattr(require("pyreadstat", "files", f"Reading {path.name}"), FUNCTIONS[path.suffix.lower()])
     encoding = options.encoding and _iconv_name(options.encoding)
     try:

@@ -60,18 +60,18 @@ def note_subtotals(table: Table, name: str, domains: Groups) -> None:
     holds = (np.abs(sums - 2 * largest) <= _ROUNDING * largest) & (largest > 0)
     if holds[is_large].sum() > max(1, is_large.sum() / 2):
         where = table.where((values == domains.spread(largest)) & domains.spread(holds & is_large))
-        table.note(
-            f"Warning: {table.source}: {where} are each the sum of their domain's other rows in '{name}'. "
+        table.warn(
+            f"{table.source}: {where} are each the sum of their domain's other rows in '{name}'. "
             "If they are subtotals, leave them out with `keep`."
         )
 
 
 def note_odd_codes(table: Table, name: str) -> None:
-    labels, start = table.codes(name).labels, f"Warning: {table.source}: column '{name}' has"
+    labels, start = table.codes(name).labels, f"{table.source}: column '{name}' has"
     if len(labels) > _MOST_CODES_COMPARED or not table.column(name).is_text:
         return
     if alike := codes.twins(labels):
-        table.note(
+        table.warn(
             f"{start} codes that differ only in letter case, accents, spaces, zeros or invisible letters, and are kept "
             f"apart: {listing((' and '.join(map(repr, group)) for group in alike), 3, '; ')}. If they are one, mend "
             "the file or recode them with `derive`."
@@ -80,14 +80,14 @@ def note_odd_codes(table: Table, name: str) -> None:
     has_words = any(re.search(r"[^\W\d]", label) and not codes.is_mark(label) for label in labels)
     marks = [label for label in labels if codes.is_mark(label) and not (has_words and re.fullmatch(r"\w\w?", label))]
     if marks and len(marks) < len(labels):
-        table.note(
+        table.warn(
             f"{start} {listing(map(repr, marks))}, which looks like a mark for missing and is taken as a code. "
             "If it is one, list it under `missing_codes`."
         )
     if totals := [label for label in labels if _is_total(label)]:
-        table.note(f"{start} {listing(map(repr, totals))}. If such rows sum others, leave them out with `keep`.")
+        table.warn(f"{start} {listing(map(repr, totals))}. If such rows sum others, leave them out with `keep`.")
     if rounded := [label for label in labels if _LOST_DIGITS.fullmatch(label)]:
-        table.note(f"{start} {listing(rounded, 2)}: a spreadsheet has rounded these codes, which may have merged some.")
+        table.warn(f"{start} {listing(rounded, 2)}: a spreadsheet has rounded these codes, which may have merged some.")
 
 
 def note_labels(table: Table, name: str, as_numbers: bool) -> None:

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.base.arrays import Array, Groups
+from simstudy.base.notes import Notes
 from simstudy.errors import DataError, listing, suggestion
 from simstudy.tables import decimals
 from simstudy.tables.codes import twin_of
@@ -46,7 +47,7 @@ class Table:
         self.code_columns: set[str] = set()
         self.number_columns: set[str] = set()
         self.quantities: set[str] = set()
-        self.notes: list[str] = []
+        self.notes = Notes()
         self.steps: list[Step] = []
         self.gaps: dict[str, int] = {}
         """How many values each used column lacked before rows were dropped for that."""
@@ -69,8 +70,10 @@ class Table:
         return other
 
     def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
+        self.notes.tell(text)
+
+    def warn(self, text: str) -> None:
+        self.notes.warn(text)
 
     def column(self, name: str) -> Column:
         if name not in self.columns:

@@ -7,6 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from simstudy.base.extras import require
+from simstudy.base.notes import Notes
 from simstudy.config.schema import FileConfig
 from simstudy.errors import DataError, listing
 from simstudy.tables.cells import Cells, Written, cell_text, from_objects
@@ -14,7 +15,7 @@ from simstudy.tables.header import SEARCHED_ROWS, chosen_parts, find_header
 from simstudy.tables.packing import check_archive_size
 
 
-def read_workbook(path: Path, options: FileConfig, wanted: Collection[str], notes: list[str]) -> Cells:
+def read_workbook(path: Path, options: FileConfig, wanted: Collection[str], notes: Notes) -> Cells:
     calamine = require("python_calamine", "files", f"Reading {path.name}")
     check_archive_size(path)
     book, sheets = calamine.CalamineWorkbook.from_path(str(path)), {}
@@ -27,9 +28,9 @@ def read_workbook(path: Path, options: FileConfig, wanted: Collection[str], note
     name = max(sheets, key=lambda sheet: sheets[sheet][2][0])
     rows, header, (found, _) = sheets[name]
     if len(book.sheet_names) > 1 or header:
-        notes.append(f"{path}: read the sheet '{name}', with its header in row {header + 1}.")
+        notes.tell(f"{path}: read the sheet '{name}', with its header in row {header + 1}.")
     if rivals := [repr(other) for other in sheets if other != name and found and sheets[other][2][0] == found]:
-        notes.append(f"Warning: {path}: {listing(rivals)} has the same columns, and is not read. Choose with `sheet`.")
+        notes.warn(f"{path}: {listing(rivals)} has the same columns, and is not read. Choose with `sheet`.")
     columns = [_column(cells) for cells in zip(*rows[header + 1 :], strict=True)]
     return Cells([cell_text(cell) for cell in rows[header]] if columns else [], columns, header + 2)
 

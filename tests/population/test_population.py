@@ -45,7 +45,7 @@ def test_derive_runs_in_order_then_keep_then_missing(register):
         table_of(register, **population)
     table = table_of(register, **population, missing="drop")
     assert len(table) == 1187
-    assert "Dropped 3 rows with missing values (x: 3)." in table.notes
+    assert "Dropped 3 rows with missing values (x: 3)." in table.notes.lines()
 
 
 def test_names_with_spaces_and_accents(register):

@@ -156,7 +156,8 @@ def test_what_was_detected_is_said():
     table = read("data.csv")
     table.numbers("y")
     assert re.search(
-        "windows-1252.*semicolons.*header is in row 2.*'Ind' is taken for 'ind'.*decimal commas", " ".join(table.notes)
+        "windows-1252.*semicolons.*header is in row 2.*'Ind' is taken for 'ind'.*decimal commas",
+        " ".join(table.notes.lines()),
     )
 
 

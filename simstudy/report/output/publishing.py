@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jinja2
 
+from simstudy.base.notes import Caution
 from simstudy.base.terminal import say
 from simstudy.errors import listing
 from simstudy.report.figures.canvas import render
@@ -42,17 +43,19 @@ def _files(page: Page, workers: Workers, html_name: str) -> Iterator[tuple[str, 
         yield f"figures/{chart.name}.pdf", pdf
     if beyond_latex:
         say(
-            f"Warning: pdfLaTeX cannot set the letters {listing(sorted(beyond_latex), 8, ' ')} in tables/*.tex. "
-            "Use XeLaTeX or LuaLaTeX with a font that has them."
+            Caution(
+                f"pdfLaTeX cannot set the letters {listing(sorted(beyond_latex), 8, ' ')} in tables/*.tex. "
+                "Use XeLaTeX or LuaLaTeX with a font that has them."
+            )
         )
     if beyond_fonts:
-        warning = (
-            f"Warning: no installed font has the letters {listing(sorted(beyond_fonts), 8, ' ')}, so figures show "
+        warning = Caution(
+            f"no installed font has the letters {listing(sorted(beyond_fonts), 8, ' ')}, so figures show "
             "boxes for them. Install one, such as Noto Sans, delete matplotlib's font cache, and write the report "
             "again."
         )
         say(warning)
-        page = replace(page, notices=[*page.notices, warning])
+        page = replace(page, notices=[*page.notices, str(warning)])
     yield html_name, _templates().get_template("page.html").render(page=page, images=images)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from simstudy.base.notes import Caution, stored_note
 from simstudy.errors import listing
 from simstudy.report.figures import distributions
 from simstudy.report.figures import performance as figures
@@ -101,7 +102,7 @@ def storage_notices(study: StoredStudy, performances: Mapping[str, Performance])
 
 
 def warnings_among(notes: Sequence[str]) -> list[str]:
-    return [note for note in notes if note.startswith("Warning:")]
+    return [note for note in notes if isinstance(stored_note(note), Caution)]
 
 
 def provenance(about: Mapping[str, Any]) -> list[Part]:
