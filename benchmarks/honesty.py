@@ -11,7 +11,7 @@ from benchmarks.measuring import Row, median_seconds, study_of
 from benchmarks.registers import RECOMMENDED, SKIPPED, geometric_mean, index, study_of_all
 from simstudy.config.yaml_text import read_yaml
 from simstudy.report.measures.mse_quality import MseQuality
-from simstudy.report.wording.verdicts import GAIN_TO_SWITCH
+from simstudy.report.wording.standpoints import GAIN_TO_SWITCH
 from simstudy.runner.experiment import one_thread
 from simstudy.runner.outcome import evaluate
 

@@ -31,7 +31,8 @@ def run(
     `jobs` defaults to every core. `debug` runs in this process and lets an estimator's exception through.
     """
     loaded = load_config(config, {**(settings or {}), **({} if replicates is None else {"replicates": replicates})})
-    folder, options = Path(out or Path("results") / loaded.config.name), RunOptions(jobs, scheduler, overwrite, debug)
+    folder = Path(out or Path("results") / loaded.config.name)
+    options = RunOptions(jobs, scheduler, overwrite, debug)
     count = worker_count(jobs)
     for _, later in loaded.scenarios[1:]:  # so that the last one's mistake does not wait for the others to run
         prepare_study(later, quietly=True)
@@ -57,7 +58,8 @@ def estimate(
     debug: bool = False,
 ) -> SurveyResults:
     """Apply the estimators to the config's real sample. Files are written only if `out` is given."""
-    count, survey = 1 if debug else worker_count(jobs), prepare_survey(load_config(config, settings))
+    count = 1 if debug else worker_count(jobs)
+    survey = prepare_survey(load_config(config, settings))
     if out is not None:
         check_folder(Path(out), overwrite)
     with local_workers(count) as workers:

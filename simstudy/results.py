@@ -21,6 +21,7 @@ from simstudy.report.parts import Chart, Page, Table
 from simstudy.runner.workers import Workers
 from simstudy.store import manifest as manifests
 from simstudy.store.reader import StoredStudy
+from simstudy.store.records import ScenariosManifest, StoredScenario
 from simstudy.tables.boundaries import Rings
 
 if TYPE_CHECKING:
@@ -96,21 +97,25 @@ class ScenarioResults(_Reported):
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
-        self.manifest = manifests.read_manifest(self.folder)
-        self._started = [item for item in self.manifest["scenarios"] if manifests.has_manifest(self._home(item))]
+        about = manifests.read_manifest(self.folder)
+        if not isinstance(about, ScenariosManifest):
+            raise StoreError(f"{folder} holds a study without scenarios. Open it with simstudy.load.")
+        self.about = about
+        self.manifest = about.as_dict()
+        """The same as `about`, as plain data."""
+        self._started = [item for item in about.scenarios if manifests.has_manifest(self._home(item))]
         if not self._started:
             raise StoreError(f"{folder} has no results yet.")
 
     @cached_property
     def scenarios(self) -> dict[str, Results]:
         """Each scenario's own results, by its label."""
-        return {item["label"]: Results(self._home(item)) for item in self._started}
+        return {item.label: Results(self._home(item)) for item in self._started}
 
     @property
     def is_partial(self) -> bool:
-        return len(self._started) < len(self.manifest["scenarios"]) or any(
-            item.is_partial for item in self.scenarios.values()
-        )
+        is_unstarted = len(self._started) < len(self.about.scenarios)
+        return is_unstarted or any(item.is_partial for item in self.scenarios.values())
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -126,10 +131,8 @@ class ScenarioResults(_Reported):
 
     @cached_property
     def page(self) -> Page:
-        titles = dict.fromkeys(item.manifest["population"]["synthetic"] for item in self.scenarios.values())
-        return scenario_page(
-            self.manifest, self.ranking, self._started, self.is_partial, "; ".join(filter(None, titles))
-        )
+        titles = dict.fromkeys(item.about.population.synthetic for item in self.scenarios.values())
+        return scenario_page(self.about, self.ranking, self._started, self.is_partial, "; ".join(filter(None, titles)))
 
     def write_report(self, workers: Workers | None = None) -> Path:
         for results in self.scenarios.values():
@@ -138,24 +141,25 @@ class ScenarioResults(_Reported):
             results._release()
         return super().write_report(workers)
 
-    def _home(self, item: dict[str, Any]) -> Path:
-        return manifests.scenario_folder(self.folder, item["folder"])
+    def _home(self, item: StoredScenario) -> Path:
+        return manifests.scenario_folder(self.folder, item.folder)
 
     def _stacked(self, read: Callable[[Results], pd.DataFrame]) -> pd.DataFrame:
         parts = []
         for item in self._started:
             values = {
-                key: value if isinstance(value, int | float) else show(value) for key, value in item["values"].items()
+                key: value if isinstance(value, int | float) else show(value) for key, value in item.values.items()
             }
-            table = read(results := self.scenarios[item["label"]])
+            table = read(results := self.scenarios[item.label])
             results._release()
-            parts.append(pd.concat([pd.DataFrame({"scenario": item["label"], **values}, table.index), table], axis=1))
+            parts.append(pd.concat([pd.DataFrame({"scenario": item.label, **values}, table.index), table], axis=1))
         return pd.concat(parts, ignore_index=True)
 
 
 def load(folder: str | Path) -> Results | ScenarioResults:
     """The stored results of a study, whole or partial."""
-    return ScenarioResults(folder) if "scenarios" in manifests.read_manifest(Path(folder)) else Results(folder)
+    has_scenarios = isinstance(manifests.read_manifest(Path(folder)), ScenariosManifest)
+    return ScenarioResults(folder) if has_scenarios else Results(folder)
 
 
 @dataclass(frozen=True)

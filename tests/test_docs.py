@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from simstudy.base import limits
 from simstudy.config import schema
-from simstudy.plugins.catalogue import load_catalogue
+from simstudy.plugins.catalogue import built_in_methods
 from simstudy.plugins.options import options_of
 from tests.helpers import ROOT, blocks_of, page
 
@@ -63,9 +63,8 @@ def test_every_config_key_and_limit_is_described():
 
 def test_every_method_has_a_row_with_its_options():
     rows = dict(re.findall(r"^\| `(\w+)` \|(.*?)\|", page("estimators"), re.MULTILINE))
-    for name, method in load_catalogue().methods.items():
-        if method.is_built_in:
-            assert set(re.findall(r"`(\w+)`", rows[name])) == {option.name for option in options_of(method)}
+    for name, method in built_in_methods().items():
+        assert set(re.findall(r"`(\w+)`", rows[name])) == {option.name for option in options_of(method)}
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)

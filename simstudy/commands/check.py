@@ -12,12 +12,13 @@ from simstudy.config.loader import ConfigLike, LoadedConfig, load_config
 from simstudy.errors import listing
 from simstudy.report.output.console import show
 from simstudy.report.parts import Table
-from simstudy.report.sections.reading import reading_tables
+from simstudy.report.wording.reading import reading_tables
 from simstudy.runner.experiment import Task, one_thread, run_task
 from simstudy.runner.outcome import Outcome, evaluate
 from simstudy.runner.schedule import Costs
 from simstudy.runner.workers import worker_count
-from simstudy.study.setup import Study, Survey, prepare_study, prepare_survey
+from simstudy.study.prepared import Study, Survey
+from simstudy.study.setup import prepare_study, prepare_survey
 
 _MOST_STRATA_SHOWN = 400
 _Row = tuple[str, str, float, str]
@@ -37,7 +38,9 @@ def check_config(config: ConfigLike, settings: Mapping[str, Any], jobs: int | No
 
 def _check_survey(survey: Survey, debug: bool) -> None:
     """Without the MSEs, which can take as long as the real thing."""
-    sample, rows = survey.sample, []
+    sample = survey.sample
+    escaping = (BaseException,) if debug else ()
+    rows = []
     _show_reading(population=survey.population.summary, sample=survey.summary)
     check_weights(survey)
     print(
@@ -46,9 +49,7 @@ def _check_survey(survey: Survey, debug: bool) -> None:
     )
     for estimator in survey.binding.estimators:
         with one_thread():
-            tries = [
-                evaluate(sample.with_response(sample.y), estimator, False, (BaseException,) * debug) for _ in range(2)
-            ]
+            tries = [evaluate(sample.with_response(sample.y), estimator, False, escaping) for _ in range(2)]
         rows.append(_row(estimator.name, *tries))
     _show_trial("The sample", rows)
     _refuse_faults(survey.loaded, rows)
@@ -71,15 +72,18 @@ def _refuse_faults(loaded: LoadedConfig, rows: list[_Row]) -> None:
 
 
 def _check_study(study: Study, workers: int, debug: bool) -> None:
-    experiment, rule = study.experiment, study.loaded.config.replicates
+    experiment = study.experiment
+    rule = study.loaded.config.replicates
     allocation = study.design.allocation
-    _show_reading(population=study.population.summary, sample=study.survey.summary if study.survey else {})
+    _show_reading(population=study.population.summary, sample=study.sample_summary)
     sizes = experiment.frame.areas.sum(experiment.sampler.inclusion_probabilities())
     print(
         f"{experiment.frame.size:,} units in {len(sizes):,} domains and {len(allocation):,} strata. The sample has "
         f"{sizes.sum():,.0f} units, from {sizes.min():,.0f} to {sizes.max():,.0f} in a domain."
     )
-    caption = "Allocation" + f" (the first {_MOST_STRATA_SHOWN} strata)" * (len(allocation) > _MOST_STRATA_SHOWN)
+    caption = "Allocation"
+    if len(allocation) > _MOST_STRATA_SHOWN:
+        caption += f" (the first {_MOST_STRATA_SHOWN} strata)"
     show(Table("", caption, allocation.head(_MOST_STRATA_SHOWN), verbatim=tuple(allocation.columns)))
     if (targets := study.design.targets) is not None:
         caption = "The targets that drive the size, and the units that a CV smaller by a hundredth would add"

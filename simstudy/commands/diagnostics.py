@@ -30,7 +30,7 @@ class Diagnosis(NamedTuple):
 
 
 def diagnose(sample: Sample, names: Sequence[str], chosen: Sequence[str]) -> Diagnosis | None:
-    """Of the chosen estimators; without a choice, of one for each kind of model. It never costs the estimates."""
+    """Diagnose the chosen estimators, or else one for each kind of model. It never costs the estimates."""
     parts: dict[Hashable, Diagnosis] = {}
     for name in chosen or names:
         try:
@@ -47,11 +47,12 @@ def diagnose(sample: Sample, names: Sequence[str], chosen: Sequence[str]) -> Dia
 
 
 def _diagnose(sample: Sample, name: str, model: UnitModel, best_lambda: float | None) -> Diagnosis:
-    y, fitted, labels = nested.transformed(sample, model.transform), model.mean(sample), np.array(sample.domains.labels)
+    y = nested.transformed(sample, model.transform)
+    labels = np.array(sample.domains.labels)
     units = {
         "domain": labels[sample.domain],
         "transformed": y,
-        "fitted": fitted,
+        "fitted": model.mean(sample),
         "residual": model.standardised_residuals(sample),
         "cooks_distance": cooks_distances(nested.model_basis(sample, model.formula), y),
     }
@@ -69,7 +70,8 @@ def _diagnose(sample: Sample, name: str, model: UnitModel, best_lambda: float | 
 def statistics(sample: Sample, model: UnitModel) -> dict[str, float]:
     """What emdi prints: of the unweighted REML fit, where the model has a random intercept and one variance."""
     y, x = nested.transformed(sample, model.transform), sample.matrix(model.formula)
-    beta, effects, values = model.beta, model.effects[:, 0], {}
+    beta, effects = model.beta, model.effects[:, 0]
+    values = {}
     if model.random is None and not model.cells and not model.second:
         fit = nested.nested_error_fit(sample, model.formula, model.transform)
         beta, effects = fit.beta, fit.domain_effect

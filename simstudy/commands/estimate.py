@@ -1,21 +1,20 @@
 """The estimators on one real sample."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from simstudy.base.arrays import Array, ratio
+from simstudy.base.arrays import ratio
 from simstudy.base.terminal import progress, say
 from simstudy.base.versions import versions
 from simstudy.commands.diagnostics import diagnose, statistics
 from simstudy.commands.support import check_weights, withhold_unsupported
 from simstudy.design.sample import Sample
-from simstudy.design.variance import direct_estimates, indicator_variances
 from simstudy.errors import DataError, FitError, InputError, RunError, StoreError, listing
 from simstudy.fits.unit_model import UnitModel
 from simstudy.plugins.bound import BoundEstimator
@@ -33,9 +32,8 @@ from simstudy.store.files import HeldOpenError, owners, replace_files, to_csv
 from simstudy.store.lock import locked
 from simstudy.store.writer import refuse_foreign_files
 from simstudy.study.description import resolved_config
-from simstudy.study.setup import Survey
+from simstudy.study.prepared import Survey
 from simstudy.tables.boundaries import Rings, read_boundaries
-from simstudy.uncertainty.bootstrap import blocks_of
 
 
 def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> SurveyResults:
@@ -45,11 +43,12 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
         workbook_library()
     outcomes: dict[str, Outcome] = {}
     warnings = check_weights(survey)
-    escaping, blocks = (BaseException,) if debug else (InputError, RunError), partial(_blocks, workers)
+    escaping = (BaseException,) if debug else (InputError, RunError)
+    spread = partial(_spread, workers)
     for estimator in survey.binding.estimators:
         try:
             with one_thread():
-                outcomes[estimator.name] = evaluate(sample, estimator, estimator.mse is not None, escaping, blocks)
+                outcomes[estimator.name] = evaluate(sample, estimator, estimator.mse is not None, escaping, spread)
         except InputError as error:
             raise type(error)(f"{survey.loaded.source}: estimator '{estimator.name}': {error}") from None
         withhold_unsupported(sample, estimator, outcomes[estimator.name])
@@ -144,21 +143,22 @@ def _boundaries(survey: Survey) -> dict[str, Rings] | None:
     return boundaries
 
 
-def _blocks(workers: Workers, sample: Sample, estimator: BoundEstimator) -> Iterator[list[Array | str]]:
-    assert estimator.mse
-    draws, calls = (
-        estimator.mse.draws,
-        ((sample, estimator, first, workers.count > 1) for first in blocks_of(estimator)),
-    )
+def _spread(
+    workers: Workers, function: Callable[..., Any], sample: Sample, estimator: BoundEstimator, blocks: Sequence[range]
+) -> Iterator[Any]:
+    """A bootstrap's blocks of draws go to the workers."""
+    draws = sum(map(len, blocks))
+    calls = ((function, sample, estimator, block, workers.count > 1) for block in blocks)
     with progress(f"Bootstrap of {estimator.name}", draws, draws) as advance:
-        for block in workers.map(run_block, calls, ordered=True):
+        for result, block in zip(workers.map(run_block, calls, ordered=True), blocks, strict=True):
             advance(len(block), len(block))
-            yield block
+            yield result
 
 
 def _diagnose(survey: Survey, outcomes: dict[str, Outcome]) -> list[pd.DataFrame]:
     """Adds each model's statistics to its estimator's parameters. Estimators that share a model share its plots."""
-    sample, config = survey.sample, survey.loaded.config.report.diagnostics
+    sample = survey.sample
+    config = survey.loaded.config.report.diagnostics
     working = [name for name, outcome in outcomes.items() if not np.isnan(outcome.estimates).all()]
     for name in working:
         if isinstance(model := estimate_of(sample, name).model, UnitModel):
@@ -170,18 +170,9 @@ def _diagnose(survey: Survey, outcomes: dict[str, Outcome]) -> list[pd.DataFrame
 
 def _direct(sample: Sample) -> pd.DataFrame:
     """Design-weighted estimates, with the variances of those that are sums."""
-    if given := sample.given:
-        direct = direct_estimates(sample, sample.targets.sums[0])[0]
-        return _cells(sample).assign(direct=direct, direct_variance=given.variances)
-    weights = sample.selection.weights * (
-        1 if sample.source.weights is None else sample.source.weights[sample.selection.rows]
-    )
-    values, unknown = sample.targets.of(sample.y, weights, sample.areas, sample), np.full(len(sample.areas), np.nan)
     with one_thread():
-        variances = indicator_variances(replace(sample, events=[], has_weights=True), weights)
-    is_noise = {name: ~(variance > (1e-10 * values[name]) ** 2) for name, variance in variances.items()}
-    known = [np.where(is_noise[name], np.nan, variances[name]) if name in variances else unknown for name in values]
-    return _cells(sample).assign(direct=np.ravel(list(values.values())), direct_variance=np.ravel(known))
+        values, variances = sample.direct_by_area()
+    return _cells(sample).assign(direct=values.ravel(), direct_variance=variances.ravel())
 
 
 def _cells(sample: Sample) -> pd.DataFrame:
@@ -192,7 +183,9 @@ def _cells(sample: Sample) -> pd.DataFrame:
 def _rows(sample: Sample, name: str, outcome: Outcome) -> pd.DataFrame:
     estimate = outcome.estimates.ravel()
     mse = np.full(len(estimate), np.nan) if outcome.mse is None else outcome.mse.ravel()
-    root, repeats = np.sqrt(np.where(mse < 0, np.nan, mse)), len(sample.targets.names)
+    root = np.sqrt(np.where(mse < 0, np.nan, mse))
+    repeats = len(sample.targets.names)
+    sample_sizes, population_sizes = sample.published_sizes()
     interval = normal_interval(estimate, mse) if outcome.interval is None else outcome.interval.reshape(2, -1)
     lower, upper = np.where(np.isnan(root), np.nan, interval)
     rows = _cells(sample).assign(
@@ -201,10 +194,8 @@ def _rows(sample: Sample, name: str, outcome: Outcome) -> pd.DataFrame:
         cv=ratio(100 * root, np.abs(estimate), np.nan),
         lower=lower,
         upper=upper,
-        sample_size=np.tile(sample.areas.sizes, repeats),
-        population_size=np.tile(sample.frame.area_sizes, repeats),
+        sample_size=np.tile(sample_sizes, repeats),
+        population_size=np.tile(population_sizes, repeats),
     )
-    if sample.given:
-        rows = rows.assign(sample_size=sample.given.sample_sizes, population_size=np.nan)
     rows.insert(0, "estimator", name)
     return rows[rows["population_size"] != 0]

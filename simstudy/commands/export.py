@@ -13,7 +13,8 @@ from simstudy.study.setup import prepare_study, prepare_survey
 
 def export(config: ConfigLike, settings: Mapping[str, Any], path: Path, replicate: int | None) -> None:
     """The file is for other programs, so labels and digits stay exactly as they are."""
-    loaded, ending = load_config(config, settings), path.suffix.lower()
+    loaded = load_config(config, settings)
+    ending = path.suffix.lower()
     design, survey = loaded.config.design, loaded.config.sample
     if ending not in (".csv", ".tsv", ".parquet") or path.is_dir():
         raise InputError(f"--out {path}: name a file that ends in .csv, .tsv or .parquet.")
@@ -26,10 +27,11 @@ def export(config: ConfigLike, settings: Mapping[str, Any], path: Path, replicat
         data = population.table.to_pandas()
     else:
         study = prepare_study(loaded)
-        population, selection = study.population, study.experiment.sample(replicate).selection
+        population = study.population
+        selection = study.experiment.sample(replicate).selection
         data = population.table.to_pandas()
-        if study.experiment.built:
-            data[loaded.config.population.response] = study.experiment.response_in(replicate)
+        if (source := study.experiment.source).count != 1:
+            data[loaded.config.population.response] = source.response(replicate)
         data = data.iloc[selection.rows]
         if "weight" in data:
             say("The population's own column `weight` is exported as `weight_in_population`.")
@@ -41,4 +43,5 @@ def export(config: ConfigLike, settings: Mapping[str, Any], path: Path, replicat
     else:
         text = data.to_csv(index=False, sep="\t" if ending == ".tsv" else ",", lineterminator="\n")
         write_atomically(path, marked_for_excel(text))
-    print(f"Wrote {len(data):,} {'synthetic ' * bool(population.synthetic)}units to {path}.")
+    units = "synthetic units" if population.synthetic else "units"
+    print(f"Wrote {len(data):,} {units} to {path}.")

@@ -23,10 +23,13 @@ from simstudy.store.manifest import LostManifestError, has_manifest, read_manife
 from simstudy.store.reader import StoredStudy
 from simstudy.store.writer import Writer, open_scenarios, set_aside_whole
 from simstudy.study import description
-from simstudy.study.setup import Study, prepare_study
+from simstudy.study.prepared import Study
+from simstudy.study.setup import prepare_study
 
 _FIRST_LOOK = 100
 """Replicates before a precision target is first tested: fewer say too little about the tails."""
+_STEP = 50
+"""After that, the number of replicates is a multiple of this."""
 _WORTH_WORKERS = 2.0
 """Seconds of work below which starting workers costs more than it saves."""
 
@@ -43,7 +46,7 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
     """The caller holds the folder's lock."""
     rule = study.loaded.config.replicates
     first_aim = rule if isinstance(rule, int) else min(_FIRST_LOOK, rule.max)
-    manifest = description.describe(study) | {"replicates": first_aim}
+    manifest = description.describe(study, first_aim)
     if not options.overwrite:
         _leave_superseded_recipe(study, folder)
     tables = description.tables(study) | _diagnostics(study)
@@ -54,9 +57,11 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
         say(f"{writer.damaged} damaged chunk(s) will be computed again.")
     payload: Experiment | Parcel
     if options.scheduler and not options.debug:
-        pool = cluster_workers(options.scheduler, payload := study.experiment.parcel())
+        payload = study.experiment.parcel()
+        pool = cluster_workers(options.scheduler, payload)
     else:
-        pool, payload = local_workers(1 if options.debug else worker_count(options.jobs)), study.experiment
+        payload = study.experiment
+        pool = local_workers(1 if options.debug else worker_count(options.jobs))
     with pool as workers:
         _fill(study.experiment, payload, writer, workers, options)
         while isinstance(rule, PrecisionConfig) and (more := _next_aim(StoredStudy(folder), rule)):
@@ -81,8 +86,8 @@ def _leave_superseded_recipe(study: Study, folder: Path) -> None:
         return
     with suppress(LostManifestError):
         old = read_manifest(folder)
-        recipe = old["config"]["population"].get("synthetic")
-        if recipe and old["name"] == config.name and bundled.SUPERSEDED.get(recipe, "") == config.population.synthetic:
+        recipe = old.config["population"].get("synthetic")
+        if recipe and old.name == config.name and bundled.SUPERSEDED.get(recipe, "") == config.population.synthetic:
             home = set_aside_whole(folder, recipe)
             say(
                 f"This study now runs on `{config.population.synthetic}`. Its results on `{recipe}` are kept in {home}."
@@ -98,7 +103,7 @@ def _report_failures(chunk: Chunk) -> None:
 def _fill(
     experiment: Experiment, payload: Experiment | Parcel, writer: Writer, workers: Workers, options: RunOptions
 ) -> None:
-    aim = writer.manifest["replicates"]
+    aim = writer.manifest.replicates
     if not (stretches := outstanding(writer.done, aim)):
         say(f"All {aim:,} replicates are already stored.")
         return
@@ -124,7 +129,8 @@ def _fill(
 
 def _next_aim(stored: StoredStudy, rule: PrecisionConfig) -> int | None:
     """Decided from the stored numbers alone, so neither the workers nor an interruption can change it."""
-    worst, done = 0.0, stored.replicates
+    done = stored.replicates
+    worst = 0.0
     for indicator in stored.indicators:
         truth = stored.truth_of(indicator)
         for errors in stored.errors(indicator):
@@ -138,7 +144,7 @@ def _next_aim(stored: StoredStudy, rule: PrecisionConfig) -> int | None:
         say(f"The precision of {rule.precision:g} was not reached within the maximum of {rule.max:,} replicates.")
         return None
     needed = min(done * (worst / rule.precision) ** 2, 2 * done)
-    return min(50 * math.ceil(needed / 50 + 1e-9), rule.max)
+    return min(_STEP * math.ceil(needed / _STEP + 1e-9), rule.max)
 
 
 def _diagnostics(study: Study) -> dict[str, pd.DataFrame]:

@@ -8,7 +8,6 @@ from pathlib import Path
 
 from simstudy.base import bundled
 from simstudy.indicators.definitions import BUILT_IN
-from simstudy.plugins.bound import FOR_ANY_ESTIMATOR
 from simstudy.plugins.catalogue import load_catalogue
 from simstudy.plugins.options import options_of
 from simstudy.report.measures.against_direct import brown_checks
@@ -18,8 +17,10 @@ from simstudy.report.output.console import show
 from simstudy.report.pages.survey import brown_table, over_cv_limit
 from simstudy.report.parts import Table
 from simstudy.report.wording.advice import advice
+from simstudy.report.wording.standpoints import standpoint_of
 from simstudy.report.wording.verdicts import verdict_sentences
 from simstudy.results import Results, ScenarioResults, SurveyResults
+from simstudy.uncertainty import mse_estimators
 
 _COLUMNS = [
     "rank",
@@ -48,18 +49,18 @@ def print_study(results: Results | ScenarioResults) -> None:
 
 
 def _print_ranking(results: Results) -> None:
-    synthetic = ", on a synthetic population" if results.manifest["population"]["synthetic"] else ""
-    synthetic += ", on populations built from one sample" * bool(results.population_count)
+    setting = ", on a synthetic population" if results.about.population.synthetic else ""
+    setting += standpoint_of(results.about).setting
     for indicator, performance in results.by_indicator.items():
         ranking = performance.ranking
         is_apart = ranking["verdict"].isin(["oracle", TOO_FEW])
         names = ranking["estimator"].where(~is_apart, ranking["estimator"] + " (" + ranking["verdict"] + ")")
-        caption = f"Estimators of the {indicator}, in per cent{synthetic}"
+        caption = f"Estimators of the {indicator}, in per cent{setting}"
         show(Table("", caption, ranking.assign(estimator=names).filter(_COLUMNS)))
         print("", *verdict_sentences(performance), sep="\n")
         print("", *advice(performance), sep="\n")
     if results.is_partial:
-        print(f"This run is partial: {results.replicates:,} of {results.manifest['replicates']:,} replicates.")
+        print(f"This run is partial: {results.replicates:,} of {results.about.replicates:,} replicates.")
     events = event_summary(results)
     if len(failures := events[events["level"] == "failure"]):
         show(Table("", "Failures", failures[["estimator", "replicates", "first_message"]]))
@@ -86,12 +87,13 @@ def print_survey(results: SurveyResults, folder: Path) -> None:
 
 def print_methods(plugins: Sequence[Path]) -> None:
     catalogue = load_catalogue(plugins)
+    for_any = [name for name, kind in mse_estimators().items() if kind.serves_any]
     for name, method in catalogue.methods.items():
         about = " ".join((inspect.getdoc(method.function) or "").split())
         print(textwrap.fill(f"{name}: {about}", 110, subsequent_indent="  "))
         for option in options_of(method):
             print(f"    {option.name:<16} {option.describe()} ({option.describe_default()})")
-        print(f"    {'mse':<16} {' | '.join([*method.mse, *FOR_ANY_ESTIMATOR])} (optional)\n")
+        print(f"    {'mse':<16} {' | '.join([*method.mse, *for_any])} (optional)\n")
     print(f"Indicators: {', '.join([*BUILT_IN, 'quantile_NN', *catalogue.indicators])}")
     print(f"Bundled studies: {', '.join(name for name in bundled.studies() if '/' not in name)}")
     print(f"Synthetic populations: {', '.join(bundled.recipes())}")

@@ -6,13 +6,15 @@ import numpy as np
 
 from simstudy.base.arrays import Array
 from simstudy.base.terminal import say
-from simstudy.design.sample import Event, Sample
+from simstudy.design.context import Event
+from simstudy.design.sample import Sample
+from simstudy.design.variance import NOISE
 from simstudy.errors import DataError, listing
 from simstudy.fits.nested import UNIDENTIFIED
-from simstudy.plugins.bound import FOR_ANY_ESTIMATOR, BoundEstimator
+from simstudy.plugins.bound import BoundEstimator
 from simstudy.runner.experiment import one_thread
 from simstudy.runner.outcome import Outcome, evaluate
-from simstudy.study.setup import Survey
+from simstudy.study.prepared import Survey
 
 _WORTH_A_WARNING = 0.05
 _IMPLAUSIBLE = 2.0
@@ -22,10 +24,11 @@ _IMPLAUSIBLE = 2.0
 def check_weights(survey: Survey) -> dict[str, Event]:
     """Hold the weights' sum against the population. Returns a warning for each estimator that the gap affects."""
     sample, config = survey.sample, survey.loaded.config.sample
-    if not (config and sample.has_weights):
+    if not (config and config.weights):
         return {}
     sizes = sample.frame.domain_sizes
-    total, units = float(sample.domain_sum(sample.weights)[sizes > 0].sum()), int(sizes.sum())
+    total = float(sample.domain_sum(sample.weights)[sizes > 0].sum())
+    units = int(sizes.sum())
     # A survey of some of the domains has weights that stand for those alone.
     covered = int(sizes[sample.domains.sizes > 0].sum())
     gap = min(abs(np.log(total / size)) for size in (units, covered))
@@ -34,7 +37,8 @@ def check_weights(survey: Survey) -> dict[str, Event]:
         return {}
     affected = [item.name for item in survey.binding.estimators if _depends_on_scale(sample, item, units / total)]
     figures = f"the weights in '{config.weights}' sum to {total:,.6g}, but the population has {units:,} units"
-    figures += f" (their mean is {total / sample.size:.3g}, as if they were normalised)" * is_normalised
+    if is_normalised:
+        figures += f" (their mean is {total / sample.size:.3g}, as if they were normalised)"
     if affected and config.rescale_weights is None and (is_normalised or gap >= np.log(_IMPLAUSIBLE) - 1e-9):
         raise DataError(
             f"{survey.loaded.source}: sample.weights: {figures}, and {listing(map(repr, affected))} would be wrong by "
@@ -50,13 +54,14 @@ def check_weights(survey: Survey) -> dict[str, Event]:
 
 def _depends_on_scale(sample: Sample, estimator: BoundEstimator, factor: float) -> bool:
     """Found by trying, so that it holds for plugins too."""
-    if estimator.mse and estimator.mse.method == "population_bootstrap":
+    if estimator.mse and estimator.mse.counts_on_weights:
         return True
     given = sample.selection
     scaled = replace(given, weights=factor * given.weights, stratum_sizes=factor * given.stratum_sizes)
     if given.replicates:
         scaled = replace(scaled, replicates=replace(given.replicates, weights=factor * given.replicates.weights))
-    is_analytic, figures = estimator.mse is not None and estimator.mse.method == "analytic", []
+    is_analytic = estimator.mse is not None and not estimator.mse.resamples
+    figures = []
     for selection in (given, scaled):
         other = sample.reweighted(selection)
         with one_thread():
@@ -67,7 +72,8 @@ def _depends_on_scale(sample: Sample, estimator: BoundEstimator, factor: float) 
 
 def withhold_unsupported(sample: Sample, estimator: BoundEstimator, outcome: Outcome) -> None:
     """Blank the figures that only look like figures, each with an event."""
-    labels, sizes = np.array(sample.areas.labels), sample.areas.sizes
+    labels = np.array(sample.areas.labels)
+    sizes = sample.areas.sizes
 
     def tell(kind: str, problem: str, cells: Array) -> None:
         if cells.any():
@@ -78,14 +84,16 @@ def withhold_unsupported(sample: Sample, estimator: BoundEstimator, outcome: Out
     tell("no_estimate", "no estimate for the domains without a sampled unit", is_empty_sum)
     if outcome.mse is None:
         return
-    has_estimate, is_census = ~np.isnan(outcome.estimates), sizes == sample.frame.area_sizes
-    is_known = outcome.mse > (1e-10 * outcome.estimates) ** 2
+    has_estimate = ~np.isnan(outcome.estimates)
+    is_census = sizes == sample.frame.area_sizes
+    is_known = outcome.mse > (NOISE * outcome.estimates) ** 2
     cause = "its formula gives none above 0, as with one sampled unit or equal values"
-    if estimator.method.design_variance == "mse" and estimator.mse and estimator.mse.method == "analytic":
+    if estimator.mse and estimator.mse.is_design_variance(estimator.method):
         is_known &= sizes > 0  # there the error is all bias, which a design variance does not see
-    is_from_model = not estimator.mse or estimator.mse.method not in FOR_ANY_ESTIMATOR
+    is_from_model = not estimator.mse or not estimator.mse.serves_any
     if is_from_model and any(event.kind == UNIDENTIFIED for event in outcome.events):
-        is_known[:], cause = False, "the domain variance is not identified"
+        is_known[:] = False
+        cause = "the domain variance is not identified"
     is_known |= is_census & (outcome.mse >= 0)
     outcome.mse = np.where(has_estimate & is_known, outcome.mse, np.nan)
     tell("no_mse", f"the MSE cannot be estimated where {cause}", has_estimate & ~is_known)

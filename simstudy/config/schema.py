@@ -102,8 +102,8 @@ class DesignConfig(Section):
     def _complete(self) -> Self:
         if (self.allocation == "precision") != bool(self.cv or self.overall_cv):
             raise ValueError("`allocation: precision`, and no other, needs `cv`, `overall_cv` or both")
-        for key in ("size", "pps", "clusters", "nonresponse", "unreliable") * (self.allocation == "precision"):
-            if getattr(self, key):
+        for key in ("size", "pps", "clusters", "nonresponse", "unreliable"):
+            if self.allocation == "precision" and getattr(self, key):
                 raise ValueError(
                     "`allocation: precision` finds the size of a stratified simple random sample, so it takes no "
                     f"`{key}`"
@@ -164,26 +164,13 @@ class SampleConfig(FileConfig):
 
 
 class MseConfig(Section):
-    method: Literal[
-        "analytic",
-        "parametric_bootstrap",
-        "wild_bootstrap",
-        "residual_bootstrap",
-        "population_bootstrap",
-        "neighbour_bootstrap",
-    ]
+    """Keys other than these are the MSE estimator's own options, which it validates."""
+
+    model_config = ConfigDict(extra="allow")
+
+    method: Text
     draws: Annotated[Count, Field(ge=2, le=limits.DRAWS)] = 200
     replicates: Count | None = None
-    match: Texts = ()
-    classes: Texts = ()
-
-    @model_validator(mode="after")
-    def _own_options(self) -> Self:
-        if bool(self.match) != (self.method == "neighbour_bootstrap"):
-            raise ValueError("`neighbour_bootstrap`, and no other method, needs `match`, as in [previous, staff]")
-        if self.classes and self.method != "residual_bootstrap":
-            raise ValueError("`classes` is for `residual_bootstrap`")
-        return self
 
     @model_validator(mode="before")
     @classmethod

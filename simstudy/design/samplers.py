@@ -8,6 +8,9 @@ import numpy as np
 from simstudy.base.arrays import Array, Groups, ReadOnly, ratio
 from simstudy.models.least_squares import orthonormal_basis
 
+_LEAST_FACTOR = 0.01
+"""Offices bound their calibrated weights above 0, and weighted fits need that."""
+
 
 @dataclass(frozen=True, eq=False)
 class Stages(ReadOnly):
@@ -16,7 +19,7 @@ class Stages(ReadOnly):
     clusters: Groups | None
     """None if the first stage draws the units themselves."""
     chances: Array
-    """Of the first stage; 0 if it counts as drawn with replacement."""
+    """The chance that the first stage draws it; 0 if that counts as with replacement."""
     within: Array | None = None
     """The share of its cluster that is sampled."""
 
@@ -24,12 +27,12 @@ class Stages(ReadOnly):
 @dataclass(frozen=True, eq=False)
 class ReplicateWeights(ReadOnly):
     weights: Array
-    """Units by replicates."""
+    """The weights of the units (rows) in each replicate (columns)."""
     scales: Array
     is_about_estimate: bool
 
     def variance(self, values: Array, estimate: Array) -> Array:
-        """From each replicate's value (the first axis). One without a value is left out, as R's survey does."""
+        """The variance of the values (the first axis). A replicate without one is left out, as in R's survey."""
         known = ~np.isnan(values)
         centre = estimate if self.is_about_estimate else ratio(np.nansum(values, axis=0), known.sum(axis=0), np.nan)
         return np.asarray(np.tensordot(self.scales, np.where(known, values - centre, 0) ** 2, axes=1))
@@ -43,11 +46,13 @@ class Selection(ReadOnly):
     weights: Array
     strata: Groups
     stratum_sizes: Array
-    """N_h."""
+    """Each stratum's number of units in the population, N_h."""
     stages: Stages | None = None
     calibration: str | None = None
     """The formula whose totals the weights were made to meet."""
     replicates: ReplicateWeights | None = None
+    is_stated: bool = True
+    """False if a real sample came without weights. Those here then serve the report, and no estimator gets them."""
 
     @property
     def is_simple(self) -> bool:
@@ -73,7 +78,8 @@ class StratifiedSampler(ReadOnly):
 
     def draw(self, rng: np.random.Generator) -> Selection:
         rows = choose(self.strata, self.sample_sizes, rng)
-        strata, sizes = self.strata.take(rows), self.strata.sizes
+        strata = self.strata.take(rows)
+        sizes = self.strata.sizes
         return Selection(rows, sizes[strata.codes] / self.sample_sizes[strata.codes], strata, sizes)
 
 
@@ -83,7 +89,8 @@ def choose(groups: Groups, counts: Array, rng: np.random.Generator) -> Array:
     All groups draw together, and draw again for each repeat. No unit of a group is treated differently from another,
     so the choice is uniform. A group that wants over half its units picks those to leave out, to keep repeats rare.
     """
-    sizes, leaves_out = groups.sizes, 2 * counts > groups.sizes
+    sizes = groups.sizes
+    leaves_out = 2 * counts > sizes
     lacking = np.where(leaves_out, sizes - counts, counts)
     picked = np.zeros(len(groups.codes), dtype=bool)
     while lacking.any():
@@ -149,7 +156,8 @@ class TwoStageSampler(ReadOnly):
         return np.asarray(self.first_stage.inclusion_probabilities() * self.within / self.clusters.sizes)
 
     def draw(self, rng: np.random.Generator) -> Selection:
-        counts, selected = np.zeros_like(self.within), self.first_stage.draw(rng).rows
+        selected = self.first_stage.draw(rng).rows
+        counts = np.zeros_like(self.within)
         counts[selected] = self.within[selected]
         rows = choose(self.clusters, counts, rng)
         own = self.clusters.codes[rows]
@@ -175,7 +183,8 @@ class NonResponse(ReadOnly):
 
     def draw(self, rng: np.random.Generator) -> Selection:
         selected = self.selection.draw(rng)
-        weights, chances = selected.weights, self.probabilities[selected.rows]
+        weights = selected.weights
+        chances = self.probabilities[selected.rows]
         responds = rng.random(len(chances)) < chances
         if self.reweight == "classes":  # a class without respondents is lost, as it would be in the field
             classes = self.classes.take(selected.rows)
@@ -204,5 +213,4 @@ class Calibrated(ReadOnly):
         x = self.x[drawn.rows]
         basis = orthonormal_basis(x).weighted(drawn.weights)
         factors = 1 + basis.vectors @ ((self.totals - drawn.weights @ x) @ basis.to_coefficients)
-        # Offices bound their weights above 0, and weighted fits need that.
-        return replace(drawn, weights=drawn.weights * np.maximum(factors, 0.01), calibration=self.formula)
+        return replace(drawn, weights=drawn.weights * np.maximum(factors, _LEAST_FACTOR), calibration=self.formula)

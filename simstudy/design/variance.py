@@ -4,21 +4,40 @@ Stratified simple random sampling is Krieg et al. (B.1). Unequal probabilities u
 stages add the variance within the clusters. Calibration takes residuals first; replicate weights replace all that.
 """
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
-from simstudy.design.sample import Sample
 from simstudy.design.samplers import Stages
 from simstudy.errors import listing
 from simstudy.indicators.definitions import SumIndicator
 from simstudy.models.least_squares import orthonormal_basis
 
+if TYPE_CHECKING:
+    from simstudy.design.sample import Sample
+
 COLUMNS_AT_ONCE = 64
+"""How many groups' variances are worked out together, each needing a column as long as the sample."""
+NOISE = 1e-10
+"""A standard error below this share of its estimate is rounding error."""
+
+
+class Direct(NamedTuple):
+    """Each domain's direct estimate of a mean."""
+
+    means: Array
+    variances: Array
+    scarcity: Array
+    """Kish's 1 / n with the finite population correction: 0 for a census, and NaN if it is unknown."""
 
 
 def variance_of_columns(sample: Sample, terms: Array) -> Array:
-    """Of the sum of each column of weighted terms."""
-    selection, strata = sample.selection, sample.selection.strata
+    """The variance of the sum of each column of weighted terms."""
+    selection = sample.selection
+    strata = selection.strata
     if replicates := selection.replicates:
         return replicates.variance((replicates.weights.T / selection.weights) @ terms, terms.sum(axis=0))
     if formula := selection.calibration:
@@ -33,7 +52,7 @@ def variance_of_columns(sample: Sample, terms: Array) -> Array:
 
 
 def variance_by_group(sample: Sample, terms: Array, groups: Groups) -> Array:
-    """Of the sum of the weighted terms in each group; NaN for a group without sampled units."""
+    """The variance of the sum of the weighted terms in each group; NaN for a group without sampled units."""
     if not sample.selection.is_simple:
         blocks = np.split(np.arange(len(groups)), range(COLUMNS_AT_ONCE, len(groups), COLUMNS_AT_ONCE))
         variances = [variance_of_columns(sample, (groups.codes[:, None] == block) * terms[:, None]) for block in blocks]
@@ -59,7 +78,7 @@ def mean_variances(sample: Sample, y: Array, weights: Array, groups: Groups) -> 
 
 
 def indicator_variances(sample: Sample, weights: Array) -> dict[str, Array]:
-    """Of the direct estimates of the indicators that are sums, by area. A total without sampled units has 0."""
+    """The variances by area of the direct indicators that are sums. A total without sampled units has 0."""
     variances = {}
     for indicator in sample.targets.sums:
         terms = sample.targets.terms(indicator, sample.y, sample)
@@ -75,25 +94,31 @@ def direct_means(sample: Sample) -> tuple[Array, Array]:
     return mean_variances(sample, sample.y, sample.weights, sample.domains)
 
 
-def direct_estimates(sample: Sample, indicator: SumIndicator) -> tuple[Array, Array, Array]:
-    """By domain: the direct mean of the indicator's terms, its variance, and the scarcity of the sample.
-
-    That is Kish's 1 / n with the finite population correction: 0 for a census, and NaN if it is unknown.
-    """
+def direct_estimates(sample: Sample, indicator: SumIndicator) -> Direct:
+    """Each domain's design-weighted mean of the indicator's terms."""
     domains = sample.domains
-    if given := sample.given:
-        return np.where(domains.sizes > 0, domains.sum(sample.y), np.nan), given.variances, 1 / given.sample_sizes
     weights = sample.weights
     scarcity = ratio(domains.sum(weights * np.maximum(weights - 1, 0)), domains.sum(weights) ** 2, np.nan)
-    scarcity = np.where(
-        scarcity == 0, ratio(1 - ratio(domains.sizes, sample.frame.domain_sizes), domains.sizes), scarcity
-    )
+    by_counts = ratio(1 - ratio(domains.sizes, sample.frame.domain_sizes), domains.sizes)
+    scarcity = np.where(scarcity == 0, by_counts, scarcity)
     scarcity[domains.sizes == sample.frame.domain_sizes] = 0
-    return *mean_variances(sample, sample.targets.terms(indicator, sample.y, sample), weights, domains), scarcity
+    terms = sample.targets.terms(indicator, sample.y, sample)
+    return Direct(*mean_variances(sample, terms, weights, domains), scarcity)
+
+
+def direct_indicators(sample: Sample) -> tuple[Array, Array]:
+    """The design-weighted indicators by area, and the variances of those that are sums and have one."""
+    weights = sample.weights if sample.source.weights is None else sample.weights * sample.population_weights
+    values = np.array(list(sample.targets.of(sample.y, weights, sample.areas, sample).values()))
+    known = indicator_variances(sample, weights)
+    unknown = np.full(len(sample.areas), np.nan)
+    variances = np.array([known.get(name, unknown) for name in sample.targets.names])
+    return values, np.where(variances > (NOISE * values) ** 2, variances, np.nan)
 
 
 def note_lone_units(sample: Sample, effect: str) -> None:
-    strata, stages = sample.selection.strata, sample.selection.stages
+    strata = sample.selection.strata
+    stages = sample.selection.stages
     drawn = strata.take(stages.clusters.firsts).sizes if stages and stages.clusters else strata.sizes
     if (lonely := (drawn == 1) & (sample.selection.stratum_sizes > strata.sizes + 1e-9)).any():
         names = listing(np.array(strata.labels)[lonely])
@@ -109,14 +134,19 @@ def _stratum_factors(sample: Sample) -> tuple[Array, Array]:
 
 
 def _in_stages(sample: Sample, stages: Stages, terms: Array) -> Array:
-    strata, chances, inside = sample.selection.strata, stages.chances, 0.0
+    strata = sample.selection.strata
+    chances = stages.chances
+    inside = 0.0
     if (clusters := stages.clusters) and stages.within is not None:
-        sums, sizes, unsampled = clusters.sum(terms), clusters.sizes, 1 - stages.within[clusters.firsts]
+        sums = clusters.sum(terms)
+        sizes = clusters.sizes
+        unsampled = 1 - stages.within[clusters.firsts]
         # One unit shows nothing of the variance within its cluster. Drawing with replacement has no need of that.
         chances = np.where((sizes == 1) & (unsampled > 0), 0.0, chances[clusters.firsts])
         squares = clusters.sum((terms - clusters.spread(sums / sizes[:, None])) ** 2)
         inside = (chances * unsampled * ratio(sizes, sizes - 1.0)) @ squares
-        strata, terms = strata.take(clusters.firsts), sums
+        strata = strata.take(clusters.firsts)
+        terms = sums
     is_free = chances < 1 - 1e-9
     counts = strata.sum(is_free)
     if (counts == 1).any():

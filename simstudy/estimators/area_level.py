@@ -7,37 +7,48 @@ import numpy as np
 
 from simstudy.base.arrays import Array, ratio
 from simstudy.design.sample import Sample
-from simstudy.design.variance import direct_estimates
 from simstudy.errors import listing
 from simstudy.indicators.definitions import SUMS, TOTAL, SumIndicator
 from simstudy.models.least_squares import orthonormal_basis
 from simstudy.models.mixed.area_level import Scale, fit_areas, from_scale, smoothed, to_scale
-from simstudy.plugins.interface import Estimate, Formula, estimator
+from simstudy.plugins.interface import Estimate, Formula, Revision, estimator
 
 
 class _Fitted(NamedTuple):
     sums: Array
-    """Of the indicator's terms, by domain."""
+    """Each domain's sum of the indicator's terms."""
     parameters: dict[str, float]
     mse: Callable[[], Array]
-    """Of the areas' sums."""
+    """Gives the MSEs of the areas' sums."""
 
 
-@estimator("fay_herriot", indicators=SUMS, mse=["analytic"], design_variance="estimate", linear=True)
+@estimator(
+    "fay_herriot",
+    indicators=SUMS,
+    mse=["analytic"],
+    design_variance="estimate",
+    linear=True,
+    basis="design",
+    area_level=True,
+    needs=lambda options: ["sample_sizes"] if options["smooth"] else [],
+    revisions=[Revision("no MSE without a direct variance", only_if="analytic")],
+)
 def fay_herriot(sample: Sample, *, model: Formula, transform: Scale = "none", smooth: bool = False) -> Estimate:
     """EBLUP of Fay and Herriot (1979) on the domains' direct means, with the domain means of `model` as covariates.
 
     REML, with the MSE g1 + g2 + 2 g3 of Datta and Lahiri (2000). Each indicator has its own fit. Unless `smooth` gives
     it one, a domain whose direct variance is 0 keeps its direct estimate, stays out of the fit and has no MSE.
     """
-    frame, asked = sample.frame, sample.targets.sums or [TOTAL]
+    frame = sample.frame
+    asked = sample.targets.sums or [TOTAL]
     by_term = {item.term: item for item in asked}  # a total and a mean share their fit
     fits = {term: _fit(sample, item, model, transform, smooth) for term, item in by_term.items()}
     parameters: dict[str, float] = {}
     for term, fit in fits.items():
         prefix = f"{by_term[term].name}: " if parameters else ""
         parameters |= {prefix + name: value for name, value in fit.parameters.items()}
-    rates, sizes = [item for item in asked if item.term != "value"], frame.area_sizes.astype(float)
+    rates = [item for item in asked if item.term != "value"]
+    sizes = frame.area_sizes.astype(float)
 
     def mse() -> Array | dict[str, Array]:
         if not rates:
@@ -50,9 +61,10 @@ def fay_herriot(sample: Sample, *, model: Formula, transform: Scale = "none", sm
 
 
 def _fit(sample: Sample, indicator: SumIndicator, model: str, scale: Scale, smooth: bool) -> _Fitted:
-    frame, sizes = sample.frame, sample.frame.domain_sizes
+    frame = sample.frame
+    sizes = frame.domain_sizes
     x = frame.model(model).domain_sums / np.maximum(sizes, 1)[:, None]
-    direct, variance, scarcity = direct_estimates(sample, indicator)
+    direct, variance, scarcity = sample.direct_by_domain(indicator)
     direct = np.where(sizes > 0, direct, np.nan)
     y, psi = to_scale(scale, direct, np.where(variance > 1e-20 * direct**2, variance, 0.0))
     if (is_lost := np.isnan(y) & ~np.isnan(direct) & (scarcity != 0)).any():

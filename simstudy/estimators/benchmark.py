@@ -19,7 +19,9 @@ def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
     return "give either `to` or `figures`" if (options["to"] is None) == (options["figures"] is None) else None
 
 
-@register("benchmark", indicators=SUMS, linear=True, check=_check)
+@register(
+    "benchmark", indicators=SUMS, linear=True, check=_check, basis="model", area_level=True, model_from="estimator"
+)
 def benchmark(
     sample: Sample,
     *,
@@ -34,7 +36,7 @@ def benchmark(
     Krieg et al. (7) scale all of a total. With `by` or `figures`, only the predicted part is scaled by default.
     """
     frame, totals, indicators, parameters = sample.frame, None, {}, dict[str, float]()
-    keeps_observed = sample.given is None and (scale or ("predicted" if by or figures else "all")) == "predicted"
+    keeps_observed = sample.has_units and (scale or ("predicted" if by or figures else "all")) == "predicted"
     asked = [item for item in sample.targets.sums if item.term != "value"]
     if len(asked) < len(sample.targets.sums):
         asked.insert(0, TOTAL)
@@ -93,8 +95,8 @@ def _goals(sample: Sample, name: str, indicator: SumIndicator, groups: Groups, s
 def _figures(sample: Sample, figures: Mapping[str, Any], indicator: SumIndicator, cells: Groups) -> Array:
     """They count as exact, so a bootstrap population has its own."""
     frame, counts = sample.frame, sample.frame.row_counts
-    if sample.origin:
-        return cells.sum(counts * sample.targets.terms(indicator, sample.origin.population, frame))
+    if origin := sample.context.origin:
+        return cells.sum(counts * sample.targets.terms(indicator, origin.population, frame))
     name = indicator.name if indicator.name in figures else "mean"
     given = dict(figures[name])
     return np.asarray(

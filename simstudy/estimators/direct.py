@@ -12,7 +12,7 @@ from simstudy.design.variance import indicator_variances, note_lone_units
 from simstudy.estimators.option_types import NONE_SPELLINGS
 from simstudy.fits.calibration import fitted_values, greg_variance, regressions
 from simstudy.models.robust.outliers import conditional_bias, winsorised_excess
-from simstudy.plugins.interface import Columns, Estimate, Formula, Spellings, estimator
+from simstudy.plugins.interface import Columns, Estimate, Formula, Revision, Spellings, estimator
 
 Outliers: TypeAlias = Annotated[
     Literal["none", "winsorise", "conditional_bias"], Spellings((*NONE_SPELLINGS, ("winsorize", "winsorise")))
@@ -25,15 +25,25 @@ def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
     return None
 
 
-@estimator("ht", indicators="any", mse=["analytic"], design_variance="mse", check=_check, linear=True)
+@estimator(
+    "ht",
+    indicators="any",
+    mse=["analytic"],
+    design_variance="mse",
+    check=_check,
+    linear=True,
+    basis="design",
+    revisions=[Revision("HT is 0 in an unsampled domain", only_if="unsampled domains", reaches=("get_method",))],
+)
 def horvitz_thompson(sample: Sample, *, outliers: Outliers = "none", outliers_by: Columns | None = None) -> Estimate:
     """Horvitz-Thompson: each indicator of the area's sample, under the design weights. Bocci and Smith (1).
 
     `outliers` treats the totals and means. Winsorising has a cut-off for each area, or for each cell of `outliers_by`.
     """
-    targets, areas, strata, weights = sample.targets, sample.areas, sample.selection.strata, sample.weights
+    targets, areas = sample.targets, sample.areas
+    strata = sample.selection.strata
     multiples = 1.0 if sample.frame.weights is None else sample.population_weights
-    weights = weights * multiples
+    weights = sample.weights * multiples
 
     def treated_totals(y: Array, groups: Groups) -> Array:
         """A sum over no units is 0: leaving those samples out would bias a study."""
@@ -53,7 +63,7 @@ def horvitz_thompson(sample: Sample, *, outliers: Outliers = "none", outliers_by
     return Estimate(totals, indicators=indicators, mse=partial(indicator_variances, sample, weights))
 
 
-@estimator("greg", mse=["analytic"], design_variance="mse", check=_check, linear=True)
+@estimator("greg", mse=["analytic"], design_variance="mse", check=_check, linear=True, basis="design")
 def greg(
     sample: Sample, *, model: Formula, by: Columns = (), outliers: Outliers = "none", outliers_by: Columns | None = None
 ) -> Estimate:
@@ -62,7 +72,8 @@ def greg(
     Bocci and Smith (2); Krieg et al. (1), and (B.1) for the variance. `outliers` treats the residuals, as in `ht`.
     """
     cells = regressions(sample, model, by)
-    totals, betas = sample.domain_sum(sample.weights * sample.y), []
+    totals = sample.domain_sum(sample.weights * sample.y)
+    betas = []
     for cell in cells:
         betas.append(cell.basis.coefficients(sample.y[cell.units]))
         totals[cell.domains] += cell.shortfall @ betas[-1]

@@ -38,6 +38,7 @@ def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
     sees_response=_uses_population_scales,
     check=_check,
     linear=True,
+    basis="model",
 )
 def eblup(
     sample: Sample,
@@ -70,7 +71,7 @@ def eblup(
     return Estimate(fitted.linear_totals(sample, census), parameters, mse=mse, model=fitted)
 
 
-@estimator("pseudo_eblup", mse=["parametric_bootstrap", "wild_bootstrap"], linear=True)
+@estimator("pseudo_eblup", mse=["parametric_bootstrap", "wild_bootstrap"], linear=True, basis="model")
 def pseudo_eblup(sample: Sample, *, model: Formula) -> Estimate:
     """Survey-weighted EBLUP of You and Rao (2002): N [gamma ybar_w + (Xbar - gamma xbar_w)' b_w]. Smith et al. (7)."""
     fit = nested.nested_error_fit(sample, model, weighting="moments")
@@ -78,7 +79,12 @@ def pseudo_eblup(sample: Sample, *, model: Formula) -> Estimate:
     return Estimate(fitted.linear_totals(sample, census=True), nested.fit_parameters(sample, model, fit), model=fitted)
 
 
-@estimator("transformed_eblup", mse=["parametric_bootstrap", "wild_bootstrap"], sees_response=_uses_population_scales)
+@estimator(
+    "transformed_eblup",
+    mse=["parametric_bootstrap", "wild_bootstrap"],
+    sees_response=_uses_population_scales,
+    basis="model",
+)
 def transformed_eblup(
     sample: Sample,
     *,

@@ -25,7 +25,14 @@ def _is_linear(options: Mapping[str, Any]) -> bool:
     return bool(options["transform"] == "none")
 
 
-@estimator("ebp", indicators="any", mse=["parametric_bootstrap", "wild_bootstrap"], check=_check, linear=_is_linear)
+@estimator(
+    "ebp",
+    indicators="any",
+    mse=["parametric_bootstrap", "wild_bootstrap"],
+    check=_check,
+    linear=_is_linear,
+    basis="model",
+)
 def ebp(
     sample: Sample,
     *,

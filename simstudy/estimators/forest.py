@@ -13,7 +13,7 @@ from simstudy.models.scales.families import positive_shift
 from simstudy.plugins.interface import Column, Estimate, Formula, Positive, estimator
 
 
-@estimator("mixed_forest", needs_extra=("sklearn", "forest"))
+@estimator("mixed_forest", needs_extra=("sklearn", "forest"), basis="model")
 def mixed_forest(
     sample: Sample,
     *,
@@ -34,9 +34,12 @@ def mixed_forest(
     """
     from sklearn.ensemble import RandomForestRegressor
 
-    frame, names = sample.frame, sample.frame.model(model).names
+    frame = sample.frame
+    names = frame.model(model).names
     columns = [position for position, name in enumerate(names) if name != "Intercept"] or [0]
-    x, effects, ones = sample.matrix(model)[:, columns], np.zeros(len(frame.domains)), np.ones((sample.size, 1))
+    x = sample.matrix(model)[:, columns]
+    ones = np.ones((sample.size, 1))
+    effects = np.zeros(len(frame.domains))
     # One seed for all rounds, so that they differ by the effects and not by chance.
     seed = int(sample.rng.integers(2**31))
     forest = RandomForestRegressor(

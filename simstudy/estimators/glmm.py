@@ -16,7 +16,7 @@ from simstudy.models.scales.families import positive_shift
 from simstudy.plugins.interface import Estimate, Formula, estimator
 
 
-@estimator("two_part")
+@estimator("two_part", basis="model")
 def two_part(
     sample: Sample,
     *,
@@ -30,7 +30,8 @@ def two_part(
     After Chandra and Chambers (2016), with independent domain effects in the two parts.
     `zero_model` defaults to `model`.
     """
-    frame, is_positive = sample.frame, sample.y > 0
+    frame = sample.frame
+    is_positive = sample.y > 0
     if sample.y.min() < 0:
         raise FitError(f"a two-part model needs y >= 0, but the smallest y is {sample.y.min():g}")
     if not is_positive.any():
@@ -54,10 +55,11 @@ def two_part(
     return Estimate(predicted_totals(sample, predictions, census), parameters)
 
 
-@estimator("gamma_glmm")
+@estimator("gamma_glmm", basis="model")
 def gamma_glmm(sample: Sample, *, model: Formula, shift: float | None = None, census: bool = False) -> Estimate:
     """Gamma mixed model of y + shift with a log link. A unit's prediction is exp(x'b + u) - shift, at the mode of u."""
-    frame, shift = sample.frame, positive_shift(sample.y, shift)
+    frame = sample.frame
+    shift = positive_shift(sample.y, shift)
     fit = fit_glmm(sample.matrix(model), sample.y + shift, sample.domains, "gamma")
     sample.note_dropped(model, fit.dropped)
     note_unidentified(sample)

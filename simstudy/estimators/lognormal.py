@@ -76,7 +76,7 @@ class _LogModel:
         return self.estimate(lognormal_totals(self._sample, by_unit, log_factor, self.log.shift, census))
 
 
-@estimator("karlberg", mse=_BOOTSTRAPS)
+@estimator("karlberg", mse=_BOOTSTRAPS, basis="model")
 def karlberg(
     sample: Sample,
     *,
@@ -91,10 +91,11 @@ def karlberg(
     return fitted.estimate_from(*fitted.synthetic(first_order, second_order), census)
 
 
-@estimator("model_based_direct", mse=_BOOTSTRAPS)
+@estimator("model_based_direct", mse=_BOOTSTRAPS, basis="model")
 def model_based_direct(sample: Sample, *, model: Formula, shift: float | None = None) -> Estimate:
     """Model-based direct estimator: weights calibrated on Karlberg's predictions. Bocci and Smith (8), (9)."""
-    fitted, domains, index = _LogModel(sample, model, shift), sample.domains, sample.index
+    fitted = _LogModel(sample, model, shift)
+    domains, index = sample.domains, sample.index
     fit = fitted.fit
     if fit.sigma2_e == 0:
         raise FitError("the model fits the sample exactly, so the weights are not defined")
@@ -126,7 +127,7 @@ def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
     return None
 
 
-@estimator("lognormal_eb", mse=_BOOTSTRAPS, check=_check)
+@estimator("lognormal_eb", mse=_BOOTSTRAPS, check=_check, basis="model")
 def lognormal_eb(
     sample: Sample,
     *,
@@ -150,10 +151,13 @@ def lognormal_eb(
             **sample.frame.named(model, found.beta),
         }
         return Estimate(lognormal_totals(sample, by_unit, found.log_factor, log.shift, census), parameters)
-    fitted, frame = _LogModel(sample, model, shift), sample.frame
-    fit, by_unit, log_factor = fitted.fit, fitted.exponentiated(), fitted.best_factor()
+    frame = sample.frame
+    fitted = _LogModel(sample, model, shift)
+    fit = fitted.fit
+    by_unit, log_factor = fitted.exponentiated(), fitted.best_factor()
     if bias_corrected and fit.sigma2_e > 0:
-        sizes, root = sample.domains.sizes, fitted.beta_root()
+        sizes = sample.domains.sizes
+        root = fitted.beta_root()
         x_mean = ratio(sample.domain_sum(sample.matrix(model)), sizes[:, None])
         mean_residual = ratio(sample.domain_sum(nested.transformed(sample, fitted.log)), sizes) - x_mean @ fit.beta
         # a_i = (x - gamma xbar)' V(b) (x - gamma xbar), multiplied out
@@ -180,7 +184,7 @@ def _variance_terms(fit: NestedErrorFit, n: Array, mean_residual: Array, covaria
     return np.asarray(c1 * covariance[1, 1] + c2 * covariance[0, 0] + 2 * c3 * covariance[0, 1])
 
 
-@estimator("swee", mse=_BOOTSTRAPS)
+@estimator("swee", mse=_BOOTSTRAPS, basis="model")
 def swee(sample: Sample, *, model: Formula, shift: float | None = None, census: bool = False) -> Estimate:
     """Lognormal predictor from survey-weighted estimating equations (Zimmermann and Münnich 2018).
 

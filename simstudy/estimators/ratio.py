@@ -5,7 +5,7 @@ from simstudy.fits.ratio import predicted_by_ratio, ratio_fit
 from simstudy.plugins.interface import Column, Estimate, estimator
 
 
-@estimator("robust_ratio")
+@estimator("robust_ratio", basis="model", recommended=True)
 def robust_ratio(sample: Sample, *, auxiliary: Column, size: Column | None = None) -> Estimate:
     """The recommended estimator: a robust curve in `auxiliary` and `size`, times a shrunken factor for each domain.
 

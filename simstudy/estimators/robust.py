@@ -30,7 +30,7 @@ def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
     return None
 
 
-@estimator("robust_synthetic", mse=["analytic", "residual_bootstrap"], check=_check, linear=True)
+@estimator("robust_synthetic", mse=["analytic", "residual_bootstrap"], check=_check, linear=True, basis="model")
 def robust_synthetic(
     sample: Sample, *, model: Formula, b_psi: Tunable = HUBER, match: NumericColumns = (), census: bool = False
 ) -> Estimate:
@@ -44,7 +44,7 @@ def robust_synthetic(
     return Estimate(fitted.totals(sample, census), parameters, mse=mse, model=fitted)
 
 
-@estimator("reblup", mse=["parametric_bootstrap", "wild_bootstrap"], check=_check, linear=True)
+@estimator("reblup", mse=["parametric_bootstrap", "wild_bootstrap"], check=_check, linear=True, basis="model")
 def reblup(
     sample: Sample,
     *,
@@ -67,7 +67,7 @@ def reblup(
     return Estimate(totals, nested.fit_parameters(sample, model, fit) | chosen, model=fitted)
 
 
-@estimator("mquantile", mse=["analytic", "residual_bootstrap"], check=_check, linear=True)
+@estimator("mquantile", mse=["analytic", "residual_bootstrap"], check=_check, linear=True, basis="model")
 def mquantile(
     sample: Sample,
     *,

@@ -30,7 +30,7 @@ def regressions(sample: Sample, model: str, by: tuple[str, ...]) -> list[Regress
 
 
 def fitted_values(sample: Sample, cells: list[Regression], trust: Array) -> Array:
-    """Of the regressions, when each unit's design weight is multiplied by `trust`."""
+    """The regressions' fitted values, when each unit's design weight is multiplied by `trust`."""
     fitted = np.empty(sample.size)
     for cell in (cell for cell in cells if not cell.is_borrowed):
         vectors = cell.basis.vectors
@@ -40,7 +40,9 @@ def fitted_values(sample: Sample, cells: list[Regression], trust: Array) -> Arra
 
 
 def _regressions(sample: Sample, model: str, by: tuple[str, ...]) -> list[Regression]:
-    frame, x, count = sample.frame, sample.matrix(model), len(sample.domains)
+    frame = sample.frame
+    x = sample.matrix(model)
+    count = len(sample.domains)
     weighted_x = (x.T * sample.weights).T
     if not by:
         shortfall = frame.model(model).domain_sums - sample.domain_sum(weighted_x)
@@ -55,7 +57,8 @@ def _regressions(sample: Sample, model: str, by: tuple[str, ...]) -> list[Regres
         if len(units):
             basis = orthonormal_basis(x[units]).weighted(sample.weights[units])
             found.append(Regression(units, basis, pairs[own] % count, shortfalls[own]))
-            deficient += [cells.labels[cell]] * (basis.rank < ranks[cell])
+            if basis.rank < ranks[cell]:
+                deficient.append(cells.labels[cell])
         elif own.start < own.stop:
             pooled = weighted_basis(sample, model)
             found.append(Regression(slice(None), pooled, pairs[own] % count, shortfalls[own], is_borrowed=True))
@@ -69,19 +72,17 @@ def _regressions(sample: Sample, model: str, by: tuple[str, ...]) -> list[Regres
 
 def _register_cells(frame: Frame, model: str, by: tuple[str, ...]) -> tuple[Array, Array, list[int]]:
     """The (cell, domain) pairs that exist, their totals of x, and the rank of x in each cell."""
-    cells, x = frame.groups(by), frame.matrix(model)
+    cells = frame.groups(by)
+    x = frame.matrix(model)
     pairs, pair_of_unit = np.unique(cells.codes * len(frame.domains) + frame.domain, return_inverse=True)
     ranks = [orthonormal_basis(x[units]).rank for units in cells.members()]
-    return (
-        pairs,
-        Groups(pair_of_unit, ("",) * len(pairs)).sum(x if frame.counts is None else x * frame.counts[:, None]),
-        ranks,
-    )
+    return pairs, frame.sum_by(Groups(pair_of_unit, ("",) * len(pairs)), x), ranks
 
 
 def greg_variance(sample: Sample, cells: list[Regression]) -> Array:
     """The design variance of sum g w e, where g are the area's calibration factors."""
-    frame, residuals = sample.frame, np.empty(sample.size)
+    frame = sample.frame
+    residuals = np.empty(sample.size)
     area_of_domain = frame.area_of_domain
     assert area_of_domain is not None
     for cell in cells:

@@ -16,9 +16,14 @@ from simstudy.models.mixed.nested_error import NestedErrorDesign
 from simstudy.models.mixed.random_slopes import RandomSlopesDesign, RandomSlopesFit
 from simstudy.models.scales.transforms import Root, Transform
 
+_NO_SPREAD = 1e-14
+"""A cell's variance below this share of the overall one is rounding error."""
+
 
 @dataclass(frozen=True)
 class Structure:
+    """What a mixed model consists of. Equal structures share their fit."""
+
     model: str
     transform: Transform
     random: str | None = None
@@ -42,17 +47,20 @@ def general_fit(sample: Sample, structure: Structure) -> tuple[RandomSlopesDesig
         else:
             random = _scaled(sample, structure, orthonormal_basis(np.ones((sample.size, 1))))
         classes = sample.groups(structure.variance_by) if structure.variance_by else None
-        design, start = RandomSlopesDesign(fixed, random, sample.domains, classes), None
+        design = RandomSlopesDesign(fixed, random, sample.domains, classes)
+        start = None
+        origin = sample.context.origin
         # A bootstrap draw starts from its sample's fit, if both have the same transformation whatever their values.
-        if sample.origin and isinstance(structure.transform, Root) and structure.transform.degree != 2:
-            start = general_fit(sample.origin.sample, structure)[1]
+        if origin and isinstance(structure.transform, Root) and structure.transform.degree != 2:
+            start = general_fit(origin.sample, structure)[1]
         return design, design.fit(nested.transformed(sample, structure.transform), start)
 
     return sample.cached(("general fit", structure), fit)
 
 
 def _fit(sample: Sample, structure: Structure) -> tuple[UnitModel, dict[str, float]]:
-    frame, model, transform = sample.frame, structure.model, structure.transform
+    frame = sample.frame
+    model, transform = structure.model, structure.transform
     nested.note_unidentified(sample)
     cells = tuple(dict.fromkeys(structure.scale_by + structure.variance_by))
 
@@ -66,7 +74,8 @@ def _fit(sample: Sample, structure: Structure) -> tuple[UnitModel, dict[str, flo
             simple = design.fit(nested.transformed(sample, transform))
         else:
             simple = nested.nested_error_fit(sample, model, transform)
-        error_sd, effects = np.sqrt(np.atleast_1d(simple.sigma2_e * variances)), simple.domain_effect[:, None]
+        error_sd = np.sqrt(np.atleast_1d(simple.sigma2_e * variances))
+        effects = simple.domain_effect[:, None]
         fitted = UnitModel(model, transform, simple.beta, effects, np.array([[simple.sigma2_u]]), error_sd, cells)
         return fitted, nested.fit_parameters(sample, model, simple)
 
@@ -92,18 +101,20 @@ def _scaled(sample: Sample, structure: Structure, basis: Basis) -> Basis:
 
 def _squared_scales(sample: Sample, structure: Structure) -> Array:
     """Krieg's k^2: each cell's variance of the least squares residuals. A cell without one gets it imputed."""
-    frame, model, columns = sample.frame, structure.model, structure.scale_by
+    frame = sample.frame
+    model, columns = structure.model, structure.scale_by
 
     def compute() -> Array:
         if structure.scale_from == "population":
-            assert sample.oracle is not None, "refused before the run"
+            assert sample.context.oracle is not None, "refused before the run"
             basis = frame.cached(("basis", model), lambda: orthonormal_basis(frame.matrix(model)))
-            residuals, cells = basis.residuals(structure.transform.forward(sample.oracle)), frame.groups(columns)
+            residuals = basis.residuals(structure.transform.forward(sample.context.oracle))
+            cells = frame.groups(columns)
         else:
             residuals = nested.model_basis(sample, model).residuals(nested.transformed(sample, structure.transform))
             cells = sample.groups(columns)
         variances = cell_variances(residuals, cells)
-        if (lacking := ~(variances > 1e-14 * np.mean(residuals**2))).any():
+        if (lacking := ~(variances > _NO_SPREAD * np.mean(residuals**2))).any():
             names = listing(np.array(cells.labels)[lacking])
             sample.warn("imputed_scale", f"scales were imputed for cells with under two units or no spread: {names}")
         if not lacking.any():

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ReadOnly, ratio, read_only
-from simstudy.design.sample import Sample, random_stream
+from simstudy.base.randomness import random_stream
+from simstudy.design.sample import Sample
 from simstudy.design.samplers import ProportionalSampler, Sampler, StratifiedSampler
 from simstudy.fits.ratio import frame_units, ratio_fit, sample_units
 
@@ -20,10 +21,17 @@ _LATER_COLUMNS = 0.3
 _OWN_DOMAIN = 0.2
 """The share of donors from the unit's own domain. Those alone turn noise into effects, and others alone erase them."""
 _OWN_REACH = 5
+"""In its own domain, a unit chooses among so many donors on either side of it."""
 _LARGEST_STRETCH = 3.0
 """A donor may be so many times smaller than a unit of its domain, and give any unit so many times its own excess."""
 _LARGEST_SHARE = 0.03
-"""Of the population's total, for one donor's copies. A wild value was sampled by luck, and is rarer than it seems."""
+"""The most that one donor's copies add to the total. A wild value was sampled by luck, and is rarer than it seems."""
+_ZERO_OFFSET = 50
+"""The typical value of a matching column over this is added before the log, so that tiny values stay together."""
+_ZERO_DISTANCE = 5.0
+"""How much further a zero stands from the smallest value, on the log scale."""
+_UNEXPLAINED_WEIGHTS = 0.1
+"""The mean log ratio of the weights to those that the strata imply, from which the strata do not explain them."""
 _SLOTS = 64
 """Each neighbourhood's donors are laid out in so many places by their chances, so that a draw is one look-up."""
 
@@ -34,12 +42,12 @@ class Lookalikes(ReadOnly):
 
     domains: Groups
     curve: Array
-    """For each unit of the frame."""
+    """The model's mean for each unit of the frame."""
     floor: float
     effects: Array
     effect_variances: Array
     neighbourhood: Array
-    """For each unit of the frame."""
+    """Where each unit of the frame looks for its donor."""
     donors: Groups
     """The sampled units' neighbourhoods."""
     weights: Array
@@ -57,7 +65,8 @@ class Lookalikes(ReadOnly):
 
     def population(self, rng: np.random.Generator, doubt: float = 1.0) -> Array:
         """One guess at every unit's y. `doubt` multiplies the variances of the domain effects."""
-        donors, (first, count) = self._slots(rng), self.own_range
+        donors = self._slots(rng)
+        first, count = self.own_range
         luck = rng.random(len(self.curve))
         chosen = donors[self.neighbourhood * _SLOTS + rng.integers(_SLOTS, size=len(luck), dtype=np.uint8)]
         own = np.flatnonzero((luck < _OWN_DOMAIN) & (count > 0))
@@ -87,22 +96,22 @@ def lookalikes(sample: Sample, match: tuple[str, ...]) -> Lookalikes:
 
 
 def _build(sample: Sample, match: tuple[str, ...]) -> Lookalikes:
-    frame, columns = sample.frame, (match[0], match[1] if len(match) > 1 else None)
-    fit, units, own_units = ratio_fit(sample, *columns), frame_units(frame, *columns), sample_units(sample, *columns)
+    frame = sample.frame
+    auxiliary = match[0]
+    size = match[1] if len(match) > 1 else None
+    fit = ratio_fit(sample, auxiliary, size)
+    units, own_units = frame_units(frame, auxiliary, size), sample_units(sample, auxiliary, size)
     curve, own_curve = fit.curve(units), fit.curve(own_units)
     values = sample.y / sample.domains.spread(np.exp(fit.effects))
-    places = [_places(sample, name, 1.0 if name == match[0] else _LATER_COLUMNS) for name in match]
+
+    places = [_places(sample, name, 1.0 if name == auxiliary else _LATER_COLUMNS) for name in match]
     neighbourhood, donors = _neighbourhoods(*(np.array(side) for side in zip(*places, strict=True)))
-
-    def keys(domain: Array, x: Array, means: Array) -> Array:
-        """In order of domain, then new or not, then curve."""
-        return np.asarray(2000.0 * domain + 1000.0 * (x > 0) + np.log1p(means / fit.floor))
-
-    key, own_key = keys(frame.domain, units.x, curve), keys(sample.domain, own_units.x, own_curve)
-    order, stretch = np.argsort(own_key, kind="stable"), np.log(_LARGEST_STRETCH)
-    low, middle, high = (np.searchsorted(own_key[order], key + step) for step in (-stretch, 0, stretch))
-    first = np.maximum(low, middle - _OWN_REACH)
-    rows = np.zeros(0, dtype=np.intp) if sample.own_frame else sample.index
+    own_donors, own_range = _donors_at_home(
+        _sort_keys(frame.domain, units.x, curve / fit.floor),
+        _sort_keys(sample.domain, own_units.x, own_curve / fit.floor),
+    )
+    excesses = values - own_curve
+    share_of_limit = ratio((sample.weights - 1) * excesses, np.array(_LARGEST_SHARE * curve.sum()))
     return Lookalikes(
         domains=frame.domains,
         curve=curve,
@@ -113,20 +122,39 @@ def _build(sample: Sample, match: tuple[str, ...]) -> Lookalikes:
         donors=donors,
         weights=sample.weights,
         relatives=values / (own_curve + fit.floor),
-        excesses=values - own_curve,
-        credence=1
-        / np.maximum(ratio((sample.weights - 1) * (values - own_curve), np.array(_LARGEST_SHARE * curve.sum())), 1),
-        own_donors=order,
-        own_range=(first, np.minimum(high, middle + _OWN_REACH) - first),
-        observed=(rows, sample.y[: len(rows)]),
+        excesses=excesses,
+        credence=1 / np.maximum(share_of_limit, 1),
+        own_donors=own_donors,
+        own_range=own_range,
+        observed=sample.known_rows(),
     )
+
+
+def _sort_keys(domain: Array, x: Array, relative_curve: Array) -> Array:
+    """Keys that sort by domain, then new units before the others, then by the log of the curve.
+
+    NumPy sorts and searches complex numbers by their real part first, and then by their imaginary part.
+    """
+    kind = 2 * domain + (x > 0)
+    return np.asarray(kind + 1j * np.log1p(relative_curve))
+
+
+def _donors_at_home(keys: Array, donor_keys: Array) -> tuple[Array, tuple[Array, Array]]:
+    """The donors in order; and for each unit, where its near donors of the same kind start, and how many they are."""
+    order = np.argsort(donor_keys, kind="stable")
+    stretch = 1j * np.log(_LARGEST_STRETCH)
+    low, middle, high = (np.searchsorted(donor_keys[order], keys + step) for step in (-stretch, 0, stretch))
+    first = np.maximum(low, middle - _OWN_REACH)
+    return order, (first, np.minimum(high, middle + _OWN_REACH) - first)
 
 
 def _places(sample: Sample, name: str, importance: float) -> tuple[Array, Array]:
     """A column's logs in the frame and in the sample. Zeros stand well apart: they are new or dormant units."""
 
     def logs(values: Array, typical: float) -> Array:
-        return np.asarray(importance * (np.log(np.maximum(values, 0) + typical / 50) - 5.0 * (values <= 0)))
+        return np.asarray(
+            importance * (np.log(np.maximum(values, 0) + typical / _ZERO_OFFSET) - _ZERO_DISTANCE * (values <= 0))
+        )
 
     def of_frame() -> tuple[Array, float]:
         values = sample.frame.column(name)
@@ -139,15 +167,20 @@ def _places(sample: Sample, name: str, importance: float) -> tuple[Array, Array]
 
 def _neighbourhoods(places: Array, own_places: Array) -> tuple[Array, Groups]:
     """Halve the sample along its widest column for as long as both halves keep enough donors, as a k-d tree does."""
-    of_unit, of_donor, count = np.zeros(places.shape[1], np.intp), np.zeros(own_places.shape[1], np.intp), 0
+    of_unit = np.zeros(places.shape[1], np.intp)
+    of_donor = np.zeros(own_places.shape[1], np.intp)
+    count = 0
     parts = [(np.arange(places.shape[1]), np.arange(own_places.shape[1]))]
     while parts:
         units, donors = parts.pop()
         if cut := _cut(own_places[:, donors]):
-            is_unit_low, is_donor_low = places[cut[0]][units] < cut[1], own_places[cut[0]][donors] < cut[1]
+            column, border = cut
+            is_unit_low = places[column][units] < border
+            is_donor_low = own_places[column][donors] < border
             parts += [(units[is_unit_low], donors[is_donor_low]), (units[~is_unit_low], donors[~is_donor_low])]
         else:
-            of_unit[units], of_donor[donors], count = count, count, count + 1
+            of_unit[units] = of_donor[donors] = count
+            count += 1
     return of_unit, Groups(of_donor, ("",) * count)
 
 
@@ -171,7 +204,7 @@ def design_of(sample: Sample, built: Lookalikes) -> Sampler:
         return sampler
     implied = np.sort(np.repeat(ratio(sampler.strata.sizes, sampler.sample_sizes), sampler.sample_sizes))
     given = np.sort(sample.weights) * (implied.sum() / sample.weights.sum())
-    if np.abs(np.log(implied / given)).mean() < 0.1:
+    if np.abs(np.log(implied / given)).mean() < _UNEXPLAINED_WEIGHTS:
         return sampler
     rates = built.donors.sizes / built.donors.sum(sample.weights)
     return ProportionalSampler.by_size(sampler.strata, sampler.sample_sizes, rates[built.neighbourhood])
@@ -179,11 +212,11 @@ def design_of(sample: Sample, built: Lookalikes) -> Sampler:
 
 @dataclass(frozen=True, eq=False)
 class BuiltPopulations:
-    """Those of a study from one sample. The replicates take them in turn."""
+    """The populations of a study from one sample."""
 
-    source: Lookalikes
+    donors: Lookalikes
     count: int
     seed: int
 
     def response(self, replicate: int) -> Array:
-        return read_only(self.source.population(random_stream(self.seed, "population", (replicate - 1) % self.count)))
+        return read_only(self.donors.population(random_stream(self.seed, "population", (replicate - 1) % self.count)))

@@ -5,7 +5,6 @@ import numpy as np
 from simstudy.base.arrays import Array
 from simstudy.design.sample import Sample
 from simstudy.errors import FitError
-from simstudy.fits.prediction import unsampled_sizes, unsampled_totals
 from simstudy.models.robust.ratio import Constants, RatioFit, Units, fit_ratio_model, size_classes
 from simstudy.population.frame import Frame
 
@@ -37,7 +36,8 @@ def sample_units(sample: Sample, auxiliary: str, size: str | None) -> Units:
 
 def ratio_fit(sample: Sample, auxiliary: str, size: str | None, constants: Constants | None = None) -> RatioFit:
     def fit() -> RatioFit:
-        negative, whole = -(sample.weights @ np.minimum(sample.y, 0)), sample.weights @ np.abs(sample.y)
+        negative = -(sample.weights @ np.minimum(sample.y, 0))
+        whole = sample.weights @ np.abs(sample.y)
         if negative > _MOST_NEGATIVE * whole:
             raise FitError(f"a ratio model is for amounts, but {negative / whole:.0%} of this response is negative")
         if not sample.size:
@@ -51,9 +51,5 @@ def ratio_fit(sample: Sample, auxiliary: str, size: str | None, constants: Const
 def predicted_by_ratio(sample: Sample, fit: RatioFit, auxiliary: str, size: str | None) -> Array:
     """Each domain's sum of predictions over its unsampled units."""
     curve = fit.curve(frame_units(sample.frame, auxiliary, size))
-    if sample.own_frame is None:
-        sums = unsampled_totals(sample, curve)
-    else:  # no id says which units were sampled, so their predictions are taken off the sum of all
-        sums = sample.frame.domain_sum(curve) - sample.domain_sum(fit.curve(sample_units(sample, auxiliary, size)))
-        sums = np.maximum(sums, 0) * (unsampled_sizes(sample) > 0)
+    sums = sample.unsampled_sum(curve, lambda: fit.curve(sample_units(sample, auxiliary, size)))
     return np.asarray(sums * np.exp(fit.effects))

@@ -5,7 +5,8 @@ from typing import Literal
 import numpy as np
 
 from simstudy.base.arrays import Array, ratio
-from simstudy.design.sample import Sample, random_stream
+from simstudy.base.randomness import random_stream
+from simstudy.design.sample import Sample
 from simstudy.errors import FitError
 from simstudy.fits.m_quantiles import adjustment_terms, centre_fit, domain_scales
 from simstudy.fits.neighbours import design_of, lookalikes
@@ -32,11 +33,12 @@ def constants(
     grids = (_B_PSI if b_psi == "auto" else (b_psi,), _B_PHI if b_phi == "auto" else (b_phi,))
     key = (model, *grids, adjustment, weighted, match)
     psi, phi = sample.cached(("constants", *key), lambda: _sweep(sample, *key))
-    return (
-        psi,
-        phi,
-        {name: value for name, value, given in (("b_psi", psi, b_psi), ("b_phi", phi, b_phi)) if given == "auto"},
-    )
+    chosen = {}
+    if b_psi == "auto":
+        chosen["b_psi"] = psi
+    if b_phi == "auto":
+        chosen["b_phi"] = phi
+    return psi, phi, chosen
 
 
 def _sweep(
@@ -49,12 +51,16 @@ def _sweep(
     match: tuple[str, ...],
 ) -> tuple[float, float]:
     """The pair with the least mean RRMSE. Huber's regression stands in for the domains' own fits, for speed."""
-    frame, built, rng = sample.frame, lookalikes(sample, match), random_stream(*sample.seed, "tuning")
-    sampler, squares = sample.weighted_alike(design_of(sample, built), frame), []
+    frame = sample.frame
+    built = lookalikes(sample, match)
+    sampler = sample.weighted_alike(design_of(sample, built), frame)
+    rng = random_stream(*sample.context.seed, "tuning")
+    squares = []
     for _ in range(_POPULATIONS):
-        population, selection = built.population(rng), sampler.draw(rng)
-        trial, truth = sample.with_units(frame, selection, population[selection.rows]), frame.domain_sum(population)
-        before = len(sample.events)
+        population = built.population(rng)
+        truth = frame.domain_sum(population)
+        selection = sampler.draw(rng)
+        trial = sample.with_units(frame, selection, population[selection.rows]).in_context(events=[])
         try:
             totals = np.array([_totals(trial, model, b_psi, b_phis, adjustment, weighted) for b_psi in b_psis])
             squares.append(ratio(totals - truth, truth) ** 2)
@@ -62,7 +68,6 @@ def _sweep(
             continue
         finally:
             trial.release()
-            del sample.events[before:]  # they are about the trial
     if not squares:
         raise FitError("no trial population could be fitted, so the constants cannot be chosen")
     scores = np.sqrt(np.mean(squares, axis=0)).mean(axis=2)
@@ -75,6 +80,7 @@ def _totals(
 ) -> list[Array]:
     regression, centre = centre_fit(trial, model, b_psi, weighted)
     fitted = DomainRegressions.pooled(trial, model, regression.coefficients(centre))
-    plain, omega = fitted.totals(trial, False), domain_scales(trial, fitted.residuals)
+    plain = fitted.totals(trial, census=False)
+    omega = domain_scales(trial, fitted.residuals)
     terms = (adjustment_terms(trial, fitted.residuals, adjustment, b_phi * omega, weighted, False) for b_phi in b_phis)
     return [plain + trial.domain_sum(added * fitted.residuals) for added in terms]

@@ -78,7 +78,7 @@ def _sample_fit(study: PaperStudy) -> Chart:
 
 def _population_fit(study: PaperStudy) -> Chart:
     experiment = study.prepared.experiment
-    frame, y = experiment.frame, experiment.response
+    frame, y = experiment.frame, experiment.source.response(1)
     basis = orthonormal_basis(frame.matrix("full"))
     residuals = basis.residuals(y)
     units = pd.DataFrame(
@@ -97,9 +97,7 @@ def _population_fit(study: PaperStudy) -> Chart:
 
 
 def _tuning(study: PaperStudy) -> list[Part]:
-    constants = {
-        item["name"]: float(item["swept"]["b_phi"]) for item in study.stored.manifest["estimators"] if item["swept"]
-    }
+    constants = {item.name: float(item.swept["b_phi"]) for item in study.stored.about.estimators if item.swept}
     rrmse, errors = (study.performance.wide(column).loc[list(constants)] for column in ("rrmse", "rrmse_mcse"))
     shown = _SHOWN_INDUSTRIES
     if not set(shown) <= set(rrmse.columns):  # other codes: those on which the constant matters most, the first last

@@ -9,7 +9,8 @@ import numpy as np
 from simstudy.base import bundled
 from simstudy.config.loader import load_config
 from simstudy.errors import ConfigError, InputError, suggestion
-from simstudy.study.setup import Study, prepare_study
+from simstudy.study.prepared import Study
+from simstudy.study.setup import prepare_study
 
 Settings = dict[str, Any]
 

@@ -14,10 +14,11 @@ from simstudy.report.measures.fitted import Parameters
 from simstudy.report.measures.metrics import Measure
 from simstudy.report.measures.mse_quality import MseQuality
 from simstudy.report.measures.performance import Performance
-from simstudy.report.pages.study import LABELS
 from simstudy.report.parts import Chart, Table
+from simstudy.report.sections.indicator import LABELS
 from simstudy.store.reader import StoredStudy
-from simstudy.study.setup import Study, prepare_study
+from simstudy.study.prepared import Study
+from simstudy.study.setup import prepare_study
 
 
 def folder_of(root: Path, name: str) -> Path:

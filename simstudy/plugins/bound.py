@@ -2,31 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from dataclasses import asdict, dataclass, replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from simstudy.base.arrays import Array, ratio, read_only
 from simstudy.design.sample import Sample
-from simstudy.errors import FitError, listing
+from simstudy.errors import ConfigError, FitError, listing, suggestion
+from simstudy.indicators.definitions import Indicator
 from simstudy.plugins.interface import Estimate, Method
-
-FOR_ANY_ESTIMATOR = ("population_bootstrap", "neighbour_bootstrap")
-
-
-@dataclass(frozen=True)
-class MsePlan:
-    method: str
-    draws: int
-    replicates: int | None
-    match: tuple[str, ...] = ()
-    classes: tuple[str, ...] = ()
-
-    def described(self) -> dict[str, Any]:
-        """Options that are not set are left out, so that a new one leaves stored fingerprints as they are."""
-        return {key: value for key, value in asdict(self).items() if value != ()}
+from simstudy.plugins.mse import MseEstimator
+from simstudy.plugins.requirements import Requirement
 
 
 @dataclass(frozen=True)
@@ -34,22 +22,40 @@ class BoundEstimator:
     name: str
     method: Method
     options: Mapping[str, Any]
-    mse: MsePlan | None = None
+    mse: MseEstimator | None = None
 
     @property
     def sees_response(self) -> bool:
         return self.method.sees_response is not None and self.method.sees_response(self.options)
 
-    @property
-    def is_linear(self) -> bool:
-        return self.method.linear(self.options) if callable(self.method.linear) else self.method.linear
+    def needs(self, indicators: Sequence[Indicator]) -> list[Requirement]:
+        """What the method needs of the data and the design, with these options and for these indicators."""
+        method = self.method
+        is_linear = method.linear(self.options) if callable(method.linear) else method.linear
+        predicts_units = method.basis == "model" and not method.area_level
+        beyond_totals = any(item.name not in ("total", "mean") for item in indicators)
+        has_design_variance = method.design_variance == "estimate"
+        implied = {
+            Requirement.UNITS: not method.area_level,
+            Requirement.EACH_X: not is_linear or (predicts_units and beyond_totals),
+            Requirement.EQUAL_UNITS: method.works_by_domain or not method.indicators,
+            Requirement.WHOLE_RESPONSE: self.sees_response,
+            Requirement.FULL_RESPONSE: has_design_variance,
+            Requirement.SIMPLE_DESIGN: has_design_variance and method.basis != "design",
+        }
+        declared = method.needs(self.options) if callable(method.needs) else method.needs
+        known = [need.value for need in Requirement]
+        for need in declared:
+            if need not in known:
+                raise ConfigError(f"the method '{method.name}' cannot need '{need}'. {suggestion(need, known)}")
+        return [need for need, holds in implied.items() if holds] + [Requirement(need) for need in declared]
 
     def has_mse_in(self, replicate: int) -> bool:
         return self.mse is not None and replicate <= (self.mse.replicates or replicate)
 
     def apply(self, sample: Sample, response: Array | None = None) -> Estimate:
-        # A plugin that changes a list among its options must not reach the next replicate.
-        options = self.options if self.method.is_built_in else deepcopy(self.options)
+        # A method that changes a list among its options must not reach the next replicate.
+        options = deepcopy(self.options) if self._has_mutable_options else self.options
         answer = self.method.function(sample.seen_by(self.name, response if self.sees_response else None), **options)
         if answer is None:
             raise TypeError("the estimator returned None instead of domain totals or an Estimate")
@@ -57,21 +63,27 @@ class BoundEstimator:
         if estimate.totals is None:
             return estimate
         totals = checked(estimate.totals, sample.frame.domains.labels, "totals")
-        if sample.own_frame:  # it may have domains that only inform the fit
-            totals = read_only(np.where(sample.frame.domains.sizes > 0, totals, np.nan))
-        return replace(estimate, totals=totals)
+        return replace(estimate, totals=sample.publishable(totals))
+
+    @cached_property
+    def _has_mutable_options(self) -> bool:
+        return not _is_frozen(tuple(self.options.values()))
+
+
+def _is_frozen(value: object) -> bool:
+    return all(map(_is_frozen, value)) if isinstance(value, tuple) else isinstance(value, str | int | float | None)
 
 
 def with_estimators(sample: Sample, estimators: Sequence[BoundEstimator], response: Array | None) -> Sample:
     """A sample on which `estimate_of` finds these. The population's response goes to declared oracles alone."""
     others = {item.name: partial(item.apply, response=response if item.sees_response else None) for item in estimators}
-    return replace(sample, others=others)
+    return sample.in_context(others=others)
 
 
 def _by_label(series: Any, labels: Sequence[str]) -> Array:
     """A pandas Series, indexed by the domains' labels or by their numbers from 0. A domain that it lacks is NaN."""
-    keys, position = list(series.index), {label: place for place, label in enumerate(labels)}
-    keys = [key[0] if isinstance(key, tuple) and len(key) == 1 else key for key in keys]
+    position = {label: place for place, label in enumerate(labels)}
+    keys = [key[0] if isinstance(key, tuple) and len(key) == 1 else key for key in series.index]
     keys = [int(key) if isinstance(key, float) and key.is_integer() else key for key in keys]
     readings = []
     if all(str(key) in position for key in keys):
@@ -104,7 +116,8 @@ def checked(values: Any, labels: Sequence[str], what: str) -> Array:
 
 def published(sample: Sample, estimate: Estimate) -> Array:
     """The study's indicators (rows) by area (columns)."""
-    frame, rows = sample.frame, []
+    frame = sample.frame
+    rows = []
     for name in sample.targets.names:
         if name in estimate.indicators:
             rows.append(checked(estimate.indicators[name], frame.areas.labels, f"values of {name}"))

@@ -6,7 +6,7 @@ import sys
 import traceback
 import types
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.metadata import entry_points
@@ -17,10 +17,12 @@ from simstudy.errors import ConfigError, suggestion
 from simstudy.indicators import plugins as indicator_plugins
 from simstudy.indicators.definitions import ShapeIndicator
 from simstudy.plugins import interface
-from simstudy.plugins.interface import Method
+from simstudy.plugins.interface import Method, Revision
 
 ENTRY_POINT_GROUP = "simstudy.estimators"
 _BUILT_IN = "simstudy.estimators"
+_SERIES_BY_LABEL = Revision("a Series is matched by label", reaches=("pandas", "Series"))
+_HIDDEN_COLUMNS = Revision("the design's columns can be hidden", only_if="hidden design columns")
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,28 @@ def load_catalogue(files: Sequence[Path] = ()) -> Catalogue:
                 raise ConfigError(f"{path}: '{name}' is already defined in {origins[name]}.")
         catalogue.methods.update(found.methods)
         catalogue.indicators.update(found.indicators)
-    return catalogue
+    return replace(catalogue, methods={name: _with_history(item) for name, item in catalogue.methods.items()})
+
+
+def built_in_methods() -> dict[str, Method]:
+    _import_installed()
+    return {name: method for name, method in interface.DEFINED.items() if not method.source}
+
+
+def identity(method: Method, options: Mapping[str, Any], models: Mapping[str, str]) -> tuple[str, list[str | None]]:
+    """What stands for a method's code in a fingerprint, and the formulas that its plain options may name."""
+    named = [models.get(str(value)) for value in options.values()] if method.source else []
+    return method.source, named
+
+
+def _with_history(method: Method) -> Method:
+    """A plugin also has the corrections to those parts of simstudy that it can have used."""
+    if not method.source:
+        return method
+    corrections = [revision for other in built_in_methods().values() for revision in other.revisions]
+    corrections.append(_SERIES_BY_LABEL)
+    inherited = [revision for revision in corrections if method.mentions.intersection(revision.reaches)]
+    return replace(method, revisions=tuple(dict.fromkeys([*method.revisions, *inherited, _HIDDEN_COLUMNS])))
 
 
 def get_method(name: str) -> Callable[..., Any]:

@@ -8,6 +8,7 @@ from annotated_types import Gt
 
 from simstudy.base.arrays import Array
 from simstudy.base.hashing import mentioned_words, source_hash
+from simstudy.config.fields import as_list
 from simstudy.design.sample import Sample
 from simstudy.errors import ConfigError
 
@@ -38,7 +39,8 @@ EstimatorName: TypeAlias = Annotated[str, Role("estimator")]
 """Another estimator of the study."""
 Positive: TypeAlias = Annotated[float, Gt(0)]
 
-Check: TypeAlias = Callable[[Mapping[str, Any], str | None], str | None]
+Options: TypeAlias = Mapping[str, Any]
+Check: TypeAlias = Callable[[Options, str | None], str | None]
 Mse: TypeAlias = Array | Mapping[str, Array]
 
 
@@ -47,44 +49,55 @@ class Estimate:
     """An estimator's answer for one sample. NaN means that a domain has no estimate."""
 
     totals: Array | None = None
-    """By domain. Means and `aggregate_to` follow from these."""
+    """Each domain's total. Means and `aggregate_to` follow from these."""
     parameters: Mapping[str, float] = field(default_factory=dict)
     indicators: Mapping[str, Array] = field(default_factory=dict)
-    """By indicator, then by area."""
+    """Each indicator's values by area, under its name."""
     mse: Mse | Callable[[], Mse] | None = None
-    """Of the totals, or by indicator; by area. A function is called only under `mse: {method: analytic}`."""
+    """The areas' MSEs of the totals, or of each indicator. A function is called only under `mse: analytic`."""
     model: Any = None
     """The fitted model, from which bootstraps and diagnostics work."""
 
 
 @dataclass(frozen=True)
+class Revision:
+    """A correction to released numbers. It joins the fingerprint, so that stored results are computed again."""
+
+    reason: str
+    only_if: str | None = None
+    """The circumstance in which it can change a number, as `simstudy.study.revisions` names them."""
+    reaches: tuple[str, ...] = ()
+    """It also holds for a plugin whose code has one of these words."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Method:
+    """A function, with what it needs and offers. The fields are the arguments of `estimator`."""
+
     name: str
     function: Callable[..., Array | Estimate]
     indicators: Literal["any"] | tuple[str, ...] | None
     mse: tuple[str, ...]
-    sees_response: Callable[[Mapping[str, Any]], bool] | None
+    sees_response: Callable[[Options], bool] | None
     design_variance: Literal["mse", "estimate"] | None
     needs_extra: tuple[str, str] | None
     check: Check | None
-    linear: bool | Callable[[Mapping[str, Any]], bool]
+    linear: bool | Callable[[Options], bool]
+    basis: Literal["design", "model"] | None
+    area_level: bool
+    model_from: str | None
+    needs: tuple[str, ...] | Callable[[Options], Sequence[str]]
+    recommended: bool
+    revisions: tuple[Revision, ...]
     source: str
     """A hash of a plugin's code, so that stored results of an edited plugin are computed again; else empty."""
-    mentions: frozenset[str] = frozenset()
+    mentions: frozenset[str]
     """The words in a plugin's code, which tell whether a correction to simstudy can have changed its numbers."""
-
-    @property
-    def is_built_in(self) -> bool:
-        return not self.source
-
-    @property
-    def is_area_level(self) -> bool:
-        return self.is_built_in and self.design_variance == "estimate"
 
     @property
     def works_by_domain(self) -> bool:
         """Whether its figures for an area are sums over whole domains, without population weights."""
-        return self.indicators is None or (self.is_built_in and self.indicators != "any")
+        return self.indicators is None or self.area_level
 
 
 DEFINED: dict[str, Method] = {}
@@ -98,41 +111,84 @@ def estimator(
     *,
     indicators: Literal["any"] | Sequence[str] | None = None,
     mse: Sequence[str] = (),
-    sees_response: Callable[[Mapping[str, Any]], bool] | None = None,
+    sees_response: Callable[[Options], bool] | None = None,
     design_variance: Literal["mse", "estimate"] | None = None,
     needs_extra: tuple[str, str] | None = None,
     check: Check | None = None,
-    linear: bool | Callable[[Mapping[str, Any]], bool] = False,
+    linear: bool | Callable[[Options], bool] = False,
+    basis: Literal["design", "model"] | None = None,
+    area_level: bool = False,
+    model_from: str | None = None,
+    needs: Sequence[str] | Callable[[Options], Sequence[str]] = (),
+    recommended: bool = False,
+    revisions: Sequence[str | Revision] = (),
 ) -> Callable[[Function], Function]:
     """Make a function of a `Sample` available as `method: name`. Its keyword-only arguments are the options.
 
-    `indicators` are those that it returns itself, by area and under population weights; by default it gives domain
-    totals. `mse` lists the model-based bootstraps that its `Estimate.model` supports. `sees_response` says, given the
-    options, whether it is an oracle that needs `sample.oracle`; reports mark those. `design_variance` says
-    whether its analytic MSE or its estimate rests on the variance formula of stratified simple random sampling, so that
-    other designs are refused. `needs_extra` is a module that it imports, and the extra that installs it.
-    `check` gets the options and the name of the MSE estimator before the run, and says why they do not go together.
-    `linear` says that it needs no more of the register than sums of x, so that it can work from `population.counts`.
+    The other arguments say what it offers and needs, so that a config that it cannot serve is refused before the run.
+    Those that may be functions get the options.
+
+    Args:
+        name: What configs call it.
+        indicators: Those that it returns itself, by area and under population weights. By default it gives totals.
+        mse: The MSE estimators that work from its `Estimate`, beside those that serve any estimator.
+        sees_response: Whether it is an oracle that needs `sample.oracle`. Reports mark those.
+        design_variance: Whether its analytic MSE or its estimate rests on a design variance.
+        needs_extra: A module that it imports, and the extra that installs it.
+        check: Gets the options and the name of the MSE estimator, and says why they do not go together.
+        linear: Whether it needs no more of the register than sums of x, as `population.counts` gives.
+        basis: What its variances rest on: the sample's design, whichever that is, or a model in which a domain's
+            units are independent. Without it, a design variance is taken to be that of stratified simple random
+            sampling, and any other MSE that it returns is taken on trust.
+        area_level: Whether it works from figures by domain alone, as `areas` gives.
+        model_from: The option that names the estimator whose `Estimate.model` it hands on.
+        needs: What else it needs, such as "weights" or "full_response".
+        recommended: Whether a study from one sample advises keeping it, unless it is clearly beaten.
+        revisions: A line for each correction that its own file does not show. Stored results are computed again.
     """
     if not isinstance(name, str):
         raise ConfigError('give the method a name: @estimator("name").')
+    if basis not in (None, "design", "model"):
+        raise ConfigError(f'the basis of \'{name}\' must be "design" or "model".')
 
     def register(function: Function) -> Function:
-        given: Literal["any"] | tuple[str, ...] | None
-        given = "any" if indicators == "any" else None if indicators is None else tuple(indicators)
-        declared = (given, tuple(mse), sees_response, design_variance, needs_extra, check, linear)
-        method = Method(name, function, *declared, source_hash(function), mentioned_words(function))
-        other = DEFINED.get(name)
-        if other and other.is_built_in and not method.is_built_in and name not in _YIELDING:
-            raise ConfigError(f"'{name}' is a built-in method. Choose another name.")
-        if not (other and method.is_built_in and name in _YIELDING):
-            DEFINED[name] = method
+        method = Method(
+            name=name,
+            function=function,
+            indicators="any" if indicators == "any" else None if indicators is None else tuple(indicators),
+            mse=tuple(mse),
+            sees_response=sees_response,
+            design_variance=design_variance,
+            needs_extra=needs_extra,
+            check=check,
+            linear=linear,
+            basis=basis,
+            area_level=area_level,
+            model_from=model_from,
+            needs=needs if callable(needs) else tuple(as_list(needs)),
+            recommended=recommended,
+            revisions=tuple(Revision(item) if isinstance(item, str) else item for item in as_list(revisions)),
+            source=source_hash(function),
+            mentions=mentioned_words(function),
+        )
+        _define(method)
         return function
 
     return register
 
 
+def _define(method: Method) -> None:
+    other = DEFINED.get(method.name)
+    if method.name in _YIELDING:
+        if method.source or not other:
+            DEFINED[method.name] = method
+    elif other and method.source and not other.source:
+        raise ConfigError(f"'{method.name}' is a built-in method. Choose another name.")
+    else:
+        DEFINED[method.name] = method
+
+
 def estimate_of(sample: Sample, name: str) -> Estimate:
     """What another estimator of the study gives for this sample; computed once."""
-    result: Estimate = sample.cached(("estimate", name), lambda: sample.others[name](sample))
+    result: Estimate = sample.cached(("estimate", name), lambda: sample.context.others[name](sample))
     return result

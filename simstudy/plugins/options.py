@@ -15,6 +15,7 @@ from simstudy.config.validation import validate
 from simstudy.config.yaml_text import SpelledFloat
 from simstudy.errors import ConfigError
 from simstudy.plugins.interface import Method, Role, Spellings
+from simstudy.plugins.mse import MseEstimator
 
 CODE_ROLES = ("columns", "levels", "domain groups")
 _RESERVED = ("name", "method", "sweep", "mse")
@@ -32,6 +33,11 @@ class Option:
     def role(self) -> str | None:
         marked = [part.kind for part in _parts(self.annotation) if isinstance(part, Role)]
         return marked[0] if marked else "formula" if self.name == "model" and str in _parts(self.annotation) else None
+
+    @property
+    def choices(self) -> list[Any]:
+        """The values that a Literal allows."""
+        return [choice for part in _parts(self.annotation) if get_origin(part) is Literal for choice in get_args(part)]
 
     def respelled(self, value: Any) -> Any:
         for part in _parts(self.annotation):
@@ -55,10 +61,9 @@ class Option:
 
     def describe(self) -> str:
         """The type in plain words."""
-        choices = [
-            choice for part in _parts(self.annotation) if get_origin(part) is Literal for choice in get_args(part)
-        ]
-        choices = ["number"] * (float in _parts(self.annotation) and bool(choices)) + choices
+        choices = self.choices
+        if choices and float in _parts(self.annotation):
+            choices.insert(0, "number")
         if choices or self.role:
             return " | ".join(map(str, choices)) or str(self.role)
         words = {tuple: "list", list: "list", bool: "true | false", int: "whole number", float: "number", str: "text"}
@@ -94,6 +99,15 @@ def options_of(method: Method) -> list[Option]:
         default = ... if parameter.default is parameter.empty else parameter.default
         options.append(Option(parameter.name, hints.get(parameter.name, Any), default))
     return options
+
+
+def options_of_mse(kind: type[MseEstimator]) -> list[Option]:
+    """Its own options, beside those that every MSE estimator has."""
+    own = {name: field for name, field in kind.model_fields.items() if name not in MseEstimator.model_fields}
+    return [
+        Option(name, field.rebuild_annotation(), ... if field.is_required() else field.default)
+        for name, field in own.items()
+    ]
 
 
 def check_options(method: Method, given: Mapping[str, Any], source: str, key: str) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class ModelMatrix(ReadOnly):
 
 @dataclass(frozen=True, eq=False)
 class Frame(ReadOnly):
-    """Units are sorted by domain."""
+    """The register without its response. Units are sorted by domain."""
 
     domains: Groups
     areas: Groups
@@ -41,10 +41,11 @@ class Frame(ReadOnly):
     numbers: dict[str, Array]
     codes: dict[str, Groups]
     models: dict[str, ModelMatrix]
-    """By formula, and by name."""
-    counts: Array | None = None
-    """How many units each row stands for, in a register of means."""
+    """Each model's matrix, under its formula and under its name."""
     _memo: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+
+    has_units: ClassVar[bool] = True
+    """Whether each row is one unit."""
 
     @property
     def size(self) -> int:
@@ -52,16 +53,27 @@ class Frame(ReadOnly):
 
     @property
     def row_counts(self) -> Array:
-        return np.ones(self.size) if self.counts is None else self.counts
+        """How many units each row stands for."""
+        return np.ones(self.size)
+
+    @property
+    def counts(self) -> Array | None:
+        """As `row_counts`, but None if each row is one unit."""
+        return None
+
+    @property
+    def indicator_weights(self) -> Array | None:
+        """How much each row counts in an indicator; None if they all count once."""
+        return self.weights
 
     @property
     def domain_sizes(self) -> Array:
         """N: each domain's number of units."""
-        return self.domains.sizes if self.counts is None else self.domains.sum(self.counts).astype(np.int64)
+        return self.domains.sizes
 
     @property
     def area_sizes(self) -> Array:
-        return self.areas.sizes if self.counts is None else self.areas.sum(self.counts).astype(np.int64)
+        return self.areas.sizes
 
     @property
     def domain(self) -> Array:
@@ -155,15 +167,20 @@ class Frame(ReadOnly):
         return {f"{symbol}[{name}]": value for name, value in pairs}
 
     def domain_sum(self, values: Array) -> Array:
-        """Over the units: a row of means counts as often as it has units."""
-        return self.domains.sum(values if self.counts is None else (np.transpose(values) * self.counts).T)
+        """Each domain's sum over its units."""
+        return self.sum_by(self.domains, values)
+
+    def sum_by(self, groups: Groups, values: Array) -> Array:
+        """Each group's sum over its units."""
+        return groups.sum(values)
 
     def linear_predictor(self, formula: str, coefficients: Array) -> Array:
         """x'b for every unit. `coefficients` is one vector, or one row for each domain."""
         x = self.matrix(formula)
         if coefficients.ndim == 1:
             return np.asarray(x @ coefficients)
-        out, bounds = np.empty(self.size), self.domains.bounds.tolist()
+        out = np.empty(self.size)
+        bounds = self.domains.bounds.tolist()
         for row, start, stop in zip(coefficients, bounds, bounds[1:], strict=False):
             np.matmul(x[start:stop], row, out=out[start:stop])
         return out
@@ -178,3 +195,36 @@ class Frame(ReadOnly):
         raise ConfigError(
             f"there is no column '{name}' for estimators, which never see the response or what it gives. {hint}"
         )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FrameOfMeans(Frame):
+    """A register whose rows each hold the means of several units."""
+
+    units: Array
+    """How many units each row stands for."""
+
+    has_units: ClassVar[bool] = False
+
+    @property
+    def row_counts(self) -> Array:
+        return self.units
+
+    @property
+    def counts(self) -> Array:
+        return self.units
+
+    @property
+    def indicator_weights(self) -> Array:
+        return self.units
+
+    @property
+    def domain_sizes(self) -> Array:
+        return self.domains.sum(self.units).astype(np.int64)
+
+    @property
+    def area_sizes(self) -> Array:
+        return self.areas.sum(self.units).astype(np.int64)
+
+    def sum_by(self, groups: Groups, values: Array) -> Array:
+        return groups.sum((np.transpose(values) * self.units).T)

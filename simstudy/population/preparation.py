@@ -56,11 +56,13 @@ def apply_keep(table: Table, keep: Expression, key: str, role: str = "population
     verdict = keep.condition(table)
     if not (verdict == 1).any():
         raise DataError(f"{key}: '{keep.text}' leaves an empty {role}: no row meets it.")
-    unknown, before = int(np.isnan(verdict).sum()), len(table)
+    unknown = int(np.isnan(verdict).sum())
+    before = len(table)
     because = f"; for {unknown:,} of the others a missing value left the answer open" if unknown else ""
     table.drop(verdict != 1, "keep")
     if len(table) < before:
-        table.note(f"`{'sample.' * (role == 'sample')}keep` leaves {len(table):,} of {before:,} rows{because}.")
+        short_key = "sample.keep" if role == "sample" else "keep"
+        table.note(f"`{short_key}` leaves {len(table):,} of {before:,} rows{because}.")
 
 
 def find_totals_row(table: Table, options: FileConfig, used: Collection[str]) -> tuple[int, str] | None:
@@ -70,7 +72,8 @@ def find_totals_row(table: Table, options: FileConfig, used: Collection[str]) ->
     present = {name for name in used if name in table.readable()}
     if not (found := suspicions.totals_row(table, present & table.quantities - table.code_columns, present)):
         return None
-    row, why = int(table.rows[found[0]]), f"is the sum of the other rows in {listing(map(repr, found[1]))}"
+    row = int(table.rows[found[0]])
+    why = f"is the sum of the other rows in {listing(map(repr, found[1]))}"
     if options.totals_row != "drop":
         return row, why
     table.note(f"{table.source}: row {row} {why}, and is left out.")
@@ -113,7 +116,8 @@ def apply_missing(table: Table, used: Collection[str], drop: bool, role: str) ->
         counts = ", ".join(f"{name}: {missing.sum()}" for name, missing in gaps.items())
         if incomplete.all():
             raise DataError(f"{table.source}: dropping missing values leaves an empty {role} ({counts}).")
-        table.note(f"Dropped {incomplete.sum()} {'sampled ' * (role == 'sample')}rows with missing values ({counts}).")
+        rows = "sampled rows" if role == "sample" else "rows"
+        table.note(f"Dropped {incomplete.sum()} {rows} with missing values ({counts}).")
         table.drop(incomplete, "missing")
     for name in sorted(used):
         if (

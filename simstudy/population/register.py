@@ -13,7 +13,7 @@ from simstudy.errors import ConfigError, DataError
 from simstudy.population import preparation
 from simstudy.population.contamination import contaminate
 from simstudy.population.formulas import ModelFormula, is_plain_numbers
-from simstudy.population.frame import Frame, ModelMatrix
+from simstudy.population.frame import Frame, FrameOfMeans, ModelMatrix
 from simstudy.population.influence import most_influential
 from simstudy.population.needs import INCLUSION_PROBABILITY, Needs
 from simstudy.population.secrecy import hidden_columns
@@ -59,7 +59,8 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
         needs.await_design()
     declare_uses(table, needs, derive, keep)
     hidden = hidden_columns(config.response, derive, {*needs.columns, *needs.perhaps})
-    relevant, is_survey = preparation.sources_of(named, derive), config.response not in needs.columns
+    relevant = preparation.sources_of(named, derive)
+    is_survey = config.response not in needs.columns
     if is_survey:  # what the response derives from may be absent too
         derive = {
             name: step
@@ -95,7 +96,8 @@ def _clean(
     relevant: set[str],
 ) -> tuple[set[str], dict[str, Column]]:
     """`derive`, `keep` and `missing`. Returns the columns that must be complete, and the ids before each step."""
-    config, ids = loaded.config.population, {}
+    config = loaded.config.population
+    ids = {}
 
     def remember_ids(step: str) -> None:
         if config.id in table.columns and config.response not in needs.columns:
@@ -112,7 +114,8 @@ def _clean(
     used = {*needs.columns, *(name for name in needs.perhaps if name in table)}
     for name in needs.numbers:
         table.numbers(name)
-    sources, drop = preparation.sources_of(used, derive), config.missing == "drop"
+    sources = preparation.sources_of(used, derive)
+    drop = config.missing == "drop"
     if not drop:  # a total often lacks its domain, and that is the lesser news
         preparation.refuse_totals_row(table, suspect)
     preparation.check_derived(table, {name: undefined[name] for name in undefined if name in sources}, derive, drop)
@@ -175,7 +178,8 @@ def build_frame(
     counts: Array | None = None,
 ) -> Frame:
     config = loaded.config.population
-    numbers, codes = {}, {config.domain: domains}
+    numbers = {}
+    codes = {config.domain: domains}
     for name in (name for name in table.readable() if name not in hidden and name != config.domain):
         values = table.numbers_if_clean(name)
         is_code = name in table.code_columns and name != config.id
@@ -185,7 +189,8 @@ def build_frame(
             numbers[name] = values
     usable = {name: item for name, item in needs.models.items() if item.columns <= table.columns.keys() - set(hidden)}
     weights = table.numbers(config.weights) if config.weights and config.weights in table else None
-    frame = Frame(domains, areas, weights, numbers, codes, {}, counts)
+    parts = (domains, areas, weights, numbers, codes)
+    frame = Frame(*parts, models={}) if counts is None else FrameOfMeans(*parts, models={}, units=counts)
     return replace(frame, models=_matrices(table, usable, config.domain, frame))
 
 
@@ -227,7 +232,8 @@ def _read(loaded: LoadedConfig, wanted: Collection[str]) -> tuple[Table, str | N
 def _drop_influential(table: Table, loaded: LoadedConfig, needs: Needs) -> None:
     config = loaded.config.population
     assert config.drop_influential
-    count, formula = config.drop_influential.count, needs.models[config.drop_influential.model].copy()
+    count = config.drop_influential.count
+    formula = needs.models[config.drop_influential.model].copy()
     x = formula.matrix(table, categorical=[config.domain])
     if count >= len(table) - x.shape[1]:
         raise DataError(f"{loaded.source}: population.drop_influential: {len(table):,} units cannot spare {count:,}.")

@@ -1,5 +1,6 @@
 """What a report is made of. A page says what to show; `publishing` turns it into files."""
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -8,6 +9,9 @@ import pandas as pd
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+MOST_DRAWN = 48
+"""Figures show the best so many estimators."""
 
 
 @dataclass(frozen=True)
@@ -77,3 +81,8 @@ class Page:
 
     def parts(self) -> Iterator[Part]:
         return (part for section in self.sections for part in section.parts)
+
+
+def file_stem(label: str) -> str:
+    """A label as a part of a file's name."""
+    return re.sub(r"[^a-z0-9]+", "_", label.lower()).strip("_")[:60]

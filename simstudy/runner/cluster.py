@@ -31,12 +31,18 @@ class ClusterWorkers(Workers):
 
     def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]], ordered: bool = False) -> Iterator[T]:
         """Two tasks for each thread are kept in hand, so that a new worker finds work and results do not pile up."""
-        calls, pending, threads, next_look, last_seen = iter(calls), list[Any](), 1, 0.0, time.monotonic()
+        calls = iter(calls)
+        pending: list[Any] = []
+        threads = 1
+        next_look = last_seen = time.monotonic()
         try:
             while True:
                 if (now := time.monotonic()) >= next_look:
-                    had_workers, threads = bool(threads), sum(self.client.nthreads().values())
-                    next_look, last_seen = now + _SECONDS_BETWEEN_LOOKS, now if threads else last_seen
+                    had_workers = threads > 0
+                    threads = sum(self.client.nthreads().values())
+                    next_look = now + _SECONDS_BETWEEN_LOOKS
+                    if threads:
+                        last_seen = now
                     if had_workers and not threads:
                         say(f"The cluster has no workers. Waiting {_SECONDS_WITHOUT_WORKERS // 60} minutes for one.")
                     if now - last_seen > _SECONDS_WITHOUT_WORKERS:

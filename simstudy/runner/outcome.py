@@ -2,23 +2,23 @@
 
 import traceback
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from simstudy.base.arrays import Array
 from simstudy.base.compiled import working_seconds
-from simstudy.design.sample import Event, Sample
+from simstudy.design.context import Event
+from simstudy.design.sample import Sample
 from simstudy.errors import FitError, SimstudyError, listing
-from simstudy.plugins.bound import BoundEstimator, own_mse, published
-from simstudy.plugins.interface import estimate_of
-from simstudy.uncertainty.bootstrap import Stage, block_errors, blocks_of, summarise
-from simstudy.uncertainty.replication import replicate_variance
+from simstudy.plugins.bound import BoundEstimator, published
+from simstudy.plugins.interface import Estimate, estimate_of
+from simstudy.plugins.mse import MseEstimator, Spread, Stage
+from simstudy.uncertainty.analytic import Analytic
 
-Blocks: TypeAlias = Callable[[Sample, BoundEstimator], Iterable[list[Array | str]]]
 Escaping: TypeAlias = tuple[type[BaseException], ...]
 """Exceptions to let through rather than record."""
 
@@ -42,42 +42,48 @@ class Outcome:
         return [event for event in self.events if event.level == "failure"]
 
 
-def one_by_one(sample: Sample, estimator: BoundEstimator) -> Iterator[list[Array | str]]:
-    return (block_errors(sample, estimator, first) for first in blocks_of(estimator))
+def one_by_one(
+    function: Callable[..., Any], sample: Sample, estimator: BoundEstimator, blocks: Sequence[range]
+) -> Iterator[Any]:
+    return (function(sample, estimator, block) for block in blocks)
 
 
 def evaluate(
-    sample: Sample, estimator: BoundEstimator, with_mse: bool, escaping: Escaping = (), blocks: Blocks = one_by_one
+    sample: Sample, estimator: BoundEstimator, with_mse: bool, escaping: Escaping = (), spread: Spread = one_by_one
 ) -> Outcome:
-    areas, started = sample.frame.areas, working_seconds()
+    started = working_seconds()
+    areas = sample.frame.areas
+    events = sample.context.events
+    events.clear()
     outcome = Outcome(np.full((len(sample.targets.indicators), len(areas)), np.nan))
-    sample.events.clear()
-    estimate = None
-    with _recording(sample, "estimate", escaping):
-        answer = estimate_of(sample, estimator.name)
-        outcome.parameters = {str(name): float(value) for name, value in answer.parameters.items()}
-        outcome.estimates, estimate = published(sample, answer), answer
+    assessor = None
+    with _recording(events, "estimate", escaping):
+        estimate = estimate_of(sample, estimator.name)
+        outcome.parameters = {str(name): float(value) for name, value in estimate.parameters.items()}
+        outcome.estimates = published(sample, estimate)
+        assessor = _assessor(estimator, estimate, with_mse)
         if (blank := np.isnan(outcome.estimates).any(axis=0) & (sample.areas.sizes * areas.sizes > 0)).any():
             sample.warn("no_estimate", f"no estimate for the sampled domains {listing(np.array(areas.labels)[blank])}")
     outcome.seconds = working_seconds() - started
-    if estimate and (with_mse if estimator.mse else estimate.mse is not None and not callable(estimate.mse)):
-        with _recording(sample, "mse", escaping):
-            if estimator.mse and estimator.mse.method != "analytic":
-                outcome.stages, mse, outcome.interval = summarise(
-                    sample, estimator, outcome.estimates, blocks(sample, estimator)
-                )
-            elif sample.selection.replicates and estimator.method.design_variance == "mse":
-                mse = replicate_variance(sample, estimator.name)
-            else:
-                mse = own_mse(sample, estimate)
-            outcome.mse = np.where(np.isnan(outcome.estimates), np.nan, mse)
+    if assessor:
+        with _recording(events, "mse", escaping):
+            found = assessor.assess(sample, estimator, outcome.estimates, spread)
+            outcome.mse = np.where(np.isnan(outcome.estimates), np.nan, found.mse)
+            outcome.interval, outcome.stages = found.interval, found.stages
         outcome.mse_seconds = working_seconds() - started - outcome.seconds
-    outcome.events = list(dict.fromkeys(sample.events))
+    outcome.events = list(dict.fromkeys(events))
     return outcome
 
 
+def _assessor(estimator: BoundEstimator, estimate: Estimate, with_mse: bool) -> MseEstimator | None:
+    """An MSE that the estimator has already worked out is kept, even if the config does not ask for one."""
+    if estimator.mse:
+        return estimator.mse if with_mse else None
+    return None if estimate.mse is None or callable(estimate.mse) else Analytic()
+
+
 @contextmanager
-def _recording(sample: Sample, stage: str, escaping: Escaping) -> Iterator[None]:
+def _recording(events: list[Event], stage: str, escaping: Escaping) -> Iterator[None]:
     # Overflow needs no warning of its own: a result that is not finite is caught where it is published.
     with np.errstate(all="ignore"), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -90,5 +96,5 @@ def _recording(sample: Sample, stage: str, escaping: Escaping) -> Iterator[None]
         except (Exception, SystemExit) as error:
             cause = str(error) if isinstance(error, SimstudyError) else f"{type(error).__name__}: {error}"
             trace = traceback.format_exc() if not isinstance(error, FitError) or "infinite" in cause else ""
-            sample.events.append(Event(f"{stage}_failed", cause, "failure", trace))
-    sample.events.extend(Event(warning.category.__name__, str(warning.message)) for warning in caught)
+            events.append(Event(f"{stage}_failed", cause, "failure", trace))
+    events.extend(Event(warning.category.__name__, str(warning.message)) for warning in caught)

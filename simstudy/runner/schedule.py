@@ -11,6 +11,8 @@ _TASK_SECONDS = 2.0
 """Long enough to dwarf the cost of a file, short enough to lose little to an interruption."""
 _LAST_TASK_SECONDS = 0.2
 _MOST_REPLICATES = 200
+_DRAWING_SECONDS = 1e-3
+"""About what a replicate costs before any estimator has run."""
 
 
 @dataclass(frozen=True)
@@ -22,8 +24,8 @@ class Costs:
 
     def of(self, replicate: int, names: Sequence[str]) -> float:
         timed = dict(zip(self.trial.task.estimators, self.trial.outcomes[0], strict=True))
-        return 1e-3 + sum(
-            timed[name].seconds + timed[name].mse_seconds * self.estimators[name].has_mse_in(replicate)
+        return _DRAWING_SECONDS + sum(
+            timed[name].seconds + (timed[name].mse_seconds if self.estimators[name].has_mse_in(replicate) else 0)
             for name in names
             if name in timed
         )
@@ -46,10 +48,13 @@ def split(stretches: Sequence[Task], costs: Costs, workers: int) -> Iterator[Tas
     """Tasks shrink towards the end, so that the workers finish together."""
     remaining = sum(map(costs.of_task, stretches))
     for replicates, names in stretches:
-        first, seconds = replicates.start, 0.0
+        first = replicates.start
+        seconds = 0.0
         for number in replicates:
             seconds += costs.of(number, names)
             is_full = seconds >= min(_TASK_SECONDS, max(remaining / (3 * workers), _LAST_TASK_SECONDS))
             if is_full or number + 1 - first == _MOST_REPLICATES or number == replicates[-1]:
                 yield Task(range(first, number + 1), names)
-                first, remaining, seconds = number + 1, remaining - seconds, 0.0
+                first = number + 1
+                remaining -= seconds
+                seconds = 0.0

@@ -18,6 +18,7 @@ import cloudpickle
 import joblib
 import psutil
 
+from simstudy.base.hashing import is_ours
 from simstudy.base.memory import keep_freed_memory
 from simstudy.errors import InputError, RunError
 
@@ -86,7 +87,8 @@ class Parcel:
     """Carries its content with the code of these functions' modules, which a remote worker may lack."""
 
     def __init__(self, content: object, functions: Iterable[Callable[..., Any]]) -> None:
-        modules = {module for function in functions if (module := sys.modules.get(function.__module__))}
+        names = {function.__module__ for function in functions if not is_ours(function)}
+        modules = {module for name in names if (module := sys.modules.get(name))}
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
         try:

@@ -6,17 +6,24 @@ from typing import Any
 from simstudy.config.schema import Config
 from simstudy.plugins.catalogue import load_catalogue
 from simstudy.plugins.options import option_schema
+from simstudy.uncertainty import mse_estimators
 
 SCHEMA_NAME = "simstudy.schema.json"
 
 
 def config_schema() -> str:
-    schema, methods = Config.model_json_schema(), load_catalogue().methods
+    schema = Config.model_json_schema()
+    methods = load_catalogue().methods
+    mse = schema["$defs"]["MseConfig"]
+    mse["properties"]["method"] = {"enum": list(mse_estimators())}
+    mse["additionalProperties"] = False
+    for kind in mse_estimators().values():
+        mse["properties"] = kind.model_json_schema()["properties"] | mse["properties"]
     schema["required"].remove("name")
     schema["required"].remove("population")  # listed scenarios may each bring their own
     estimator = schema["$defs"]["EstimatorConfig"]
     estimator["properties"]["method"] = {"anyOf": [{"enum": list(methods)}, {"type": "string"}]}
-    estimator["properties"]["mse"]["anyOf"].append(schema["$defs"]["MseConfig"]["properties"]["method"])
+    estimator["properties"]["mse"]["anyOf"].append(mse["properties"]["method"])
     estimator["allOf"] = [
         {"if": {"properties": {"method": {"const": name}}}, "then": {"properties": option_schema(method)}}
         for name, method in methods.items()

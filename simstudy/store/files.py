@@ -49,7 +49,9 @@ def replace_files(folder: Path, owner: str, files: Iterable[tuple[str, bytes | s
 
     One that is held open, as by a spreadsheet, does not stop the others. Its new content goes to a file beside it.
     """
-    ledger, names, problems = _read_ledger(folder), [], []
+    ledger = _read_ledger(folder)
+    names = []
+    problems = []
     try:
         for name, content in files:
             try:

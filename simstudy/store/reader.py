@@ -20,12 +20,15 @@ class StoredStudy:
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
-        self.manifest: dict[str, Any] = manifests.read_manifest(self.folder)
-        self.estimator_names: list[str] = [estimator["name"] for estimator in self.manifest["estimators"]]
-        self.indicators: list[str] = self.manifest["indicators"]
-        self.is_done = np.zeros((len(self.estimator_names), self.manifest["replicates"]), dtype=bool)
-        """Estimators by replicates."""
-        chunks, study = scan(self.folder)[0], manifests.identity(self.manifest)
+        self.about = manifests.read_study_manifest(self.folder)
+        self.manifest: dict[str, Any] = self.about.as_dict()
+        """The same as `about`, as plain data."""
+        self.estimator_names = [estimator.name for estimator in self.about.estimators]
+        self.indicators = self.about.indicators
+        self.is_done = np.zeros((len(self.estimator_names), self.about.replicates), dtype=bool)
+        """Which estimators (rows) have been through which replicates (columns)."""
+        chunks = scan(self.folder)[0]
+        study = self.about.identity
         self._chunks = [chunk for chunk in chunks if chunk.is_of(study) and self._claim(chunk)]
         self.stray_notice = stray_notice(self.folder, chunks, study)
 
@@ -81,8 +84,8 @@ class StoredStudy:
 
     @property
     def population_count(self) -> int | None:
-        """How many populations were built from a sample, if the study is of such ones."""
-        return int(self.manifest["population"]["built"]) if "built" in self.manifest["population"] else None
+        """How many populations the replicates take in turn, if there are several."""
+        return self.about.population.built
 
     def errors(self, indicator: str) -> Array:
         """Estimate minus truth: estimators by replicates by domains."""
@@ -93,7 +96,7 @@ class StoredStudy:
 
     def scale(self, indicator: str) -> Array | float:
         """Built populations differ in their truth. This brings each replicate's errors to the scale of the mean one."""
-        if not self.population_count:
+        if not self.about.is_from_one_sample:
             return 1.0
         return np.abs(ratio(self.truth_of(indicator), self._truth_by_replicate(indicator), np.nan))
 
@@ -118,7 +121,7 @@ class StoredStudy:
         return rows, slice(chunk.replicates.start - 1, chunk.replicates.stop - 1)
 
     def _claim(self, chunk: StoredChunk) -> bool:
-        is_current = chunk.fingerprints.items() <= manifests.fingerprints(self.manifest).items()
+        is_current = chunk.fingerprints.items() <= self.about.fingerprints.items()
         if not is_current or chunk.replicates[-1] > self.is_done.shape[1] or self.is_done[self._place(chunk)].any():
             return False
         self.is_done[self._place(chunk)] = True

@@ -13,7 +13,8 @@ from simstudy.store.chunks import SCHEMAS
 def chunk_tables(chunk: Chunk, domains: Sequence[str], indicators: Sequence[str]) -> dict[str, pa.Table]:
     task = chunk.task
     outcomes = [outcome for row in chunk.outcomes for outcome in row]
-    cells, blank = len(domains) * len(indicators), np.full((len(indicators), len(domains)), np.nan)
+    cells = len(domains) * len(indicators)
+    blank = np.full((len(indicators), len(domains)), np.nan)
 
     def keys(counts: Sequence[int]) -> list[pa.Array]:
         replicate, estimator = np.divmod(np.repeat(np.arange(len(outcomes)), counts), len(task.estimators))

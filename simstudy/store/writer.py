@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +14,10 @@ from simstudy.runner.experiment import Chunk, Task
 from simstudy.store import manifest as manifests
 from simstudy.store.chunks import SCHEMAS, StoredChunk, scan, stray_notice, write_chunk
 from simstudy.store.files import files_by_owner, owners, remove, replace_files, to_csv, write_atomically
+from simstudy.store.records import ScenariosManifest, StudyManifest
 from simstudy.store.rows import chunk_tables
 
 SET_ASIDE = "set_aside"
-_CONTRIBUTED = "contributing_versions"
 _WAYS_OUT = "Choose another folder with --out, or replace them with --overwrite."
 _OWN_NAMES = (
     *SCHEMAS,
@@ -51,8 +50,8 @@ def clear(folder: Path) -> None:
 
 def set_aside_whole(folder: Path, name: str) -> Path:
     """Move the study to a folder of its own below set_aside/, where it still opens. Its manifest leaves last."""
-    manifest = manifests.read_manifest(folder)
-    home = folder / SET_ASIDE / f"{name}-{manifests.identity(manifest)[:8]}"
+    manifest = manifests.read_study_manifest(folder)
+    home = folder / SET_ASIDE / f"{name}-{manifest.identity[:8]}"
     manifests.write_manifest(home, manifest)
     for owner, names in files_by_owner(folder).items():
         if names:
@@ -68,7 +67,7 @@ def set_aside_whole(folder: Path, name: str) -> Path:
     return home
 
 
-def open_scenarios(folder: Path, manifest: dict[str, Any], overwrite: bool) -> None:
+def open_scenarios(folder: Path, manifest: ScenariosManifest, overwrite: bool) -> None:
     """The folder above the scenarios' own, which holds their list and the report that compares them."""
     if overwrite:
         clear(folder)
@@ -76,7 +75,7 @@ def open_scenarios(folder: Path, manifest: dict[str, Any], overwrite: bool) -> N
             clear(path.parent)
     else:
         try:
-            if "scenarios" not in manifests.read_manifest(folder):
+            if isinstance(manifests.read_manifest(folder), StudyManifest):
                 raise StoreError(f"{folder} holds a study without scenarios. {_WAYS_OUT}")
         except manifests.LostManifestError:
             if not any(folder.glob(f"scenarios/*/{manifests.NAME}")):  # each of those vouches for its own results
@@ -104,14 +103,17 @@ class Writer:
     def __init__(
         self,
         folder: Path,
-        manifest: dict[str, Any],
+        manifest: StudyManifest,
         tables: Mapping[str, pd.DataFrame],
         overwrite: bool,
         compute: Callable[[Task], Chunk],
     ) -> None:
         """`compute` serves to recognise chunks whose manifest is lost."""
-        self.folder, self.manifest, self._study = folder, manifest, manifests.identity(manifest)
-        self._fingerprints, self._domains = manifests.fingerprints(manifest), tables["domains"]["domain"].tolist()
+        self.folder = folder
+        self.manifest = manifest
+        self._study = manifest.identity
+        self._fingerprints = manifest.fingerprints
+        self._domains = tables["domains"]["domain"].tolist()
         self.done: dict[str, set[int]] = {}
         self.damaged = 0
         if overwrite:
@@ -122,17 +124,18 @@ class Writer:
             except manifests.LostManifestError:
                 if not self._recognises_chunks(tables["truth"], compute):
                     refuse_foreign_files(folder)
-        self.aim_at(manifest["replicates"])
+        self.aim_at(manifest.replicates)
         files = [(f"{name}.parquet", table.to_parquet(index=False)) for name, table in tables.items()]
         replace_files(folder, "study", [*files, ("allocation.csv", to_csv(tables["allocation"]))])
 
     def aim_at(self, replicates: int) -> None:
         """Set the number of replicates that the folder should hold, and find what of that is done."""
-        self.manifest = self.manifest | {"replicates": replicates}
+        self._change(replicates=replicates)
         manifests.write_manifest(self.folder, self.manifest)
         self.done = {name: set() for name in self._fingerprints}
         aside = self.folder / SET_ASIDE
-        (current, faulty), (spare, faulty_spare) = scan(self.folder), scan(aside)
+        current, faulty = scan(self.folder)
+        spare, faulty_spare = scan(aside)
         self.stray_notice = stray_notice(self.folder, current, self._study)
         self.damaged += sum(path.parent.name == "estimates" and not path.name.startswith(".") for path in faulty)
         for path in faulty + faulty_spare:
@@ -144,11 +147,11 @@ class Writer:
 
     def add(self, chunk: Chunk) -> None:
         replicates, names = chunk.task
-        known = self.manifest.get(_CONTRIBUTED, {})
+        known = self.manifest.contributing_versions or {}
         if (contributed := manifests.with_versions(known, chunk.versions)) != known:
-            self.manifest = self.manifest | {_CONTRIBUTED: contributed}
+            self._change(contributing_versions=contributed)
             manifests.write_manifest(self.folder, self.manifest)
-        tables = chunk_tables(chunk, self._domains, self.manifest["indicators"])
+        tables = chunk_tables(chunk, self._domains, self.manifest.indicators)
         fingerprints = {name: self._fingerprints[name] for name in names}
         self._mark(write_chunk(self.folder, replicates, fingerprints, tables, self._study))
 
@@ -158,7 +161,7 @@ class Writer:
 
     def _is_wanted_whole(self, chunk: StoredChunk) -> bool:
         is_current = chunk.fingerprints.items() <= self._fingerprints.items()
-        return is_current and chunk.replicates[-1] <= self.manifest["replicates"]
+        return is_current and chunk.replicates[-1] <= self.manifest.replicates
 
     def _sort(self, chunk: StoredChunk, aside: Path) -> None:
         """Copy before deleting, so that a crash loses nothing."""
@@ -166,7 +169,7 @@ class Writer:
         mended = _mended_failures(chunk)
 
         def place_of(name: str, replicate: int) -> Path | None:
-            if self._fingerprints.get(name) != chunk.fingerprints[name] or replicate > self.manifest["replicates"]:
+            if self._fingerprints.get(name) != chunk.fingerprints[name] or replicate > self.manifest.replicates:
                 return aside
             return None if replicate in self.done[name] or (name, replicate) in mended else self.folder
 
@@ -186,23 +189,32 @@ class Writer:
                     self._mark(part)
         chunk.delete()
 
-    def _check_against(self, old: dict[str, Any]) -> None:
+    def _check_against(self, old: StudyManifest | ScenariosManifest) -> None:
+        if isinstance(old, ScenariosManifest):
+            raise StoreError(
+                f"{self.folder} holds results for another study, one with scenarios, and they must not mix. {_WAYS_OUT}"
+            )
         if changed := manifests.difference(old, self.manifest):
             cause = manifests.library_change(old, self.manifest) if changed.startswith("population") else ""
             raise StoreError(
                 f"{self.folder} holds results for another {changed}, and they must not mix.{cause} {_WAYS_OUT}"
             )
         # Columns that have left the config are remembered, for the results that were set aside with them.
-        population = self.manifest["population"]
-        hashes = old["population"]["column_hashes"] | population["column_hashes"]
-        self.manifest = self.manifest | {"population": population | {"column_hashes": hashes}}
-        self.manifest[_CONTRIBUTED] = old.get(_CONTRIBUTED) or manifests.with_versions({}, old.get("versions", {}))
-        if (manifests.fingerprints(old), old["replicates"]) != (self._fingerprints, self.manifest["replicates"]):
+        hashes = old.population.column_hashes | self.manifest.population.column_hashes
+        self._change(
+            population=self.manifest.population.model_copy(update={"column_hashes": hashes}),
+            contributing_versions=old.contributing_versions or manifests.with_versions({}, old.versions),
+        )
+        if (old.fingerprints, old.replicates) != (self._fingerprints, self.manifest.replicates):
             replace_files(self.folder, "report", [])
+
+    def _change(self, **fields: object) -> None:
+        self.manifest = self.manifest.model_copy(update=fields)
 
     def _recognises_chunks(self, truth: pd.DataFrame, compute: Callable[[Task], Chunk]) -> bool:
         """Whether the stored truth is this study's, and each estimator repeats a stored replicate of its own."""
-        chunks, unproven = scan(self.folder)[0], dict(self._fingerprints)
+        chunks = scan(self.folder)[0]
+        unproven = dict(self._fingerprints)
         with suppress(OSError, ValueError):
             if not pd.read_parquet(self.folder / "truth.parquet").astype(truth.dtypes).equals(truth):
                 return False

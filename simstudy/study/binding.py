@@ -9,17 +9,20 @@ from typing import Any
 from simstudy.base.extras import require
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.sweeps import Variant
+from simstudy.config.validation import validate
 from simstudy.errors import listing, suggestion
-from simstudy.indicators.definitions import BUILT_IN, Indicator, built_in
-from simstudy.plugins.bound import BoundEstimator, MsePlan
+from simstudy.indicators.definitions import BUILT_IN, Indicator, ShapeIndicator, built_in
+from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.catalogue import Catalogue, load_catalogue
-from simstudy.plugins.options import CODE_ROLES, check_options, options_of
+from simstudy.plugins.interface import Method
+from simstudy.plugins.mse import MseEstimator
+from simstudy.plugins.options import CODE_ROLES, Option, check_options, options_of, options_of_mse
 from simstudy.population.needs import Needs
 from simstudy.population.preparation import parse_derive
 from simstudy.population.secrecy import revealing
-from simstudy.study.compatibility import check_data, check_indicators, check_mse
+from simstudy.study.compatibility import Setting, misfit
 from simstudy.study.figures import read_figures
-from simstudy.surveys.reading import design_columns
+from simstudy.uncertainty import mse_estimators
 
 
 @dataclass(frozen=True)
@@ -29,45 +32,33 @@ class Binding:
     needs: Needs
     depends_on: dict[str, list[str]]
     """The estimators that each one wraps."""
+    methods: dict[str, Method]
+    """All that the study could have used."""
 
 
-def bind(loaded: LoadedConfig, with_sample: bool = False) -> Binding:
-    config, needs = loaded.config, Needs()
-    catalogue = load_catalogue(config.plugins)
-    indicators = tuple(_indicator(loaded, name, catalogue) for name in config.indicators)
-    estimators, depends_on = {}, {}
-    for variant in loaded.variants:
-        estimators[variant.name], depends_on[variant.name] = _bind_one(loaded, variant, catalogue, needs)
+def bind(loaded: LoadedConfig, is_survey: bool = False) -> Binding:
+    """`is_survey` says that the estimators are to get the real sample."""
+    catalogue = load_catalogue(loaded.config.plugins)
+    indicators = tuple(_indicator(loaded, name, catalogue) for name in loaded.config.indicators)
+    needs = Needs()
+    estimators = {variant.name: _bind_one(loaded, variant, catalogue, needs) for variant in loaded.variants}
+    depends_on = {name: _wrapped(estimator) for name, estimator in estimators.items()}
     try:
         TopologicalSorter(depends_on).prepare()
     except CycleError as error:
         raise loaded.error("estimators", f"these depend on each other in a circle: {listing(error.args[1])}.") from None
+    setting = Setting(loaded, is_survey, indicators, estimators, catalogue.methods)
     for variant in loaded.variants:
-        check_data(loaded, variant, estimators[variant.name], with_sample)
-        check_indicators(loaded, variant, estimators[variant.name], indicators)
-        check_mse(loaded, variant, estimators, indicators, catalogue)
+        if problem := misfit(estimators[variant.name], setting):
+            raise loaded.error(variant.key, f"{problem}.")
+    _add_population_keys(loaded, needs, indicators)
+    refuse_leaks(loaded, needs)
+    return Binding(tuple(estimators.values()), indicators, needs, depends_on, catalogue.methods)
 
-    population = config.population
-    for key in ("id", "domain", "aggregate_to", "weights", "counts"):
-        if column := getattr(population, key):
-            (needs.numbers if key in ("weights", "counts") else needs.codes)[column] = (
-                f"{loaded.source}: population.{key}"
-            )
-    if isinstance(config.threshold, str):
-        if own := [item.name for item in indicators if getattr(item, "source", "")]:
-            raise loaded.error("threshold", f"the plugin indicator {listing(own)} takes one number, and not a column.")
-        needs.numbers[config.threshold] = f"{loaded.source}: threshold"
-        needs.for_estimators.add(config.threshold)
-    if population.drop_influential:
-        _add_model(loaded, needs, population.drop_influential.model, "population.drop_influential.model")
-    if with_sample and config.sample:
-        needs.perhaps |= set(design_columns(config.sample))
-        needs.perhaps_codes |= set(design_columns(config.sample))
-        if config.sample.calibrated_on:
-            _add_model(loaded, needs, config.sample.calibrated_on, "sample.calibrated_on")
-        if config.pseudo_population:
-            needs.numbers |= dict.fromkeys(config.pseudo_population.match, f"{loaded.source}: pseudo_population.match")
-            needs.for_estimators |= set(config.pseudo_population.match)
+
+def refuse_leaks(loaded: LoadedConfig, needs: Needs) -> None:
+    """No estimator may see the response, or a column that gives it away."""
+    population = loaded.config.population
     if population.response in needs.for_estimators:
         raise loaded.error("estimators", f"the response '{population.response}' cannot be its own predictor.")
     giving_away = revealing(population.response, parse_derive(loaded)) - {population.domain}
@@ -77,65 +68,10 @@ def bind(loaded: LoadedConfig, with_sample: bool = False) -> Binding:
             f"by `population.derive`, {listing(map(repr, leaks))} gives away the response '{population.response}', "
             "which no estimator may see. Derive it from an auxiliary, such as last year's value.",
         )
-    return Binding(tuple(estimators.values()), indicators, needs, depends_on)
 
 
-def _indicator(loaded: LoadedConfig, name: str, catalogue: Catalogue) -> Indicator:
-    if found := catalogue.indicators.get(name) or built_in(name):
-        return found
-    hint = suggestion(name, [*BUILT_IN, "quantile_10", "quantile_90", *catalogue.indicators])
-    raise loaded.error("indicators", f"there is no indicator '{name}'. {hint}")
-
-
-def _bind_one(
-    loaded: LoadedConfig, variant: Variant, catalogue: Catalogue, needs: Needs
-) -> tuple[BoundEstimator, list[str]]:
-    if variant.method not in catalogue.methods:
-        hint = suggestion(variant.method, catalogue.methods)
-        raise loaded.error(f"{variant.key}.method", f"there is no method '{variant.method}'. {hint}")
-    method, names, wrapped = catalogue.methods[variant.method], [other.name for other in loaded.variants], []
-    if method.needs_extra:
-        require(*method.needs_extra, f"`method: {method.name}`")
-    options = check_options(method, variant.options, loaded.source, variant.key)
-    if method.check and (problem := method.check(options, variant.mse.method if variant.mse else None)):
-        raise loaded.error(variant.key, f"'{variant.name}': {problem}.")
-    for option in options_of(method):
-        key, value = f"{variant.key}.{option.name}", options[option.name]
-        if value is None:
-            continue
-        if option.role == "formula":
-            by_unit = not (method.is_area_level and loaded.config.population.counts)
-            options[option.name] = _add_model(loaded, needs, value, key, by_unit)
-        elif option.role == "figures":
-            options[option.name] = read_figures(loaded, key, value, options["by"])
-        elif option.role == "domain groups":
-            needs.codes |= dict.fromkeys(value, f"{loaded.source}: {key}")
-        elif option.role in ("column", "numeric columns", *CODE_ROLES):
-            columns = dict.fromkeys([value] if option.role == "column" else value, f"{loaded.source}: {key}")
-            (needs.codes if option.role in CODE_ROLES else needs.numbers).update(columns)
-            needs.for_estimators |= columns.keys()
-        elif option.role == "estimator":
-            if value not in names:
-                raise loaded.error(key, f"no estimator is called '{value}'. {suggestion(value, names)}")
-            wrapped.append(value)
-        elif not method.is_built_in:
-            needs.perhaps |= set(_texts(value)) - {loaded.config.population.response}
-            for name in set(_texts(value)) & loaded.config.models.keys():
-                _add_model(loaded, needs, name, key)
-    mse = MsePlan(**variant.mse.model_dump()) if variant.mse else None
-    if mse:
-        needs.numbers |= dict.fromkeys(mse.match, f"{loaded.source}: {variant.key}.mse.match")
-        needs.codes |= dict.fromkeys(mse.classes, f"{loaded.source}: {variant.key}.mse.classes")
-        needs.for_estimators |= {*mse.match, *mse.classes}
-    return BoundEstimator(variant.name, method, options, mse), wrapped
-
-
-def _texts(value: Any) -> Iterator[str]:
-    yield from (item for item in (value if isinstance(value, list | tuple) else [value]) if isinstance(item, str))
-
-
-def _add_model(loaded: LoadedConfig, needs: Needs, name: str, key: str, by_unit: bool = True) -> str:
-    """Returns the formula, which is how fits are shared between estimators."""
+def add_model(loaded: LoadedConfig, needs: Needs, name: str, key: str, by_unit: bool = True) -> str:
+    """Ask for a model by its name or formula. Returns the formula, which is how estimators share their fits."""
     models = loaded.config.models
     if by_unit:
         needs.unit_models.add(models.get(name, name))
@@ -147,3 +83,107 @@ def _add_model(loaded: LoadedConfig, needs: Needs, name: str, key: str, by_unit:
         where += f": '{name}' is not in `models`. {suggestion(name, models)} As a formula"
     needs.add_model(name, where)
     return name
+
+
+def _add_population_keys(loaded: LoadedConfig, needs: Needs, indicators: tuple[Indicator, ...]) -> None:
+    config = loaded.config
+    for wanted, keys in ((needs.codes, ("id", "domain", "aggregate_to")), (needs.numbers, ("weights", "counts"))):
+        for key in keys:
+            if column := getattr(config.population, key):
+                wanted[column] = f"{loaded.source}: population.{key}"
+    if isinstance(config.threshold, str):
+        if own := [item.name for item in indicators if isinstance(item, ShapeIndicator) and item.function]:
+            raise loaded.error("threshold", f"the plugin indicator {listing(own)} takes one number, and not a column.")
+        needs.numbers[config.threshold] = f"{loaded.source}: threshold"
+        needs.for_estimators.add(config.threshold)
+    if influence := config.population.drop_influential:
+        add_model(loaded, needs, influence.model, "population.drop_influential.model")
+
+
+def _indicator(loaded: LoadedConfig, name: str, catalogue: Catalogue) -> Indicator:
+    if found := catalogue.indicators.get(name) or built_in(name):
+        return found
+    hint = suggestion(name, [*BUILT_IN, "quantile_10", "quantile_90", *catalogue.indicators])
+    raise loaded.error("indicators", f"there is no indicator '{name}'. {hint}")
+
+
+def _wrapped(estimator: BoundEstimator) -> list[str]:
+    values = [estimator.options[option.name] for option in options_of(estimator.method) if option.role == "estimator"]
+    return [value for value in values if value is not None]
+
+
+def _bind_one(loaded: LoadedConfig, variant: Variant, catalogue: Catalogue, needs: Needs) -> BoundEstimator:
+    if variant.method not in catalogue.methods:
+        hint = suggestion(variant.method, catalogue.methods)
+        raise loaded.error(f"{variant.key}.method", f"there is no method '{variant.method}'. {hint}")
+    method = catalogue.methods[variant.method]
+    if method.needs_extra:
+        require(*method.needs_extra, f"`method: {method.name}`")
+    options = check_options(method, variant.options, loaded.source, variant.key)
+    mse = _bind_mse(loaded, variant)
+    if method.check and (problem := method.check(options, mse.name if mse else None)):
+        raise loaded.error(variant.key, f"'{variant.name}': {problem}.")
+    names = [other.name for other in loaded.variants]
+    for option in options_of(method):
+        key = f"{variant.key}.{option.name}"
+        if (value := options[option.name]) is None:
+            continue
+        if option.role == "formula":
+            by_unit = not (method.area_level and loaded.config.population.counts)
+            options[option.name] = add_model(loaded, needs, value, key, by_unit)
+        elif option.role == "figures":
+            options[option.name] = read_figures(loaded, key, value, options["by"])
+        elif option.role == "estimator":
+            if value not in names:
+                raise loaded.error(key, f"no estimator is called '{value}'. {suggestion(value, names)}")
+        elif option.role:
+            _add_columns(needs, option, value, f"{loaded.source}: {key}")
+        elif not (option.choices and method.basis):  # a method that declares its basis is taken at its word
+            _add_guesses(loaded, needs, value, key)
+    for option in options_of_mse(type(mse)) if mse else ():
+        _add_columns(needs, option, getattr(mse, option.name), f"{loaded.source}: {variant.key}.mse.{option.name}")
+    return BoundEstimator(variant.name, method, options, mse)
+
+
+def _bind_mse(loaded: LoadedConfig, variant: Variant) -> MseEstimator | None:
+    if (config := variant.mse) is None:
+        return None
+    key = f"{variant.key}.mse"
+    kinds = mse_estimators()
+    if config.method not in kinds:
+        raise loaded.error(f"{key}.method", f"'{config.method}' is not valid. {suggestion(config.method, kinds)}")
+    options = {option.name: option for option in options_of_mse(kinds[config.method])}
+    given = {}
+    for name, value in (config.model_extra or {}).items():
+        takers = [f"`{other}`" for other, kind in kinds.items() if name in kind.model_fields]
+        if name in options or not takers:
+            given[name] = options[name].respelled(value) if name in options else value
+        elif value:
+            raise loaded.error(key, f"`{name}` is for {listing(takers)}.")
+    for name, field in kinds[config.method].model_fields.items():
+        if field.is_required() and not given.get(name):
+            example = f", as in {field.examples[0]}" if field.examples else ""
+            raise loaded.error(key, f"`{config.method}` needs `{name}`{example}.")
+    given |= {"draws": config.draws, "replicates": config.replicates}
+    return validate(kinds[config.method], given, loaded.source, key, known=["method"])
+
+
+def _add_columns(needs: Needs, option: Option, value: Any, where: str) -> None:
+    if option.role not in ("column", "numeric columns", *CODE_ROLES):
+        return
+    columns = dict.fromkeys([value] if option.role == "column" else value, where)
+    (needs.codes if option.role in CODE_ROLES else needs.numbers).update(columns)
+    if option.role != "domain groups":  # those are read from the register alone
+        needs.for_estimators |= columns.keys()
+
+
+def _add_guesses(loaded: LoadedConfig, needs: Needs, value: Any, key: str) -> None:
+    """Plain text counts as a column or a model if it names one."""
+    texts = set(_texts(value))
+    needs.perhaps |= texts - {loaded.config.population.response}
+    for name in texts & loaded.config.models.keys():
+        add_model(loaded, needs, name, key)
+
+
+def _texts(value: Any) -> Iterator[str]:
+    yield from (item for item in (value if isinstance(value, list | tuple) else [value]) if isinstance(item, str))

@@ -1,129 +1,135 @@
-"""Whether an estimator can give what the config asks of it, under the config's design."""
+"""Whether an estimator can give what the config asks of it, from the config's data and under its design."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 from simstudy.config.loader import LoadedConfig
-from simstudy.config.sweeps import Variant
 from simstudy.errors import listing
 from simstudy.indicators.definitions import Indicator, ShapeIndicator
-from simstudy.plugins.bound import FOR_ANY_ESTIMATOR, BoundEstimator
-from simstudy.plugins.catalogue import Catalogue
+from simstudy.plugins.bound import BoundEstimator
+from simstudy.plugins.interface import Method
+from simstudy.plugins.options import options_of
+from simstudy.plugins.requirements import Requirement
+from simstudy.uncertainty import mse_estimators
+
+_FOR_CLUSTERS = "`population_bootstrap` resamples the clusters, and `second_level` models them"
 
 
-def check_data(loaded: LoadedConfig, variant: Variant, estimator: BoundEstimator, with_sample: bool) -> None:
-    """Against inputs that hold less than units with weights."""
-    config, method, mse = loaded.config, estimator.method, estimator.mse.method if estimator.mse else "analytic"
-    if config.areas and (mse != "analytic" or not (method.is_area_level or method.name == "benchmark")):
-        problem = "`areas` holds no units, so it serves only `fay_herriot` with `mse: analytic`, and `benchmark`"
-    elif config.areas and estimator.options.get("smooth") and not config.areas.sample_size:
-        problem = "`smooth` needs `areas.sample_size`"
-    elif config.population.counts and not estimator.is_linear:
-        problem = "it predicts unit by unit, or is not linear in x, and `population.counts` gives only means of x"
-    elif config.population.counts and method.name == "ebp" and not set(config.indicators) <= {"total", "mean"}:
-        problem = "indicators other than totals and means need each unit's x, and `population.counts` gives only means"
-    elif config.population.counts and mse not in ("analytic", "parametric_bootstrap", "population_bootstrap"):
-        problem = f"`{mse}` needs each unit's x, and `population.counts` gives only means"
-    elif with_sample and config.sample and not config.sample.weights and mse in FOR_ANY_ESTIMATOR:
-        problem = f"`{mse}` needs `sample.weights`"
+@dataclass(frozen=True)
+class Setting:
+    """What the estimators are to work in."""
+
+    loaded: LoadedConfig
+    is_survey: bool
+    """Whether they get the real sample, and not those of a simulation."""
+    indicators: Sequence[Indicator]
+    estimators: Mapping[str, BoundEstimator]
+    methods: Mapping[str, Method]
+    """The whole catalogue, so that a message can say what would work."""
+
+
+def misfit(estimator: BoundEstimator, setting: Setting) -> str | None:
+    """The first reason why this estimator and its MSE estimator cannot serve here, if there is one."""
+    owner = _model_owner(estimator, setting)
+    if problem := _lacking_indicators(estimator, setting) or _lacking_mse(estimator, owner, setting):
+        return problem
+    needs = [(estimator.method.name, need) for need in estimator.needs(setting.indicators)]
+    if estimator.mse:
+        needs += [(estimator.mse.name, need) for need in estimator.mse.needs(estimator.method)]
+    obstacles = dict(_in_the_data(setting)) | dict(_in_the_design(setting, _levels(owner)))
+    for who, need in needs:
+        if need in obstacles:
+            return f"'{estimator.name}': `{who}` {need.claim}, {obstacles[need]}"
+    return None
+
+
+def _model_owner(estimator: BoundEstimator, setting: Setting) -> BoundEstimator:
+    """The estimator whose fitted model this one's `Estimate` carries."""
+    while option := estimator.method.model_from:
+        estimator = setting.estimators[estimator.options[option]]
+    return estimator
+
+
+def _levels(estimator: BoundEstimator) -> set[str]:
+    """The columns for which its model has random effects, beside the domain."""
+    options = [option.name for option in options_of(estimator.method) if option.role == "levels"]
+    return {column for option in options for column in estimator.options[option] or ()}
+
+
+def _lacking_indicators(estimator: BoundEstimator, setting: Setting) -> str | None:
+    method = estimator.method
+    if method.indicators == "any":
+        return None
+    gives = list(dict.fromkeys(["total", "mean", *(method.indicators or ())]))
+    beyond = [
+        item.name
+        for item in setting.indicators
+        if item.name not in gives or (method.works_by_domain and isinstance(item, ShapeIndicator))
+    ]
+    if not beyond:
+        return None
+    others = sorted(f"`{name}`" for name, other in setting.methods.items() if other.indicators == "any")
+    return (
+        f"'{estimator.name}' cannot give {listing(beyond)}: `{method.name}` gives only {listing(gives)}. "
+        f"{' and '.join(others)} give every indicator"
+    )
+
+
+def _lacking_mse(estimator: BoundEstimator, owner: BoundEstimator, setting: Setting) -> str | None:
+    if (wanted := estimator.mse) is None:
+        return None
+    offered = [
+        name
+        for name, kind in mse_estimators().items()
+        if kind.serves(owner.method if kind.resamples else estimator.method)
+    ]
+    if wanted.name in offered:
+        objection = wanted.objection(estimator, setting.indicators)
+        return objection and f"'{estimator.name}': {objection}"
+    others = [name for name, other in setting.methods.items() if wanted.name in other.mse]
+    return f"`{wanted.name}` is for {listing(others, 12)}. '{estimator.name}' can use {listing(offered, 12)}"
+
+
+def _in_the_data(setting: Setting) -> Iterator[tuple[Requirement, str]]:
+    """The needs that the files cannot meet, each with the end of its message."""
+    config = setting.loaded.config
+    if config.areas:
+        able = listing(f"`{name}`" for name, method in setting.methods.items() if method.area_level)
+        yield Requirement.UNITS, f"but `areas` holds no units. It serves only {able}, and `mse: analytic`"
+        if not config.areas.sample_size:
+            yield Requirement.SAMPLE_SIZES, "so name their column in `areas.sample_size`"
+    if config.population.counts:
+        yield Requirement.EACH_X, "and `population.counts` gives only means of x"
+    if config.population.weights:
+        yield Requirement.EQUAL_UNITS, "so it cannot use `population.weights`"
+    if setting.is_survey:
+        yield Requirement.WHOLE_RESPONSE, "as only a simulation has"
+        if config.sample and not config.sample.weights:
+            yield Requirement.WEIGHTS, "so name their column in `sample.weights`"
+
+
+def _in_the_design(setting: Setting, levels: set[str]) -> Iterator[tuple[Requirement, str]]:
+    """The needs that the design does not meet, each with the end of its message."""
+    config = setting.loaded.config
+    if setting.is_survey and (sample := config.sample):
+        key, clusters = "sample", sample.clusters
+        complications = {"clusters": sample.clusters, "calibrated_on": sample.calibrated_on}
+        if sample.replicate_weights and not clusters:
+            yield Requirement.KNOWN_DESIGN, "so it does not fit `sample.replicate_weights`, which hide the design"
+    elif not setting.is_survey and (design := config.design):
+        key, clusters = "design", design.clusters.column if design.clusters else None
+        complications = {"clusters": clusters, "pps": design.pps}
+        if design.nonresponse:
+            yield Requirement.FULL_RESPONSE, "so it does not fit `design.nonresponse`"
     else:
         return
-    raise loaded.error(variant.key, f"'{variant.name}': {problem}.")
-
-
-def check_indicators(
-    loaded: LoadedConfig, variant: Variant, estimator: BoundEstimator, indicators: tuple[Indicator, ...]
-) -> None:
-    own = estimator.method.indicators
-    if own == "any":
-        return
-    gives = list(dict.fromkeys(["total", "mean", *(own or ())]))
-    is_own = estimator.method.is_built_in
-    if beyond := [
-        item.name for item in indicators if item.name not in gives or (is_own and isinstance(item, ShapeIndicator))
-    ]:
-        raise loaded.error(
-            variant.key,
-            f"'{variant.name}' cannot give {listing(beyond)}: `{variant.method}` gives only {listing(gives)}. "
-            "`ebp` and `ht` give every indicator.",
-        )
-    if loaded.config.population.weights and (estimator.method.works_by_domain or not own):
-        raise loaded.error(
-            variant.key, f"'{variant.name}' gives unweighted totals, so it cannot use `population.weights`."
-        )
-
-
-def check_mse(
-    loaded: LoadedConfig,
-    variant: Variant,
-    estimators: Mapping[str, BoundEstimator],
-    indicators: tuple[Indicator, ...],
-    catalogue: Catalogue,
-) -> None:
-    if variant.mse is None:
-        return
-    if variant.mse.method in FOR_ANY_ESTIMATOR:
-        if estimators[variant.name].sees_response:
-            raise loaded.error(
-                f"{variant.key}.mse", "an oracle sees the real population, so it cannot use a copied one."
-            )
-        return
-    wanted, estimator = variant.mse.method, estimators[variant.name]
-    while estimator.method.name == "benchmark" and wanted != "analytic":  # bootstrapped from the model that it scales
-        estimator = estimators[estimator.options["estimator"]]
-    method = estimator.method
-    # A plugin that returns an MSE need not also say so.
-    if wanted not in method.mse and not (wanted == "analytic" and not method.is_built_in):
-        offered = listing([*estimators[variant.name].method.mse, *FOR_ANY_ESTIMATOR])
-        others = listing((name for name, other in catalogue.methods.items() if wanted in other.mse), 12)
-        raise loaded.error(f"{variant.key}.mse", f"`{wanted}` is for {others}. '{variant.name}' can use {offered}.")
-    shapes = [indicator.name for indicator in indicators if isinstance(indicator, ShapeIndicator)]
-    if wanted == "analytic" and shapes and method.is_built_in:
-        raise loaded.error(f"{variant.key}.mse", f"{listing(shapes)} has no analytic MSE. Use `population_bootstrap`.")
-
-
-def check_fit_to_design(loaded: LoadedConfig, estimators: Sequence[BoundEstimator], of_sample: bool) -> None:
-    """Against the real sample's design, or else the study's."""
-    design, sample = (None, loaded.config.sample) if of_sample else (loaded.config.design, None)
-    clusters = sample.clusters if sample else design.clusters.column if design and design.clusters else None
-    key = "sample" if of_sample else "design"
-    features = [name for name in ("clusters", "pps", "calibrated_on") if getattr(design or sample, name, None)]
-    for variant, estimator in zip(loaded.variants, estimators, strict=True):
-        wanted, rests_on = estimator.mse.method if estimator.mse else None, estimator.method.design_variance
-        uses_formula = rests_on == "estimate" or bool(rests_on and wanted == "analytic")
-        is_design_based = uses_formula or wanted == "population_bootstrap"
-        what = f"`{variant.method}`" if rests_on == "estimate" and wanted in (None, "analytic") else f"`{wanted}`"
-        if design and design.nonresponse and is_design_based:
-            problem = f"{what} assumes full response, so it does not fit `design.nonresponse`"
-        elif uses_formula and not estimator.method.is_built_in and features:
-            problem = f"{what} assumes stratified simple random sampling, so it does not fit `{key}.{features[0]}`"
-        elif (
-            sample
-            and sample.replicate_weights
-            and not clusters
-            and wanted in (*FOR_ANY_ESTIMATOR, "residual_bootstrap")
-        ):
-            problem = (
-                f"{what} draws the sample again, so it does not fit `sample.replicate_weights`, which hide the design"
-            )
-        elif clusters and wanted and not _allows_clusters(estimator, clusters, loaded, of_sample):
-            problem = (
-                f"`{wanted}` takes the units of a domain to be independent, so it does not fit `{key}.clusters`. "
-                "`population_bootstrap` resamples the clusters, and `second_level` models them"
-            )
-        else:
-            continue
-        raise loaded.error(variant.key, f"'{variant.name}': {problem}.")
-
-
-def _allows_clusters(estimator: BoundEstimator, clusters: str, loaded: LoadedConfig, of_sample: bool) -> bool:
-    assert estimator.mse
-    wanted, method = estimator.mse.method, estimator.method
-    if wanted == "population_bootstrap" or (
-        wanted == "analytic" and (method.design_variance or not method.is_built_in)
-    ):
-        return True
-    if wanted in ("neighbour_bootstrap", "residual_bootstrap") and of_sample:
-        return False  # they would draw single units again
-    if clusters in estimator.options.get("second_level", ()) and wanted in method.mse:
-        return True
-    return clusters == loaded.config.population.domain or not (method.is_built_in or wanted == "neighbour_bootstrap")
+    if present := [name for name, value in complications.items() if value]:
+        yield Requirement.SIMPLE_DESIGN, f"so it does not fit `{key}.{present[0]}`"
+    if clusters:
+        ending = f"so it does not fit `{key}.clusters`. {_FOR_CLUSTERS}"
+        if setting.is_survey:  # drawing again would take single units
+            yield Requirement.UNCLUSTERED_SAMPLE, ending
+        if clusters != config.population.domain:
+            yield Requirement.INDEPENDENT_UNITS, ending
+            if clusters not in levels:
+                yield Requirement.MODELLED_CLUSTERS, ending

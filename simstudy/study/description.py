@@ -12,61 +12,65 @@ import pandas as pd
 from simstudy.base.arrays import Array, Groups
 from simstudy.base.versions import versions
 from simstudy.config.schema import Config
-from simstudy.study.likeness import likeness
+from simstudy.plugins.catalogue import identity
+from simstudy.store.records import ScenariosManifest, StoredEstimator, StoredPopulation, StoredScenario, StudyManifest
+from simstudy.study.prepared import Study
 from simstudy.study.revisions import corrections
-from simstudy.study.setup import Study
 
 _NUMERICS = 1
 """Raising this makes every stored result stale. A correction that touches only some goes in `revisions`."""
 
 
-def describe(study: Study) -> dict[str, Any]:
-    """The manifest, but for its format version and the number of replicates."""
+def describe(study: Study, replicates: int) -> StudyManifest:
     config, experiment = study.loaded.config, study.experiment
-    frame = experiment.frame
+    return StudyManifest(
+        name=config.name,
+        seed=config.seed,
+        config=resolved_config(config),
+        population=_population(study),
+        sample=study.sample_summary or None,
+        design_hash=_sampler_digest(experiment.sampler),
+        indicators=list(experiment.targets.names),
+        threshold=experiment.targets.threshold_column or experiment.targets.threshold,
+        baseline=study.loaded.baseline,
+        estimators=_estimators(study),
+        recommended=[name for name, method in study.binding.methods.items() if method.recommended],
+        versions=versions(),
+        replicates=replicates,
+    )
+
+
+def _population(study: Study) -> StoredPopulation:
+    frame, source = study.experiment.frame, study.experiment.source
     columns = {name: _digest(values) for name, values in (frame.codes | frame.numbers).items()}
-    core = _digest(experiment.response, frame.domains, frame.areas, frame.weights)
-    built = {"built": experiment.built.count} if experiment.built else {}
-    if built:
+    core = _digest(source.response(1), frame.domains, frame.areas, frame.weights)
+    if source.count > 1:
         core = _digest(core, *(values for truth in study.truths for values in truth.values()))
-    sampler = experiment.sampler
-    return ({"sample": study.survey.summary} if study.survey else {}) | {
-        "name": config.name,
-        "seed": config.seed,
-        "config": resolved_config(config),
-        "population": {
-            "hash": _digest(core, sorted(columns.items())),
-            "response_hash": core,
-            "column_hashes": columns,
-            "units": frame.size,
-            "synthetic": study.population.synthetic,
-            "notes": study.population.table.notes.lines(),
-            **study.population.summary,
-            **built,
-        },
-        "design_hash": _sampler_digest(sampler),
-        "indicators": list(experiment.targets.names),
-        "threshold": experiment.targets.threshold_column or experiment.targets.threshold,
-        "baseline": study.loaded.baseline,
-        "estimators": _estimators(study),
-        "versions": versions(),
-    }
+    return StoredPopulation(
+        hash=_digest(core, sorted(columns.items())),
+        response_hash=core,
+        column_hashes=columns,
+        units=frame.size,
+        synthetic=study.population.synthetic,
+        notes=study.population.table.notes.lines(),
+        built=source.count if source.count > 1 else None,
+        **study.population.summary,
+    )
 
 
-def describe_scenarios(first: Study) -> dict[str, Any]:
+def describe_scenarios(first: Study) -> ScenariosManifest:
     loaded = first.loaded
-    scenarios = [
-        {"label": item.label, "folder": item.folder, "values": {} if item.name else _plain(item.values)}
-        for item, _ in loaded.scenarios
-    ]
-    return {
-        "name": loaded.config.name,
-        "config": resolved_config(loaded.config),
-        "scenarios": scenarios,
-        "baseline": loaded.baseline,
-        "synthetic": first.population.synthetic,
-        "versions": versions(),
-    }
+    return ScenariosManifest(
+        name=loaded.config.name,
+        config=resolved_config(loaded.config),
+        scenarios=[
+            StoredScenario(label=item.label, folder=item.folder, values={} if item.name else _plain(item.values))
+            for item, _ in loaded.scenarios
+        ],
+        baseline=loaded.baseline,
+        synthetic=first.population.synthetic,
+        versions=versions(),
+    )
 
 
 def _plain(value: Any) -> Any:
@@ -74,8 +78,8 @@ def _plain(value: Any) -> Any:
 
 
 def tables(study: Study) -> dict[str, pd.DataFrame]:
-    experiment, areas = study.experiment, study.experiment.frame.areas
-    expected = areas.sum(experiment.sampler.inclusion_probabilities())
+    areas = study.experiment.frame.areas
+    expected = areas.sum(study.experiment.sampler.inclusion_probabilities())
 
     def rows(truth: dict[str, Array]) -> pd.DataFrame:
         parts = [{"domain": areas.labels, "indicator": name, "truth": values} for name, values in truth.items()]
@@ -88,20 +92,20 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
         ),
         "allocation": study.design.allocation,
     }
-    if experiment.built and study.survey and (config := study.loaded.config.pseudo_population):
+    if len(study.truths) > 1:
         numbered = [rows(truth).assign(population=number) for number, truth in enumerate(study.truths, 1)]
         found["populations"] = pd.concat(numbered, ignore_index=True)
-        found["likeness"] = likeness(study.survey.sample, experiment.built, config.match[0])
-    return found
+    return found | study.more_tables()
 
 
 def resolved_config(config: Config) -> dict[str, Any]:
     return config.model_dump(mode="json", exclude_none=True, fallback=repr)
 
 
-def _estimators(study: Study) -> list[dict[str, Any]]:
-    by_name, depends_on = {item.name: item for item in study.binding.estimators}, study.binding.depends_on
-    targets, models = study.experiment.targets, study.loaded.config.models
+def _estimators(study: Study) -> list[StoredEstimator]:
+    by_name = {item.name: item for item in study.binding.estimators}
+    depends_on = study.binding.depends_on
+    targets = study.experiment.targets
     asked = [(item.name, getattr(item, "source", "")) for item in targets.indicators]
     threshold = None if set(targets.names) <= {"total", "mean"} else targets.threshold_column or targets.threshold
 
@@ -111,31 +115,25 @@ def _estimators(study: Study) -> list[dict[str, Any]]:
         # Defaults are left out, so that a method can gain an option without making stored results stale.
         defaults = item.method.function.__kwdefaults__ or {}
         options = {key: value for key, value in item.options.items() if key not in defaults or value != defaults[key]}
-        named = [] if item.method.is_built_in else [models.get(str(value)) for value in item.options.values()]
-        own: list[object] = [
-            _NUMERICS,
-            item.method.name,
-            item.method.source,
-            sorted(options.items()),
-            item.mse and item.mse.described(),
-        ]
-        own += corrections(study, item)
-        return _digest(own, named, asked, threshold, [fingerprint(other) for other in depends_on[name]])[:16]
+        code, formulas = identity(item.method, item.options, study.loaded.config.models)
+        mse = item.mse.described() if item.mse else None
+        own = [_NUMERICS, item.method.name, code, sorted(options.items()), mse, *corrections(study, item)]
+        return _digest(own, formulas, asked, threshold, [fingerprint(other) for other in depends_on[name]])[:16]
 
     def is_oracle(name: str) -> bool:
         return by_name[name].sees_response or any(map(is_oracle, depends_on[name]))
 
     return [
-        {
-            "name": item.name,
-            "method": item.method.name,
-            "options": _plain(item.options),
-            "mse": item.mse and item.mse.described(),
-            "family": variant.family,
-            "swept": _plain({key: variant.options[key] for key in variant.swept}),
-            "oracle": is_oracle(item.name),
-            "fingerprint": fingerprint(item.name),
-        }
+        StoredEstimator(
+            name=item.name,
+            method=item.method.name,
+            options=_plain(item.options),
+            mse=_plain(item.mse.described()) if item.mse else None,
+            family=variant.family,
+            swept=_plain({key: variant.options[key] for key in variant.swept}),
+            oracle=is_oracle(item.name),
+            fingerprint=fingerprint(item.name),
+        )
         for variant, item in zip(study.loaded.variants, study.binding.estimators, strict=True)
     ]
 

@@ -24,7 +24,8 @@ def read_figures(loaded: LoadedConfig, key: str, file: str | Path, by: tuple[str
     table = read_table(
         validate(FileConfig, {"file": file}, loaded.source, key, folder=loaded.folder), {*by, *SUMS}, "figures"
     )
-    table.code_columns, names = set(by), set(loaded.config.indicators) & set(SUMS)
+    table.code_columns = set(by)
+    names = set(loaded.config.indicators) & set(SUMS)
     if names & {"total", "mean"}:
         names = names - {"total", "mean"} | {"mean" if "mean" in table and "total" not in table else "total"}
     table.number_columns = names
@@ -46,9 +47,8 @@ def check_groups(loaded: LoadedConfig, key: str, estimator: BoundEstimator, fram
         problem = None
         if option.role == "levels":
             cells = frame.groups(value)
-            is_inside, is_around = (
-                a.parents_in(b) is not None for a, b in ((cells, frame.domains), (frame.domains, cells))
-            )
+            is_inside = cells.parents_in(frame.domains) is not None
+            is_around = frame.domains.parents_in(cells) is not None
             if is_inside and is_around:
                 problem = "its cells are the domains themselves"
             elif not (is_inside or is_around):
@@ -56,11 +56,14 @@ def check_groups(loaded: LoadedConfig, key: str, estimator: BoundEstimator, fram
                     f"its cells cut across the domains. For cells inside them, add '{loaded.config.population.domain}'"
                 )
         elif option.role == "domain groups":
-            levels = [frame.domains] + [frame.areas] * bool(set(loaded.config.indicators) - {"total", "mean"})
+            levels = [frame.domains]
+            if set(loaded.config.indicators) - {"total", "mean"}:
+                levels.append(frame.areas)
             if any(level.parents_in(frame.groups(value)) is None for level in levels):
                 problem = "some domains or areas lie in more than one of its groups"
         elif option.role == "figures":
-            known, given = frame.groups(estimator.options["by"]).labels, [label for label, _ in value[0][1]]
+            known = frame.groups(estimator.options["by"]).labels
+            given = [label for label, _ in value[0][1]]
             if len(unmatched := np.setxor1d(known, given)):
                 problem = (
                     f"the file and the population must have the same groups, and only one has {listing(unmatched)}"

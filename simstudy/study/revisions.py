@@ -4,25 +4,30 @@ import numpy as np
 
 from simstudy.design.samplers import ProportionalSampler, StratifiedSampler
 from simstudy.plugins.bound import BoundEstimator
-from simstudy.plugins.options import options_of
-from simstudy.study.setup import Study
+from simstudy.plugins.interface import Revision
+from simstudy.study.prepared import Study
+
+_FORMULAS = Revision("formulas add conditions and fix statistics", only_if="pooling formulas")
 
 
 def corrections(study: Study, estimator: BoundEstimator) -> list[str]:
-    """They become part of the estimator's fingerprint."""
-    method, models, found = estimator.method, study.binding.needs.models, []
-    if (method.name == "ht" or "get_method" in method.mentions) and _may_miss_a_domain(study):
-        found.append("HT is 0 in an unsampled domain")
-    if method.name == "fay_herriot" and estimator.mse and estimator.mse.method == "analytic":
-        found.append("no MSE without a direct variance")
-    if method.mentions & {"pandas", "Series"}:
-        found.append("a Series is matched by label")
-    if not method.is_built_in and not study.population.hidden.isdisjoint(_design_columns(study)):
-        found.append("the design's columns can be hidden")
-    values = [estimator.options[option.name] for option in options_of(method)]
-    if any(models[value].pools_rows for value in values if isinstance(value, str) and value in models):
-        found.append("formulas add conditions and fix statistics")
-    return found
+    """The reasons of the corrections that concern this estimator here. They become part of its fingerprint."""
+    circumstances = _circumstances(study, estimator)
+    revisions = [*estimator.method.revisions, *(estimator.mse.revisions if estimator.mse else ()), _FORMULAS]
+    return [item.reason for item in revisions if item.only_if is None or item.only_if in circumstances]
+
+
+def _circumstances(study: Study, estimator: BoundEstimator) -> set[str]:
+    """What a revision's `only_if` can name: the estimator's MSE estimator, or one of these."""
+    models = study.binding.needs.models
+    formulas = [models[value] for value in estimator.options.values() if isinstance(value, str) and value in models]
+    holds = {
+        "unsampled domains": _may_miss_a_domain(study),
+        "hidden design columns": not study.population.hidden.isdisjoint(_design_columns(study)),
+        "pooling formulas": any(formula.pools_rows for formula in formulas),
+    }
+    found = {name for name, is_so in holds.items() if is_so}
+    return found | {estimator.mse.name} if estimator.mse else found
 
 
 def _design_columns(study: Study) -> set[str]:
@@ -31,7 +36,8 @@ def _design_columns(study: Study) -> set[str]:
 
 def _may_miss_a_domain(study: Study) -> bool:
     """False if every domain holds a whole stratum."""
-    sampler, domains = study.experiment.sampler, study.experiment.frame.domains
+    sampler = study.experiment.sampler
+    domains = study.experiment.frame.domains
     if not isinstance(sampler, StratifiedSampler | ProportionalSampler):
         return True
     strata = sampler.strata

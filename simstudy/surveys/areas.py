@@ -5,19 +5,22 @@ from typing import Any
 import numpy as np
 
 from simstudy.config.loader import LoadedConfig
-from simstudy.design.sample import GivenErrors, Sample
+from simstudy.design.sample import Sample
 from simstudy.design.samplers import Selection
 from simstudy.errors import DataError
 from simstudy.population import preparation
 from simstudy.population.register import Population
+from simstudy.surveys.samples import AreaSample, GivenErrors
 
 
 def read_areas(loaded: LoadedConfig, population: Population) -> tuple[Sample, Population, dict[str, Any]]:
-    config, table, frame = loaded.config.areas, population.table, population.frame
+    config = loaded.config.areas
+    table, frame = population.table, population.frame
     assert config
     names = {name for name in (config.estimate, config.standard_error, config.sample_size) if name}
     preparation.require(table, names, f"{loaded.source}: areas")
-    table.number_columns, table.quantities = table.number_columns | names, table.quantities | names
+    table.number_columns = table.number_columns | names
+    table.quantities = table.quantities | names
     if (repeated := frame.domains.spread(frame.domains.sizes) > 1).any():
         raise DataError(f"{table.source}: a domain must have one row; see {table.where(repeated, config.domain)}.")
     has_estimate = ~np.isnan(table.numbers(config.estimate))
@@ -31,6 +34,6 @@ def read_areas(loaded: LoadedConfig, population: Population) -> tuple[Sample, Po
     rows = np.flatnonzero(has_estimate)
     sizes = table.numbers(config.sample_size) if config.sample_size else np.full(len(table), np.nan)
     given = GivenErrors(np.where(has_estimate, table.numbers(config.standard_error) ** 2, np.nan), sizes)
-    selection = Selection(rows, np.ones(len(rows)), frame.domains.take(rows), np.ones(len(table)))
-    sample = Sample(frame, selection, table.numbers(config.estimate)[rows], has_weights=False, given=given)
+    selection = Selection(rows, np.ones(len(rows)), frame.domains.take(rows), np.ones(len(table)), is_stated=False)
+    sample = AreaSample(frame, selection, table.numbers(config.estimate)[rows], errors=given)
     return sample, population, {}

@@ -17,6 +17,7 @@ from simstudy.population.needs import INCLUSION_PROBABILITY, Needs
 from simstudy.population.register import Population, build_frame, declare_uses, describe, sort_units, with_probabilities
 from simstudy.surveys.aggregates import check_linear
 from simstudy.surveys.derivation import lines_to_run
+from simstudy.surveys.samples import UnlinkedSample
 from simstudy.surveys.weighting import note_weighting, read_replicates, read_stages, replicate_columns, varies_within
 from simstudy.tables.codes import twin_of
 from simstudy.tables.expressions import Expression
@@ -39,7 +40,8 @@ def read_survey(
         _note_outsiders(loaded, table)
         population = _with_other_domains(loaded, table, population)
         sort_units(table, table.codes_among(config.domain, population.frame.domains.labels), sorted(used))
-        rows, domains = np.arange(len(table)), table.codes_among(config.domain, population.frame.domains.labels)
+        rows = np.arange(len(table))
+        domains = table.codes_among(config.domain, population.frame.domains.labels)
         _check_domain_sizes(table, domains, population)
         if config.counts:
             check_linear(loaded, population.table, table, needs)
@@ -55,13 +57,15 @@ def read_survey(
     weights, strata, factor = _weights(table, population, survey, (own_frame or population.frame).domains.take(rows))
     summary = describe(table, loaded, needs, relevant)
     calibration = survey.calibrated_on and loaded.config.models.get(survey.calibrated_on, survey.calibrated_on)
-    stages, replicates = read_stages(table, population, survey), read_replicates(table, survey, factor)
-    selection = Selection(rows, weights, strata, strata.sum(weights), stages, calibration, replicates)
-    sample = Sample(population.frame, selection, table.numbers(config.response), own_frame=own_frame, sampler=sampler)
+    stages = read_stages(table, population, survey)
+    replicates = read_replicates(table, survey, factor)
+    selection = Selection(
+        rows, weights, strata, strata.sum(weights), stages, calibration, replicates, bool(survey.weights)
+    )
+    data = (population.frame, selection, table.numbers(config.response))
+    sample = UnlinkedSample(*data, sampler=sampler, columns=own_frame) if own_frame else Sample(*data, sampler=sampler)
     if survey.weights:
         note_weighting(table, sample, survey)
-    else:
-        sample = replace(sample, has_weights=False)
     population.table.notes += table.notes
     return sample, population, summary
 
@@ -73,7 +77,8 @@ def _weights(
     sizes = population.frame.domain_sizes
     if config.weights is None:  # no estimator gets these, which make the plain means the report's direct estimates
         return domains.spread(np.maximum(ratio(sizes, domains.sizes), 1)), domains, 1.0
-    weights, units = table.numbers(config.weights), int(sizes.sum())
+    weights = table.numbers(config.weights)
+    units = int(sizes.sum())
     total = weights[domains.spread(sizes) > 0].sum()
     table.note(f"The sample's weights sum to {total:,.6g}, and the population has {units:,} units.")
     if (factor := units / total if config.rescale_weights else 1.0) != 1:
@@ -83,7 +88,8 @@ def _weights(
 
 def _with_other_domains(loaded: LoadedConfig, table: Table, population: Population) -> Population:
     """Those that only the sample has. A code that may be one of the register's, misspelt, is left to be refused."""
-    config, survey, known = loaded.config.population, loaded.config.sample, population.frame.domains.labels
+    config, survey = loaded.config.population, loaded.config.sample
+    known = population.frame.domains.labels
     assert survey
     own = table.codes(config.domain).labels
     lacking = set(own) - set(known)
@@ -105,7 +111,8 @@ def design_columns(config: SampleConfig) -> list[str]:
 
 def _prepared(loaded: LoadedConfig, population: Population, needs: Needs) -> tuple[Table, set[str], set[str]]:
     """The table after `derive`, `keep` and `missing`; its complete columns; and all that had a part in that."""
-    config, survey, register = loaded.config.population, loaded.config.sample, population.table
+    config, survey = loaded.config.population, loaded.config.sample
+    register = population.table
     assert survey
     numbers = {config.response: "population.response"} | ({survey.weights: "sample.weights"} if survey.weights else {})
     required = dict(numbers)
@@ -119,7 +126,8 @@ def _prepared(loaded: LoadedConfig, population: Population, needs: Needs) -> tup
         required[survey.clusters] = "sample.clusters"
     optional = {name for name in (config.aggregate_to, config.weights) if name and not config.id}
     keep = Expression(survey.keep, f"{loaded.source}: sample.keep") if survey.keep else None
-    needed, derive = {*required, *optional, *(keep.columns if keep else ())}, preparation.parse_derive(loaded)
+    needed = {*required, *optional, *(keep.columns if keep else ())}
+    derive = preparation.parse_derive(loaded)
 
     relevant = preparation.sources_of(needed, derive)
     table = read_table(survey, {*relevant, *filter(None, [survey.domain])}, "sample")
@@ -207,7 +215,7 @@ def _own_probabilities(table: Table, population: Population, config: SampleConfi
     if (
         not is_shown
         or config.clusters
-        or population.frame.counts is not None
+        or not population.frame.has_units
         or (config.weights and varies_within(table.numbers(config.weights), strata) and not config.calibrated_on)
     ):
         raise DataError(
@@ -220,7 +228,8 @@ def _own_probabilities(table: Table, population: Population, config: SampleConfi
 def _link(table: Table, population: Population, id_column: str, drop: bool) -> Array:
     """Put the sample in the register's order. Returns its units' rows in the register."""
     preparation.check_unique(table, id_column)
-    ids, known = pd.Index(table.text(id_column)), population.table.codes(id_column)
+    ids = pd.Index(table.text(id_column))
+    known = population.table.codes(id_column)
     rows = pd.Index(known.unit_labels()).get_indexer(ids)
     is_absent = rows < 0
     for step, before in reversed(population.removed_ids.items() if is_absent.any() else ()):

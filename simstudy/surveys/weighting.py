@@ -19,7 +19,7 @@ def read_stages(table: Table, population: Population, config: SampleConfig) -> S
         return None
     columns = list(dict.fromkeys([*config.strata, config.clusters]))
     strata, clusters = table.cells(config.strata), table.cells(columns)
-    if population.frame.counts is None and all(name in population.table for name in columns):
+    if population.frame.has_units and all(name in population.table for name in columns):
         whole = population.table.cells(columns)
         place = {label: code for code, label in enumerate(whole.labels)}
         if all(label in place for label in clusters.labels):

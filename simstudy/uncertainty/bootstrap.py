@@ -1,111 +1,129 @@
-"""An estimator's errors over bootstrap worlds, summed as they come so that memory does not grow with the draws."""
+"""What the bootstraps share: an estimator's errors over worlds whose truth is known."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from itertools import islice
+import math
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from simstudy.base.arrays import Array, ratio
-from simstudy.design.sample import Origin, Sample, random_stream
+from simstudy.base.randomness import random_stream
+from simstudy.design.context import Origin
+from simstudy.design.sample import Sample
 from simstudy.errors import FitError
-from simstudy.plugins.bound import FOR_ANY_ESTIMATOR, BoundEstimator, published
+from simstudy.indicators.definitions import Indicator
+from simstudy.plugins.bound import BoundEstimator, published
 from simstudy.plugins.interface import estimate_of
-from simstudy.uncertainty.intervals import over_populations
-from simstudy.uncertainty.worlds import DRAWS_PER_POPULATION, WORLDS, note_weaknesses
+from simstudy.plugins.mse import MseEstimator, Spread, Stage, Uncertainty
 
+_LEAST_BLOCKS = 10
+"""Draws are cut into about so many blocks or more, so that several workers have something to do."""
 _LARGEST_BLOCK = 10
+_STAGES = 4
+"""The bias and the variance are kept after each quarter of the draws (Krieg et al., Figures 3 to 5)."""
 
 
-@dataclass(frozen=True)
-class Stage:
-    """The bootstrap after so many draws. Arrays are indicators by areas."""
+class World(NamedTuple):
+    """A sample, and the response of the population that it is from."""
 
-    draws: int
-    bias: Array
-    variance: Array
-
-    @property
-    def mse(self) -> Array:
-        return np.asarray(self.variance + self.bias**2)
+    sample: Sample
+    population: Array
 
 
-def blocks_of(estimator: BoundEstimator) -> range:
-    """Each block's first draw. A block has its own random stream and is one task, so the workers change no number."""
-    assert estimator.mse
-    draws = estimator.mse.draws
-    if (
-        estimator.mse.method == "neighbour_bootstrap"
-    ):  # a worker must first find the neighbours, so its blocks are longer
-        return range(0, draws, DRAWS_PER_POPULATION * min(-(-draws // (4 * DRAWS_PER_POPULATION)), _LARGEST_BLOCK + 3))
-    return range(0, draws, min(-(-draws // 10), _LARGEST_BLOCK))
+class Draw(NamedTuple):
+    """How an estimator did in one world. Arrays are indicators by areas."""
+
+    errors: Array
+    truth: Array
 
 
-def block_errors(sample: Sample, estimator: BoundEstimator, first: int) -> list[Array | str]:
-    """For each draw of the block: estimate minus truth, stacked on the truth; or why there is none."""
-    assert estimator.mse
-    name, plan = estimator.name, estimator.mse
-    sample = replace(sample, events=[])
-    is_unlinked = sample.own_frame and sample.frame.counts is None
-    if is_unlinked and estimator.options.get("census") is False and plan.method not in FOR_ANY_ESTIMATOR:
-        sample.index  # noqa: B018 - raises: a sample that counts as observed must be part of the bootstrap population
-    rng = random_stream(*sample.seed, "bootstrap", name, first)
-    worlds = WORLDS[plan.method](sample, estimate_of(sample, name).model, plan, rng)
-    errors: list[Array | str] = []
-    known: Array | None = None
-    for draw, (resample, population) in enumerate(
-        islice(worlds, min(blocks_of(estimator).step, plan.draws - first)), first
-    ):
-        resample, frame = (
-            replace(resample, seed=(*sample.seed, "draw", draw), events=[], origin=Origin(sample, population)),
-            resample.frame,
-        )
-        if population is not known:
-            known, weights = population, frame.weights if frame.counts is None else frame.counts
-            truth = np.array(list(sample.targets.of(population, weights, frame.areas, frame).values()))
-        try:
-            errors.append(np.array([published(resample, estimate_of(resample, name)) - truth, truth]))
-        except (FitError, np.linalg.LinAlgError) as error:
-            errors.append(str(error))
-        resample.release()
-    return errors
+Drawn: TypeAlias = Draw | str
+"""A draw, or the reason why the estimator failed in it."""
 
 
-def summarise(
-    sample: Sample, estimator: BoundEstimator, estimates: Array, blocks: Iterable[list[Array | str]]
-) -> tuple[list[Stage], Array, Array | None]:
-    """The bootstrap after each quarter of its draws, its MSE, and its interval unless that is the usual one."""
-    assert estimator.mse
-    note_weaknesses(sample, estimator.mse)
-    if estimator.mse.method != "neighbour_bootstrap":
-        stages = _stages(sample, estimator.mse.draws, blocks)
-        return stages, stages[-1].mse, None
-    draws = [draw for block in blocks for draw in block]
-    stages, failed = _stages(sample, len(draws), [draws]), np.full((2, *estimates.shape), np.nan)
-    errors, truths = np.array([failed if isinstance(draw, str) else draw for draw in draws]).swapaxes(0, 1)
-    mse, interval = over_populations(estimates, errors, truths, DRAWS_PER_POPULATION)
-    if "total" in sample.targets.names and sample.y.min() >= 0 and sample.frame.weights is None:
-        row = sample.targets.names.index("total")  # a total is at least what was observed of it
-        interval[0, row] = np.maximum(interval[0, row], np.minimum(sample.areas.sum(sample.y), estimates[row]))
-    return stages, mse, interval
+class Bootstrap(MseEstimator):
+    """A subclass says what it needs and makes the worlds. The MSE is the mean of the squared errors in them."""
+
+    resamples = True
+
+    @abstractmethod
+    def worlds(self, sample: Sample, estimator: BoundEstimator, rng: np.random.Generator) -> Iterator[World]:
+        """An endless supply of worlds that this sample could have come from."""
+
+    def block_size(self) -> int:
+        """A block of draws has its own random stream and is one task, so the workers change no number."""
+        return min(math.ceil(self.draws / _LEAST_BLOCKS), _LARGEST_BLOCK)
+
+    def note_weaknesses(self, sample: Sample) -> None:
+        """Record events about the sample. The worlds cannot, since they may be made in other processes."""
+
+    def summarise(self, sample: Sample, estimates: Array, draws: Iterable[Drawn]) -> Uncertainty:
+        stages = self.stages(sample, draws)
+        return Uncertainty(stages[-1].mse, stages=stages)
+
+    def objection(self, estimator: BoundEstimator, indicators: Sequence[Indicator]) -> str | None:
+        if self.serves_any and estimator.sees_response:
+            return "an oracle sees the real population, so it cannot use a copied one"
+        return None
+
+    def assess(self, sample: Sample, estimator: BoundEstimator, estimates: Array, spread: Spread) -> Uncertainty:
+        self.note_weaknesses(sample)
+        size = self.block_size()
+        blocks = [range(first, min(first + size, self.draws)) for first in range(0, self.draws, size)]
+        draws = (draw for block in spread(self.run_block, sample, estimator, blocks) for draw in block)
+        return self.summarise(sample, estimates, draws)
+
+    def run_block(self, sample: Sample, estimator: BoundEstimator, block: range) -> list[Drawn]:
+        sample = sample.in_context(events=[])
+        seed = sample.context.seed
+        worlds = self.worlds(sample, estimator, random_stream(*seed, "bootstrap", estimator.name, block.start))
+        draws: list[Drawn] = []
+        last_population = None
+        for number, (resample, population) in zip(block, worlds, strict=False):
+            resample = resample.in_context(seed=(*seed, "draw", number), events=[], origin=Origin(sample, population))
+            if population is not last_population:
+                last_population = population
+                truth = _truth(resample, population)
+            try:
+                draws.append(Draw(published(resample, estimate_of(resample, estimator.name)) - truth, truth))
+            except (FitError, np.linalg.LinAlgError) as error:
+                draws.append(str(error))
+            resample.release()
+        return draws
+
+    def stages(self, sample: Sample, draws: Iterable[Drawn]) -> list[Stage]:
+        """The errors are summed as they come, so that memory does not grow with the draws."""
+        stops = {math.ceil(self.draws * stage / _STAGES) for stage in range(1, _STAGES + 1)}
+        counts, sums, squares = np.zeros((3, len(sample.targets.indicators), len(sample.frame.areas)))
+        stages = []
+        causes = []
+        for done, draw in enumerate(draws, 1):
+            if isinstance(draw, str):
+                causes.append(draw)
+            else:
+                known = np.nan_to_num(draw.errors)
+                counts += ~np.isnan(draw.errors)
+                sums += known
+                squares += known**2
+            if done in stops:
+                bias = ratio(sums, counts, np.nan)
+                stages.append(Stage(done, bias, np.maximum(ratio(squares, counts, np.nan) - bias**2, 0)))
+        if causes:
+            message = f"{len(causes)} of {self.draws} bootstrap draws failed: {causes[-1]}"
+            if 2 * len(causes) > self.draws:
+                raise FitError(message)
+            sample.warn("bootstrap_failures", message)
+        return stages
 
 
-def _stages(sample: Sample, draws: int, blocks: Iterable[list[Array | str]]) -> list[Stage]:
-    """Krieg et al., Figures 3 to 5."""
-    stops = {-(-draws * quarter // 4) for quarter in range(1, 5)}
-    sums = np.zeros((3, len(sample.targets.indicators), len(sample.frame.areas)))
-    stages, failures, cause = [], 0, ""
-    for done, error in enumerate((error for block in blocks for error in block), 1):
-        if isinstance(error, str):
-            failures, cause = failures + 1, error
-        else:
-            known = np.nan_to_num(error[0])
-            sums += [~np.isnan(error[0]), known, known**2]
-        if done in stops:
-            bias = ratio(sums[1], sums[0], np.nan)
-            stages.append(Stage(done, bias, np.maximum(ratio(sums[2], sums[0], np.nan) - bias**2, 0)))
-    if 2 * failures > draws:
-        raise FitError(f"{failures} of {draws} bootstrap draws failed: {cause}")
-    if failures:
-        sample.warn("bootstrap_failures", f"{failures} of {draws} bootstrap draws failed: {cause}")
-    return stages
+def _truth(sample: Sample, population: Array) -> Array:
+    frame = sample.frame
+    return np.array(list(sample.targets.of(population, frame.indicator_weights, frame.areas, frame).values()))
+
+
+def fitted_model(sample: Sample, estimator: BoundEstimator) -> Any:
+    """The model that a model-based bootstrap makes its populations from."""
+    if estimator.options.get("census") is False and sample.frame.has_units:
+        sample.index  # noqa: B018 - raises unless the units that count as observed are a known part of the population
+    return estimate_of(sample, estimator.name).model

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.plugins.catalogue import load_catalogue
+from simstudy.plugins.catalogue import built_in_methods
 from tests import dense
 from tests.helpers import EBLUP, HT, LOG_EBP, config, drawn, estimates, make_register, run, survey
 
@@ -53,8 +53,7 @@ def without(*names):
 
 
 def test_the_list_above_has_every_method():
-    built_in = {name for name, method in load_catalogue().methods.items() if method.is_built_in}
-    assert {method for method, _ in OPTIONS.values()} == built_in
+    assert {method for method, _ in OPTIONS.values()} == set(built_in_methods())
 
 
 def test_a_census_returns_the_truth(register):

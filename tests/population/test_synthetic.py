@@ -10,7 +10,7 @@ from tests.helpers import HT, prepared, run
 
 def ht_rrmse(study):
     """Exact, by the variance formula."""
-    units = study.population.table.to_pandas().assign(y=study.experiment.response)
+    units = study.population.table.to_pandas().assign(y=study.experiment.source.response(1))
     strata = units.groupby(["ind", "sc"])["y"].var().reset_index().merge(study.design.allocation)
     variance = strata.eval("population_size * (population_size / sample_size - 1) * y").groupby(strata["ind"]).sum()
     return 100 * np.sqrt(variance) / units.groupby("ind")["y"].sum()

@@ -9,7 +9,6 @@ from simstudy.config.loader import load_config
 from simstudy.fits import pseudo_linear
 from simstudy.fits.neighbours import design_of, lookalikes
 from simstudy.study.setup import prepare_survey
-from simstudy.uncertainty import worlds
 from tests.helpers import EBLUP, HT, config, drawn, estimates, make_register, prepared, run, survey
 
 RATIO = {"name": "ratio", "method": "robust_ratio", "auxiliary": "x", "size": "wp"}
@@ -27,7 +26,7 @@ def test_built_populations_keep_the_sample_and_resemble_the_truth():
     assert (built[:, is_small] == 0).mean() == pytest.approx(1 / 3, abs=0.07)
     assert (built[:, experiment.frame.column("wp") > 5] == 0).mean() < 0.03
     totals = experiment.frame.domain_sum(built.mean(axis=0))
-    assert totals == pytest.approx(experiment.frame.domain_sum(experiment.response), rel=0.12)
+    assert totals == pytest.approx(experiment.frame.domain_sum(experiment.source.response(1)), rel=0.12)
 
 
 def test_a_tiny_donor_cannot_give_its_huge_ratio_to_a_large_unit(register):
@@ -132,7 +131,8 @@ def test_residuals_drawn_within_classes_spare_small_firms_those_of_large_ones(re
     experiment = prepared(config(register, method)).experiment
     sample, classes = experiment.sample(1), experiment.frame.column("sc")
     model = simstudy.estimate_of(sample, "robust_synthetic").model
-    population = next(worlds.residual(sample, model, experiment.estimators[0].mse, np.random.default_rng(0)))[1]
+    estimator = experiment.estimators[0]
+    population = next(estimator.mse.worlds(sample, estimator, np.random.default_rng(0))).population
     drawn_residuals = population - experiment.frame.linear_predictor("x", model.betas)
     for size_class in (1, 2, 3):
         own = model.residuals[sample.column("sc") == size_class]

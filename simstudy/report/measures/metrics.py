@@ -36,7 +36,7 @@ class Measure(NamedTuple):
         return Measure(quotient, ratio(self.influence - quotient * other.influence, other.value))
 
     def minus(self, other: "Measure") -> "Measure":
-        """Paired by replicate. The longer of the two has replicates that the other lacks."""
+        """The difference, paired by replicate. The longer of the two has replicates that the other lacks."""
         influence = np.zeros((max(len(self.influence), len(other.influence)), *self.influence.shape[1:]))
         influence[: len(self.influence)] += self.influence
         influence[: len(other.influence)] -= other.influence
@@ -58,7 +58,7 @@ class Measure(NamedTuple):
         return self.times(np.where(self.value < 0, -1.0, 1.0))
 
     def mean(self) -> "Measure":
-        """Over the domains that have a value."""
+        """The mean over the domains that have a value."""
         known = ~np.isnan(self.value)
         if not known.any():
             return Measure(np.array(np.nan), np.zeros(len(self.influence)))
@@ -82,7 +82,8 @@ def relative_bias(errors: Array, truth: Array) -> Measure:
 
 def relative_se(errors: Array, truth: Array) -> Measure:
     """The estimates' standard deviation, with divisor R - 1."""
-    relative, count = errors * percent_of(truth), (~np.isnan(errors)).sum(axis=0)
+    relative = errors * percent_of(truth)
+    count = (~np.isnan(errors)).sum(axis=0)
     return average((relative - average(relative).value) ** 2).times(ratio(count, count - 1.0, np.nan)).root()
 
 
@@ -106,5 +107,5 @@ def normal_interval(estimates: Array, mse: Array) -> Array:
 
 
 def interval_score(lower: Array, upper: Array) -> Array:
-    """Of 95% intervals for a truth of 0: the width, plus 40 times any miss (Gneiting and Raftery 2007)."""
+    """The score of 95% intervals for a truth of 0: the width, plus 40 times any miss (Gneiting and Raftery 2007)."""
     return np.asarray(upper - lower + 40 * (np.maximum(lower, 0) + np.maximum(-upper, 0)))

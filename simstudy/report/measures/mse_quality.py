@@ -21,7 +21,7 @@ class MseQuality:
 
     @cached_property
     def estimates(self) -> dict[str, Array]:
-        """Replicates by domains, for the estimators that have any."""
+        """The MSE estimates as replicates by domains, for the estimators that have any."""
         study = self.performance.study
         cube = study.cube(self.performance.indicator, "mse") * self._scale**2
         return {
@@ -29,7 +29,7 @@ class MseQuality:
         }
 
     def empirical(self, name: str) -> Measure:
-        """NaN where the estimator is exact, as in a fully sampled domain."""
+        """The empirical MSE; NaN where the estimator is exact, as in a fully sampled domain."""
         mse = average(self.performance.errors[name] ** 2)
         return mse._replace(value=np.where(mse.value > 1e-24 * self.performance.truth**2, mse.value, np.nan))
 
@@ -44,13 +44,15 @@ class MseQuality:
         errors = self.performance.errors[name]
         if name not in self._intervals:
             return metrics.normal_interval(errors, self.estimates[name])
-        study, rows = self.performance.study, self._intervals[name]
+        study = self.performance.study
+        rows = self._intervals[name]
         estimates = study.cube(self.performance.indicator)[study.estimator_names.index(name)]
         return np.array([errors + (self._laid_out(rows, end) - estimates) * self._scale for end in ("lower", "upper")])
 
     def _measure(self, name: str) -> dict[str, Measure]:
         errors, mse = self.performance.errors[name], self.estimates[name]
-        (lower, upper), is_exact = self.interval(name), np.isnan(self.empirical(name).value)
+        lower, upper = self.interval(name)
+        is_exact = np.isnan(self.empirical(name).value)
         covers = np.where(np.isnan(errors + mse) | is_exact, np.nan, 100.0 * ((lower <= 0) & (upper >= 0)))
         percent = metrics.percent_of(self.performance.truth)
         measures = {
@@ -81,9 +83,8 @@ class MseQuality:
         else:
             stages = self.bootstrap(name, column)
         empirical = self.empirical(name).value
-        unit = {"mse": empirical, "variance": empirical - average(errors).value ** 2, "bias": np.abs(truth) / 100}[
-            column
-        ]
+        units = {"mse": empirical, "variance": empirical - average(errors).value ** 2, "bias": np.abs(truth) / 100}
+        unit = units[column]
         domains = self.performance.study.domains["domain"].tolist()
         return {draws: pd.DataFrame(ratio(values, unit, np.nan), columns=domains) for draws, values in stages.items()}
 
@@ -106,10 +107,11 @@ class MseQuality:
         return pd.concat(rows, ignore_index=True)
 
     def summary(self) -> pd.DataFrame:
-        """Means over the domains."""
-        plans, rows = {item["name"]: item["mse"] for item in self.performance.study.manifest["estimators"]}, []
+        """Each estimator's measures, averaged over the domains."""
+        methods = {item.name: item.mse["method"] for item in self.performance.study.about.estimators if item.mse}
+        rows = []
         for name, mse in self.estimates.items():
-            row = {"estimator": name, "method": plans[name]["method"] if plans[name] else "its own"}
+            row = {"estimator": name, "method": methods.get(name, "its own")}
             for key, measure in self.measures(name).items():
                 row |= {key: float(measure.mean().value), f"{key}_mcse": float(measure.mean().mcse)}
             rows.append(row | {"negative": int((mse < 0).sum()), "replicates": int((~np.isnan(mse)).any(axis=1).sum())})
@@ -136,7 +138,7 @@ class MseQuality:
         return dict(iter(rows[rows["indicator"] == self.performance.indicator].groupby("estimator", observed=True)))
 
     def _laid_out(self, rows: pd.DataFrame, column: str) -> Array:
-        """Replicates by domains."""
+        """One column of these rows, as replicates by domains."""
         study = self.performance.study
         values = np.full((study.is_done.shape[1], len(study.domains)), np.nan)
         domains = pd.Index(study.domains["domain"]).get_indexer(pd.Index(rows["domain"]))

@@ -12,6 +12,13 @@ from simstudy.report.measures.metrics import Measure
 from simstudy.report.measures.ranking import Ranking
 from simstudy.store.reader import StoredStudy
 
+_FEW_REPLICATES, _MANY_REPLICATES = 10, 50
+_WILD_AMONG_FEW, _WILD_AMONG_MANY = 0.95, 0.5
+"""The share of the squared error that two replicates may have. Normal errors give up to 0.9, and about 0.25."""
+_EXACT = 1e-6
+"""An RRMSE (%) below this is rounding error."""
+_MEDIAN_DRAWS = 400
+
 
 @dataclass(frozen=True)
 class Performance:
@@ -28,13 +35,14 @@ class Performance:
         return dict(zip(self.study.estimator_names, self.study.errors(self.indicator), strict=True))
 
     def measures(self, name: str) -> dict[str, Measure]:
-        measures = _measures(self.errors[name], self.errors[self.study.manifest["baseline"]], self.truth)
+        measures = _measures(self.errors[name], self.errors[self.study.about.baseline], self.truth)
         return {key: measure.by_population(self.study.population_count) for key, measure in measures.items()}
 
     @cached_property
     def _computed(self) -> tuple[pd.DataFrame, dict[str, dict[str, Measure]]]:
-        """In one pass, because the influences by domain are too large to keep."""
-        rows, means = [], {}
+        """The table by domain and the means, in one pass because the influences by domain are too large to keep."""
+        rows = []
+        means = {}
         for name, errors in self.errors.items():
             measures = self.measures(name)
             rows.append(self._rows(name, self.study.domains["domain"], errors, self.truth, measures))
@@ -47,25 +55,26 @@ class Performance:
         return self._computed[0]
 
     def mean(self, name: str, measure: str = "rrmse") -> Measure:
-        """Over the domains."""
+        """A measure's mean over the domains."""
         return self._computed[1][name][measure]
 
     def wide(self, column: str) -> pd.DataFrame:
-        """Estimators by domains."""
+        """One column of `by_domain`, as estimators by domains."""
         values = self.by_domain[column].to_numpy().reshape(len(self.errors), -1)
         return pd.DataFrame(values, list(self.errors), self.study.domains["domain"].tolist())
 
     def median_mcse(self, name: str, measure: str) -> float:
-        """Of the median over the domains: its spread when the replicates' influences get random normal weights."""
+        """The MCSE of the median over the domains, from random normal weights on the replicates' influences."""
         by_domain = self.measures(name)[measure]
         known = ~np.isnan(by_domain.value)
-        weights = np.random.default_rng(0).standard_normal((400, len(by_domain.influence)))
+        weights = np.random.default_rng(0).standard_normal((_MEDIAN_DRAWS, len(by_domain.influence)))
         return float(np.median(by_domain.value[known] + weights @ by_domain.influence[:, known], axis=1).std())
 
     def overall(self) -> pd.DataFrame:
-        """Of the sum over all domains. A domain without an estimate adds nothing, as it does to HT's total."""
-        truth, sums = self.truth.sum(keepdims=True), {name: self.summed_errors(name) for name in self.errors}
-        baseline = sums[self.study.manifest["baseline"]]
+        """The measures of the sum over all domains. A domain without an estimate adds nothing, as in HT's total."""
+        truth = self.truth.sum(keepdims=True)
+        sums = {name: self.summed_errors(name) for name in self.errors}
+        baseline = sums[self.study.about.baseline]
         rows = [
             self._rows(name, ["all"], errors, truth, _measures(errors, baseline, truth))
             for name, errors in sums.items()
@@ -95,17 +104,16 @@ class Performance:
 
     @cached_property
     def comparison(self) -> Ranking:
-        manifest = self.study.manifest
-        oracles = frozenset(item["name"] for item in manifest["estimators"] if item["oracle"])
-        return Ranking(
-            self.errors, self.truth, manifest["baseline"], oracles, self.study.replicates, self.study.population_count
-        )
+        study = self.study
+        oracles = frozenset(study.about.oracles)
+        return Ranking(self.errors, self.truth, study.about.baseline, oracles, study.replicates, study.population_count)
 
     @cached_property
     def ranking(self) -> pd.DataFrame:
-        """With the bias of the grand total, by which a robust estimator pays for its precision."""
-        table, sizes = self.comparison.table.copy(), self.study.domains["population_size"].to_numpy()
-        is_plain_mean = self.indicator == "mean" and "weights" not in self.study.manifest["config"]["population"]
+        """The ranking, with the bias of the grand total, by which a robust estimator pays for its precision."""
+        table = self.comparison.table.copy()
+        sizes = self.study.domains["population_size"].to_numpy()
+        is_plain_mean = self.indicator == "mean" and not self.study.about.has_population_weights
         if self.indicator == "total" or is_plain_mean:
             multiples = sizes if is_plain_mean else 1.0
             truth = (multiples * self.truth).sum(keepdims=True)
@@ -122,14 +130,13 @@ class Performance:
         """Estimators with domains where two replicates make up most of the squared error."""
         rows = []
         for name, errors in self.errors.items():
-            squares, counts = np.nan_to_num(errors**2), (~np.isnan(errors)).sum(axis=0)
-            if len(squares) < 10:
+            squares = np.nan_to_num(errors**2)
+            counts = (~np.isnan(errors)).sum(axis=0)
+            if len(squares) < _FEW_REPLICATES:
                 continue
             share = ratio(np.partition(squares, -2, axis=0)[-2:].sum(axis=0), squares.sum(axis=0))
-            # Normal errors give about 0.25 in 50 replicates, and up to 0.9 in 10.
-            is_wild = (
-                (share > np.where(counts >= 50, 0.5, 0.95)) & (counts >= 10) & (self.wide("rrmse").loc[name] > 1e-6)
-            )
+            limit = np.where(counts >= _MANY_REPLICATES, _WILD_AMONG_MANY, _WILD_AMONG_FEW)
+            is_wild = (share > limit) & (counts >= _FEW_REPLICATES) & (self.wide("rrmse").loc[name] > _EXACT)
             if is_wild.any():
                 worst = int(np.where(is_wild, share, 0).argmax())
                 where = (self.study.domains["domain"].iloc[worst], int(squares[:, worst].argmax()) + 1)
@@ -138,7 +145,7 @@ class Performance:
 
     @cached_property
     def _replicates(self) -> "pd.Series[int]":
-        """In the domain with fewest, among those that have any."""
+        """Each estimator's replicates in the domain with fewest, among those that have any."""
         counts = self.wide("replicates")
         return counts.where(counts > 0).min(axis=1).fillna(0).astype(int)
 

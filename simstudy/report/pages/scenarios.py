@@ -1,8 +1,7 @@
 """The report that compares scenarios."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +10,11 @@ from simstudy.base.arrays import Array
 from simstudy.config.sweeps import show
 from simstudy.report.figures.performance import curves
 from simstudy.report.measures.ranking import TOO_FEW
-from simstudy.report.pages.study import BUILT_NOTICE, BUILT_REMARK, file_stem, provenance, synthetic_notice
-from simstudy.report.parts import Chart, Links, Page, Part, Section, Table
+from simstudy.report.parts import Chart, Links, Page, Part, Section, Table, file_stem
 from simstudy.report.sections.league import league_parts
+from simstudy.report.sections.provenance import SYNTHETIC_REMARK, provenance, synthetic_notice
+from simstudy.report.wording.standpoints import standpoint_of
+from simstudy.store.records import ScenariosManifest, StoredScenario
 
 SIZE = "design.size"
 _MOST_LINES = 12
@@ -33,7 +34,8 @@ def size_to_reach(sizes: Array, rrmse: Array, target: float) -> tuple[float, str
 
 def required_sizes(summary: pd.DataFrame, keys: Sequence[str], baseline: str, targets: Sequence[float]) -> pd.DataFrame:
     """Without `targets`, the target is what the baseline reaches at the largest size."""
-    rows, others = [], [key for key in keys if key != SIZE]
+    others = [key for key in keys if key != SIZE]
+    rows = []
     for setting, part in summary.sort_values(SIZE, kind="stable").groupby(["indicator", *others], sort=False):
         for target in targets or [part.loc[part["estimator"] == baseline, "mean_rrmse"].iloc[-1]]:
             for name, curve in part.groupby("estimator", sort=False):
@@ -45,21 +47,23 @@ def required_sizes(summary: pd.DataFrame, keys: Sequence[str], baseline: str, ta
 
 
 def scenario_page(
-    manifest: Mapping[str, Any],
+    about: ScenariosManifest,
     summary: pd.DataFrame,
-    done: Sequence[Mapping[str, Any]],
+    done: Sequence[StoredScenario],
     is_partial: bool,
     synthetic: str | None,
 ) -> Page:
-    keys, config = list(manifest["scenarios"][0]["values"]), manifest["config"]
-    targets = config["report"].get("target_rrmse", [])
-    sections, everything = [], summary
+    keys = list(about.scenarios[0].values)
+    targets = about.report.target_rrmse
+    sections = []
+    everything = summary
     # An estimator that gives too few estimates has a mean of its own cells, which cannot be set beside the others.
     summary = summary.assign(mean_rrmse=summary["mean_rrmse"].where(summary["verdict"] != TOO_FEW))
     if SIZE in keys:
         caption = "The sample size at which each estimator's mean RRMSE reaches the target (%)."
-        caption += "" if targets else f" The target is what {manifest['baseline']} reaches at the largest size."
-        table = required_sizes(summary, keys, manifest["baseline"], targets)
+        if not targets:
+            caption += f" The target is what {about.baseline} reaches at the largest size."
+        table = required_sizes(summary, keys, about.baseline, targets)
         sections.append(
             Section("The sample size needed", [Table("required_sample_size", caption, table, significant=tuple(keys))])
         )
@@ -69,21 +73,23 @@ def scenario_page(
         wide = rows.pivot_table("mean_rrmse", "estimator", "scenario", sort=False, dropna=False)
         parts += league_parts(rows, str(indicator), suffix) if SIZE not in keys or len(keys) > 1 else []
         parts += [_chart(rows, key, keys, targets, str(indicator), suffix, wide) for key in keys]
-        caption, table = f"Mean RRMSE (%) of the {indicator} in each scenario.", wide
-        if wide.shape[1] > len(wide):  # the longer side goes down the page
-            table = wide.T
+        caption = f"Mean RRMSE (%) of the {indicator} in each scenario."
+        table = wide.T if wide.shape[1] > len(wide) else wide  # the longer side goes down the page
         data = table.reset_index(allow_duplicates=True)
         parts.append(Table(f"mean_rrmse{suffix}", caption, data, verbatim=tuple(table.columns)))
     parts.append(Table("scenarios", "Each scenario's ranking, with Monte Carlo errors.", everything, is_detail=True))
-    links = Links({item["label"]: f"scenarios/{item['folder']}/report.html" for item in done})
+    links = Links({item.label: f"scenarios/{item.folder}/report.html" for item in done})
     sections += [Section("The scenarios compared", parts), Section("Each scenario's report", [links])]
-    sections.append(Section("Config and versions", provenance(manifest)))
-    remarks = ["Synthetic population."] * bool(synthetic) + ["Partial run."] * is_partial
-    notices = synthetic_notice(synthetic) + ["This run is partial. Running the study again completes it."] * is_partial
-    if "pseudo_population" in config:
-        notices, remarks = [*notices, BUILT_NOTICE], [*remarks, BUILT_REMARK]
+    sections.append(provenance(about.config, about.versions))
+    notices = synthetic_notice(synthetic)
+    remarks = [SYNTHETIC_REMARK] if synthetic else []
+    if is_partial:
+        notices.append("This run is partial. Running the study again completes it.")
+        remarks.append("Partial run.")
+    notices += standpoint_of(about).notices
+    remarks += standpoint_of(about).remarks
     subtitle = f"{summary['estimator'].nunique()} estimators in {len(done)} scenarios."
-    return Page(f"Scenarios: {manifest['name']}", subtitle, sections, notices, bool(synthetic), " ".join(remarks))
+    return Page(f"Scenarios: {about.name}", subtitle, sections, notices, bool(synthetic), " ".join(remarks))
 
 
 def _chart(
@@ -95,14 +101,16 @@ def _chart(
     suffix: str,
     wide: pd.DataFrame,
 ) -> Chart:
-    best, others = wide.rank().mean(axis=1).nsmallest(_MOST_LINES).index, [other for other in keys if other != key]
+    best = wide.rank().mean(axis=1).nsmallest(_MOST_LINES).index
+    others = [other for other in keys if other != key]
     lines = rows[rows["estimator"].isin(best)].rename(columns={key: "value", "mean_rrmse": "mean", "estimator": "line"})
     titles = [
         ", ".join(f"{other.partition('.')[2]} = {show(row[other])}" for other in others) for _, row in lines.iterrows()
     ]
     panels = {str(title): part for title, part in list(lines.groupby(np.array(titles), sort=False))[:_MOST_PANELS]}
     caption = f"Mean RRMSE of the {indicator} by {key}, with 95% Monte Carlo intervals."
-    caption += f" The best {_MOST_LINES} estimators are shown." * (
-        len(wide) > _MOST_LINES
-    ) + " Dashed: the target." * bool(targets)
+    if len(wide) > _MOST_LINES:
+        caption += f" The best {_MOST_LINES} estimators are shown."
+    if targets:
+        caption += " Dashed: the target."
     return Chart(f"rrmse_by_{file_stem(key)}{suffix}", caption, partial(curves, key, "Mean RRMSE (%)", panels, targets))

@@ -6,17 +6,20 @@ from typing import Any, Protocol
 
 import pandas as pd
 
+from simstudy.base.notes import stored_note
 from simstudy.report.figures.maps import choropleth
 from simstudy.report.figures.model_checks import against_direct
 from simstudy.report.measures.against_direct import brown_checks
-from simstudy.report.pages.study import provenance, synthetic_notice, warnings_among
 from simstudy.report.parts import Chart, Page, Part, Section, Table
 from simstudy.report.sections.checks import diagnostic_charts
-from simstudy.report.sections.reading import reading_tables
+from simstudy.report.sections.provenance import SYNTHETIC_REMARK, provenance, synthetic_notice, warnings_among
+from simstudy.report.wording.reading import reading_tables
 from simstudy.tables.boundaries import Rings
 
 _MOST_PANELS = 30
 _MOST_ROWS = 5_000
+_MOST_OPEN_ROWS = 60
+_USUAL_CV_LIMIT = 20
 
 
 class Findings(Protocol):
@@ -93,47 +96,60 @@ def over_cv_limit(estimates: pd.DataFrame, about: Mapping[str, Any]) -> str:
     sentence = (
         f"{low:,} of {len(estimates):,} estimates have a CV above {limit:g}%, and are marked low in `reliability`."
     )
-    return sentence + f" {unknown:,} have no CV, and are marked unknown." * bool(unknown)
+    if unknown:
+        sentence += f" {unknown:,} have no CV, and are marked unknown."
+    return sentence
 
 
 def survey_page(results: Findings) -> Page:
-    estimates, about = results.estimates, results.about
-    digits, shown = ("estimate", "mse", "lower", "upper"), estimates.dropna(axis=1, how="all")
-    caption = "Estimates, with their MSE, coefficient of variation (%) and 95% interval where an MSE was asked for."
-    table = Table("estimates", caption, shown, len(shown) > _MOST_ROWS, is_folded=len(shown) > 60, significant=digits)
-    cvs = estimates.dropna(subset="cv").groupby(["estimator", "indicator"], sort=False)["cv"]
-    limit = about["config"]["report"].get("cv_limit", 20)
-    precision = cvs.agg(domains="count", median_cv="median", max_cv="max", above=lambda cv: int((cv > limit).sum()))
-    precision = precision.set_axis(["domains", "median_cv", "max_cv", f"above_{limit:g}"], axis=1)
-    summary = Table("precision", "Coefficients of variation (%) over the domains.", precision.reset_index())
+    about = results.about
     reading = [table for role in ("population", "sample") for table in reading_tables(about[role], role)]
+    events: list[Part] = [Table("events", "By estimator.", results.events)] if len(results.events) else []
     sections = [
-        Section(
-            "Estimates", [*filter(None, [over_cv_limit(estimates, about)]), *[summary] * bool(len(precision)), table]
-        ),
+        Section("Estimates", _estimates(results)),
         Section("Maps", _maps(results)),
         Section("Against the direct estimates", _comparisons(results)),
         Section("Models", list[Part](model_tables(results.parameters))),
         Section("Model diagnostics", diagnostic_charts(results.diagnosis) if results.diagnosis else []),
-        Section(
-            "Failures and warnings", [Table("events", "By estimator.", results.events)] if len(results.events) else []
-        ),
+        Section("Failures and warnings", events),
         Section("What was read", [*about["notes"], *reading]),
-        Section("Config and versions", provenance(about)),
+        provenance(about["config"], about["versions"]),
     ]
-    notices, is_synthetic = (
-        synthetic_notice(about["synthetic"]) + warnings_among(about["notes"]),
-        bool(about["synthetic"]),
-    )
+    notices = synthetic_notice(about["synthetic"]) + warnings_among(map(stored_note, about["notes"]))
     if len(failed := results.events.loc[results.events["level"] == "failure", "estimator"].unique()):
         notices.append(f"Some figures are missing, because of failures in: {', '.join(failed)}.")
     filled = [section for section in sections if section.parts]
-    remark = "Synthetic population." if is_synthetic else ""
+    is_synthetic = bool(about["synthetic"])
+    remark = SYNTHETIC_REMARK if is_synthetic else ""
     return Page(f"Small area estimates: {about['name']}", coverage(about), filled, notices, is_synthetic, remark)
 
 
+def _estimates(results: Findings) -> list[Part]:
+    estimates = results.estimates
+    parts: list[Part] = []
+    if sentence := over_cv_limit(estimates, results.about):
+        parts.append(sentence)
+    limit = results.about["config"]["report"].get("cv_limit", _USUAL_CV_LIMIT)
+    cvs = estimates.dropna(subset="cv").groupby(["estimator", "indicator"], sort=False)["cv"]
+    precision = cvs.agg(domains="count", median_cv="median", max_cv="max", above=lambda cv: int((cv > limit).sum()))
+    if len(precision):
+        precision = precision.set_axis(["domains", "median_cv", "max_cv", f"above_{limit:g}"], axis=1)
+        parts.append(Table("precision", "Coefficients of variation (%) over the domains.", precision.reset_index()))
+    shown = estimates.dropna(axis=1, how="all")
+    table = Table(
+        "estimates",
+        "Estimates, with their MSE, coefficient of variation (%) and 95% interval where an MSE was asked for.",
+        shown,
+        is_detail=len(shown) > _MOST_ROWS,
+        is_folded=len(shown) > _MOST_OPEN_ROWS,
+        significant=("estimate", "mse", "lower", "upper"),
+    )
+    return [*parts, table]
+
+
 def _comparisons(results: Findings) -> list[Part]:
-    joined, charts = results.estimates.merge(results.direct).dropna(subset=["estimate", "direct"]), list[Part]()
+    joined = results.estimates.merge(results.direct).dropna(subset=["estimate", "direct"])
+    charts: list[Part] = []
     if len(checks := brown_checks(results.estimates, results.direct)):
         charts.append(brown_table(checks))
     for number, (indicator, rows) in enumerate(joined.groupby("indicator", sort=False), 1):

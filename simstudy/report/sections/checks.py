@@ -12,6 +12,7 @@ from simstudy.report.parts import Chart, Part, Table
 from simstudy.store.reader import StoredStudy
 
 _MOST_PANELS = 12
+_MOST_BOXES = 200
 RELATIVE = {
     "mse": ("Estimated / empirical MSE", 1.0),
     "variance": ("Estimated / empirical variance", 1.0),
@@ -58,14 +59,14 @@ def mse_boxes(
     for estimator in estimators:
         stages = quality.relative(estimator, column)
         kept = sorted(stages) if by_draws else [max(stages)]
-        if len(kept) * stages[kept[0]].shape[1] > 200:
+        if len(kept) * stages[kept[0]].shape[1] > _MOST_BOXES:
             kept = sorted({kept[0], kept[-1]})
         tables[estimator] = {f"{draws} draws": stages[draws].dropna(how="all") for draws in kept}
     return Chart(name, f"{caption} {distributions.BOX}", partial(distributions.boxes, tables, *RELATIVE[column]))
 
 
 def stored_diagnostics(study: StoredStudy) -> list[Part]:
-    config = study.manifest["config"]["report"].get("diagnostics")
+    config = study.about.report.diagnostics
     if config is None or not (study.folder / "diagnostics" / "units.parquet").exists():
         return []
     tables = [study.table(f"diagnostics/{name}") for name in ("units", "effects", "profile")]

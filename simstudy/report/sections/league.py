@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.report.figures.performance import strips
-from simstudy.report.pages.study import MOST_DRAWN
-from simstudy.report.parts import Chart, Part, Table
+from simstudy.report.parts import MOST_DRAWN, Chart, Part, Table
 
 
 def league(rankings: pd.DataFrame) -> pd.DataFrame:
@@ -27,14 +26,17 @@ def league(rankings: pd.DataFrame) -> pd.DataFrame:
 
 
 def league_parts(rankings: pd.DataFrame, indicator: str, suffix: str) -> list[Part]:
-    table, oracles = league(rankings), rankings.loc[rankings["verdict"] == "oracle", "estimator"]
+    table = league(rankings)
+    oracles = rankings.loc[rankings["verdict"] == "oracle", "estimator"]
     caption = (
         f"The league table of the {indicator}: each estimator's mean RRMSE as a ratio to the best in each scenario, "
         "with the geometric mean and the worst of those ratios."
     )
-    data, parts = table.reset_index(allow_duplicates=True), list[Part]()
+    data = table.reset_index(allow_duplicates=True)
+    parts: list[Part] = []
     if len(contenders := table.iloc[:, :2].drop(index=oracles.unique()).dropna()):
-        winner, safest = contenders.index[0], contenders["worst"].idxmin()
+        winner = contenders.index[0]
+        safest = contenders["worst"].idxmin()
         mean, worst = contenders.iloc[0]
         sentence = (
             f"Over all scenarios, {winner} does best for the {indicator}. Its mean RRMSE is {mean:.2f} times the best "

@@ -12,10 +12,12 @@ _SHARES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 def picker(performance: Performance, of: str) -> Picker:
-    domains, twins = performance.study.domains, performance.comparison.twins
+    domains = performance.study.domains
+    twins = performance.comparison.twins
     names = performance.ranking["estimator"].tolist()[: max(_MOST_CELLS // len(domains), 2)]
-    distinct, estimators = [name for name in names if name not in twins], []
-    chosen = {*distinct[:2], performance.study.manifest["baseline"]}
+    distinct = [name for name in names if name not in twins]
+    estimators = []
+    chosen = {*distinct[:2], performance.study.about.baseline}
     for name in names:
         relative = np.sort(performance.errors[name] * percent_of(performance.truth), axis=0)
         last = np.maximum((~np.isnan(relative)).sum(axis=0) - 1, 0)

@@ -3,25 +3,30 @@
 import numpy as np
 
 from simstudy.report.measures.performance import Performance
-from simstudy.report.wording.verdicts import advised
+from simstudy.report.wording.standpoints import standpoint_of
 
 _USUAL_TARGET = 10.0
 _NOTABLE_BIAS = 1.0
+"""The bias of the grand total (%) from which the advice mentions it."""
+_FEW_REPLICATES = 50
 
 
 def advice(performance: Performance) -> list[str]:
     """Which estimator; how wrong it will be; where it is good enough; and what it gains."""
-    if (name := advised(performance)) is None:
-        return []
     study, comparison = performance.study, performance.comparison
-    rrmse, baseline = comparison.domain_rrmse(name), study.manifest["baseline"]
-    worst, count = int(np.nanargmax(rrmse)), len(study.domains)
+    standpoint = standpoint_of(study.about)
+    if (name := standpoint.advised(performance)) is None:
+        return []
+    baseline = study.about.baseline
+    rrmse = comparison.domain_rrmse(name)
+    worst = int(np.nanargmax(rrmse))
+    count = len(study.domains)
     sentences = [
         f"Use {name} for the {performance.indicator}.",
         f"In a typical domain its estimate will be off by about {_percent(np.nanmedian(rrmse))}. In its worst domain, "
         f"{study.domains['domain'][worst]}, it will be off by about {_percent(rrmse[worst])}.",
     ]
-    for target in study.manifest["config"]["report"].get("target_rrmse") or [_USUAL_TARGET]:
+    for target in study.about.report.target_rrmse or [_USUAL_TARGET]:
         sentence = f"{(rrmse <= target).sum():,} of the {count:,} domains have an error (RRMSE) of {target:g}% or less."
         if name != baseline:
             sentence += f" With {baseline}, {(comparison.domain_rrmse(baseline) <= target).sum():,} do."
@@ -36,9 +41,8 @@ def advice(performance: Performance) -> list[str]:
             f"The price is that the sum of its domains is on average {_percent(abs(bias))} too "
             f"{'low' if bias < 0 else 'high'}."
         )
-    if study.population_count:
-        sentences.append("These figures are estimated from one sample. A domain with a small sample can be much worse.")
-    if study.replicates < 50 or study.is_partial:
+    sentences += standpoint.caveats
+    if study.replicates < _FEW_REPLICATES or study.is_partial:
         sentences.append(f"This advice is provisional: it rests on only {study.replicates:,} samples.")
     return sentences
 

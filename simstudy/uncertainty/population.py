@@ -1,10 +1,12 @@
 """A population of copies of the sampled units (Gross 1980; Krieg et al., Appendix D), and the design on it."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ReadOnly
+from simstudy.design.sample import Sample
 from simstudy.design.samplers import (
     ProportionalSampler,
     Sampler,
@@ -13,7 +15,36 @@ from simstudy.design.samplers import (
     StratifiedSampler,
     systematic_counts,
 )
+from simstudy.design.variance import note_lone_units
 from simstudy.errors import ConfigError
+from simstudy.plugins.bound import BoundEstimator
+from simstudy.plugins.interface import Method
+from simstudy.plugins.requirements import Requirement
+from simstudy.uncertainty.bootstrap import Bootstrap, World
+
+
+class PopulationBootstrap(Bootstrap):
+    """Each sampled unit or cluster is copied as often as its weight says, and the copies are sampled again."""
+
+    name = "population_bootstrap"
+    serves_any = True
+    counts_on_weights = True
+
+    def needs(self, method: Method) -> list[Requirement]:
+        return [Requirement.UNITS, Requirement.WEIGHTS, Requirement.FULL_RESPONSE, Requirement.KNOWN_DESIGN]
+
+    def note_weaknesses(self, sample: Sample) -> None:
+        note_lone_units(sample, "a total's variance is understated for")
+
+    def worlds(self, sample: Sample, estimator: BoundEstimator, rng: np.random.Generator) -> Iterator[World]:
+        originals, sampler = copied_population(sample.selection, rng)
+        frame = sample.source.take(sample.selection.rows[originals])
+        population = sample.y[originals]
+        template = replace(sample, sampler=sampler)
+        weighted = sample.weighted_alike(sampler, frame)
+        while True:
+            selection = weighted.draw(rng)
+            yield World(template.with_units(frame, selection, population[selection.rows]), population)
 
 
 def copied_population(selection: Selection, rng: np.random.Generator) -> tuple[Array, Sampler]:
@@ -37,7 +68,8 @@ def _copied_clusters(
     selection: Selection, clusters: Groups, chances: Array, rng: np.random.Generator
 ) -> tuple[Array, Sampler]:
     """A cluster is copied by its own weight, and in each copy a unit by what is left of its weight."""
-    strata, weights = selection.strata.take(clusters.firsts), selection.weights
+    strata = selection.strata.take(clusters.firsts)
+    weights = selection.weights
     own_weights = np.minimum.reduceat(weights[clusters.order], clusters.bounds[:-1])
     own_weights = np.minimum(own_weights, 1 / np.maximum(chances[clusters.firsts], 1e-300))
     counts = systematic_counts(own_weights, strata, rng)
@@ -46,9 +78,9 @@ def _copied_clusters(
     # One entry for each unit in each copy of its cluster, in the sample's order.
     copies = clusters.spread(counts)
     unit = np.repeat(np.arange(len(weights)), copies)
-    copy = (
-        (np.cumsum(counts) - counts)[clusters.codes[unit]] + np.arange(len(unit)) - (np.cumsum(copies) - copies)[unit]
-    )
+    first_copy = (np.cumsum(counts) - counts)[clusters.codes[unit]]
+    first_entry = (np.cumsum(copies) - copies)[unit]
+    copy = first_copy + np.arange(len(unit)) - first_entry
     inner = (weights / clusters.spread(own_weights))[unit]
     repeats = systematic_counts(inner, Groups(unit, ("",) * len(weights)), rng)
     entries = Groups(copy, ("",) * int(counts.sum()))

@@ -1,0 +1,50 @@
+"""A simulation study or a real survey, with its data read and everything checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.base.arrays import Array
+from simstudy.config.loader import LoadedConfig
+from simstudy.design.planning import Design
+from simstudy.design.sample import Sample
+from simstudy.population.register import Population
+from simstudy.runner.experiment import Experiment
+from simstudy.study.binding import Binding
+
+
+@dataclass(frozen=True)
+class Survey:
+    loaded: LoadedConfig
+    binding: Binding
+    population: Population
+    sample: Sample
+    summary: dict[str, Any]
+    """What was read of the sample's file."""
+
+
+@dataclass(frozen=True)
+class Study:
+    loaded: LoadedConfig
+    binding: Binding
+    population: Population
+    design: Design
+    experiment: Experiment
+    sample_summary: dict[str, Any] = field(default_factory=dict)
+    """What was read of a real sample's file, if the study rests on one."""
+    more_tables: Callable[[], dict[str, pd.DataFrame]] = dict
+    """Gives what its source of populations wants stored beside the results."""
+
+    @cached_property
+    def truths(self) -> list[dict[str, Array]]:
+        """Each population's true values."""
+        return [self.experiment.truth(number) for number in range(1, self.experiment.source.count + 1)]
+
+    @property
+    def truth(self) -> dict[str, Array]:
+        """The true values, averaged over the populations."""
+        return {name: np.mean([truth[name] for truth in self.truths], axis=0) for name in self.truths[0]}

@@ -1,0 +1,89 @@
+"""The steps from a bound config to its data, which the sources of populations and a real survey share."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from simstudy.base.arrays import Array
+from simstudy.config.loader import LoadedConfig
+from simstudy.design.planning import Design, plan_design
+from simstudy.errors import DesignError, listing
+from simstudy.indicators.targets import Targets, default_threshold
+from simstudy.plugins.bound import with_estimators
+from simstudy.population.register import Population, build_population, with_probabilities
+from simstudy.study.binding import Binding, add_model, refuse_leaks
+from simstudy.study.figures import check_groups
+from simstudy.study.prepared import Survey
+from simstudy.surveys.areas import read_areas
+from simstudy.surveys.reading import design_columns, read_survey
+
+
+def population_of(loaded: LoadedConfig, binding: Binding) -> Population:
+    """The register, once everything has said which columns it needs."""
+    refuse_leaks(loaded, binding.needs)  # a source or a calibration may have asked for more than the estimators
+    population = build_population(loaded, binding.needs)
+    frame = population.frame
+    by_domain = [estimator.name for estimator in binding.estimators if estimator.method.works_by_domain]
+    if by_domain and frame.area_of_domain is None:
+        raise loaded.error(
+            "population.aggregate_to",
+            f"some domains lie in more than one area, so the domain totals of {listing(by_domain)} cannot be added up.",
+        )
+    for variant, estimator in zip(loaded.variants, binding.estimators, strict=True):
+        check_groups(loaded, variant.key, estimator, frame)
+    if isinstance(name := loaded.config.threshold, str) and (faulty := ~(frame.column(name) > 0)).any():
+        where = population.table.where(faulty, name)
+        raise loaded.error("threshold", f"column '{name}' must be positive; see {where}.")
+    return population
+
+
+def design_of(loaded: LoadedConfig, population: Population) -> Design:
+    assert loaded.config.design
+    try:
+        return plan_design(loaded.config.design, population.table, loaded.source, population.frame.areas)
+    except DesignError as error:
+        raise DesignError(f"{loaded.source}: design: {error}") from None
+
+
+def augmented(loaded: LoadedConfig, binding: Binding, population: Population, design: Design) -> Population:
+    """With the inclusion probabilities, if a model asks for them as Verret, Rao and Hidiroglou's (2015) does."""
+    if not binding.needs.awaited or (config := loaded.config.design) is None:
+        return population
+    if leaks := population.hidden & {*config.strata, config.pps}:
+        raise loaded.error(
+            "design", f"it rests on {listing(sorted(leaks))}, so its probabilities give away the response."
+        )
+    probabilities = design.sampler.inclusion_probabilities()
+    return with_probabilities(population, binding.needs, loaded.config.population.domain, probabilities)
+
+
+def targets_of(loaded: LoadedConfig, binding: Binding, y: Array, weights: Array | None) -> Targets:
+    """The default poverty line comes from these values."""
+    if isinstance(given := loaded.config.threshold, str):
+        return Targets(binding.indicators, np.nan, given)
+    targets = Targets(binding.indicators, default_threshold(np.asarray(y), weights) if given is None else given)
+    if any(indicator.power for indicator in targets.sums) and targets.threshold <= 0:
+        raise loaded.error("threshold", f"the poverty gap needs a positive one, but it is {targets.threshold:g}.")
+    return targets
+
+
+def survey_of(loaded: LoadedConfig, binding: Binding) -> Survey:
+    """The real sample, with its population."""
+    config = loaded.config
+    needs = binding.needs
+    for key in ("drop_influential", "contaminate"):
+        if getattr(config.population, key):
+            raise loaded.error(f"population.{key}", "it needs a known response: a real population stays as it is.")
+    if config.sample:
+        needs.perhaps |= set(design_columns(config.sample))
+        needs.perhaps_codes |= set(design_columns(config.sample))
+        if config.sample.calibrated_on:
+            add_model(loaded, needs, config.sample.calibrated_on, "sample.calibrated_on")
+    population = population_of(loaded, binding)
+    if config.areas:
+        sample, population, summary = read_areas(loaded, population)
+    else:
+        sample, population, summary = read_survey(loaded, population, needs)
+    sample = replace(sample, targets=targets_of(loaded, binding, sample.y, None))
+    sample = with_estimators(sample.in_context(seed=(config.seed, "survey")), binding.estimators, None)
+    return Survey(loaded, binding, population, sample, summary)
