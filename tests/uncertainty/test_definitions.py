@@ -1,0 +1,63 @@
+"""`robust_ratio` and the neighbour bootstrap against slow, plain versions of their documented formulas."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import simstudy
+from simstudy.base.randomness import random_stream
+from simstudy.runner.outcome import evaluate
+from tests import plain_neighbours, plain_ratio
+from tests.helpers import config, make_register, prepared
+
+RATIO = {"name": "ratio", "method": "robust_ratio", "auxiliary": "x", "size": "wp"}
+
+
+def rough_register(seed):
+    """With births, deaths and a wild value."""
+    register = make_register(600, 5, seed)
+    rng = np.random.default_rng(seed)
+    register["x"] *= rng.random(600) > 0.08
+    register["wp"] *= (register["x"] > 0) | (rng.random(600) > 0.5)
+    register["y"] *= rng.random(600) > np.where(register["ind"] == "d2", 0.4, 0.05)
+    register["y"] *= np.where(rng.random(600) < 0.02, 30, 1)
+    return register
+
+
+def plain_table(frame, selection, y):
+    table = pd.DataFrame({"domain": frame.domain, "x": frame.column("x"), "z": frame.column("wp")})
+    table.loc[selection.rows, ["y", "w"]] = np.column_stack([y, selection.weights])
+    return table.assign(t=plain_ratio.typical_auxiliary(table))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_robust_ratio_is_its_definition(seed):
+    sample = prepared(config(rough_register(seed), RATIO, design={"size": 150})).experiment.sample(1)
+    table = plain_table(sample.frame, sample.selection, sample.y)
+    totals = simstudy.estimate_of(sample, "ratio").totals
+    assert totals == pytest.approx(plain_ratio.totals(table), rel=1e-7)
+    unweighted = table.assign(w=table["w"] * 0 + table["w"].mean())
+    assert totals != pytest.approx(plain_ratio.totals(unweighted), rel=1e-3)
+
+
+def test_the_neighbour_bootstrap_is_its_definition():
+    method = RATIO | {"mse": {"method": "neighbour_bootstrap", "match": ["x", "wp"], "draws": 12}}
+    experiment = prepared(config(rough_register(1), method, design={"size": 150})).experiment
+    sample, frame = experiment.sample(1), experiment.frame
+    builder = plain_neighbours.Builder(plain_table(frame, sample.selection, sample.y))
+    assert min(map(builder.credence, builder.donors)) < 1
+
+    estimates, truths = [], []
+    for first in range(0, 12, 4):
+        rng = random_stream(*sample.seed, "bootstrap", "ratio", first)
+        population = builder.population(rng, doubt=2)
+        for _ in range(4):
+            selection = experiment.sampler.draw(rng)
+            estimates.append(plain_ratio.totals(plain_table(frame, selection, population[selection.rows])))
+            truths.append(np.bincount(frame.domain, population))
+    found = evaluate(sample, experiment.estimators[0], with_mse=True)
+    by_domain = zip(
+        found.estimates[0], np.transpose(estimates), np.transpose(truths), sample.domain_sum(sample.y), strict=True
+    )
+    expected = np.transpose([plain_neighbours.summary(*figures) for figures in by_domain])
+    assert np.array([found.mse[0], *found.interval[:, 0]]) == pytest.approx(expected, rel=1e-6)
