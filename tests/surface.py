@@ -11,6 +11,7 @@ from pydantic import BaseModel
 import simstudy
 from simstudy.cli import app
 from simstudy.config import schema
+from simstudy.uncertainty import mse_estimators
 
 
 def _parameters(function):
@@ -52,6 +53,10 @@ def surface(methods):
             found[f"config {name}"] = {
                 key: [None, "required" if item.is_required() else _plain(item.default)] for key, item in fields
             }
+    for kind in mse_estimators().values():  # their options stand beside the common ones
+        found["config MseConfig"] = {
+            key: [None, "()" if item.is_required() else _plain(item.default)] for key, item in kind.model_fields.items()
+        } | found["config MseConfig"]
     for name, command in typer.main.get_command(app).commands.items():
         found[f"command {name}"] = {
             item.opts[0]: [None, "required" if item.required else _plain(item.default)] for item in command.params

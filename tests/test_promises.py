@@ -1,4 +1,4 @@
-"""What worked with the first release still works, and what it stored still opens and resumes."""
+"""What worked with a release still works, and what it stored still opens and resumes."""
 
 import json
 import shutil
@@ -14,11 +14,17 @@ from simstudy.study.binding import bind
 from tests.helpers import ROOT, config, run, stored
 from tests.surface import surface
 
-FIRST = ROOT / "tests" / "files" / "first_release"
+FIRST, SECOND = (ROOT / "tests" / "files" / f"{number}_release" for number in ("first", "second"))
+CONFIGS = [
+    pytest.param(release, path, id=f"{release.name}-{path.stem}")
+    for release in (FIRST, SECOND)
+    for path in sorted((release / "configs").rglob("*.yaml"))
+]
 
 
-def test_every_name_option_and_flag_keeps_its_place_and_default():
-    before = json.loads((FIRST / "surface.json").read_text())
+@pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda path: path.name)
+def test_every_name_option_and_flag_keeps_its_place_and_default(release):
+    before = json.loads((release / "surface.json").read_text())
     now = surface([name.removeprefix("method ") for name in before if name.startswith("method ")])
     assert before.keys() - now.keys() == set()
     for name, parameters in before.items():
@@ -27,17 +33,17 @@ def test_every_name_option_and_flag_keeps_its_place_and_default():
         assert [key for key in now[name].keys() - parameters.keys() if now[name][key][1] == "required"] == [], name
 
 
-@pytest.mark.parametrize("path", sorted((FIRST / "configs").rglob("*.yaml")), ids=lambda path: path.stem)
-def test_its_bundled_configs_keep_their_names_and_are_valid(path):
-    assert path.relative_to(FIRST / "configs").with_suffix("").as_posix() in bundled.studies()
+@pytest.mark.parametrize(("release", "path"), CONFIGS)
+def test_its_bundled_configs_keep_their_names_and_are_valid(release, path):
+    assert path.relative_to(release / "configs").with_suffix("").as_posix() in bundled.studies()
     loaded = load_config(path)
     assert len(bind(loaded).estimators) == len(loaded.variants)
     assert loaded.config.population.synthetic in bundled.recipes()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", sorted((FIRST / "configs").rglob("*.yaml")), ids=lambda path: path.stem)
-def test_its_bundled_configs_run(path):
+@pytest.mark.parametrize(("release", "path"), CONFIGS)
+def test_its_bundled_configs_run(release, path):
     quick = {
         f"estimators.{number}.mse.draws": 2
         for number, item in enumerate(load_config(path).config.estimators, 1)
@@ -46,15 +52,20 @@ def test_its_bundled_configs_run(path):
     assert run(path, replicates=1, settings=quick).ranking["mean_rrmse"].notna().all()
 
 
-def test_its_results_resume_and_equal_a_fresh_run(capsys):
-    folder = shutil.copytree(FIRST / "results", Path("old"))
+@pytest.mark.parametrize(
+    ("study", "results"),
+    [(FIRST / "study.yaml", "results"), (SECOND / "study.yaml", "results"), (SECOND / "built.yaml", "built")],
+    ids=["first", "second", "second, built"],
+)
+def test_its_results_resume_and_equal_a_fresh_run(capsys, study, results):
+    folder = shutil.copytree(study.parent / results, Path("old"))
     chunks, before = set(folder.glob("estimates/*.parquet")), stored(folder)
     assert simstudy.load(folder).replicates == 3
-    assert run(FIRST / "study.yaml", folder, replicates=5).replicates == 5
+    assert run(study, folder, replicates=5).replicates == 5
     assert "Resuming: 2 of 5" in capsys.readouterr().err
     assert chunks < set(folder.glob("estimates/*.parquet"))
     pd.testing.assert_frame_equal(stored(folder).query("replicate <= 3"), before)
-    pd.testing.assert_frame_equal(stored(run(FIRST / "study.yaml", replicates=5).folder), stored(folder), rtol=1e-5)
+    pd.testing.assert_frame_equal(stored(run(study, replicates=5).folder), stored(folder), rtol=1e-5)
 
 
 def test_plugins_keep_the_names_that_have_since_become_built_in(register):
