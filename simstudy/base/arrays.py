@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 T = TypeVar("T")
 _HOLDERS = (np.ndarray, dict, tuple)
+_HALF_SLACK = 1e-12
+"""A cumulative share of the weights within this of one half has reached it, whatever rounding says."""
 
 
 def read_only(value: T) -> T:
@@ -146,12 +148,12 @@ def to_polynomial(points: range) -> Array:
     By Lagrange's formula: a matrix that is inverted on import would depend on the number of threads.
     """
     products = [np.poly([other for other in points if other != point]) for point in points]
-    return np.column_stack(
-        [product / np.polyval(product, point) for product, point in zip(products, points, strict=True)]
-    )
+    columns = [product / np.polyval(product, point) for product, point in zip(products, points, strict=True)]
+    return np.column_stack(columns)
 
 
 def weighted_median(values: Array, weights: Array) -> float:
     order = np.argsort(values, kind="stable")
     cumulative = np.cumsum(weights[order])
-    return float(values[order[np.searchsorted(cumulative, cumulative[-1] * (0.5 - 1e-12))]])
+    middle = np.searchsorted(cumulative, cumulative[-1] * (0.5 - _HALF_SLACK))
+    return float(values[order[middle]])
