@@ -13,6 +13,10 @@ from simstudy.base.arrays import Array, ratio
 
 Rows = Callable[[Array, Array | None, float], Array]
 """(sorted values, their weights or None, threshold) -> a number for each row."""
+_PLACE_DECIMALS = 9
+"""A quantile's place among the units is rounded to so many decimals, so that 0.07 of 100 is exactly a tie."""
+_TIE_SLACK = 1e-12
+"""A cumulative weight within this share of the total from its goal is a tie, whatever rounding says."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,9 @@ class SumIndicator:
     def terms(self, y: Array, threshold: float | Array) -> Array:
         if self.term == "value":
             return y
-        return (y < threshold).astype(float) if self.term == "below" else np.maximum(1 - y / threshold, 0) ** self.power
+        if self.term == "below":
+            return (y < threshold).astype(float)
+        return np.maximum(1 - y / threshold, 0) ** self.power
 
     @property
     def power(self) -> int:
@@ -36,7 +42,7 @@ class SumIndicator:
 
 @dataclass(frozen=True)
 class ShapeIndicator:
-    """One that depends on an area's whole distribution."""
+    """An indicator that depends on an area's whole distribution."""
 
     name: str
     compute: Rows
@@ -51,18 +57,21 @@ Indicator = SumIndicator | ShapeIndicator
 
 def step_quantile(y: Array, weights: Array | None, share: float) -> Array:
     """The first value whose cumulative weight reaches the share; the mean of two at a tie."""
+    last = y.shape[1] - 1
     if weights is None:
-        place = round(share * y.shape[1], 9)
-        return np.asarray((y[:, math.ceil(place) - 1] + y[:, min(math.floor(place), y.shape[1] - 1)]) / 2)
+        place = round(share * y.shape[1], _PLACE_DECIMALS)
+        return np.asarray((y[:, math.ceil(place) - 1] + y[:, min(math.floor(place), last)]) / 2)
     cumulative = weights.cumsum(axis=1)
-    goal, slack = share * cumulative[:, -1:], 1e-12 * cumulative[:, -1:]
+    total = cumulative[:, -1:]
+    goal = share * total
+    slack = _TIE_SLACK * total
     ends = [(cumulative < goal - slack).sum(axis=1), (cumulative <= goal + slack).sum(axis=1)]
-    first, second = (y[np.arange(len(y)), np.minimum(end, y.shape[1] - 1)] for end in ends)
+    first, second = (y[np.arange(len(y)), np.minimum(end, last)] for end in ends)
     return np.asarray((first + second) / 2)
 
 
 def quantile(y: Array, weights: Array | None, threshold: float, share: float) -> Array:
-    """R's type 7 without weights."""
+    """Return the quantile of R's type 7; with weights, the step quantile."""
     if weights is not None:
         return step_quantile(y, weights, share)
     below, fraction = divmod(share * (y.shape[1] - 1), 1)
@@ -71,7 +80,7 @@ def quantile(y: Array, weights: Array | None, threshold: float, share: float) ->
 
 
 def gini(y: Array, weights: Array | None, threshold: float) -> Array:
-    """1 - 2 x the trapezoid area under the Lorenz curve."""
+    """The Gini coefficient is 1 - 2 x the trapezoid area under the Lorenz curve."""
     if weights is None:
         size = y.shape[1]
         return 1 - ratio(y @ np.arange(2 * size - 1.0, 0, -2), size * y.sum(axis=1), np.nan)
@@ -81,17 +90,17 @@ def gini(y: Array, weights: Array | None, threshold: float) -> Array:
 
 
 def quintile_share(y: Array, weights: Array | None, threshold: float) -> Array:
-    """mean(y > q80) / mean(y <= q20)."""
+    """The quintile share ratio is mean(y > q80) / mean(y <= q20)."""
 
     def mean_of(chosen: Array) -> Array:
         counted = chosen * (1.0 if weights is None else weights)
         return ratio(np.einsum("ij,ij->i", counted, y), counted.sum(axis=1), np.nan)
 
-    size, low, high = y.shape[1], step_quantile(y, weights, 0.2), step_quantile(y, weights, 0.8)
-    bottom, top = -(-size // 5), -(-4 * size // 5)
-    if (
-        weights is None and top < size and (y[:, bottom] > low).all() and (y[:, top] > high).all()
-    ):  # no ties at the cuts
+    size = y.shape[1]
+    low, high = step_quantile(y, weights, 0.2), step_quantile(y, weights, 0.8)
+    bottom, top = math.ceil(size / 5), math.ceil(4 * size / 5)
+    # Without weights, and without ties at the cuts, the two fifths are slices.
+    if weights is None and top < size and (y[:, bottom] > low).all() and (y[:, top] > high).all():
         return ratio(y[:, top:].mean(axis=1), y[:, :bottom].mean(axis=1), np.nan)
     return ratio(mean_of(y > high[:, None]), mean_of(y <= low[:, None]), np.nan)
 
@@ -114,6 +123,7 @@ SUMS = tuple(name for name, indicator in BUILT_IN.items() if isinstance(indicato
 
 
 def built_in(name: str) -> Indicator | None:
-    if (match := re.fullmatch(r"quantile_(\d{1,2}(?:\.\d+)?)", name)) and float(match[1]) > 0:
+    match = re.fullmatch(r"quantile_(\d{1,2}(?:\.\d+)?)", name)
+    if match and float(match[1]) > 0:
         return ShapeIndicator(name, partial(quantile, share=float(match[1]) / 100))
     return BUILT_IN.get(name)
