@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 T = TypeVar("T")
 _HOLDERS = (np.ndarray, dict, tuple)
+MAD_CONSTANT = 0.6745
+"""The median of |Z| for a standard normal Z, so that a median |residual| over it estimates the sd."""
 _HALF_SLACK = 1e-12
 """A cumulative share of the weights within this of one half has reached it, whatever rounding says."""
 

@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from simstudy.base.arrays import Array, ratio
+from simstudy.base.arrays import MAD_CONSTANT, Array, ratio
 from simstudy.design.sample import Sample
 from simstudy.fits import nested
 from simstudy.fits.prediction import unsampled_sizes
 from simstudy.fits.unit_model import DomainRegressions
 from simstudy.models.mixed.nested_error import NestedErrorFit
-from simstudy.models.robust.huber_passes import MAD_CONSTANT
 from simstudy.models.robust.m_quantile import MQuantileRegression
 from simstudy.models.robust.mixed import fit_robust
 

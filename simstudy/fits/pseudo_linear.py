@@ -4,12 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from simstudy.base.arrays import Array, ratio
+from simstudy.base.arrays import MAD_CONSTANT, Array, ratio
 from simstudy.design.sample import Sample
 from simstudy.fits import nested
 from simstudy.fits.prediction import unsampled_sizes, unsampled_sums
 from simstudy.fits.unit_model import DomainRegressions
-from simstudy.models.robust.huber_passes import MAD_CONSTANT
 
 
 def linear_weights(

@@ -8,7 +8,7 @@ from simstudy.base.arrays import Array, Groups, ratio
 
 
 def cell_variances(values: Array, cells: Groups) -> Array:
-    """With divisor n - 1; NaN for a cell with fewer than two units."""
+    """Return each cell's variance, with divisor n - 1; NaN for a cell with fewer than two units."""
     # Measured from a member, so that a constant cell has a variance of exactly 0.
     offsets = values - cells.spread(values[cells.firsts])
     centred = offsets - cells.spread(ratio(cells.sum(offsets), cells.sizes))
@@ -20,7 +20,8 @@ def impute_variances(variances: Array, factors: Sequence[Array]) -> Array:
 
     Bocci and Smith, section 3.2. A level that has no known variance counts as an average level.
     """
-    unknown, known = np.isnan(variances), variances > 0
+    unknown = np.isnan(variances)
+    known = variances > 0
     if not unknown.any() or not known.any():
         return np.nan_to_num(variances, nan=1.0)
     columns = [np.ones((len(variances), 1))]

@@ -12,6 +12,10 @@ from simstudy.errors import FitError
 
 _ALIASED = 1e-9
 """A column is dropped when less than this share of its length lies outside the span of those before it."""
+_BLOCK = 4096
+"""So many rows are multiplied at once: few enough to stay in the processor's cache."""
+_FULL_LEVERAGE = 1 - 1e-10
+"""A leverage from this on is 1 but for rounding error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +24,7 @@ class Basis(ReadOnly):
 
     vectors: Array
     to_coefficients: Array
-    """Has a row of zeros for each dropped column."""
+    """The map from coordinates to coefficients, with a row of zeros for each dropped column."""
     dropped: tuple[int, ...]
     weights: Array | None = None
 
@@ -44,13 +48,14 @@ class Basis(ReadOnly):
 
 
 def orthonormal_basis(x: Array) -> Basis:
-    """Columns that the earlier ones already span are dropped, as R's lm drops them."""
+    """Return a basis for the columns. Those that the earlier ones already span are dropped, as R's lm drops them."""
     lengths = np.sqrt(np.einsum("ij,ij->j", x, x))
     kept = np.flatnonzero(lengths)
     while len(kept):
         # Judge one column at a time: what QR says after an aliased column rests on rounding error.
         head = kept[: len(x)]
-        triangle = np.triu(lapack.dgeqrf(x if len(head) == len(lengths) else x[:, head])[0][: len(head)])
+        columns = x if len(head) == len(lengths) else x[:, head]
+        triangle = np.triu(lapack.dgeqrf(columns)[0][: len(head)])
         aliased = np.flatnonzero(np.abs(triangle.diagonal()) < _ALIASED * lengths[head])
         if not len(aliased):
             to_coefficients = np.zeros((x.shape[1], len(head)))
@@ -64,9 +69,9 @@ def orthonormal_basis(x: Array) -> Basis:
 def squared_lengths(x: Array, root: Array) -> Array:
     """x' L L' x for every row x, in blocks that stay in the processor's cache."""
     lengths = np.empty(len(x))
-    for start in range(0, len(x), 4096):
-        block = root.T @ x[start : start + 4096].T
-        np.einsum("ij,ij->j", block, block, out=lengths[start : start + 4096])
+    for start in range(0, len(x), _BLOCK):
+        block = root.T @ x[start : start + _BLOCK].T
+        np.einsum("ij,ij->j", block, block, out=lengths[start : start + _BLOCK])
     return lengths
 
 
@@ -78,8 +83,12 @@ def residual_degrees(basis: Basis) -> int:
 
 
 def cooks_distances(basis: Basis, y: Array) -> Array:
-    """Of ordinary least squares. A unit that alone determines a coefficient has no residual, and gets 0."""
-    residuals, leverage = basis.residuals(y), np.einsum("ij,ij->i", basis.vectors, basis.vectors)
+    """Return Cook's distances under ordinary least squares.
+
+    A unit that alone determines a coefficient has no residual, and gets 0.
+    """
+    residuals = basis.residuals(y)
+    leverage = np.einsum("ij,ij->i", basis.vectors, basis.vectors)
     variance = residuals @ residuals / residual_degrees(basis)
-    room = np.where(leverage < 1 - 1e-10, 1 - leverage, 0.0)
+    room = np.where(leverage < _FULL_LEVERAGE, 1 - leverage, 0.0)
     return ratio(residuals**2 * leverage, basis.rank * variance * room**2)

@@ -17,19 +17,38 @@ from simstudy.base.arrays import Array, Groups, ReadOnly, ratio, to_polynomial
 from simstudy.models.least_squares import Basis, orthonormal_basis, residual_degrees
 
 _STEP = 0.3
+"""The grid's spacing in log(1 + ratio / unit), which is fine enough for the interpolant's seven digits."""
+_GRID_POINTS = 82
+"""So many steps reach a ratio of about 10^10 over the largest domain's size, where no shrinkage is left."""
+_FIRST_RATIO = 0.25
+"""The grid's unit is this over the largest domain's size, so that the criterion is defined a little below 0 too."""
 _REACH = 5
 """Grid points on either side that the interpolant uses. The grid has these below 0 too, where all is still defined."""
-_GROWTH = np.expm1(_STEP * np.arange(-_REACH, 82 + _REACH))
+_GROWTH = np.expm1(_STEP * np.arange(-_REACH, _GRID_POINTS + _REACH))
 _TO_POLYNOMIAL = to_polynomial(range(-_REACH, _REACH + 1))
 _TINY = 1e-300
+"""This stands in for a sum of squares of 0, so that an exact fit has a logarithm."""
 _FEW_DOMAINS = 120
+"""Up to so many domains, one eigendecomposition is quicker than an inverse at each ratio."""
+_SPANNED = 1e-9
+"""The domains count as fixed effects when less than this share of them lies outside the model's span."""
+_ZERO_EIGENVALUE = 1e-11
+"""An eigenvalue under this share of the largest domain's size is rounding error."""
+_LEAST_UNEXPLAINED = 1e-14
+"""At least this share of the squares counts as unexplained, since rounding can make the share negative."""
+_MOST_NEWTON_STEPS = 20
+"""The interpolant is nearly a parabola, so its minimum takes far fewer steps than this."""
+_DOWNHILL_STEP = 0.25
+"""Where the interpolant is not convex, Newton's step would go uphill, so it moves this far downhill."""
+_LAST_STEP = 1e-4
+"""A step shorter than this is the last, because Newton's next would be below 1e-8."""
 
 
 @dataclass(frozen=True, eq=False)
 class NestedErrorFit(ReadOnly):
     beta: Array
     domain_effect: Array
-    """u, 0 for an unsampled domain."""
+    """The predicted u, which is 0 for an unsampled domain."""
     shrinkage: Array
     """gamma: the weight on a domain's own data."""
     sigma2_u: float
@@ -47,14 +66,15 @@ class NestedErrorDesign:
     """What does not depend on the response. With a weighted basis, unit i has error variance s2e / w_i."""
 
     def __init__(self, basis: Basis, domains: Groups) -> None:
-        self.basis, self.domains = basis, domains
+        self.basis = basis
+        self.domains = domains
         self.degrees = residual_degrees(basis)
         weights = basis.weights
         self._mass = domains.sizes.astype(float) if weights is None else domains.sum(weights)
         self._sums = domains.sum(basis.vectors if weights is None else (basis.vectors.T * weights).T)
         # With the domains among the fixed effects, or one unit in each, the data say nothing about the ratio.
-        self._is_identified = domains.sizes.max() > 1 and (self._sums**2).sum() < (1 - 1e-9) * self._mass.sum()
-        self._unit = 0.25 / self._mass.max()
+        self._is_identified = domains.sizes.max() > 1 and (self._sums**2).sum() < (1 - _SPANNED) * self._mass.sum()
+        self._unit = _FIRST_RATIO / self._mass.max()
 
     def criterion_within(self, rows: Array) -> Callable[[Array], float]:
         """As a function of c: -2 times the maximal REML log-likelihood of the response c @ rows, less a constant."""
@@ -92,16 +112,18 @@ class NestedErrorDesign:
         return NestedErrorFit(beta, pull * (sums + self._sums @ correction), shrinkage, sigma2_u, sigma2_e)
 
     def beta_covariance_root(self, fit: NestedErrorFit) -> Array:
-        """L with L L' = (X' V^-1 X)^-1."""
+        """Return the L with L L' = (X' V^-1 X)^-1."""
         return np.asarray(math.sqrt(fit.sigma2_e) * self.basis.to_coefficients @ self._whitener(fit))
 
     def component_covariance(self, fit: NestedErrorFit) -> Array:
         """The inverse of the REML information tr(P V_k P V_l) / 2, for (s2u, s2e)."""
         if fit.sigma2_e == 0:
             return np.zeros((2, 2))
-        variance_ratio, remaining = fit.sigma2_u / fit.sigma2_e, 1 - fit.shrinkage
+        variance_ratio = fit.sigma2_u / fit.sigma2_e
+        remaining = 1 - fit.shrinkage
         # s2e Z'PZ = diag(own) - shared shared'
-        own, shared = self._mass * remaining, (self._sums * remaining[:, None]) @ self._whitener(fit)
+        own = self._mass * remaining
+        shared = (self._sums * remaining[:, None]) @ self._whitener(fit)
         lengths = (shared**2).sum(axis=1)
         trace_u = own.sum() - lengths.sum()
         u_u = own @ own - 2 * own @ lengths + ((shared.T @ shared) ** 2).sum()
@@ -137,8 +159,9 @@ class NestedErrorDesign:
         ratios = self._unit * _GROWTH[:, None]
         if len(self._mass) <= _FEW_DOMAINS:  # one eigendecomposition of Z'(I - H)Z makes every ratio a weighted sum
             eigenvalues, axes = np.linalg.eigh(np.diag(self._mass) - self._sums @ self._sums.T)
-            is_real = eigenvalues > 1e-11 * self._mass.max()
-            axes, inflation = axes[:, is_real], 1 + ratios * eigenvalues[is_real]
+            is_real = eigenvalues > _ZERO_EIGENVALUE * self._mass.max()
+            axes = axes[:, is_real]
+            inflation = 1 + ratios * eigenvalues[is_real]
             shares = ratios / inflation
             return lambda sums: shares @ (sums @ axes) ** 2, np.log(inflation).sum(axis=1)
         inflation = 1 + ratios * self._mass
@@ -159,7 +182,8 @@ class NestedErrorDesign:
         if not self._is_identified or squares <= _TINY:
             return 0.0, self.degrees * math.log(max(squares, _TINY))
         explained, log_determinants = self._grid
-        criteria = self.degrees * np.log(np.maximum(1 - explained(sums) / squares, 1e-14)) + log_determinants
+        unexplained = np.maximum(1 - explained(sums) / squares, _LEAST_UNEXPLAINED)
+        criteria = self.degrees * np.log(unexplained) + log_determinants
         best = int(criteria[_REACH:-_REACH].argmin())
         polynomial = (_TO_POLYNOMIAL @ criteria[best : best + 2 * _REACH + 1]).tolist()
         offset, lowest = _minimum(polynomial, low=-1.0 if best else 0.0)
@@ -167,22 +191,25 @@ class NestedErrorDesign:
 
 
 def fit_nested_error(x: Array, y: Array, domains: Groups) -> NestedErrorFit:
-    """REML on any arrays."""
+    """Fit the model by REML, on any arrays."""
     return NestedErrorDesign(orthonormal_basis(x), domains).fit(y)
 
 
 def _minimum(polynomial: list[float], low: float) -> tuple[float, float]:
     """Where on [low, 1] a polynomial that is nearly a parabola is lowest, and its value there."""
-    position, value = min(max(-polynomial[-2] / (2 * polynomial[-3]), low), 1.0) if polynomial[-3] > 0 else 0.0, 0.0
-    for _ in range(20):
+    quadratic, linear = polynomial[-3], polynomial[-2]
+    position = min(max(-linear / (2 * quadratic), low), 1.0) if quadratic > 0 else 0.0
+    value = 0.0
+    for _ in range(_MOST_NEWTON_STEPS):
         value = slope = half_curvature = 0.0
         for coefficient in polynomial:
             half_curvature = half_curvature * position + slope
             slope = slope * position + value
             value = value * position + coefficient
-        step = -slope / (2 * half_curvature) if half_curvature > 0 else -math.copysign(0.25, slope)
-        previous, position = position, min(max(position + step, low), 1.0)
+        step = -slope / (2 * half_curvature) if half_curvature > 0 else -math.copysign(_DOWNHILL_STEP, slope)
+        previous = position
+        position = min(max(position + step, low), 1.0)
         value += slope * (position - previous) / 2
-        if abs(position - previous) < 1e-4:  # Newton's next step would be below 1e-8
+        if abs(position - previous) < _LAST_STEP:
             break
     return position, value

@@ -25,7 +25,8 @@ def _eliminate(matrix: Array, count: int) -> float:
 
     They leave the root in those rows, and the Schur complement below. It is NaN if they are not positive definite.
     """
-    log_determinant, size = 0.0, matrix.shape[1]
+    size = matrix.shape[1]
+    log_determinant = 0.0
     for k in range(count):
         log_determinant += math.log(matrix[k, k]) if matrix[k, k] > 0 else np.nan
         scale = 1 / math.sqrt(abs(matrix[k, k]))
@@ -42,9 +43,14 @@ def _eliminate(matrix: Array, count: int) -> float:
 def absorb(products: Array, root: Array) -> tuple[Array, Array, float]:
     """By Woodbury, each domain's [Z X y]' V^-1 [Z X y]; the upper root of their sum for [X y]; and the log
     determinants of V and of X' V^-1 X together."""
-    (domains, size, _), q = products.shape, len(root)
-    absorbed, total, determinants = np.empty(products.shape), np.zeros((size - q, size - q)), 0.0
-    bordered, loaded, core = np.empty((q + size, q + size)), np.empty((size, q)), np.empty((q, q))
+    domains, size, _ = products.shape
+    q = len(root)
+    absorbed = np.empty(products.shape)
+    total = np.zeros((size - q, size - q))
+    determinants = 0.0
+    bordered = np.empty((q + size, q + size))
+    loaded = np.empty((size, q))
+    core = np.empty((q, q))
     transposed = root.T.copy()
     for d in range(domains):
         _product(products[d], root, loaded)
@@ -72,7 +78,9 @@ def paired_traces(first: Array, second: Array, pairs: Array) -> Array:
     traces = np.empty((len(pairs), len(pairs)))
     for a in range(len(pairs)):
         for b in range(a + 1):
-            i, j, k, m, total = pairs[a, 0], pairs[a, 1], pairs[b, 0], pairs[b, 1], 0.0
+            i, j = pairs[a, 0], pairs[a, 1]
+            k, m = pairs[b, 0], pairs[b, 1]
+            total = 0.0
             for d in range(first.shape[2]):
                 total += first[j, k, d] * second[m, i, d] + first[j, m, d] * second[k, i, d]
                 total += first[i, k, d] * second[m, j, d] + first[i, m, d] * second[k, j, d]

@@ -18,19 +18,26 @@ from simstudy.errors import FitError
 from simstudy.models.least_squares import Basis, residual_degrees
 
 _STARTS = ((0.5, 0.5), (0.05, 3.0), (3.0, 0.05), (3.0, 3.0))
+"""The search starts from the best of these points, since either level, both or neither may matter much."""
 _LARGEST = 22.0
-"""Of log(1 + ratio x a typical group's size), in which the search moves."""
+"""The search moves in log(1 + ratio x a typical group's size), up to this, where no shrinkage is left."""
+_SEARCH_OPTIONS = {"ftol": 1e-12, "gtol": 1e-5}
+"""The search is told to go on well past `_FLAT`, which then judges where it stopped."""
+_FLAT = 1e-2
+"""The search has arrived when no gradient that points inside the bounds is above this."""
+_EXACT_FIT = 1e-13
+"""Residuals under this share of the response's size are only rounding error."""
 
 
 @dataclass(frozen=True, eq=False)
 class TwoLevelFit(ReadOnly):
     beta: Array
     outer_effect: Array
-    """u."""
+    """The predicted u of each outer cell."""
     inner_effect: Array
-    """v."""
+    """The predicted v of each inner cell."""
     shrinkage: Array
-    """g, for each inner cell."""
+    """g: the weight on each inner cell's own data."""
     outer_variance: Array
     """V: what remains uncertain of each u."""
     sigma2_outer: float
@@ -44,12 +51,13 @@ class TwoLevelDesign:
     """`inner` groups the units, and `outer` the inner cells. Either may have groups without a unit."""
 
     def __init__(self, basis: Basis, inner: Groups, outer: Groups) -> None:
-        self._basis, self._inner, self._outer = basis, inner, outer
-        self.degrees, self._sizes = residual_degrees(basis), inner.sizes.astype(float)
+        self._basis = basis
+        self._inner, self._outer = inner, outer
+        self.degrees = residual_degrees(basis)
+        self._sizes = inner.sizes.astype(float)
         self._x_sums = inner.sum(basis.vectors)
-        self._typical = len(inner.codes) / np.array(
-            [np.count_nonzero(n) for n in (outer.sum(self._sizes), self._sizes)]
-        )
+        sampled_cells = np.array([np.count_nonzero(outer.sum(self._sizes)), np.count_nonzero(self._sizes)])
+        self._typical = len(inner.codes) / sampled_cells
 
     @property
     def is_identified(self) -> bool:
@@ -58,31 +66,38 @@ class TwoLevelDesign:
 
     def criterion_within(self, rows: Array) -> Callable[[Array], float]:
         """As a function of c: the least criterion of the response c @ rows."""
-        return lambda c: self.fit(y).criterion if np.isfinite(y := c @ rows).all() else math.inf
+
+        def criterion(c: Array) -> float:
+            y = c @ rows
+            return self.fit(y).criterion if np.isfinite(y).all() else math.inf
+
+        return criterion
 
     def fit(self, y: Array) -> TwoLevelFit:
         coordinates = self._basis.coordinates(y)
         residuals = y - self._basis.vectors @ coordinates
         length = math.sqrt(residuals @ residuals)
-        if not length > 1e-13 * math.sqrt(y @ y):
+        if not length > _EXACT_FIT * math.sqrt(y @ y):
             raise FitError("the model fits the sample exactly, so it has no variances")
         sums = np.column_stack([self._x_sums, self._inner.sum(residuals) / length])
         at = cache(lambda *point: self._evaluate(sums, np.expm1(point) / self._typical))
         best = self._search(at)
-        ratios, (criterion, _, root, outer_rows, inner_rows) = np.expm1(best) / self._typical, at(*best)
+        outer_ratio, inner_ratio = np.expm1(best) / self._typical
+        criterion, _, root, outer_rows, inner_rows = at(*best)
         correction = np.linalg.solve(root[:-1, :-1].T, root[-1, :-1])
-        to_residual, sigma2_e = length * np.append(-correction, 1), (length * root[-1, -1]) ** 2 / self.degrees
-        precisions = self._sizes / (1 + ratios[1] * self._sizes)  # a, times s2e
+        to_residual = length * np.append(-correction, 1)
+        sigma2_e = (length * root[-1, -1]) ** 2 / self.degrees
+        precisions = self._sizes / (1 + inner_ratio * self._sizes)  # a, times s2e
         return TwoLevelFit(
-            self._basis.to_coefficients @ (coordinates + length * correction),
-            ratios[0] * outer_rows @ to_residual,
-            ratios[1] * inner_rows @ to_residual,
-            ratios[1] * precisions,
-            sigma2_e * ratios[0] / (1 + ratios[0] * self._outer.sum(precisions)),
-            float(sigma2_e * ratios[0]),
-            float(sigma2_e * ratios[1]),
-            sigma2_e,
-            criterion + 2 * self.degrees * math.log(length),
+            beta=self._basis.to_coefficients @ (coordinates + length * correction),
+            outer_effect=outer_ratio * outer_rows @ to_residual,
+            inner_effect=inner_ratio * inner_rows @ to_residual,
+            shrinkage=inner_ratio * precisions,
+            outer_variance=sigma2_e * outer_ratio / (1 + outer_ratio * self._outer.sum(precisions)),
+            sigma2_outer=float(sigma2_e * outer_ratio),
+            sigma2_inner=float(sigma2_e * inner_ratio),
+            sigma2_e=sigma2_e,
+            criterion=criterion + 2 * self.degrees * math.log(length),
         )
 
     def _search(self, at: Callable[..., tuple[float, Array, Array, Array, Array]]) -> Array:
@@ -91,18 +106,21 @@ class TwoLevelDesign:
             return value, gradient * np.exp(point) / self._typical
 
         start = min(_STARTS, key=lambda point: at(*point)[0])
-        options = {"ftol": 1e-12, "gtol": 1e-5}
-        found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=[(0, _LARGEST)] * 2, options=options)
-        if np.abs(np.clip(found.x - found.jac, 0, _LARGEST) - found.x).max() > 1e-2:
+        bounds = [(0, _LARGEST)] * 2
+        found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=_SEARCH_OPTIONS)
+        if np.abs(np.clip(found.x - found.jac, 0, _LARGEST) - found.x).max() > _FLAT:
             raise FitError("the search for the two variances did not converge")
         return np.asarray(found.x)
 
     def _evaluate(self, sums: Array, ratios: Array) -> tuple[float, Array, Array, Array, Array]:
         """The criterion; its gradient; the root of [X y]' W [X y]; and Z' W [X y] for each level. W is s2e / V."""
-        outer, (outer_ratio, inner_ratio) = self._outer, ratios
+        outer = self._outer
+        outer_ratio, inner_ratio = ratios
         kept = 1 / (1 + inner_ratio * self._sizes)
-        precisions, damped = self._sizes * kept, sums * kept[:, None]
-        outer_precisions, outer_sums = outer.sum(precisions), outer.sum(damped)
+        precisions = self._sizes * kept
+        damped = sums * kept[:, None]
+        outer_precisions = outer.sum(precisions)
+        outer_sums = outer.sum(damped)
         outer_kept = 1 / (1 + outer_ratio * outer_precisions)
         outer_rows = outer_sums * outer_kept[:, None]
         inner_rows = damped - (outer_ratio * precisions)[:, None] * outer.spread(outer_rows)

@@ -8,6 +8,11 @@ from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.errors import FitError
 
 _MOST_REFITS = 500
+"""The limits and the fit normally settle in a few refits, so a winsorisation that takes so many has failed."""
+_FULL_REFITS = 50
+"""After so many refits the weights move by half steps, which end a cycle."""
+_TOLERANCE = 1e-10
+"""The winsorisation has settled when no excess moves by more than this share of the largest weighted value."""
 
 
 def conditional_bias(values: Array, weights: Array, strata: Groups, domains: Groups) -> Array:
@@ -23,8 +28,10 @@ def conditional_bias(values: Array, weights: Array, strata: Groups, domains: Gro
     means = np.bincount(pair_of_unit, values) / sizes[stratum]
     inside = reach * (values - means[pair_of_unit])
     # Outside the domain z is 0, so the unit of the stratum with the largest weight has the most extreme B.
-    outside = -means * _largest_of_the_others(_by_group(np.maximum, pair_of_unit, reach, len(pairs)), stratum)
-    owners, biases = np.concatenate([domains.codes, domain]), np.concatenate([inside, outside])
+    largest_reach = _by_group(np.maximum, pair_of_unit, reach, len(pairs))
+    outside = -means * _largest_of_the_others(largest_reach, stratum)
+    owners = np.concatenate([domains.codes, domain])
+    biases = np.concatenate([inside, outside])
     lowest, highest = (_by_group(extreme, owners, biases, len(domains)) for extreme in (np.minimum, np.maximum))
     return np.asarray((lowest + highest) / 2)
 
@@ -49,15 +56,17 @@ def winsorised_excess(y: Array, weights: Array, cells: Groups, predict: Callable
 
     `predict` gives mu for the units, from a fit in which each of them has this further weight.
     """
-    trust, scale = np.ones(len(y)), float(np.abs(weights * y).max())
+    trust = np.ones(len(y))
+    scale = float(np.abs(weights * y).max())
     before = np.full(len(y), np.inf)
     for refit in range(_MOST_REFITS):
         influence = np.maximum(weights - 1, 0) * np.maximum(y - predict(trust), 0)
         excess = np.maximum(influence - cells.spread(_limits(influence, cells)), 0)
-        if np.abs(excess - before).max() <= 1e-10 * scale:
+        if np.abs(excess - before).max() <= _TOLERANCE * scale:
             return np.asarray(excess)
-        wanted, before = 1 - ratio(excess, influence), excess
-        trust = wanted if refit < 50 else (trust + wanted) / 2  # half steps end a cycle
+        before = excess
+        wanted = 1 - ratio(excess, influence)
+        trust = wanted if refit < _FULL_REFITS else (trust + wanted) / 2
     raise FitError("the winsorisation did not settle")
 
 
@@ -66,7 +75,12 @@ def _limits(influence: Array, cells: Groups) -> Array:
 
     It solves L = sum (Z - L)+, and Newton's method reaches that from below in a few exact steps.
     """
-    limits, count = np.zeros(len(cells)), -1
-    while (now := int((is_above := influence > cells.spread(limits)).sum())) != count:
-        limits, count = np.maximum(limits, cells.sum(influence * is_above) / (1 + cells.sum(is_above))), now
-    return limits
+    limits = np.zeros(len(cells))
+    previous_count = -1
+    while True:
+        is_above = influence > cells.spread(limits)
+        count = int(is_above.sum())
+        if count == previous_count:
+            return limits
+        limits = np.maximum(limits, cells.sum(influence * is_above) / (1 + cells.sum(is_above)))
+        previous_count = count

@@ -17,10 +17,15 @@ from simstudy.models.scales.transforms import IDENTITY, BoxCox, DualPower, Log, 
 CAP_FACTOR = 100
 """With lambda < 0 a Box-Cox variable has no mean, so y + shift is capped at this times its sampled maximum."""
 _SCANNED = 7
+"""So many lambdas across the interval are tried first, since the likelihood can have two peaks."""
+_INSIDE_END = 2e-5
+"""A lambda this share of the interval inside an end shows whether the likelihood still rises towards that end."""
+_TOLERANCE = 1e-6
+"""Lambda is found to about this share of its interval, which is far below its sampling error."""
 
 
 def default_shift(y: Array) -> float:
-    """emdi's rule."""
+    """Return the shift by emdi's rule: none for a positive y, else the one that makes its minimum 1."""
     return 0.0 if y.min() > 0 else float(1 - y.min())
 
 
@@ -38,15 +43,17 @@ def fixed_transform(name: str, y: Array, shift: float | None) -> Transform:
         return Log(positive_shift(y, shift))
     if name == "square_root":
         return Root(positive_shift(y, shift, may_reach_zero=True), 2)
-    # The cube root takes any value, so it needs no shift (Krieg et al.).
-    return Root(shift or 0.0, 3) if name == "cube_root" else IDENTITY
+    if name == "cube_root":  # it takes any value, so it needs no shift (Krieg et al.)
+        return Root(shift or 0.0, 3)
+    return IDENTITY
 
 
 class Family(ABC):
     """The transformations of one response, for every lambda."""
 
     def __init__(self, y: Array, curve: ResponseCurve) -> None:
-        self.y, self.curve = y, curve
+        self.y = y
+        self.curve = curve
 
     @staticmethod
     def base_shift(y: Array, shift: float | None, interval: tuple[float, float] | None) -> float:
@@ -81,7 +88,8 @@ class BoxCoxFamily(Family):
 
     def transformed(self, value: float) -> tuple[Array, float]:
         logs = self.curve.points
-        return np.expm1(value * logs) / value if value else logs, (value - 1) * self.curve.mean_log
+        values = np.expm1(value * logs) / value if value else logs
+        return values, (value - 1) * self.curve.mean_log
 
 
 class DualPowerFamily(Family):
@@ -92,8 +100,10 @@ class DualPowerFamily(Family):
         return DualPower(self.curve.shift, abs(value)) if value else Log(self.curve.shift)
 
     def transformed(self, value: float) -> tuple[Array, float]:
-        curve, bent = self.curve, value * self.curve.points
-        return np.sinh(bent) / value if value else curve.points, curve.mean(np.log(np.cosh(bent))) - curve.mean_log
+        curve = self.curve
+        bent = value * curve.points
+        values = np.sinh(bent) / value if value else curve.points
+        return values, curve.mean(np.log(np.cosh(bent))) - curve.mean_log
 
 
 class LogShiftFamily(Family):
@@ -138,7 +148,7 @@ class Profile:
 
     family: Family
     criterion: Callable[[Array], float]
-    """Of the response whose coefficients on the curve's polynomials these are."""
+    """It gives the REML criterion of a response from its coefficients on the curve's polynomials."""
     degrees: int
     interval: tuple[float, float]
 
@@ -148,8 +158,10 @@ class Profile:
 
     def value_at(self, share: float) -> float:
         """The lambda that lies this share of the way through the interval, on the scale of the search."""
-        if share <= 0 or share >= 1:
-            return self.interval[0 if share <= 0 else 1]
+        if share <= 0:
+            return self.interval[0]
+        if share >= 1:
+            return self.interval[1]
         low, high = self._ends
         return self.family.from_search_scale(low + share * (high - low))
 
@@ -163,13 +175,14 @@ class Profile:
         at = cache(lambda share: self(self.value_at(share - 1)))
         shares = [1 + step / (_SCANNED - 1) for step in range(_SCANNED)]
         index = int(np.argmin([at(share) for share in shares]))
-        if not math.isfinite(at(shares[index])):
+        scanned = shares[index]
+        if not math.isfinite(at(scanned)):
             raise FitError("the likelihood is not finite for any lambda in the interval")
         if index in (0, _SCANNED - 1):
-            end, inwards = shares[index], 1 if index == 0 else -1
-            bracket = sorted([end, end + inwards * 2e-5, shares[index + inwards]])
+            inwards = 1 if index == 0 else -1
+            bracket = sorted([scanned, scanned + inwards * _INSIDE_END, shares[index + inwards]])
         else:
-            end, bracket = shares[index], shares[index - 1 : index + 2]
+            bracket = shares[index - 1 : index + 2]
         if not at(bracket[0]) > at(bracket[1]) < at(bracket[2]):
-            return self.value_at(end - 1)
-        return self.value_at(float(minimize_scalar(at, bracket=bracket, tol=1e-6).x) - 1)
+            return self.value_at(scanned - 1)
+        return self.value_at(float(minimize_scalar(at, bracket=bracket, tol=_TOLERANCE).x) - 1)

@@ -5,10 +5,11 @@ from scipy.special import ndtr
 
 from simstudy.base.arrays import Array, Groups
 from simstudy.models.scales.expectations import normal_density
-from simstudy.models.scales.transforms import BoxCox, Root, Transform
+from simstudy.models.scales.transforms import LEAST_SD, BoxCox, Root, Transform
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 _REACH = 7.5
+"""The integral covers so many standard deviations on either side, beyond which lies under 1e-13 of the mass."""
 
 
 def expected_poverty(
@@ -19,24 +20,30 @@ def expected_poverty(
         if power == 0:
             return transform.chance_below(lines, mean, sd, groups)
         return 1 - transform.expected(mean, sd, groups, ceiling=lines) / lines
-    spread = groups.spread(np.maximum(sd, 1e-100))
+    spread = groups.spread(np.maximum(sd, LEAST_SD))
     ends, floor = _span(transform, np.broadcast_to(lines, mean.shape))
     low, high = (np.clip((end - mean) / spread, -_REACH, _REACH) for end in ends)
-    values = ndtr(high) - ndtr(low) if power == 0 else np.zeros(len(mean))
-    for node, weight in zip(_NODES, _WEIGHTS, strict=True) if power else ():
-        z = low + (high - low) * (node + 1) / 2
-        gap = np.maximum(1 - transform.inverse(mean + spread * z) / lines, 0)
-        values += weight * (high - low) / 2 * gap**power * normal_density(z)
+    if power == 0:
+        values = ndtr(high) - ndtr(low)
+    else:
+        values = np.zeros(len(mean))
+        for node, weight in zip(_NODES, _WEIGHTS, strict=True):
+            z = low + (high - low) * (node + 1) / 2
+            gap = np.maximum(1 - transform.inverse(mean + spread * z) / lines, 0)
+            values += weight * (high - low) / 2 * gap**power * normal_density(z)
     return np.asarray(values + floor * ndtr(low) * (1 + transform.shift / lines) ** power)
 
 
 def _span(transform: Transform, lines: Array) -> tuple[tuple[Array | float, Array], Array | bool]:
     """The values of t for which y is under the line and smooth; and whether y is -shift, and poor, below those."""
-    is_reachable = lines + transform.shift > 0
     if isinstance(transform, Root):
-        high = transform.forward(np.maximum(lines, -transform.shift) if transform.degree == 2 else lines)
-        return (-high if transform.degree == 2 else -np.inf, high), False
-    high = np.where(is_reachable, transform.forward(np.where(is_reachable, lines, 1 - transform.shift)), -np.inf)
+        if transform.degree != 2:
+            return (-np.inf, transform.forward(lines)), False
+        high = transform.forward(np.maximum(lines, -transform.shift))
+        return (-high, high), False
+    is_reachable = lines + transform.shift > 0
+    safe_lines = np.where(is_reachable, lines, 1 - transform.shift)
+    high = np.where(is_reachable, transform.forward(safe_lines), -np.inf)
     if not isinstance(transform, BoxCox):
         return (-np.inf, high), False
     if transform.power > 0:

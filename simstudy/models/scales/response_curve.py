@@ -7,7 +7,14 @@ import numpy as np
 
 from simstudy.base.arrays import Array
 
+_FEWEST_POINTS = 8
+"""Even a response with next to no range gets so many points."""
+_POINTS_PER_LOG = 5
+"""Each unit of half the range of the logs adds so many points, which keeps about eight digits."""
 _MOST_POINTS = 200
+"""No more points are used than this, since each costs a row as long as the sample."""
+_LEAST_HALF_RANGE = 1e-9
+"""Half the range of the logs counts as at least this, so that a constant response can be divided by it."""
 
 
 class ResponseCurve:
@@ -19,11 +26,15 @@ class ResponseCurve:
 
     def __init__(self, y: Array, shift: float) -> None:
         logs = np.log(y + shift)
-        middle, half = (logs.max() + logs.min()) / 2, max((logs.max() - logs.min()) / 2, 1e-9)
-        nodes, self.to_polynomial = _chebyshev(min(8 + math.ceil(5 * half), _MOST_POINTS))
-        self.shift, self.points = shift, middle + half * nodes
+        middle = (logs.max() + logs.min()) / 2
+        half = max((logs.max() - logs.min()) / 2, _LEAST_HALF_RANGE)
+        count = min(_FEWEST_POINTS + math.ceil(_POINTS_PER_LOG * half), _MOST_POINTS)
+        nodes, self.to_polynomial = _chebyshev(count)
+        self.shift = shift
+        self.points = middle + half * nodes
         self.polynomials = rows = np.empty((len(nodes), len(y)))
-        rows[0], rows[1] = 1, (logs - middle) / half
+        rows[0] = 1
+        rows[1] = (logs - middle) / half
         doubled = 2 * rows[1]
         for degree in range(2, len(rows)):
             np.multiply(doubled, rows[degree - 1], out=rows[degree])
@@ -32,7 +43,7 @@ class ResponseCurve:
         self.mean_log = self.mean(self.points)
 
     def mean(self, values: Array) -> float:
-        """Over the units, of the function that has these values at the points."""
+        """Return the mean over the units of the function that has these values at the points."""
         return float(self._averaging @ values)
 
 

@@ -8,18 +8,21 @@ from simstudy.base.arrays import Array, Groups
 from simstudy.models.scales.transforms import Log, Root, Transform
 
 _TABLE_POINTS = 200
+"""A group with more distinct means than this is interpolated, since each mean costs a pass over the residuals."""
 
 
 def smeared(transform: Transform, mean: Array, sd: Array, groups: Groups, residuals: Array) -> Array:
     """For each unit, the average over the standardised residuals r of T^-1(mean + sd r), with its group's sd."""
     if isinstance(transform, Root):  # the binomial theorem leaves only the residuals' moments
-        degree, scale = transform.degree, groups.spread(sd)
+        degree = transform.degree
+        scale = groups.spread(sd)
         terms = (
             math.comb(degree, k) * np.mean(residuals**k) * mean ** (degree - k) * scale**k for k in range(degree + 1)
         )
         return np.asarray(sum(terms) - transform.shift)
     if isinstance(transform, Log):
-        return np.asarray(np.exp(mean) * groups.spread(np.exp(np.outer(sd, residuals)).mean(axis=1)) - transform.shift)
+        factors = np.exp(np.outer(sd, residuals)).mean(axis=1)
+        return np.asarray(np.exp(mean) * groups.spread(factors) - transform.shift)
     from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
 
     values = np.empty(len(mean))

@@ -10,6 +10,13 @@ from scipy.special import ndtr
 from simstudy.base.arrays import Array, Groups
 from simstudy.models.scales.expectations import expected_exponential, normal_density
 
+LEAST_SD = 1e-100
+"""A perfect fit gets this sd, which can be divided by and is too small to matter."""
+_PLAIN_LOG_POWER = 1e-3
+"""Above this |lambda| the quicker log stands in for log1p, and loses at most three digits."""
+_SINGLE_PRECISION_POWER = 0.02
+"""Below this |lambda| single precision would leave a random draw fewer than five digits."""
+
 
 @dataclass(frozen=True)
 class Transform(ABC):
@@ -31,7 +38,7 @@ class Transform(ABC):
         """E min(y, ceiling)."""
 
     def rough_inverse(self, t: Array) -> Array:
-        """For random draws, where five digits are plenty. May overwrite t."""
+        """Invert random draws, for which five digits are plenty. It may overwrite t."""
         return self.inverse(t)
 
     def chance_below(self, threshold: float, mean: Array, sd: Array, groups: Groups) -> Array:
@@ -48,7 +55,8 @@ class Root(Transform):
     degree: int
 
     def forward(self, y: Array) -> Array:
-        return np.asarray((np.positive, np.sqrt, np.cbrt)[self.degree - 1](y + self.shift))
+        root = (np.positive, np.sqrt, np.cbrt)[self.degree - 1]
+        return np.asarray(root(y + self.shift))
 
     def inverse(self, t: Array) -> Array:
         y = np.array(t, dtype=float)
@@ -83,7 +91,8 @@ class Root(Transform):
 
     def _moments_up_to(self, end: float, mean: Array, sd: Array) -> list[Array]:
         z = (end - mean) / sd
-        moments, edge = [np.zeros(len(mean)), ndtr(z)], sd * normal_density(z)
+        moments = [np.zeros(len(mean)), ndtr(z)]
+        edge = sd * normal_density(z)
         for k in range(1, self.degree + 1):  # integration by parts
             moments.append(mean * moments[-1] + (k - 1) * sd**2 * moments[-2] - end ** (k - 1) * edge)
         return moments[1:]
@@ -118,7 +127,7 @@ class Power(Transform):
     """A transformation that bends v = log(y + shift) by a power other than 0."""
 
     power: float
-    """lambda."""
+    """The power, which the papers call lambda."""
     cap: float = math.inf
     """The largest y + shift that is ever predicted."""
 
@@ -172,7 +181,7 @@ class BoxCox(Power):
         v = np.asarray(self.power * t)
         v[v < -1] = -1
         with np.errstate(divide="ignore"):
-            if abs(self.power) > 1e-3:  # log is quicker, and loses at most three digits here
+            if abs(self.power) > _PLAIN_LOG_POWER:
                 v += 1
                 np.log(v, out=v)
             else:
@@ -181,7 +190,7 @@ class BoxCox(Power):
         return v
 
     def rough_inverse(self, t: Array) -> Array:
-        if abs(self.power) < 0.02:
+        if abs(self.power) < _SINGLE_PRECISION_POWER:
             return self.inverse(t)
         t *= self.power
         t += 1
@@ -206,7 +215,7 @@ class BoxCox(Power):
 
 @dataclass(frozen=True)
 class DualPower(Power):
-    """Yang (2006)."""
+    """The dual power transformation of Yang (2006): t = sinh(lambda v) / lambda."""
 
     def from_log(self, v: Array) -> Array:
         return np.asarray(np.sinh(self.power * v) / self.power)
@@ -223,5 +232,5 @@ class DualPower(Power):
 
 
 def _positive(sd: Array, groups: Groups) -> Array:
-    """Each unit's sd; a perfect fit gets one that is too small to matter."""
-    return groups.spread(np.maximum(sd, 1e-100))
+    """Return each unit's sd, which is never 0."""
+    return groups.spread(np.maximum(sd, LEAST_SD))
