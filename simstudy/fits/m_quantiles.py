@@ -13,6 +13,8 @@ from simstudy.models.robust.mixed import fit_robust
 
 
 def centre_fit(sample: Sample, model: str, b_psi: float, weighted: bool = False) -> tuple[MQuantileRegression, Array]:
+    """The sample's M-quantile regression, and its solution at order 0.5, which is Huber's fit."""
+
     def fit() -> tuple[MQuantileRegression, Array]:
         weights = sample.weights if weighted else None
         regression = MQuantileRegression(nested.model_basis(sample, model), sample.y, b_psi, weights)
@@ -26,7 +28,8 @@ def centre_fit(sample: Sample, model: str, b_psi: float, weighted: bool = False)
 
 def robust_mixed_fit(sample: Sample, model: str, b_psi: float) -> NestedErrorFit:
     def fit() -> NestedErrorFit:
-        start, basis = centre_fit(sample, model, b_psi)[1], nested.model_basis(sample, model)
+        _, start = centre_fit(sample, model, b_psi)
+        basis = nested.model_basis(sample, model)
         nested.note_unidentified(sample)
         return fit_robust(basis, sample.y, sample.domains, b_psi, start[:-1], float(start[-1]))
 
@@ -36,7 +39,7 @@ def robust_mixed_fit(sample: Sample, model: str, b_psi: float) -> NestedErrorFit
 def domain_fits(
     sample: Sample, model: str, b_psi: float, weighted: bool, weighted_order: bool
 ) -> tuple[DomainRegressions, dict[str, float], Array]:
-    """The fits, the parameters to report, and each unit's omega."""
+    """Return each domain's M-quantile fit, the parameters to report, and each unit's omega."""
     key = (model, b_psi, weighted, weighted_order)
     return sample.cached(("m-quantile", *key), lambda: _domain_fits(sample, *key))
 
@@ -54,11 +57,15 @@ def _domain_fits(
 
 
 def domain_scales(sample: Sample, residuals: Array) -> Array:
-    """omega: median |residual| / 0.6745 in each unit's domain."""
-    domains, sizes = sample.domains, np.abs(residuals)
-    ranked = np.concatenate([np.sort(part) for part in np.split(sizes, domains.bounds[1:-1])])
-    starts, counts = domains.spread(domains.bounds[:-1]), domains.spread(domains.sizes)
-    return np.asarray((ranked[starts + (counts - 1) // 2] + ranked[starts + counts // 2]) / (2 * MAD_CONSTANT))
+    """Return omega for each unit: its domain's median |residual|, divided by `MAD_CONSTANT`."""
+    domains = sample.domains
+    by_domain = np.split(np.abs(residuals), domains.bounds[1:-1])
+    ranked = np.concatenate([np.sort(part) for part in by_domain])
+    starts = domains.spread(domains.bounds[:-1])
+    counts = domains.spread(domains.sizes)
+    lower_middle = ranked[starts + (counts - 1) // 2]
+    upper_middle = ranked[starts + counts // 2]
+    return np.asarray((lower_middle + upper_middle) / (2 * MAD_CONSTANT))
 
 
 def adjustment_terms(
@@ -68,7 +75,7 @@ def adjustment_terms(
     if adjustment == "none":
         return np.zeros(sample.size)
     if weighted:  # each residual stands for the predicted units that its weight covers
-        added = sample.weights - (not census)
+        added = sample.weights - (0 if census else 1)
     else:
         added = sample.domains.spread(ratio(unsampled_sizes(sample, census), sample.domains.sizes))
     if adjustment == "welsh_ronchetti":

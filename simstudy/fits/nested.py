@@ -28,18 +28,22 @@ def model_basis(sample: Sample, model: str) -> Basis:
 
 
 def weighted_basis(sample: Sample, model: str) -> Basis:
-    """Under the design weights, scaled to mean 1."""
+    """The model's basis, made orthonormal under the design weights, which are scaled to mean 1."""
     return sample.cached_for_units(
         ("weighted basis", model), lambda: model_basis(sample, model).weighted(sample.weights / sample.weights.mean())
     )
 
 
 def note_unidentified(sample: Sample) -> None:
-    """For every model with a domain effect."""
+    """Warn if the sample says nothing of the domain variance. Every model with a domain effect calls this."""
     sizes = sample.domains.sizes
-    if sizes.max() <= 1 or np.count_nonzero(sizes) == 1 < len(sizes):
-        cause = "no domain has two sampled units" if sizes.max() <= 1 else "only one domain is sampled"
-        sample.warn(UNIDENTIFIED, f"the domain variance is not identified, because {cause}")
+    if sizes.max() <= 1:
+        cause = "no domain has two sampled units"
+    elif len(sizes) > 1 and np.count_nonzero(sizes) == 1:
+        cause = "only one domain is sampled"
+    else:
+        return
+    sample.warn(UNIDENTIFIED, f"the domain variance is not identified, because {cause}")
 
 
 def nested_design(sample: Sample, model: str, weighted: bool = False) -> NestedErrorDesign:
@@ -72,7 +76,8 @@ def nested_error_fit(
     """The random-intercept model of the transformed response, by REML."""
 
     def fit() -> NestedErrorFit:
-        y, design = transformed(sample, transform), nested_design(sample, model, weighting != "none")
+        y = transformed(sample, transform)
+        design = nested_design(sample, model, weighted=weighting != "none")
         if weighting != "moments":
             return design.fit(y)
         plain = nested_error_fit(sample, model, transform)
@@ -82,7 +87,7 @@ def nested_error_fit(
 
 
 def predictive_shrinkage(sample: Sample, model: str, fit: NestedErrorFit, weighting: Weighting) -> Array:
-    """gamma in the predictive variance. Under the weighted likelihood it is gamma_w, as in R's povmap."""
+    """Return the gamma of the predictive variance. Under the weighted likelihood it is gamma_w, as in R's povmap."""
     if weighting != "likelihood":
         return fit.shrinkage
     return nested_design(sample, model, weighted=True).weighted_shrinkage(fit.sigma2_u, fit.sigma2_e)
@@ -129,12 +134,14 @@ def choose_transform(
     """The transformation for this sample, and the parameters to report of it."""
     if name not in FAMILIES:
         transform = fixed_transform(name, sample.y, shift)
-        return transform, {} if name == "none" else {"shift": transform.shift}
+        parameters = {} if name == "none" else {"shift": transform.shift}
+        return transform, parameters
 
     def search() -> tuple[Transform, dict[str, float]]:
         profile = lambda_profile(sample, model, name, shift, interval, weighted, second_level)
         best = profile.best()
-        if on_boundary := best in profile.interval:
+        on_boundary = best in profile.interval
+        if on_boundary:
             sample.warn("lambda_on_boundary", f"lambda = {best:g} is an end of its interval")
         transform = profile.family.at(best)
         return transform, {"lambda": best, "lambda_on_boundary": float(on_boundary), "shift": transform.shift}

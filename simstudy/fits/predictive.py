@@ -20,7 +20,10 @@ from simstudy.population.frame import Frame
 
 _CAP_MATTERS = 1e-3
 """The share of a domain's total that must come from values at the cap for an event."""
+_NEAR_CAP = 7
+"""A unit whose mean lies more than so many standard deviations below the cap has no real chance of reaching it."""
 _VALUES_AT_ONCE = 2_000_000
+"""Pseudo-populations are drawn in blocks of about so many values, so that memory stays small."""
 
 
 class Shared(NamedTuple):
@@ -28,11 +31,11 @@ class Shared(NamedTuple):
 
     inner: Groups
     outer: Groups
-    """Of the inner cells."""
+    """The outer cell that each inner cell lies in."""
     variance: Array
-    """By outer cell."""
+    """What remains uncertain of each outer cell's effect."""
     loads: Array
-    """By inner cell."""
+    """The share of that uncertain effect which reaches each inner cell."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class Predictive:
     model: UnitModel
     error_variance: float
     effect_variance: Array
-    """By domain, or by inner cell."""
+    """What remains uncertain of each domain's effect; with two levels, of each inner cell's."""
     weighting: nested.Weighting
     shared: Shared | None = None
 
@@ -55,9 +58,10 @@ class Predictive:
         return np.asarray(np.sqrt(self.error_variance + self.effect_variance + from_outer))
 
     def draw_effects(self, rng: np.random.Generator, count: int) -> Array:
-        """Their deviations from the predicted ones: a row for each pseudo-population."""
+        """Draw the effects' deviations from the predicted ones, with a row for each pseudo-population."""
         effects = rng.standard_normal((count, len(self.effect_variance))) * np.sqrt(self.effect_variance)
-        if shared := self.shared:
+        shared = self.shared
+        if shared:
             outer = rng.standard_normal((count, len(shared.outer))) * np.sqrt(shared.variance)
             effects += shared.loads * outer[:, shared.outer.codes]
         return np.asarray(effects)
@@ -76,7 +80,7 @@ def one_level_model(
 
 
 def expected_sums(sample: Sample, predictive: Predictive, census: bool) -> tuple[Array | None, dict[str, Array]]:
-    """Exactly: the domain totals if they are asked for, and the indicators that are sums over the units."""
+    """Return exact expectations of the domain totals, if they are asked for, and of the indicators that are sums."""
     model = predictive.model
     key = ("expected sums", model.kind, predictive.weighting, census)
     return sample.cached(
@@ -86,31 +90,39 @@ def expected_sums(sample: Sample, predictive: Predictive, census: bool) -> tuple
 
 def _from_domain_sums(sample: Sample, predictive: Predictive, census: bool) -> tuple[Array, dict[str, Array]] | None:
     """The short cuts for totals alone: a linear model needs only sums of x, and log models share exp(x'b)."""
-    model, transform = predictive.model, predictive.model.transform
+    model = predictive.model
+    transform = model.transform
     if not (sample.targets.follow_from_totals and sample.frame.totals_suffice):
         return None
     if isinstance(transform, Log) and not predictive.shared:
         by_unit = nested.exponentiated(sample, model.formula, transform, predictive.weighting)
-        return lognormal_totals(
-            sample, by_unit, model.effects[:, 0] + predictive.sd**2 / 2, transform.shift, census
-        ), {}
-    return (model.linear_totals(sample, census), {}) if transform == IDENTITY else None
+        log_factors = model.effects[:, 0] + predictive.sd**2 / 2
+        return lognormal_totals(sample, by_unit, log_factors, transform.shift, census), {}
+    if transform == IDENTITY:
+        return model.linear_totals(sample, census), {}
+    return None
 
 
 def _by_unit(sample: Sample, predictive: Predictive, census: bool) -> tuple[Array | None, dict[str, Array]]:
-    frame, targets, observed = sample.frame, sample.targets, _observed(sample, census)
-    transform, mean, sd = predictive.model.transform, predictive.model.mean(frame), predictive.sd
+    frame = sample.frame
+    targets = sample.targets
+    observed = _observed(sample, census)
+    transform = predictive.model.transform
+    mean, sd = predictive.model.mean(frame), predictive.sd
+    cells = predictive.cells(frame)
 
     def expected(indicator: SumIndicator) -> Array:
         if indicator.term == "value":
             return transform.expected(mean, sd, cells)
         return expected_poverty(transform, indicator.power, targets.lines(frame), mean, sd, cells)
 
-    terms, sums, cells = {}, {}, predictive.cells(frame)
+    terms = {}
+    sums = {}
     for indicator in targets.sums:
         if indicator.term not in terms:
-            terms[indicator.term] = values = expected(indicator)
+            values = expected(indicator)
             values[observed] = targets.terms(indicator, sample.y, sample)[: len(observed)]
+            terms[indicator.term] = values
         sums[indicator.name] = area_sum(indicator, terms[indicator.term], frame.weights, frame.areas)
     if "value" not in terms:
         return None, sums
@@ -129,22 +141,29 @@ def _note_cap(
     if not isinstance(transform, BoxCox) or transform.cap == math.inf:
         return
     top = float(transform.from_log(np.log(transform.cap)))
-    is_near = mean > top - 7 * sd.max()
+    is_near = mean > top - _NEAR_CAP * sd.max()
     is_near[observed] = False
     near = np.flatnonzero(is_near)
     domain = sample.frame.domain[near]
-    at_cap = np.bincount(domain, transform.cap * ndtr((mean[near] - top) / sd[cells.codes[near]]), len(totals))
-    if count := np.count_nonzero(at_cap > _CAP_MATTERS * np.abs(totals)):
+    chances = ndtr((mean[near] - top) / sd[cells.codes[near]])
+    at_cap = np.bincount(domain, transform.cap * chances, len(totals))
+    count = np.count_nonzero(at_cap > _CAP_MATTERS * np.abs(totals))
+    if count:
         sample.warn("cap_matters", f"lambda < 0, and values at the cap make up over 0.1% of {count} domain total(s)")
 
 
 def simulated_shapes(sample: Sample, predictive: Predictive, census: bool, draws: int) -> dict[str, Array]:
-    """The mean over pseudo-populations, a block of them and an area at a time so that memory stays small."""
+    """Average each shape indicator over pseudo-populations, a block and an area at a time to keep memory small."""
     if not sample.targets.shapes:
         return {}
-    frame, targets, observed = sample.frame, sample.targets, _observed(sample, census)
-    model, cells, rng = predictive.model, predictive.cells(frame), sample.rng
-    mean, known = model.mean(frame), np.full(frame.size, np.nan)
+    frame = sample.frame
+    targets = sample.targets
+    rng = sample.rng
+    model = predictive.model
+    cells = predictive.cells(frame)
+    mean = model.mean(frame)
+    observed = _observed(sample, census)
+    known = np.full(frame.size, np.nan)
     known[observed] = sample.y[: len(observed)]
     sums = np.zeros((len(targets.shapes), len(frame.areas)))
     block = max(1, _VALUES_AT_ONCE // frame.size)
@@ -161,7 +180,6 @@ def simulated_shapes(sample: Sample, predictive: Predictive, census: bool, draws
             values = model.transform.rough_inverse(values)
             if len(observed):
                 np.copyto(values, known[units], where=~np.isnan(known[units]))
-            sums[:, area] += targets.shapes_of(values, None if frame.weights is None else frame.weights[units]).sum(
-                axis=1
-            )
+            weights = None if frame.weights is None else frame.weights[units]
+            sums[:, area] += targets.shapes_of(values, weights).sum(axis=1)
     return {indicator.name: row / draws for indicator, row in zip(targets.shapes, sums, strict=True)}

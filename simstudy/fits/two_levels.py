@@ -24,11 +24,15 @@ def _fit(
     frame = sample.frame
     inner, outer = frame.levels(columns)
     fit = nested.two_level_design(sample, model, columns).fit(nested.transformed(sample, transform))
-    levels = [(fit.inner_effect, fit.sigma2_inner), (fit.outer_effect, fit.sigma2_outer)]
-    (effects, sigma2_u), second = levels if inner is frame.domains else levels[::-1]
+    if inner is frame.domains:
+        effects, sigma2_u = fit.inner_effect, fit.sigma2_inner
+        second = SecondLevel(columns, fit.outer_effect, fit.sigma2_outer)
+    else:
+        effects, sigma2_u = fit.outer_effect, fit.sigma2_outer
+        second = SecondLevel(columns, fit.inner_effect, fit.sigma2_inner)
     fitted = UnitModel(model, transform, fit.beta, effects[:, None], np.array([[sigma2_u]]), np.sqrt([fit.sigma2_e]))
-    fitted = replace(fitted, second=SecondLevel(columns, *second))
+    fitted = replace(fitted, second=second)
     shared = Shared(inner, outer, fit.outer_variance, 1 - fit.shrinkage)
     predictive = Predictive(fitted, fit.sigma2_e, fit.sigma2_inner * (1 - fit.shrinkage), "none", shared)
-    variances = {"sigma2_u": sigma2_u, "sigma2_second": second[1], "sigma2_e": fit.sigma2_e}
+    variances = {"sigma2_u": sigma2_u, "sigma2_second": second.variance, "sigma2_e": fit.sigma2_e}
     return predictive, variances | frame.named(model, fit.beta)

@@ -36,12 +36,12 @@ class UnitModel(ReadOnly):
     transform: Transform
     beta: Array
     effects: Array
-    """Domains by random coefficients."""
+    """The predicted v, with a row for each domain and a column for each random coefficient."""
     effect_covariance: Array
     error_sd: Array
     cells: tuple[str, ...] = ()
     random: str | None = None
-    """None for a random intercept alone."""
+    """The formula of z, or None for a random intercept alone."""
     profile: Callable[[], Profile] | None = None
     """The likelihood of lambda, where one was fitted."""
     second: SecondLevel | None = None
@@ -50,14 +50,15 @@ class UnitModel(ReadOnly):
     def of(
         formula: str, transform: Transform, fit: NestedErrorFit, profile: Callable[[], Profile] | None = None
     ) -> UnitModel:
-        covariance, error_sd = np.array([[fit.sigma2_u]]), np.sqrt([fit.sigma2_e])
+        covariance = np.array([[fit.sigma2_u]])
+        error_sd = np.sqrt([fit.sigma2_e])
         return UnitModel(
             formula, transform, fit.beta, fit.domain_effect[:, None], covariance, error_sd, profile=profile
         )
 
     @property
     def kind(self) -> Hashable:
-        """Equal for fits of the same model, whatever their weighting."""
+        """A key that is equal for fits of the same model, whatever their weighting."""
         return (
             self.formula,
             self.transform,
@@ -91,18 +92,19 @@ class UnitModel(ReadOnly):
         return ratio(self.transform.forward(sample.y) - self.mean(sample), self.unit_sd(sample))
 
     def unsampled_loads(self, sample: Sample, census: bool) -> Array:
-        """Domain sums of z over the predicted units."""
+        """Return the domain sums of z over the predicted units."""
         if self.random is None:
             return unsampled_sizes(sample, census)[:, None]
         return unsampled_sums(sample, self.random, census)
 
     def linear_totals(self, sample: Sample, census: bool) -> Array:
-        """For an untransformed response. Bocci and Smith (4); Krieg et al. (3)."""
+        """Predict the domain totals of an untransformed response. Bocci and Smith (4); Krieg et al. (3)."""
         fixed = unsampled_sums(sample, self.formula, census) @ self.beta
         random = (self.unsampled_loads(sample, census) * self.effects).sum(axis=1)
         if self.second:
             random += sample.frame.domain_sum(self.second.of(sample.frame))
-            random -= 0 if census else sample.domain_sum(self.second.of(sample))
+            if not census:
+                random -= sample.domain_sum(self.second.of(sample))
         return np.asarray(observed_totals(sample, census) + fixed + random)
 
 
