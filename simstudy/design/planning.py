@@ -18,14 +18,17 @@ from simstudy.population.needs import Needs
 from simstudy.tables.expressions import Expression
 from simstudy.tables.table import Table
 
+_SIZE_DECIMALS = 6
+"""An expected sample size is rounded to so many decimals, so that a whole one shows as whole."""
+
 
 @dataclass(frozen=True)
 class Design:
     sampler: Sampler
     allocation: pd.DataFrame
-    """The stratum columns, `population_size` and `sample_size`."""
+    """A row for each stratum, with the stratum columns, `population_size` and `sample_size`."""
     targets: pd.DataFrame | None = None
-    """Of an allocation for a precision: each `target`, its `cv`, the one `reached`, and `units_per_hundredth`."""
+    """An allocation for a precision lists each `target`, its `cv`, the one `reached`, and `units_per_hundredth`."""
 
 
 def add_needs(config: DesignConfig, needs: Needs, source: str) -> None:
@@ -49,7 +52,8 @@ def _expressions(config: DesignConfig, source: str) -> dict[str, Expression]:
 
 def plan_design(config: DesignConfig, table: Table, source: str, areas: Groups) -> Design:
     expressions = _expressions(config, source)
-    strata, is_certain = table.cells(config.strata), np.zeros(len(table), dtype=bool)
+    strata = table.cells(config.strata)
+    is_certain = np.zeros(len(table), dtype=bool)
     if config.take_all:
         is_certain = expressions["take_all"].condition(table) == 1
         strata = strata.cross(Groups(is_certain.astype(np.intp), ("sampled", "take-all")))
@@ -62,7 +66,8 @@ def plan_design(config: DesignConfig, table: Table, source: str, areas: Groups) 
     def totals(column: str) -> Array:
         return clusters.sum(table.numbers(column)) if clusters else table.numbers(column)
 
-    taken, is_free = first_stage.sizes.copy(), ~is_certain[strata.firsts]
+    taken = first_stage.sizes.copy()
+    is_free = ~is_certain[strata.firsts]
     targets = None
     if config.allocation == "precision":
         taken, targets = _for_precision(config, table, strata, areas, is_free)
@@ -70,12 +75,12 @@ def plan_design(config: DesignConfig, table: Table, source: str, areas: Groups) 
         taken[is_free] = given_sizes(config, allocation[is_free], taken[is_free], int(is_certain.sum()))
     else:
         x = totals(config.variable) if config.variable and config.allocation in ("neyman", "power") else None
-        taken[is_free] = _allocated(
-            config, _measures(config, x, first_stage, keys, is_free, table.notes), taken, is_free
-        )
+        measures = _measures(config, x, first_stage, keys, is_free, table.notes)
+        taken[is_free] = _allocated(config, measures, taken, is_free)
     sampler: Sampler = StratifiedSampler(first_stage, taken)
     if config.pps:
-        if (faulty := ~(table.numbers(config.pps) > 0)).any():
+        faulty = ~(table.numbers(config.pps) > 0)
+        if faulty.any():
             raise DataError(
                 f"{table.source}: `design.pps` needs positive sizes, but column '{config.pps}' has others in "
                 f"{table.where(faulty, config.pps)}. Derive one, such as {config.pps} + 1."
@@ -87,7 +92,7 @@ def plan_design(config: DesignConfig, table: Table, source: str, areas: Groups) 
     allocation = allocation.assign(population_size=strata.sizes, sample_size=taken)
     if clusters and config.clusters:
         sampler = TwoStageSampler(sampler, strata, clusters, np.minimum(clusters.sizes, config.clusters.units))
-        expected = strata.sum(sampler.inclusion_probabilities()).round(6)
+        expected = strata.sum(sampler.inclusion_probabilities()).round(_SIZE_DECIMALS)
         allocation = allocation.assign(sample_size=expected, clusters=first_stage.sizes, sampled_clusters=taken)
     if config.nonresponse:
         sampler = _with_nonresponse(sampler, config.nonresponse, expressions["nonresponse"], table, strata)
@@ -101,13 +106,15 @@ def _for_precision(
 
     from simstudy.design.precision import allocate_for_precision, spreads
 
-    x, whole = table.numbers(str(config.variable)), Groups(np.zeros(len(table), dtype=np.intp), ("overall",))
+    x = table.numbers(str(config.variable))
+    whole = Groups(np.zeros(len(table), dtype=np.intp), ("overall",))
     levels = [(groups, cv) for groups, cv in ((areas, config.cv), (whole, config.overall_cv)) if cv]
     totals = np.abs(np.concatenate([groups.sum(x) for groups, _ in levels]))
     cvs = np.concatenate([np.full(len(groups), cv) for groups, cv in levels])
     terms = sparse.csr_array(sparse.hstack([spreads(x, strata, groups) for groups, _ in levels]))
     least = np.where(is_free, np.minimum(max(config.minimum, 1), strata.sizes), strata.sizes)
-    found = allocate_for_precision(terms, (cvs / 100 * totals) ** 2, least, strata.sizes)
+    allowed_variances = (cvs / 100 * totals) ** 2
+    found = allocate_for_precision(terms, allowed_variances, least, strata.sizes)
     labels = [label for groups, _ in levels for label in groups.labels]
     if (totals == 0).any():
         table.warn(
@@ -115,9 +122,8 @@ def _for_precision(
         )
     table.note(f"The smallest sample that meets the targets has {found.sizes.sum():,} units.")
     reached = ratio(100 * np.sqrt(found.variances), totals, np.nan)
-    return found.sizes, pd.DataFrame(
-        {"target": labels, "cv": cvs, "reached": reached, "units_per_hundredth": found.prices}
-    )
+    targets = pd.DataFrame({"target": labels, "cv": cvs, "reached": reached, "units_per_hundredth": found.prices})
+    return found.sizes, targets
 
 
 def _allocated(config: DesignConfig, measures: Array, sizes: Array, is_free: Array) -> Array:
@@ -137,11 +143,13 @@ def _measures(
     """What the sample sizes are proportional to."""
     sizes = strata.sizes.astype(float)
     if x is None:
-        return np.asarray(sizes ** {"equal": 0.0, "proportional": 1.0}.get(config.allocation, config.power))
+        power = {"equal": 0.0, "proportional": 1.0}.get(config.allocation, config.power)
+        return np.asarray(sizes**power)
     variances = np.where(is_free, cell_variances(x, strata), 0.0)
     for stratum in config.unreliable:
         variances[_matching(stratum, keys, len(strata)) & is_free] = np.nan
-    if imputed := int(np.isnan(variances).sum()):
+    imputed = int(np.isnan(variances).sum())
+    if imputed:
         notes.tell(f"Imputed the variance of {config.variable} in {imputed} of {len(strata)} strata.")
     spreads = sizes * np.sqrt(impute_variances(variances, [key.codes for key in keys.values()]))
     if config.allocation == "neyman":
@@ -165,9 +173,11 @@ def _with_nonresponse(
     sampler: Sampler, config: NonResponseConfig, chance: Expression, table: Table, strata: Groups
 ) -> Sampler:
     probabilities = chance.values(table)
-    if probabilities.dtype == object or (faulty := ~((probabilities > 0) & (probabilities <= 1))).any():
-        where = "" if probabilities.dtype == object else f"; it is not in {table.where(faulty)}"
-        raise DesignError(f"the probability of responding, {chance.text}, must be above 0 and at most 1{where}.")
-    return NonResponse(
-        sampler, probabilities, config.reweight, strata if config.classes is None else table.cells(config.classes)
-    )
+    rule = f"the probability of responding, {chance.text}, must be above 0 and at most 1"
+    if probabilities.dtype == object:
+        raise DesignError(f"{rule}.")
+    faulty = ~((probabilities > 0) & (probabilities <= 1))
+    if faulty.any():
+        raise DesignError(f"{rule}; it is not in {table.where(faulty)}.")
+    classes = strata if config.classes is None else table.cells(config.classes)
+    return NonResponse(sampler, probabilities, config.reweight, classes)
