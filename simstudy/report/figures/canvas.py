@@ -19,9 +19,24 @@ from simstudy.report.figures.fonts import families_with, missing_letters, users_
 
 WIDTH = 7.5
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, VERMILLION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
+BLUE = "#0072B2"
+VERMILLION = "#D55E00"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+PURPLE = "#CC79A7"
+SKY = "#56B4E9"
 COLOURS = (BLUE, VERMILLION, GREEN, ORANGE, PURPLE, SKY)
 GREY = "#666666"
+NEGLIGIBLE = 1e-9
+"""Sizes up to this are rounding error, and must not set a scale."""
+_PLAIN_SIZES = (100, 1e7)
+"""Numbers in this range are written in full, since smaller ones need decimals and larger ones too much room."""
+_FEWEST_DECADES = 0.7
+"""A log axis that spans no more than this gets evenly spaced ticks, because too few round ones fall on it."""
+_FEW_SERIES = 4
+"""Among so few series the typical one may be an unbiased estimator's, next to which everything is far."""
+_FEW_SERIES_REACH = 10
+"""With few series a scale goes this many times further, so that it still shows the biased estimators."""
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # $x$ in a label is no formula
     "font.size": 8.5,
@@ -45,7 +60,7 @@ _STYLE: dict[Any, Any] = {
 
 
 def style(fonts: Mapping[str, Any] | None = None) -> Any:
-    """Ours, but for the user's fonts."""
+    """Return a context in which figures have our style, with the user's fonts."""
     backend = dict.get(matplotlib.rcParams, "backend")
     settings: dict[Any, Any] = {**matplotlib.rcParamsDefault, **_STYLE, **(fonts or users_fonts()), "backend": backend}
     return matplotlib.rc_context(settings)
@@ -64,7 +79,7 @@ def drawn(draw: Callable[[], Figure], remark: str) -> Figure:
 def render(
     draw: Callable[[], Figure], remark: str, fonts: Mapping[str, Any], may_add_fonts: bool = True
 ) -> tuple[bytes, bytes, set[str]]:
-    """PNG, PDF, and the letters that no font has."""
+    """Return the figure as PNG and as PDF, and the letters that no font has."""
     png, pdf = io.BytesIO(), io.BytesIO()
     with style(fonts), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph")
@@ -72,8 +87,11 @@ def render(
         figure.savefig(png, format="png", pil_kwargs={"compress_level": 3})
         figure.set_layout_engine("none")
         figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
-    if (missing := missing_letters(caught)) and may_add_fonts and (more := families_with(missing)):
-        return render(draw, remark, {**fonts, "font.family": [*fonts["font.family"], *more]}, may_add_fonts=False)
+    missing = missing_letters(caught)
+    if missing and may_add_fonts:
+        more = families_with(missing)
+        if more:
+            return render(draw, remark, {**fonts, "font.family": [*fonts["font.family"], *more]}, may_add_fonts=False)
     return png.getvalue(), pdf.getvalue(), missing
 
 
@@ -83,7 +101,7 @@ def single(height: float) -> tuple[Figure, Axes]:
 
 
 def panels(count: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, list[Axes]]:
-    """`height` is that of one row."""
+    """Make a figure with a grid of `count` panels. `height` is that of one row."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     figure = Figure((WIDTH, rows * height + 0.45), layout="constrained")
@@ -95,7 +113,10 @@ def panels(count: int, columns: int, height: float, **sharing: Any) -> tuple[Fig
 
 
 def short(label: str, most: int = 38) -> str:
-    return label if len(label) <= most else f"{label[: most // 2]}\N{HORIZONTAL ELLIPSIS}{label[-(most // 2 - 1) :]}"
+    if len(label) <= most:
+        return label
+    half = most // 2
+    return f"{label[:half]}\N{HORIZONTAL ELLIPSIS}{label[-(half - 1) :]}"
 
 
 def wrapped(label: str, width: int) -> str:
@@ -103,11 +124,12 @@ def wrapped(label: str, width: int) -> str:
 
 
 def plain(value: float, _position: object = None) -> str:
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
+    low, high = _PLAIN_SIZES
+    return f"{value:,.0f}" if low <= abs(value) < high else f"{value:.3g}"
 
 
 def logarithmic(axis: Axis, low: float, high: float, most: int = 7) -> None:
-    """Round ticks, written as plain numbers, for an axis that has a log scale."""
+    """Give an axis that has a log scale round ticks, written as plain numbers."""
     axis.set_major_locator(round_ticks(low, high, most))
     axis.set_major_formatter(ticker.FuncFormatter(plain))
     axis.set_minor_locator(ticker.NullLocator())
@@ -115,13 +137,16 @@ def logarithmic(axis: Axis, low: float, high: float, most: int = 7) -> None:
 
 def round_ticks(low: float, high: float, most: int) -> ticker.Locator:
     decades = math.log10(high / low)
-    steps = (1, 2, 5) if 3 * decades <= most else (1, 3) if 2 * decades <= most else (1,)
-    locator = ticker.LogLocator(subs=steps, numticks=max(most, 3) if steps == (1,) else 99)
-    return locator if decades > 0.7 else ticker.MaxNLocator(4)
+    if not decades > _FEWEST_DECADES:
+        return ticker.MaxNLocator(4)
+    for steps in ((1, 2, 5), (1, 3)):
+        if len(steps) * decades <= most:
+            return ticker.LogLocator(subs=steps, numticks=99)
+    return ticker.LogLocator(subs=(1,), numticks=max(most, 3))
 
 
 def label_categories(axis: Axis, labels: Sequence[str], most: int = 60, **text: Any) -> None:
-    """Every label if there is room, else evenly spaced ones."""
+    """Put every label on the axis if there is room, else evenly spaced ones."""
     positions = range(0, len(labels), math.ceil(len(labels) / most))
     letters = 38 if isinstance(axis, YAxis) else 20
     axis.set_ticks(positions, [short(labels[position], letters) for position in positions], **text)
@@ -129,9 +154,10 @@ def label_categories(axis: Axis, labels: Sequence[str], most: int = 60, **text: 
 
 def reach(sizes: Array, factor: float = 3.0) -> float:
     """How far a scale goes: over all these sizes, but for those far beyond the typical one."""
-    sizes = np.sort(sizes[np.isfinite(sizes) & (sizes > 1e-9)])
+    sizes = np.sort(sizes[np.isfinite(sizes) & (sizes > NEGLIGIBLE)])
     if not len(sizes):
         return 1.0
-    # With few series the typical one may be an unbiased estimator's, next to which everything is far.
+    if len(sizes) <= _FEW_SERIES:
+        factor = _FEW_SERIES_REACH * factor
     typical = sizes[(len(sizes) - 1) // 2]
-    return float(sizes[sizes <= typical * (factor if len(sizes) > 4 else 10 * factor)].max())
+    return float(sizes[sizes <= typical * factor].max())

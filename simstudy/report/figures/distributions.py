@@ -13,10 +13,14 @@ from simstudy.report.figures import canvas
 from simstudy.report.figures.canvas import BLUE, COLOURS, GREY, VERMILLION
 
 BOX = "Boxes span the quartiles, and lines the 5th to 95th percentile."
+_WHISKER_REACH = 4
+"""A line that is over so many times the typical one is cut off, so that it does not flatten the other boxes."""
+_NEGLIGIBLE_MSE = 1e-15
+"""An MSE under this share of the largest is rounding error, and would stretch the log scale."""
 
 
 def _boxes(ax: Axes, table: pd.DataFrame, positions: Array, width: float, colour: str, label: str = "") -> Array:
-    """One for each column. Returns the percentiles."""
+    """Draw a box for each column, and return their percentiles."""
     levels = np.asarray(table.quantile([0.05, 0.25, 0.5, 0.75, 0.95]), dtype=float)
     ax.vlines(positions, levels[0], levels[4], color=colour, lw=min(0.8, width))
     ax.vlines(positions, levels[1], levels[3], color=colour, lw=width, alpha=0.65, label=label)
@@ -32,16 +36,19 @@ def boxes(
     for ax, (title, series) in zip(axes, tables.items(), strict=True):
         names = [str(name) for name in next(iter(series.values())).columns]
         across = min(columns, len(tables))
-        width, levels = float(np.clip(300 / across / len(names) / len(series), 0.4, 16)), []
+        width = float(np.clip(300 / across / len(names) / len(series), 0.4, 16))
+        levels = []
         for index, (name, table) in enumerate(series.items()):
             positions = np.arange(len(names)) + 0.8 * ((index + 0.5) / len(series) - 0.5)
-            levels.append(_boxes(ax, table, positions, width, COLOURS[index % 6], name))
+            levels.append(_boxes(ax, table, positions, width, COLOURS[index % len(COLOURS)], name))
             if reference is not None:
-                _clip(ax, positions, levels[-1], canvas.reach(np.abs(levels[0][[0, 4]]).max(axis=0), factor=4))
+                extremes = np.abs(levels[0][[0, 4]]).max(axis=0)  # the first series sets the scale
+                _clip(ax, positions, levels[-1], canvas.reach(extremes, factor=_WHISKER_REACH))
         if reference is not None:
             ax.axhline(reference, color=VERMILLION, lw=0.8)
         room = 80 // across // len(names)
-        upright = max(len(word) for name in names for word in name.replace("-", " ").split()) > room
+        words = [word for name in names for word in name.replace("-", " ").split()]
+        upright = max(map(len, words)) > room
         if upright:
             canvas.label_categories(ax.xaxis, names, most=45 // across, rotation=90, size=7)
         else:
@@ -59,13 +66,13 @@ def boxes(
 
 
 def _clip(ax: Axes, positions: Array, levels: Array, limit: float) -> None:
-    for sign, marker, beyond in ((1, "^", levels[4] > 1.1 * limit), (-1, "v", levels[0] < -1.1 * limit)):
+    """End the axis just past the limit, with a triangle for each line that goes further."""
+    edge = 1.1 * limit
+    for sign, marker, beyond in ((1, "^", levels[4] > edge), (-1, "v", levels[0] < -edge)):
         if beyond.any():
-            ax.plot(
-                positions[beyond], np.full(beyond.sum(), sign * 1.1 * limit), marker, color=VERMILLION, clip_on=False
-            )
+            ax.plot(positions[beyond], np.full(beyond.sum(), sign * edge), marker, color=VERMILLION, clip_on=False)
             lowest = np.nanmin(levels[0], initial=0)
-            ax.set_ylim(max(1.1 * lowest, -1.1 * limit), 1.1 * limit)
+            ax.set_ylim(max(1.1 * lowest, -edge), edge)
 
 
 def estimated_against_empirical(tables: Mapping[str, pd.DataFrame]) -> Figure:
@@ -73,7 +80,7 @@ def estimated_against_empirical(tables: Mapping[str, pd.DataFrame]) -> Figure:
     figure, axes = canvas.panels(len(tables), 3, 2.6 if len(tables) > 1 else 3.6)
     for ax, (title, table) in zip(axes, tables.items(), strict=True):
         pairs = table[["empirical_mse", "estimated_mse"]].to_numpy(dtype=float)
-        pairs = pairs[(pairs > 1e-15 * np.nanmax(pairs, initial=0)).all(axis=1)]
+        pairs = pairs[(pairs > _NEGLIGIBLE_MSE * np.nanmax(pairs, initial=0)).all(axis=1)]
         low, high = (pairs.min() / 1.5, pairs.max() * 1.5) if len(pairs) else (0.1, 10)
         ax.plot([low, high], [low, high], color=GREY, lw=0.7)
         ax.plot(*pairs.T, "o", color=BLUE, alpha=0.6, mew=0)

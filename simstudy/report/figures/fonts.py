@@ -13,26 +13,31 @@ _USERS_OWN = ("family", "sans-serif", "serif", "monospace", "cursive", "fantasy"
 
 
 def users_fonts() -> dict[str, Any]:
-    """From a matplotlibrc, or as set in this process."""
+    """Return the font settings of a matplotlibrc, or as they were set in this process."""
     settings: dict[Any, Any] = matplotlib.rcParams
     return {f"font.{key}": list(settings[f"font.{key}"]) for key in _USERS_OWN}
 
 
 def missing_letters(caught: Iterable[warnings.WarningMessage]) -> set[str]:
-    found = (re.match(r"Glyph (\d+)", str(warning.message)) for warning in caught)
-    return {letter for match in found if match and (letter := chr(int(match[1]))).isprintable()}
+    letters = set()
+    for warning in caught:
+        if match := re.match(r"Glyph (\d+)", str(warning.message)):
+            letters.add(chr(int(match[1])))
+    return {letter for letter in letters if letter.isprintable()}
 
 
 def families_with(letters: set[str]) -> list[str]:
     """Installed fonts that between them have as many of these letters as can be had."""
-    families, lacking = [], set(letters)
+    families = []
+    lacking = set(letters)
     for entry in sorted(font_manager.fontManager.ttflist, key=lambda entry: ("Sans" not in entry.name, entry.name)):
         if not lacking:
             break
         if entry.style == "normal" and "last resort" not in entry.name.lower():  # that one has a box for every letter
             with suppress(OSError, RuntimeError):
                 charmap = font_manager.get_font(entry.fname).get_charmap()
-                if found := {letter for letter in lacking if ord(letter) in charmap}:
+                found = {letter for letter in lacking if ord(letter) in charmap}
+                if found:
                     families.append(entry.name)
                     lacking -= found
     return families

@@ -12,14 +12,25 @@ from simstudy.base.arrays import Array
 from simstudy.report.figures import canvas
 from simstudy.report.figures.canvas import BLUE, GREY, VERMILLION
 
+_MANY_DOTS = 200
+"""More dots than this are drawn small and as an image, which keeps them apart and the PDF light."""
+_DENSITY_BINS = 2000
+"""The histogram under a density has so many bins that its steps do not show."""
+_DISTANCES_DRAWN = 1000
+"""Only so many of the largest Cook's distances are drawn, since the others are too short to see."""
+_LABELLED_SHARE = 0.05
+"""A distance under this share of the largest gets no label, which would be lost among the other lines."""
+_LOG_SCALE_RATIO = 30
+"""Lambdas whose largest is over so many times their median go on a log scale, or most would bunch at 0."""
+
 
 def _dots(ax: Axes, x: Array, y: Array) -> None:
-    many = len(x) > 200
+    many = len(x) > _MANY_DOTS
     ax.plot(x, y, "o", ms=2.2 if many else 4, mew=0, alpha=0.55 if many else 0.8, color=BLUE, rasterized=many)
 
 
 def normal_plot(ax: Axes, values: Array, label: str) -> None:
-    """With the line through the quartiles, as R draws it."""
+    """Draw a normal Q-Q plot, with the line through the quartiles as R draws it."""
     expected = ndtri((np.arange(len(values)) + 0.5) / len(values))
     _dots(ax, expected, np.sort(values))
     lower, upper = np.quantile(values, [0.25, 0.75])
@@ -29,19 +40,17 @@ def normal_plot(ax: Axes, values: Array, label: str) -> None:
 
 
 def density(ax: Axes, values: Array, label: str, against_normal: bool = False) -> None:
-    """A Gaussian kernel with Silverman's bandwidth, on a fine histogram."""
+    """Draw a density estimate: a Gaussian kernel with Silverman's bandwidth, on a fine histogram."""
     from scipy.ndimage import gaussian_filter1d  # slow to import, and seldom needed
 
     quartiles = np.quantile(values, [0.25, 0.75])
     spread = min(values.std(), np.ptp(quartiles) / 1.34) or values.std() or 1.0
     bandwidth = 0.9 * spread * len(values) ** -0.2
-    heights, edges = np.histogram(
-        values, 2000, (values.min() - 3 * bandwidth, values.max() + 3 * bandwidth), density=True
-    )
+    ends = (values.min() - 3 * bandwidth, values.max() + 3 * bandwidth)
+    heights, edges = np.histogram(values, _DENSITY_BINS, ends, density=True)
     centres = (edges[1:] + edges[:-1]) / 2
-    ax.plot(
-        centres, gaussian_filter1d(heights, max(bandwidth / (edges[1] - edges[0]), 0.5), mode="constant"), color=BLUE
-    )
+    bandwidth_in_bins = max(bandwidth / (edges[1] - edges[0]), 0.5)
+    ax.plot(centres, gaussian_filter1d(heights, bandwidth_in_bins, mode="constant"), color=BLUE)
     if against_normal and values.std():
         z = (centres - values.mean()) / values.std()
         ax.plot(centres, np.exp(-z * z / 2) / (values.std() * np.sqrt(2 * np.pi)), color=VERMILLION, lw=0.9, ls="--")
@@ -55,36 +64,32 @@ def residual_plot(ax: Axes, units: pd.DataFrame) -> None:
 
 
 def cooks_plot(ax: Axes, units: pd.DataFrame) -> None:
-    """The three largest are labelled with their domains."""
+    """Draw the units' Cook's distances, and label the three largest with their domains."""
     distances = units["cooks_distance"].to_numpy()
-    drawn = np.argsort(distances)[-1000:]
+    drawn = np.argsort(distances)[-_DISTANCES_DRAWN:]
     ax.vlines(drawn + 1, 0, distances[drawn], color=BLUE, lw=0.8)
     for unit in drawn[-3:]:
-        if distances[unit] > 0.05 * distances.max():
-            ax.text(
-                unit + 1,
-                distances[unit],
-                canvas.short(units["domain"].iloc[unit], 16),
-                size=7,
-                ha="center",
-                va="bottom",
-            )
+        if distances[unit] > _LABELLED_SHARE * distances.max():
+            label = canvas.short(units["domain"].iloc[unit], 16)
+            ax.text(unit + 1, distances[unit], label, size=7, ha="center", va="bottom")
     ax.margins(0.1)
     ax.set(xlabel="Unit", ylabel="Cook's distance", ylim=(0, None))
 
 
 def _profile_plot(ax: Axes, profile: pd.DataFrame) -> None:
-    values, best = profile["lambda"].to_numpy(), float(profile.loc[profile["is_best"], "lambda"].iloc[0])
+    values = profile["lambda"].to_numpy()
+    best = float(profile.loc[profile["is_best"], "lambda"].iloc[0])
     ax.plot(values, profile["log_likelihood"], color=BLUE)
     ax.axvline(best, color=VERMILLION, lw=0.9)
-    if values.min() >= 0 and values.max() > 30 * np.median(values) > 0:
+    if values.min() >= 0 and values.max() > _LOG_SCALE_RATIO * np.median(values) > 0:
         ax.set_xscale("log", nonpositive="mask")
         canvas.logarithmic(ax.xaxis, values[values > 0].min(), values.max(), most=4)
     ax.set(xlabel=f"lambda (best: {best:.4g})", ylabel="Relative log-likelihood")
 
 
 def model_checks(units: pd.DataFrame, effects: pd.DataFrame, profile: pd.DataFrame) -> Figure:
-    residuals, predicted = units["residual"].to_numpy(), effects["effect"].to_numpy()
+    residuals = units["residual"].to_numpy()
+    predicted = effects["effect"].to_numpy()
     plots: dict[str, Callable[[Axes], None]] = {
         "Units: Q-Q plot": lambda ax: normal_plot(ax, residuals, "Standardised residual"),
         "Domains: Q-Q plot": lambda ax: normal_plot(ax, predicted, "Predicted effect"),
@@ -100,7 +105,9 @@ def model_checks(units: pd.DataFrame, effects: pd.DataFrame, profile: pd.DataFra
 
 
 def titled_panels(plots: Mapping[str, Callable[[Axes], None]]) -> Figure:
-    figure, axes = canvas.panels(len(plots), 2 if len(plots) in (2, 4) else 3, 2.3 if len(plots) > 2 else 3.0)
+    columns = 2 if len(plots) in (2, 4) else 3
+    height = 2.3 if len(plots) > 2 else 3.0
+    figure, axes = canvas.panels(len(plots), columns, height)
     for ax, (title, plot) in zip(axes, plots.items(), strict=True):
         plot(ax)
         ax.set_title(title)

@@ -15,6 +15,30 @@ from simstudy.report.figures import canvas
 from simstudy.report.figures.canvas import BLUE, COLOURS, GREY, VERMILLION
 from simstudy.report.figures.tiles import Tiles
 
+_CROWDED = 60
+"""With more domains than this the dots would hide each other, so they are drawn smaller."""
+_MOST_VECTOR_DOTS = 200
+"""With more domains than this the dots are drawn as an image, which keeps the PDF light."""
+_GOLDEN_STEP = 0.618
+"""Multiples of the golden ratio scatter dots evenly, and alike in every run."""
+_SCATTER_REACH = 2.5
+"""An estimator over so many times the typical one goes off the scale, so that the good ones stay apart."""
+_CURVE_REACH = 5
+"""A point over so many times the typical one goes off the scale, so that the curve's minimum still shows."""
+_SAME_SPOT = 0.035
+"""Dots closer than this share of the axis get one label, since theirs would overlap."""
+_LOWEST_QUANTILE = 0.02
+"""A heat map's colours start at this quantile, so that a few tiny values do not use up the scale."""
+_SMALLEST_SIZE = 0.1
+"""A domain's sample size is drawn as at least this, because a log scale has no 0."""
+_ALWAYS_SHOWN = (50, 200)
+"""The axis of efficiencies, in per cent, covers at least this, so that slight differences look slight."""
+_FURTHEST_SHOWN = (0.1, 1e4)
+"""The axis of efficiencies follows the data no further than this, so that one wild domain does not flatten it."""
+_MOST_IN_LEGEND = 12
+"""More lines than this get no legend, which would crowd out the panels."""
+_MARKERS = "osD^vP"
+
 
 def strips(tables: Mapping[str, pd.DataFrame], label: str, dot: str = "domain") -> Figure:
     """A dot for each domain and a cross for their mean, with a panel for each table."""
@@ -33,15 +57,18 @@ def strips(tables: Mapping[str, pd.DataFrame], label: str, dot: str = "domain") 
 
 
 def _strip(ax: Axes, table: pd.DataFrame) -> bool:
-    values, means = table.to_numpy(dtype=float), table.mean(axis=1).to_numpy()
+    """Draw one panel of `strips`, and return whether anything is off its scale."""
+    values = table.to_numpy(dtype=float)
+    means = table.mean(axis=1).to_numpy()
     limit = canvas.reach(table.abs().max(axis=1).to_numpy())
     shown = np.where(np.abs(values) <= limit, values, np.nan)
     low = -limit if (values < -limit).any() else np.nanmin(shown, initial=0)
     high = limit if (values > limit).any() else np.nanmax(shown, initial=0)
-    span, crowd = (high - low) or 1.0, values.shape[1]
+    span = (high - low) or 1.0
+    crowd = values.shape[1]
     rows = np.arange(len(table))
-    jitter = (np.arange(crowd) * 0.618 % 1 - 0.5) * (0.55 if crowd > 60 else 0)
-    size, alpha = (4, 0.5) if crowd <= 60 else (1.8, 0.35)
+    jitter = (np.arange(crowd) * _GOLDEN_STEP % 1 - 0.5) * (0.55 if crowd > _CROWDED else 0)
+    size, alpha = (4, 0.5) if crowd <= _CROWDED else (1.8, 0.35)
     ax.plot(
         shown.ravel(),
         (rows[:, None] + jitter).ravel(),
@@ -50,7 +77,7 @@ def _strip(ax: Axes, table: pd.DataFrame) -> bool:
         mew=0,
         alpha=alpha,
         color=BLUE,
-        rasterized=crowd > 200,
+        rasterized=crowd > _MOST_VECTOR_DOTS,
     )
     ax.plot(np.where(np.abs(means) <= limit, means, np.nan), rows, "x", ms=6, mew=1.6, color=VERMILLION)
     ends = []
@@ -64,9 +91,8 @@ def _strip(ax: Axes, table: pd.DataFrame) -> bool:
     for row in np.flatnonzero(np.isnan(means)).tolist():
         ax.text(low + span / 2, row, "no figure", va="center", ha="center", color=GREY)
     ax.axvline(0, color=GREY, lw=0.7)
-    ticks = [
-        tick for tick in ticker.MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(low, low + span) if low <= tick <= high
-    ]
+    candidates = ticker.MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(low, low + span)
+    ticks = [tick for tick in candidates if low <= tick <= high]
     ax.set(xticks=ticks, xlim=ends if high > low else (-1, 1), ylim=(len(table) - 0.4, -0.6))
     canvas.label_categories(ax.yaxis, list(table.index), most=len(table))
     ax.grid(True)
@@ -74,18 +100,21 @@ def _strip(ax: Axes, table: pd.DataFrame) -> bool:
 
 
 def bias_against_spread(names: list[str], bias: Array, spread: Array) -> Figure:
-    """Estimators go by number, with a key, since their names would overlap."""
+    """Plot each estimator's bias against its standard error. They go by number, since their names would overlap."""
     figure = Figure((canvas.WIDTH, max(4.2, 0.5 + 0.135 * len(names))), layout="constrained")
     ax, key = figure.subplots(1, 2, width_ratios=[2.3, 1])
-    limit = 1.08 * canvas.reach(np.fmax(bias, spread), factor=2.5)
-    x, y, is_off = np.minimum(spread, limit), np.minimum(bias, limit), np.fmax(bias, spread) > limit
+    larger = np.fmax(bias, spread)
+    limit = 1.08 * canvas.reach(larger, factor=_SCATTER_REACH)
+    x, y = np.minimum(spread, limit), np.minimum(bias, limit)
+    is_off = larger > limit
     ax.plot(x[~is_off], y[~is_off], "o", color=BLUE, alpha=0.75, clip_on=False)
     ax.plot(x[is_off], y[is_off], "^", color=VERMILLION, clip_on=False)
     clusters: list[list[int]] = []
     for index in np.flatnonzero(~np.isnan(x + y)):
-        near = [group for group in clusters if np.hypot(x[group[0]] - x[index], y[group[0]] - y[index]) < 0.035 * limit]
-        if near:
-            near[0].append(int(index))
+        for group in clusters:
+            if np.hypot(x[group[0]] - x[index], y[group[0]] - y[index]) < _SAME_SPOT * limit:
+                group.append(int(index))
+                break
         else:
             clusters.append([int(index)])
     for group in clusters:
@@ -99,10 +128,12 @@ def bias_against_spread(names: list[str], bias: Array, spread: Array) -> Figure:
         ylabel="Mean absolute relative bias (%)",
     )
     ax.grid(True)
-    lines = [
-        f"{index + 1}  {canvas.short(name, 30)}{' (off the scale)' * bool(is_off[index])}"
-        for index, name in enumerate(names)
-    ]
+    lines = []
+    for position, name in enumerate(names):
+        line = f"{position + 1}  {canvas.short(name, 30)}"
+        if is_off[position]:
+            line += " (off the scale)"
+        lines.append(line)
     key.text(0, 1, "\n".join(lines), va="top", size=7.5, linespacing=1.25, transform=key.transAxes)
     key.axis("off")
     return figure
@@ -115,9 +146,11 @@ def _ranges(numbers: list[int]) -> str:
 
 def heat_map(table: pd.DataFrame, label: str, order: str) -> Figure:
     values = table.to_numpy(dtype=float)
-    positive = values[values > 1e-9]
+    positive = values[values > canvas.NEGLIGIBLE]
     high = canvas.reach(table.max(axis=1).to_numpy())
-    low = min(float(np.quantile(positive, 0.02)) if len(positive) else high, high / 2)
+    low = high / 2
+    if len(positive):
+        low = min(float(np.quantile(positive, _LOWEST_QUANTILE)), low)
     figure, ax = canvas.single(1.7 + 0.17 * len(table))
     image = ax.pcolormesh(
         np.arange(values.shape[1] + 1) - 0.5,
@@ -127,13 +160,9 @@ def heat_map(table: pd.DataFrame, label: str, order: str) -> Figure:
         norm=colors.LogNorm(low, high),
         rasterized=True,
     )
-    bar = figure.colorbar(
-        image,
-        extend="both",
-        label=label + ("; black is off the scale" if (values > high).any() else ""),
-        aspect=30,
-        pad=0.02,
-    )
+    if (values > high).any():
+        label += "; black is off the scale"
+    bar = figure.colorbar(image, extend="both", label=label, aspect=30, pad=0.02)
     canvas.logarithmic(bar.ax.yaxis, low, high)
     canvas.label_categories(ax.yaxis, list(table.index), most=len(table))
     canvas.label_categories(ax.xaxis, list(table.columns), most=40, rotation=90, size=7)
@@ -144,16 +173,19 @@ def heat_map(table: pd.DataFrame, label: str, order: str) -> Figure:
 
 def efficiency_by_size(table: pd.DataFrame, sample_sizes: Array, baseline: str) -> Figure:
     columns = min(4 if len(table) <= 24 else 5, len(table))
-    values, sizes = table.to_numpy(dtype=float), np.maximum(sample_sizes, 0.1)
-    low = float(np.clip(np.nanmin(values, initial=50), 0.1, 50)) / 1.4
-    high = float(np.clip(np.nanmax(values, initial=200), 200, 1e4)) * 1.4
+    values = table.to_numpy(dtype=float)
+    sizes = np.maximum(sample_sizes, _SMALLEST_SIZE)
+    lowest = np.nanmin(values, initial=_ALWAYS_SHOWN[0])
+    highest = np.nanmax(values, initial=_ALWAYS_SHOWN[1])
+    low = float(max(lowest, _FURTHEST_SHOWN[0])) / 1.4
+    high = float(min(highest, _FURTHEST_SHOWN[1])) * 1.4
     titles = [canvas.wrapped(name, 24) for name in table.index]
     tiles = Tiles(titles, columns, 1.4 if len(table) > 4 else 2.4, (sizes.min() / 1.3, sizes.max() * 1.3), (low, high))
     tiles.plot(
         sizes,
         np.where((values >= low) & (values <= high), values, np.nan),
         "o",
-        ms=3 if len(sizes) <= 60 else 1.5,
+        ms=3 if len(sizes) <= _CROWDED else 1.5,
         mew=0,
         alpha=0.6,
         color=BLUE,
@@ -170,11 +202,14 @@ def curves(option: str, label: str, tables: Mapping[str, pd.DataFrame], targets:
     figure, axes = canvas.panels(len(tables), 2, 2.8 if len(tables) > 2 else 3.3)
     for ax, (title, table) in zip(axes, tables.items(), strict=True):
         is_numeric = pd.api.types.is_numeric_dtype(table["value"]) and not pd.api.types.is_bool_dtype(table["value"])
-        limit = canvas.reach(table["mean"].abs().to_numpy(), factor=5)
+        limit = canvas.reach(table["mean"].abs().to_numpy(), factor=_CURVE_REACH)
         for position, (name, line) in enumerate(table.groupby("line", sort=False)):
             line = line.sort_values("value") if is_numeric else line
-            x, means = np.asarray(line["value"] if is_numeric else line["value"].map(str)), line["mean"].to_numpy()
-            look: dict[str, Any] = {"color": COLOURS[position % 6], "marker": "osD^vP"[(position + position // 6) % 6]}
+            x = np.asarray(line["value"] if is_numeric else line["value"].map(str))
+            means = line["mean"].to_numpy()
+            # Each time the colours start again, they are paired with other markers.
+            lap, colour = divmod(position, len(COLOURS))
+            look: dict[str, Any] = {"color": COLOURS[colour], "marker": _MARKERS[(position + lap) % len(_MARKERS)]}
             error = 1.96 * line["mcse"].to_numpy()
             ax.errorbar(
                 x,
@@ -203,8 +238,7 @@ def curves(option: str, label: str, tables: Mapping[str, pd.DataFrame], targets:
             ax.tick_params(axis="x", rotation=60)
         for target in targets:
             ax.axhline(target, color=GREY, lw=0.8, ls="--")
-    if 1 < len(labels := axes[0].get_legend_handles_labels()[1]) <= 12:
-        figure.legend(
-            axes[0].get_legend_handles_labels()[0], labels, loc="outside upper center", ncols=min(len(labels), 4)
-        )
+    handles, labels = axes[0].get_legend_handles_labels()
+    if 1 < len(labels) <= _MOST_IN_LEGEND:
+        figure.legend(handles, labels, loc="outside upper center", ncols=min(len(labels), 4))
     return figure

@@ -11,25 +11,28 @@ from simstudy.report.figures import canvas
 
 Ends = tuple[float, float]
 _WIDTH, _HEIGHT = 0.85, 0.76
-"""Of a panel, in its tile of 1 by 1. The rest holds the title and keeps the panels apart."""
+"""The size of a panel in its tile of 1 by 1. The rest holds the title and keeps the panels apart."""
 
 
 class Tiles:
     def __init__(self, titles: Sequence[str], columns: int, height: float, x_ends: Ends, y_ends: Ends) -> None:
-        rows, self.x_ends, self.y_ends = math.ceil(len(titles) / columns), x_ends, y_ends
+        self.x_ends, self.y_ends = x_ends, y_ends
+        rows = math.ceil(len(titles) / columns)
         self.figure, self.ax = canvas.single(rows * height + 0.45)
         row, self._left = np.divmod(np.arange(len(titles)), columns)
         self._bottom = rows - 1 - row
         self.ax.set(xlim=(0, columns - 1 + _WIDTH), ylim=(0, rows), frame_on=False)
-        corner = np.array([x_ends[0], x_ends[0], x_ends[1]]), np.array([y_ends[1], y_ends[0], y_ends[0]])
-        self.plot(corner[0], np.tile(corner[1], (len(titles), 1)), "-", color="black", lw=0.6)
+        corner_x = np.array([x_ends[0], x_ends[0], x_ends[1]])
+        corner_y = np.array([y_ends[1], y_ends[0], y_ends[0]])
+        self.plot(corner_x, np.tile(corner_y, (len(titles), 1)), "-", color="black", lw=0.6)
         for left, bottom, title in zip(self._left, self._bottom, titles, strict=True):
             self.ax.text(left + _WIDTH / 2, bottom + _HEIGHT + 0.01, title, ha="center", va="bottom", size=7.5)
         for axis, ends, size, count in (
             (self.ax.xaxis, x_ends, _WIDTH, columns),
             (self.ax.yaxis, y_ends, _HEIGHT, rows),
         ):
-            ticks = [tick for tick in canvas.round_ticks(*ends, 4).tick_values(*ends) if ends[0] <= tick <= ends[1]]
+            candidates = canvas.round_ticks(*ends, 4).tick_values(*ends)
+            ticks = [tick for tick in candidates if ends[0] <= tick <= ends[1]]
             places = np.arange(count)[:, None] + size * _share(np.array(ticks), ends)
             axis.set_ticks(places.ravel(), [canvas.plain(tick) for tick in ticks] * count)
 
@@ -37,6 +40,7 @@ class Tiles:
         """`y` has a row for each panel, with NaN for what it does not show."""
         across = self._left[:, None] + _WIDTH * _share(x, self.x_ends)
         up = self._bottom[:, None] + _HEIGHT * _share(y, self.y_ends)
+        # A NaN after each panel's points keeps a line from running on into the next panel.
         broken = (np.pad(values, ((0, 0), (0, 1)), constant_values=np.nan).ravel() for values in (across, up))
         self.ax.plot(*broken, style, clip_on=False, in_layout=False, **look)
 

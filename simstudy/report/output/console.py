@@ -10,13 +10,17 @@ from rich.text import Text
 from simstudy.report.output.formats import columns_of
 from simstudy.report.parts import Table
 
+_PIPE_WIDTH = 200
+"""A pipe has no width, so it is given one at which nothing is folded."""
+
 
 def show(table: Table) -> None:
-    columns, grid = columns_of(table), RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    columns = columns_of(table)
+    grid = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for column in columns:
         grid.add_column(Text(column.heading), justify="right" if column.is_number else "left", overflow="fold")
     for row in zip(*(column.texts for column in columns), strict=True):
         grid.add_row(*map(Text, row))
     print(f"\n{table.caption}")
-    # A pipe has no width, so nothing there is folded.
-    Console(width=shutil.get_terminal_size((200, 0)).columns, highlight=False).print(grid)
+    width = shutil.get_terminal_size((_PIPE_WIDTH, 0)).columns
+    Console(width=width, highlight=False).print(grid)

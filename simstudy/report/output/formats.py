@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -40,6 +41,10 @@ _LATEX = {
     "\N{GREATER-THAN OR EQUAL TO}": r"$\ge$",
 }
 _BEYOND_PDFLATEX = r"[«»ÐÞðþĄąĐđĘęĦħĮįĸĿŀŉŊŋŦŧŲų\u017f]|[^\x00-\u017e\u0218-\u021b\u2010-\u2016\u2018\u2019“”†‡•…‰€™]"
+_LARGEST_WITH_DECIMALS = 1e6
+"""From this size on a number with fixed decimals gets an exponent, so that a wild one does not widen its column."""
+_WITHOUT_EXPONENT = (1e-4, 1e12)
+"""A number shown by its significant digits is written out in this range, which is wide enough for totals."""
 
 
 @dataclass(frozen=True)
@@ -61,9 +66,18 @@ def heading(name: object) -> str:
 def number(value: float, significant: bool = False, decimals: int = 2) -> str:
     if math.isnan(value):
         return ""
-    if value and (abs(value) >= (1e12 if significant else 1e6) or (significant and abs(value) < 1e-4)):
-        return f"{value:.2e}" if not significant else f"{value:.3e}"
-    digits = max(0, 3 - math.floor(math.log10(abs(value)))) if significant and value else 0 if significant else decimals
+    size = abs(value)
+    if not significant:
+        if size >= _LARGEST_WITH_DECIMALS:
+            return f"{value:.2e}"
+        digits = decimals
+    elif size == 0:
+        digits = 0
+    elif _WITHOUT_EXPONENT[0] <= size < _WITHOUT_EXPONENT[1]:
+        digits = max(0, 3 - math.floor(math.log10(size)))
+    else:
+        return f"{value:.3e}"
+    # Adding 0.0 turns -0.0 into 0.0.
     return f"{round(value, digits) + 0.0:,.{digits}f}"
 
 
@@ -72,20 +86,24 @@ def columns_of(table: Table) -> list[Column]:
     for name, values in table.data.items():
         is_number = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
         if pd.api.types.is_float_dtype(values):
-            texts = [
-                number(value, name in table.significant, 3 if str(name).endswith("mcse") else 2) for value in values
-            ]
+            decimals = 3 if str(name).endswith("mcse") else 2
+            texts = [number(value, name in table.significant, decimals) for value in values]
         elif pd.api.types.is_bool_dtype(values):
             texts = ["yes" if value else "" for value in values]
         else:
-            texts = [
-                "" if pd.isna(value) else f"{value:,}" if is_number else " ".join(str(value).split())
-                for value in values
-            ]
-        columns.append(
-            Column(str(name) if name in table.verbatim else heading(name), is_number, texts, values.tolist())
-        )
+            texts = [_cell(value, is_number) for value in values]
+        title = str(name) if name in table.verbatim else heading(name)
+        columns.append(Column(title, is_number, texts, values.tolist()))
     return columns
+
+
+def _cell(value: Any, is_number: bool) -> str:
+    """Write a whole number with separators, or a label on one line."""
+    if pd.isna(value):
+        return ""
+    if is_number:
+        return f"{value:,}"
+    return " ".join(str(value).split())
 
 
 def markdown(table: Table, remark: str = "") -> str:
@@ -98,25 +116,29 @@ def markdown(table: Table, remark: str = "") -> str:
         ["--:" if column.is_number else ":--" for column in columns],
     ]
     rows += [list(map(escaped, row)) for row in zip(*(column.texts for column in columns), strict=True)]
-    return escaped(f"{table.caption} {remark}".strip()) + "\n\n" + "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    caption = escaped(f"{table.caption} {remark}".strip())
+    body = "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    return f"{caption}\n\n{body}"
 
 
 def latex(table: Table, remark: str = "") -> str:
-    """Needs no package."""
+    """Write the table as LaTeX that needs no package."""
     columns = columns_of(table)
 
     def row(cells: list[str]) -> str:
         return " & ".join(cells) + r" \\"
 
-    cells = [
-        [re.sub(r"^-", "$-$", text) if column.is_number else _latex(text) for text in column.texts]
-        for column in columns
-    ]
+    def cell(text: str, is_number: bool) -> str:
+        return re.sub(r"^-", "$-$", text) if is_number else _latex(text)
+
+    cells = [[cell(text, column.is_number) for text in column.texts] for column in columns]
+    caption = _latex(f"{table.caption} {remark}".strip())
+    alignment = "".join("r" if column.is_number else "l" for column in columns)
     lines = [
         r"\begin{table}[htbp]",
         r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
-        rf"\caption{{{_latex(f'{table.caption} {remark}'.strip())}}}",
-        rf"\begin{{tabular}}{{{''.join('r' if column.is_number else 'l' for column in columns)}}}",
+        rf"\caption{{{caption}}}",
+        rf"\begin{{tabular}}{{{alignment}}}",
         r"\hline",
         row([_latex(column.heading) for column in columns]),
         r"\hline",
@@ -129,13 +151,16 @@ def latex(table: Table, remark: str = "") -> str:
 
 
 def beyond_pdflatex(source: str) -> set[str]:
-    """The letters that it cannot set without a package."""
+    """Return the letters that pdfLaTeX cannot set without a package."""
     return set() if source.isascii() else set(re.findall(_BEYOND_PDFLATEX, source))
 
 
 def _latex(text: str) -> str:
     def one(character: str) -> str:
         greek = re.fullmatch(r"GREEK SMALL LETTER ((?!OMICRON)\w+)", unicodedata.name(character, ""))
-        return rf"$\{greek[1].lower().replace('lamda', 'lambda')}$" if greek else _LATEX.get(character, character)
+        if greek:
+            name = greek[1].lower().replace("lamda", "lambda")  # Unicode's spelling is not LaTeX's
+            return rf"$\{name}$"
+        return _LATEX.get(character, character)
 
     return re.sub(r"-(?=-)", "-{}", "".join(map(one, text)))

@@ -26,15 +26,18 @@ def publish(page: Page, folder: Path, workers: Workers, html_name: str = "report
 
 
 def _files(page: Page, workers: Workers, html_name: str) -> Iterator[tuple[str, bytes | str]]:
-    beyond_latex, beyond_fonts = set[str](), set[str]()
+    beyond_latex: set[str] = set()
+    beyond_fonts: set[str] = set()
     for table in (part for part in page.parts() if isinstance(part, Table)):
         data = table.data.assign(population="synthetic") if page.is_synthetic else table.data
         yield f"tables/{table.name}.csv", to_csv(data)
         if not table.is_detail:
             yield f"tables/{table.name}.md", formats.markdown(table, page.remark)
-            yield f"tables/{table.name}.tex", (source := formats.latex(table, page.remark))
+            source = formats.latex(table, page.remark)
+            yield f"tables/{table.name}.tex", source
             beyond_latex |= formats.beyond_pdflatex(source)
-    charts, images = [part for part in page.parts() if isinstance(part, Chart)], {}
+    charts = [part for part in page.parts() if isinstance(part, Chart)]
+    images = {}
     rendered = workers.map(render, ((chart.draw, page.remark, users_fonts()) for chart in charts), ordered=True)
     for chart, (png, pdf, missing) in zip(charts, rendered, strict=True):
         images[chart.name] = base64.b64encode(png).decode()

@@ -10,6 +10,7 @@ import pandas as pd
 from simstudy.base.extras import require
 
 SHEET_ROWS = 1_048_576
+"""Excel's limit on the rows of a sheet, the heading among them."""
 
 
 def workbook_library() -> ModuleType:
@@ -17,11 +18,15 @@ def workbook_library() -> ModuleType:
 
 
 def workbook(tables: Mapping[str, pd.DataFrame]) -> bytes:
-    """A table that is too long for one sheet goes on in the next."""
-    book, buffer = workbook_library().Workbook(write_only=True), io.BytesIO()
+    """Return the bytes of a workbook with these sheets. A table that is too long for one goes on in the next."""
+    book = workbook_library().Workbook(write_only=True)
+    rows_per_sheet = SHEET_ROWS - 1
     for title, data in tables.items():
-        for number, start in enumerate(range(0, max(len(data), 1), SHEET_ROWS - 1), 1):
-            _fill(book.create_sheet(f"{title} {number}" if start else title), data[start : start + SHEET_ROWS - 1])
+        starts = range(0, max(len(data), 1), rows_per_sheet)
+        for number, start in enumerate(starts, 1):
+            sheet = book.create_sheet(f"{title} {number}" if start else title)
+            _fill(sheet, data[start : start + rows_per_sheet])
+    buffer = io.BytesIO()
     book.save(buffer)
     return buffer.getvalue()
 
