@@ -28,7 +28,7 @@ class LoadedConfig:
     folder: Path
     """What its paths are relative to."""
     scenarios: tuple[tuple[Scenario, "LoadedConfig"], ...] = ()
-    """If there are any, the rest describes the first of them."""
+    """Each scenario with its own config. If there are any, the other fields describe the first of them."""
 
     @property
     def baseline(self) -> str:
@@ -39,25 +39,37 @@ class LoadedConfig:
 
 
 def load_config(config: ConfigLike, settings: Mapping[str, Any] | None = None) -> LoadedConfig:
-    """`settings` replace values of the config, by dotted key."""
+    """Read and validate a config. `settings` replace its values, by dotted key."""
     if isinstance(config, Mapping):
-        data, source, folder, name = dict(config), "config", Path.cwd(), "study"
+        data = dict(config)
+        source = "config"
+        folder = Path.cwd()
+        name = "study"
     else:
         path = find_config(config)
-        data, source, folder, name = read_yaml(path), str(path), path.resolve().parent, path.stem
+        data = read_yaml(path)
+        source = str(path)
+        folder = path.resolve().parent
+        name = path.stem
         if not isinstance(data, dict):
             raise ConfigError(f"{source}: not a study. It needs the keys `population`, `design` and `estimators`.")
     settings = {key: _from_here(key, value) for key, value in (settings or {}).items()}
     data = {"name": name} | _with_settings(data, settings, source)
-    if isinstance(sweep := data.get("scenarios") or {}, Mapping):  # setting a swept key picks that one value
-        sweep = data["scenarios"] = {key: values for key, values in sweep.items() if key not in settings}
-    # What is set from outside also overrules a listed scenario.
-    overruling = {key: value for key, value in settings.items() if "." in key and not isinstance(sweep, Mapping)}
-    scenarios = tuple(
-        (item, _load(_with_settings(data, item.values | overruling, source), f"{source} ({item.label})", folder))
-        for item in expand_scenarios(sweep, source)
-    )
-    return replace(scenarios[0][1], scenarios=scenarios) if scenarios else _load(data, source, folder)
+    sweep = data.get("scenarios") or {}
+    if isinstance(sweep, Mapping):  # setting a swept key picks that one value
+        sweep = {key: values for key, values in sweep.items() if key not in settings}
+        data["scenarios"] = sweep
+        overruling = {}
+    else:  # what is set from outside also overrules a listed scenario
+        overruling = {key: value for key, value in settings.items() if "." in key}
+    scenarios = []
+    for scenario in expand_scenarios(sweep, source):
+        own_data = _with_settings(data, scenario.values | overruling, source)
+        scenarios.append((scenario, _load(own_data, f"{source} ({scenario.label})", folder)))
+    if not scenarios:
+        return _load(data, source, folder)
+    _, first = scenarios[0]
+    return replace(first, scenarios=tuple(scenarios))
 
 
 def _from_here(key: str, value: Any) -> Any:
@@ -74,11 +86,15 @@ def _with_settings(data: dict[str, Any], settings: Mapping[str, Any], source: st
 
 
 def _load(data: dict[str, Any], source: str, folder: Path) -> LoadedConfig:
-    validated = validate(Config, _with_areas(data, source, folder) if "areas" in data else data, source, folder=folder)
+    if "areas" in data:
+        data = _with_areas(data, source, folder)
+    validated = validate(Config, data, source, folder=folder)
     loaded = LoadedConfig(validated, expand(validated.estimators, source), source, folder)
     names = [variant.name for variant in loaded.variants]
     diagnosed = validated.report.diagnostics.estimators if validated.report.diagnostics else ()
-    for key, named in [("baseline", loaded.baseline), *(("diagnostics.estimators", item) for item in diagnosed)]:
+    references = [("baseline", loaded.baseline)]
+    references += [("diagnostics.estimators", item) for item in diagnosed]
+    for key, named in references:
         if named not in names:
             raise loaded.error(f"report.{key}", f"no estimator is called '{named}'. {suggestion(named, names)}")
     if re.search(r"[/\\]|^\.+$", validated.name):
@@ -89,7 +105,8 @@ def _load(data: dict[str, Any], source: str, folder: Path) -> LoadedConfig:
 def _with_areas(data: dict[str, Any], source: str, folder: Path) -> dict[str, Any]:
     """The file of direct estimates is also the population, with a row for each domain."""
     areas = validate(AreasConfig, data["areas"], source, "areas", folder=folder)
-    if others := [key for key in ("population", "sample", "design", "pseudo_population") if key in data]:
+    others = [key for key in ("population", "sample", "design", "pseudo_population") if key in data]
+    if others:
         raise ConfigError(f"{source}: `areas` takes the place of `{others[0]}`. Leave one of them out.")
     if as_list(data.get("indicators", "mean")) not in (["mean"], ("mean",)):
         raise ConfigError(f"{source}: indicators: with `areas`, the only one is `mean`.")
@@ -98,7 +115,8 @@ def _with_areas(data: dict[str, Any], source: str, folder: Path) -> dict[str, An
 
 
 def find_config(name: str | Path) -> Path:
-    path, studies = Path(name), bundled.studies()
+    path = Path(name)
+    studies = bundled.studies()
     if path.is_file():
         return path
     stem = path.as_posix().removesuffix(".yaml")
@@ -108,7 +126,7 @@ def find_config(name: str | Path) -> Path:
 
 
 def parse_setting(text: str) -> tuple[str, Any]:
-    """KEY=VALUE from the command line; the value is YAML."""
+    """Split KEY=VALUE from the command line. The value is read as YAML."""
     key, equals, value = text.partition("=")
     if not (equals and key.strip(" .[]")):
         raise ConfigError(f"--set {text}: write KEY=VALUE, such as design.size=2000.")
@@ -128,4 +146,5 @@ def _replaced(node: Any, path: list[str], value: Any, where: str) -> Any:
         return [_replaced(item, rest, value, where) if i == positions[step] else item for i, item in enumerate(node)]
     if not isinstance(node, Mapping | None):
         raise ConfigError(f"{where}: '{step}' cannot be set inside the single value {node!r}.")
-    return {**(node or {}), step: _replaced((node or {}).get(step), rest, value, where)}
+    block = node or {}
+    return {**block, step: _replaced(block.get(step), rest, value, where)}

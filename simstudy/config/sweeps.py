@@ -35,8 +35,10 @@ def expand(estimators: Sequence[EstimatorConfig], source: str) -> tuple[Variant,
         raise ConfigError(f"{source}: estimators: the sweeps give {count:,}; the limit is {limits.ESTIMATORS:,}.")
     variants: dict[str, Variant] = {}
     for number, estimator in enumerate(estimators, 1):
-        key, fixed = f"estimators[{number}]", estimator.model_extra or {}
-        if both := fixed.keys() & estimator.sweep.keys():
+        key = f"estimators[{number}]"
+        fixed = estimator.model_extra or {}
+        both = fixed.keys() & estimator.sweep.keys()
+        if both:
             raise ConfigError(f"{source}: {key}: '{min(both)}' is both an option and in `sweep`.")
         family = estimator.name or estimator.method
         for values in itertools.product(*estimator.sweep.values()):
@@ -65,7 +67,8 @@ def _fill(template: str, values: Mapping[str, Any]) -> str:
 
 def _name(family: str, options: Mapping[str, Any], swept: Mapping[str, Any]) -> str:
     named = {match[1] for match in _PLACEHOLDER.finditer(family)}
-    if swept and (unknown := named - options.keys()):
+    unknown = named - options.keys()
+    if swept and unknown:
         raise ValueError(f"{{{min(unknown)}}} is not among its options, {', '.join(options)}")
     unnamed = [f"{key}={show(value)}" for key, value in swept.items() if key not in named]
     return " ".join([_fill(family, options), *unnamed])
@@ -74,4 +77,8 @@ def _name(family: str, options: Mapping[str, Any], swept: Mapping[str, Any]) -> 
 def show(value: Any) -> str:
     if isinstance(value, list | tuple):
         return "+".join(map(show, value))
-    return "none" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
+    if value is None:
+        return "none"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value)

@@ -11,6 +11,9 @@ from simstudy.errors import ConfigError, suggestion
 
 Model = TypeVar("Model", bound=BaseModel)
 _MOST_SHOWN = 5
+"""A message lists at most so many problems, since later ones often follow from the first."""
+_MISSPELLING_LIKENESS = 0.75
+"""A key must be this much like `method` to count as a slip for it, so that a real option is not taken for one."""
 _EXPECTED = {
     "model_type": "must be a block of keys and values",
     "dict_type": "must be a block of keys and values",
@@ -28,7 +31,7 @@ _EXPECTED = {
 def validate(
     model: type[Model], data: Any, source: str, within: str = "", known: Sequence[str] = (), **context: Any
 ) -> Model:
-    """`data` as a `model`. `source` is the file, and `within` the key under which the data stand in it.
+    """Return `data` as a `model`. `source` is the file, and `within` the key under which the data stand in it.
 
     `known` are further keys that a misspelt one may have been meant for.
     """
@@ -50,8 +53,10 @@ def validate(
 def _as_misspelling(problem: Any) -> Any:
     """Where extra keys are allowed, a required key that is missing may stand there misspelt."""
     if problem["type"] == "missing" and isinstance(problem["input"], Mapping) and problem["loc"][-1] == "method":
-        for near in difflib.get_close_matches("method", list(map(str, problem["input"])), n=1, cutoff=0.75):
-            return {**problem, "type": "extra_forbidden", "loc": (*problem["loc"][:-1], near)}
+        keys = list(map(str, problem["input"]))
+        near = difflib.get_close_matches("method", keys, n=1, cutoff=_MISSPELLING_LIKENESS)
+        if near:
+            return {**problem, "type": "extra_forbidden", "loc": (*problem["loc"][:-1], near[0])}
     return problem
 
 
@@ -60,20 +65,27 @@ def _key(within: str, location: Sequence[str | int], data: Any) -> str:
     key = within
     for step in location:
         if isinstance(step, int) and isinstance(data, list | tuple) and step < len(data):
-            key, data = f"{key}[{step + 1}]", data[step]
+            key = f"{key}[{step + 1}]"
+            data = data[step]
         elif isinstance(data, Mapping) and (step in data or step == location[-1]):
-            key, data = f"{key}.{step}" if key else str(step), data.get(step)
+            key = f"{key}.{step}" if key else str(step)
+            data = data.get(step)
     return key
 
 
 def _explain(model: type[BaseModel], problem: Mapping[str, Any], known: Sequence[str]) -> str:
-    kind, given = problem["type"], problem["input"]
+    kind = problem["type"]
+    given = problem["input"]
     if kind == "extra_forbidden":
-        return f"unknown key. {suggestion(problem['loc'][-1], [*_keys_at(model, problem['loc'][:-1]), *known])}"
+        valid_keys = [*_keys_at(model, problem["loc"][:-1]), *known]
+        return f"unknown key. {suggestion(problem['loc'][-1], valid_keys)}"
     if kind == "predicate_failed":
-        return f"must be {problem['msg'].split()[1].strip(chr(39))}; got {given!r}."
+        predicate = problem["msg"].split()[1].strip("'")
+        return f"must be {predicate}; got {given!r}."
     if kind == "int_parsing_size" or (kind == "less_than_equal" and problem["ctx"]["le"] > 1):
-        return f"{given} is past the limit" + (f" of {problem['ctx']['le']:,}." if "ctx" in problem else ".")
+        if "ctx" in problem:
+            return f"{given} is past the limit of {problem['ctx']['le']:,}."
+        return f"{given} is past the limit."
     if kind == "missing":
         if isinstance(problem["loc"][-1], int):
             return f"has too few values; got {given!r}."
@@ -85,7 +97,9 @@ def _explain(model: type[BaseModel], problem: Mapping[str, Any], known: Sequence
         message = str(problem["ctx"]["error"])
         return message if message.endswith(("?", ".")) else f"{message}."
     expected = _EXPECTED.get(kind, problem["msg"].replace("Input should", "must"))
-    return f"{expected}; got {given!r}." if isinstance(given, str | int | float) and given != "" else f"{expected}."
+    if isinstance(given, str | int | float) and given != "":
+        return f"{expected}; got {given!r}."
+    return f"{expected}."
 
 
 def _keys_at(model: type[BaseModel], location: Sequence[str | int]) -> list[str]:

@@ -45,7 +45,8 @@ def read_yaml(path: Path) -> Any:
         if path.stat().st_size > limits.YAML_BYTES:
             raise ConfigError(f"{path}: larger than {limits.YAML_BYTES:,} bytes, the limit for a YAML file.")
         raw = path.read_bytes()
-        text = raw.decode(encoding := detect_encoding(raw))
+        encoding = detect_encoding(raw)
+        text = raw.decode(encoding)
     except OSError as error:
         raise ConfigError(f"{path}: {error.strerror}.") from error
     except UnicodeError as error:
@@ -80,7 +81,9 @@ def _hint(error: yaml.MarkedYAMLError) -> str:
         return " Put a Windows path in single quotes, or in none."
     if "'\\t'" in str(error.problem):
         return " Indent with spaces, not tabs."
-    return " Put a name with braces in quotes." if "but got '{'" in str(error.problem) else ""
+    if "but got '{'" in str(error.problem):
+        return " Put a name with braces in quotes."
+    return ""
 
 
 def _check_tree(node: yaml.Node, source: str, sizes: dict[int, int]) -> int:
