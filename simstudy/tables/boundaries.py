@@ -17,15 +17,20 @@ Rings: TypeAlias = list[Array]
 
 
 def read_boundaries(path: Path, key: str, domains: Sequence[str]) -> dict[str, Rings]:
-    """By the value of the property `key`."""
+    """Return each area's outlines, by the value of its property `key`."""
     shapes: dict[str, Rings] = {}
     try:
         raw = path.read_bytes()
         features = json.loads(raw.decode(detect_encoding(raw)))["features"]
         properties = [{"id": feature.get("id")} | (feature.get("properties") or {}) for feature in features]
         for feature, values in zip(features, properties, strict=True):
-            if (code := values.get(key)) is not None and (rings := _rings(feature["geometry"] or {"type": None})):
-                shapes.setdefault(code.strip() if isinstance(code, str) else spell(code), []).extend(rings)
+            code = values.get(key)
+            if code is None:
+                continue
+            rings = _rings(feature["geometry"] or {"type": None})
+            if rings:
+                label = code.strip() if isinstance(code, str) else spell(code)
+                shapes.setdefault(label, []).extend(rings)
     except OSError as error:
         raise DataError(f"{path}: {error.strerror}.") from error
     except (ValueError, KeyError, TypeError, IndexError, AttributeError) as error:
@@ -43,10 +48,12 @@ def _rings(geometry: dict[str, Any]) -> Rings:
         return [ring for part in geometry["geometries"] for ring in _rings(part)]
     if geometry["type"] not in ("Polygon", "MultiPolygon"):
         return []
+    polygons = [geometry["coordinates"]] if geometry["type"] == "Polygon" else geometry["coordinates"]
     rings = []
-    for polygon in [geometry["coordinates"]] if geometry["type"] == "Polygon" else geometry["coordinates"]:
+    for polygon in polygons:
         for position, coordinates in enumerate(polygon):
             ring = np.array([*coordinates, coordinates[0]], dtype=float)[:, :2]
             is_anticlockwise = ring[:-1, 0] @ ring[1:, 1] > ring[1:, 0] @ ring[:-1, 1]
-            rings.append(ring if is_anticlockwise == (position == 0) else ring[::-1])
+            is_outer = position == 0
+            rings.append(ring if is_anticlockwise == is_outer else ring[::-1])
     return rings

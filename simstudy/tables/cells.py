@@ -21,7 +21,7 @@ class Written:
     stored: Array | None = None
     """Among text, the cells that the file holds as numbers, and NaN elsewhere. They have no decimal mark."""
     labels: Mapping[Any, str] = field(default_factory=dict)
-    """Value labels, by code."""
+    """The label of each code that has one."""
     labels_lead: bool = True
     """Whether the program that wrote the file shows labels rather than codes."""
     fault: str | None = None
@@ -39,7 +39,7 @@ class Cells:
     first_row: int = 1
     likely_decimal: str | None = "."
     encoding: str | None = None
-    """Of the columns that are still bytes, if it is known."""
+    """The encoding of the columns that are still bytes, if it is known."""
 
 
 def from_pandas(data: pd.DataFrame) -> Cells:
@@ -57,7 +57,7 @@ def from_series(values: "pd.Series[Any]") -> Written:
 
 
 def from_objects(cells: list[Any]) -> Written:
-    """Numbers, texts and None, in any mixture."""
+    """Make a column of numbers, texts and None, in any mixture."""
     stored = np.array([float(cell) if isinstance(cell, numbers.Real) else np.nan for cell in cells], dtype=float)
     return Written(pa.array([None if cell is None else cell_text(cell) for cell in cells], pa.string()), stored)
 

@@ -10,6 +10,8 @@ _MARK = re.compile(
 )
 _WHOLE = re.compile(r"(-?(?:0|[1-9]\d*))(?:[.,](?:0{1,2}|0{4,}))?")
 _FROM_R = re.compile(r"-?[1-9](\.\d+)?e\+\d\d")
+_SORTED_DIGITS = 20
+"""Digits inside a label are padded to this width, more than any code has, so that text order is order by value."""
 
 
 def tidy(values: list[str]) -> list[str]:
@@ -18,18 +20,22 @@ def tidy(values: list[str]) -> list[str]:
     for value in values:
         if whole := _WHOLE.fullmatch(value):
             wholes.append(whole[1])
-        elif _FROM_R.fullmatch(value) and (number := Decimal(value)) == int(number):
-            wholes.append(str(int(number)))
+        elif _FROM_R.fullmatch(value) and Decimal(value) == int(Decimal(value)):
+            wholes.append(str(int(Decimal(value))))
         else:
             return [unicodedata.normalize("NFC", value) for value in values]
     return wholes
 
 
 def natural_order(labels: Collection[str]) -> list[str]:
-    """Numbers by value; other labels by their letters, and by value where digits stand between them."""
+    """Sort numbers by value; other labels by their letters, and by value where digits stand between them."""
     if all(re.fullmatch(r"-?\d+(\.\d+)?", label) for label in labels):
         return sorted(labels, key=lambda label: (float(label), label))
-    return sorted(labels, key=lambda label: (re.sub(r"\d+", lambda digits: digits[0].zfill(20), label), label))
+
+    def padded(label: str) -> str:
+        return re.sub(r"\d+", lambda digits: digits[0].zfill(_SORTED_DIGITS), label)
+
+    return sorted(labels, key=lambda label: (padded(label), label))
 
 
 def is_mark(text: str) -> bool:

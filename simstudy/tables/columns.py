@@ -23,6 +23,11 @@ from simstudy.tables.numbers import MISSING_MARKS, MISSING_NUMBERS, blank, has_l
 Kind = Literal["numbers", "padded", "text"]
 """`padded` is numbers with leading zeros, such as 0111. They are codes, unless they are asked for as numbers."""
 _VALUES_JUDGED = 10_000
+"""About so many evenly spaced values decide a column's kind, since parsing them all would be slow."""
+_ROWS_FOR_QUOTES = 100
+"""A program that wraps values in quotes does so throughout, so only the first so many are looked at."""
+_LARGEST_MEANT_SCALE = 4
+"""A decimal type with more places than this is a warehouse's default, and says nothing of how codes are written."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +39,7 @@ class Column:
     missing_numbers: tuple[float, ...] = ()
     """The `missing_codes` that text may turn out to be, however it spells them."""
     labels: Mapping[str, str] = field(default_factory=dict)
-    """Value labels, by the code's spelling."""
+    """The value labels, by the spelling of their codes."""
     shows_labels: bool = False
     """Whether its groups are named by those labels. As numbers it gives the codes in either case."""
     encoding: str | None = None
@@ -47,12 +52,14 @@ class Column:
         return bool(pa.types.is_string(self.values.type))
 
     def take(self, positions: Array, is_reordering: bool = False) -> Column:
-        """What was worked out for all the rows is kept if it still holds."""
+        """Return these rows. What was worked out for all the rows is kept if it still holds."""
         stored = None if self.stored is None else self.stored[positions]
-        taken, known = replace(self, values=self.values.take(positions), stored=stored), self.__dict__
-        if self.is_text and known.get("plain") is not None:
+        taken = replace(self, values=self.values.take(positions), stored=stored)
+        known = self.__dict__  # where the cached properties are
+        has_plain = known.get("plain") is not None
+        if self.is_text and has_plain:
             taken.__dict__["plain"] = known["plain"][positions]
-        if "kind" in known and (is_reordering or (known["kind"] == "numbers" and known.get("plain") is not None)):
+        if "kind" in known and (is_reordering or (known["kind"] == "numbers" and has_plain)):
             taken.__dict__["kind"] = known["kind"]
         if is_reordering and "own_codes" in known:
             taken.__dict__["own_codes"] = known["own_codes"].take(positions)
@@ -70,7 +77,8 @@ class Column:
         if not self.is_text:
             return np.asarray(self.values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
         values = parse_plain(self.values) if self.stored is None else None
-        values = parse_plain(self.number_text) if values is None else values
+        if values is None:
+            values = parse_plain(self.number_text)
         return None if values is None else self._with_stored(values)
 
     def read(self, decimal: str) -> tuple[Array, Array]:
@@ -78,8 +86,10 @@ class Column:
         if self.plain is not None and (decimal == "." or not self.is_text):
             return self.without_missing(self.plain), np.zeros(len(self.plain), dtype=bool)
         encoded = self.number_text.dictionary_encode()
-        values = np.append(parse(encoded.dictionary, decimal), np.nan)[encoded.indices.fill_null(-1).to_numpy()]
-        return self.without_missing(self._with_stored(values)), np.isnan(values) & np.asarray(encoded.is_valid())
+        distinct = np.append(parse(encoded.dictionary, decimal), np.nan)
+        values = distinct[encoded.indices.fill_null(-1).to_numpy()]
+        is_faulty = np.isnan(values) & np.asarray(encoded.is_valid())
+        return self.without_missing(self._with_stored(values)), is_faulty
 
     def without_missing(self, values: Array) -> Array:
         return np.where(np.isin(values, self.missing_numbers), np.nan, values) if self.missing_numbers else values
@@ -94,7 +104,8 @@ class Column:
         if self.plain is not None:
             return "padded" if has_leading_zeros(self.values) else "numbers"
         present = blank(self.values, MISSING_NUMBERS).drop_null()
-        counted = pc.value_counts(present.take(np.arange(0, len(present), len(present) // _VALUES_JUDGED + 1)))
+        judged = present.take(np.arange(0, len(present), len(present) // _VALUES_JUDGED + 1))
+        counted = pc.value_counts(judged)
         distinct, counts = counted.field("values"), counted.field("counts").to_numpy()
         is_number = ~np.isnan(parse(distinct, ".")) | ~np.isnan(parse(distinct, ","))
         if 2 * is_number.sum() < len(distinct):
@@ -108,7 +119,7 @@ class Column:
 
     @cached_property
     def own_codes(self) -> Groups:
-        """By code, in natural order; -1 where missing."""
+        """The rows grouped by code, in natural order, with -1 where a value is missing."""
         encoded = self.values.dictionary_encode()
         values = encoded.dictionary.to_pylist()
         spelled = codes.tidy(values) if self.is_text else [spell(value) for value in values]
@@ -116,7 +127,7 @@ class Column:
 
     @cached_property
     def groups(self) -> Groups:
-        """By label if it shows labels, else by code. Codes that share a label stay apart."""
+        """The rows grouped by label if the column shows labels, else by code. Codes that share a label stay apart."""
         if not self.shows_labels:
             return self.own_codes
         own = self.own_codes.labels
@@ -147,13 +158,15 @@ class Column:
         labels = [self.labels.get(code, code) for code in own]
         # Codes settle it unless both files label them, and differently.
         agree = all(model.labels.get(code, label) == label for code, label in zip(own, labels, strict=True))
-        attempts = [(labels, by_name)] * (len(set(labels)) == len(own)) + [(list(own), by_code)] * (
-            agree or not self.labels
-        )
+        attempts = []
+        if len(set(labels)) == len(own):
+            attempts.append((labels, by_name))
+        if agree or not self.labels:
+            attempts.append((list(own), by_code))
         for names, known in attempts:
             if all(name in known for name in names):
-                rows = _firsts(model.own_codes)[[known[name] for name in names]][self.own_codes.codes]
-                taken = model.take(rows)
+                model_rows = _firsts(model.own_codes)[[known[name] for name in names]]
+                taken = model.take(model_rows[self.own_codes.codes])
                 return replace(taken, values=pc.if_else(self.values.is_valid(), taken.values, None), stored=None)
         return self
 
@@ -175,7 +188,7 @@ def _firsts(groups: Groups) -> Array:
 
 
 def interpret(written: Written, options: FileConfig, encoding: str | None) -> Column:
-    """`encoding` is that of bytes, if it is known."""
+    """Make a column of what a file holds. `encoding` is that of bytes, if it is known."""
     try:
         column = _as_text_or_numbers(written, encoding)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError):
@@ -187,8 +200,11 @@ def interpret(written: Written, options: FileConfig, encoding: str | None) -> Co
     if not labels:
         return column
     # Codes that merely number their labels, as factors and `encode` leave them, mean nothing themselves.
-    are_positions = set(labels) in ({str(first + step) for step in range(len(labels))} for first in (0, 1))
-    asked = written.labels_lead and are_positions if options.value_labels is None else options.value_labels
+    numberings = [{str(first + step) for step in range(len(labels))} for first in (0, 1)]
+    are_positions = set(labels) in numberings
+    asked = options.value_labels
+    if asked is None:
+        asked = written.labels_lead and are_positions
     column = replace(column, labels=labels, shows_labels=asked and set(column.own_codes.labels) <= labels.keys())
     if column.shows_labels and len(set(labels.values())) == len(labels):
         as_text = Column(pa.array(column.groups.unit_labels(), pa.string()))
@@ -225,7 +241,7 @@ def _as_text_or_numbers(written: Written, encoding: str | None) -> Column:
 def _trimmed(text: pa.Array) -> pa.Array:
     text = pc.utf8_trim_whitespace(text)
     # Spreadsheets are made to keep 0111 by writing ="0111"; and after a space, a quote is read as a letter.
-    if any(value and re.fullmatch(r'=?".*"', value) for value in text[:100].to_pylist()):
+    if any(value and re.fullmatch(r'=?".*"', value) for value in text[:_ROWS_FOR_QUOTES].to_pylist()):
         return pc.replace_substring_regex(text, r'^=?"\s*([^"]*?)\s*"$', r"\1")
     return text
 
@@ -235,7 +251,7 @@ def _from_decimals(values: pa.Array) -> Column:
     encoded = values.dictionary_encode()
     texts = [f"{value:f}" for value in encoded.dictionary.to_pylist()]
     needed = max((len(text.partition(".")[2].rstrip("0")) for text in texts), default=0)
-    if needed == 0 or values.type.scale > 4:
+    if needed == 0 or values.type.scale > _LARGEST_MEANT_SCALE:
         texts = [f"{value:.{needed}f}" for value in encoded.dictionary.to_pylist()]
     text = pa.array(texts, pa.string()).take(encoded.indices)
     return Column(text, np.asarray(text.cast(pa.float64()).to_numpy(zero_copy_only=False)))
@@ -249,7 +265,8 @@ def _from_bytes(values: pa.Array, encoding: str | None) -> Column:
             pass
     encoded = values.dictionary_encode()
     distinct = encoded.dictionary.to_pylist()
-    used, texts = encoding or unmarked_encoding(b"\n".join(distinct)), []
+    used = encoding or unmarked_encoding(b"\n".join(distinct))
+    texts = []
     for position, value in enumerate(distinct):
         try:
             texts.append(value.decode(used))

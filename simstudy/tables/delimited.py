@@ -22,8 +22,11 @@ from simstudy.tables.quotes import first_odd_line, swallowing_row
 
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _START_BYTES = 1_000_000
+"""The delimiter and the header are sought in this much of a file, so that a large one is parsed only once."""
 _LONGEST_SEARCHED_CELL = 100_000
-"""Below the csv module's limit."""
+"""Text is cut to this length for that search, which keeps it below the csv module's limit on a cell."""
+_LETTERS_SHOWN = 80
+"""A message quotes this much of a faulty row, which is enough to find it by."""
 
 
 def read_delimited(path: Path, options: FileConfig, wanted: Collection[str], notes: Notes) -> Cells:
@@ -35,7 +38,8 @@ def read_delimited(path: Path, options: FileConfig, wanted: Collection[str], not
     has_quotes = options.quotes is not False
     layouts = [_Layout(lines, delimiter, wanted, has_quotes) for delimiter in options.delimiter or _DELIMITERS]
     layout = max(layouts, key=lambda candidate: candidate.score)
-    if b"\0" in raw[:_START_BYTES] and not layout.score[0]:
+    names_found, _ = layout.score
+    if b"\0" in raw[:_START_BYTES] and not names_found:
         raise DataError(f"{path}: not a text file, and its ending names no other format that simstudy reads.")
     if layout.delimiter != ",":
         notes.tell(f"{path}: columns are separated by {_DELIMITERS.get(layout.delimiter, repr(layout.delimiter))}.")
@@ -46,7 +50,8 @@ def read_delimited(path: Path, options: FileConfig, wanted: Collection[str], not
     if not body:
         raise DataError(f"{path} has a header but no rows.")
     columns = [Written(column) for column in _parse(body, layout, path)]
-    return Cells(layout.header, columns, layout.header_row + 2, "." if layout.delimiter == "," else None, encoding)
+    likely_decimal = "." if layout.delimiter == "," else None
+    return Cells(layout.header, columns, layout.header_row + 2, likely_decimal, encoding)
 
 
 def _as_8_bit(path: Path, given: str | None, notes: Notes) -> tuple[bytes, str | None]:
@@ -62,11 +67,12 @@ def _as_8_bit(path: Path, given: str | None, notes: Notes) -> tuple[bytes, str |
         raise DataError(
             f"{path}{line_of(error)}: not {encoding} text. Mend it, or set `encoding` beside `file`."
         ) from error
-    return raw.removeprefix(codecs.BOM_UTF8).rstrip(b"\r\n\x1a") + b"\n", "utf-8" if encoding else None
+    content = raw.removeprefix(codecs.BOM_UTF8).rstrip(b"\r\n\x1a") + b"\n"
+    return content, "utf-8" if encoding else None
 
 
 def _decoded(line: bytes) -> str:
-    """For finding the header."""
+    """Decode a line well enough to find the header."""
     try:
         return line.decode().replace("\0", "")
     except UnicodeError:
@@ -83,7 +89,8 @@ class _Layout:
             skipinitialspace=True,
             quoting=csv.QUOTE_MINIMAL if has_quotes else csv.QUOTE_NONE,
         )
-        rows, line_counts = [], []
+        rows = []
+        line_counts = []
         try:
             for row in itertools.islice(reader, SEARCHED_ROWS):
                 rows.append(row)
@@ -91,7 +98,8 @@ class _Layout:
         except csv.Error:  # a huge cell, as after an open quote: the parser proper deals with it
             rows.append([])
             line_counts.append(reader.line_num)
-        self.delimiter, self.has_quotes = delimiter, has_quotes
+        self.delimiter = delimiter
+        self.has_quotes = has_quotes
         self.header_row, self.score = find_header(rows, wanted)
         self.lines_before_data = line_counts[self.header_row]
         self.header = list(rows[self.header_row])
@@ -115,7 +123,8 @@ class _Layout:
         self.quotes_text &= not self._has_bare_words(lines[self.lines_before_data :][:SEARCHED_ROWS], used)
 
     def _has_bare_words(self, lines: list[str], used: list[str]) -> bool:
-        text, positions = "".join(lines), [place for place, name in enumerate(self.header) if name in used]
+        text = "".join(lines)
+        positions = [place for place, name in enumerate(self.header) if name in used]
         rows = csv.reader(io.StringIO(text[:_LONGEST_SEARCHED_CELL], newline=""), delimiter=self.delimiter)
         words = {row[place] for row in rows for place in positions if len(row) == len(self.header)}
         words = {word for word in words if re.fullmatch(r"[^\W\d]\w*", word)} - {"NA", "NaN", "Inf", "TRUE", "FALSE"}
@@ -158,7 +167,8 @@ def _parse(body: bytes, layout: _Layout, path: Path) -> list[pa.Array]:
         )
     except pa.ArrowInvalid as error:
         if not ragged:
-            if layout.has_quotes and (position := first_odd_line(body)) is not None:
+            position = first_odd_line(body) if layout.has_quotes else None
+            if position is not None:
                 raise open_quote(position) from error
             raise DataError(f"{path}: cannot be read as a table: {error}.") from error
         row = ragged[0]
@@ -166,9 +176,11 @@ def _parse(body: bytes, layout: _Layout, path: Path) -> list[pa.Array]:
             raise open_quote(row.number - 1) from error
         raise DataError(
             f"{path}: row {row.number + layout.header_row + 1} has {row.actual_columns} values where the header has "
-            f"{row.expected_columns}: {row.text[:80]!r}. Mend that row, or set `delimiter` beside `file`."
+            f"{row.expected_columns}: {row.text[:_LETTERS_SHOWN]!r}. Mend that row, or set `delimiter` beside `file`."
         ) from error
     columns = [column.combine_chunks() for column in table.columns]
-    if layout.has_quotes and len(table) and (position := swallowing_row(body, columns, layout.delimiter)) is not None:
-        raise open_quote(position)
+    if layout.has_quotes and len(table):
+        position = swallowing_row(body, columns, layout.delimiter)
+        if position is not None:
+            raise open_quote(position)
     return columns

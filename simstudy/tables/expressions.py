@@ -41,7 +41,8 @@ def _left(text: Array, length: float) -> Array:
 
 
 def _and(first: Array, second: Array) -> Array:
-    return np.where((first == 0) | (second == 0), 0.0, np.where(np.isnan(first + second), np.nan, 1.0))
+    if_neither_false = np.where(np.isnan(first + second), np.nan, 1.0)
+    return np.where((first == 0) | (second == 0), 0.0, if_neither_false)
 
 
 def _not(value: Array) -> Array:
@@ -101,32 +102,38 @@ def lookup_in(node: ast.AST) -> tuple[ast.Name, list[str | float]] | None:
         return None
     column, given = node.left, node.comparators[0]
     if isinstance(node.ops[0], ast.Eq | ast.NotEq):
-        column, given = (column, given) if isinstance(column, ast.Name) else (given, column)
+        if not isinstance(column, ast.Name):
+            column, given = given, column
         items = [given]
     elif isinstance(node.ops[0], ast.In | ast.NotIn) and isinstance(given, ast.List | ast.Tuple):
         items = given.elts
     else:
         return None
-    values = [item.value if isinstance(item, ast.Constant) else None for item in items]
-    known = [
-        value if isinstance(value, str) else float(value) for value in values if isinstance(value, str | int | float)
-    ]
-    is_lookup = isinstance(column, ast.Name) and column.id not in _CONSTANTS and len(known) == len(values)
-    return (column, known) if is_lookup and isinstance(column, ast.Name) else None
+    if not isinstance(column, ast.Name) or column.id in _CONSTANTS:
+        return None
+    values: list[str | float] = []
+    for item in items:
+        if not (isinstance(item, ast.Constant) and isinstance(item.value, str | int | float)):
+            return None
+        values.append(item.value if isinstance(item.value, str) else float(item.value))
+    return column, values
 
 
 class Expression:
     """Python's syntax, with R's & | ! ^ too, and backticks round a name with spaces."""
 
     def __init__(self, text: str, where: str, functions: Functions = FUNCTIONS) -> None:
-        self.text, self._where, self._functions = text, where, functions
+        self.text = text
+        self._where = where
+        self._functions = functions
         self._quoted: dict[str, str] = {}
         python = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`|&&?|\|\|?|\^|!(?!=)|%in%""", self._translate, text)
         try:
             self._root = ast.parse(f"({python})", mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             hint = "Compare with ==, put a code like 0111 in quotes, and a column name with spaces in `backticks`."
-            hint += " For is.na(x), write is_missing(x)." * ("is.na" in text)
+            if "is.na" in text:
+                hint += " For is.na(x), write is_missing(x)."
             raise self._error(f"cannot read '{text}'. {hint}") from error
         called = [node.func for node in ast.walk(self._root) if isinstance(node, ast.Call)]
         for name in map(ast.unparse, called):
@@ -135,18 +142,18 @@ class Expression:
                 raise self._error(f"unknown function '{name}'. {hint}")
         skipped = [node for function in called for node in ast.walk(function)]
         nodes = [node for node in ast.walk(self._root) if node not in skipped]
-        for dotted in (ast.unparse(node) for node in nodes if isinstance(node, ast.Attribute)):
-            raise self._error(f"'{dotted}' is not allowed in an expression. If it is a column, write `{dotted}`.")
+        for node in nodes:
+            if isinstance(node, ast.Attribute):
+                dotted = ast.unparse(node)
+                raise self._error(f"'{dotted}' is not allowed in an expression. If it is a column, write `{dotted}`.")
         names = [node for node in nodes if isinstance(node, ast.Name) and node.id not in _CONSTANTS]
-        self._lookups = [lookup for node in nodes if (lookup := lookup_in(node))]
+        self._lookups = [lookup for lookup in map(lookup_in, nodes) if lookup]
         as_codes: list[ast.expr] = [
             name for name, values in self._lookups if any(isinstance(value, str) for value in values)
         ]
-        as_codes += [
-            node.args[0]
-            for node in nodes
-            if isinstance(node, ast.Call) and ast.unparse(node.func) == "left" and node.args
-        ]
+        for node in nodes:
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "left" and node.args:
+                as_codes.append(node.args[0])
         self.columns = {self._column(node) for node in names}
         self.quantities = {self._column(node) for node in names if node not in as_codes}
         """The columns that it may take as numbers."""
@@ -171,15 +178,19 @@ class Expression:
             if value == 0 or (table.equals(name, value) == 1).any():
                 continue
             if not isinstance(value, str) and table.is_numeric(name):
-                shown, known = spell(value), []
+                shown = spell(value)
+                known = []
             else:
-                shown, known = cell_text(value), list(table.column(name).spellings())
+                shown = cell_text(value)
+                known = list(table.column(name).spellings())
             absent = f"{self._where}: no row of {table.source} has {shown!r} in column '{name}'"
-            if (twin := twin_of(shown, known)) and (name, twin) not in listed:
+            twin = twin_of(shown, known)
+            if twin and (name, twin) not in listed:
                 stored = "" if table.column(name).is_text else " The file stores numbers, which keep no such zeros."
                 raise DataError(f'{absent}, but some have {twin!r}.{stored} If that is the same code, write "{twin}".')
             if with_notes:
-                table.warn(f"{absent}." + f" It has {listing(known)}." * bool(known))
+                hint = f" It has {listing(known)}." if known else ""
+                table.warn(f"{absent}.{hint}")
 
     def values(self, table: Table) -> Array:
         try:
@@ -256,7 +267,8 @@ class Expression:
         for place, node in enumerate(nodes):
             if isinstance(node, ast.Name) and values[place].dtype == object:
                 name = self._column(node)
-                values[place] = values[place] if table.column(name).is_text else table.numbers(name)
+                if not table.column(name).is_text:
+                    values[place] = table.numbers(name)
         return values
 
     def _has_numbers(self, node: ast.expr, table: Table) -> bool:
@@ -273,16 +285,16 @@ class Expression:
         if type(operator) not in _OPERATORS:
             raise self._error(f"in '{self.text}', compare with ==, !=, <, <=, >, >= or `in [...]`.")
         if lookup := lookup_in(ast.Compare(left, [operator], [right])):
-            found = table.equals(self._column(lookup[0]), lookup[1][0])
+            column, values = lookup
+            found = table.equals(self._column(column), values[0])
             return found if isinstance(operator, ast.Eq) else _not(found)
-        as_numbers = not isinstance(operator, ast.Eq | ast.NotEq) and all(
-            self._has_numbers(side, table) for side in (left, right)
-        )
-        sides = (
-            [self._value(side, table) for side in (left, right)] if as_numbers else self._alike([left, right], table)
-        )
+        is_equality = isinstance(operator, ast.Eq | ast.NotEq)
+        if not is_equality and all(self._has_numbers(side, table) for side in (left, right)):
+            sides = [self._value(side, table) for side in (left, right)]
+        else:
+            sides = self._alike([left, right], table)
         is_text = any(side.dtype == object for side in sides)
-        if is_text and isinstance(operator, ast.Eq | ast.NotEq):
+        if is_text and is_equality:
             sides = [self._text(side, table) for side in (left, right)]
         elif is_text and not all(side.dtype == object for side in sides):
             sides = [np.asarray(self._value(side, table), dtype=float) for side in (left, right)]

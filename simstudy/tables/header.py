@@ -8,6 +8,7 @@ from simstudy.base.notes import Notes
 from simstudy.errors import DataError, suggestion
 
 SEARCHED_ROWS = 50
+"""The header is sought among so many rows, which leaves room for a title and notes above it."""
 
 
 def _folded(name: str) -> str:
@@ -34,7 +35,9 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> tuple
     if max(found):
         header = found.index(max(found))
     else:
-        header = next(row for row, count in enumerate(filled) if count >= max(max(filled) - 1, min(2, max(filled))))
+        # A header may leave one cell empty, over the row names; but one cell alone is a title.
+        enough = max(max(filled) - 1, min(2, max(filled)))
+        header = next(row for row, count in enumerate(filled) if count >= enough)
     return header, (found[header], filled[header])
 
 

@@ -7,9 +7,9 @@ import pyarrow.compute as pc
 from simstudy.base.arrays import Array
 
 MISSING_MARKS = ("", ".", "#N/A")
-"""Missing in any column."""
+"""These mean missing in any column."""
 MISSING_NUMBERS = (*MISSING_MARKS, "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "<NA>", "\\N")
-"""Missing among numbers only: NA is also Namibia and Naples."""
+"""These mean missing among numbers only: NA is also Namibia and Naples."""
 _BLANKS = " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
 _SPACES = _BLANKS + "'\N{RIGHT SINGLE QUOTATION MARK}"
 _BOOLEANS = {"TRUE": "1", "True": "1", "true": "1", "FALSE": "0", "False": "0", "false": "0"}
@@ -19,6 +19,8 @@ _CURRENCY_CODES = (
 )
 _UNIT = rf"(?:[A-Z]{{1,2}})?\p{{Sc}}|%|{_CURRENCY_CODES}|[kK]r\.?|zł|Kč|Ft|lei|Fr\."
 _SAME_UNIT = {"EUR": "€", "USD": "$", "US$": "$", "GBP": "£", "kr.": "kr", "Kr": "kr", "Kr.": "kr"}
+_VALUES_TRIED = 100
+"""So many values are cast first, because a cast that fails goes through every value before it says so."""
 
 
 def blank(text: pa.Array, marks: tuple[str, ...]) -> pa.Array:
@@ -28,9 +30,9 @@ def blank(text: pa.Array, marks: tuple[str, ...]) -> pa.Array:
 
 
 def parse_plain(text: pa.Array) -> Array | None:
-    """The quick way, for numbers as programs write them. None if any value is written otherwise."""
+    """Parse the quick way, for numbers as programs write them. Returns None if any value is written otherwise."""
     try:
-        pc.cast(text[:100], pa.float64())  # a cast that fails goes through every value first
+        pc.cast(text[:_VALUES_TRIED], pa.float64())
         return np.asarray(pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False))
     except pa.ArrowInvalid:
         return None
@@ -39,7 +41,8 @@ def parse_plain(text: pa.Array) -> Array | None:
 def parse(text: pa.Array, decimal: str) -> Array:
     """The numbers under one decimal mark; NaN where a value is missing or is no such number."""
     values = _parse_bare(text, decimal)
-    if len(others := np.flatnonzero(np.isnan(values) & np.asarray(text.is_valid()))):
+    others = np.flatnonzero(np.isnan(values) & np.asarray(text.is_valid()))
+    if len(others):
         values = values.copy()
         values[others] = _parse_bare(_without_signs(text.take(others)), decimal)
     return values

@@ -17,6 +17,7 @@ _STREAMS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz
 _STREAMS |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 9)}
 _ZIP = b"PK\x03\x04"
 _PIECE_BYTES = 2**24
+"""A stream is unpacked this much at a time, so that one past the limit is refused before it fills the memory."""
 
 
 def is_zip(path: Path) -> bool:
@@ -39,30 +40,32 @@ def unpacked(path: Path) -> bytes:
 
 
 def check_unpacked_size(path: Path, size: int) -> None:
-    allowed = max(limits.FREELY_UNPACKED_BYTES, limits.PACKING_RATIO * path.stat().st_size)
-    if size > min(allowed, limits.UNPACKED_BYTES):
+    by_ratio = max(limits.FREELY_UNPACKED_BYTES, limits.PACKING_RATIO * path.stat().st_size)
+    allowed = min(by_ratio, limits.UNPACKED_BYTES)
+    if size > allowed:
         raise DataError(
-            f"{path} unpacks to more than {min(allowed, limits.UNPACKED_BYTES) / 2**30:.3g} GB. The limit is "
+            f"{path} unpacks to more than {allowed / 2**30:.3g} GB. The limit is "
             f"{limits.UNPACKED_BYTES / 2**30:.3g} GB, and past {limits.FREELY_UNPACKED_BYTES / 2**30:.3g} GB it is "
             f"{limits.PACKING_RATIO} times the packed size. If it is a real table, unpack it yourself."
         )
 
 
 def check_archive_size(path: Path) -> None:
-    """For workbooks, most of which are zip archives."""
+    """Refuse a workbook that unpacks to too much. Most workbooks are zip archives."""
     if is_zip(path):
         with zipfile.ZipFile(path) as archive:
             check_unpacked_size(path, sum(member.file_size for member in archive.infolist()))
 
 
+def _is_visible_file(name: str) -> bool:
+    """Whether an archive's member is neither a folder nor hidden, as what macOS adds is."""
+    return not name.endswith("/") and not any(part.startswith((".", "__")) for part in PurePosixPath(name).parts)
+
+
 def table_in_archive(path: Path, chosen: str | None, endings: Collection[str]) -> tuple[str, bytes]:
     """The name and bytes of the member that `chosen` names, or else of the only one with a table's ending."""
     with zipfile.ZipFile(path) as archive:
-        names = [
-            name
-            for name in archive.namelist()
-            if not name.endswith("/") and not any(part.startswith((".", "__")) for part in PurePosixPath(name).parts)
-        ]
+        names = [name for name in archive.namelist() if _is_visible_file(name)]
         if {"[Content_Types].xml", "mimetype"} & set(names):
             raise DataError(f"{path} is a workbook. Give it the ending of one, such as .xlsx or .ods.")
         tables = [name for name in names if PurePosixPath(name).suffix.lower() in endings] or names

@@ -24,11 +24,16 @@ def read_parquet(path: Path, options: FileConfig, wanted: Collection[str], notes
     if column_bytes * len(used) > limits.UNPACKED_BYTES:
         raise DataError(f"{path} unpacks to more than the limit of {limits.UNPACKED_BYTES / 2**30:.3g} GB.")
     try:
-        is_huge = column_bytes * len(dataset.schema) > limits.UNPACKED_BYTES
-        table = dataset.to_table(used) if is_huge else dataset.to_table() if path.is_dir() else pq.read_table(path)
+        if column_bytes * len(dataset.schema) > limits.UNPACKED_BYTES:
+            table = dataset.to_table(used)
+        elif path.is_dir():
+            table = dataset.to_table()
+        else:
+            table = pq.read_table(path)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError):  # perhaps over a column that is not used
         table = dataset.to_table(used)
-    header, columns = list(table.column_names), [column.combine_chunks() for column in table.columns]
+    header = list(table.column_names)
+    columns = [column.combine_chunks() for column in table.columns]
     # pandas stores an index that counts evenly as its first value and its step.
     for index in (dataset.schema.pandas_metadata or {}).get("index_columns", []):
         is_wanted = isinstance(index, dict) and among_wanted([str(index["name"])], wanted)
@@ -44,6 +49,7 @@ def _dataset(path: Path) -> ds.Dataset:
     if not path.is_dir():
         return ds.dataset(path, format="parquet")
     # Folder names such as nace=0111 are text, or 0111 and 111 would merge.
-    keys = [part.partition("=")[0] for file in path.rglob("*=*/*") for part in file.relative_to(path).parts[:-1]]
+    folders = [part for file in path.rglob("*=*/*") for part in file.relative_to(path).parts[:-1]]
+    keys = [folder.partition("=")[0] for folder in folders]
     schema = pa.schema([(key, pa.string()) for key in dict.fromkeys(keys)])
     return ds.dataset(path, format="parquet", partitioning=ds.partitioning(schema, flavor="hive") if keys else None)

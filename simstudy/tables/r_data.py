@@ -28,7 +28,12 @@ def read_r_data(path: Path, options: FileConfig, wanted: Collection[str], notes:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about endings and classes that it does not know
         root = _Object(rdata.parser.parse_data(unpacked(path)).object, options.encoding)
-    objects = root.pairs() if root.kind == "LIST" else root.named() if not root.is_a("data.frame") else {}
+    if root.kind == "LIST":  # an .RData file's objects
+        objects = root.pairs()
+    elif root.is_a("data.frame"):
+        objects = {}
+    else:
+        objects = root.named()
     frames = {name: item for name, item in (objects or {path.stem: root}).items() if item.is_a("data.frame")}
     names = chosen_parts(list(frames), options.sheet, path)
     if len(names) != 1:
@@ -55,13 +60,16 @@ class _Object:
         return {} if self.node.attributes is None else self._at(self.node.attributes).pairs()
 
     def is_a(self, name: str) -> bool:
-        return "class" in (attributes := self.attributes) and name in attributes["class"].texts()
+        attributes = self.attributes
+        return "class" in attributes and name in attributes["class"].texts()
 
     def pairs(self) -> dict[str, "_Object"]:
-        pairs, link = {}, self
+        pairs = {}
+        link = self
         while link.kind == "LIST":
             if link.node.tag is not None:
-                pairs[_text(self._bytes(self._at(link.node.tag).node.value))] = self._at(link.node.value[0])
+                name = _text(self._bytes(self._at(link.node.tag).node.value))
+                pairs[name] = self._at(link.node.value[0])
             link = self._at(link.node.value[1])
         return pairs
 
@@ -94,13 +102,19 @@ class _Object:
         return _Object(node.referenced_object if node.info.type.name == "REF" else node, self.encoding)
 
     def _bytes(self, string: Any) -> bytes | None:
-        """As UTF-8, if the string's mark or the config tells its encoding."""
+        """Return a string's bytes: as UTF-8, if its mark or the config tells its encoding."""
+        if string.value is None:
+            return None
         marks = string.info.gp
-        encoding = "windows-1252" if marks & _LATIN_1 else None if marks & _UTF_8 else self.encoding
-        if string.value is not None and encoding:
+        encoding = self.encoding
+        if marks & _LATIN_1:
+            encoding = "windows-1252"
+        elif marks & _UTF_8:
+            encoding = None
+        if encoding:
             with suppress(UnicodeError):
                 return bytes(string.value.decode(encoding).encode())
-        return None if string.value is None else bytes(string.value)
+        return bytes(string.value)
 
 
 def _text(raw: bytes | None) -> str:
@@ -113,7 +127,8 @@ def _text(raw: bytes | None) -> str:
 def _column(column: _Object, rows: int) -> Written:
     if column.kind not in ("LGL", "INT", "REAL", "STR") or len(column.node.value) != rows:
         return Written.unreadable(rows, "it is a list or a matrix, and not one value for each row")
-    values, attributes = column.array(), column.attributes
+    values = column.array()
+    attributes = column.attributes
     if column.is_a("factor"):
         return Written(attributes["levels"].array().take(pc.subtract(values, 1)))
     # haven keeps SPSS's missing values and the value labels as attributes.
@@ -124,7 +139,8 @@ def _column(column: _Object, rows: int) -> Written:
         low, high = attributes["na_range"].node.value
         is_missing |= np.ma.filled((column.node.value >= low) & (column.node.value <= high), False)
     labels: dict[Any, str] = {}
-    if (given := attributes.get("labels")) and given.kind in ("INT", "REAL", "STR") and "names" in given.attributes:
+    given = attributes.get("labels")
+    if given and given.kind in ("INT", "REAL", "STR") and "names" in given.attributes:
         codes = given.texts() if given.kind == "STR" else given.array().to_pylist()
         pairs = zip(codes, given.attributes["names"].texts(), strict=True)
         labels = {code: label for code, label in pairs if code is not None and code == code}

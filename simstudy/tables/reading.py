@@ -43,14 +43,17 @@ def read_table(options: FileConfig, wanted: Collection[str], role: str) -> Table
     """`wanted` are the columns that the config names. `role` is what messages call a DataFrame."""
     notes = Notes()
     if isinstance(options.file, Path):
-        source, cells = str(options.file), _read_file(options.file, options, wanted, notes)
+        source = str(options.file)
+        cells = _read_file(options.file, options, wanted, notes)
     elif isinstance(options.file, pd.DataFrame):
-        source, cells = f"the {role} DataFrame", from_pandas(_with_index(options.file, wanted))
+        source = f"the {role} DataFrame"
+        cells = from_pandas(_with_index(options.file, wanted))
     else:
         raise DataError(f"the {role} must be the path of a file or a pandas DataFrame.")
     names = match_names(cells.header, wanted, source, notes)
     written = {name: column for name, column in zip(names, cells.columns, strict=True) if name}
-    if not written or not (count := len(cells.columns[0].values)):
+    count = len(cells.columns[0].values) if written else 0
+    if not count:
         raise DataError(f"{source} has no rows.")
     columns = {name: interpret(column, options, cells.encoding) for name, column in written.items()}
     for name, column in columns.items():
@@ -90,7 +93,8 @@ def _read_file(path: Path, options: FileConfig, wanted: Collection[str], notes: 
         nearby = [other.name for other in path.parent.glob(f"*{path.suffix}")] if path.parent.is_dir() else []
         raise DataError(f"{path}: no such file. {suggestion(path.name, nearby) if nearby else ''}".strip())
     try:
-        reader, inner = _READERS.get(path.suffix.lower(), read_delimited), Path(path.stem).suffix.lower()
+        reader = _READERS.get(path.suffix.lower(), read_delimited)
+        inner = Path(path.stem).suffix.lower()
         if reader is read_delimited and packing.is_zip(path):
             name, content = packing.table_in_archive(path, options.sheet, _READERS)
             notes.tell(f"{path}: read {name}.")
@@ -113,7 +117,8 @@ def _read_unpacked(
 ) -> Cells:
     """The libraries read files, so they get a temporary one. Messages name the packed file."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        (copy := Path(folder, f"table{ending}")).write_bytes(content)
+        copy = Path(folder, f"table{ending}")
+        copy.write_bytes(content)
         try:
             return _READERS.get(ending.lower(), read_delimited)(copy, options, wanted, notes)
         except DataError as error:

@@ -9,12 +9,14 @@ from simstudy.errors import listing
 from simstudy.tables.table import Table
 
 _LEVELS_SHOWN = 8
+"""The summary lists so many of a column's levels, which fit on a line."""
 
 
 def summarise(table: Table, numbers: Collection[str], codes: Collection[str], id_column: str | None) -> dict[str, Any]:
-    """Of the rows that are left. Gaps are counted before `missing: drop`."""
+    """Describe the used columns, over the rows that are left. Gaps are counted before `missing: drop`."""
+    used = [name for name in table.columns if name in numbers or name in codes or name == id_column]
     columns = []
-    for name in (name for name in table.columns if name in numbers or name in codes or name == id_column):
+    for name in used:
         row: dict[str, Any] = {"column": name, "gaps": table.gaps.get(name, table.columns[name].values.null_count)}
         if name == id_column:
             row |= {"kind": "id", "levels": f"{len(table):,} distinct"}
@@ -32,6 +34,7 @@ def _spread(values: np.ndarray) -> dict[str, float]:
     values = values[np.isfinite(values)]
     if not len(values):
         return {}
-    values.partition(middle := len(values) // 2)
+    middle = len(values) // 2
+    values.partition(middle)
     median = values[middle] if len(values) % 2 else (values[middle] + values[:middle].max()) / 2
     return {"least": float(values.min()), "median": float(median), "largest": float(values.max())}

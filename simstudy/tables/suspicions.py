@@ -18,6 +18,11 @@ _LOST_DIGITS = re.compile(r"\d([.,]\d+)?E\+\d\d")
 _ROUNDING = 1e-4
 """How far a published total may lie from the sum of rounded values."""
 _MOST_CODES_COMPARED = 200_000
+"""A column with more codes than this is taken for an id, and comparing them all would be slow."""
+_FEW_ROWS = 3
+"""Among so few rows, one is too often the sum of the others by chance."""
+_SMALL_COUNT = 20
+"""A whole number up to this is too often the sum of the others by chance, as in 1, 1, 0, 2."""
 
 
 def totals_row(table: Table, numeric: Collection[str], coded: Collection[str]) -> tuple[int, list[str]] | None:
@@ -25,15 +30,22 @@ def totals_row(table: Table, numeric: Collection[str], coded: Collection[str]) -
 
     One large firm may equal the rest by chance, so the row must also be first or last, or say that it is a total.
     """
-    columns = {name: values for name in sorted(numeric) if (values := table.numbers_if_clean(name)) is not None}
-    ends = [0, len(table) - 1] if len(table) > 3 else []
-    for row in dict.fromkeys([*ends[::-1], *(int(np.argmax(np.nan_to_num(v))) for v in columns.values() if ends)]):
+    columns = {}
+    for name in sorted(numeric):
+        values = table.numbers_if_clean(name)
+        if values is not None:
+            columns[name] = values
+    if len(table) <= _FEW_ROWS:
+        return None
+    first, last = 0, len(table) - 1
+    largest = [int(np.argmax(np.nan_to_num(values))) for values in columns.values()]
+    for row in dict.fromkeys([last, first, *largest]):
         is_named = any(_is_total(table.columns[name].values[row].as_py()) for name in coded)
-        if row not in ends and not is_named:
+        if row not in (first, last) and not is_named:
             continue
         filled = {name: values for name, values in columns.items() if not np.isnan(values[row])}
         sums = [name for name, values in filled.items() if _sums_the_others(values, row)]
-        if sums and (is_named or row == ends[-1] or len(sums) == len(filled)):
+        if sums and (is_named or row == last or len(sums) == len(filled)):
             return row, sums
     return None
 
@@ -49,14 +61,16 @@ def _sums_the_others(values: Array, row: int) -> bool:
     others = (np.nansum(values) if np.isnan(total) else total) - values[row]
     if not abs(others - values[row]) <= _ROUNDING * abs(values[row]):
         return False
-    # Among a few small counts, such as 1, 1, 0, 2, it happens all the time.
-    return bool((abs(values[row]) > 20 or values[row] % 1) and np.count_nonzero(np.nan_to_num(values)) > 3)
+    is_telling = abs(values[row]) > _SMALL_COUNT or values[row] % 1 != 0
+    return bool(is_telling and np.count_nonzero(np.nan_to_num(values)) > _FEW_ROWS)
 
 
 def note_subtotals(table: Table, name: str, domains: Groups) -> None:
-    """The table is sorted by domain."""
-    values, is_large = table.numbers(name), domains.sizes > 3
-    largest, sums = np.maximum.reduceat(values, domains.bounds[:-1]), domains.sum(values)
+    """Warn if most domains have a row that is the sum of their others. The table must be sorted by domain."""
+    values = table.numbers(name)
+    is_large = domains.sizes > _FEW_ROWS
+    largest = np.maximum.reduceat(values, domains.bounds[:-1])
+    sums = domains.sum(values)
     holds = (np.abs(sums - 2 * largest) <= _ROUNDING * largest) & (largest > 0)
     if holds[is_large].sum() > max(1, is_large.sum() / 2):
         where = table.where((values == domains.spread(largest)) & domains.spread(holds & is_large))
@@ -67,7 +81,8 @@ def note_subtotals(table: Table, name: str, domains: Groups) -> None:
 
 
 def note_odd_codes(table: Table, name: str) -> None:
-    labels, start = table.codes(name).labels, f"{table.source}: column '{name}' has"
+    labels = table.codes(name).labels
+    start = f"{table.source}: column '{name}' has"
     if len(labels) > _MOST_CODES_COMPARED or not table.column(name).is_text:
         return
     if alike := codes.twins(labels):
@@ -78,7 +93,9 @@ def note_odd_codes(table: Table, name: str) -> None:
         )
     # Among single letters C and X are codes, and so is NA among letters.
     has_words = any(re.search(r"[^\W\d]", label) and not codes.is_mark(label) for label in labels)
-    marks = [label for label in labels if codes.is_mark(label) and not (has_words and re.fullmatch(r"\w\w?", label))]
+    marks = [label for label in labels if codes.is_mark(label)]
+    if has_words:
+        marks = [label for label in marks if not re.fullmatch(r"\w\w?", label)]
     if marks and len(marks) < len(labels):
         table.warn(
             f"{start} {listing(map(repr, marks))}, which looks like a mark for missing and is taken as a code. "

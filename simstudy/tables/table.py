@@ -16,6 +16,17 @@ from simstudy.tables.codes import twin_of
 from simstudy.tables.columns import Column
 from simstudy.tables.numbers import has_accounting_signs, spell, units_of
 
+_INT64_DIGITS = 18
+"""Any whole number of so many digits fits a 64-bit integer, which keeps apart the long ids that a float merges."""
+_EXACT_WHOLES = 2**53
+"""Below this size a float holds every whole number exactly."""
+_ROWS_SHOWN = 5
+"""A message names so many faulty rows, which is enough to see the pattern."""
+_MOST_MARKS = 10
+"""Up to so many different words among numbers may all be marks for missing, so a message offers them as such."""
+_CODES_TRIED = 20
+"""Twins are sought for only so many unknown codes, since each costs a pass over the known ones."""
+
 
 class Step(NamedTuple):
     """Something that removed rows."""
@@ -42,7 +53,9 @@ class Table:
         decimal: str | None = None,
         likely_decimal: str | None = ".",
     ) -> None:
-        self.source, self.columns, self.rows = source, columns, rows
+        self.source = source
+        self.columns = columns
+        self.rows = rows
         self.decimal, self.likely_decimal = decimal, likely_decimal
         self.code_columns: set[str] = set()
         self.number_columns: set[str] = set()
@@ -64,9 +77,11 @@ class Table:
         return name in self.columns
 
     def copy(self) -> "Table":
-        """To try something on. Its notes and new columns stay its own."""
+        """Return a copy to try something on. Its notes and new columns stay its own."""
         other = Table(self.source, dict(self.columns), self.rows, self.decimal, self.likely_decimal)
-        other.code_columns, other.quantities, other._marks = self.code_columns, self.quantities, dict(self._marks)
+        other.code_columns = self.code_columns
+        other.quantities = self.quantities
+        other._marks = dict(self._marks)
         return other
 
     def note(self, text: str) -> None:
@@ -78,7 +93,8 @@ class Table:
     def column(self, name: str) -> Column:
         if name not in self.columns:
             raise DataError(f"{self.source} has no column '{name}'. {suggestion(name, self.columns)}")
-        if (column := self.columns[name]).fault:
+        column = self.columns[name]
+        if column.fault:
             line = "" if column.faulty_row is None else f", line {column.faulty_row}"
             raise DataError(f"{self.source}{line}: {column.fault}. So column '{name}' cannot be read.")
         return column
@@ -108,7 +124,8 @@ class Table:
 
     def drop(self, unwanted: Array, step: str) -> None:
         """Remove these rows, and record which step did."""
-        if count := int(np.count_nonzero(unwanted)):
+        count = int(np.count_nonzero(unwanted))
+        if count:
             self.keep(np.flatnonzero(~unwanted))
         self.steps.append(Step(step, count, len(self)))
 
@@ -121,13 +138,14 @@ class Table:
         return name in self._taken_as_numbers or self.numbers_if_clean(name) is not None
 
     def is_missing(self, name: str, leniently: bool = False) -> Array:
-        """Text among numbers is refused, unless `leniently` is set."""
+        """Mark the rows without a value. Text among numbers is refused, unless `leniently` is set."""
         is_number = name not in self.code_columns and self.is_numeric(name)
-        is_number = is_number and not (leniently and self.numbers_if_clean(name) is None)
+        if is_number and leniently:
+            is_number = self.numbers_if_clean(name) is not None
         return np.isnan(self.numbers(name)) if is_number else np.asarray(self.column(name).values.is_null())
 
     def numbers(self, name: str) -> Array:
-        """The column as floats, NaN where missing. Of labelled values, the codes."""
+        """The column as floats, NaN where missing. Labelled values give their codes."""
         if name not in self._numbers:
             self._numbers[name] = self._read_numbers(name)
             self._taken_as_numbers.add(name)
@@ -142,11 +160,11 @@ class Table:
         groups = self.codes(name)
         if unknown := sorted(set(groups.labels) - set(labels)):
             remedy = "Spell them alike in both files, or leave those rows out with `sample.keep`."
+            if self.column(name).shows_labels:
+                remedy += " To match value labels by their codes, set `value_labels: false`."
             raise DataError(
                 f"{self.source}: column '{name}' has codes that the population lacks: {listing(unknown)}. "
                 f"{spelling_hint(unknown, labels)} {remedy}"
-                + " To match value labels by their codes, set `value_labels: false`."
-                * self.column(name).shows_labels
             )
         return groups.renumbered(tuple(labels))
 
@@ -158,7 +176,8 @@ class Table:
         """1, 0 or NaN for each row. A labelled value answers to its code and to its label."""
         column = self.column(name)
         if not isinstance(value, str) and (self.is_numeric(name) or (column.labels and not column.is_text)):
-            return np.where(np.isnan(numbers := self.numbers(name)), np.nan, numbers == value)
+            numbers = self.numbers(name)
+            return np.where(np.isnan(numbers), np.nan, numbers == value)
         codes = column.own_codes.codes
         found = column.spellings().get(value if isinstance(value, str) else spell(value), [])
         return np.where(codes < 0, np.nan, np.isin(codes, found))
@@ -169,7 +188,7 @@ class Table:
         if pa.types.is_integer(column.values.type) and not column.shows_labels:
             return np.asarray(column.values)
         is_digits = column.is_text and column.kind == "numbers" and pc.all(pc.ascii_is_decimal(column.values)).as_py()
-        if is_digits and pc.max(pc.binary_length(column.values)).as_py() <= 18:
+        if is_digits and pc.max(pc.binary_length(column.values)).as_py() <= _INT64_DIGITS:
             return np.asarray(column.values.cast(pa.int64()))
         return self.numbers(name) if name not in self.code_columns and self.is_numeric(name) else self.codes(name).codes
 
@@ -186,27 +205,28 @@ class Table:
     def where(self, faulty: Array, name: str | None = None) -> str:
         """The first of these rows as a message gives them, with their values in column `name`."""
         positions = np.flatnonzero(faulty)
-        first = positions[np.argsort(self.rows[positions])[:5]]
-        shown = [
-            f"{self.rows[i]} ({self.columns[name].values[i].as_py()!r})" if name else str(self.rows[i]) for i in first
-        ]
+        first = positions[np.argsort(self.rows[positions])[:_ROWS_SHOWN]]
+        if name:
+            shown = [f"{self.rows[i]} ({self.columns[name].values[i].as_py()!r})" for i in first]
+        else:
+            shown = [str(self.rows[i]) for i in first]
         more = f" and {len(positions) - len(first):,} more" if len(positions) > len(first) else ""
         return f"{'rows' if len(positions) > 1 else 'row'} {listing(shown)}{more}"
 
     def to_pandas(self) -> pd.DataFrame:
-        """Codes as text and numbers as numbers."""
+        """Return the readable columns, with codes as text and numbers as numbers."""
         data = {}
         for name in self.readable():
             numbers = None if name in self.code_columns else self.numbers_if_clean(name)
             if numbers is None:
                 data[name] = self.text(name)
             else:
-                is_whole = np.all((numbers == np.round(numbers)) & (np.abs(numbers) < 2**53))
+                is_whole = np.all((numbers == np.round(numbers)) & (np.abs(numbers) < _EXACT_WHOLES))
                 data[name] = numbers.astype(np.int64) if is_whole else numbers
         return pd.DataFrame(data)
 
     def numbers_if_clean(self, name: str) -> Array | None:
-        """For columns whose faults must not stop a study, or not yet."""
+        """Return the column as numbers, or None if it is not; for columns whose faults must not stop a study yet."""
         try:
             return self.numbers(name) if self.is_numeric(name) else None
         except DataError:
@@ -217,7 +237,10 @@ class Table:
         if not column.is_text:
             return column.read(".")[0]
         if column.plain is not None and self.decimal != ",":
-            if self.decimal or not (doubtful := decimals.may_be_thousands(column)).any():
+            if self.decimal:
+                return column.read(".")[0]
+            doubtful = decimals.may_be_thousands(column)
+            if not doubtful.any():
                 return column.read(".")[0]
             likely = None if decimals.looks_grouped(column, doubtful) else self.likely_decimal
             return column.read(self._settled_mark(name, doubtful, likely))[0]
@@ -226,8 +249,10 @@ class Table:
         if not clean:
             raise self._not_numbers(name, {mark: faults for mark, (_, faults) in readings.items()})
         mark = clean[0]
-        if len(clean) == 2 and (doubtful := decimals.differing(readings["."][0], readings[","][0])).any():
-            mark = self._settled_mark(name, doubtful, None)
+        if len(clean) == 2:
+            doubtful = decimals.differing(readings["."][0], readings[","][0])
+            if doubtful.any():
+                mark = self._settled_mark(name, doubtful, None)
         elif mark == ",":
             self._marks[name] = mark
             self._tell(name, f"{self.source}: read with decimal commas.")
@@ -235,10 +260,11 @@ class Table:
         return readings[mark][0]
 
     def _settled_mark(self, name: str, doubtful: Array, likely: str | None) -> str:
-        """For a column that reads either way: by the other columns, or else as the kind of file makes likely."""
-        shown = {
-            mark: other for other in sorted(self.quantities - self.code_columns) if (mark := self._mark_shown(other))
-        }
+        """Choose the mark of a column that reads either way: by the other columns, or else by the kind of file."""
+        shown = {}
+        for other in sorted(self.quantities - self.code_columns):
+            if its_mark := self._mark_shown(other):
+                shown[its_mark] = other
         where = f"{self.source}: in column '{name}', {self.where(doubtful, name)}"
         if len(shown) == 2 or not (shown or likely):
             raise DataError(
@@ -258,11 +284,12 @@ class Table:
         return self._marks.get(name)
 
     def _not_numbers(self, name: str, faults: dict[str, Array]) -> DataError:
-        fewest, column = min(faults.values(), key=np.count_nonzero), self.columns[name]
+        column = self.columns[name]
+        fewest = min(faults.values(), key=np.count_nonzero)
         words = pc.unique(column.values.filter(pa.array(fewest))).to_pylist()
         if not (column.read(".")[1] & column.read(",")[1]).any():
             remedy = "Check `decimal`." if self.decimal else "It mixes decimal points and commas: mend those rows."
-        elif len(words) <= 10:
+        elif len(words) <= _MOST_MARKS:
             marks = ", ".join(f'"{word}"' for word in words)
             remedy = f"If that means missing, set `missing_codes: [{marks}]` beside `file`."
         else:
@@ -294,7 +321,7 @@ class Table:
 
 def spelling_hint(unknown: Sequence[str], known: Sequence[str]) -> str:
     """How the population writes what a sample or a config may have meant."""
-    for code in unknown[:20]:
+    for code in unknown[:_CODES_TRIED]:
         if twin := twin_of(code, known):
             return f"It has {twin!r} where this has {code!r}: mind leading zeros, letter case and spaces."
     return f"It has {listing(known)}."

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -15,21 +15,33 @@ from simstudy.tables.header import SEARCHED_ROWS, chosen_parts, find_header
 from simstudy.tables.packing import check_archive_size
 
 
+class _Sheet(NamedTuple):
+    rows: list[list[Any]]
+    header: int
+    """The position of the header among the rows."""
+    found: int
+    """How many of the wanted names the header holds."""
+
+
 def read_workbook(path: Path, options: FileConfig, wanted: Collection[str], notes: Notes) -> Cells:
     calamine = require("python_calamine", "files", f"Reading {path.name}")
     check_archive_size(path)
-    book, sheets = calamine.CalamineWorkbook.from_path(str(path)), {}
+    book = calamine.CalamineWorkbook.from_path(str(path))
+    sheets = {}
     for name in chosen_parts(book.sheet_names, options.sheet, path):
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-        if start := [[cell_text(cell) for cell in row] for row in rows[:SEARCHED_ROWS] if row]:
-            sheets[name] = (rows, *find_header(start, wanted))
+        start = [[cell_text(cell) for cell in row] for row in rows[:SEARCHED_ROWS] if row]
+        if start:
+            header, (found, _) = find_header(start, wanted)
+            sheets[name] = _Sheet(rows, header, found)
     if not sheets:
         raise DataError(f"{path} is empty.")
-    name = max(sheets, key=lambda sheet: sheets[sheet][2][0])
-    rows, header, (found, _) = sheets[name]
+    name = max(sheets, key=lambda sheet: sheets[sheet].found)
+    rows, header, found = sheets[name]
     if len(book.sheet_names) > 1 or header:
         notes.tell(f"{path}: read the sheet '{name}', with its header in row {header + 1}.")
-    if rivals := [repr(other) for other in sheets if other != name and found and sheets[other][2][0] == found]:
+    rivals = [repr(other) for other in sheets if other != name and sheets[other].found == found]
+    if found and rivals:
         notes.warn(f"{path}: {listing(rivals)} has the same columns, and is not read. Choose with `sheet`.")
     columns = [_column(cells) for cells in zip(*rows[header + 1 :], strict=True)]
     return Cells([cell_text(cell) for cell in rows[header]] if columns else [], columns, header + 2)
