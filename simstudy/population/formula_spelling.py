@@ -31,20 +31,20 @@ class Spelling:
 
     text: str = ""
     columns: dict[str, str] = field(default_factory=dict)
-    """By alias."""
+    """The column that each alias stands for."""
     as_typed: dict[str, str] = field(default_factory=dict)
-    """By alias."""
+    """What the user typed in the place of each alias."""
     advice: str | None = None
-    """About what is valid, and does not mean what it seems to."""
+    """A warning about something that is valid, but does not mean what it seems to."""
 
     def restored(self, text: str) -> str:
         return re.sub(r"_alias_\d+_|_r_\w+?_(?=\()", lambda alias: self.as_typed.get(alias[0], alias[0]), text)
 
     def _alias(self, column: str, typed: str) -> str:
-        alias = next(
-            (known for known, shown in self.as_typed.items() if shown == typed), f"_alias_{len(self.columns)}_"
-        )
-        self.columns[alias], self.as_typed[alias] = column, typed
+        known = [alias for alias, shown in self.as_typed.items() if shown == typed]
+        alias = known[0] if known else f"_alias_{len(self.columns)}_"
+        self.columns[alias] = column
+        self.as_typed[alias] = typed
         return alias
 
 
@@ -57,11 +57,13 @@ def hint_for(function: str) -> str:
 
 
 def respell(text: str) -> Spelling:
-    """Raises ValueError with the spelling to use."""
-    spelling, is_call = Spelling(), list[bool]()
+    """Respell a formula for formulaic. Where that cannot be done, it raises a ValueError with the spelling to use."""
+    spelling = Spelling()
+    is_call: list[bool] = []  # for each bracket that is open
 
     def replace(match: re.Match[str]) -> str:
-        token, inside = match[0], any(is_call)
+        token = match[0]
+        inside = any(is_call)
         if token in ")}":
             del is_call[-1:]
         elif token in "({" or (token.endswith("(") and token[0] not in "'\"`"):
@@ -77,7 +79,9 @@ def respell(text: str) -> Spelling:
             return spelling._alias(token[1:-1], token)
         elif re.fullmatch(r"[^\W\d][\w.]*", token):
             is_argument = re.search(r"\w\s*=\s*$", text[: match.start()])
-            return {"T": "True", "F": "False"}[token] if is_argument and token in ("T", "F") else _name(spelling, token)
+            if is_argument and token in ("T", "F"):
+                return "True" if token == "T" else "False"
+            return _name(spelling, token)
         elif not (text[match.start() - 1] == ")" and text[match.end() :].startswith("(") and token.strip() in "&|"):
             return FROM_R.get(token, token)
         return token
@@ -98,7 +102,9 @@ def respell(text: str) -> Spelling:
 
 def _outside_calls(text: str) -> str:
     """The formula with each call and quoted name as a plain word."""
-    text, is_call, kept = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`""", "x", text), list[bool](), []
+    text = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`""", "x", text)
+    is_call: list[bool] = []
+    kept = []
     for before, letter in zip(" " + text, text, strict=False):
         if letter in "({":
             is_call.append(letter == "{" or bool(re.match(r"\w", before)))

@@ -15,6 +15,10 @@ from simstudy.population.formula_spelling import alias_of
 
 FACTOR_FUNCTIONS = ("C", "factor", alias_of("as.factor"), alias_of("as.character"))
 _WIDE_FUNCTIONS = ("poly", "bs", "cr", "cs", "cc", "hashed")
+_TRIAL_ROWS = slice(None, 0, -3)
+"""A term is tried again on these rows, fewer and in another order, to see whether it depends on the others."""
+_SAME = 1e-12
+"""Values within this share of each other differ only by rounding error."""
 
 
 def _number(value: Any) -> Any:
@@ -98,10 +102,14 @@ class AsInR(ast.NodeTransformer):
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         if len(node.ops) > 1:
-            pairs = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
-            tests = [ast.parse(ast.unparse(ast.Compare(a, [op], [b])), mode="eval").body for a, op, b in pairs]
+            tests = []
+            for left, operator, right in zip([node.left, *node.comparators], node.ops, node.comparators, strict=False):
+                # Parsed afresh, so that two tests do not share the node between them.
+                source = ast.unparse(ast.Compare(left, [operator], [right]))
+                tests.append(ast.parse(source, mode="eval").body)
             return self.visit_BoolOp(ast.BoolOp(ast.And(), tests))
-        if isinstance(given := node.comparators[0], ast.Call) and ast.unparse(given.func) == "c":
+        given = node.comparators[0]
+        if isinstance(given, ast.Call) and ast.unparse(given.func) == "c":
             node.comparators = [ast.List(given.args)]
         if column := self._lookup(node):
             return ast.Name(column)
@@ -149,10 +157,11 @@ class FixStatistics(ast.NodeTransformer):
             return node
         whole = self._value(node, self._data)
         if np.shape(whole)[:1] != (len(self._data),):
-            self.fixed[name := f"_fixed_{len(self.fixed)}_"] = whole
+            name = f"_fixed_{len(self.fixed)}_"
+            self.fixed[name] = whole
             return ast.Name(name)
-        part = self._value(node, self._data[:0:-3].reset_index(drop=True))
-        if not _is_same(np.asarray(part), np.asarray(whole)[:0:-3]):
+        part = self._value(node, self._data[_TRIAL_ROWS].reset_index(drop=True))
+        if not _is_same(np.asarray(part), np.asarray(whole)[_TRIAL_ROWS]):
             self.needs_all_rows.append(ast.unparse(node))
         return node
 
@@ -164,4 +173,4 @@ class FixStatistics(ast.NodeTransformer):
 def _is_same(first: Array, second: Array) -> bool:
     if first.shape != second.shape or first.dtype.kind != "f":
         return bool(np.array_equal(first, second))
-    return bool(np.allclose(first, second, rtol=1e-12, atol=0, equal_nan=True))
+    return bool(np.allclose(first, second, rtol=_SAME, atol=0, equal_nan=True))

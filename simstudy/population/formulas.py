@@ -27,19 +27,24 @@ from simstudy.tables.numbers import spell
 from simstudy.tables.table import Table
 
 _BLOCK_ROWS = 250_000
+"""A matrix is worked out so many rows at a time, so that formulaic's copies stay small."""
 _MOST_NUMBER_LIKE_LEVELS = 100
+"""A factor that nobody asked for is refused with more number-like levels than this, as it is probably numbers."""
+_ROWS_FOR_NAMES = 100
+"""Terms that learn nothing from the data are set up on so many rows, which is far cheaper than on all."""
 
 
 class ModelFormula:
     """The right-hand side of a model. Its first table fixes the levels, knots and statistics for any later one."""
 
     def __init__(self, text: str, where: str) -> None:
-        self.text, self._where = text, where
+        self.text = text
+        self._where = where
         self.columns: set[str] = set()
         self.factors: set[str] = set()
-        """Columns inside C()."""
+        """The columns that stand inside C()."""
         self.quantities: set[str] = set()
-        """Columns that stand alone or are computed with."""
+        """The columns that stand alone or are computed with."""
         self.names: tuple[str, ...] = ()
         self.levels: dict[str, list[str]] = {}
         self.pools_rows = False
@@ -61,8 +66,9 @@ class ModelFormula:
                 elif factor.eval_method.value == "python" and factor.expr not in self._code:
                     self._code[factor.expr] = self._scanned(factor.expr)
         except (FormulaicError, SyntaxError, ValueError, AttributeError, RecursionError) as error:
-            hint = " Arithmetic goes inside I(), and a name with spaces in `backticks`."
-            hint *= not isinstance(error, ValueError)
+            hint = ""
+            if not isinstance(error, ValueError):
+                hint = " Arithmetic goes inside I(), and a name with spaces in `backticks`."
             raise ConfigError(f"{where}: cannot read the formula '{text}': {_first_line(error)}.{hint}") from error
         self.quantities |= self._computed
         self.columns |= self.quantities | self.factors
@@ -72,13 +78,14 @@ class ModelFormula:
         return ModelFormula(self.text, self._where)
 
     def matrix(self, table: Table, categorical: Collection[str]) -> Array:
-        """`categorical` columns are factors even without C()."""
+        """Return the table's model matrix. `categorical` columns are factors even without C()."""
         is_first = self._spec is None
         if is_first:
             self._choose_factors(table, categorical)
-        elif parts := self._statistics.needs_all_rows:
+        elif self._statistics.needs_all_rows:
+            part = self._spelling.restored(self._statistics.needs_all_rows[0])
             raise ConfigError(
-                f"{self._where}: {self._spelling.restored(parts[0])} depends on the other rows, so it would mean "
+                f"{self._where}: {part} depends on the other rows, so it would mean "
                 f"something else in {table.source}. Link the files with `population.id`, or add it as a column to both."
             )
         data = self._data(table)
@@ -90,19 +97,23 @@ class ModelFormula:
             for start in range(0, len(table), block):
                 values[start : start + block] = self._evaluate(self._spec, data[start : start + block])
         for name, column in zip(self.names, values.T, strict=True):
-            if (faulty := ~np.isfinite(column)).any():
-                cause = next((used for used in sorted(self.columns, key=len, reverse=True) if used in name), None)
+            faulty = ~np.isfinite(column)
+            if faulty.any():
+                longest_first = sorted(self.columns, key=len, reverse=True)
+                cause = next((used for used in longest_first if used in name), None)
+                hint = "A logarithm needs a positive value." if "log" in name else "It overflows or is undefined."
                 raise DataError(
                     f"{self._where}: {name} is not a finite number, for column '{cause}' of {table.source} in "
-                    f"{table.where(faulty, cause)}."
-                    + (" A logarithm needs a positive value." if "log" in name else " It overflows or is undefined.")
+                    f"{table.where(faulty, cause)}. {hint}"
                 )
         return values
 
     def factor_columns(self) -> tuple[FactorColumns, ...]:
-        """For each factor that has a main effect with a column for every level, or for all but one."""
-        found, position = [], {name: place for place, name in enumerate(self.names)}
-        for term in (term for term in self._formula if len(term.factors) == 1):
+        """Find the columns of each factor whose main effect has one for every level, or for all but one."""
+        position = {name: place for place, name in enumerate(self.names)}
+        main_effects = [term for term in self._formula if len(term.factors) == 1]
+        found = []
+        for term in main_effects:
             expression = term.factors[0].expr
             name = self._factor_in(self._code[expression]) if expression in self._code else expression
             if name in self.levels:
@@ -131,7 +142,8 @@ class ModelFormula:
                         f"{self._where}: unknown function '{node.id}' in '{self.text}'. {hint_for(node.id)}".strip()
                     )
                 if node not in called and (node not in helpers or node.id not in ("np", "contr")):
-                    (self.factors if node in factors else self._computed).add(self._column_of(node))
+                    role = self.factors if node in factors else self._computed
+                    role.add(self._column_of(node))
             elif isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and node.args:
                 self.quantities.add(ast.unparse(node.args[0]).strip("'\""))
         return code
@@ -149,11 +161,16 @@ class ModelFormula:
     def _test_column(self, test: ast.Compare) -> str | None:
         """A test against codes is answered by the table, as in `keep`, and reaches formulaic as a column."""
         lookup = lookup_in(test)
-        if not lookup or (isinstance(test.ops[0], ast.Eq | ast.NotEq) and not isinstance(lookup[1][0], str)):
+        if not lookup:
             return None
-        self.columns.add(column := self._column_of(lookup[0]))
-        lookup[0].id = f"`{column}`"
-        self._tests[name := f"_test_{len(self._tests)}_"] = Expression(ast.unparse(test), self._where)
+        node, values = lookup
+        if isinstance(test.ops[0], ast.Eq | ast.NotEq) and not isinstance(values[0], str):
+            return None
+        column = self._column_of(node)
+        self.columns.add(column)
+        node.id = f"`{column}`"
+        name = f"_test_{len(self._tests)}_"
+        self._tests[name] = Expression(ast.unparse(test), self._where)
         return name
 
     def _choose_factors(self, table: Table, categorical: Collection[str]) -> None:
@@ -165,21 +182,25 @@ class ModelFormula:
                 is_factor = True
             elif name in table.code_columns:
                 is_factor = not (table.is_numeric(name) and is_plain_numbers(table.codes(name).labels))
-            elif is_factor := not table.is_numeric(name):
-                self._question_factor(table, name)
+            else:
+                is_factor = not table.is_numeric(name)
+                if is_factor:
+                    self._question_factor(table, name)
             if is_factor:
                 self.levels[name] = list(table.codes(name).labels)
         self._check_size(table)
 
     def _question_factor(self, table: Table, name: str) -> None:
         """Nobody asked for this factor, so it must not be numbers in disguise."""
-        labels, column = table.codes(name).labels, table.column(name)
+        labels = table.codes(name).labels
+        column = table.column(name)
         number_like = [label for label in labels if re.fullmatch(r"\W*\d[\d.,\s]*\D*", label)]
         if column.shows_labels or not number_like:
             return
-        remedy = f"Write C({name}) for a factor" + (
-            f", or I({name}) for numbers." if column.kind == "padded" else ", or mend the text that is no number."
-        )
+        if column.kind == "padded":
+            remedy = f"Write C({name}) for a factor, or I({name}) for numbers."
+        else:
+            remedy = f"Write C({name}) for a factor, or mend the text that is no number."
         what = f"column '{name}' of {table.source} has {len(labels):,} different values: {listing(labels, 3)}"
         if len(number_like) > min(_MOST_NUMBER_LIKE_LEVELS, len(table) / 2):
             raise DataError(f"{self._where}: {what}. They could be numbers or the levels of a factor. {remedy}")
@@ -205,24 +226,25 @@ class ModelFormula:
         self._statistics = FixStatistics(data)
         with self._explained(table):
             sources = {text: ast.unparse(self._statistics.visit(deepcopy(code))) for text, code in self._code.items()}
-            terms = [
-                Term([Factor(sources[f.expr], eval_method="python") if f.expr in sources else f for f in term.factors])
-                for term in self._formula
-            ]
+            terms = []
+            for term in self._formula:
+                factors = [
+                    Factor(sources[factor.expr], eval_method="python") if factor.expr in sources else factor
+                    for factor in term.factors
+                ]
+                terms.append(Term(factors))
             # Splines and scalings learn from every row; other terms from the levels alone, which is far cheaper.
             learns = any(not (is_simple(code) or self._factor_in(code) in self.levels) for code in self._code.values())
             formula = SimpleFormula(terms, _ordering="none")
-            self._spec = self._evaluate(formula, data if learns else data[:100]).model_spec
+            self._spec = self._evaluate(formula, data if learns else data[:_ROWS_FOR_NAMES]).model_spec
         self.pools_rows |= len(table) > _BLOCK_ROWS and bool(self._statistics.fixed or self._statistics.needs_all_rows)
         self._statistics.forget_data()
         if learns:
             self._ranges = {name: (data[name].min(), data[name].max()) for name in self._computed - self.levels.keys()}
         typed = {source: text for text, source in sources.items()}
         pattern = "|".join(map(re.escape, sorted(typed, key=len, reverse=True))) or "$^"
-        self.names = tuple(
-            self._spelling.restored(re.sub(pattern, lambda found: typed.get(found[0], ""), name))
-            for name in self._spec.column_names
-        )
+        names = [re.sub(pattern, lambda found: typed.get(found[0], ""), name) for name in self._spec.column_names]
+        self.names = tuple(map(self._spelling.restored, names))
         if not self.names:
             raise ConfigError(f"{self._where}: '{self.text}' has no term. Write 1 for an intercept alone.")
         if self._spelling.advice:
@@ -258,16 +280,17 @@ class ModelFormula:
             if isinstance(error.__cause__, MemoryError):
                 raise error.__cause__ from None
             for name, (low, high) in sorted(self._ranges.items()):
-                if (outside := (table.numbers(name) < low) | (table.numbers(name) > high)).any():
+                values = table.numbers(name)
+                outside = (values < low) | (values > high)
+                if outside.any():
                     raise DataError(
                         f"{table.source}: column '{name}' lies outside the population's range, {low:g} to {high:g}, in "
                         f"{table.where(outside, name)}, where '{self.text}' is not defined. Mend the value, or give "
-                        "the "
-                        'spline extrapolation="extend".'
+                        'the spline extrapolation="extend".'
                     ) from error
             cause = self._spelling.restored(_first_line(error.__cause__ or error))
             texts = [repr(name) for name in sorted(self._computed & self.levels.keys())]
-            hint = f" It computes with {listing(texts)}, which holds text." * bool(texts)
+            hint = f" It computes with {listing(texts)}, which holds text." if texts else ""
             raise ConfigError(f"{self._where}: cannot work out '{self.text}': {cause}.{hint}") from error
 
 
