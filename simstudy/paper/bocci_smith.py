@@ -20,26 +20,25 @@ def correlations(study: PaperStudy) -> pd.DataFrame:
     now, before = table.numbers("t2020"), table.numbers("t2018")
     columns = {"t2020": now, "t2018": before, "log(t2020 + 1)": np.log1p(now), "log(t2018 + 1)": np.log1p(before)}
     columns["wp"] = table.numbers("wp")
-    names, (first, second) = np.array(list(columns)), np.triu_indices(len(columns), 1)
+    names = np.array(list(columns))
+    first, second = np.triu_indices(len(columns), 1)
     ours = np.corrcoef(list(columns.values()))[first, second]
     return pd.DataFrame({"variable": names[first], "with": names[second], "published": _TABLE_2, "ours": ours})
 
 
 def sections(studies: Studies) -> list[Section]:
-    main, shifts, variants = studies["aida"], studies["paper/aida_shifts"], studies["paper/aida_variants"]
-    summary, lambdas = (
-        main.performance.summary,
-        main.parameters.summary().query("parameter == 'lambda'").set_index("estimator"),
-    )
+    main = studies["aida"]
+    shifts = studies["paper/aida_shifts"]
+    variants = studies["paper/aida_variants"]
+    summary = main.performance.summary
+    lambdas = main.parameters.summary().query("parameter == 'lambda'").set_index("estimator")
     table_7 = pd.DataFrame({"transformation": _FIGURE_4})
     for column, prefix in (("mean_lambda", "EBP"), ("mean_weighted_lambda", "PEBP ML weighted")):
         table_7[column] = lambdas["mean"][[f"{prefix} {name}" for name in _FIGURE_4]].to_numpy()
-    figure_4 = {
-        name: {
-            "": main.parameters.table("lambda", {f"EBP {name}": "unweighted", f"PEBP ML weighted {name}": "weighted"})
-        }
-        for name in _FIGURE_4
-    }
+    figure_4 = {}
+    for name in _FIGURE_4:
+        labels = {f"EBP {name}": "unweighted", f"PEBP ML weighted {name}": "weighted"}
+        figure_4[name] = {"": main.parameters.table("lambda", labels)}
     by_model = [name for name in variants.names if name.endswith(" model")]
     forms = {
         "K, log model": "K, (6) and (7)",
@@ -105,36 +104,29 @@ def sections(studies: Studies) -> list[Section]:
 
 
 def _residual_plots(name: str, caption: str, study: PaperStudy, panels: dict[str, str]) -> Chart:
-    plots = {
-        title: partial(
-            model_checks.normal_plot,
-            values=study.diagnosis("units", estimator)["residual"].to_numpy(),
-            label="Standardised residual",
-        )
-        for title, estimator in panels.items()
-    }
+    plots = {}
+    for title, estimator in panels.items():
+        residuals = study.diagnosis("units", estimator)["residual"].to_numpy()
+        plots[title] = partial(model_checks.normal_plot, values=residuals, label="Standardised residual")
     return Chart(name, caption, partial(model_checks.titled_panels, plots))
 
 
 def _shift_section(study: PaperStudy) -> Section:
     logs = {f"Shift {shift}": f"EBP log, shift {shift}" for shift in _SHIFTS}
-    densities = {
-        title: partial(
-            model_checks.density,
-            values=study.diagnosis("units", name)["transformed"].to_numpy(),
-            label="y" if name == "EBLUP" else "log(y + shift)",
-        )
-        for title, name in ({"Original scale": "EBLUP"} | logs).items()
-    }
+    densities = {}
+    for title, name in ({"Original scale": "EBLUP"} | logs).items():
+        values = study.diagnosis("units", name)["transformed"].to_numpy()
+        label = "y" if name == "EBLUP" else "log(y + shift)"
+        densities[title] = partial(model_checks.density, values=values, label=label)
 
     def by_shift(transform: str, model: str, label: str) -> dict[str, str]:
         return {f"EBP {transform}, {model} model, shift {shift}": label.format(shift) for shift in _SHIFTS}
 
-    lambdas = {
-        f"{title}, model {equation}, by shift": {"": study.parameters.table("lambda", by_shift(transform, model, "{}"))}
-        for model, equation in (("linear", "(20)"), ("log", "(21)"))
-        for transform, title in _CURVED.items()
-    }
+    lambdas = {}
+    for model, equation in (("linear", "(20)"), ("log", "(21)")):
+        for transform, title in _CURVED.items():
+            table = study.parameters.table("lambda", by_shift(transform, model, "{}"))
+            lambdas[f"{title}, model {equation}, by shift"] = {"": table}
     panels = {title: by_shift(transform, "log", "shift {}") for transform, title in _CURVED.items()}
     return Section(
         "Sensitivity to the shift",
@@ -153,7 +145,8 @@ def _shift_section(study: PaperStudy) -> Section:
 
 
 def talk_sections(studies: Studies) -> list[Section]:
-    predictors, robust = studies["paper/aida_talk"], studies["aida_robust"]
+    predictors = studies["paper/aida_talk"]
+    robust = studies["aida_robust"]
     headings = {"none": "Linear", "log": "Log", "log_shift": "Log-shift", **_CURVED}
     tables = [
         predictors.by_domain(

@@ -9,7 +9,9 @@ from simstudy.report.measures.metrics import Measure
 from simstudy.report.measures.ranking import critical_value
 from simstudy.report.output.formats import number
 
-HOLDS, FAILS, OPEN = "holds", "does not hold", "cannot tell"
+HOLDS = "holds"
+FAILS = "does not hold"
+OPEN = "cannot tell"
 AGREEMENT = 0.05
 """Two figures agree when they differ by less than this share of the second."""
 
@@ -19,7 +21,7 @@ Figure = tuple[str, Measure]
 
 @dataclass(frozen=True)
 class Inequality:
-    """Says that `excess` is below 0."""
+    """The statement that `excess` is below 0."""
 
     excess: Measure
     evidence: str
@@ -27,12 +29,14 @@ class Inequality:
     @property
     def z(self) -> float:
         value, mcse = float(self.excess.value), float(self.excess.mcse)
-        return value / mcse if mcse else float(np.copysign(np.inf, value)) if value else 0.0
+        if mcse:
+            return value / mcse
+        return float(np.copysign(np.inf, value)) if value else 0.0
 
 
 @dataclass(frozen=True)
 class Claim:
-    """Holds if all its inequalities do, and fails if any is contradicted."""
+    """A conclusion that holds if all its inequalities do, and fails if any is contradicted."""
 
     source: str
     text: str
@@ -40,7 +44,8 @@ class Claim:
 
     @property
     def verdict(self) -> str:
-        critical = critical_value(len(self.inequalities), min(len(item.excess.influence) for item in self.inequalities))
+        replicates = min(len(item.excess.influence) for item in self.inequalities)
+        critical = critical_value(len(self.inequalities), replicates)
         if any(item.z > critical for item in self.inequalities):
             return FAILS
         return HOLDS if all(item.z < -critical for item in self.inequalities) else OPEN
@@ -52,8 +57,11 @@ class Claim:
 
 
 def _pair(first: Figure, second: Figure) -> str:
-    error = number(float(first[1].minus(second[1]).mcse), decimals=3)
-    return f"{first[0]} {number(float(first[1].value))}, {second[0]} {number(float(second[1].value))} (MCSE {error})"
+    first_name, first_measure = first
+    second_name, second_measure = second
+    error = number(float(first_measure.minus(second_measure).mcse), decimals=3)
+    first_value, second_value = number(float(first_measure.value)), number(float(second_measure.value))
+    return f"{first_name} {first_value}, {second_name} {second_value} (MCSE {error})"
 
 
 def below(figure: Figure, others: Iterable[Figure]) -> list[Inequality]:
@@ -61,15 +69,21 @@ def below(figure: Figure, others: Iterable[Figure]) -> list[Inequality]:
 
 
 def agree(figure: Figure, others: Iterable[Figure], share: float = AGREEMENT) -> list[Inequality]:
-    return [
-        Inequality(other[1].log().minus(figure[1].times(1 + sign * share).log()).times(sign), _pair(other, figure))
-        for other in others
-        for sign in (1, -1)
-    ]
+    """State that each of the others lies within this share of the figure, from above and from below."""
+    inequalities = []
+    for other in others:
+        for sign in (1, -1):
+            limit = figure[1].times(1 + sign * share)
+            excess = other[1].log().minus(limit.log()).times(sign)
+            inequalities.append(Inequality(excess, _pair(other, figure)))
+    return inequalities
 
 
 def between(figure: Figure, low: float, high: float) -> list[Inequality]:
     name, measure = figure
     evidence = f"{name} {number(float(measure.value))} (MCSE {number(float(measure.mcse), decimals=3)})"
-    excesses = [measure._replace(value=measure.value - high), measure.times(-1)._replace(value=low - measure.value)]
+    over_high = measure._replace(value=measure.value - high)
+    under_low = measure.times(-1)._replace(value=low - measure.value)
+    excesses = [over_high, under_low]
+    # An infinite end is no condition.
     return [Inequality(excess, evidence) for excess in excesses if np.isfinite(excess.value) or np.isnan(measure.value)]

@@ -24,11 +24,14 @@ def _agree(study: PaperStudy, reference: str, *others: str) -> list[Inequality]:
 def _best(study: PaperStudy, *winners: str, among: list[str] | None = None) -> list[Inequality]:
     """The best of the winners beats every other estimator."""
     winner = min(winners, key=lambda name: float(study.rrmse(name).value))
-    return _beats(study, winner, *(name for name in among or study.names if name not in winners))
+    losers = [name for name in among or study.names if name not in winners]
+    return _beats(study, winner, *losers)
 
 
 def bocci_smith(studies: Studies) -> list[Claim]:
-    main, shifts, variants = studies["aida"], studies["paper/aida_shifts"], studies["paper/aida_variants"]
+    main = studies["aida"]
+    shifts = studies["paper/aida_shifts"]
+    variants = studies["paper/aida_variants"]
     transforms = ("log-shift", "Box-Cox", "dual power")
 
     def shifted(transform: str, *values: float) -> list[str]:
@@ -100,11 +103,14 @@ def bocci_smith(studies: Studies) -> list[Claim]:
 
 
 def smith(studies: Studies) -> list[Claim]:
-    main, tuning = studies["dutch_robust"], studies["paper/dutch_tuning"]
-    reduced, small = studies["paper/dutch_reduced"], studies["paper/dutch_small_model"]
+    main = studies["dutch_robust"]
+    tuning = studies["paper/dutch_tuning"]
+    reduced = studies["paper/dutch_reduced"]
+    small = studies["paper/dutch_small_model"]
     quantile_based = ("MQ", "MQWR 1", "MQWR 2", "MQWR 3", "weighted MQ")
     printed = [name for name in main.names if name != "REBLUP"]
     constants = [name for name in tuning.names if name.startswith("MQWR") and "bootstrap" not in name]
+    below_b_psi = constants[:5]
     tracking = tuning.quality.measures("MQWR 1 with bootstrap")["rmse_ratio"].log().absolute().mean()
     return [
         Claim("4", _GREG_BEATS_HT, _beats(main, "GREG", "HT")),
@@ -132,7 +138,7 @@ def smith(studies: Studies) -> list[Claim]:
             "A naive or robustly adjusted M-quantile estimator is best",
             _best(main, *quantile_based, among=printed),
         ),
-        Claim("5.1", "The best b_phi is below b_psi", _best(tuning, *constants[:5], among=constants)),
+        Claim("5.1", "The best b_phi is below b_psi", _best(tuning, *below_b_psi, among=constants)),
         Claim(
             "5.2",
             "Without the extreme firms such an estimator is still best",
@@ -165,8 +171,11 @@ def smith(studies: Studies) -> list[Claim]:
 
 
 def krieg(studies: Studies) -> list[Claim]:
-    main, simpler, mse = studies["dutch_transformed"], studies["paper/dutch_simpler"], studies["paper/dutch_mse"]
-    sae, models = "transformed SAE", ("EBLUP", "transformed SAE")
+    main = studies["dutch_transformed"]
+    simpler = studies["paper/dutch_simpler"]
+    mse = studies["paper/dutch_mse"]
+    sae = "transformed SAE"
+    models = ("EBLUP", sae)
 
     def ratio(name: str, measure: str = "rmse_ratio") -> Figure:
         return "ratio", mse.quality.measures(name)[measure].mean()
@@ -216,13 +225,12 @@ def krieg(studies: Studies) -> list[Claim]:
 
 
 def talk(studies: Studies) -> list[Claim]:
-    predictors, robust = studies["paper/aida_talk"], studies["aida_robust"]
+    predictors = studies["paper/aida_talk"]
+    robust = studies["aida_robust"]
     transformed = ("EBP log-shift", "EBP dual power", "EBbc")
-    with_log = [
-        item
-        for name in ("log", "log_shift", "box_cox", "dual_power")
-        for item in _beats(predictors, f"EBP {name} with log x", f"EBP {name} with x")
-    ]
+    with_log = []
+    for name in ("log", "log_shift", "box_cox", "dual_power"):
+        with_log += _beats(predictors, f"EBP {name} with log x", f"EBP {name} with x")
     return [
         Claim("EBP tables", "Under every transformation, log x beats x as the predictor", with_log),
         Claim(

@@ -14,7 +14,7 @@ from simstudy.errors import ConfigError, listing, suggestion
 from simstudy.paper import bocci_smith, conclusions, krieg, skarke, smith
 from simstudy.paper.claims import AGREEMENT, FAILS, HOLDS, OPEN, Claim
 from simstudy.paper.published import comparison
-from simstudy.paper.sources import parse_files, settings_for
+from simstudy.paper.sources import Settings, parse_files, settings_for
 from simstudy.paper.studies import PaperStudy, Studies, folder_of
 from simstudy.report.measures.fitted import event_summary
 from simstudy.report.output.console import show
@@ -38,7 +38,7 @@ _RULE = (
 
 
 class Paper(NamedTuple):
-    """One that reports simulation studies."""
+    """A paper that reports simulation studies."""
 
     title: str
     source: str
@@ -70,23 +70,34 @@ def reproduce(
     populations: Sequence[str] = (),
     only: Sequence[str] = (),
 ) -> None:
-    files, chosen = parse_files(populations), _chosen(only)
-    if unused := files.keys() - {_SOURCES[key] for key in chosen}:
+    files = parse_files(populations)
+    chosen = _chosen(only)
+    unused = files.keys() - {_SOURCES[key] for key in chosen}
+    if unused:
         raise ConfigError(f"--population {listing(sorted(unused))}: no paper of --only uses it.")
     papers = {key: PAPERS[key] for key in chosen if key in PAPERS}
     own = {source: settings_for(source, file) for source, file in files.items() if source != "austria"}
-    settings = {name: own.get(paper.source, [{}])[0] for paper in papers.values() for name in paper.studies}
+    settings: dict[str, Settings] = {}
+    for paper in papers.values():
+        for name in paper.studies:
+            settings[name] = own[paper.source][0] if paper.source in own else {}
     notices = {"aida": _STAND_IN, "dutch": _STAND_IN, "austria": _HOUSEHOLDS}
     notices |= {source: f"The households come from '{file.name}'." for source, file in files.items()}
     notices |= {source: notice for source, (_, notice) in own.items()}
-    short = [f"A pass of {replicates:,} replicates, not the papers' numbers."] if replicates and papers else []
 
     def page(title: str, subtitle: str, sections: list[Section], keys: Sequence[str]) -> Page:
         sources = list(dict.fromkeys(_SOURCES[key] for key in keys))
         made_up = [_TITLES[key] for key in keys if _SOURCES[key] not in files]
-        remark = _REMARK if len(made_up) == len(keys) else f"Synthetic populations for {', '.join(made_up)}."
-        said = [*dict.fromkeys(notices[source] for source in sources), *(short if set(keys) & set(papers) else [])]
-        return Page(title, subtitle, sections, said, bool(made_up), remark if made_up else "")
+        if not made_up:
+            remark = ""
+        elif len(made_up) == len(keys):
+            remark = _REMARK
+        else:
+            remark = f"Synthetic populations for {', '.join(made_up)}."
+        said = list(dict.fromkeys(notices[source] for source in sources))
+        if replicates and any(key in papers for key in keys):
+            said.append(f"A pass of {replicates:,} replicates, not the papers' numbers.")
+        return Page(title, subtitle, sections, said, bool(made_up), remark)
 
     with locked(root):
         exhibits: dict[str, list[Section]] = {}
@@ -122,15 +133,22 @@ def _chosen(only: Sequence[str]) -> list[str]:
 
 def _overview(chosen: Sequence[str], studies: Studies, real: Collection[str]) -> tuple[list[Section], Table]:
     links = Links({f"{_TITLES[key]}: tables and figures": f"{key}/report.html" for key in chosen})
-    judged, compared, counts = [], [], []
-    for key in (key for key in chosen if key in PAPERS):
+    judged = []
+    compared = []
+    counts = []
+    for key in chosen:
+        if key not in PAPERS:
+            continue
         paper = PAPERS[key]
         claims = [(claim.text, claim.source, claim.verdict, claim.evidence) for claim in paper.claims(studies)]
         verdicts = pd.DataFrame(claims, columns=["conclusion", "where", "verdict", "least_favourable_comparison"])
-        counts.append((paper.title, *(int((verdicts["verdict"] == verdict).sum()) for verdict in (HOLDS, FAILS, OPEN))))
+        by_verdict = [int((verdicts["verdict"] == verdict).sum()) for verdict in (HOLDS, FAILS, OPEN)]
+        counts.append((paper.title, *by_verdict))
         table = Table(f"conclusions_{key}", "The conclusions, tested on our results.", verdicts)
         judged.append(Section(f"{paper.title}: conclusions", [table]))
-        figures = comparison(studies, key).drop(columns=["population_fitted_to_it"] if paper.source in real else [])
+        figures = comparison(studies, key)
+        if paper.source in real:
+            figures = figures.drop(columns=["population_fitted_to_it"])
         caption = "The published summary figures beside ours."
         table = Table(f"comparison_{key}", caption, figures, significant=("published", "ours"))
         compared.append(Section(f"{paper.title}: figures", [table]))

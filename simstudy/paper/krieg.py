@@ -24,7 +24,9 @@ _SIGN = "Bias is estimate minus truth; the paper prints the opposite sign."
 
 
 def sections(studies: Studies) -> list[Section]:
-    main, simpler, mse = studies["dutch_transformed"], studies["paper/dutch_simpler"], studies["paper/dutch_mse"]
+    main = studies["dutch_transformed"]
+    simpler = studies["paper/dutch_simpler"]
+    mse = studies["paper/dutch_mse"]
     bias = main.by_domain(
         "table_1",
         f"Table 1. Totals, in the unit of `tto`, and relative bias (%). {_SIGN} {_KEY}",

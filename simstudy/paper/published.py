@@ -10,7 +10,10 @@ from simstudy.report.output.formats import heading
 
 
 def read_published(name: str = "published.csv") -> pd.DataFrame:
-    """Krieg et al.'s biases are turned to estimate minus truth, and Skarke et al.'s gender to men against women."""
+    """Read a file of published figures.
+
+    Krieg et al.'s biases are turned to estimate minus truth, and Skarke et al.'s gender to men against women.
+    """
     with resources.files("simstudy.paper").joinpath(name).open(encoding="utf-8") as file:
         return pd.read_csv(file, keep_default_na=False)
 
@@ -18,7 +21,10 @@ def read_published(name: str = "published.csv") -> pd.DataFrame:
 def comparison(studies: Studies, paper: str) -> pd.DataFrame:
     rows = read_published()
     rows = rows[rows["paper"] == paper]
-    ours = [_ours(studies[row["study"]], row["estimator"], *row["statistic"].split()) for _, row in rows.iterrows()]
+    ours = []
+    for _, row in rows.iterrows():
+        summary, measure = row["statistic"].split()
+        ours.append(_ours(studies[row["study"]], row["estimator"], summary, measure))
     return pd.DataFrame(
         {
             "source": rows["source"],
@@ -42,7 +48,8 @@ def _ours(study: PaperStudy, name: str, summary: str, measure: str) -> tuple[flo
         return float(row[measure]), float(row[f"{measure}_mcse"])
     if summary == "median":
         return float(np.nanmedian(performance.wide(measure).loc[name])), performance.median_mcse(name, measure)
-    mean = (
-        study.quality.measures(name)[measure].mean() if measure.endswith("ratio") else performance.mean(name, measure)
-    )
+    if measure.endswith("ratio"):
+        mean = study.quality.measures(name)[measure].mean()
+    else:
+        mean = performance.mean(name, measure)
     return float(mean.value), float(mean.mcse)

@@ -24,6 +24,8 @@ _INCOMES = (
     " + house_allow + cap_inv + tax_adj"
 )
 _FILE_NAMES = (("population", "sample"), ("eusilcA_pop", "eusilcA_smp"))
+_POVERTY_LINE = 10885.33
+"""The vignette's threshold, which the published head counts rest on."""
 _TRANSFORMS = {"Box-Cox": "box_cox", "dual power": "dual_power", "log-shift": "log_shift"}
 _SUMMARY = ["lambda", "marginal_r2", "conditional_r2", "icc"]
 _SUMMARY += [f"{part}_{name}" for part in ("residual", "effect") for name in ("skewness", "kurtosis", "shapiro_w")]
@@ -39,14 +41,18 @@ class Households:
 
 
 def households(path: Path | None) -> Households:
-    """emdi's two files, in a folder or by the population's name. Other households are sampled as in `poverty`."""
-    if path is not None and (files := _pair(path)):
+    """Find emdi's two files, in a folder or by the population's name. Other households are sampled as in `poverty`."""
+    files = None if path is None else _pair(path)
+    if files:
         population = {"file": files[0], "response": "eqIncome", "domain": "district"}
         config = {"population": population, "sample": {"file": files[1], "weights": "weight"}}
-        return Households(config | {"models": {"income": _INCOMES}, "threshold": 10885.33}, "state", "eqsize", True)
+        return Households(
+            config | {"models": {"income": _INCOMES}, "threshold": _POVERTY_LINE}, "state", "eqsize", True
+        )
     own = {} if path is None else {"population.synthetic": None, "population.file": path}
     study = prepare_study(load_config(bundled.studies()["poverty"], own), quietly=True)
-    selection, given = study.experiment.sample(1).selection, study.loaded.config
+    selection = study.experiment.sample(1).selection
+    given = study.loaded.config
     drawn = study.population.table.to_pandas().iloc[selection.rows].assign(weight=selection.weights)
     config = {
         "population": given.population.model_dump(exclude_defaults=True),
@@ -58,9 +64,12 @@ def households(path: Path | None) -> Households:
 
 def _pair(path: Path) -> tuple[Path, Path] | None:
     for population, sample in _FILE_NAMES:
-        for file in sorted(path.glob(f"{population}.*")) if path.is_dir() else [path]:
-            if population in file.name and (other := file.with_name(file.name.replace(population, sample))).exists():
-                return file, other
+        candidates = sorted(path.glob(f"{population}.*")) if path.is_dir() else [path]
+        for file in candidates:
+            if population in file.name:
+                other = file.with_name(file.name.replace(population, sample))
+                if other.exists():
+                    return file, other
     if path.is_dir():
         raise ConfigError(f"--population austria={path}: the folder needs population.csv and sample.csv.")
     return None
@@ -100,23 +109,23 @@ def sections(data: Households, runs: dict[str, SurveyResults]) -> list[Section]:
     published = read_published("skarke.csv")
 
     def table(name: str, caption: str, run: str, ours: pd.DataFrame) -> Table:
-        """On Austria, with the published value wherever there is one."""
+        """Make a table of our values; on Austria, with the published value wherever there is one."""
         ours = ours.rename(columns={"indicator": "quantity", "parameter": "quantity", "estimate": "value"})
         keys = [key for key in ("estimator", "domain", "quantity") if key in ours]
         ours = ours[[*keys, "value"]].rename(columns={"value": "ours"})
         if data.is_austria:
-            ours = ours.merge(
-                published.loc[published["run"] == run, [*keys, "published"]].drop_duplicates(keys), "left"
-            )
+            theirs = published.loc[published["run"] == run, [*keys, "published"]].drop_duplicates(keys)
+            ours = ours.merge(theirs, "left")
         return Table(name, caption, ours.reset_index(drop=True), significant=("ours", "published"))
 
     def printed(run: str, *indicators: str, count: int = 6) -> pd.DataFrame:
-        """The vignette prints the first few districts."""
+        """Return the estimates of the first few districts, which are those that the vignette prints."""
         rows = runs[run].estimates.query("indicator in @indicators")
         named = published.loc[published["run"] == run, "domain"] if data.is_austria else rows["domain"].unique()[:count]
         return rows[rows["domain"].isin(named)]
 
-    models, parameters = runs["models"], runs["models"].parameters
+    models = runs["models"]
+    parameters = models.parameters
     summaries = parameters[parameters["parameter"].isin(_SUMMARY)]
     is_weighted = summaries["estimator"] == "weighted log"
     coefficients = parameters.query("estimator == 'weighted log' and parameter.str.contains('beta')", engine="python")
@@ -212,13 +221,9 @@ def _summed(data: Households, runs: dict[str, SurveyResults]) -> pd.DataFrame:
     """The districts' figures, averaged by their sizes, beside the state's own."""
     probe = {"estimators": [{"method": "ht"}], "population.aggregate_to": data.state}
     frame = prepare_survey(load_config(data.config, probe)).sample.frame
-    state_of = dict(
-        zip(
-            frame.domains.spread(np.array(frame.domains.labels)),
-            frame.areas.spread(np.array(frame.areas.labels)),
-            strict=True,
-        )
-    )
+    districts = frame.domains.spread(np.array(frame.domains.labels))
+    states = frame.areas.spread(np.array(frame.areas.labels))
+    state_of = dict(zip(districts, states, strict=True))
     rows = runs["districts"].estimates.query("indicator != 'head_count'")
     rows = rows.assign(domain=rows["domain"].map(state_of), part=rows["estimate"] * rows["population_size"])
     sums = rows.groupby(["domain", "indicator"])[["part", "population_size"]].sum()

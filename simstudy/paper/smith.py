@@ -14,8 +14,10 @@ _SHOWN_INDUSTRIES = ["52110", "52321", "52330", "52413", "52630"]
 
 
 def sections(studies: Studies) -> list[Section]:
-    main, tuning = studies["dutch_robust"], studies["paper/dutch_tuning"]
-    reduced, small = studies["paper/dutch_reduced"], studies["paper/dutch_small_model"]
+    main = studies["dutch_robust"]
+    tuning = studies["paper/dutch_tuning"]
+    reduced = studies["paper/dutch_reduced"]
+    small = studies["paper/dutch_small_model"]
     bootstrap = {"MQWR with b_phi = 1": tuning.quality.by_domain}
     weighted = [name for name in tuning.names if name.startswith("weighted MQ")]
     census = ["MQ", "census MQ", "weighted MQ", "weighted census MQ"]
@@ -55,7 +57,8 @@ def sections(studies: Studies) -> list[Section]:
 
 
 def _beside(first: PaperStudy, first_label: str, second: PaperStudy, second_label: str) -> pd.DataFrame:
-    table, pair = pd.DataFrame({"estimator": first.names}), {first_label: first.means(), second_label: second.means()}
+    table = pd.DataFrame({"estimator": first.names})
+    pair = {first_label: first.means(), second_label: second.means()}
     for column, heading in (("mean_bias", "Bias"), ("mean_rrmse", "RRMSE"), ("mcse", "MCSE")):
         for label, means in pair.items():
             table[f"{heading}, {label}"] = means[column]
@@ -63,7 +66,8 @@ def _beside(first: PaperStudy, first_label: str, second: PaperStudy, second_labe
 
 
 def _sample_fit(study: PaperStudy) -> Chart:
-    units, effects = study.diagnosis("units", "EBLUP"), study.diagnosis("effects", "EBLUP")
+    units = study.diagnosis("units", "EBLUP")
+    effects = study.diagnosis("effects", "EBLUP")
     plots = {
         "(a) Residuals": partial(model_checks.residual_plot, units=units),
         "(b) Firms": partial(
@@ -78,7 +82,8 @@ def _sample_fit(study: PaperStudy) -> Chart:
 
 def _population_fit(study: PaperStudy) -> Chart:
     experiment = study.prepared.experiment
-    frame, y = experiment.frame, experiment.source.response(1)
+    frame = experiment.frame
+    y = experiment.source.response(1)
     basis = orthonormal_basis(frame.matrix("full"))
     residuals = basis.residuals(y)
     units = pd.DataFrame(
@@ -97,8 +102,11 @@ def _population_fit(study: PaperStudy) -> Chart:
 
 
 def _tuning(study: PaperStudy) -> list[Part]:
-    constants = {item.name: float(item.swept["b_phi"]) for item in study.stored.about.estimators if item.swept}
-    rrmse, errors = (study.performance.wide(column).loc[list(constants)] for column in ("rrmse", "rrmse_mcse"))
+    constants = {
+        item.name: float(item.swept["b_phi"]) for item in study.stored.about.estimators if item.swept
+    }
+    rrmse = study.performance.wide("rrmse").loc[list(constants)]
+    errors = study.performance.wide("rrmse_mcse").loc[list(constants)]
     shown = _SHOWN_INDUSTRIES
     if not set(shown) <= set(rrmse.columns):  # other codes: those on which the constant matters most, the first last
         shown = list((rrmse.max() - rrmse.min()).nlargest(len(shown)).index[::-1])

@@ -17,9 +17,9 @@ Settings = dict[str, Any]
 
 class Register(NamedTuple):
     study: str
-    """One that uses all of its columns."""
+    """The name of a bundled study that uses all of the register's columns."""
     keep: str
-    """The papers' transformations need turnovers that are not negative."""
+    """The condition on its rows: the papers' transformations need turnovers that are not negative."""
     auxiliary: str
     sample_size: int
     minimum: int
@@ -31,6 +31,7 @@ _REGISTERS = {
 }
 SOURCES = (*_REGISTERS, "austria")
 _LARGEST_FRACTION = 0.25
+"""A design draws at most this share of the user's register, so that a small one is not nearly a census."""
 
 
 def parse_files(items: Iterable[str]) -> dict[str, Path]:
@@ -41,7 +42,8 @@ def parse_files(items: Iterable[str]) -> dict[str, Path]:
             raise ConfigError(f"--population {item}: write NAME=FILE. {suggestion(name, SOURCES)}")
         if name in files:
             raise ConfigError(f"--population: '{name}' is given twice.")
-        if not (file := Path(path).expanduser()).exists():
+        file = Path(path).expanduser()
+        if not file.exists():
             raise ConfigError(f"--population {item}: there is no such file.")
         files[name] = file.resolve()
     return files

@@ -27,7 +27,9 @@ def folder_of(root: Path, name: str) -> Path:
 
 class PaperStudy:
     def __init__(self, root: Path, name: str, settings: Settings) -> None:
-        self._name, self._settings, self.stored = name, settings, StoredStudy(folder_of(root, name))
+        self._name = name
+        self._settings = settings
+        self.stored = StoredStudy(folder_of(root, name))
         self.performance = Performance(self.stored, "total")
         self.quality = MseQuality(self.performance)
         self.names = self.stored.estimator_names
@@ -38,11 +40,11 @@ class PaperStudy:
 
     @cached_property
     def prepared(self) -> Study:
-        """For the few figures that show the population itself."""
+        """The study with its population loaded, for the few figures that show the population itself."""
         return prepare_study(load_config(bundled.studies()[self._name], self._settings), quietly=True)
 
     def rrmse(self, name: str) -> Measure:
-        """The mean over the domains."""
+        """Return the estimator's mean RRMSE over the domains."""
         return self.performance.mean(name)
 
     def diagnosis(self, table: str, name: str) -> pd.DataFrame:
@@ -52,18 +54,17 @@ class PaperStudy:
     def strips(
         self, name: str, caption: str, measure: str, panels: Mapping[str, Mapping[str, str]] | None = None
     ) -> Chart:
-        """Each panel maps estimators to their labels."""
+        """Make a chart with a dot for each domain. Each panel maps estimators to their labels."""
         wide = self.performance.wide(measure)
-        tables = {title: wide.loc[list(rows)].rename(index=rows) for title, rows in (panels or {}).items()} or {
-            "": wide
-        }
+        tables = {"": wide}
+        if panels:
+            tables = {title: wide.loc[list(rows)].rename(index=rows) for title, rows in panels.items()}
         return Chart(name, caption, partial(figures.strips, tables, LABELS[measure]))
 
     def means(self, names: Iterable[str] | None = None) -> pd.DataFrame:
-        """Median and mean over the domains of the relative bias and the RRMSE."""
-        bias, rrmse = (
-            self.performance.summary(measure).set_index("estimator") for measure in ("relative_bias", "rrmse")
-        )
+        """Tabulate the median and the mean over the domains of the relative bias and the RRMSE."""
+        bias = self.performance.summary("relative_bias").set_index("estimator")
+        rrmse = self.performance.summary("rrmse").set_index("estimator")
         columns = {"median_bias": bias["median"], "mean_bias": bias["mean"], "median_rrmse": rrmse["median"]}
         columns |= {"mean_rrmse": rrmse["mean"], "mcse": rrmse["mean_mcse"], "replicates": rrmse["replicates"]}
         return pd.DataFrame(columns).loc[list(names or self.names)].reset_index()
@@ -71,7 +72,7 @@ class PaperStudy:
     def by_domain(
         self, name: str, caption: str, measure: str, headings: Mapping[str, str], footer: Sequence[str]
     ) -> Table:
-        """Domains down the page, with rows of summaries at the foot."""
+        """Make a table with the domains down the page, and rows of summaries at the foot."""
         wide = self.performance.wide(measure).loc[list(headings)].T
         summaries = {"Median": wide.median(), "Mean": wide.mean(), "Mean abs.": wide.abs().mean()}
         data = pd.concat([wide, pd.DataFrame({label: summaries[label] for label in footer}).T])
