@@ -102,9 +102,7 @@ def _population_fit(study: PaperStudy) -> Chart:
 
 
 def _tuning(study: PaperStudy) -> list[Part]:
-    constants = {
-        item.name: float(item.swept["b_phi"]) for item in study.stored.about.estimators if item.swept
-    }
+    constants = {item.name: float(item.swept["b_phi"]) for item in study.stored.about.estimators if item.swept}
     rrmse = study.performance.wide("rrmse").loc[list(constants)]
     errors = study.performance.wide("rrmse_mcse").loc[list(constants)]
     shown = _SHOWN_INDUSTRIES

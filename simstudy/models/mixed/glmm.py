@@ -206,7 +206,7 @@ def _without_effects(vectors: Array, y: Array, terms_at: Callable[[Array, Array]
             if trial.kernel().sum() >= value:
                 break
             step /= 2
-        if step @ gradient <= _GLM_GAIN:
+        if not step @ gradient > _GLM_GAIN:  # also if the step is NaN
             break
         start = start + step
         terms = trial
