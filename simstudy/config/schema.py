@@ -23,6 +23,8 @@ class FileConfig(Section):
     sheet: Text | None = None
     value_labels: bool | None = None
     totals_row: Literal["drop", "keep"] | None = None
+    header_rows: Count | None = None
+    skip_rows: Annotated[int, Field(ge=0)] | None = None
 
 
 class InfluenceConfig(Section):
@@ -212,6 +214,7 @@ class ReportConfig(Section):
     diagnostics: DiagnosticsConfig | None = None
     map: MapConfig | None = None
     workbook: bool = False
+    byte_order_mark: bool = False
     cv_limit: Annotated[float, Field(gt=0)] | None = None
     target_rrmse: Annotated[tuple[Annotated[float, Field(gt=0)], ...], BeforeValidator(as_list)] = ()
 
