@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from simstudy.commands.estimate import check_folder, estimate_survey, write_survey
+from simstudy.commands.estimate import estimate_survey, subject_of
 from simstudy.commands.run import RunOptions, run_scenarios, run_study
+from simstudy.commands.survey_files import check_folder, write_survey
 from simstudy.config.loader import ConfigLike, load_config
 from simstudy.results import Results, ScenarioResults, SurveyResults, load
 from simstudy.runner.workers import local_workers, worker_count
@@ -61,7 +62,7 @@ def estimate(
     count = 1 if debug else worker_count(jobs)
     survey = prepare_survey(load_config(config, settings))
     if out is not None:
-        check_folder(Path(out), overwrite)
+        check_folder(Path(out), subject_of(survey), overwrite)
     with local_workers(count) as workers:
         results = estimate_survey(survey, workers, debug)
         if out is not None:

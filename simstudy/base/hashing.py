@@ -3,13 +3,12 @@
 import hashlib
 import inspect
 import re
+import sys
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
-
-def is_ours(function: Callable[..., Any]) -> bool:
-    """Whether its code comes with simstudy, so that every installation has it."""
-    return str(function.__module__).startswith("simstudy.")
+from simstudy.base.own_code import is_ours, is_users
 
 
 def source_hash(function: Callable[..., Any]) -> str:
@@ -22,6 +21,39 @@ def source_hash(function: Callable[..., Any]) -> str:
     except (OSError, TypeError):
         text = ""
     return hashlib.sha256((text + _describe(function, set())).encode()).hexdigest()
+
+
+def with_imports(digest: str, function: Callable[..., Any]) -> str:
+    """The digest, changed by the loaded code of the user's other modules that the function's module imports."""
+    found: dict[str, ModuleType] = {}
+    pending = [getattr(function, "__globals__", {})] if digest else []
+    while pending:
+        for value in list(pending.pop().values()):
+            is_defined = inspect.isfunction(value) or inspect.isclass(value) or hasattr(type(value), "cache_info")
+            module: Any = sys.modules.get(str(value.__module__)) if is_defined else value
+            if is_users(module) and module.__name__ not in {*found, function.__module__}:
+                found[module.__name__] = module
+                pending.append(vars(module))
+    if not found:
+        return digest
+    described = [_members(found[name]) for name in sorted(found)]
+    return hashlib.sha256((digest + repr(described)).encode()).hexdigest()
+
+
+def _members(owner: object) -> list[object]:
+    """The functions, classes and plain constants of a module or a class."""
+    described: list[object] = []
+    for name, value in vars(owner).items():
+        if inspect.isclass(value) and value.__module__ == getattr(owner, "__name__", None):
+            described.append(_members(value))
+        elif not name.startswith("__") or inspect.isfunction(value):
+            plain = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else [value]
+            is_state = isinstance(value, dict | list) and not name.isupper()  # such as a cache, which fills as it runs
+            items = (
+                [] if is_state else [getattr(item, "__wrapped__", item) if callable(item) else item for item in plain]
+            )
+            described.append([name, *(_describe(item, set()) for item in items)])
+    return described
 
 
 def mentioned_words(function: Callable[..., Any]) -> frozenset[str]:

@@ -3,34 +3,30 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from simstudy.base.arrays import ratio
+from simstudy.base.arrays import Array, ratio
+from simstudy.base.intervals import published_interval
 from simstudy.base.terminal import progress, say
 from simstudy.base.versions import versions
 from simstudy.commands.diagnostics import diagnose, statistics
-from simstudy.commands.support import check_weights, withhold_unsupported
+from simstudy.commands.doubts import doubts_about
+from simstudy.commands.support import check_weights, note_negative_ends, withhold_unsupported
 from simstudy.design.sample import Sample
-from simstudy.errors import DataError, FitError, InputError, RunError, StoreError, listing
+from simstudy.errors import DataError, FitError, InputError, RunError, listing
 from simstudy.fits.unit_model import UnitModel
+from simstudy.indicators.definitions import is_rate
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.interface import estimate_of
-from simstudy.report.measures.metrics import normal_interval
-from simstudy.report.output.publishing import publish
-from simstudy.report.output.workbook import workbook, workbook_library
-from simstudy.report.pages.survey import survey_page
+from simstudy.population.preparation import parse_derive, sources_of
+from simstudy.report.output.workbook import workbook_library
 from simstudy.results import SurveyResults
 from simstudy.runner.experiment import one_thread, run_block
 from simstudy.runner.outcome import Outcome, evaluate
 from simstudy.runner.workers import Workers
-from simstudy.store import manifest
-from simstudy.store.files import HeldOpenError, owners, replace_files, to_csv
-from simstudy.store.lock import locked
-from simstudy.store.writer import refuse_foreign_files
 from simstudy.study.description import resolved_config
 from simstudy.study.prepared import Survey
 from simstudy.tables.boundaries import Rings, read_boundaries
@@ -42,6 +38,7 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
     if config.report.workbook:
         workbook_library()
     outcomes: dict[str, Outcome] = {}
+    is_doubted: dict[str, Array] = {}
     warnings = check_weights(survey)
     escaping = (BaseException,) if debug else (InputError, RunError)
     spread = partial(_spread, workers)
@@ -54,6 +51,12 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
         withhold_unsupported(sample, estimator, outcomes[estimator.name])
         if estimator.name in warnings:
             outcomes[estimator.name].events.append(warnings[estimator.name])
+        doubts = doubts_about(survey, estimator, outcomes[estimator.name])
+        outcomes[estimator.name].events += [
+            doubt.event for doubt in doubts if doubt.event not in outcomes[estimator.name].events
+        ]
+        is_doubted[estimator.name] = np.logical_or.reduce([doubt.areas for doubt in doubts], initial=False)
+        note_negative_ends(sample, outcomes[estimator.name])
     failures = [f"'{name}' failed: {event.message}" for name, outcome in outcomes.items() for event in outcome.failures]
     if failures and all(np.isnan(outcome.estimates).all() for outcome in outcomes.values()):
         raise DataError(
@@ -67,11 +70,10 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
     events = [
         (name, event.level, event.kind, event.message) for name, outcome in outcomes.items() for event in outcome.events
     ]
-    estimates = pd.concat([_rows(sample, name, outcome) for name, outcome in outcomes.items()], ignore_index=True)
-    if (limit := config.report.cv_limit) is not None:  # an estimate whose precision is unknown does not pass
-        estimates["reliability"] = np.select(
-            [estimates["cv"] <= limit, estimates["cv"] > limit], ["ok", "low"], "unknown"
-        )
+    estimates = pd.concat(
+        [_rows(sample, name, outcome, config.report.cv_limit, is_doubted[name]) for name, outcome in outcomes.items()],
+        ignore_index=True,
+    )
     return SurveyResults(
         estimates,
         pd.DataFrame(parameters, columns=["estimator", "parameter", "value"]),
@@ -81,7 +83,8 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
         boundaries,
         {
             "name": config.name,
-            "units": int(sample.frame.domain_sizes.sum()),
+            "subject": subject_of(survey),
+            "units": round(sample.frame.domain_sizes.sum()),
             "sampled_units": sample.size,
             "domains": int(np.count_nonzero(sample.frame.domains.sizes)),
             "sampled_domains": int(np.count_nonzero(sample.domains.sizes * sample.frame.domains.sizes)),
@@ -96,40 +99,13 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
     )
 
 
-def check_folder(folder: Path, overwrite: bool) -> None:
-    """Before the work, so that a long bootstrap is not lost to a folder that cannot be used."""
-    with locked(folder):
-        if manifest.has_manifest(folder):
-            raise StoreError(f"{folder} holds a simulation study. Choose another folder with --out.")
-        if not (overwrite or "estimate" in owners(folder)):
-            refuse_foreign_files(folder)
-
-
-def write_survey(results: SurveyResults, folder: Path, workers: Workers, with_report: bool) -> None:
-    tables = {"estimates": results.estimates, "parameters": results.parameters, "events": results.events}
-    if results.about["synthetic"]:
-        tables["estimates"] = results.estimates.assign(population="synthetic")
-
-    def files() -> Iterator[tuple[str, bytes | str]]:
-        """The slowest and least essential last."""
-        yield "estimates.parquet", tables["estimates"].to_parquet(index=False)
-        yield from ((f"{name}.csv", to_csv(table)) for name, table in tables.items())
-        if results.about["config"]["report"]["workbook"]:
-            yield "estimates.xlsx", workbook(tables)
-
-    def write_report() -> None:
-        if with_report:
-            publish(survey_page(results), folder, workers)
-        else:
-            replace_files(folder, "report", [])
-
-    with locked(folder):
-        try:
-            replace_files(folder, "estimate", files())
-        except HeldOpenError:
-            write_report()
-            raise
-        write_report()
+def subject_of(survey: Survey) -> dict[str, str]:
+    """What the table is of. One of something else does not replace it unasked."""
+    config = survey.loaded.config.population
+    lines = parse_derive(survey.loaded)
+    made_by = [f"{name} = {lines[name].text}" for name in lines if name in sources_of([config.response], lines)]
+    response = f"'{config.response}' ({', '.join(made_by)})" if made_by else f"'{config.response}'"
+    return {"response": response, "domains": f"'{config.aggregate_to or config.domain}'"}
 
 
 def _boundaries(survey: Survey) -> dict[str, Rings] | None:
@@ -180,22 +156,31 @@ def _cells(sample: Sample) -> pd.DataFrame:
     return pd.DataFrame({"domain": np.tile(domains, len(indicators)), "indicator": np.repeat(indicators, len(domains))})
 
 
-def _rows(sample: Sample, name: str, outcome: Outcome) -> pd.DataFrame:
-    estimate = outcome.estimates.ravel()
-    mse = np.full(len(estimate), np.nan) if outcome.mse is None else outcome.mse.ravel()
+def _rows(sample: Sample, name: str, outcome: Outcome, cv_limit: float | None, is_doubted: Array) -> pd.DataFrame:
+    estimates = outcome.estimates
+    mse = np.full(estimates.shape, np.nan) if outcome.mse is None else outcome.mse
     root = np.sqrt(np.where(mse < 0, np.nan, mse))
-    repeats = len(sample.targets.names)
+    ends = np.empty((2, *estimates.shape))
+    for row, indicator in enumerate(sample.targets.indicators):
+        own = None if outcome.interval is None else outcome.interval[:, row]
+        ends[:, row] = published_interval(estimates[row], mse[row], own, is_rate(indicator, sample.y))
+    lower, upper = np.where(np.isnan(root), np.nan, ends)
+    cv = ratio(100 * root, np.abs(estimates), np.nan)
     sample_sizes, population_sizes = sample.published_sizes()
-    interval = normal_interval(estimate, mse) if outcome.interval is None else outcome.interval.reshape(2, -1)
-    lower, upper = np.where(np.isnan(root), np.nan, interval)
+    columns = {
+        "estimate": estimates,
+        "mse": mse,
+        "cv": cv,
+        "lower": lower,
+        "upper": upper,
+        "sample_size": sample_sizes,
+        "population_size": population_sizes,
+    }
+    if cv_limit is not None:  # an estimate whose precision is unknown does not pass
+        is_low = (cv > cv_limit) | (is_doubted & ~np.isnan(estimates))
+        columns["reliability"] = np.select([is_low, cv <= cv_limit], ["low", "ok"], "unknown")
     rows = _cells(sample).assign(
-        estimate=estimate,
-        mse=mse,
-        cv=ratio(100 * root, np.abs(estimate), np.nan),
-        lower=lower,
-        upper=upper,
-        sample_size=np.tile(sample_sizes, repeats),
-        population_size=np.tile(population_sizes, repeats),
+        **{key: np.broadcast_to(item, estimates.shape).flatten() for key, item in columns.items()}
     )
     rows.insert(0, "estimator", name)
     return rows[rows["population_size"] != 0]

@@ -18,10 +18,13 @@ def export(config: ConfigLike, settings: Mapping[str, Any], path: Path, replicat
     design, survey = loaded.config.design, loaded.config.sample
     if ending not in (".csv", ".tsv", ".parquet") or path.is_dir():
         raise InputError(f"--out {path}: name a file that ends in .csv, .tsv or .parquet.")
-    if any(path.resolve() == used for used in (loaded.config.population.file, design and design.table)) or (
-        survey and (not design or loaded.config.pseudo_population) and path.resolve() == survey.file
-    ):
+    if any(
+        path.resolve() == used
+        for used in (loaded.config.population.file, design and design.table and design.table.file)
+    ) or (survey and (not design or loaded.config.pseudo_population) and path.resolve() == survey.file):
         raise InputError(f"--out {path}: that is an input of this config, and would be lost.")
+    if loaded.scenarios and loaded.config.is_study:
+        say(f"This is of the first scenario, {loaded.scenarios[0][0].label}. Choose another with --set.")
     if replicate is None:
         population = (prepare_study(loaded) if design else prepare_survey(loaded)).population
         data = population.table.to_pandas()
@@ -42,6 +45,6 @@ def export(config: ConfigLike, settings: Mapping[str, Any], path: Path, replicat
         write_atomically(path, data.to_parquet(index=False))
     else:
         text = data.to_csv(index=False, sep="\t" if ending == ".tsv" else ",", lineterminator="\n")
-        write_atomically(path, marked_for_excel(text))
+        write_atomically(path, marked_for_excel(text) if loaded.config.report.byte_order_mark else text)
     units = "synthetic units" if population.synthetic else "units"
     print(f"Wrote {len(data):,} {units} to {path}.")

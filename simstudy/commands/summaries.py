@@ -80,9 +80,9 @@ def print_survey(results: SurveyResults, folder: Path) -> None:
         print(f"\n{sentence}")
     if len(results.events):
         show(Table("", "Failures and warnings", results.events))
-    print(f"\nEstimates: {folder / 'estimates.csv'}")
+    print(f"\nEstimates of {results.about['subject']['response']}: {folder / 'estimates.csv'}")
     if (report := folder / "report.html").exists():
-        print(f"Report:    {report}")
+        print(f"Report: {report}")
 
 
 def print_methods(plugins: Sequence[Path]) -> None:

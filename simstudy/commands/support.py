@@ -1,14 +1,13 @@
 """What a real sample can support. `estimate` publishes nothing else."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from simstudy.base.arrays import Array
+from simstudy.base.intervals import published_interval
 from simstudy.base.terminal import say
 from simstudy.design.context import Event
 from simstudy.design.sample import Sample
-from simstudy.design.variance import NOISE
+from simstudy.design.variance import NOISE, degrees_of_freedom
 from simstudy.errors import DataError, listing
 from simstudy.fits.nested import UNIDENTIFIED
 from simstudy.plugins.bound import BoundEstimator
@@ -28,17 +27,19 @@ def check_weights(survey: Survey) -> dict[str, Event]:
         return {}
     sizes = sample.frame.domain_sizes
     total = float(sample.domain_sum(sample.weights)[sizes > 0].sum())
-    units = int(sizes.sum())
+    units = float(sizes.sum())
     # A survey of some of the domains has weights that stand for those alone.
-    covered = int(sizes[sample.domains.sizes > 0].sum())
+    covered = float(sizes[sample.domains.sizes > 0].sum())
     gap = min(abs(np.log(total / size)) for size in (units, covered))
     is_normalised = total < 1.001 * sample.size < 0.99 * covered
     if gap < np.log1p(_WORTH_A_WARNING) and not is_normalised:
         return {}
     affected = [item.name for item in survey.binding.estimators if _depends_on_scale(sample, item, units / total)]
-    figures = f"the weights in '{config.weights}' sum to {total:,.6g}, but the population has {units:,} units"
+    figures = f"the weights in '{config.weights}' sum to {total:,.6g}, but the population has {units:,.0f} units"
     if is_normalised:
         figures += f" (their mean is {total / sample.size:.3g}, as if they were normalised)"
+    if config.keep and not survey.loaded.config.population.keep:
+        figures += " (`sample.keep` picks a subpopulation, and the population has no `keep` to match)"
     if affected and config.rescale_weights is None and (is_normalised or gap >= np.log(_IMPLAUSIBLE) - 1e-9):
         raise DataError(
             f"{survey.loaded.source}: sample.weights: {figures}, and {listing(map(repr, affected))} would be wrong by "
@@ -57,12 +58,9 @@ def _depends_on_scale(sample: Sample, estimator: BoundEstimator, factor: float) 
     if estimator.mse and estimator.mse.counts_on_weights:
         return True
     given = sample.selection
-    scaled = replace(given, weights=factor * given.weights, stratum_sizes=factor * given.stratum_sizes)
-    if given.replicates:
-        scaled = replace(scaled, replicates=replace(given.replicates, weights=factor * given.replicates.weights))
     is_analytic = estimator.mse is not None and not estimator.mse.resamples
     figures = []
-    for selection in (given, scaled):
+    for selection in (given, given.scaled(factor)):
         other = sample.reweighted(selection)
         with one_thread():
             outcome = evaluate(other, estimator, is_analytic)
@@ -95,5 +93,25 @@ def withhold_unsupported(sample: Sample, estimator: BoundEstimator, outcome: Out
         is_known[:] = False
         cause = "the domain variance is not identified"
     is_known |= is_census & (outcome.mse >= 0)
+    if estimator.mse and estimator.mse.rests_on_design(estimator.method):
+        is_alone = is_known & ~is_census & (degrees_of_freedom(sample, sample.areas) <= 0)
+        problem = (
+            "the MSE cannot be estimated without degrees of freedom, as with one sampled unit or cluster in "
+            "each stratum"
+        )
+        tell("no_mse", problem, has_estimate & is_alone)
+        has_estimate &= ~is_alone
     outcome.mse = np.where(has_estimate & is_known, outcome.mse, np.nan)
     tell("no_mse", f"the MSE cannot be estimated where {cause}", has_estimate & ~is_known)
+
+
+def note_negative_ends(sample: Sample, outcome: Outcome) -> None:
+    """A file of direct estimates does not say that they are rates, so only the user can keep them inside 0 to 1."""
+    if sample.has_units or outcome.interval is not None or not ((sample.y >= 0) & (sample.y <= 1)).all():
+        return
+    mse = np.zeros(outcome.estimates.shape) if outcome.mse is None else np.nan_to_num(outcome.mse)
+    lower, upper = published_interval(outcome.estimates, mse, None, is_rate=False)
+    if (is_outside := ((lower < 0) | (upper > 1)).any(axis=0)).any():
+        names = listing(np.array(sample.areas.labels)[is_outside])
+        message = f"the estimate or its interval leaves 0 to 1 in {names}. If these are rates, set `transform: arcsine`"
+        outcome.events.append(Event("out_of_bounds", message))

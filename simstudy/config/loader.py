@@ -16,6 +16,8 @@ from simstudy.config.validation import validate
 from simstudy.config.yaml_text import parse_yaml, read_yaml
 from simstudy.errors import ConfigError, suggestion
 
+_NO_FOLDER_NAME = r"[/\\\x00]|^[. ]+$|^[A-Za-z]:"
+"""A separator; dots alone, which Windows strips of spaces; or a drive."""
 ConfigLike: TypeAlias = str | Path | Mapping[str, Any]
 
 
@@ -33,6 +35,15 @@ class LoadedConfig:
     @property
     def baseline(self) -> str:
         return self.config.report.baseline or self.variants[0].name
+
+    @property
+    def block(self) -> str:
+        """The block in which the user described the population."""
+        return "areas" if self.config.areas else "population"
+
+    def where(self, key: str) -> str:
+        """How a message names a key of that block."""
+        return f"{self.source}: {self.block}.{key}"
 
     def error(self, key: str, message: object) -> ConfigError:
         return ConfigError(f"{self.source}: {key}: {message}")
@@ -74,8 +85,8 @@ def load_config(config: ConfigLike, settings: Mapping[str, Any] | None = None) -
 
 def _from_here(key: str, value: Any) -> Any:
     """A path that is set from outside the config is looked for in the working folder first."""
-    is_path = key.endswith((".file", ".table", "plugins")) and isinstance(value, str) and os.path.exists(value)  # noqa: PTH110
-    return Path(value).resolve() if is_path else value
+    is_path = key.endswith((".file", ".table", ".figures", "plugins")) and isinstance(value, str)
+    return Path(value).resolve() if is_path and os.path.exists(value) else value  # noqa: PTH110 - never raises
 
 
 def _with_settings(data: dict[str, Any], settings: Mapping[str, Any], source: str) -> dict[str, Any]:
@@ -97,7 +108,7 @@ def _load(data: dict[str, Any], source: str, folder: Path) -> LoadedConfig:
     for key, named in references:
         if named not in names:
             raise loaded.error(f"report.{key}", f"no estimator is called '{named}'. {suggestion(named, names)}")
-    if re.search(r"[/\\]|^\.+$", validated.name):
+    if re.search(_NO_FOLDER_NAME, validated.name):
         raise loaded.error("name", "it names the output folder, so it cannot be a path. Use --out for that.")
     return loaded
 
@@ -111,7 +122,10 @@ def _with_areas(data: dict[str, Any], source: str, folder: Path) -> dict[str, An
     if as_list(data.get("indicators", "mean")) not in (["mean"], ("mean",)):
         raise ConfigError(f"{source}: indicators: with `areas`, the only one is `mean`.")
     shared = {key: value for key, value in data["areas"].items() if key in PopulationConfig.model_fields}
-    return data | {"population": shared | {"response": areas.estimate}, "indicators": ["mean"]}
+    return data | {
+        "population": shared | {"response": areas.estimate, "counts": areas.population_size},
+        "indicators": ["mean"],
+    }
 
 
 def find_config(name: str | Path) -> Path:
@@ -133,6 +147,10 @@ def parse_setting(text: str) -> tuple[str, Any]:
     return key.strip(), parse_yaml(value, f"--set {key}")
 
 
+def _is_named_by(item: Any, key: str) -> bool:
+    return isinstance(item, dict) and key in item and (key == "name" or "name" not in item)
+
+
 def _replaced(node: Any, path: list[str], value: Any, where: str) -> Any:
     """A copy of `node` with `value` at `path`. A list item goes by its name, or its number from 1."""
     if not path:
@@ -140,7 +158,8 @@ def _replaced(node: Any, path: list[str], value: Any, where: str) -> Any:
     step, *rest = path
     if isinstance(node, list | tuple):
         positions = {str(position + 1): position for position in range(len(node))}
-        positions |= {str(item["name"]): i for i, item in enumerate(node) if isinstance(item, dict) and "name" in item}
+        for key in ("method", "name"):  # an estimator without a name goes by its method
+            positions |= {str(item[key]): i for i, item in enumerate(node) if _is_named_by(item, key)}
         if step not in positions:
             raise ConfigError(f"{where}: the list has no item '{step}'. {suggestion(step, positions)}")
         return [_replaced(item, rest, value, where) if i == positions[step] else item for i, item in enumerate(node)]

@@ -1,9 +1,10 @@
 """What a config may say. docs/config.md describes each key."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, PlainSerializer, Tag, model_validator
 
 from simstudy.base import limits
 from simstudy.config.fields import Count, DataFile, File, Section, Seed, Text, Texts, as_list
@@ -25,6 +26,26 @@ class FileConfig(Section):
     totals_row: Literal["drop", "keep"] | None = None
     header_rows: Count | None = None
     skip_rows: Annotated[int, Field(ge=0)] | None = None
+
+
+def _file_alone(value: Any) -> Any:
+    if isinstance(value, Mapping) and "file" not in value:
+        raise ValueError("needs `file`")
+    return value if isinstance(value, Mapping | FileConfig) else {"file": value}
+
+
+def _short_if_plain(table: FileConfig) -> Any:
+    keys = table.model_dump(mode="json", exclude_defaults=True, exclude={"file"})
+    name = str(table.file) if isinstance(table.file, Path) else "<DataFrame>"
+    return {"file": name, **keys} if keys else name
+
+
+SideTable = Annotated[
+    FileConfig,
+    BeforeValidator(_file_alone, json_schema_input_type=str | FileConfig),
+    PlainSerializer(_short_if_plain),
+]
+"""A further table that a config names: its file alone, or a block with `file` and the keys that go beside it."""
 
 
 class InfluenceConfig(Section):
@@ -68,8 +89,10 @@ class AreasConfig(FileConfig):
     estimate: Text
     standard_error: Text
     sample_size: Text | None = None
+    population_size: Text | None = None
     derive: dict[Text, Text] = Field(default_factory=dict)
     keep: Text | None = None
+    missing: Literal["error", "drop"] = "error"
 
 
 class ClusterConfig(Section):
@@ -93,7 +116,7 @@ class DesignConfig(Section):
     cv: Annotated[float, Field(gt=0)] | None = None
     overall_cv: Annotated[float, Field(gt=0)] | None = None
     unreliable: tuple[dict[Text, Text], ...] = ()
-    table: DataFile = None
+    table: SideTable | None = None
     fit_table: bool = False
     take_all: Text | None = None
     pps: Text | None = None
@@ -123,6 +146,7 @@ class DesignConfig(Section):
 
 class ReplicateWeightsConfig(Section):
     columns: Annotated[Texts, Field(min_length=1)]
+    exclude: Texts = ()
     method: Literal["jackknife", "brr", "bootstrap", "successive_difference"] | None = None
     rho: Annotated[float, Field(ge=0, lt=1)] = 0.0
     scale: Annotated[tuple[Annotated[float, Field(ge=0)], ...], BeforeValidator(as_list)] = ()

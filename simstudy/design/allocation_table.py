@@ -4,18 +4,16 @@ import numpy as np
 import pandas as pd
 
 from simstudy.base.arrays import Array
-from simstudy.config.schema import DesignConfig, FileConfig
+from simstudy.config.schema import DesignConfig
 from simstudy.errors import DataError, DesignError, listing
-from simstudy.tables.reading import read_table
+from simstudy.tables.table import Table
 
 
-def given_sizes(config: DesignConfig, strata: pd.DataFrame, available: Array, certain: int) -> Array:
-    """Read the sample size for each row of `strata`, which has the stratum columns.
+def given_sizes(config: DesignConfig, table: Table, strata: pd.DataFrame, available: Array, certain: int) -> Array:
+    """The table's sample size for each row of `strata`, which has the stratum columns.
 
     `available` are those strata's population sizes, and `certain` take-all units come on top.
     """
-    table = read_table(FileConfig(file=config.table), [*config.strata, "sample_size"], "allocation")
-    table.code_columns = set(config.strata)
     sizes = table.numbers("sample_size")
     rows = list(zip(*(table.text(name) for name in config.strata), strict=True))
     if not rows:  # without stratum columns, every row is for the whole population

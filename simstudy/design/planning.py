@@ -15,9 +15,12 @@ from simstudy.design.samplers import NonResponse, ProportionalSampler, Sampler, 
 from simstudy.errors import DataError, DesignError, listing, suggestion
 from simstudy.models.imputation import cell_variances, impute_variances
 from simstudy.population.needs import Needs
+from simstudy.population.side_tables import read_side_table
 from simstudy.tables.expressions import Expression
 from simstudy.tables.table import Table
 
+_NEAR_CENSUS = 0.9
+"""The share of the units from which a sample for a precision gets a warning."""
 _SIZE_DECIMALS = 6
 """An expected sample size is rounded to so many decimals, so that a whole one shows as whole."""
 
@@ -72,7 +75,9 @@ def plan_design(config: DesignConfig, table: Table, source: str, areas: Groups) 
     if config.allocation == "precision":
         taken, targets = _for_precision(config, table, strata, areas, is_free)
     elif config.allocation == "table":
-        taken[is_free] = given_sizes(config, allocation[is_free], taken[is_free], int(is_certain.sum()))
+        assert config.table
+        given = read_side_table(config.table, table, config.strata, ["sample_size"], f"{source}: design.table")
+        taken[is_free] = given_sizes(config, given, allocation[is_free], taken[is_free], int(is_certain.sum()))
     else:
         x = totals(config.variable) if config.variable and config.allocation in ("neyman", "power") else None
         measures = _measures(config, x, first_stage, keys, is_free, table.notes)
@@ -121,6 +126,11 @@ def _for_precision(
             f"the total of {config.variable} is 0, so it has no CV, in {listing(np.array(labels)[totals == 0])}."
         )
     table.note(f"The smallest sample that meets the targets has {found.sizes.sum():,} units.")
+    least_cv = min(cv for _, cv in levels)
+    if found.sizes.sum() > _NEAR_CENSUS * len(table) or (least_cv < 1 and found.sizes.sum() > len(table) / 4):
+        hint = f" `cv` is in per cent: for {least_cv:.0%}, write {100 * least_cv:g}." if least_cv < 1 else ""
+        what = "a census" if found.sizes.sum() == len(table) else f"{found.sizes.sum() / len(table):.0%} of the units"
+        table.warn(f"the design is {what}, since no smaller sample reaches a CV of {least_cv:g}%.{hint}")
     reached = ratio(100 * np.sqrt(found.variances), totals, np.nan)
     targets = pd.DataFrame({"target": labels, "cv": cvs, "reached": reached, "units_per_hundredth": found.prices})
     return found.sizes, targets

@@ -201,6 +201,17 @@ class Sample(ReadOnly):
         context = self.context.changed(by_units=Cache(), by_response=Cache(), events=[])
         return replace(self, selection=selection, context=context)
 
+    def with_positive_weights(self) -> Self:
+        """For weighted fits. A unit whose calibrated weight is negative stands for itself alone."""
+        selection = self.selection
+        if selection.calibration is None and selection.replicates is None:
+            return self
+        if selection.weights.min() >= 0:
+            return self
+        positive = replace(selection, weights=np.where(selection.weights < 0, 1.0, selection.weights))
+        caches = self.cached("positive weights", lambda: self.reweighted(positive)).context
+        return replace(self, selection=positive).in_context(by_units=caches.by_units, by_response=caches.by_response)
+
     def weighted_alike(self, sampler: Sampler, frame: Frame) -> Sampler:
         """A design for that frame, followed by the calibration that this sample has had."""
         formula = self.selection.calibration

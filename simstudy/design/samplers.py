@@ -23,6 +23,10 @@ class Stages(ReadOnly):
     within: Array | None = None
     """The share of its cluster that is sampled."""
 
+    def take(self, rows: Array) -> "Stages":
+        clusters = None if self.clusters is None else self.clusters.take(rows)
+        return Stages(clusters, self.chances[rows], None if self.within is None else self.within[rows])
+
 
 @dataclass(frozen=True, eq=False)
 class ReplicateWeights(ReadOnly):
@@ -53,11 +57,52 @@ class Selection(ReadOnly):
     replicates: ReplicateWeights | None = None
     is_stated: bool = True
     """False if a real sample came without weights. Those here then serve the report, and no estimator gets them."""
+    whole: "WholeSample | None" = None
+    """Set if these units are a subpopulation of a real sample."""
+    uncovered: Array | None = None
+    """Marks the domains that the design leaves out, so that the weights do not stand for them."""
 
     @property
     def is_simple(self) -> bool:
         """Whether it is stratified simple random, with plain weights."""
-        return self.stages is None and self.calibration is None and self.replicates is None
+        return self.stages is None and self.calibration is None and self.replicates is None and self.whole is None
+
+    def first(self, count: int, x: Array | None = None) -> "Selection":
+        """The first so many units as a subpopulation. `x` has every unit's columns of the calibration."""
+        if count == len(self.rows):
+            return self
+        part = np.arange(count)
+        stages = self.stages and self.stages.take(part)
+        replicates = self.replicates and replace(self.replicates, weights=self.replicates.weights[part])
+        return replace(
+            self,
+            rows=self.rows[part],
+            weights=self.weights[part],
+            strata=self.strata.take(part),
+            stages=stages,
+            replicates=replicates,
+            whole=WholeSample(self, x),
+        )
+
+    def scaled(self, factor: float) -> "Selection":
+        """With all its weights multiplied."""
+        return replace(
+            self,
+            weights=factor * self.weights,
+            stratum_sizes=factor * self.stratum_sizes,
+            replicates=self.replicates and replace(self.replicates, weights=factor * self.replicates.weights),
+            whole=self.whole and replace(self.whole, selection=self.whole.selection.scaled(factor)),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class WholeSample(ReadOnly):
+    """The sample that a subpopulation is part of. The other units count with y = 0, so that no cluster is lost."""
+
+    selection: Selection
+    """Those of the subpopulation come first."""
+    x: Array | None
+    """The columns that the weights were calibrated on, if they were."""
 
 
 class Sampler(Protocol):

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
-from simstudy.design.samplers import Stages
+from simstudy.design.samplers import Selection, Stages
 from simstudy.errors import listing
-from simstudy.indicators.definitions import SumIndicator
-from simstudy.models.least_squares import orthonormal_basis
+from simstudy.indicators.definitions import TOTAL, SumIndicator
+from simstudy.models.least_squares import Basis, orthonormal_basis
 
 if TYPE_CHECKING:
     from simstudy.design.sample import Sample
@@ -23,6 +23,11 @@ COLUMNS_AT_ONCE = 64
 """How many groups' variances are worked out together, each needing a column as long as the sample."""
 NOISE = 1e-10
 """A standard error below this share of its estimate is rounding error."""
+_CERTAIN = 1e-9
+"""A chance that is this close to 1 is certainty."""
+_RANK_TOLERANCE = 1e-5
+"""A singular value below this share of the largest comes from rounding in the file."""
+_MOST_TURNS = 500
 
 
 class Direct(NamedTuple):
@@ -37,18 +42,88 @@ class Direct(NamedTuple):
 def variance_of_columns(sample: Sample, terms: Array) -> Array:
     """The variance of the sum of each column of weighted terms."""
     selection = sample.selection
-    strata = selection.strata
     if replicates := selection.replicates:
         return replicates.variance((replicates.weights.T / selection.weights) @ terms, terms.sum(axis=0))
-    if formula := selection.calibration:
-        basis = sample.cached_for_units(
-            "calibration", lambda: orthonormal_basis(sample.matrix(formula)).weighted(sample.weights)
-        )
-        terms = terms - sample.weights[:, None] * (basis.vectors @ (basis.vectors.T @ terms))
+    selection = whole_of(sample)
+    terms = np.pad(terms, ((0, len(selection.rows) - sample.size), (0, 0)))
+    if selection.calibration:
+        basis = sample.cached_for_units("calibration", lambda: _calibration_basis(sample))
+        assert basis.weights is not None
+        fitted = basis.vectors @ ((basis.vectors.T * ratio(basis.weights, selection.weights)) @ terms)
+        terms = terms - selection.weights[:, None] * fitted
     if selection.stages:
         return _in_stages(sample, selection.stages, terms)
+    strata = selection.strata
     factor, centring = _stratum_factors(sample)
     return np.asarray(factor @ strata.sum((terms - strata.spread(centring[:, None] * strata.sum(terms))) ** 2))
+
+
+def whole_of(sample: Sample) -> Selection:
+    """What the design drew: the sample, or the one of which it is a subpopulation."""
+    whole = sample.selection.whole
+    return whole.selection if whole else sample.selection
+
+
+def degrees_of_freedom(sample: Sample, groups: Groups) -> Array:
+    """Each group's sampled clusters less its strata, or the rank of its replicate weights less 1, as R's survey has."""
+    selection = sample.selection
+    if replicates := selection.replicates:
+        return np.array([_rank(replicates.weights[rows]) - 1 for rows in groups.members()])
+
+    def count(cells: Groups) -> Array:
+        return np.bincount(np.unique(groups.codes * len(cells) + cells.codes) // len(cells), minlength=len(groups))
+
+    clusters = selection.stages.clusters if selection.stages else None
+    if clusters is None:
+        return np.asarray(groups.sizes - count(selection.strata))
+    # A cluster that is drawn for certain is a stratum, whose units are what is drawn at random.
+    assert selection.stages
+    is_certain = selection.stages.chances >= 1 - _CERTAIN
+    draws = Groups(
+        np.where(is_certain, len(clusters) + np.arange(sample.size), clusters.codes),
+        ("",) * (len(clusters) + sample.size),
+    )
+    homes = Groups(
+        np.where(is_certain, len(selection.strata) + clusters.codes, selection.strata.codes),
+        ("",) * (len(selection.strata) + len(clusters)),
+    )
+    return np.asarray(count(draws) - count(homes))
+
+
+def _rank(weights: Array) -> int:
+    if not len(weights):
+        return 0
+    values = np.linalg.svd(weights, compute_uv=False)
+    return int(np.count_nonzero(values > _RANK_TOLERANCE * values[0]))
+
+
+def _calibration_basis(sample: Sample) -> Basis:
+    selection, whole = whole_of(sample), sample.selection.whole
+    x = whole.x if whole else sample.matrix(str(selection.calibration))
+    assert x is not None
+    basis = orthonormal_basis(x)
+    return basis.weighted(
+        selection.weights if selection.weights.min() >= 0 else weights_before_calibration(selection, x)
+    )
+
+
+def weights_before_calibration(selection: Selection, x: Array) -> Array:
+    """A regression cannot use negative weights. Linear calibration made them from d (1 + x'l), so this finds that d.
+
+    It takes d to be equal within a cluster, or else within a stratum, and fits d and l in turns.
+    """
+    cells = (selection.stages and selection.stages.clusters) or selection.strata
+    basis = orthonormal_basis(np.column_stack([np.ones(len(x)), x]))
+    weights = selection.weights
+    before = cells.spread(ratio(cells.sum(np.abs(weights)), cells.sizes))
+    for _ in range(_MOST_TURNS):
+        factors = ratio(weights, before)
+        factors -= basis.residuals(factors)
+        last, before = before, np.abs(cells.spread(ratio(cells.sum(weights * factors), cells.sum(factors**2))))
+        before *= last.sum() / before.sum()
+        if np.allclose(last, before, rtol=1e-10, atol=0):
+            break
+    return np.asarray(before)
 
 
 def variance_by_group(sample: Sample, terms: Array, groups: Groups) -> Array:
@@ -91,6 +166,8 @@ def indicator_variances(sample: Sample, weights: Array) -> dict[str, Array]:
 
 def direct_means(sample: Sample) -> tuple[Array, Array]:
     """Each domain's design-weighted mean of the response and its design variance; NaN for an unsampled domain."""
+    if not sample.has_units:
+        return sample.direct_by_domain(TOTAL)[:2]
     return mean_variances(sample, sample.y, sample.weights, sample.domains)
 
 
@@ -103,6 +180,8 @@ def direct_estimates(sample: Sample, indicator: SumIndicator) -> Direct:
     scarcity = np.where(scarcity == 0, by_counts, scarcity)
     scarcity[domains.sizes == sample.frame.domain_sizes] = 0
     terms = sample.targets.terms(indicator, sample.y, sample)
+    if sample.frame.weights is not None:
+        weights = weights * sample.population_weights
     return Direct(*mean_variances(sample, terms, weights, domains), scarcity)
 
 
@@ -113,28 +192,30 @@ def direct_indicators(sample: Sample) -> tuple[Array, Array]:
     known = indicator_variances(sample, weights)
     unknown = np.full(len(sample.areas), np.nan)
     variances = np.array([known.get(name, unknown) for name in sample.targets.names])
-    return values, np.where(variances > (NOISE * values) ** 2, variances, np.nan)
+    is_known = (variances > (NOISE * values) ** 2) & (degrees_of_freedom(sample, sample.areas) > 0)
+    return values, np.where(is_known, variances, np.nan)
 
 
 def note_lone_units(sample: Sample, effect: str) -> None:
-    strata = sample.selection.strata
-    stages = sample.selection.stages
+    selection = whole_of(sample)
+    strata, stages = selection.strata, selection.stages
     drawn = strata.take(stages.clusters.firsts).sizes if stages and stages.clusters else strata.sizes
-    if (lonely := (drawn == 1) & (sample.selection.stratum_sizes > strata.sizes + 1e-9)).any():
+    if (lonely := (drawn == 1) & (selection.stratum_sizes > strata.sizes + 1e-9)).any():
         names = listing(np.array(strata.labels)[lonely])
         sample.warn("single_unit_stratum", f"{effect} strata with one sampled unit or cluster: {names}")
 
 
 def _stratum_factors(sample: Sample) -> tuple[Array, Array]:
     """n (1 - n / N) / (n - 1), and 1 / n. A lone unit is measured from 0, which errs on the high side."""
-    sizes = sample.selection.strata.sizes
-    unsampled_share = np.maximum(1 - ratio(sizes, sample.selection.stratum_sizes, 1.0), 0)
+    selection = whole_of(sample)
+    sizes = selection.strata.sizes
+    unsampled_share = np.maximum(1 - ratio(sizes, selection.stratum_sizes, 1.0), 0)
     note_lone_units(sample, "a total's variance is overstated for")
     return unsampled_share * sizes / np.maximum(sizes - 1, 1), (sizes > 1) / np.maximum(sizes, 1)
 
 
 def _in_stages(sample: Sample, stages: Stages, terms: Array) -> Array:
-    strata = sample.selection.strata
+    strata = whole_of(sample).strata
     chances = stages.chances
     inside = 0.0
     if (clusters := stages.clusters) and stages.within is not None:
@@ -147,7 +228,7 @@ def _in_stages(sample: Sample, stages: Stages, terms: Array) -> Array:
         inside = (chances * unsampled * ratio(sizes, sizes - 1.0)) @ squares
         strata = strata.take(clusters.firsts)
         terms = sums
-    is_free = chances < 1 - 1e-9
+    is_free = chances < 1 - _CERTAIN
     counts = strata.sum(is_free)
     if (counts == 1).any():
         names = listing(np.array(strata.labels)[counts == 1])

@@ -12,11 +12,12 @@ from simstudy.design.variance import indicator_variances, note_lone_units
 from simstudy.estimators.option_types import NONE_SPELLINGS
 from simstudy.fits.calibration import fitted_values, greg_variance, regressions
 from simstudy.models.robust.outliers import conditional_bias, winsorised_excess
-from simstudy.plugins.interface import Columns, Estimate, Formula, Revision, Spellings, estimator
+from simstudy.plugins.interface import Columns, Estimate, Formula, OnlyWith, Revision, Spellings, estimator
 
 Outliers: TypeAlias = Annotated[
     Literal["none", "winsorise", "conditional_bias"], Spellings((*NONE_SPELLINGS, ("winsorize", "winsorise")))
 ]
+CutOffCells: TypeAlias = Annotated[Columns, OnlyWith("outliers", ("winsorise",))]
 
 
 def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
@@ -33,9 +34,11 @@ def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
     check=_check,
     linear=True,
     basis="design",
-    revisions=[Revision("HT is 0 in an unsampled domain", only_if="unsampled domains", reaches=("get_method",))],
+    revisions=[Revision("HT is 0 in an unsampled domain", only_if=("unsampled domains",), reaches=("get_method",))],
 )
-def horvitz_thompson(sample: Sample, *, outliers: Outliers = "none", outliers_by: Columns | None = None) -> Estimate:
+def horvitz_thompson(
+    sample: Sample, *, outliers: Outliers = "none", outliers_by: CutOffCells | None = None
+) -> Estimate:
     """Horvitz-Thompson: each indicator of the area's sample, under the design weights. Bocci and Smith (1).
 
     `outliers` treats the totals and means. Winsorising has a cut-off for each area, or for each cell of `outliers_by`.
@@ -65,7 +68,12 @@ def horvitz_thompson(sample: Sample, *, outliers: Outliers = "none", outliers_by
 
 @estimator("greg", mse=["analytic"], design_variance="mse", check=_check, linear=True, basis="design")
 def greg(
-    sample: Sample, *, model: Formula, by: Columns = (), outliers: Outliers = "none", outliers_by: Columns | None = None
+    sample: Sample,
+    *,
+    model: Formula,
+    by: Columns = (),
+    outliers: Outliers = "none",
+    outliers_by: CutOffCells | None = None,
 ) -> Estimate:
     """Generalised regression: HT + (X - X_HT)'b, with a design-weighted b for all or for each cell of `by`.
 

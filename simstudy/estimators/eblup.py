@@ -1,13 +1,13 @@
 """Empirical best linear unbiased predictors."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
 
 from simstudy.base.arrays import Array
 from simstudy.design.sample import Sample
-from simstudy.estimators.option_types import Interval, Levels, TransformName
+from simstudy.estimators.option_types import Interval, Levels, Shift, TransformName
 from simstudy.fits import nested
 from simstudy.fits.mixed import Structure, general_fit, mixed_model
 from simstudy.fits.prediction import predicted_totals, unsampled_sums
@@ -15,7 +15,9 @@ from simstudy.fits.two_levels import two_level_model
 from simstudy.fits.unit_model import UnitModel
 from simstudy.models.scales.smearing import smeared
 from simstudy.models.scales.transforms import IDENTITY
-from simstudy.plugins.interface import Columns, Estimate, Formula, estimator
+from simstudy.plugins.interface import Columns, Estimate, Formula, OnlyWith, estimator
+
+ScaleFrom: TypeAlias = Annotated[Literal["sample", "population"], OnlyWith("scale_by")]
 
 
 def _uses_population_scales(options: Mapping[str, Any]) -> bool:
@@ -47,7 +49,7 @@ def eblup(
     random: Formula | None = None,
     variance_by: Columns = (),
     scale_by: Columns = (),
-    scale_from: Literal["sample", "population"] = "sample",
+    scale_from: ScaleFrom = "sample",
     second_level: Levels = (),
     census: bool = False,
 ) -> Estimate:
@@ -90,13 +92,13 @@ def transformed_eblup(
     *,
     model: Formula,
     transform: TransformName = "none",
-    shift: float | None = None,
+    shift: Shift | None = None,
     interval: Interval | None = None,
     errors: Literal["normal", "smearing"] = "normal",
     random: Formula | None = None,
     variance_by: Columns = (),
     scale_by: Columns = (),
-    scale_from: Literal["sample", "population"] = "sample",
+    scale_from: ScaleFrom = "sample",
     census: bool = False,
 ) -> Estimate:
     """EBLUP of T(y), brought back by the expectation over the unit error alone. Krieg et al. (4) to (6).

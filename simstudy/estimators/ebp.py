@@ -9,11 +9,11 @@ from annotated_types import Ge, Le
 
 from simstudy.base import limits
 from simstudy.design.sample import Sample
-from simstudy.estimators.option_types import Interval, Levels, TransformName, Weighting
+from simstudy.estimators.option_types import WITH_LAMBDA, Interval, Levels, Shift, TransformName, Weighting
 from simstudy.fits import nested
 from simstudy.fits.predictive import expected_sums, one_level_model, simulated_shapes
 from simstudy.fits.two_levels import two_level_model
-from simstudy.plugins.interface import Estimate, Formula, estimator
+from simstudy.plugins.interface import Estimate, Formula, OnlyWith, estimator
 
 
 def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
@@ -38,13 +38,13 @@ def ebp(
     *,
     model: Formula,
     transform: TransformName = "none",
-    shift: float | None = None,
+    shift: Shift | None = None,
     interval: Interval | None = None,
     weighting: Weighting = "none",
-    weighted_lambda: bool = False,
+    weighted_lambda: Annotated[bool, WITH_LAMBDA] = False,
     second_level: Levels = (),
     census: bool = False,
-    draws: Annotated[int, Ge(1), Le(limits.DRAWS)] = 50,
+    draws: Annotated[int, Ge(1), Le(limits.DRAWS), OnlyWith("indicators")] = 50,
 ) -> Estimate:
     """Empirical best predictor: each indicator's expectation, given the sample, under a nested error model of T(y).
 

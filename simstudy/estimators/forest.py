@@ -10,7 +10,7 @@ from simstudy.design.sample import Sample
 from simstudy.fits.prediction import predicted_totals
 from simstudy.models.mixed.nested_error import fit_nested_error
 from simstudy.models.scales.families import positive_shift
-from simstudy.plugins.interface import Column, Estimate, Formula, Positive, estimator
+from simstudy.plugins.interface import Column, Estimate, Formula, OnlyWith, Positive, estimator
 
 
 @estimator("mixed_forest", needs_extra=("sklearn", "forest"), basis="model")
@@ -19,7 +19,7 @@ def mixed_forest(
     *,
     model: Formula,
     auxiliary: Column | None = None,
-    shift: float | None = None,
+    shift: Annotated[float, OnlyWith("auxiliary")] | None = None,
     trees: Annotated[int, Ge(30), Le(limits.TREES)] = 50,
     leaf: Annotated[int, Ge(1)] = 5,
     features: Annotated[Positive, Le(1)] = 0.5,

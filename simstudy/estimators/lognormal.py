@@ -16,7 +16,7 @@ from simstudy.fits.prediction import lognormal_totals, unsampled_totals
 from simstudy.fits.unit_model import UnitModel
 from simstudy.models.least_squares import squared_lengths
 from simstudy.models.mixed.nested_error import NestedErrorFit
-from simstudy.plugins.interface import Estimate, Formula, estimator
+from simstudy.plugins.interface import Estimate, Formula, OnlyWith, estimator
 
 Order: TypeAlias = Literal["exponential", "linear"]
 _BOOTSTRAPS = ["parametric_bootstrap", "wild_bootstrap"]
@@ -135,7 +135,7 @@ def lognormal_eb(
     shift: float | None = None,
     bias_corrected: bool = False,
     errors: Literal["normal", "mixture", "skew_normal", "gb2"] = "normal",
-    components: Annotated[int, Ge(1), Le(3)] = 2,
+    components: Annotated[int, Ge(1), Le(3), OnlyWith("errors", ("mixture",))] = 2,
     census: bool = False,
 ) -> Estimate:
     """Empirical best predictor under the lognormal model (Berg and Chandra 2014). Bocci and Smith (10) to (12).

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, TypeAlias
 from annotated_types import Predicate
 
 from simstudy.fits import nested
-from simstudy.plugins.interface import Role, Spellings
+from simstudy.plugins.interface import OnlyWith, Role, Spellings
 
 
 def rising(ends: tuple[float, float]) -> bool:
@@ -18,7 +18,9 @@ TransformName: TypeAlias = Annotated[
     Literal["none", "log", "log_shift", "box_cox", "dual_power", "square_root", "cube_root"],
     Spellings((*_EMDI, ("log.shift", "log_shift"), ("sqrt", "square_root"))),
 ]
-Interval: TypeAlias = Annotated[tuple[float, float], Predicate(rising)]
+WITH_LAMBDA = OnlyWith("transform", ("log_shift", "box_cox", "dual_power"))
+Interval: TypeAlias = Annotated[tuple[float, float], Predicate(rising), WITH_LAMBDA]
+Shift: TypeAlias = Annotated[float, OnlyWith("transform", ("log", "box_cox", "dual_power", "square_root", "cube_root"))]
 Weighting: TypeAlias = Annotated[nested.Weighting, Spellings(NONE_SPELLINGS)]
 NumericColumns: TypeAlias = Annotated[tuple[str, ...], Role("numeric columns")]
 Levels: TypeAlias = Annotated[tuple[str, ...], Role("levels")]

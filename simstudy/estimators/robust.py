@@ -14,7 +14,7 @@ from simstudy.fits.pseudo_linear import pseudo_linear_mse
 from simstudy.fits.tuning import constants
 from simstudy.fits.unit_model import DomainRegressions, UnitModel
 from simstudy.models.scales.transforms import IDENTITY
-from simstudy.plugins.interface import Estimate, Formula, Positive, Spellings, estimator
+from simstudy.plugins.interface import Estimate, Formula, OnlyWith, Positive, Spellings, estimator
 
 HUBER = 1.345
 Adjustment: TypeAlias = Annotated[Literal["none", "chambers_dunstan", "welsh_ronchetti"], Spellings(NONE_SPELLINGS)]
@@ -51,7 +51,7 @@ def reblup(
     model: Formula,
     b_psi: Tunable = HUBER,
     adjustment: Adjustment = "none",
-    b_phi: Tunable = 3.0,
+    b_phi: Annotated[Tunable, OnlyWith("adjustment", ("welsh_ronchetti",))] = 3.0,
     match: NumericColumns = (),
     census: bool = False,
 ) -> Estimate:
@@ -74,7 +74,7 @@ def mquantile(
     model: Formula,
     b_psi: Tunable = HUBER,
     adjustment: Adjustment = "none",
-    b_phi: Tunable = 3.0,
+    b_phi: Annotated[Tunable, OnlyWith("adjustment", ("welsh_ronchetti",))] = 3.0,
     match: NumericColumns = (),
     weighted: bool = False,
     weighted_order: bool = False,

@@ -97,7 +97,7 @@ def greg_variance(sample: Sample, cells: list[Regression]) -> Array:
                 basis = cell.basis
                 own = basis.weights * basis.residuals(sample.y[cell.units])
                 terms[cell.units] += own[:, None] * (
-                    basis.vectors @ (cell.shortfall @ basis.to_coefficients).T @ belongs
+                    basis.vectors @ (cell.shortfall @ basis.to_coefficients * basis.signs).T @ belongs
                 )
         variances.append(variance_of_columns(sample, terms))
     return np.concatenate(variances)

@@ -92,7 +92,7 @@ class Lookalikes(ReadOnly):
 
 
 def lookalikes(sample: Sample, match: tuple[str, ...]) -> Lookalikes:
-    return sample.cached(("lookalikes", match), lambda: _build(sample, match))
+    return sample.cached(("lookalikes", match), lambda: _build(sample.with_positive_weights(), match))
 
 
 def _build(sample: Sample, match: tuple[str, ...]) -> Lookalikes:
@@ -203,10 +203,10 @@ def design_of(sample: Sample, built: Lookalikes) -> Sampler:
     if not isinstance(sampler, StratifiedSampler) or sampler.sample_sizes.sum() != sample.size:
         return sampler
     implied = np.sort(np.repeat(ratio(sampler.strata.sizes, sampler.sample_sizes), sampler.sample_sizes))
-    given = np.sort(sample.weights) * (implied.sum() / sample.weights.sum())
+    given = np.sort(built.weights) * (implied.sum() / built.weights.sum())
     if np.abs(np.log(implied / given)).mean() < _UNEXPLAINED_WEIGHTS:
         return sampler
-    rates = built.donors.sizes / built.donors.sum(sample.weights)
+    rates = built.donors.sizes / built.donors.sum(built.weights)
     return ProportionalSampler.by_size(sampler.strata, sampler.sample_sizes, rates[built.neighbourhood])
 
 

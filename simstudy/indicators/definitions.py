@@ -5,11 +5,12 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from simstudy.base.arrays import Array, ratio
+from simstudy.base.own_code import with_its_code
 
 Rows = Callable[[Array, Array | None, float], Array]
 """(sorted values, their weights or None, threshold) -> a number for each row."""
@@ -50,6 +51,12 @@ class ShapeIndicator:
     """A plugin's source hash."""
     function: Callable[..., float] | None = None
     """A plugin's own function."""
+    share: float | None = None
+    """For a quantile, the share of the units that lie below it."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fields = (self.name, self.compute, self.source, self.function, self.share)
+        return with_its_code(ShapeIndicator, fields) if self.function else (ShapeIndicator, fields)
 
 
 Indicator = SumIndicator | ShapeIndicator
@@ -105,6 +112,10 @@ def quintile_share(y: Array, weights: Array | None, threshold: float) -> Array:
     return ratio(mean_of(y > high[:, None]), mean_of(y <= low[:, None]), np.nan)
 
 
+def _quantile_indicator(name: str, share: float) -> ShapeIndicator:
+    return ShapeIndicator(name, partial(quantile, share=share), share=share)
+
+
 TOTAL = SumIndicator("total", "value", is_mean=False)
 BUILT_IN: dict[str, Indicator] = {
     indicator.name: indicator
@@ -116,14 +127,21 @@ BUILT_IN: dict[str, Indicator] = {
         SumIndicator("squared_poverty_gap", "squared gap"),
         ShapeIndicator("gini", gini),
         ShapeIndicator("quintile_share", quintile_share),
-        ShapeIndicator("median", partial(quantile, share=0.5)),
+        _quantile_indicator("median", 0.5),
     )
 }
 SUMS = tuple(name for name, indicator in BUILT_IN.items() if isinstance(indicator, SumIndicator))
+RATES = ("head_count", "poverty_gap", "squared_poverty_gap", "gini")
+"""The indicators that lie between 0 and 1, unless some responses are negative."""
+
+
+def is_rate(indicator: Indicator, y: Array) -> bool:
+    """Whether it lies between 0 and 1: by its definition, or as the mean of a response of 0 and 1."""
+    return indicator.name in RATES or (indicator.name == "mean" and bool(((y == 0) | (y == 1)).all()))
 
 
 def built_in(name: str) -> Indicator | None:
     match = re.fullmatch(r"quantile_(\d{1,2}(?:\.\d+)?)", name)
     if match and float(match[1]) > 0:
-        return ShapeIndicator(name, partial(quantile, share=float(match[1]) / 100))
+        return _quantile_indicator(name, float(match[1]) / 100)
     return BUILT_IN.get(name)

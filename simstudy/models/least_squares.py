@@ -27,6 +27,8 @@ class Basis(ReadOnly):
     """The map from coordinates to coefficients, with a row of zeros for each dropped column."""
     dropped: tuple[int, ...]
     weights: Array | None = None
+    signs: Array | float = 1.0
+    """The vectors' squared lengths. Only negative weights can make one of them -1."""
 
     @property
     def rank(self) -> int:
@@ -34,11 +36,17 @@ class Basis(ReadOnly):
 
     def weighted(self, weights: Array) -> Basis:
         gram = (self.vectors.T * weights) @ self.vectors
+        if weights.min(initial=1) <= 0:  # as calibrated and replicate weights may be
+            lengths, axes = np.linalg.eigh(gram)
+            is_kept = np.abs(lengths) > _ALIASED * np.abs(lengths).max(initial=0)
+            rotation = axes[:, is_kept] / np.sqrt(np.abs(lengths[is_kept]))
+            signs = np.sign(lengths[is_kept])
+            return Basis(self.vectors @ rotation, self.to_coefficients @ rotation, self.dropped, weights, signs)
         rotation = np.linalg.inv(np.linalg.cholesky(gram))
         return Basis((rotation @ self.vectors.T).T, self.to_coefficients @ rotation.T, self.dropped, weights)
 
     def coordinates(self, y: Array) -> Array:
-        return np.asarray((y if self.weights is None else self.weights * y) @ self.vectors)
+        return np.asarray(y @ self.vectors if self.weights is None else (self.weights * y) @ self.vectors * self.signs)
 
     def coefficients(self, y: Array) -> Array:
         return np.asarray(self.to_coefficients @ self.coordinates(y))

@@ -9,24 +9,31 @@ from typing import Any
 import numpy as np
 
 from simstudy.base.arrays import Array, ratio, read_only
+from simstudy.base.own_code import is_ours, with_its_code
+from simstudy.config.fields import as_list
 from simstudy.design.sample import Sample
 from simstudy.errors import ConfigError, FitError, listing, suggestion
 from simstudy.indicators.definitions import Indicator
 from simstudy.plugins.interface import Estimate, Method
 from simstudy.plugins.mse import MseEstimator
 from simstudy.plugins.requirements import Requirement
+from simstudy.plugins.series import by_label
 
 
 @dataclass(frozen=True)
 class BoundEstimator:
     name: str
     method: Method
-    options: Mapping[str, Any]
+    options: dict[str, Any]
+    """Checked, and with each table that they name as its rows once the population has been read."""
     mse: MseEstimator | None = None
+    own_mse_misfit: str | None = None
+    """Why an MSE that it returns unasked does not fit the design, if it does not."""
 
     @property
     def sees_response(self) -> bool:
-        return self.method.sees_response is not None and self.method.sees_response(self.options)
+        declared = self.method.sees_response
+        return bool(declared(self.options) if callable(declared) else declared)
 
     def needs(self, indicators: Sequence[Indicator]) -> list[Requirement]:
         """What the method needs of the data and the design, with these options and for these indicators."""
@@ -38,12 +45,12 @@ class BoundEstimator:
         implied = {
             Requirement.UNITS: not method.area_level,
             Requirement.EACH_X: not is_linear or (predicts_units and beyond_totals),
-            Requirement.EQUAL_UNITS: method.works_by_domain or not method.indicators,
+            Requirement.EQUAL_UNITS: not method.indicators,
             Requirement.WHOLE_RESPONSE: self.sees_response,
             Requirement.FULL_RESPONSE: has_design_variance,
             Requirement.SIMPLE_DESIGN: has_design_variance and method.basis != "design",
         }
-        declared = method.needs(self.options) if callable(method.needs) else method.needs
+        declared = as_list(method.needs(self.options) or ()) if callable(method.needs) else method.needs
         known = [need.value for need in Requirement]
         for need in declared:
             if need not in known:
@@ -56,7 +63,10 @@ class BoundEstimator:
     def apply(self, sample: Sample, response: Array | None = None) -> Estimate:
         # A method that changes a list among its options must not reach the next replicate.
         options = deepcopy(self.options) if self._has_mutable_options else self.options
-        answer = self.method.function(sample.seen_by(self.name, response if self.sees_response else None), **options)
+        seen = sample.seen_by(self.name, response if self.sees_response else None)
+        if self.method.basis == "model" and not self.method.area_level:
+            seen = seen.with_positive_weights()
+        answer = self.method.function(seen, **options)
         if answer is None:
             raise TypeError("the estimator returned None instead of domain totals or an Estimate")
         estimate = answer if isinstance(answer, Estimate) else Estimate(answer)
@@ -64,6 +74,10 @@ class BoundEstimator:
             return estimate
         totals = checked(estimate.totals, sample.frame.domains.labels, "totals")
         return replace(estimate, totals=sample.publishable(totals))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fields = (self.name, self.method, self.options, self.mse, self.own_mse_misfit)
+        return (BoundEstimator, fields) if is_ours(self.method.function) else with_its_code(BoundEstimator, fields)
 
     @cached_property
     def _has_mutable_options(self) -> bool:
@@ -80,29 +94,9 @@ def with_estimators(sample: Sample, estimators: Sequence[BoundEstimator], respon
     return sample.in_context(others=others)
 
 
-def _by_label(series: Any, labels: Sequence[str]) -> Array:
-    """A pandas Series, indexed by the domains' labels or by their numbers from 0. A domain that it lacks is NaN."""
-    position = {label: place for place, label in enumerate(labels)}
-    keys = [key[0] if isinstance(key, tuple) and len(key) == 1 else key for key in series.index]
-    keys = [int(key) if isinstance(key, float) and key.is_integer() else key for key in keys]
-    readings = []
-    if all(str(key) in position for key in keys):
-        readings.append([position[str(key)] for key in keys])
-    if all(isinstance(key, int | np.integer) and 0 <= key < len(labels) for key in keys):
-        readings.append(keys)
-    if not readings or readings[0] != readings[-1] or len(set(keys)) < len(keys):
-        raise ValueError(
-            f"the estimator's Series has the index {listing(keys)}, which does not tell the domains {listing(labels)} "
-            "apart. Index it by their labels as text, or return an array"
-        )
-    array = np.full(len(labels), np.nan)
-    array[readings[0]] = series.to_numpy(dtype=float, na_value=np.nan)
-    return array
-
-
 def checked(values: Any, labels: Sequence[str], what: str) -> Array:
     is_series = hasattr(values, "reindex") and hasattr(values, "index") and values.ndim == 1
-    array = _by_label(values, labels) if is_series else np.array(values, dtype=float)
+    array = by_label(values, labels) if is_series else np.array(values, dtype=float)
     if array.shape != (len(labels),):
         raise ValueError(
             f"the estimator's {what} have shape {array.shape}; expected one for each of {len(labels)} domains"
@@ -121,6 +115,9 @@ def published(sample: Sample, estimate: Estimate) -> Array:
     for name in sample.targets.names:
         if name in estimate.indicators:
             rows.append(checked(estimate.indicators[name], frame.areas.labels, f"values of {name}"))
+        elif name == "mean" and "total" in estimate.indicators:
+            totals = checked(estimate.indicators["total"], frame.areas.labels, "values of total")
+            rows.append(ratio(totals, frame.area_masses, np.nan))
         elif name in ("total", "mean") and estimate.totals is not None and frame.totals_suffice:
             totals = frame.area_sum(estimate.totals)
             rows.append(totals if name == "total" else ratio(totals, frame.area_sizes, np.nan))
@@ -134,9 +131,30 @@ def own_mse(sample: Sample, estimate: Estimate) -> Array:
     given = estimate.mse() if callable(estimate.mse) else estimate.mse
     if given is None:
         raise ValueError("the estimator gave no MSE of its own")
-    areas = sample.frame.areas
+    return _laid_out(sample, given if isinstance(given, Mapping) else {"total": given}, "MSEs", power=2)
+
+
+def own_interval(sample: Sample, estimate: Estimate) -> Array | None:
+    """The lower and the upper ends that the estimator itself gives, each laid out as `published`."""
+    given = estimate.interval() if callable(estimate.interval) else estimate.interval
+    if given is None:
+        return None
     by_name = given if isinstance(given, Mapping) else {"total": given}
-    values = {name: checked(mse, areas.labels, f"MSEs of {name}") for name, mse in by_name.items()}
+    if any(len(ends) != 2 for ends in by_name.values()):
+        raise ValueError("the estimator's interval must be a pair of the lower ends and the upper ends")
+    lower, upper = (
+        _laid_out(sample, {name: ends[side] for name, ends in by_name.items()}, "interval's ends", power=1)
+        for side in (0, 1)
+    )
+    if (lower > upper).any():
+        raise ValueError("the estimator's interval has a lower end above its upper end")
+    return np.array([lower, upper])
+
+
+def _laid_out(sample: Sample, by_name: Mapping[str, Any], what: str, power: int) -> Array:
+    """Indicators by areas. The mean's figures follow from the total's, over this power of the area's size."""
+    areas = sample.frame.areas
+    values = {name: checked(figures, areas.labels, f"{what} of {name}") for name, figures in by_name.items()}
     if "total" in values:
-        values.setdefault("mean", ratio(values["total"], sample.frame.area_sizes.astype(float) ** 2, np.nan))
+        values.setdefault("mean", ratio(values["total"], sample.frame.area_masses**power, np.nan))
     return np.array([values.get(name, np.full(len(areas), np.nan)) for name in sample.targets.names])

@@ -13,6 +13,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
+from simstudy.base.hashing import with_imports
 from simstudy.errors import ConfigError, suggestion
 from simstudy.indicators import plugins as indicator_plugins
 from simstudy.indicators.definitions import ShapeIndicator
@@ -22,7 +23,8 @@ from simstudy.plugins.interface import Method, Revision
 ENTRY_POINT_GROUP = "simstudy.estimators"
 _BUILT_IN = "simstudy.estimators"
 _SERIES_BY_LABEL = Revision("a Series is matched by label", reaches=("pandas", "Series"))
-_HIDDEN_COLUMNS = Revision("the design's columns can be hidden", only_if="hidden design columns")
+_HIDDEN_COLUMNS = Revision("the design's columns can be hidden", only_if=("hidden design columns",))
+_UNFIT_MSE = Revision("an MSE that does not fit the design is left out", only_if=("unfit own MSE",))
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,11 @@ def load_catalogue(files: Sequence[Path] = ()) -> Catalogue:
                 raise ConfigError(f"{path}: '{name}' is already defined in {origins[name]}.")
         catalogue.methods.update(found.methods)
         catalogue.indicators.update(found.indicators)
-    return replace(catalogue, methods={name: _with_history(item) for name, item in catalogue.methods.items()})
+    indicators = {
+        name: replace(item, source=with_imports(item.source, item.function)) if item.function else item
+        for name, item in catalogue.indicators.items()
+    }
+    return Catalogue({name: _with_history(item) for name, item in catalogue.methods.items()}, indicators)
 
 
 def built_in_methods() -> dict[str, Method]:
@@ -64,7 +70,8 @@ def _with_history(method: Method) -> Method:
     corrections = [revision for other in built_in_methods().values() for revision in other.revisions]
     corrections.append(_SERIES_BY_LABEL)
     inherited = [revision for revision in corrections if method.mentions.intersection(revision.reaches)]
-    return replace(method, revisions=tuple(dict.fromkeys([*method.revisions, *inherited, _HIDDEN_COLUMNS])))
+    revisions = tuple(dict.fromkeys([*method.revisions, *inherited, _HIDDEN_COLUMNS, _UNFIT_MSE]))
+    return replace(method, revisions=revisions, source=with_imports(method.source, method.function))
 
 
 def get_method(name: str) -> Callable[..., Any]:
@@ -99,6 +106,7 @@ def _run_file(path: Path) -> Catalogue:
     module.__file__ = str(path)
     methods, indicators = dict(interface.DEFINED), dict(indicator_plugins.DEFINED)
     sys.modules[module.__name__] = module
+    sys.path.append(str(path.parent))  # last, so that a file beside it hides no library
     try:
         exec(compile(code, path, "exec"), module.__dict__)
         return Catalogue(
@@ -121,6 +129,7 @@ def _run_file(path: Path) -> Catalogue:
     finally:
         # A module that cannot be imported is pickled by value, which is how its code reaches the workers.
         del sys.modules[module.__name__]
+        sys.path.remove(str(path.parent))
         for registry, before in ((interface.DEFINED, methods), (indicator_plugins.DEFINED, indicators)):
             registry.clear()
             registry.update(before)  # type: ignore[arg-type]

@@ -16,6 +16,17 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @dataclass(frozen=True)
+class OnlyWith:
+    """Marks an option that has no effect unless another has one of these values; without values, unless that is set.
+
+    The option "indicators" stands for an indicator that is no sum.
+    """
+
+    option: str
+    values: tuple[object, ...] = ()
+
+
+@dataclass(frozen=True)
 class Role:
     """Marks what an option's text refers to, so that it is checked and prepared before the run."""
 
@@ -41,6 +52,7 @@ Positive: TypeAlias = Annotated[float, Gt(0)]
 
 Options: TypeAlias = Mapping[str, Any]
 Check: TypeAlias = Callable[[Options, str | None], str | None]
+Interval: TypeAlias = tuple[Array, Array]
 Mse: TypeAlias = Array | Mapping[str, Array]
 
 
@@ -57,6 +69,8 @@ class Estimate:
     """The areas' MSEs of the totals, or of each indicator. A function is called only under `mse: analytic`."""
     model: Any = None
     """The fitted model, from which bootstraps and diagnostics work."""
+    interval: Interval | Mapping[str, Interval] | Callable[[], Interval | Mapping[str, Interval]] | None = None
+    """The lower and the upper ends of its own 95% intervals, laid out as `mse` is."""
 
 
 @dataclass(frozen=True)
@@ -64,8 +78,10 @@ class Revision:
     """A correction to released numbers. It joins the fingerprint, so that stored results are computed again."""
 
     reason: str
-    only_if: str | None = None
-    """The circumstance in which it can change a number, as `simstudy.study.revisions` names them."""
+    only_if: tuple[str, ...] = ()
+    """The circumstances that must all hold for it to change a number, as `simstudy.study.revisions` names them."""
+    with_options: Callable[[Options], bool] | None = None
+    """Whether it can change a number under these options."""
     reaches: tuple[str, ...] = ()
     """It also holds for a plugin whose code has one of these words."""
 
@@ -78,7 +94,7 @@ class Method:
     function: Callable[..., Array | Estimate]
     indicators: Literal["any"] | tuple[str, ...] | None
     mse: tuple[str, ...]
-    sees_response: Callable[[Options], bool] | None
+    sees_response: bool | Callable[[Options], bool] | None
     design_variance: Literal["mse", "estimate"] | None
     needs_extra: tuple[str, str] | None
     check: Check | None
@@ -111,7 +127,7 @@ def estimator(
     *,
     indicators: Literal["any"] | Sequence[str] | None = None,
     mse: Sequence[str] = (),
-    sees_response: Callable[[Options], bool] | None = None,
+    sees_response: bool | Callable[[Options], bool] | None = None,
     design_variance: Literal["mse", "estimate"] | None = None,
     needs_extra: tuple[str, str] | None = None,
     check: Check | None = None,
@@ -148,15 +164,25 @@ def estimator(
     """
     if not isinstance(name, str):
         raise ConfigError('give the method a name: @estimator("name").')
-    if basis not in (None, "design", "model"):
-        raise ConfigError(f'the basis of \'{name}\' must be "design" or "model".')
+    is_right = {
+        'basis must be "design" or "model"': basis in (None, "design", "model"),
+        'design_variance must be "mse" or "estimate"': not design_variance or design_variance in ("mse", "estimate"),
+        "linear must be True, False or a function of the options": linear in (True, False, None) or callable(linear),
+        "sees_response must be True, False or a function of the options": not isinstance(sees_response, str),
+        "area_level and recommended must be True or False": {area_level, recommended} <= {True, False},
+        "check must be a function of the options and the MSE estimator's name": check is None or callable(check),
+        "needs_extra must be a pair of a module and an extra": not needs_extra or len(as_list(needs_extra)) == 2,
+        "revisions must be lines of text": all(isinstance(item, str | Revision) for item in as_list(revisions)),
+    }
+    for rule in (rule for rule, holds in is_right.items() if not holds):
+        raise ConfigError(f"in the declaration of '{name}', {rule}.")
 
     def register(function: Function) -> Function:
         method = Method(
             name=name,
             function=function,
-            indicators="any" if indicators == "any" else None if indicators is None else tuple(indicators),
-            mse=tuple(mse),
+            indicators="any" if indicators == "any" else None if indicators is None else tuple(as_list(indicators)),
+            mse=tuple(as_list(mse)),
             sees_response=sees_response,
             design_variance=design_variance,
             needs_extra=needs_extra,

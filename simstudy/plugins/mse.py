@@ -42,7 +42,7 @@ class Uncertainty:
 
     mse: Array
     interval: Array | None = None
-    """The lower and the upper ends, unless they are the estimate less and plus 1.96 root MSE."""
+    """The lower and the upper ends. Where there are none, the usual ones follow from the MSE."""
     stages: list[Stage] = field(default_factory=list)
 
 
@@ -70,9 +70,13 @@ class MseEstimator(Section, ABC):
     def needs(self, method: Method) -> list[Requirement]:
         """What it needs of the data and the design, when it serves this method."""
 
-    def objection(self, estimator: BoundEstimator, indicators: Sequence[Indicator]) -> str | None:
-        """Why it cannot serve this estimator for these indicators, whatever the design."""
+    def objection(self, estimator: BoundEstimator, indicators: Sequence[Indicator], has_replicates: bool) -> str | None:
+        """Why it cannot serve this estimator for these indicators, beside what it needs."""
         return None
+
+    def rests_on_design(self, method: Method) -> bool:
+        """Whether it sees only how the sampled clusters differ, and so needs degrees of freedom in a domain."""
+        return self.is_design_variance(method)
 
     def is_design_variance(self, method: Method) -> bool:
         """Whether it sees the variance under the design alone, and no bias."""

@@ -14,7 +14,7 @@ from simstudy.config.fields import as_list, as_text
 from simstudy.config.validation import validate
 from simstudy.config.yaml_text import SpelledFloat
 from simstudy.errors import ConfigError
-from simstudy.plugins.interface import Method, Role, Spellings
+from simstudy.plugins.interface import Method, OnlyWith, Role, Spellings
 from simstudy.plugins.mse import MseEstimator
 
 CODE_ROLES = ("columns", "levels", "domain groups")
@@ -35,6 +35,11 @@ class Option:
         return marked[0] if marked else "formula" if self.name == "model" and str in _parts(self.annotation) else None
 
     @property
+    def conditions(self) -> list[OnlyWith]:
+        """What must hold for it to have an effect."""
+        return [part for part in _parts(self.annotation) if isinstance(part, OnlyWith)]
+
+    @property
     def choices(self) -> list[Any]:
         """The values that a Literal allows."""
         return [choice for part in _parts(self.annotation) if get_origin(part) is Literal for choice in get_args(part)]
@@ -48,6 +53,8 @@ class Option:
         if self.role in (*CODE_ROLES, "numeric columns"):
             value = as_list(value or [])
             return [as_text(item) for item in value] if isinstance(value, list | tuple) else value
+        if self.role == "figures":
+            return value
         if self.role or self.annotation is str:
             return str(value) if isinstance(value, Path) else as_text(value)
         return float(value) if isinstance(value, SpelledFloat) else value

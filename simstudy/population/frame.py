@@ -1,5 +1,6 @@
 """The register as an estimator sees it: plain arrays, and no response."""
 
+import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -11,6 +12,10 @@ from simstudy.base.arrays import Array, Groups, ReadOnly, read_only
 from simstudy.errors import ConfigError, suggestion
 
 T = TypeVar("T")
+
+
+class ResponseComponent(UserWarning):
+    """An estimator read a column that the response is made of. The runner records it as an event."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,8 @@ class Frame(ReadOnly):
     codes: dict[str, Groups]
     models: dict[str, ModelMatrix]
     """Each model's matrix, under its formula and under its name."""
+    components: frozenset[str] = frozenset()
+    """The columns that the response is made of. Reading one is an event."""
     _memo: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
     has_units: ClassVar[bool] = True
@@ -76,6 +83,11 @@ class Frame(ReadOnly):
         return self.areas.sizes
 
     @property
+    def area_masses(self) -> Array:
+        """What each area's mean is a mean over: its number of units, or the sum of their population weights."""
+        return self.area_sizes.astype(float) if self.weights is None else self.areas.sum(self.weights)
+
+    @property
     def domain(self) -> Array:
         """Each unit's domain, numbered from 0 in the order of `domains.labels`."""
         return self.domains.codes
@@ -99,6 +111,7 @@ class Frame(ReadOnly):
 
     def column(self, name: str) -> Array:
         """A column as floats, or as an array of str if it holds codes."""
+        self._note_use(name)
         if name in self.numbers:
             return self.numbers[name]
         return read_only(self._codes(name).unit_labels())
@@ -106,6 +119,8 @@ class Frame(ReadOnly):
     def groups(self, columns: Sequence[str]) -> Groups:
         """The non-empty cells of these columns; with no column, one cell of all units."""
         key = (columns,) if isinstance(columns, str) else tuple(columns)
+        for name in key:
+            self._note_use(name)
         if not key:
             return self.cached("one cell", lambda: Groups.single(self.size))
         return self.cached(("groups", key), lambda: reduce(Groups.cross, map(self._codes, key)))
@@ -151,6 +166,7 @@ class Frame(ReadOnly):
             {name: values[rows] for name, values in self.numbers.items()},
             {name: groups.take(rows) for name, groups in self.codes.items()},
             {name: taken[model] for name, model in self.models.items()},
+            self.components,
         )
 
     def model(self, formula: str) -> ModelMatrix:
@@ -185,6 +201,11 @@ class Frame(ReadOnly):
             np.matmul(x[start:stop], row, out=out[start:stop])
         return out
 
+    def _note_use(self, name: str) -> None:
+        if name in self.components:
+            message = f"the response is made of '{name}', so an estimator that reads it may look better than it is"
+            warnings.warn(message, ResponseComponent, stacklevel=3)
+
     def _codes(self, name: str) -> Groups:
         if name in self.codes:
             return self.codes[name]
@@ -193,7 +214,8 @@ class Frame(ReadOnly):
             return Groups(codes, tuple(f"{value:.15g}" for value in values))
         hint = suggestion(name, [*self.numbers, *self.codes])
         raise ConfigError(
-            f"there is no column '{name}' for estimators, which never see the response or what it gives. {hint}"
+            f"there is no column '{name}' that estimators can read: they never see the response or what it "
+            f"gives. {hint}"
         )
 
 
@@ -220,11 +242,16 @@ class FrameOfMeans(Frame):
 
     @property
     def domain_sizes(self) -> Array:
-        return self.domains.sum(self.units).astype(np.int64)
+        return _whole_if_so(self.domains.sum(self.units))
 
     @property
     def area_sizes(self) -> Array:
-        return self.areas.sum(self.units).astype(np.int64)
+        return _whole_if_so(self.areas.sum(self.units))
 
     def sum_by(self, groups: Groups, values: Array) -> Array:
         return groups.sum((np.transpose(values) * self.units).T)
+
+
+def _whole_if_so(sizes: Array) -> Array:
+    """Projections and sums of weights need not be whole."""
+    return sizes if (sizes % 1).any() else sizes.astype(np.int64)

@@ -20,6 +20,8 @@ class Needs:
     """Plugins' text options, which count as used if they name a column."""
     perhaps_codes: set[str] = field(default_factory=set)
     """A real sample's strata, which the population may or may not have."""
+    with_gaps: set[str] = field(default_factory=set)
+    """Columns of numbers that may have gaps."""
     expressions: list[Expression] = field(default_factory=list)
     """Those of the design, and others that run after `derive`."""
     models: dict[str, ModelFormula] = field(default_factory=dict)
@@ -51,7 +53,7 @@ class Needs:
     def quantities(self) -> set[str]:
         """The columns that may be taken as numbers."""
         users: list[Expression | ModelFormula] = [*self.expressions, *self.models.values()]
-        return {*self.numbers, *self.perhaps}.union(*(user.quantities for user in users))
+        return {*self.numbers, *self.perhaps, *self.with_gaps}.union(*(user.quantities for user in users))
 
     def add_expression(self, expression: Expression, key: str) -> None:
         self.expressions.append(expression)

@@ -1,21 +1,26 @@
 """The steps from a file to a clean table: `derive`, `keep`, `missing`."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from simstudy.base.arrays import Array
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.schema import FileConfig
 from simstudy.errors import ConfigError, DataError, listing, suggestion
 from simstudy.tables import suspicions
+from simstudy.tables.columns import Column
 from simstudy.tables.expressions import Expression
 from simstudy.tables.table import Table
 
 
 def parse_derive(loaded: LoadedConfig) -> dict[str, Expression]:
     derive = loaded.config.population.derive
-    return {name: Expression(text, f"{loaded.source}: population.derive.{name}") for name, text in derive.items()}
+    return {name: Expression(text, loaded.where(f"derive.{name}")) for name, text in derive.items()}
 
 
 def sources_of(names: Collection[str], derive: Mapping[str, Expression]) -> set[str]:
@@ -34,12 +39,12 @@ def require(table: Table, names: Collection[str], key: str) -> None:
 
 
 def apply_derive(
-    table: Table, derive: Mapping[str, Expression], source: str, is_population: bool = True
+    table: Table, derive: Mapping[str, Expression], loaded: LoadedConfig, is_population: bool = True
 ) -> dict[str, np.ndarray]:
     """Returns, for each new column, the file rows where complete inputs gave no value."""
     undefined = {}
     for name, expression in derive.items():
-        require(table, expression.columns, f"{source}: population.derive.{name}")
+        require(table, expression.columns, loaded.where(f"derive.{name}"))
         expression.check_codes(table, with_notes=is_population)
         values = expression.evaluate(table)
         if isinstance(values, np.ndarray) and (is_undefined := pd.isna(values)).any():
@@ -149,3 +154,24 @@ def note_columns(table: Table, used: Collection[str], as_numbers: Collection[str
         suspicions.note_labels(table, name, name in as_numbers)
         if name not in as_numbers:
             suspicions.note_odd_codes(table, name)
+
+
+def match_labels(table: Table, register: Table, names: set[str]) -> None:
+    """Give these columns the population's codes and value labels."""
+    for name in sorted(names.intersection(table.readable(), register.readable())):
+        own = table.columns[name]
+        table.columns[name] = matched = own.spelled_like(register.replaced.get(name, register.columns[name]))
+        if own.labels and not matched.labels and not matched.is_text:
+            pairs = listing((f"{code} = {label}" for code, label in own.labels.items()), 3)
+            table.note(f"{table.source}: '{name}' is matched by its codes ({pairs}), as the population has no labels.")
+
+
+def column_at(register: Table, column: Column, name: str, rows: Array) -> Column | Array:
+    """A column of the register at these rows, and missing at -1. Numbers are read by the register's own rules."""
+    source = register.copy()
+    source.columns[name] = column
+    if name not in register.code_columns and (numbers := source.numbers_if_clean(name)) is not None and column.is_text:
+        return np.where(rows < 0, np.nan, numbers[rows])
+    taken = column.take(np.maximum(rows, 0))
+    gaps = pa.nulls(len(rows), taken.values.type)
+    return replace(taken, values=pc.if_else(pa.array(rows < 0), gaps, taken.values))

@@ -16,7 +16,8 @@ from simstudy.population.formulas import ModelFormula, is_plain_numbers
 from simstudy.population.frame import Frame, FrameOfMeans, ModelMatrix
 from simstudy.population.influence import most_influential
 from simstudy.population.needs import INCLUSION_PROBABILITY, Needs
-from simstudy.population.secrecy import hidden_columns
+from simstudy.population.secrecy import hidden_columns, revealing
+from simstudy.population.sentinels import note_sentinels
 from simstudy.population.synthetic import find_recipe, read_recipe, synthesise
 from simstudy.tables import suspicions
 from simstudy.tables.columns import Column
@@ -40,17 +41,19 @@ class Population:
     hidden: set[str]
     removed_ids: dict[str, Column]
     """For a real survey: the ids as they were before each step."""
+    unfiltered: Table
+    """For a real survey: the table before `keep` and `missing`, which is what its design may have drawn from."""
 
 
 def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     config = loaded.config.population
     derive = preparation.parse_derive(loaded)
-    keep = Expression(config.keep, f"{loaded.source}: population.keep") if config.keep else None
+    keep = Expression(config.keep, loaded.where("keep")) if config.keep else None
     among = None
     if config.contaminate and config.contaminate.among:
         among = Expression(config.contaminate.among, key := f"{loaded.source}: population.contaminate.among")
         needs.add_expression(among, key)
-    named = {*needs.columns, *needs.perhaps, *(keep.columns if keep else ())}
+    named = {*needs.columns, *needs.perhaps, *needs.with_gaps, *(keep.columns if keep else ())}
     wanted = set(named)
     for name, expression in reversed(derive.items()):
         wanted = wanted - {name} | expression.columns
@@ -67,7 +70,14 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
             for name, step in derive.items()
             if name in relevant or step.columns <= {*table.columns, *relevant}
         }
-    used, removed_ids = _clean(table, loaded, needs, derive, keep, relevant)
+    suspect = preparation.find_totals_row(table, config, relevant)
+    undefined = preparation.apply_derive(table, derive, loaded)
+    table.number_columns = set(needs.numbers)
+    unfiltered = table
+    if is_survey and (keep or config.missing == "drop"):
+        unfiltered = table.copy()
+        unfiltered.replaced = dict(table.replaced)
+    used, removed_ids = _clean(table, loaded, needs, derive, keep, suspect, undefined)
     if config.drop_influential:
         _drop_influential(table, loaded, needs)
 
@@ -84,7 +94,8 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     frame = build_frame(
         table, loaded, needs, domains, areas, hidden, table.numbers(config.counts) if config.counts else None
     )
-    return Population(table, frame, synthetic, describe(table, loaded, needs, relevant), hidden, removed_ids)
+    summary = describe(table, loaded, needs, relevant)
+    return Population(table, frame, synthetic, summary, hidden, removed_ids, unfiltered)
 
 
 def _clean(
@@ -93,9 +104,10 @@ def _clean(
     needs: Needs,
     derive: Mapping[str, Expression],
     keep: Expression | None,
-    relevant: set[str],
+    suspect: tuple[int, str] | None,
+    undefined: Mapping[str, Array],
 ) -> tuple[set[str], dict[str, Column]]:
-    """`derive`, `keep` and `missing`. Returns the columns that must be complete, and the ids before each step."""
+    """Apply `keep` and `missing`. Returns the columns that must be complete, and the ids before each step."""
     config = loaded.config.population
     ids = {}
 
@@ -103,12 +115,9 @@ def _clean(
         if config.id in table.columns and config.response not in needs.columns:
             ids[step] = table.column(str(config.id))
 
-    suspect = preparation.find_totals_row(table, config, relevant)
-    undefined = preparation.apply_derive(table, derive, loaded.source)
-    table.number_columns = set(needs.numbers)
     if keep:
         remember_ids("keep")
-        preparation.apply_keep(table, keep, f"{loaded.source}: population.keep")
+        preparation.apply_keep(table, keep, loaded.where("keep"))
     for name, key in needs.columns.items():
         preparation.require(table, [name], key)
     used = {*needs.columns, *(name for name in needs.perhaps if name in table)}
@@ -120,7 +129,7 @@ def _clean(
         preparation.refuse_totals_row(table, suspect)
     preparation.check_derived(table, {name: undefined[name] for name in undefined if name in sources}, derive, drop)
     remember_ids("missing: drop")
-    preparation.apply_missing(table, used, drop, "population")
+    preparation.apply_missing(table, used, drop, loaded.block)
     preparation.refuse_totals_row(table, suspect)
     for expression in needs.expressions:
         expression.check_codes(table)
@@ -128,10 +137,10 @@ def _clean(
         preparation.check_unique(table, config.id)
     if config.weights:
         preparation.check_positive(table, config.weights)
-    if config.counts and (faulty := ~((counts := table.numbers(config.counts)) >= 1) | (counts % 1 != 0)).any():
+    if config.counts and (faulty := ~(table.numbers(config.counts) > 0)).any():
         raise DataError(
-            f"{table.source}: column '{config.counts}' must hold whole numbers of units, at least 1; see "
-            f"{table.where(faulty, config.counts)}."
+            f"{table.source}: column '{config.counts}' must hold numbers of units, above 0; see "
+            f"{table.where(faulty, config.counts)}. Leave out such rows with `keep`."
         )
     return used, ids
 
@@ -144,7 +153,9 @@ def declare_uses(table: Table, needs: Needs, derive: Mapping[str, Expression], k
         *(name for formula in needs.models.values() for name in formula.factors),
     }
     table.quantities = needs.quantities | (keep.quantities if keep else set())
-    used = preparation.sources_of({*needs.columns, *needs.perhaps, *(keep.columns if keep else ())}, derive)
+    used = preparation.sources_of(
+        {*needs.columns, *needs.perhaps, *needs.with_gaps, *(keep.columns if keep else ())}, derive
+    )
     for name, expression in reversed(list(derive.items())):
         if name in table.code_columns and expression.copied:
             table.code_columns.add(expression.copied)
@@ -159,6 +170,8 @@ def describe(table: Table, loaded: LoadedConfig, needs: Needs, used: Collection[
     factors = {name for formula in needs.models.values() for name in formula.levels}
     numbers = {name for name in present & table.quantities - table.code_columns - factors if table.has_numbers(name)}
     preparation.note_columns(table, present, numbers, loaded.config.population.id)
+    for name in sorted(numbers):
+        note_sentinels(table, name)
     return summarise(table, numbers, present - numbers, loaded.config.population.id)
 
 
@@ -180,7 +193,11 @@ def build_frame(
     config = loaded.config.population
     numbers = {}
     codes = {config.domain: domains}
-    for name in (name for name in table.readable() if name not in hidden and name != config.domain):
+    derive = preparation.parse_derive(loaded)
+    withheld = revealing(config.response, derive)
+    # Of what the response is made of, each part stays within a plugin's reach, at the price of an event.
+    components = frozenset(name for name in hidden if name in table and name not in withheld)
+    for name in (name for name in table.readable() if name not in withheld and name != config.domain):
         values = table.numbers_if_clean(name)
         is_code = name in table.code_columns and name != config.id
         if is_code or (values is None and (name in needs.columns or table.count_distinct(name) <= _MOST_CODES)):
@@ -190,7 +207,11 @@ def build_frame(
     usable = {name: item for name, item in needs.models.items() if item.columns <= table.columns.keys() - set(hidden)}
     weights = table.numbers(config.weights) if config.weights and config.weights in table else None
     parts = (domains, areas, weights, numbers, codes)
-    frame = Frame(*parts, models={}) if counts is None else FrameOfMeans(*parts, models={}, units=counts)
+    frame = (
+        Frame(*parts, models={}, components=components)
+        if counts is None
+        else FrameOfMeans(*parts, models={}, components=components, units=counts)
+    )
     return replace(frame, models=_matrices(table, usable, config.domain, frame))
 
 
@@ -218,7 +239,7 @@ def _matrices(table: Table, formulas: Mapping[str, ModelFormula], domain: str, f
 def _read(loaded: LoadedConfig, wanted: Collection[str]) -> tuple[Table, str | None]:
     config = loaded.config.population
     if config.synthetic is None:
-        return read_table(config, wanted, "population"), None
+        return read_table(config, wanted, loaded.block), None
     try:
         path = find_recipe(config.synthetic, loaded.folder)
     except ConfigError as error:

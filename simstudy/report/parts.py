@@ -78,6 +78,8 @@ class Page:
     is_synthetic: bool = False
     remark: str = ""
     """Goes on every table and figure, since they are used apart from the page."""
+    byte_order_mark: bool = False
+    """Whether its CSV files with accents start with one."""
 
     def parts(self) -> Iterator[Part]:
         return (part for section in self.sections for part in section.parts)

@@ -30,7 +30,7 @@ class Outcome:
     estimates: Array
     mse: Array | None = None
     interval: Array | None = None
-    """The lower and the upper ends, unless they are the estimate less and plus 1.96 root MSE."""
+    """The lower and the upper ends. Where there are none, the usual ones follow from the MSE."""
     stages: list[Stage] = field(default_factory=list)
     parameters: dict[str, float] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
@@ -61,7 +61,7 @@ def evaluate(
         estimate = estimate_of(sample, estimator.name)
         outcome.parameters = {str(name): float(value) for name, value in estimate.parameters.items()}
         outcome.estimates = published(sample, estimate)
-        assessor = _assessor(estimator, estimate, with_mse)
+        assessor = _assessor(sample, estimator, estimate, with_mse)
         if (blank := np.isnan(outcome.estimates).any(axis=0) & (sample.areas.sizes * areas.sizes > 0)).any():
             sample.warn("no_estimate", f"no estimate for the sampled domains {listing(np.array(areas.labels)[blank])}")
     outcome.seconds = working_seconds() - started
@@ -75,11 +75,16 @@ def evaluate(
     return outcome
 
 
-def _assessor(estimator: BoundEstimator, estimate: Estimate, with_mse: bool) -> MseEstimator | None:
+def _assessor(sample: Sample, estimator: BoundEstimator, estimate: Estimate, with_mse: bool) -> MseEstimator | None:
     """An MSE that the estimator has already worked out is kept, even if the config does not ask for one."""
     if estimator.mse:
         return estimator.mse if with_mse else None
-    return None if estimate.mse is None or callable(estimate.mse) else Analytic()
+    if estimate.mse is None or callable(estimate.mse):
+        return None
+    if estimator.own_mse_misfit:
+        sample.warn("no_mse", f"its own MSE is left out. {estimator.own_mse_misfit}")
+        return None
+    return Analytic()
 
 
 @contextmanager

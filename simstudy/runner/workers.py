@@ -12,17 +12,20 @@ from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any, TypeVar
 
 import cloudpickle
 import joblib
 import psutil
 
-from simstudy.base.hashing import is_ours
 from simstudy.base.memory import keep_freed_memory
+from simstudy.base.own_code import by_value, is_ours, state_of_users_files
 from simstudy.errors import InputError, RunError
 
 T = TypeVar("T")
+_known: dict[str, tuple[object, ...]] = {}
+_generation = 0
 WORKER_DIED = (
     "A worker died, perhaps for lack of memory or in a plugin. "
     "Finished replicates are stored, and the same command resumes."
@@ -68,7 +71,7 @@ def local_workers(count: int, early: str | None = None) -> Iterator[Workers]:
         inner_max_num_threads=1,
         max_nbytes="200K",
         initializer=_start_worker,
-        initargs=(os.getpid(),),
+        initargs=(os.getpid(), _surroundings()),
     ):
         calls = [joblib.delayed(_import)(early)] * count
         starting = joblib.Parallel(batch_size=1, return_as="generator")(calls) if early and count > 1 else ()
@@ -77,6 +80,20 @@ def local_workers(count: int, early: str | None = None) -> Iterator[Workers]:
         finally:
             with suppress(BrokenExecutor, CancelledError):
                 list(starting)
+
+
+def _surroundings() -> int:
+    """joblib keeps its workers while their arguments stay the same. This one changes when they are out of date.
+
+    Importing a module adds to what is known, and is no change.
+    """
+    global _generation
+    now: dict[str, tuple[object, ...]] = {"folder": (Path.cwd(),), "path": tuple(sys.path)}
+    now |= {item[0]: item[1:] for item in state_of_users_files()}
+    if any(_known.get(key, value) != value for key, value in now.items()):
+        _generation += 1
+    _known.update(now)
+    return _generation
 
 
 def _import(module: str) -> None:
@@ -89,13 +106,7 @@ class Parcel:
     def __init__(self, content: object, functions: Iterable[Callable[..., Any]]) -> None:
         names = {function.__module__ for function in functions if not is_ours(function)}
         modules = {module for name in names if (module := sys.modules.get(name))}
-        for module in modules:
-            cloudpickle.register_pickle_by_value(module)
-        try:
-            self._bytes: bytes = cloudpickle.dumps(content)
-        finally:
-            for module in modules:
-                cloudpickle.unregister_pickle_by_value(module)
+        self._bytes = by_value(content, modules)
 
     @cached_property
     def content(self) -> Any:
@@ -105,7 +116,7 @@ class Parcel:
         return {"_bytes": self._bytes}
 
 
-def _start_worker(parent: int) -> None:
+def _start_worker(parent: int, surroundings: int) -> None:
     """Leave Ctrl-C to the parent, and exit if the parent is killed without a chance to stop its workers."""
 
     def watch() -> None:

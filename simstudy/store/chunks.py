@@ -16,8 +16,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from simstudy.base.notes import Caution
-from simstudy.errors import listing
-from simstudy.store.files import PARTIAL, remove, write_atomically
+from simstudy.errors import RunError, listing
+from simstudy.store.files import PARTIAL, patiently, remove, write_atomically
 
 _KEYS = [("replicate", pa.int64()), ("estimator", pa.string())]
 _CELL = [*_KEYS, ("domain", pa.string()), ("indicator", pa.string())]
@@ -50,7 +50,7 @@ class StoredChunk:
         if dataset not in self.datasets:
             return schema.empty_table().select(columns or schema.names)
         text = [field.name for field in schema if field.type == pa.string()] if as_categories else None
-        with pq.ParquetFile(self.root / dataset / self.name, read_dictionary=text) as file:
+        with patiently(lambda: pq.ParquetFile(self.root / dataset / self.name, read_dictionary=text)) as file:
             return file.read(columns, use_threads=False).replace_schema_metadata()
 
     def copy_part(self, root: Path, replicates: range, names: list[str]) -> "StoredChunk":
@@ -111,15 +111,20 @@ def _is_ours(name: str) -> bool:
 
 def _verified(root: Path, name: str) -> StoredChunk | None:
     try:
-        content = (root / "estimates" / name).read_bytes()
+        content = patiently((root / "estimates" / name).read_bytes)
         if not (match := _NAME.fullmatch(name)) or match["checksum"] != _checksum(content):
             return None
         about = json.loads(pq.read_schema(pa.BufferReader(content)).metadata[b"simstudy"])
         checksums = {dataset: about["checksums"][dataset] for dataset in SCHEMAS if dataset in about["checksums"]}
-        if any(_checksum((root / dataset / name).read_bytes()) != expected for dataset, expected in checksums.items()):
+        if any(
+            _checksum(patiently((root / dataset / name).read_bytes)) != expected
+            for dataset, expected in checksums.items()
+        ):
             return None
     except FileNotFoundError:
         return None
+    except PermissionError as error:
+        raise RunError(f"Cannot read {error.filename}: {error.strerror}. Put that right, and try again.") from error
     replicates = range(about["first"], about["last"] + 1)
     return StoredChunk(root, name, replicates, about["estimators"], (*checksums, "estimates"), about.get("study"))
 

@@ -3,21 +3,36 @@
 import json
 import os
 import re
-from collections.abc import Iterable
+import time
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
+from typing import TypeVar
 
 import pandas as pd
 
 from simstudy.errors import RunError
 
+T = TypeVar("T")
 PARTIAL = ".partial"
+_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.4, 0.8)
+"""The seconds to wait before each further try of a file that is held."""
 _LEDGER = ".simstudy-files.json"
 _NOTHING_LOST = "What was stored before is sound; put that right and run the same command again."
 
 
 class HeldOpenError(RunError):
     """Some files could not be replaced or removed. All the others were."""
+
+
+def patiently(action: Callable[[], T]) -> T:
+    """On Windows, a virus scanner or an indexer holds a new file for a moment, and meanwhile access is denied."""
+    for pause in _PAUSES:
+        try:
+            return action()
+        except PermissionError:
+            time.sleep(pause)
+    return action()
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
@@ -29,17 +44,17 @@ def write_atomically(path: Path, content: bytes | str) -> None:
             return  # so it may be open in a spreadsheet meanwhile
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial.write_bytes(content)
-        os.replace(partial, path)  # noqa: PTH105
+        patiently(lambda: partial.write_bytes(content))
+        patiently(lambda: os.replace(partial, path))  # noqa: PTH105
     except OSError as error:
-        if partial.exists():
+        with suppress(OSError):
             partial.unlink()
         raise RunError(f"Cannot write {path}: {error.strerror}. {_NOTHING_LOST}") from error
 
 
 def remove(path: Path) -> None:
     try:
-        path.unlink(missing_ok=True)
+        patiently(lambda: path.unlink(missing_ok=True))
     except OSError as error:
         raise RunError(f"Cannot remove {path}: {error.strerror}. {_NOTHING_LOST}") from error
 
@@ -50,10 +65,13 @@ def replace_files(folder: Path, owner: str, files: Iterable[tuple[str, bytes | s
     One that is held open, as by a spreadsheet, does not stop the others. Its new content goes to a file beside it.
     """
     ledger = _read_ledger(folder)
-    names = []
+    names: list[str] = []
     problems = []
     try:
         for name, content in files:
+            if name not in ledger.get(owner, []):  # first, so that a kill leaves no file of ours unclaimed
+                claimed = sorted({*ledger.get(owner, []), *names, name})
+                write_atomically(folder / _LEDGER, json.dumps(ledger | {owner: claimed}, indent=1))
             try:
                 write_atomically(folder / name, content)
             except RunError as error:
@@ -78,7 +96,7 @@ def replace_files(folder: Path, owner: str, files: Iterable[tuple[str, bytes | s
             except RunError as error:
                 names.append(name)
                 problems.append(str(error))
-        if sorted(set(names)) != ledger.get(owner, []):
+        if sorted(set(names)) != _read_ledger(folder).get(owner, []):
             write_atomically(folder / _LEDGER, json.dumps(ledger | {owner: sorted(set(names))}, indent=1))
     if problems:
         raise HeldOpenError(" ".join(problems[:3]))
@@ -102,7 +120,8 @@ def owners(folder: Path) -> set[str]:
 def _read_ledger(folder: Path) -> dict[str, list[str]]:
     try:
         return {
-            str(owner): list(map(str, names)) for owner, names in json.loads((folder / _LEDGER).read_bytes()).items()
+            str(owner): list(map(str, names))
+            for owner, names in json.loads(patiently((folder / _LEDGER).read_bytes)).items()
         }
     except (OSError, ValueError, AttributeError, TypeError):
         return {}
@@ -114,13 +133,14 @@ def defuse(cell: object) -> object:
     return f"'{cell}" if is_formula else cell
 
 
-def to_csv(data: pd.DataFrame) -> str:
+def to_csv(data: pd.DataFrame, byte_order_mark: bool) -> str:
     """For people and their spreadsheets. Parquet keeps the labels untouched."""
     text = {
         name: data[name].astype(object).map(defuse) for name in data if not pd.api.types.is_numeric_dtype(data[name])
     }
     safe = data.assign(**{str(name): values for name, values in text.items()}).rename(columns=defuse)
-    return marked_for_excel(safe.to_csv(index=False, lineterminator="\n"))
+    content = safe.to_csv(index=False, lineterminator="\n")
+    return marked_for_excel(content) if byte_order_mark else content
 
 
 def marked_for_excel(text: str) -> str:

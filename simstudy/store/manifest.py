@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from simstudy.errors import StoreError, listing
-from simstudy.store.files import remove, write_atomically
+from simstudy.store.files import patiently, remove, write_atomically
 from simstudy.store.records import FORMAT_VERSION, Manifest, ScenariosManifest, StudyManifest
 
 NAME = "manifest.json"
@@ -45,7 +45,7 @@ def read_study_manifest(folder: Path) -> StudyManifest:
 
 def _sound(path: Path) -> StudyManifest | ScenariosManifest | None:
     try:
-        data = dict(json.loads(path.read_bytes()))
+        data = dict(json.loads(patiently(path.read_bytes)))
         if data["format_version"] > FORMAT_VERSION:
             raise StoreError(
                 f"{path.parent} has format version {data['format_version']}, and this simstudy reads up to "

@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field
 
 from simstudy.base.notes import Note, stored_note
+from simstudy.indicators.definitions import RATES
 
 FORMAT_VERSION = 1
 
@@ -19,6 +20,7 @@ class ReportOptions(Record):
     """The part of the stored config that the report follows."""
 
     overall: bool = False
+    byte_order_mark: bool = False
     target_rrmse: list[float] = Field(default_factory=list)
     diagnostics: dict[str, Any] | None = None
 
@@ -98,6 +100,8 @@ class StudyManifest(Manifest):
     design_hash: str
     indicators: list[str]
     threshold: float | str | None = None
+    rates: list[str] = list(RATES)
+    """The indicators that lie between 0 and 1."""
     estimators: list[StoredEstimator]
     recommended: list[str] = ["robust_ratio"]
     """The methods that a study from one sample keeps to, unless they are clearly beaten."""

@@ -19,6 +19,9 @@ from simstudy.store.rows import chunk_tables
 
 SET_ASIDE = "set_aside"
 _WAYS_OUT = "Choose another folder with --out, or replace them with --overwrite."
+_ACCIDENTS = r"(Import|ModuleNotFound|OS|Permission|FileNotFound|Unpickling|EOF)Error: "
+_MENDED_SINCE_FIRST = "the (gamma|logistic) mixed model did not"
+_MENDED_SINCE_SECOND = "ValueError: the estimator's Series has the index|there is no column .* for estimators, which"
 _OWN_NAMES = (
     *SCHEMAS,
     manifests.NAME,
@@ -84,12 +87,12 @@ def open_scenarios(folder: Path, manifest: ScenariosManifest, overwrite: bool) -
     manifests.write_manifest(folder, manifest)
 
 
-def _mended_failures(chunk: StoredChunk) -> set[tuple[str, int]]:
-    """The first release gave up on some fits that now succeed. Those alone are computed again."""
-    if chunk.study is not None:
-        return set()
-    events = chunk.read("events", ["estimator", "replicate", "message"])
-    events = events.filter(pc.match_substring_regex(events["message"], "^the (gamma|logistic) mixed model did not"))
+def _failures_to_retry(chunk: StoredChunk) -> set[tuple[str, int]]:
+    """The failures that say nothing of an estimator: accidents of the machine, and what a release has since mended."""
+    patterns = [_ACCIDENTS, _MENDED_SINCE_SECOND, *([] if chunk.study else [_MENDED_SINCE_FIRST])]
+    events = chunk.read("events", ["estimator", "replicate", "level", "message"])
+    events = events.filter(pc.field("level") == "failure")
+    events = events.filter(pc.match_substring_regex(events["message"], f"^({'|'.join(patterns)})"))
     return set(zip(events["estimator"].to_pylist(), events["replicate"].to_pylist(), strict=True))
 
 
@@ -124,9 +127,13 @@ class Writer:
             except manifests.LostManifestError:
                 if not self._recognises_chunks(tables["truth"], compute):
                     refuse_foreign_files(folder)
+        self._is_opening = True
         self.aim_at(manifest.replicates)
+        self._is_opening = False
         files = [(f"{name}.parquet", table.to_parquet(index=False)) for name, table in tables.items()]
-        replace_files(folder, "study", [*files, ("allocation.csv", to_csv(tables["allocation"]))])
+        replace_files(
+            folder, "study", [*files, ("allocation.csv", to_csv(tables["allocation"], manifest.report.byte_order_mark))]
+        )
 
     def aim_at(self, replicates: int) -> None:
         """Set the number of replicates that the folder should hold, and find what of that is done."""
@@ -166,7 +173,7 @@ class Writer:
     def _sort(self, chunk: StoredChunk, aside: Path) -> None:
         """Copy before deleting, so that a crash loses nothing."""
 
-        mended = _mended_failures(chunk)
+        mended = _failures_to_retry(chunk) if self._is_opening else set()
 
         def place_of(name: str, replicate: int) -> Path | None:
             if self._fingerprints.get(name) != chunk.fingerprints[name] or replicate > self.manifest.replicates:

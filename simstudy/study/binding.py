@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -10,7 +10,7 @@ from simstudy.base.extras import require
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.sweeps import Variant
 from simstudy.config.validation import validate
-from simstudy.errors import listing, suggestion
+from simstudy.errors import InputError, listing, suggestion
 from simstudy.indicators.definitions import BUILT_IN, Indicator, ShapeIndicator, built_in
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.catalogue import Catalogue, load_catalogue
@@ -21,8 +21,8 @@ from simstudy.population.needs import Needs
 from simstudy.population.preparation import parse_derive
 from simstudy.population.secrecy import revealing
 from simstudy.study.compatibility import Setting, misfit
-from simstudy.study.figures import read_figures
 from simstudy.uncertainty import mse_estimators
+from simstudy.uncertainty.analytic import Analytic
 
 
 @dataclass(frozen=True)
@@ -51,9 +51,18 @@ def bind(loaded: LoadedConfig, is_survey: bool = False) -> Binding:
     for variant in loaded.variants:
         if problem := misfit(estimators[variant.name], setting):
             raise loaded.error(variant.key, f"{problem}.")
+    estimators = {name: _with_own_mse_judged(estimator, setting) for name, estimator in estimators.items()}
     _add_population_keys(loaded, needs, indicators)
     refuse_leaks(loaded, needs)
     return Binding(tuple(estimators.values()), indicators, needs, depends_on, catalogue.methods)
+
+
+def _with_own_mse_judged(estimator: BoundEstimator, setting: Setting) -> BoundEstimator:
+    """An MSE that a method returns unasked must fit the design as well as one that the config asks for."""
+    if estimator.mse or not Analytic.serves(estimator.method):
+        return estimator
+    problem = misfit(replace(estimator, mse=Analytic()), setting)
+    return replace(estimator, own_mse_misfit=problem) if problem else estimator
 
 
 def refuse_leaks(loaded: LoadedConfig, needs: Needs) -> None:
@@ -90,7 +99,7 @@ def _add_population_keys(loaded: LoadedConfig, needs: Needs, indicators: tuple[I
     for wanted, keys in ((needs.codes, ("id", "domain", "aggregate_to")), (needs.numbers, ("weights", "counts"))):
         for key in keys:
             if column := getattr(config.population, key):
-                wanted[column] = f"{loaded.source}: population.{key}"
+                wanted[column] = loaded.where("population_size" if config.areas and key == "counts" else key)
     if isinstance(config.threshold, str):
         if own := [item.name for item in indicators if isinstance(item, ShapeIndicator) and item.function]:
             raise loaded.error("threshold", f"the plugin indicator {listing(own)} takes one number, and not a column.")
@@ -121,8 +130,7 @@ def _bind_one(loaded: LoadedConfig, variant: Variant, catalogue: Catalogue, need
         require(*method.needs_extra, f"`method: {method.name}`")
     options = check_options(method, variant.options, loaded.source, variant.key)
     mse = _bind_mse(loaded, variant)
-    if method.check and (problem := method.check(options, mse.name if mse else None)):
-        raise loaded.error(variant.key, f"'{variant.name}': {problem}.")
+    _try_declarations(loaded, variant, BoundEstimator(variant.name, method, options, mse))
     names = [other.name for other in loaded.variants]
     for option in options_of(method):
         key = f"{variant.key}.{option.name}"
@@ -131,8 +139,6 @@ def _bind_one(loaded: LoadedConfig, variant: Variant, catalogue: Catalogue, need
         if option.role == "formula":
             by_unit = not (method.area_level and loaded.config.population.counts)
             options[option.name] = add_model(loaded, needs, value, key, by_unit)
-        elif option.role == "figures":
-            options[option.name] = read_figures(loaded, key, value, options["by"])
         elif option.role == "estimator":
             if value not in names:
                 raise loaded.error(key, f"no estimator is called '{value}'. {suggestion(value, names)}")
@@ -143,6 +149,25 @@ def _bind_one(loaded: LoadedConfig, variant: Variant, catalogue: Catalogue, need
     for option in options_of_mse(type(mse)) if mse else ():
         _add_columns(needs, option, getattr(mse, option.name), f"{loaded.source}: {variant.key}.mse.{option.name}")
     return BoundEstimator(variant.name, method, options, mse)
+
+
+def _try_declarations(loaded: LoadedConfig, variant: Variant, estimator: BoundEstimator) -> None:
+    """Some are functions of the options, and a mistake in one should not end in a traceback."""
+    method = estimator.method
+    if method.model_from and method.model_from not in (
+        item.name for item in options_of(method) if item.role == "estimator"
+    ):
+        raise loaded.error(variant.key, f"`model_from` of '{method.name}' must name an option of type EstimatorName.")
+    try:
+        estimator.needs(())
+        problem = method.check and method.check(estimator.options, estimator.mse.name if estimator.mse else None)
+    except InputError:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise loaded.error(variant.key, f"a function in the declaration of '{method.name}' failed: {cause}.") from error
+    if problem:
+        raise loaded.error(variant.key, f"'{variant.name}': {problem}.")
 
 
 def _bind_mse(loaded: LoadedConfig, variant: Variant) -> MseEstimator | None:

@@ -12,7 +12,7 @@ from simstudy.plugins.options import options_of
 from simstudy.plugins.requirements import Requirement
 from simstudy.uncertainty import mse_estimators
 
-_FOR_CLUSTERS = "`population_bootstrap` resamples the clusters, and `second_level` models them"
+_FOR_CLUSTERS = "`population_bootstrap` resamples the clusters, and a mixed model's `second_level` models them"
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,11 @@ class Setting:
     methods: Mapping[str, Method]
     """The whole catalogue, so that a message can say what would work."""
 
+    @property
+    def has_replicates(self) -> bool:
+        sample = self.loaded.config.sample
+        return self.is_survey and sample is not None and sample.replicate_weights is not None
+
 
 def misfit(estimator: BoundEstimator, setting: Setting) -> str | None:
     """The first reason why this estimator and its MSE estimator cannot serve here, if there is one."""
@@ -35,7 +40,8 @@ def misfit(estimator: BoundEstimator, setting: Setting) -> str | None:
         return problem
     needs = [(estimator.method.name, need) for need in estimator.needs(setting.indicators)]
     if estimator.mse:
-        needs += [(estimator.mse.name, need) for need in estimator.mse.needs(estimator.method)]
+        served = [estimator.method, owner.method] if estimator.mse.resamples else [estimator.method]
+        needs += [(estimator.mse.name, Requirement(need)) for method in served for need in estimator.mse.needs(method)]
     obstacles = dict(_in_the_data(setting)) | dict(_in_the_design(setting, _levels(owner)))
     for who, need in needs:
         if need in obstacles:
@@ -45,7 +51,7 @@ def misfit(estimator: BoundEstimator, setting: Setting) -> str | None:
 
 def _model_owner(estimator: BoundEstimator, setting: Setting) -> BoundEstimator:
     """The estimator whose fitted model this one's `Estimate` carries."""
-    while option := estimator.method.model_from:
+    while (option := estimator.method.model_from) and estimator.options[option]:
         estimator = setting.estimators[estimator.options[option]]
     return estimator
 
@@ -84,10 +90,13 @@ def _lacking_mse(estimator: BoundEstimator, owner: BoundEstimator, setting: Sett
         if kind.serves(owner.method if kind.resamples else estimator.method)
     ]
     if wanted.name in offered:
-        objection = wanted.objection(estimator, setting.indicators)
+        objection = wanted.objection(estimator, setting.indicators, setting.has_replicates)
         return objection and f"'{estimator.name}': {objection}"
     others = [name for name, other in setting.methods.items() if wanted.name in other.mse]
-    return f"`{wanted.name}` is for {listing(others, 12)}. '{estimator.name}' can use {listing(offered, 12)}"
+    return (
+        f"`{wanted.name}` is for {listing(others, 12) or 'no method here'}. "
+        f"'{estimator.name}' can use {listing(offered, 12)}"
+    )
 
 
 def _in_the_data(setting: Setting) -> Iterator[tuple[Requirement, str]]:
@@ -95,6 +104,7 @@ def _in_the_data(setting: Setting) -> Iterator[tuple[Requirement, str]]:
     config = setting.loaded.config
     if config.areas:
         able = listing(f"`{name}`" for name, method in setting.methods.items() if method.area_level)
+        yield Requirement.WEIGHTS, "but `areas` holds none"
         yield Requirement.UNITS, f"but `areas` holds no units. It serves only {able}, and `mse: analytic`"
         if not config.areas.sample_size:
             yield Requirement.SAMPLE_SIZES, "so name their column in `areas.sample_size`"

@@ -12,6 +12,7 @@ import pandas as pd
 from simstudy.base.arrays import Array, Groups
 from simstudy.base.versions import versions
 from simstudy.config.schema import Config
+from simstudy.indicators.definitions import is_rate
 from simstudy.plugins.catalogue import identity
 from simstudy.store.records import ScenariosManifest, StoredEstimator, StoredPopulation, StoredScenario, StudyManifest
 from simstudy.study.prepared import Study
@@ -32,6 +33,7 @@ def describe(study: Study, replicates: int) -> StudyManifest:
         design_hash=_sampler_digest(experiment.sampler),
         indicators=list(experiment.targets.names),
         threshold=experiment.targets.threshold_column or experiment.targets.threshold,
+        rates=[item.name for item in experiment.targets.indicators if is_rate(item, experiment.source.response(1))],
         baseline=study.loaded.baseline,
         estimators=_estimators(study),
         recommended=[name for name, method in study.binding.methods.items() if method.recommended],

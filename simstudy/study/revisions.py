@@ -7,14 +7,19 @@ from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.interface import Revision
 from simstudy.study.prepared import Study
 
-_FORMULAS = Revision("formulas add conditions and fix statistics", only_if="pooling formulas")
+_FORMULAS = Revision("formulas add conditions and fix statistics", only_if=("pooling formulas",))
 
 
 def corrections(study: Study, estimator: BoundEstimator) -> list[str]:
     """The reasons of the corrections that concern this estimator here. They become part of its fingerprint."""
     circumstances = _circumstances(study, estimator)
     revisions = [*estimator.method.revisions, *(estimator.mse.revisions if estimator.mse else ()), _FORMULAS]
-    return [item.reason for item in revisions if item.only_if is None or item.only_if in circumstances]
+    return [
+        item.reason
+        for item in revisions
+        if circumstances.issuperset(item.only_if)
+        and (item.with_options is None or item.with_options(estimator.options))
+    ]
 
 
 def _circumstances(study: Study, estimator: BoundEstimator) -> set[str]:
@@ -24,6 +29,8 @@ def _circumstances(study: Study, estimator: BoundEstimator) -> set[str]:
     holds = {
         "unsampled domains": _may_miss_a_domain(study),
         "hidden design columns": not study.population.hidden.isdisjoint(_design_columns(study)),
+        "rates": not study.experiment.targets.follow_from_totals,
+        "unfit own MSE": estimator.own_mse_misfit is not None,
         "pooling formulas": any(formula.pools_rows for formula in formulas),
     }
     found = {name for name, is_so in holds.items() if is_so}

@@ -3,9 +3,11 @@
 from simstudy.base.terminal import say
 from simstudy.config.loader import LoadedConfig
 from simstudy.design.planning import add_needs
+from simstudy.errors import listing
 from simstudy.population.register import Population
 from simstudy.runner.experiment import one_thread
 from simstudy.study.binding import bind
+from simstudy.study.idle_keys import idle_keys
 from simstudy.study.prepared import Study, Survey
 from simstudy.study.sources import source_for
 from simstudy.study.steps import survey_of
@@ -22,6 +24,7 @@ def prepare_study(loaded: LoadedConfig, quietly: bool = False) -> Study:
         add_needs(loaded.config.design, binding.needs, loaded.source)
     with one_thread():
         study: Study = source_for(loaded).prepare(loaded, binding)
+    study.population.table.notes += idle_keys(loaded, binding, is_survey=False)
     if not quietly:
         _tell(study.population)
     return study
@@ -30,9 +33,16 @@ def prepare_study(loaded: LoadedConfig, quietly: bool = False) -> Study:
 def prepare_survey(loaded: LoadedConfig) -> Survey:
     if loaded.config.sample is None and loaded.config.areas is None:
         raise loaded.error("sample", "`estimate` needs one, such as {file: survey.csv, weights: weight}.")
+    if swept := sorted({key for item, _ in loaded.scenarios for key in item.values if not key.startswith("design.")}):
+        raise loaded.error(
+            "scenarios",
+            f"`estimate` makes one table, so it cannot vary {listing(swept)}. Choose one value, as in "
+            f"--set {swept[0]}=VALUE, or leave them out with --set scenarios=null.",
+        )
     binding = bind(loaded, is_survey=True)
     with one_thread():
         survey = survey_of(loaded, binding)
+    survey.population.table.notes += idle_keys(loaded, binding, is_survey=True)
     _tell(survey.population)
     return survey
 

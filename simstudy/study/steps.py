@@ -12,10 +12,11 @@ from simstudy.indicators.targets import Targets, default_threshold
 from simstudy.plugins.bound import with_estimators
 from simstudy.population.register import Population, build_population, with_probabilities
 from simstudy.study.binding import Binding, add_model, refuse_leaks
-from simstudy.study.figures import check_groups
+from simstudy.study.figures import check_groups, figures_for
 from simstudy.study.prepared import Survey
 from simstudy.surveys.areas import read_areas
-from simstudy.surveys.reading import design_columns, read_survey
+from simstudy.surveys.reading import read_survey
+from simstudy.surveys.rows import design_columns
 
 
 def population_of(loaded: LoadedConfig, binding: Binding) -> Population:
@@ -30,6 +31,7 @@ def population_of(loaded: LoadedConfig, binding: Binding) -> Population:
             f"some domains lie in more than one area, so the domain totals of {listing(by_domain)} cannot be added up.",
         )
     for variant, estimator in zip(loaded.variants, binding.estimators, strict=True):
+        estimator.options.update(figures_for(loaded, variant.key, estimator, population.table))
         check_groups(loaded, variant.key, estimator, frame)
     if isinstance(name := loaded.config.threshold, str) and (faulty := ~(frame.column(name) > 0)).any():
         where = population.table.where(faulty, name)
@@ -79,6 +81,8 @@ def survey_of(loaded: LoadedConfig, binding: Binding) -> Survey:
         needs.perhaps_codes |= set(design_columns(config.sample))
         if config.sample.calibrated_on:
             add_model(loaded, needs, config.sample.calibrated_on, "sample.calibrated_on")
+    if areas := config.areas:
+        needs.with_gaps |= {name for name in (areas.estimate, areas.standard_error, areas.sample_size) if name}
     population = population_of(loaded, binding)
     if config.areas:
         sample, population, summary = read_areas(loaded, population)

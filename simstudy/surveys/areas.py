@@ -24,11 +24,23 @@ def read_areas(loaded: LoadedConfig, population: Population) -> tuple[Sample, Po
     if (repeated := frame.domains.spread(frame.domains.sizes) > 1).any():
         raise DataError(f"{table.source}: a domain must have one row; see {table.where(repeated, config.domain)}.")
     has_estimate = ~np.isnan(table.numbers(config.estimate))
-    for name in names:
+    lowest = {config.estimate: -np.inf, config.standard_error: 0, config.sample_size: 1}
+    for name in sorted(names):
         values = table.numbers(name)
-        is_sound = np.isfinite(values) & ((name == config.estimate) | (values >= (name == config.sample_size)))
-        if (faulty := has_estimate & ~is_sound).any():
-            raise DataError(f"{table.source}: column '{name}' has no usable value in {table.where(faulty, name)}.")
+        faulty = has_estimate & ~(np.isfinite(values) & (values >= lowest[name]))
+        remedy = "Mend those rows, or leave them out with `keep`."
+        if name == config.standard_error and (gaps := faulty & np.isnan(values)).any():
+            remedy += " With `areas.sample_size`, `smooth: true` gives an area the error that it lacks."
+            if config.sample_size:
+                faulty &= ~gaps
+                table.note(
+                    f"{table.source}: '{name}' is missing in {table.where(gaps)}. `smooth: true` supplies it; without "
+                    "that, the direct estimate stands and has no MSE."
+                )
+        if faulty.any():
+            raise DataError(
+                f"{table.source}: column '{name}' has no usable value in {table.where(faulty, name)}. {remedy}"
+            )
     if not has_estimate.any():
         raise DataError(f"{table.source}: column '{config.estimate}' holds no estimate.")
     rows = np.flatnonzero(has_estimate)

@@ -28,7 +28,8 @@ class UnlinkedSample(Sample):
     def index(self) -> Array:
         raise ConfigError(
             "it must know which units of the population were sampled. "
-            "Link the two files with `population.id`, or set `census: true` to predict every unit."
+            "Link the two files with `population.id`, or set `census: true` to predict every unit, if the method has "
+            "that option."
         )
 
     def known_rows(self) -> tuple[Array, Array]:
@@ -75,4 +76,5 @@ class AreaSample(Sample):
         return direct.means[None], direct.variances[None]
 
     def published_sizes(self) -> tuple[Array, Array]:
-        return self.errors.sample_sizes, np.full(len(self.areas), np.nan)
+        sizes = np.full(len(self.areas), np.nan) if self.frame.has_units else self.frame.area_sizes
+        return self.errors.sample_sizes, sizes

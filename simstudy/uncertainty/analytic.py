@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import stdtrit
 
-from simstudy.base.arrays import Array
+from simstudy.base.arrays import Array, ratio
 from simstudy.design.sample import Sample
 from simstudy.design.samplers import ReplicateWeights
+from simstudy.design.variance import degrees_of_freedom
 from simstudy.errors import listing
-from simstudy.indicators.definitions import Indicator, ShapeIndicator
-from simstudy.plugins.bound import BoundEstimator, own_mse, published
+from simstudy.indicators.definitions import Indicator, ShapeIndicator, step_quantile
+from simstudy.plugins.bound import BoundEstimator, own_interval, own_mse, published
 from simstudy.plugins.interface import Method, estimate_of
 from simstudy.plugins.mse import MseEstimator, Spread, Uncertainty
 from simstudy.plugins.requirements import Requirement
@@ -31,10 +33,10 @@ class Analytic(MseEstimator):
             return [Requirement.FULL_RESPONSE, Requirement.SIMPLE_DESIGN]
         return [Requirement.MODELLED_CLUSTERS] if method.basis == "model" else []
 
-    def objection(self, estimator: BoundEstimator, indicators: Sequence[Indicator]) -> str | None:
+    def objection(self, estimator: BoundEstimator, indicators: Sequence[Indicator], has_replicates: bool) -> str | None:
         shapes = [indicator.name for indicator in indicators if isinstance(indicator, ShapeIndicator)]
-        if shapes and estimator.method.basis == "design":
-            return f"{listing(shapes)} has no analytic MSE. Use `population_bootstrap`"
+        if shapes and estimator.method.basis == "design" and not has_replicates:
+            return f"{listing(shapes)} has no analytic MSE without replicate weights. Use `population_bootstrap`"
         return None
 
     def is_design_variance(self, method: Method) -> bool:
@@ -43,8 +45,43 @@ class Analytic(MseEstimator):
     def assess(self, sample: Sample, estimator: BoundEstimator, estimates: Array, spread: Spread) -> Uncertainty:
         replicates = sample.selection.replicates
         if replicates and self.is_design_variance(estimator.method):
-            return Uncertainty(_replicate_variance(sample, estimator.name, estimates, replicates))
-        return Uncertainty(own_mse(sample, estimate_of(sample, estimator.name)))
+            variances = _replicate_variance(sample, estimator.name, estimates, replicates)
+            return _with_woodruff(sample, estimates, variances)
+        estimate = estimate_of(sample, estimator.name)
+        return Uncertainty(own_mse(sample, estimate), own_interval(sample, estimate))
+
+
+def _with_woodruff(sample: Sample, estimates: Array, variances: Array) -> Uncertainty:
+    """A quantile jumps from one value to the next, so its replicates mislead, those of a jackknife above all.
+
+    Woodruff (1952) takes the interval of the share below the estimate, and maps it back. As in R's survey, that is
+    Student's interval, the standard error is its width over twice the quantile, and there is none beyond 0 or 1.
+    """
+    rows = [
+        row for row, item in enumerate(sample.targets.indicators) if isinstance(item, ShapeIndicator) and item.share
+    ]
+    if not rows:
+        return Uncertainty(variances)
+    replicates = sample.selection.replicates
+    assert replicates
+    areas = sample.areas
+    multiples = np.ones(sample.size) if sample.frame.weights is None else sample.population_weights
+    weights = sample.weights * multiples
+    replicated = replicates.weights * multiples[:, None]
+    reach = stdtrit(degrees_of_freedom(sample, areas), 0.975)
+    members = [units[np.argsort(sample.y[units], kind="stable")] for units in areas.members()]
+    interval = np.full((2, *estimates.shape), np.nan)
+    for row in rows:
+        is_below = sample.y <= areas.spread(estimates[row])
+        share = ratio(areas.sum(weights * is_below), areas.sum(weights), np.nan)
+        shares = ratio(areas.sum(replicated * is_below[:, None]), areas.sum(replicated), np.nan)
+        half_width = reach * np.sqrt(replicates.variance(shares.T, share))
+        for area in np.flatnonzero((share - half_width >= 0) & (share + half_width <= 1)):
+            units = members[area][None]
+            ends = (share[area] - half_width[area], share[area] + half_width[area])
+            interval[:, row, area] = [step_quantile(sample.y[units], weights[units], end)[0] for end in ends]
+        variances[row] = ((interval[1, row] - interval[0, row]) / (2 * reach)) ** 2
+    return Uncertainty(variances, interval)
 
 
 def _replicate_variance(sample: Sample, name: str, estimates: Array, replicates: ReplicateWeights) -> Array:

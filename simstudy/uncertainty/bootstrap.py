@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from simstudy.plugins.bound import BoundEstimator, published
 from simstudy.plugins.interface import estimate_of
 from simstudy.plugins.mse import MseEstimator, Spread, Stage, Uncertainty
 
+Model = TypeVar("Model")
 _LEAST_BLOCKS = 10
 """Draws are cut into about so many blocks or more, so that several workers have something to do."""
 _LARGEST_BLOCK = 10
@@ -62,7 +63,7 @@ class Bootstrap(MseEstimator):
         stages = self.stages(sample, draws)
         return Uncertainty(stages[-1].mse, stages=stages)
 
-    def objection(self, estimator: BoundEstimator, indicators: Sequence[Indicator]) -> str | None:
+    def objection(self, estimator: BoundEstimator, indicators: Sequence[Indicator], has_replicates: bool) -> str | None:
         if self.serves_any and estimator.sees_response:
             return "an oracle sees the real population, so it cannot use a copied one"
         return None
@@ -90,6 +91,8 @@ class Bootstrap(MseEstimator):
             except (FitError, np.linalg.LinAlgError) as error:
                 draws.append(str(error))
             resample.release()
+        if len(draws) < len(block):
+            raise ValueError(f"the worlds of `{self.name}` came to an end before its draws did")
         return draws
 
     def stages(self, sample: Sample, draws: Iterable[Drawn]) -> list[Stage]:
@@ -122,8 +125,13 @@ def _truth(sample: Sample, population: Array) -> Array:
     return np.array(list(sample.targets.of(population, frame.indicator_weights, frame.areas, frame).values()))
 
 
-def fitted_model(sample: Sample, estimator: BoundEstimator) -> Any:
+def fitted_model(sample: Sample, estimator: BoundEstimator, kind: type[Model]) -> Model:
     """The model that a model-based bootstrap makes its populations from."""
     if estimator.options.get("census") is False and sample.frame.has_units:
         sample.index  # noqa: B018 - raises unless the units that count as observed are a known part of the population
-    return estimate_of(sample, estimator.name).model
+    model = estimate_of(sample, estimator.name).model
+    if not isinstance(model, kind):
+        raise TypeError(
+            "this bootstrap needs `Estimate.model`, as a built-in method that offers the bootstrap returns it"
+        )
+    return model

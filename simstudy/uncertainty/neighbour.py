@@ -49,6 +49,14 @@ class NeighbourBootstrap(Bootstrap):
         populations = math.ceil(self.draws / (_LEAST_BLOCKS * _DRAWS_PER_POPULATION))
         return _DRAWS_PER_POPULATION * min(populations, _MOST_POPULATIONS_IN_BLOCK)
 
+    def note_weaknesses(self, sample: Sample) -> None:
+        if sample.selection.whole:
+            sample.warn(
+                "subpopulation",
+                "the neighbour bootstrap draws as many units as are left in each stratum, so it understates the error "
+                "of an estimator that does not know the population's size, such as HT",
+            )
+
     def worlds(self, sample: Sample, estimator: BoundEstimator, rng: np.random.Generator) -> Iterator[World]:
         built = lookalikes(sample, self.match)
         sampler = sample.weighted_alike(design_of(sample, built), sample.frame)

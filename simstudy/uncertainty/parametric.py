@@ -37,7 +37,7 @@ class ParametricBootstrap(Bootstrap):
         return lambda units, mean: rng.standard_normal(len(mean)) * sds[id(units)]
 
     def worlds(self, sample: Sample, estimator: BoundEstimator, rng: np.random.Generator) -> Iterator[World]:
-        model: UnitModel = fitted_model(sample, estimator)
+        model = fitted_model(sample, estimator, UnitModel)
         errors = self.errors(sample, model, rng)
         variances, axes = np.linalg.eigh(model.effect_covariance)
         root = axes * np.sqrt(np.maximum(variances, 0))

@@ -8,14 +8,16 @@ import numpy as np
 from simstudy.base.arrays import Array, Groups, ReadOnly
 from simstudy.design.sample import Sample
 from simstudy.design.samplers import (
+    Calibrated,
     ProportionalSampler,
     Sampler,
     Selection,
     Stages,
     StratifiedSampler,
+    WholeSample,
     systematic_counts,
 )
-from simstudy.design.variance import note_lone_units
+from simstudy.design.variance import note_lone_units, whole_of
 from simstudy.errors import ConfigError
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.interface import Method
@@ -33,23 +35,56 @@ class PopulationBootstrap(Bootstrap):
     def needs(self, method: Method) -> list[Requirement]:
         return [Requirement.UNITS, Requirement.WEIGHTS, Requirement.FULL_RESPONSE, Requirement.KNOWN_DESIGN]
 
+    def rests_on_design(self, method: Method) -> bool:
+        return method.design_variance == "mse"
+
     def note_weaknesses(self, sample: Sample) -> None:
         note_lone_units(sample, "a total's variance is understated for")
 
     def worlds(self, sample: Sample, estimator: BoundEstimator, rng: np.random.Generator) -> Iterator[World]:
-        originals, sampler = copied_population(sample.selection, rng)
+        originals, sampler = copied_population(whole_of(sample), rng)
+        if whole := sample.selection.whole:
+            sampler = _subpopulation(whole, originals, sampler, sample.size)
+            originals = originals[originals < sample.size]
         frame = sample.source.take(sample.selection.rows[originals])
         population = sample.y[originals]
         template = replace(sample, sampler=sampler)
-        weighted = sample.weighted_alike(sampler, frame)
+        weighted = sampler if whole else sample.weighted_alike(sampler, frame)
         while True:
             selection = weighted.draw(rng)
             yield World(template.with_units(frame, selection, population[selection.rows]), population)
 
 
+def _subpopulation(whole: WholeSample, originals: Array, sampler: Sampler, size: int) -> Sampler:
+    """The whole sample is copied and drawn again, so that the subpopulation's share of it varies as it should."""
+    x = None if whole.x is None else whole.x[originals]
+    if x is not None:
+        sampler = Calibrated(sampler, str(whole.selection.calibration), x, x.sum(axis=0))
+    return _FirstRows(sampler, int(np.count_nonzero(originals < size)), x)
+
+
+@dataclass(frozen=True, eq=False)
+class _FirstRows(ReadOnly):
+    """A design over more rows than the frame has. Those beyond it are outside the subpopulation."""
+
+    whole: Sampler
+    count: int
+    x: Array | None
+
+    def inclusion_probabilities(self) -> Array:
+        return self.whole.inclusion_probabilities()[: self.count]
+
+    def draw(self, rng: np.random.Generator) -> Selection:
+        drawn = self.whole.draw(rng)
+        inside = int(np.count_nonzero(drawn.rows < self.count))
+        return drawn.first(inside, None if self.x is None else self.x[drawn.rows])
+
+
 def copied_population(selection: Selection, rng: np.random.Generator) -> tuple[Array, Sampler]:
     """Each copy's position in the sample. Fractions of a copy are settled at random, keeping each stratum's size."""
     weights, stages = selection.weights, selection.stages
+    weights = np.where(weights == 0, 1.0, weights)  # such a unit is outside the subpopulation, and only holds a place
+    selection = replace(selection, weights=weights)
     if weights.min() < 1 - 1e-9:
         raise ConfigError("`population_bootstrap` copies each unit by its weight, so no weight may be below 1.")
     if stages and stages.clusters:

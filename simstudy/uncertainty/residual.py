@@ -31,7 +31,7 @@ class ResidualBootstrap(Bootstrap):
 
     def worlds(self, sample: Sample, estimator: BoundEstimator, rng: np.random.Generator) -> Iterator[World]:
         assert sample.sampler is not None
-        model: DomainRegressions = fitted_model(sample, estimator)
+        model = fitted_model(sample, estimator, DomainRegressions)
         frame = sample.frame
         sampler = sample.weighted_alike(sample.sampler, frame)
         fitted = frame.linear_predictor(model.formula, model.betas)

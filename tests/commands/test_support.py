@@ -106,7 +106,8 @@ def test_the_event_says_which_level_stands_in_for_one_that_the_sample_lacks(regi
 
 def test_zero_weights_gaps_and_removed_units_can_be_left_out(register):
     sample = drawn(register).reset_index(drop=True)
-    expected = estimated(register, sample[3:], HT | ANALYTIC).estimates[["estimate", "mse"]]
+    as_zeros = sample.assign(y=sample["y"] * (sample.index > 2))[1:]  # the two that were drawn stay in the design
+    expected = estimated(register, as_zeros, HT | ANALYTIC).estimates[["estimate", "mse"]]
     sample.loc[0, ["weight", "y"]], sample.loc[1, "y"] = [0, np.nan], np.nan
     population = {"keep": f"id != {sample['id'][2]}"}
     with pytest.raises(DataError, match=r"'y' is missing in row 2\..*`missing: drop` under `sample`"):

@@ -10,7 +10,7 @@ import pytest
 import simstudy
 from simstudy.plugins.catalogue import built_in_methods
 from simstudy.suite import check_method
-from tests.helpers import config, prepared
+from tests.helpers import config, prepared, run
 
 OPTIONS = {
     "ht": {},
@@ -83,6 +83,21 @@ def test_a_plugin_that_declares_nothing_is_trusted_and_one_that_declares_is_held
         ({"design_variance": "mse"}, "assumes stratified simple random"),
         ({"needs": ["simple_design"]}, "`declaring` assumes stratified simple random"),
         ({"needs": ["wieghts"]}, "Did you mean 'weights'"),
+        ({"needs": lambda options: options["absent"]}, "in the declaration of 'declaring' failed: KeyError"),
+        ({"design_variance": "Estimate"}, "design_variance must be"),
+        ({"linear": "no"}, "linear must be"),
+        ({"model_from": "absent"}, "must name an option of type EstimatorName"),
     ]:
         with pytest.raises(simstudy.ConfigError, match=words):
             bound(**declared)
+
+
+def test_an_mse_that_is_returned_unasked_must_fit_the_design_too(register):
+    simstudy.estimator("unasked", basis="model", mse=["analytic"])(
+        lambda sample: simstudy.Estimate([1] * 8, mse=[1] * 8)
+    )
+    clusters = {"strata": [], "allocation": "equal", "size": 10, "clusters": {"column": "wp", "units": 5}}
+    assert run(config(register, {"method": "unasked"})).estimates["mse"].notna().all()
+    results = run(config(register, {"method": "unasked"}, design=clusters), "clusters")
+    assert results.estimates["mse"].isna().all()
+    assert "to be independent" in results.events["message"][0]

@@ -87,12 +87,16 @@ def test_a_file_held_open_costs_no_estimates(register, monkeypatch):
 def test_a_long_table_goes_on_in_the_next_sheet_and_accents_open_in_excel(register, monkeypatch):
     monkeypatch.setattr(workbook, "SHEET_ROWS", 6)
     register["ind"] = register["ind"].str.replace("d", "ä")
-    results = simstudy.estimate(survey(register, drawn(register), report={"workbook": True}), "out", report=False)
+    results = simstudy.estimate(
+        survey(register, drawn(register), report={"workbook": True, "byte_order_mark": True}), "out", report=False
+    )
     book = openpyxl.load_workbook("out/estimates.xlsx")
     rows = [row for name in ("estimates", "estimates 2") for row in list(book[name].values)[1:]]
     assert [row[3] for row in rows] == pytest.approx(results.estimates["estimate"].tolist())
     assert Path("out/estimates.csv").read_bytes().startswith(b"\xef\xbb\xbfestimator,")
     assert Path("out/parameters.csv").read_bytes().startswith(b"estimator,")
+    simstudy.estimate(survey(register, drawn(register)), "out", report=False)
+    assert Path("out/estimates.csv").read_bytes().startswith(b"estimator,")
 
 
 def test_the_manifest_keeps_every_version_that_contributed(register, monkeypatch):

@@ -72,9 +72,10 @@ def test_a_series_is_matched_by_label_or_fails(register):
     indices = ["labels", "numbers", "integers", "positions", "strangers", "unclear"]
     results = run(config(register, HT, {"name": "{index}", "method": "by_pandas", "sweep": {"index": indices}}))
     wide = results.estimates.pivot(index=["replicate", "domain"], columns="estimator", values="estimate")
-    for index in indices[:4]:
+    for index in indices[:5]:
         assert wide[index].to_numpy() == pytest.approx(wide["HT"].to_numpy())
-    assert set(results.events.query("level == 'failure'")["estimator"]) == {"strangers", "unclear"}
+    assert set(results.events.query("level == 'failure'")["estimator"]) == {"unclear"}
+    assert set(results.events.query("kind == 'SeriesInOrder'")["estimator"]) == {"strangers"}
 
 
 def test_what_is_derived_from_the_response_serves_the_design_and_no_estimator(register):
@@ -87,7 +88,8 @@ def test_what_is_derived_from_the_response_serves_the_design_and_no_estimator(re
             prepared(config(register, method, population={"derive": derive}))
 
 
-def test_the_parts_of_a_response_are_hidden_unless_the_study_names_them(register):
+def test_the_parts_of_a_response_are_marked_unless_the_study_names_them(register):
     population = {"response": "per_head", "derive": {"per_head": "y / wp", "double": "2 * y"}}
     frame = prepared(config(register, EBLUP | {"model": "wp"}, population=population)).population.frame
-    assert {*frame.numbers, *frame.codes} == {"id", "ind", "sc", "wp", "x"}
+    assert frame.components == {"y", "double"}
+    assert {*frame.numbers, *frame.codes} - frame.components == {"id", "ind", "sc", "wp", "x"}

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from simstudy.base.arrays import Array, ratio
+from simstudy.base.intervals import NORMAL_95
 from simstudy.errors import FitError
 from simstudy.models.least_squares import orthonormal_basis
 
@@ -101,6 +102,14 @@ def from_scale(scale: Scale, mean: Array, g1: Array, own_mse: Array) -> tuple[Ar
         mse = (1 - spread) * (1 - np.cos(2 * angle) * spread) / 8
         return value, slope, mse
     return mean, np.ones(len(mean)), own_mse
+
+
+def interval_on(scale: Scale, means: Array, mse: Array) -> tuple[Array, Array]:
+    """The 95% interval that is symmetric on the log or the arcsine scale, brought back."""
+    centre, variance = to_scale(scale, means, mse)
+    ends = centre + np.multiply.outer([-NORMAL_95, NORMAL_95], np.sqrt(variance))
+    lower, upper = np.exp(ends) if scale == "log" else np.sin(np.clip(ends, 0, np.pi / 2)) ** 2
+    return lower, upper
 
 
 def smoothed(psi: Array, scarcity: Array, level: Array | None) -> Array:

@@ -224,7 +224,7 @@ def curves(option: str, label: str, tables: Mapping[str, pd.DataFrame], targets:
                 ax.plot([place], [0.98], "^", color=look["color"], transform=top, clip_on=False)
                 ax.annotate(
                     canvas.plain(mean),
-                    (place, 0.98),
+                    (ax.convert_xunits(place), 0.98),  # type: ignore[no-untyped-call]
                     (0, -11),
                     xycoords=top,
                     textcoords="offset points",

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from simstudy.base.arrays import Array
-from simstudy.report.measures.metrics import NORMAL_95
+from simstudy.base.intervals import NORMAL_95
 
 _COLUMNS = [
     "estimator",

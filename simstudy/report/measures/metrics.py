@@ -10,8 +10,6 @@ import numpy as np
 
 from simstudy.base.arrays import Array, ratio
 
-NORMAL_95 = 1.959963984540054
-
 
 class Measure(NamedTuple):
     """A figure for each domain, and each replicate's influence on it."""
@@ -98,12 +96,6 @@ def efficiency(errors: Array, baseline: Array, truth: Array) -> Measure:
     # Where the baseline is exact, as in a fully sampled domain, its MSE is rounding error.
     reference = reference._replace(value=np.where(reference.value < 1e-20, 0.0, reference.value))
     return average((errors * both) ** 2).over(reference).times(100.0)
-
-
-def normal_interval(estimates: Array, mse: Array) -> Array:
-    """The lower and the upper ends. A negative MSE gives an interval of no width."""
-    half_width = NORMAL_95 * np.sqrt(np.maximum(mse, 0))
-    return np.array([estimates - half_width, estimates + half_width])
 
 
 def interval_score(lower: Array, upper: Array) -> Array:

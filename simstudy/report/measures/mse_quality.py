@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.base.arrays import Array, ratio
+from simstudy.base.intervals import published_interval
 from simstudy.report.measures import metrics
 from simstudy.report.measures.metrics import Measure, average
 from simstudy.report.measures.performance import Performance
@@ -41,13 +42,13 @@ class MseQuality:
 
     def interval(self, name: str) -> Array:
         """The ends of the interval that `estimate` would publish, less the truth."""
-        errors = self.performance.errors[name]
-        if name not in self._intervals:
-            return metrics.normal_interval(errors, self.estimates[name])
-        study = self.performance.study
-        rows = self._intervals[name]
-        estimates = study.cube(self.performance.indicator)[study.estimator_names.index(name)]
-        return np.array([errors + (self._laid_out(rows, end) - estimates) * self._scale for end in ("lower", "upper")])
+        study, indicator = self.performance.study, self.performance.indicator
+        estimates = self._estimates[study.estimator_names.index(name)]
+        own = None
+        if name in self._intervals:
+            own = np.array([self._laid_out(self._intervals[name], end) for end in ("lower", "upper")])
+        ends = published_interval(estimates, self.estimates[name] / self._scale**2, own, indicator in study.about.rates)
+        return np.asarray(self.performance.errors[name] + (ends - estimates) * self._scale)
 
     def _measure(self, name: str) -> dict[str, Measure]:
         errors, mse = self.performance.errors[name], self.estimates[name]
@@ -120,6 +121,10 @@ class MseQuality:
     @cached_property
     def _measured(self) -> dict[str, dict[str, Measure]]:
         return {}
+
+    @cached_property
+    def _estimates(self) -> Array:
+        return self.performance.study.cube(self.performance.indicator)
 
     @cached_property
     def _scale(self) -> Array | float:

@@ -30,7 +30,7 @@ def _files(page: Page, workers: Workers, html_name: str) -> Iterator[tuple[str, 
     beyond_fonts: set[str] = set()
     for table in (part for part in page.parts() if isinstance(part, Table)):
         data = table.data.assign(population="synthetic") if page.is_synthetic else table.data
-        yield f"tables/{table.name}.csv", to_csv(data)
+        yield f"tables/{table.name}.csv", to_csv(data, page.byte_order_mark)
         if not table.is_detail:
             yield f"tables/{table.name}.md", formats.markdown(table, page.remark)
             source = formats.latex(table, page.remark)

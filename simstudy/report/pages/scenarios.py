@@ -89,7 +89,15 @@ def scenario_page(
     notices += standpoint_of(about).notices
     remarks += standpoint_of(about).remarks
     subtitle = f"{summary['estimator'].nunique()} estimators in {len(done)} scenarios."
-    return Page(f"Scenarios: {about.name}", subtitle, sections, notices, bool(synthetic), " ".join(remarks))
+    return Page(
+        f"Scenarios: {about.name}",
+        subtitle,
+        sections,
+        notices,
+        bool(synthetic),
+        " ".join(remarks),
+        about.report.byte_order_mark,
+    )
 
 
 def _chart(

@@ -54,7 +54,15 @@ def study_page(study: StoredStudy, performances: Mapping[str, Performance]) -> P
     )
     shown = [section for section in sections if section.parts]
     is_synthetic = bool(about.population.synthetic)
-    return Page(f"Simulation study: {about.name}", subtitle, shown, notices, is_synthetic, " ".join(remarks))
+    return Page(
+        f"Simulation study: {about.name}",
+        subtitle,
+        shown,
+        notices,
+        is_synthetic,
+        " ".join(remarks),
+        about.report.byte_order_mark,
+    )
 
 
 def _reservations(study: StoredStudy) -> tuple[list[str], list[str]]:

@@ -93,9 +93,12 @@ def over_cv_limit(estimates: pd.DataFrame, about: Mapping[str, Any]) -> str:
     if (limit := about["config"]["report"].get("cv_limit")) is None:
         return ""
     low, unknown = ((estimates["reliability"] == mark).sum() for mark in ("low", "unknown"))
+    above = (estimates["cv"] > limit).sum()
     sentence = (
-        f"{low:,} of {len(estimates):,} estimates have a CV above {limit:g}%, and are marked low in `reliability`."
+        f"{above:,} of {len(estimates):,} estimates have a CV above {limit:g}%, and are marked low in `reliability`."
     )
+    if low > above:
+        sentence += f" So are {low - above:,} more, for a reason that the warnings give."
     if unknown:
         sentence += f" {unknown:,} have no CV, and are marked unknown."
     return sentence
@@ -121,7 +124,15 @@ def survey_page(results: Findings) -> Page:
     filled = [section for section in sections if section.parts]
     is_synthetic = bool(about["synthetic"])
     remark = SYNTHETIC_REMARK if is_synthetic else ""
-    return Page(f"Small area estimates: {about['name']}", coverage(about), filled, notices, is_synthetic, remark)
+    return Page(
+        f"Small area estimates of {about['config']['population']['response']}: {about['name']}",
+        coverage(about),
+        filled,
+        notices,
+        is_synthetic,
+        remark,
+        about["config"]["report"]["byte_order_mark"],
+    )
 
 
 def _estimates(results: Findings) -> list[Part]:

@@ -14,10 +14,13 @@ _SHARES = (0.05, 0.25, 0.5, 0.75, 0.95)
 def picker(performance: Performance, of: str) -> Picker:
     domains = performance.study.domains
     twins = performance.comparison.twins
-    names = performance.ranking["estimator"].tolist()[: max(_MOST_CELLS // len(domains), 2)]
+    ranked = performance.ranking["estimator"].tolist()
+    baseline = performance.study.about.baseline
+    best = [name for name in ranked if name != baseline][: max(_MOST_CELLS // len(domains), 2) - 1]
+    names = [name for name in ranked if name in (baseline, *best)]
     distinct = [name for name in names if name not in twins]
     estimators = []
-    chosen = {*distinct[:2], performance.study.about.baseline}
+    chosen = {*distinct[:2], baseline}
     for name in names:
         relative = np.sort(performance.errors[name] * percent_of(performance.truth), axis=0)
         last = np.maximum((~np.isnan(relative)).sum(axis=0) - 1, 0)
@@ -31,6 +34,11 @@ def picker(performance: Performance, of: str) -> Picker:
         "Pick a domain and some estimators. Each box holds the middle half of the errors, in per cent of the true "
         f"value, and its line reaches from the 5th to the 95th percentile.{of}"
     )
+    if len(names) < len(ranked):
+        caption += (
+            f" With so many domains, the page holds only the baseline and the best {len(best):,} of the other "
+            f"{len(ranked) - 1:,} estimators. tables/performance.csv has them all."
+        )
     labels = [
         f"{domain} ({size:,.0f} sampled)"
         for domain, size in zip(domains["domain"], domains["sample_size"], strict=True)

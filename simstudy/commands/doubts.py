@@ -1,0 +1,75 @@
+"""Estimates that the data give reason to doubt, whatever their CV. `estimate` names them, and does not mark them ok."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from simstudy.base.arrays import Array, ratio
+from simstudy.design.context import Event
+from simstudy.errors import listing
+from simstudy.plugins.bound import BoundEstimator
+from simstudy.plugins.options import options_of
+from simstudy.runner.outcome import Outcome
+from simstudy.study.prepared import Survey
+
+_FEWEST_UNITS = 5
+"""In a smaller domain it is no surprise that one unit makes most of it."""
+_BEYOND_SAMPLE = 3.0
+"""How many times the domain's largest sampled value a dominant unit must have."""
+
+
+class Doubt(NamedTuple):
+    event: Event
+    areas: Array
+    """Marks the areas that it concerns."""
+
+
+def doubts_about(survey: Survey, estimator: BoundEstimator, outcome: Outcome) -> list[Doubt]:
+    if np.isnan(outcome.estimates).all():
+        return []
+    found = list(_dominant_units(survey, estimator))
+    if pinned := [event for event in outcome.events if event.kind == "tiny_variance"]:
+        found.append(Doubt(pinned[0], np.ones(outcome.estimates.shape[1], dtype=bool)))
+    return found
+
+
+def _dominant_units(survey: Survey, estimator: BoundEstimator) -> Iterator[Doubt]:
+    """One unsampled unit that has most of a predictor's total in its area, and is far beyond the area's sample."""
+    sample = survey.sample
+    frame, areas = sample.frame, sample.frame.areas
+    if not (frame.has_units and sample.has_units):
+        return
+    for name in sorted(_predictors(survey, estimator) & frame.numbers.keys() & sample.source.numbers.keys()):
+        x = np.abs(frame.column(name))
+        largest, sampled = np.zeros((2, len(areas)))
+        np.maximum.at(largest, areas.codes, x)
+        np.maximum.at(sampled, sample.areas.codes, np.abs(sample.column(name)))
+        shares = ratio(largest, areas.sum(x))
+        is_amount = areas.sum(x > 0) >= _FEWEST_UNITS
+        if not (is_dominated := is_amount & (shares > 0.5) & (largest > _BEYOND_SAMPLE * sampled)).any():
+            continue
+        table = survey.population.table
+        units = table.where(areas.spread(is_dominated) & (x == areas.spread(largest)), name)
+        where = listing(f"{areas.labels[area]} ({shares[area]:.0%})" for area in np.flatnonzero(is_dominated))
+        message = (
+            f"one unsampled unit has most of '{name}' in {where}, far beyond the sampled units there, so the estimate "
+            f"rests on it. Check {units} of the population"
+        )
+        yield Doubt(Event("dominant_unit", message), is_dominated)
+
+
+def _predictors(survey: Survey, estimator: BoundEstimator) -> set[str]:
+    """The columns that its options name, and those of the estimators that it wraps."""
+    needs = survey.binding.needs
+    names = set()
+    for option in options_of(estimator.method):
+        value = estimator.options[option.name]
+        if isinstance(value, str) and option.role in ("formula", None) and value in needs.models:
+            names |= needs.models[value].quantities
+        elif isinstance(value, str) and option.role in ("column", None):
+            names.add(value)
+    for other in survey.binding.estimators:
+        if other.name in survey.binding.depends_on[estimator.name]:
+            names |= _predictors(survey, other)
+    return names - survey.population.table.code_columns
