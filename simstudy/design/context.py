@@ -74,6 +74,8 @@ class Context:
     """The whole population's response. It is only ever set for an estimator that declares its need."""
     origin: Origin | None = None
     events: list[Event] = field(default_factory=list)
+    predicted: dict[str, tuple[Array, Array]] = field(default_factory=dict, repr=False)
+    """The totals that an estimator has just made from predictions for units, and those predictions."""
     by_units: Cache = field(default_factory=Cache)
     """For what depends on the sampled units alone."""
     by_response: Cache = field(default_factory=Cache)

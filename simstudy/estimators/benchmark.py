@@ -93,7 +93,8 @@ def benchmark(
             totals = fixed + predicted
         else:
             indicators[item.name] = (fixed + predicted) / (parts.masses if item.is_mean else 1)
-    return Estimate(totals, parameters, indicators, model=estimate_of(sample, estimator).model)
+    scaled = estimate_of(sample, estimator)
+    return Estimate(totals, parameters, indicators, model=scaled.model, predictions=scaled.predictions)
 
 
 def _parts(sample: Sample, indicator: SumIndicator, by: tuple[str, ...]) -> _Parts:

@@ -9,10 +9,11 @@ import numpy as np
 from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.design.sample import Sample
 from simstudy.design.variance import indicator_variances, note_lone_units
-from simstudy.estimators.option_types import NONE_SPELLINGS
-from simstudy.fits.calibration import fitted_values, greg_variance, regressions
+from simstudy.estimators.option_types import NONE_SPELLINGS, VarianceShift
+from simstudy.fits.calibration import fitted_values, greg_predictions, greg_variance, regressions
+from simstudy.fits.error_variance import error_variance
 from simstudy.models.robust.outliers import conditional_bias, winsorised_excess
-from simstudy.plugins.interface import Columns, Estimate, Formula, OnlyWith, Revision, Spellings, estimator
+from simstudy.plugins.interface import Column, Columns, Estimate, Formula, OnlyWith, Revision, Spellings, estimator
 
 Outliers: TypeAlias = Annotated[
     Literal["none", "winsorise", "conditional_bias"], Spellings((*NONE_SPELLINGS, ("winsorize", "winsorise")))
@@ -74,12 +75,16 @@ def greg(
     by: Columns = (),
     outliers: Outliers = "none",
     outliers_by: CutOffCells | None = None,
+    variance_with: Column | None = None,
+    variance_shift: VarianceShift | None = None,
 ) -> Estimate:
     """Generalised regression: HT + (X - X_HT)'b, with a design-weighted b for all or for each cell of `by`.
 
     Bocci and Smith (2); Krieg et al. (1), and (B.1) for the variance. `outliers` treats the residuals, as in `ht`.
+    With `variance_with: x`, the model `0 + x` gives the ratio estimator.
     """
-    cells = regressions(sample, model, by)
+    variance = error_variance(sample, variance_with, variance_shift)
+    cells = regressions(sample, model, by, variance)
     totals = sample.domain_sum(sample.weights * sample.y)
     betas = []
     for cell in cells:
@@ -90,7 +95,10 @@ def greg(
         residuals = sample.y - predict(np.ones(sample.size))
         totals -= _taken_off(sample, sample.y, residuals, predict, sample.domains, outliers, outliers_by)
     parameters = {} if by else sample.frame.named(model, betas[0])
-    return Estimate(totals, parameters, mse=lambda: greg_variance(sample, cells))
+    predictions = partial(greg_predictions, sample, model, by, cells, betas)
+    return Estimate(
+        totals, parameters | variance.parameters, mse=lambda: greg_variance(sample, cells), predictions=predictions
+    )
 
 
 def _taken_off(

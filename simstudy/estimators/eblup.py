@@ -56,7 +56,12 @@ def eblup(
     """EBLUP under a linear mixed model. Bocci and Smith (4); Krieg et al. (3), and (B.2) for the MSE."""
     if second_level:
         predictive, parameters = two_level_model(sample, model, IDENTITY, second_level)
-        return Estimate(predictive.model.linear_totals(sample, census), parameters, model=predictive.model)
+        return Estimate(
+            predictive.model.linear_totals(sample, census),
+            parameters,
+            model=predictive.model,
+            predictions=predictive.model.mean,
+        )
     structure = Structure(model, IDENTITY, random, variance_by, scale_by, scale_from)
     fitted, parameters = mixed_model(sample, structure)
 
@@ -70,7 +75,7 @@ def eblup(
         area_sum = sample.frame.area_sum
         return np.asarray(area_sum(from_effects + own_errors) + (area_sum(from_beta) ** 2).sum(axis=1))
 
-    return Estimate(fitted.linear_totals(sample, census), parameters, mse=mse, model=fitted)
+    return Estimate(fitted.linear_totals(sample, census), parameters, mse=mse, model=fitted, predictions=fitted.mean)
 
 
 @estimator("pseudo_eblup", mse=["parametric_bootstrap", "wild_bootstrap"], linear=True, basis="model")
@@ -78,7 +83,12 @@ def pseudo_eblup(sample: Sample, *, model: Formula) -> Estimate:
     """Survey-weighted EBLUP of You and Rao (2002): N [gamma ybar_w + (Xbar - gamma xbar_w)' b_w]. Smith et al. (7)."""
     fit = nested.nested_error_fit(sample, model, weighting="moments")
     fitted = UnitModel.of(model, IDENTITY, fit)
-    return Estimate(fitted.linear_totals(sample, census=True), nested.fit_parameters(sample, model, fit), model=fitted)
+    return Estimate(
+        fitted.linear_totals(sample, census=True),
+        nested.fit_parameters(sample, model, fit),
+        model=fitted,
+        predictions=fitted.mean,
+    )
 
 
 @estimator(

@@ -59,4 +59,10 @@ def ebp(
     totals, sums = expected_sums(sample, predictive, census)
     indicators = sums | simulated_shapes(sample, predictive, census, draws)
     profile = partial(nested.lambda_profile, *search) if "lambda" in of_transform else None
-    return Estimate(totals, of_transform | parameters, indicators, model=replace(predictive.model, profile=profile))
+    return Estimate(
+        totals,
+        of_transform | parameters,
+        indicators,
+        model=replace(predictive.model, profile=profile),
+        predictions=predictive.expected,
+    )

@@ -1,7 +1,8 @@
 """Estimators that fit log(y + shift) and correct the way back (Bocci and Smith, sections 2.2.2 and 2.3.2)."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
@@ -12,7 +13,7 @@ from simstudy.design.sample import Sample
 from simstudy.errors import FitError
 from simstudy.fits import nested
 from simstudy.fits.non_normal import log_scale_fit
-from simstudy.fits.prediction import lognormal_totals, unsampled_totals
+from simstudy.fits.prediction import for_units, lognormal_totals, unsampled_totals
 from simstudy.fits.unit_model import UnitModel
 from simstudy.models.least_squares import squared_lengths
 from simstudy.models.mixed.nested_error import NestedErrorFit
@@ -73,7 +74,13 @@ class _LogModel:
         return Estimate(totals, parameters, model=UnitModel.of(self._model, self.log, self.fit))
 
     def estimate_from(self, by_unit: Array, log_factor: Array | float, census: bool) -> Estimate:
-        return self.estimate(lognormal_totals(self._sample, by_unit, log_factor, self.log.shift, census))
+        parts = (self._sample, by_unit, log_factor, self.log.shift)
+        return replace(self.estimate(lognormal_totals(*parts, census)), predictions=_predictions(*parts))
+
+
+def _predictions(sample: Sample, by_unit: Array, log_factor: Array | float, shift: float) -> Callable[..., Array]:
+    domains = sample.frame.domains
+    return for_units(lambda: by_unit * domains.spread(np.broadcast_to(np.exp(log_factor), len(domains))) - shift)
 
 
 @estimator("karlberg", mse=_BOOTSTRAPS, basis="model")
@@ -150,7 +157,8 @@ def lognormal_eb(
             "log_likelihood": found.log_likelihood,
             **sample.frame.named(model, found.beta),
         }
-        return Estimate(lognormal_totals(sample, by_unit, found.log_factor, log.shift, census), parameters)
+        parts = (sample, by_unit, found.log_factor, log.shift)
+        return Estimate(lognormal_totals(*parts, census), parameters, predictions=_predictions(*parts))
     frame = sample.frame
     fitted = _LogModel(sample, model, shift)
     fit = fitted.fit

@@ -22,6 +22,7 @@ WITH_LAMBDA = OnlyWith("transform", ("log_shift", "box_cox", "dual_power"))
 Interval: TypeAlias = Annotated[tuple[float, float], Predicate(rising), WITH_LAMBDA]
 Shift: TypeAlias = Annotated[float, OnlyWith("transform", ("log", "box_cox", "dual_power", "square_root", "cube_root"))]
 Weighting: TypeAlias = Annotated[nested.Weighting, Spellings(NONE_SPELLINGS)]
+VarianceShift: TypeAlias = Annotated[float, OnlyWith("variance_with")]
 NumericColumns: TypeAlias = Annotated[tuple[str, ...], Role("numeric columns")]
 Levels: TypeAlias = Annotated[tuple[str, ...], Role("levels")]
 """Columns whose cells lie inside the domains, or are groups of them."""

@@ -7,14 +7,15 @@ from typing import Annotated, Any, Literal, TypeAlias
 import numpy as np
 
 from simstudy.design.sample import Sample
-from simstudy.estimators.option_types import NONE_SPELLINGS, NumericColumns
+from simstudy.estimators.option_types import NONE_SPELLINGS, NumericColumns, VarianceShift
 from simstudy.fits import nested
+from simstudy.fits.error_variance import error_variance
 from simstudy.fits.m_quantiles import adjustment_terms, centre_fit, domain_fits, domain_scales, robust_mixed_fit
 from simstudy.fits.pseudo_linear import pseudo_linear_mse
 from simstudy.fits.tuning import constants
 from simstudy.fits.unit_model import DomainRegressions, UnitModel
 from simstudy.models.scales.transforms import IDENTITY
-from simstudy.plugins.interface import Estimate, Formula, OnlyWith, Positive, Spellings, estimator
+from simstudy.plugins.interface import Column, Estimate, Formula, OnlyWith, Positive, Spellings, estimator
 
 HUBER = 1.345
 Adjustment: TypeAlias = Annotated[Literal["none", "chambers_dunstan", "welsh_ronchetti"], Spellings(NONE_SPELLINGS)]
@@ -32,16 +33,24 @@ def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
 
 @estimator("robust_synthetic", mse=["analytic", "residual_bootstrap"], check=_check, linear=True, basis="model")
 def robust_synthetic(
-    sample: Sample, *, model: Formula, b_psi: Tunable = HUBER, match: NumericColumns = (), census: bool = False
+    sample: Sample,
+    *,
+    model: Formula,
+    b_psi: Tunable = HUBER,
+    match: NumericColumns = (),
+    census: bool = False,
+    variance_with: Column | None = None,
+    variance_shift: VarianceShift | None = None,
 ) -> Estimate:
     """Synthetic prediction from Huber's M-regression. Smith et al. (10)."""
-    b_psi, _, chosen = constants(sample, model, b_psi, 0.0, "none", False, match)
-    regression, centre = centre_fit(sample, model, b_psi)
+    variance = error_variance(sample, variance_with, variance_shift)
+    b_psi, _, chosen = constants(sample, model, b_psi, 0.0, "none", False, match, variance)
+    regression, centre = centre_fit(sample, model, b_psi, False, variance)
     beta = regression.coefficients(centre)
-    fitted = DomainRegressions.pooled(sample, model, beta)
-    parameters = {"scale": float(centre[-1]), **sample.frame.named(model, beta), **chosen}
+    fitted = DomainRegressions.pooled(sample, model, beta, variance)
+    parameters = {"scale": float(centre[-1]), **sample.frame.named(model, beta), **chosen, **variance.parameters}
     mse = partial(pseudo_linear_mse, sample, fitted, b_psi, False, np.zeros(sample.size), census)
-    return Estimate(fitted.totals(sample, census), parameters, mse=mse, model=fitted)
+    return Estimate(fitted.totals(sample, census), parameters, mse=mse, model=fitted, predictions=fitted.mean)
 
 
 @estimator("reblup", mse=["parametric_bootstrap", "wild_bootstrap"], check=_check, linear=True, basis="model")
@@ -64,7 +73,7 @@ def reblup(
         residuals = sample.y - fitted.mean(sample)
         added = adjustment_terms(sample, residuals, adjustment, b_phi * domain_scales(sample, residuals), False, census)
         totals += sample.domain_sum(added * residuals)
-    return Estimate(totals, nested.fit_parameters(sample, model, fit) | chosen, model=fitted)
+    return Estimate(totals, nested.fit_parameters(sample, model, fit) | chosen, model=fitted, predictions=fitted.mean)
 
 
 @estimator("mquantile", mse=["analytic", "residual_bootstrap"], check=_check, linear=True, basis="model")
@@ -79,14 +88,17 @@ def mquantile(
     weighted: bool = False,
     weighted_order: bool = False,
     census: bool = False,
+    variance_with: Column | None = None,
+    variance_shift: VarianceShift | None = None,
 ) -> Estimate:
     """M-quantile predictor of Chambers and Tzavidis (2006): each domain is fitted at its units' mean order.
 
     Smith et al. (11) and (12); Chambers-Dunstan (13) and (14); Welsh-Ronchetti (15).
     """
-    b_psi, b_phi, chosen = constants(sample, model, b_psi, b_phi, adjustment, weighted, match)
-    fitted, parameters, omega = domain_fits(sample, model, b_psi, weighted, weighted_order)
+    variance = error_variance(sample, variance_with, variance_shift)
+    b_psi, b_phi, chosen = constants(sample, model, b_psi, b_phi, adjustment, weighted, match, variance)
+    fitted, parameters, omega = domain_fits(sample, model, b_psi, weighted, weighted_order, variance)
     added = adjustment_terms(sample, fitted.residuals, adjustment, b_phi * omega, weighted, census)
     totals = fitted.totals(sample, census) + sample.domain_sum(added * fitted.residuals)
     mse = partial(pseudo_linear_mse, sample, fitted, b_psi, weighted, added, census)
-    return Estimate(totals, parameters | chosen, mse=mse, model=fitted)
+    return Estimate(totals, parameters | chosen | variance.parameters, mse=mse, model=fitted, predictions=fitted.mean)

@@ -8,7 +8,8 @@ from simstudy.base.arrays import Array, Groups
 from simstudy.design.sample import Sample
 from simstudy.design.variance import COLUMNS_AT_ONCE, variance_of_columns
 from simstudy.errors import listing
-from simstudy.fits.nested import weighted_basis
+from simstudy.fits.error_variance import CONSTANT, ErrorVariance
+from simstudy.fits.nested import model_basis, weighted_basis
 from simstudy.models.least_squares import Basis, orthonormal_basis
 from simstudy.population.frame import Frame
 
@@ -22,11 +23,24 @@ class Regression:
     domains: Array
     shortfall: Array
     """X - X_HT of the cell, in each of those domains."""
+    cell: int = 0
+    """Its number among the register's cells."""
     is_borrowed: bool = False
 
 
-def regressions(sample: Sample, model: str, by: tuple[str, ...]) -> list[Regression]:
-    return sample.cached_for_units(("greg", model, by), lambda: _regressions(sample, model, by))
+def regressions(sample: Sample, model: str, by: tuple[str, ...], variance: ErrorVariance) -> list[Regression]:
+    return sample.cached_for_units(("greg", model, by, variance), lambda: _regressions(sample, model, by, variance))
+
+
+def greg_predictions(
+    sample: Sample, model: str, by: tuple[str, ...], cells: list[Regression], betas: list[Array], units: Frame | Sample
+) -> Array:
+    """Each unit's value on its cell's regression."""
+    if not by:
+        return np.asarray(units.matrix(model) @ betas[0])
+    by_cell = np.zeros((len(sample.frame.groups(by)), len(betas[0])))
+    by_cell[[regression.cell for regression in cells]] = betas
+    return np.asarray(np.einsum("ij,ij->i", units.matrix(model), by_cell[units.groups(by).codes]))
 
 
 def fitted_values(sample: Sample, cells: list[Regression], trust: Array) -> Array:
@@ -34,19 +48,24 @@ def fitted_values(sample: Sample, cells: list[Regression], trust: Array) -> Arra
     fitted = np.empty(sample.size)
     for cell in (cell for cell in cells if not cell.is_borrowed):
         vectors = cell.basis.vectors
-        weighted = vectors.T * (sample.weights * trust)[cell.units]
+        weighted = vectors.T * (cell.basis.weights * trust[cell.units])
         fitted[cell.units] = vectors @ np.linalg.solve(weighted @ vectors, weighted @ sample.y[cell.units])
     return fitted
 
 
-def _regressions(sample: Sample, model: str, by: tuple[str, ...]) -> list[Regression]:
+def _regressions(sample: Sample, model: str, by: tuple[str, ...], variance: ErrorVariance) -> list[Regression]:
     frame = sample.frame
     x = sample.matrix(model)
     count = len(sample.domains)
     weighted_x = (x.T * sample.weights).T
+    weights = sample.weights / variance.sd(sample) ** 2
+
+    def pooled() -> Basis:
+        return weighted_basis(sample, model) if variance == CONSTANT else model_basis(sample, model).weighted(weights)
+
     if not by:
         shortfall = frame.model(model).domain_sums - sample.domain_sum(weighted_x)
-        return [Regression(slice(None), weighted_basis(sample, model), np.arange(count), shortfall)]
+        return [Regression(slice(None), pooled(), np.arange(count), shortfall)]
     pairs, totals, ranks = frame.cached(("greg", model, by), lambda: _register_cells(frame, model, by))
     cells = sample.groups(by)
     place = np.minimum(np.searchsorted(pairs, cells.codes * count + sample.domain), len(pairs) - 1)
@@ -55,13 +74,12 @@ def _regressions(sample: Sample, model: str, by: tuple[str, ...]) -> list[Regres
     for cell, units in enumerate(cells.members()):
         own = slice(*np.searchsorted(pairs, [cell * count, (cell + 1) * count]))
         if len(units):
-            basis = orthonormal_basis(x[units]).weighted(sample.weights[units])
-            found.append(Regression(units, basis, pairs[own] % count, shortfalls[own]))
+            basis = orthonormal_basis(x[units]).weighted(weights[units])
+            found.append(Regression(units, basis, pairs[own] % count, shortfalls[own], cell))
             if basis.rank < ranks[cell]:
                 deficient.append(cells.labels[cell])
         elif own.start < own.stop:
-            pooled = weighted_basis(sample, model)
-            found.append(Regression(slice(None), pooled, pairs[own] % count, shortfalls[own], is_borrowed=True))
+            found.append(Regression(slice(None), pooled(), pairs[own] % count, shortfalls[own], cell, is_borrowed=True))
             empty.append(cells.labels[cell])
     if deficient:
         sample.warn("dropped_columns", f"the sample cannot identify every column in the cells {listing(deficient)}")

@@ -1,15 +1,25 @@
 """From predictions for units to totals: sampled units count as observed, unless `census` is set."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from simstudy.base.arrays import Array
 from simstudy.design.sample import Sample
 from simstudy.errors import DataError, listing
+from simstudy.population.frame import Frame
 
 
 def predicted_totals(sample: Sample, predictions: Array, census: bool = False) -> Array:
     """Domain totals from a prediction for every unit of the frame."""
-    return observed_totals(sample, census) + unsampled_totals(sample, predictions, census)
+    totals = observed_totals(sample, census) + unsampled_totals(sample, predictions, census)
+    sample.context.predicted[sample.context.name] = totals.copy(), predictions
+    return totals
+
+
+def for_units(compute: Callable[[], Array]) -> Callable[[Frame | Sample], Array]:
+    """Predictions for the frame that are worked out only if they are asked for."""
+    return lambda units: compute() if isinstance(units, Frame) else compute()[units.index]
 
 
 def unsampled_totals(sample: Sample, values: Array, census: bool = False) -> Array:

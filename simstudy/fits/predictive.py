@@ -57,6 +57,16 @@ class Predictive:
         from_outer = self.shared.loads**2 * self.shared.outer.spread(self.shared.variance) if self.shared else 0
         return np.asarray(np.sqrt(self.error_variance + self.effect_variance + from_outer))
 
+    def expected(self, units: Frame | Sample) -> Array:
+        """Each unit's expected response, as if it had not been observed."""
+        if self.shared is None:
+            cells = units.domains
+        else:
+            assert self.model.second
+            is_inside = len(self.shared.inner) > len(units.domains)
+            cells = units.groups(self.model.second.columns) if is_inside else units.domains
+        return self.model.transform.expected(self.model.mean(units), self.sd, cells)
+
     def draw_effects(self, rng: np.random.Generator, count: int) -> Array:
         """Draw the effects' deviations from the predicted ones, with a row for each pseudo-population."""
         effects = rng.standard_normal((count, len(self.effect_variance))) * np.sqrt(self.effect_variance)

@@ -6,7 +6,6 @@ import numpy as np
 
 from simstudy.base.arrays import MAD_CONSTANT, Array, ratio
 from simstudy.design.sample import Sample
-from simstudy.fits import nested
 from simstudy.fits.prediction import unsampled_sizes, unsampled_sums
 from simstudy.fits.unit_model import DomainRegressions
 from simstudy.models.robust.huber_equations import scale_floor
@@ -20,18 +19,19 @@ def linear_weights(
     `added` is how many times each unit's residual is added to its domain's total by a bias adjustment.
     """
     x = sample.matrix(fitted.formula)
-    basis = nested.model_basis(sample, fitted.formula)
+    basis = fitted.variance.basis(sample, fitted.formula)
+    sd = fitted.variance.sd(sample)
     predicted = unsampled_sums(sample, fitted.formula, census) - sample.domain_sum((x.T * added).T)
     own_counts = added + (0 if census else 1)
-    floor = scale_floor(sample.y)
+    floor = scale_floor(sample.y / sd)
     for domain, (beta, order) in enumerate(zip(fitted.betas, fitted.orders, strict=True)):
-        residuals = sample.y - x @ beta
+        residuals = (sample.y - x @ beta) / sd
         scale = max(float(np.median(np.abs(residuals))) / MAD_CONSTANT, floor)
         bound = b_psi * scale
         robust = np.where(residuals > 0, order, 1 - order) * bound / np.maximum(np.abs(residuals), bound)
         rows = basis.vectors.T * (robust * sample.weights if weighted else robust)
         through_beta = np.linalg.solve(rows @ basis.vectors, predicted[domain] @ basis.to_coefficients) @ rows
-        yield (sample.domain == domain) * own_counts + through_beta
+        yield (sample.domain == domain) * own_counts + through_beta / sd
 
 
 def pseudo_linear_mse(

@@ -9,6 +9,7 @@ import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ReadOnly, ratio
 from simstudy.design.sample import Sample
+from simstudy.fits.error_variance import CONSTANT, ErrorVariance
 from simstudy.fits.prediction import observed_totals, unsampled_sizes, unsampled_sums
 from simstudy.models.mixed.nested_error import NestedErrorFit
 from simstudy.models.scales.families import Profile
@@ -117,17 +118,23 @@ class DomainRegressions(ReadOnly):
     residuals: Array
     orders: Array
     """Each domain's M-quantile order."""
+    variance: ErrorVariance = CONSTANT
 
     @staticmethod
-    def of(sample: Sample, formula: str, betas: Array, orders: Array) -> DomainRegressions:
+    def of(sample: Sample, formula: str, betas: Array, orders: Array, variance: ErrorVariance) -> DomainRegressions:
         fitted = np.einsum("ij,ij->i", sample.matrix(formula), sample.domains.spread(betas))
-        return DomainRegressions(formula, betas, sample.y - fitted, orders)
+        return DomainRegressions(formula, betas, sample.y - fitted, orders, variance)
 
     @staticmethod
-    def pooled(sample: Sample, formula: str, beta: Array) -> DomainRegressions:
+    def pooled(sample: Sample, formula: str, beta: Array, variance: ErrorVariance) -> DomainRegressions:
         """One regression, of order 0.5, for every domain."""
         count = len(sample.domains)
-        return DomainRegressions.of(sample, formula, np.tile(beta, (count, 1)), np.full(count, 0.5))
+        return DomainRegressions.of(sample, formula, np.tile(beta, (count, 1)), np.full(count, 0.5), variance)
+
+    def mean(self, units: Frame | Sample) -> Array:
+        if isinstance(units, Frame):
+            return units.linear_predictor(self.formula, self.betas)
+        return np.asarray(np.einsum("ij,ij->i", units.matrix(self.formula), units.domains.spread(self.betas)))
 
     def totals(self, sample: Sample, census: bool) -> Array:
         predicted = (unsampled_sums(sample, self.formula, census) * self.betas).sum(axis=1)

@@ -18,6 +18,7 @@ from simstudy.plugins.interface import Estimate, Method
 from simstudy.plugins.mse import MseEstimator
 from simstudy.plugins.requirements import Requirement
 from simstudy.plugins.series import by_label
+from simstudy.population.frame import Frame
 
 
 @dataclass(frozen=True)
@@ -70,10 +71,13 @@ class BoundEstimator:
         if answer is None:
             raise TypeError("the estimator returned None instead of domain totals or an Estimate")
         estimate = answer if isinstance(answer, Estimate) else Estimate(answer)
+        made, predicted = seen.context.predicted.pop(self.name, (None, None))
         if estimate.totals is None:
             return estimate
         totals = checked(estimate.totals, sample.frame.domains.labels, "totals")
-        return replace(estimate, totals=sample.publishable(totals))
+        is_noted = estimate.predictions is None and made is not None and np.array_equal(made, totals)
+        predictions = predicted if is_noted else estimate.predictions
+        return replace(estimate, totals=sample.publishable(totals), predictions=predictions)
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = (self.name, self.method, self.options, self.mse, self.own_mse_misfit)
@@ -92,6 +96,22 @@ def with_estimators(sample: Sample, estimators: Sequence[BoundEstimator], respon
     """A sample on which `estimate_of` finds these. The population's response goes to declared oracles alone."""
     others = {item.name: partial(item.apply, response=response if item.sees_response else None) for item in estimators}
     return sample.in_context(others=others)
+
+
+def predictions_of(estimate: Estimate, units: Frame | Sample) -> Array | None:
+    """The estimator's prediction for each unit of the register or of the sample, if it has any."""
+    if (given := estimate.predictions) is None:
+        return None
+    if callable(given):
+        values = np.asarray(given(units), dtype=float)
+    else:
+        values = np.asarray(given, dtype=float)
+        whole = units if isinstance(units, Frame) else units.frame
+        if values.shape == (whole.size,) and isinstance(units, Sample):
+            values = values[units.index]
+    if values.shape != (units.size,):
+        raise ValueError(f"the estimator's predictions have shape {values.shape}; expected one for each unit")
+    return values
 
 
 def checked(values: Any, labels: Sequence[str], what: str) -> Array:

@@ -11,6 +11,7 @@ from simstudy.base.hashing import mentioned_words, source_hash
 from simstudy.config.fields import as_list
 from simstudy.design.sample import Sample
 from simstudy.errors import ConfigError
+from simstudy.population.frame import Frame
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -71,6 +72,8 @@ class Estimate:
     """The fitted model, from which bootstraps and diagnostics work."""
     interval: Interval | Mapping[str, Interval] | Callable[[], Interval | Mapping[str, Interval]] | None = None
     """The lower and the upper ends of its own 95% intervals, laid out as `mse` is."""
+    predictions: Array | Callable[[Frame | Sample], Array] | None = None
+    """A prediction for every unit of the frame, the sampled ones too; or a function of the frame or the sample."""
 
 
 @dataclass(frozen=True)

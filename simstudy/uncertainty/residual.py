@@ -35,9 +35,10 @@ class ResidualBootstrap(Bootstrap):
         frame = sample.frame
         sampler = sample.weighted_alike(sample.sampler, frame)
         fitted = frame.linear_predictor(model.formula, model.betas)
-        errors = self._errors(sample, model.residuals, rng)
+        errors = self._errors(sample, model.residuals / model.variance.sd(sample), rng)
+        sd = model.variance.sd(frame)
         while True:
-            population = fitted + errors()
+            population = fitted + sd * errors()
             selection = sampler.draw(rng)
             yield World(sample.with_units(frame, selection, population[selection.rows]), population)
 
