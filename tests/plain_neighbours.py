@@ -31,12 +31,13 @@ class Builder:
             return np.log(values + values[values > 0].median() / 50) - 5 * (values == 0)
 
         self.domains = sorted(set(register["domain"]))
-        self.fit = fit = plain_ratio.fit_amounts(register.dropna(subset="w"), self.domains)
-        table = register.assign(place=list(zip(logs(register["x"]), 0.3 * logs(register["z"]), strict=True)))
+        table, fit, self.zeros = plain_ratio.two_parts(register)
+        self.fit = fit
+        table = table.assign(place=list(zip(logs(register["x"]), 0.3 * logs(register["z"]), strict=True)))
         table["m"] = [fit.curve(unit) for unit in table.itertuples()]
         table["v"] = table["y"] / np.exp(table["domain"].map(fit.effects))
         self.units = list(table.reset_index(drop=True).itertuples())
-        self.donors = [unit for unit in self.units if not math.isnan(unit.w)]
+        self.donors = [unit for unit in self.units if not math.isnan(unit.w) and unit.y != 0]
         self.groups = neighbourhoods(self.units, self.donors)
         self.total = table["m"].sum()
 
@@ -69,18 +70,39 @@ class Builder:
         effects = {
             d: fit.effects[d] + math.sqrt(doubt * fit.uncertain[d]) * rng.standard_normal() for d in self.domains
         }
+        is_open = self.openings(rng)
         return np.array(
             [
-                value * math.exp(effects[unit.domain]) if math.isnan(unit.w) else unit.y
+                value * math.exp(effects[unit.domain]) * is_open[unit.Index] if math.isnan(unit.w) else unit.y
                 for unit, value in zip(self.units, values, strict=True)
             ]
         )
 
+    def openings(self, rng):
+        lucks = rng.random(len(self.units))
+        gamma = self.zeros.gamma + np.linalg.solve(np.linalg.cholesky(self.zeros.information).T, rng.standard_normal(6))
+        states = {
+            domain: plain_ratio.STATES[bisect.bisect_left(np.cumsum(self.zeros.states[domain]), rng.random())]
+            for domain in self.domains
+        }
+        return [lucks[i.Index] < plain_ratio.chance(gamma @ i.terms, *states[i.domain]) for i in self.units]
 
-def summary(estimate, estimates, truths, observed):
-    """One domain's MSE and interval, from draws of which each four share a population."""
-    populations = [range(first, first + 4) for first in range(0, len(truths), 4)]
-    roots = [math.sqrt(np.mean([(estimates[b] / truths[b] - 1) ** 2 for b in draws])) for draws in populations]
-    spread = math.sqrt(np.mean([math.log(e / t) ** 2 for e, t in zip(estimates, truths, strict=True)]))
-    factor = math.exp(stats.t.ppf(0.975, min(len(populations) - 1, 20)) * spread)
-    return (np.median(truths) * np.mean(roots)) ** 2, max(estimate / factor, observed), estimate * factor
+
+def summary(register, estimates, truths):
+    """The MSEs and the intervals' ends of `robust_ratio`, from draws (rows) by domains."""
+    errors = estimates / truths - 1
+    first, second = errors[0::8], errors[1::8]
+    shares = 2 * (np.abs(first - second).mean(axis=0) / (np.abs(first) + np.abs(second)).mean(axis=0)) ** 2
+    share = min(np.quantile(shares, 0.5, method="lower"), 1)
+    missed = 1.25 * (register["w"] - 1) * (register["y"] - plain_ratio.predictions(register))
+    rows = []
+    for domain, estimate in enumerate(plain_ratio.totals(register)):
+        sizes, is_in = np.abs(errors[:, domain]), register["domain"] == domain
+        root = np.minimum(sizes, np.quantile(sizes, 0.8, method="lower")).mean() / 0.8811
+        root *= np.quantile(truths[:, domain], 0.5, method="lower") * (1 + (math.sqrt(math.pi / 2) - 1) * share**2)
+        spread = math.sqrt(np.mean(np.log(estimates[:, domain] / truths[:, domain]) ** 2))
+        factor = math.exp(stats.t.ppf(0.975, min(len(truths) - 1, 20)) * spread)
+        lower = estimate - math.hypot(estimate - estimate / factor, min(missed[is_in].sum(), 0))
+        upper = estimate + math.hypot(estimate * factor - estimate, max(missed[is_in].sum(), 0))
+        rows.append((root**2, max(lower, register["y"][is_in].sum()), upper))
+    return np.transpose(rows)

@@ -75,7 +75,7 @@ def fit_amounts(sample, domains):
             beta = np.linalg.solve(gram + np.diag(np.diag(gram) * [1, 0, 1, 1] * 0.1 / len(old)), right)
 
         rows = [
-            SimpleNamespace(domain=i.domain, c=i.c, g=mean(i) / (mean(i) + floor), h=huber(r, 2.5 * scale), r=r)
+            SimpleNamespace(domain=i.domain, c=i.c, g=mean(i) / (mean(i) + floor), h=huber(r, 2 * scale), r=r)
             for i, r in zip(old, residuals(), strict=True)
         ]
         pooled = np.mean([(i.h * i.r) ** 2 for i in rows])
@@ -131,11 +131,91 @@ def ratio_of_new(members, factor, floor):
     return value
 
 
-def totals(register):
-    """`register` has the columns of `fit_amounts`, with w missing for an unsampled unit."""
+STATES = [(v, 0) for v in (-2, -1.5, -1, -0.6, -0.3, 0, 0.3, 0.6, 1, 1.5, 2)] + [
+    (0, k) for k in (0.05, 0.1, 0.17, 0.25, 0.35, 0.5, 0.7, 0.9)
+]
+
+
+def chance(log_odds, effect, closed):
+    return (1 - closed) / (1 + math.exp(-log_odds - effect))
+
+
+def chance_terms(register):
+    columns = [np.ones(len(register)), 1.0 * (register["x"] == 0)]
+    for values in (register["x"], register["z"]):
+        logs = np.log(values + values[values > 0].median() / 20)
+        logs = (logs - logs.mean()) / logs.std(ddof=0)
+        columns += [logs, 0.15 * (logs**2 - 1)]
+    return list(np.column_stack(columns))
+
+
+def prior(sd):
+    spacings = [0.5, 0.5, 0.45, 0.35, 0.3, 0.3, 0.3, 0.35, 0.45, 0.5, 0.5]
+    usual = np.array([math.exp(-((v / sd) ** 2) / 2) * step for (v, _), step in zip(STATES, spacings, strict=False)])
+    return np.append(0.95 * usual / usual.sum(), [0.05 / 8] * 8)
+
+
+def fit_zeros(sample, domains):
+    """`sample` has the columns y, terms and domain."""
+    units = list(sample.itertuples())
+    zeros = sum(unit.y == 0 for unit in units)
+    gamma = np.array([math.log((len(units) - zeros + 0.5) / (zeros + 0.5)), 0, 0, 0, 0, 0])
+    penalty = np.diag([1e-6, 1, 1, 1, 1, 1])
+    usual = dict.fromkeys(domains, (0, 0))
+    for steps in (4, 2, 2):
+        for _ in range(steps):
+            information, score = penalty.copy(), -penalty @ gamma
+            for unit in units:
+                effect, closed = usual[unit.domain]
+                p = chance(gamma @ unit.terms, effect, 0)
+                count = 1 if unit.y else (1 - closed) * (1 - p) / (closed + (1 - closed) * (1 - p))
+                information += count * p * (1 - p) * np.outer(unit.terms, unit.terms)
+                score += count * ((unit.y != 0) - p) * unit.terms
+            step = np.linalg.solve(information, score)
+            gamma = gamma + step * min(1, 2 / np.abs(step).max())
+        likelihoods = {domain: np.ones(len(STATES)) for domain in domains}
+        for unit in units:
+            p = np.array([chance(gamma @ unit.terms, *state) for state in STATES])
+            likelihoods[unit.domain] *= p if unit.y else 1 - p
+        priors = [prior(sd) for sd in (0.01, 0.2, 0.35, 0.6, 1)]
+        mixed = sum(item * math.prod(item @ likelihoods[domain] for domain in domains) for item in priors)
+        states = {domain: mixed * likelihoods[domain] / (mixed @ likelihoods[domain]) for domain in domains}
+        usual = {domain: states[domain] @ np.array(STATES) for domain in domains}
+    return SimpleNamespace(gamma=gamma, information=information, states=states, usual=usual)
+
+
+def two_parts(register):
+    """The register with each unit's amount `mu` and chance `p`, and both fits."""
     domains = sorted(set(register["domain"]))
-    fit = fit_amounts(register.dropna(subset="w"), domains)
-    found = dict.fromkeys(domains, 0.0)
-    for unit in register.itertuples():
-        found[unit.domain] += fit.curve(unit) * math.exp(fit.effects[unit.domain]) if math.isnan(unit.w) else unit.y
-    return np.array(list(found.values()))
+    table = register.assign(terms=chance_terms(register))
+    sample = table.dropna(subset="w")
+    amounts, zeros = fit_amounts(sample[sample["y"] != 0], domains), fit_zeros(sample, domains)
+    table["mu"] = [amounts.curve(i) * math.exp(amounts.effects[i.domain]) for i in table.itertuples()]
+    table["p"] = [chance(zeros.gamma @ i.terms, *zeros.usual[i.domain]) for i in table.itertuples()]
+    return table, amounts, zeros
+
+
+def predictions(register):
+    """`register` has the columns of `fit_amounts`, with w missing for an unsampled unit. Some sampled y is 0."""
+    table, amounts, _ = two_parts(register)
+    is_sampled = table["w"].notna()
+    open_units = table[is_sampled & (table["y"] != 0)]
+    means, spreads = table["mu"] * table["p"], table["mu"] + amounts.floor
+    bound = max(0.002, 1 / len(open_units)) * means.sum()
+    tail = ((open_units["w"] - 1) * (open_units["y"] - open_units["mu"])).clip(-bound, bound).sum()
+    shares = means * spreads**0.25
+    means += tail * shares / shares[~is_sampled].sum()
+
+    residuals, w = table["y"] - means, table["w"]
+    pooled = (spreads**2) * ((residuals / spreads) ** 2).mean()
+    for domain in set(table["domain"]):
+        is_in = table["domain"] == domain
+        variance = max((w * (w - 1) * squares)[is_in].sum() for squares in (residuals**2, pooled))
+        gap = ((w - 1) * residuals)[is_in].sum()
+        pull = math.copysign(max(abs(gap) - 1.5 * math.sqrt(variance), 0), gap)
+        means[is_in] *= 1 + pull / means[is_in & ~is_sampled].sum()
+    return means
+
+
+def totals(register):
+    return register["y"].fillna(predictions(register)).groupby(register["domain"]).sum().to_numpy()

@@ -53,18 +53,24 @@ def test_its_bundled_configs_run(release, path):
 
 
 @pytest.mark.parametrize(
-    ("study", "results"),
-    [(FIRST / "study.yaml", "results"), (SECOND / "study.yaml", "results"), (SECOND / "built.yaml", "built")],
+    ("study", "results", "corrected"),
+    [
+        (FIRST / "study.yaml", "results", []),
+        (SECOND / "study.yaml", "results", ["greg", "robust_ratio"]),
+        (SECOND / "built.yaml", "built", []),
+    ],
     ids=["first", "second", "second, built"],
 )
-def test_its_results_resume_and_equal_a_fresh_run(capsys, study, results):
+def test_its_results_resume_and_equal_a_fresh_run(capsys, study, results, corrected):
     folder = shutil.copytree(study.parent / results, Path("old"))
     chunks, before = set(folder.glob("estimates/*.parquet")), stored(folder)
     assert simstudy.load(folder).replicates == 3
     assert run(study, folder, replicates=5).replicates == 5
-    assert "Resuming: 2 of 5" in capsys.readouterr().err
-    assert chunks < set(folder.glob("estimates/*.parquet"))
-    pd.testing.assert_frame_equal(stored(folder).query("replicate <= 3"), before)
+    said = capsys.readouterr().err
+    assert all(name in said for name in corrected) if corrected else "Resuming: 2 of 5" in said
+    assert corrected or chunks < set(folder.glob("estimates/*.parquet"))
+    kept = (table.query(f"replicate <= 3 and estimator not in {corrected}") for table in (stored(folder), before))
+    pd.testing.assert_frame_equal(*kept, check_exact=True)
     pd.testing.assert_frame_equal(stored(run(study, replicates=5).folder), stored(folder), rtol=1e-5)
 
 

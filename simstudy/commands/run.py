@@ -13,6 +13,7 @@ from simstudy.base import bundled
 from simstudy.base.terminal import progress, say
 from simstudy.commands.diagnostics import diagnose
 from simstudy.config.schema import PrecisionConfig
+from simstudy.errors import listing
 from simstudy.report.measures import metrics
 from simstudy.runner.cluster import cluster_workers
 from simstudy.runner.experiment import Chunk, Experiment, Task, run_task
@@ -21,7 +22,7 @@ from simstudy.runner.workers import Parcel, Workers, local_workers, worker_count
 from simstudy.store.lock import locked
 from simstudy.store.manifest import LostManifestError, has_manifest, read_manifest, scenario_folder
 from simstudy.store.reader import StoredStudy
-from simstudy.store.writer import Writer, open_scenarios, set_aside_whole
+from simstudy.store.writer import SET_ASIDE, Writer, open_scenarios, set_aside_whole
 from simstudy.study import description
 from simstudy.study.prepared import Study
 from simstudy.study.setup import prepare_study
@@ -53,6 +54,11 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
     writer = Writer(folder, manifest, tables, options.overwrite, partial(run_task, study.experiment))
     if writer.stray_notice:
         say(writer.stray_notice)
+    if writer.outdated:
+        say(
+            f"The options, files or code of {listing(writer.outdated)} have changed, or simstudy has corrected them. "
+            f"The stored results move to {SET_ASIDE}/."
+        )
     if writer.damaged:
         say(f"{writer.damaged} damaged chunk(s) will be computed again.")
     payload: Experiment | Parcel

@@ -4,15 +4,16 @@ Sampled units keep their y. Every other unit takes the relative residual, round 
 unit that is near it in the logs of the matching columns.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ReadOnly, ratio, read_only
 from simstudy.base.randomness import random_stream
 from simstudy.design.sample import Sample
-from simstudy.design.samplers import ProportionalSampler, Sampler, StratifiedSampler
-from simstudy.fits.ratio import frame_units, ratio_fit, sample_units
+from simstudy.design.samplers import ProportionalSampler, Sampler, Selection, StratifiedSampler
+from simstudy.fits.ratio import frame_terms, frame_units, ratio_fit, sample_units, two_parts
+from simstudy.models.robust.zeros import ZeroFit
 
 _LEAST_DONORS = 15
 """A neighbourhood has from this many sampled units to twice as many."""
@@ -62,6 +63,8 @@ class Lookalikes(ReadOnly):
     """For each unit of the frame, where its near donors start in that order, and how many they are."""
     observed: tuple[Array, Array]
     """The sampled units' rows in the frame, if they are known, and their y."""
+    zeros: tuple[ZeroFit, Array] | None = None
+    """If zeros are drawn by a model, and not given by donors: its fit, and its terms for the frame."""
 
     def population(self, rng: np.random.Generator, doubt: float = 1.0) -> Array:
         """One guess at every unit's y. `doubt` multiplies the variances of the domain effects."""
@@ -79,6 +82,9 @@ class Lookalikes(ReadOnly):
             values[refused] = self.curve[refused]
         effects = self.effects + np.sqrt(doubt * self.effect_variances) * rng.standard_normal(len(self.effects))
         values *= self.domains.spread(np.exp(effects))
+        if self.zeros:
+            fit, terms = self.zeros
+            values *= rng.random(len(values)) < fit.drawn_chances(terms, self.domains, rng)
         values[self.observed[0]] = self.observed[1]
         return np.asarray(values)
 
@@ -91,15 +97,26 @@ class Lookalikes(ReadOnly):
         return np.asarray(order[np.minimum(np.searchsorted(cumulative, places), len(order) - 1)])
 
 
-def lookalikes(sample: Sample, match: tuple[str, ...]) -> Lookalikes:
-    return sample.cached(("lookalikes", match), lambda: _build(sample.with_positive_weights(), match))
+def lookalikes(sample: Sample, match: tuple[str, ...], in_two_parts: bool = False) -> Lookalikes:
+    """`in_two_parts` leaves the zeros to a model of their own, so that a domain's closures stay in that domain."""
+    key = ("lookalikes", match, in_two_parts)
+    return sample.cached(key, lambda: _build(sample.with_positive_weights(), match, in_two_parts))
 
 
-def _build(sample: Sample, match: tuple[str, ...]) -> Lookalikes:
+def _build(sample: Sample, match: tuple[str, ...], in_two_parts: bool) -> Lookalikes:
     frame = sample.frame
     auxiliary = match[0]
     size = match[1] if len(match) > 1 else None
-    fit = ratio_fit(sample, auxiliary, size)
+    observed = sample.known_rows()
+    zeros = None
+    if in_two_parts and sample.y.any():
+        model = two_parts(sample, auxiliary, size)
+        fit = model.amounts
+        if model.zeros:
+            zeros = model.zeros, frame_terms(frame, auxiliary, size, frame)
+            sample = _part(sample, np.flatnonzero(sample.y))
+    else:
+        fit = ratio_fit(sample, auxiliary, size)
     units, own_units = frame_units(frame, auxiliary, size), sample_units(sample, auxiliary, size)
     curve, own_curve = fit.curve(units), fit.curve(own_units)
     values = sample.y / sample.domains.spread(np.exp(fit.effects))
@@ -126,8 +143,16 @@ def _build(sample: Sample, match: tuple[str, ...]) -> Lookalikes:
         credence=1 / np.maximum(share_of_limit, 1),
         own_donors=own_donors,
         own_range=own_range,
-        observed=sample.known_rows(),
+        observed=observed,
+        zeros=zeros,
     )
+
+
+def _part(sample: Sample, rows: Array) -> Sample:
+    """Some of the sampled units, with their weights."""
+    whole = sample.selection
+    selection = Selection(whole.rows[rows], whole.weights[rows], whole.strata.take(rows), whole.stratum_sizes)
+    return replace(sample.reweighted(selection), y=sample.y[rows])
 
 
 def _sort_keys(domain: Array, x: Array, relative_curve: Array) -> Array:
@@ -196,16 +221,18 @@ def _cut(places: Array) -> tuple[int, float] | None:
     return None
 
 
-def design_of(sample: Sample, built: Lookalikes) -> Sampler:
+def design_of(sample: Sample, match: tuple[str, ...]) -> Sampler:
     """The sample's own design. If its strata do not explain its weights, units are drawn as their neighbours were."""
     sampler = sample.sampler
     assert sampler is not None
     if not isinstance(sampler, StratifiedSampler) or sampler.sample_sizes.sum() != sample.size:
         return sampler
     implied = np.sort(np.repeat(ratio(sampler.strata.sizes, sampler.sample_sizes), sampler.sample_sizes))
-    given = np.sort(built.weights) * (implied.sum() / built.weights.sum())
+    weights = sample.with_positive_weights().weights
+    given = np.sort(weights) * (implied.sum() / weights.sum())
     if np.abs(np.log(implied / given)).mean() < _UNEXPLAINED_WEIGHTS:
         return sampler
+    built = lookalikes(sample, match)
     rates = built.donors.sizes / built.donors.sum(built.weights)
     return ProportionalSampler.by_size(sampler.strata, sampler.sample_sizes, rates[built.neighbourhood])
 

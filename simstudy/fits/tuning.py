@@ -8,6 +8,7 @@ from simstudy.base.arrays import Array, ratio
 from simstudy.base.randomness import random_stream
 from simstudy.design.sample import Sample
 from simstudy.errors import FitError
+from simstudy.fits.error_variance import CONSTANT, ErrorVariance
 from simstudy.fits.m_quantiles import adjustment_terms, centre_fit, domain_scales
 from simstudy.fits.neighbours import design_of, lookalikes
 from simstudy.fits.unit_model import DomainRegressions
@@ -26,12 +27,13 @@ def constants(
     adjustment: str,
     weighted: bool,
     match: tuple[str, ...],
+    variance: ErrorVariance = CONSTANT,
 ) -> tuple[float, float, dict[str, float]]:
     """b_psi and b_phi, and those of them that were chosen, to report."""
     if b_psi != "auto" and b_phi != "auto":
         return b_psi, b_phi, {}
     grids = (_B_PSI if b_psi == "auto" else (b_psi,), _B_PHI if b_phi == "auto" else (b_phi,))
-    key = (model, *grids, adjustment, weighted, match)
+    key = (model, *grids, adjustment, weighted, match, variance)
     psi, phi = sample.cached(("constants", *key), lambda: _sweep(sample, *key))
     chosen = {}
     if b_psi == "auto":
@@ -49,11 +51,12 @@ def _sweep(
     adjustment: str,
     weighted: bool,
     match: tuple[str, ...],
+    variance: ErrorVariance,
 ) -> tuple[float, float]:
     """The pair with the least mean RRMSE. Huber's regression stands in for the domains' own fits, for speed."""
     frame = sample.frame
     built = lookalikes(sample, match)
-    sampler = sample.weighted_alike(design_of(sample, built), frame)
+    sampler = sample.weighted_alike(design_of(sample, match), frame)
     rng = random_stream(*sample.context.seed, "tuning")
     squares = []
     for _ in range(_POPULATIONS):
@@ -62,7 +65,9 @@ def _sweep(
         selection = sampler.draw(rng)
         trial = sample.with_units(frame, selection, population[selection.rows]).in_context(events=[])
         try:
-            totals = np.array([_totals(trial, model, b_psi, b_phis, adjustment, weighted) for b_psi in b_psis])
+            totals = np.array(
+                [_totals(trial, model, b_psi, b_phis, adjustment, weighted, variance) for b_psi in b_psis]
+            )
             squares.append(ratio(totals - truth, truth) ** 2)
         except FitError:
             continue
@@ -76,11 +81,17 @@ def _sweep(
 
 
 def _totals(
-    trial: Sample, model: str, b_psi: float, b_phis: tuple[float, ...], adjustment: str, weighted: bool
+    trial: Sample,
+    model: str,
+    b_psi: float,
+    b_phis: tuple[float, ...],
+    adjustment: str,
+    weighted: bool,
+    variance: ErrorVariance,
 ) -> list[Array]:
-    regression, centre = centre_fit(trial, model, b_psi, weighted)
-    fitted = DomainRegressions.pooled(trial, model, regression.coefficients(centre))
+    regression, centre = centre_fit(trial, model, b_psi, weighted, variance)
+    fitted = DomainRegressions.pooled(trial, model, regression.coefficients(centre), variance)
     plain = fitted.totals(trial, census=False)
-    omega = domain_scales(trial, fitted.residuals)
+    omega = domain_scales(trial, fitted.residuals, variance)
     terms = (adjustment_terms(trial, fitted.residuals, adjustment, b_phi * omega, weighted, False) for b_phi in b_phis)
     return [plain + trial.domain_sum(added * fitted.residuals) for added in terms]

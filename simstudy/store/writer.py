@@ -119,6 +119,8 @@ class Writer:
         self._domains = tables["domains"]["domain"].tolist()
         self.done: dict[str, set[int]] = {}
         self.damaged = 0
+        self.outdated: list[str] = []
+        """The estimators whose stored results were made under another fingerprint."""
         if overwrite:
             clear(folder)
         else:
@@ -212,6 +214,7 @@ class Writer:
             population=self.manifest.population.model_copy(update={"column_hashes": hashes}),
             contributing_versions=old.contributing_versions or manifests.with_versions({}, old.versions),
         )
+        self.outdated = [name for name, mark in self._fingerprints.items() if old.fingerprints.get(name, mark) != mark]
         if (old.fingerprints, old.replicates) != (self._fingerprints, self.manifest.replicates):
             replace_files(self.folder, "report", [])
 

@@ -41,23 +41,22 @@ def test_robust_ratio_is_its_definition(seed):
 
 
 def test_the_neighbour_bootstrap_is_its_definition():
-    method = RATIO | {"mse": {"method": "neighbour_bootstrap", "match": ["x", "wp"], "draws": 12}}
+    method = RATIO | {"mse": {"method": "neighbour_bootstrap", "match": ["x", "wp"], "draws": 16}}
     experiment = prepared(config(rough_register(1), method, design={"size": 150})).experiment
     sample, frame = experiment.sample(1), experiment.frame
-    builder = plain_neighbours.Builder(plain_table(frame, sample.selection, sample.y))
+    table = plain_table(frame, sample.selection, sample.y)
+    builder = plain_neighbours.Builder(table)
     assert min(map(builder.credence, builder.donors)) < 1
 
     estimates, truths = [], []
-    for first in range(0, 12, 4):
+    for first in (0, 8):
         rng = random_stream(*sample.seed, "bootstrap", "ratio", first)
-        population = builder.population(rng, doubt=2)
-        for _ in range(4):
+        for draw in range(8):
+            if draw != 1:
+                population = builder.population(rng, doubt=2)
             selection = experiment.sampler.draw(rng)
             estimates.append(plain_ratio.totals(plain_table(frame, selection, population[selection.rows])))
             truths.append(np.bincount(frame.domain, population))
     found = evaluate(sample, experiment.estimators[0], with_mse=True)
-    by_domain = zip(
-        found.estimates[0], np.transpose(estimates), np.transpose(truths), sample.domain_sum(sample.y), strict=True
-    )
-    expected = np.transpose([plain_neighbours.summary(*figures) for figures in by_domain])
+    expected = plain_neighbours.summary(table, np.array(estimates), np.array(truths))
     assert np.array([found.mse[0], *found.interval[:, 0]]) == pytest.approx(expected, rel=1e-6)

@@ -41,7 +41,7 @@ def test_weights_that_the_strata_do_not_explain_are_followed(register):
     study = survey(register, pps, RATIO)
     study["sample"]["strata"] = ["ind"]
     sample = prepare_survey(load_config(study)).sample
-    chances = design_of(sample, lookalikes(sample, ("x",))).inclusion_probabilities()
+    chances = design_of(sample, ("x",)).inclusion_probabilities()
     assert np.corrcoef(chances, sample.frame.column("x"))[0, 1] > 0.7
     assert chances.sum() == pytest.approx(len(pps))
 
@@ -60,8 +60,8 @@ def test_the_interval_covers_and_a_study_judges_the_one_that_estimate_publishes(
     )
 
     published = simstudy.estimate(survey(register, drawn(register, size=400), method), jobs=1).estimates
-    for table in (rows, published):  # symmetric on the log scale, so longer above
-        assert (table["lower"] * table["upper"]).to_numpy() == pytest.approx(table["estimate"] ** 2)
+    for table in (rows, published):  # made on the log scale, so mostly longer above
+        assert (table["upper"] - table["estimate"] > table["estimate"] - table["lower"]).mean() > 0.7
 
 
 @simstudy.estimator("expansion")

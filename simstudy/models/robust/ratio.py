@@ -22,6 +22,9 @@ _POOLED_UNITS = 5.0
 """A domain's own residual variance is blended with the pooled one, as if that came from so many units."""
 _CREDIBLE_UNITS = 10.0
 """With so many new units in the sample, their own ratio and the common curve count equally."""
+_SCORING_STEPS = 8
+_RIDGE = 0.1
+"""The share of one unit's information that draws each term but x to 0."""
 _EXACT = 1e-9
 """The relative scale that stands for an exact fit."""
 
@@ -94,15 +97,17 @@ def fit_ratio_model(
     y: Array, units: Units, weights: Array, domains: Groups, constants: Constants | None = None
 ) -> RatioFit:
     """x and the size must not be negative."""
-    constants, nothing = constants or Constants(), np.zeros(len(domains))
+    constants = constants or Constants()
     if not (y > 0).any():
+        nothing = np.zeros(len(domains))
         return RatioFit(np.zeros(4), (0.0, 0.0), nothing, nothing, 0.0, 1.0, constants.power)
     floor = weighted_median(y[y > 0], weights[y > 0]) / 2
     counts = (weights / weights.max()) ** constants.weight_power
     old = np.flatnonzero(units.x > 0) if (units.x > 0).any() else np.arange(len(y))
     fit = _fit_established(y[old], units.x[old], units.size[old], counts[old], domains.take(old), floor, constants)
 
-    ratios, typical = [], units.typical_x * domains.spread(np.exp(fit.effects))
+    typical = units.typical_x * domains.spread(np.exp(fit.effects))
+    ratios = []
     common = max(float(weights @ fit.mean(units, domains)), 0) / float(
         weights @ np.where(units.x > 0, units.x, typical)
     )
@@ -119,7 +124,8 @@ def _fit_established(
 ) -> RatioFit:
     columns = np.array([np.ones(len(y)), x, np.sqrt(x), size])
     curve = x * (max(counts @ y, 0) / (counts @ x)) if x.any() else np.full(len(y), floor)
-    effects, scale = np.zeros(len(domains)), np.inf
+    effects = np.zeros(len(domains))
+    scale = np.inf
 
     def standardised(mean: Array) -> tuple[Array, Array]:
         nonlocal scale
@@ -163,7 +169,7 @@ def _curve_coefficients(columns: Array, y: Array, weights: Array) -> Array:
     gram = weighted @ columns.T
     lengths = np.sqrt(gram.diagonal())
     unit = ratio(1.0, lengths)
-    ridge = np.array([1, 0, 1, 1]) * (0.1 / len(y)) + 1e-12
+    ridge = np.array([1, 0, 1, 1]) * (_RIDGE / len(y)) + 1e-12
     return np.asarray(unit * np.linalg.solve(gram * np.outer(unit, unit) + np.diag(ridge), unit * (weighted @ y)))
 
 
@@ -171,9 +177,12 @@ def _direct_effects(
     residuals: Array, slopes: Array, counts: Array, domains: Groups, bound: float
 ) -> tuple[Array, Array]:
     """A Huber step for each domain's effect, from its own units alone; and its variance, infinite without any."""
-    robust, pulls = _huber_weights(residuals, bound), counts * slopes
-    clipped, squares = robust * residuals, pulls**2
-    information, mass = domains.sum(pulls * slopes * robust), domains.sum(squares)
+    robust = _huber_weights(residuals, bound)
+    clipped = robust * residuals
+    pulls = counts * slopes
+    squares = pulls**2
+    information = domains.sum(pulls * slopes * robust)
+    mass = domains.sum(squares)
     effective_size = ratio(mass**2, domains.sum(squares**2))
     own, pooled = domains.sum(squares * clipped**2), mass * np.mean(clipped**2)
     blended = (effective_size * own + _POOLED_UNITS * pooled) / (effective_size + _POOLED_UNITS)
@@ -186,8 +195,9 @@ def _shrunk(direct: Array, variances: Array) -> tuple[float, Array, Array, float
     known = np.isfinite(variances)
     if not known.any():
         return 0.0, np.zeros(len(direct)), np.zeros(len(direct)), 0.0
-    values, errors, between = direct[known], variances[known], float(np.mean(direct[known] ** 2))
-    for _ in range(8):
+    values, errors = direct[known], variances[known]
+    between = float(np.mean(values**2))
+    for _ in range(_SCORING_STEPS):
         precisions = 1 / (between + errors)
         level = float(precisions @ values / precisions.sum())
         between = max(float(precisions**2 @ ((values - level) ** 2 - errors) / (precisions @ precisions)), 0.0)

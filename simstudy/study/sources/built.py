@@ -11,7 +11,7 @@ from simstudy.design.planning import Design
 from simstudy.design.sample import Sample
 from simstudy.design.samplers import StratifiedSampler
 from simstudy.errors import FitError
-from simstudy.fits.neighbours import BuiltPopulations, Lookalikes, design_of, lookalikes
+from simstudy.fits.neighbours import BuiltPopulations, design_of, lookalikes
 from simstudy.indicators.definitions import step_quantile
 from simstudy.runner.experiment import Experiment
 from simstudy.study import steps
@@ -41,7 +41,7 @@ def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
         donors = lookalikes(survey.sample, match)
     except FitError as error:
         raise loaded.error(KEY, f"no population can be built: {error}.") from None
-    design = steps.design_of(loaded, survey.population) if config.design else _own_design(survey.sample, donors)
+    design = steps.design_of(loaded, survey.population) if config.design else _own_design(survey.sample, match)
     source = BuiltPopulations(donors, config.pseudo_population.count, config.seed)
     frame = survey.population.frame
     targets = steps.targets_of(loaded, binding, source.response(1), frame.weights)
@@ -50,11 +50,11 @@ def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
     return Study(loaded, binding, survey.population, design, experiment, survey.summary, likeness)
 
 
-def _own_design(sample: Sample, donors: Lookalikes) -> Design:
+def _own_design(sample: Sample, match: tuple[str, ...]) -> Design:
     own = sample.sampler
     assert isinstance(own, StratifiedSampler)
     sizes = {"stratum": own.strata.labels, "population_size": own.strata.sizes, "sample_size": own.sample_sizes}
-    return Design(sample.weighted_alike(design_of(sample, donors), sample.frame), pd.DataFrame(sizes))
+    return Design(sample.weighted_alike(design_of(sample, match), sample.frame), pd.DataFrame(sizes))
 
 
 def _likeness(sample: Sample, source: BuiltPopulations, auxiliary: str) -> dict[str, pd.DataFrame]:
