@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -175,6 +175,8 @@ class SurveyResults:
     diagnosis: list[pd.DataFrame]
     boundaries: Mapping[str, Rings] | None
     about: Mapping[str, Any]
+    checks: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Each estimator's figures against what the sample itself says, with an `alarm` where they differ."""
 
     def _repr_html_(self) -> str:
         return self.estimates.to_html(index=False, max_rows=60)

@@ -1,6 +1,6 @@
 """Estimates that the data give reason to doubt, whatever their CV. `estimate` names them, and does not mark them ok."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from simstudy.design.context import Event
 from simstudy.errors import listing
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.options import options_of
+from simstudy.report.measures.against_direct import Comparison
 from simstudy.runner.outcome import Outcome
 from simstudy.study.prepared import Survey
 
@@ -25,13 +26,39 @@ class Doubt(NamedTuple):
     """Marks the areas that it concerns."""
 
 
-def doubts_about(survey: Survey, estimator: BoundEstimator, outcome: Outcome) -> list[Doubt]:
+def doubts_about(
+    survey: Survey, estimator: BoundEstimator, outcome: Outcome, compared: Sequence[Comparison]
+) -> list[Doubt]:
     if np.isnan(outcome.estimates).all():
         return []
     found = list(_dominant_units(survey, estimator))
+    if survey.sample.has_units and estimator.method.basis != "design":
+        found += _contradictions(survey.sample.frame.areas.labels, compared)
     if pinned := [event for event in outcome.events if event.kind == "tiny_variance"]:
         found.append(Doubt(pinned[0], np.ones(outcome.estimates.shape[1], dtype=bool)))
     return found
+
+
+def _contradictions(labels: Sequence[str], compared: Sequence[Comparison]) -> Iterator[Doubt]:
+    has_total = any(item.indicator == "total" for item in compared)
+    for item in compared:
+        is_repeated = has_total and item.indicator == "mean"
+        if item.contradicted.any() and not is_repeated:
+            where = listing(
+                f"{labels[area]} ({item.estimates[area]:.3g} against {item.references[area]:.3g})"
+                for area in np.flatnonzero(item.contradicted).tolist()
+            )
+            message = f"the sample's weighted residuals contradict the {item.indicator} of {where}"
+            yield Doubt(Event("contradicted", message), item.contradicted)
+        if item.is_whole_contradicted and not is_repeated:
+            side = "high" if item.gaps @ item.sizes > 0 else "low"
+            amount = "" if np.isnan(item.total_gap) else f"about {abs(item.total_gap):.0%} "
+            message = (
+                f"the sample's weighted residuals say that the {item.indicator} is {amount}too {side} over "
+                "all domains. "
+                "Try other predictors or another estimator"
+            )
+            yield Doubt(Event("contradicted_whole", message), np.ones(len(labels), dtype=bool))
 
 
 def _dominant_units(survey: Survey, estimator: BoundEstimator) -> Iterator[Doubt]:
@@ -40,7 +67,7 @@ def _dominant_units(survey: Survey, estimator: BoundEstimator) -> Iterator[Doubt
     frame, areas = sample.frame, sample.frame.areas
     if not (frame.has_units and sample.has_units):
         return
-    for name in sorted(_predictors(survey, estimator) & frame.numbers.keys() & sample.source.numbers.keys()):
+    for name in sorted(predictors_of(survey, estimator) & frame.numbers.keys() & sample.source.numbers.keys()):
         x = np.abs(frame.column(name))
         largest, sampled = np.zeros((2, len(areas)))
         np.maximum.at(largest, areas.codes, x)
@@ -59,7 +86,7 @@ def _dominant_units(survey: Survey, estimator: BoundEstimator) -> Iterator[Doubt
         yield Doubt(Event("dominant_unit", message), is_dominated)
 
 
-def _predictors(survey: Survey, estimator: BoundEstimator) -> set[str]:
+def predictors_of(survey: Survey, estimator: BoundEstimator) -> set[str]:
     """The columns that its options name, and those of the estimators that it wraps."""
     needs = survey.binding.needs
     names = set()
@@ -71,5 +98,5 @@ def _predictors(survey: Survey, estimator: BoundEstimator) -> set[str]:
             names.add(value)
     for other in survey.binding.estimators:
         if other.name in survey.binding.depends_on[estimator.name]:
-            names |= _predictors(survey, other)
+            names |= predictors_of(survey, other)
     return names - survey.population.table.code_columns

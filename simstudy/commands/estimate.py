@@ -13,8 +13,10 @@ from simstudy.base.intervals import published_interval
 from simstudy.base.terminal import progress, say
 from simstudy.base.versions import versions
 from simstudy.commands.diagnostics import diagnose, statistics
-from simstudy.commands.doubts import doubts_about
+from simstudy.commands.differences import comparisons
+from simstudy.commands.doubts import doubts_about, predictors_of
 from simstudy.commands.support import check_weights, note_negative_ends, withhold_unsupported
+from simstudy.design.context import Event
 from simstudy.design.sample import Sample
 from simstudy.errors import DataError, FitError, InputError, RunError, listing
 from simstudy.fits.unit_model import UnitModel
@@ -22,6 +24,7 @@ from simstudy.indicators.definitions import is_rate
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.interface import estimate_of
 from simstudy.population.preparation import parse_derive, sources_of
+from simstudy.report.measures.against_direct import COLUMNS, FEWEST_DOMAINS, Comparison
 from simstudy.report.output.workbook import workbook_library
 from simstudy.results import SurveyResults
 from simstudy.runner.experiment import one_thread, run_block
@@ -39,6 +42,7 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
         workbook_library()
     outcomes: dict[str, Outcome] = {}
     is_doubted: dict[str, Array] = {}
+    compared: dict[str, list[Comparison]] = {}
     warnings = check_weights(survey)
     escaping = (BaseException,) if debug else (InputError, RunError)
     spread = partial(_spread, workers)
@@ -51,7 +55,8 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
         withhold_unsupported(sample, estimator, outcomes[estimator.name])
         if estimator.name in warnings:
             outcomes[estimator.name].events.append(warnings[estimator.name])
-        doubts = doubts_about(survey, estimator, outcomes[estimator.name])
+        compared[estimator.name] = _comparisons(survey, estimator, outcomes[estimator.name])
+        doubts = doubts_about(survey, estimator, outcomes[estimator.name], compared[estimator.name])
         outcomes[estimator.name].events += [
             doubt.event for doubt in doubts if doubt.event not in outcomes[estimator.name].events
         ]
@@ -74,11 +79,12 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
         [_rows(sample, name, outcome, config.report.cv_limit, is_doubted[name]) for name, outcome in outcomes.items()],
         ignore_index=True,
     )
+    direct = _direct(sample)
     return SurveyResults(
         estimates,
         pd.DataFrame(parameters, columns=["estimator", "parameter", "value"]),
         pd.DataFrame(events, columns=["estimator", "level", "kind", "message"]),
-        _direct(sample),
+        direct,
         diagnosis,
         boundaries,
         {
@@ -96,7 +102,32 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
             "config": resolved_config(config),
             "versions": versions(),
         },
+        _checks(compared, direct),
     )
+
+
+def _comparisons(survey: Survey, estimator: BoundEstimator, outcome: Outcome) -> list[Comparison]:
+    if np.isnan(outcome.estimates).all():
+        return []
+    try:
+        with one_thread(), np.errstate(all="ignore"):
+            estimate = estimate_of(survey.sample, estimator.name)
+            return list(comparisons(survey.sample, estimate, outcome, predictors_of(survey, estimator)))
+    except Exception as error:  # a plugin's predictions are its own code, and a check must not cost the estimates
+        outcome.events.append(Event("not_checked", f"its estimates were not checked against the sample: {error}"))
+        return []
+
+
+def _checks(compared: dict[str, list[Comparison]], direct: pd.DataFrame) -> pd.DataFrame:
+    """An estimator that is the direct one has nothing to check."""
+    rows = []
+    for name, items in compared.items():
+        for item in items:
+            own = direct.loc[direct["indicator"] == item.indicator, "direct"].to_numpy()
+            is_direct = np.allclose(own[item.is_compared], item.estimates[item.is_compared], rtol=1e-9, atol=0)
+            if item.is_compared.sum() >= FEWEST_DOMAINS and not is_direct:
+                rows.append({"estimator": name, **item.row()})
+    return pd.DataFrame(rows, columns=COLUMNS)
 
 
 def subject_of(survey: Survey) -> dict[str, str]:

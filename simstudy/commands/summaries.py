@@ -10,11 +10,10 @@ from simstudy.base import bundled
 from simstudy.indicators.definitions import BUILT_IN
 from simstudy.plugins.catalogue import load_catalogue
 from simstudy.plugins.options import options_of
-from simstudy.report.measures.against_direct import brown_checks
 from simstudy.report.measures.fitted import event_summary
 from simstudy.report.measures.ranking import TOO_FEW
 from simstudy.report.output.console import show
-from simstudy.report.pages.survey import brown_table, over_cv_limit
+from simstudy.report.pages.survey import check_parts, over_cv_limit
 from simstudy.report.parts import Table
 from simstudy.report.wording.advice import advice
 from simstudy.report.wording.standpoints import standpoint_of
@@ -74,8 +73,12 @@ def print_survey(results: SurveyResults, folder: Path) -> None:
         print(f"The poverty threshold is {shown}.")
     for table in results.model_tables():
         show(table)
-    if len(checks := brown_checks(results.estimates, results.direct)):
-        show(brown_table(checks))
+    for part in check_parts(results.checks):
+        if isinstance(part, str):
+            print(f"\n{part}")
+    if len(results.checks):
+        brief = results.checks[["estimator", "indicator", "domains", "total_gap", "contradicted", "overlap", "alarm"]]
+        show(Table("", "Checks against the sample; the gap and the overlap are in per cent", brief))
     if sentence := over_cv_limit(results.estimates, results.about):
         print(f"\n{sentence}")
     if len(results.events):

@@ -108,20 +108,9 @@ def test_the_same_formulas_hold_under_a_study_s_designs(design):
     assert summary["rmse_ratio"].to_numpy() == pytest.approx(1, abs=0.07)
 
 
-def test_the_report_has_brown_s_checks_and_marks_what_passes_the_cv_limit(register):
-    off = {"name": "off", "method": "mquantile", "model": "0 + I(sc == 3)", "mse": "analytic"}
-    study = survey(register, drawn(register), HT | ANALYTIC, EBLUP | ANALYTIC, off, GREG, report={"cv_limit": 12})
-    results = simstudy.estimate(study, "out", jobs=1)
+def test_the_report_marks_what_passes_the_cv_limit(register):
+    study = survey(register, drawn(register), HT | ANALYTIC, GREG, report={"cv_limit": 12})
+    simstudy.estimate(study, "out", jobs=1)
     table = pd.read_csv("out/estimates.csv")
     assert set(table["reliability"]) == {"ok", "low", "unknown"}
     assert (table["reliability"] == "low").equals(table["cv"] > 12)
-    checks = pd.read_csv("out/tables/checks_against_direct.csv").set_index("estimator")
-    (t, v), (m, mse) = (
-        results.estimates.set_index("estimator").loc[name][["estimate", "mse"]].to_numpy().T for name in ("HT", "EBLUP")
-    )
-    z = 1.96 * np.sqrt(v + mse) / (np.sqrt(v) + np.sqrt(mse))
-    overlap = 100 * (np.abs(t - m) <= z * (np.sqrt(v) + np.sqrt(mse))).mean()
-    expected = [*np.polyfit(m, t, 1), ((m - t) ** 2 / (v + mse)).sum(), overlap]
-    assert checks.loc["EBLUP", ["slope", "intercept", "chi_squared", "overlap"]].tolist() == pytest.approx(expected)
-    assert list(checks.index) == ["EBLUP", "off", "GREG"]
-    assert checks.loc["off", "line_p"] < 0.01 < checks.loc["EBLUP", "chi_squared_p"]

@@ -1,60 +1,160 @@
-"""Brown, Chambers, Heady and Heasman's (2001) checks of model estimates against the direct ones.
+"""Checks of an estimator's figures against unbiased ones, after Brown, Chambers, Heady and Heasman (2001).
 
-They can reject a model, though not rank two.
+Their own tests trust each domain's direct variance, and on skewed data reject even the true totals. These ignore gaps
+too small to matter, and let no single domain decide for all. They can reject an estimator, though not rank two.
 """
 
-import numpy as np
-import pandas as pd
-from scipy.special import chdtrc, fdtrc
+from dataclasses import dataclass
+from functools import cached_property
 
-from simstudy.base.arrays import Array
+import numpy as np
+from scipy.special import chdtrc, ndtr
+
+from simstudy.base.arrays import Array, ratio
 from simstudy.base.intervals import NORMAL_95
 
-_COLUMNS = [
-    "estimator",
-    "indicator",
-    "domains",
-    "intercept",
-    "slope",
-    "line_p",
-    "chi_squared",
-    "chi_squared_p",
-    "overlap",
+TOLERANCE = 0.03
+"""A gap counts by how much it exceeds this share of the estimate."""
+LEVEL = 0.05
+_CONTRADICTION = 2.58
+"""The standard errors from which one domain's gap is no chance: a normal's 99%."""
+_LARGEST_VOTE = 2.0
+"""In the test of a common lean, a domain's gap counts up to so many standard errors."""
+FEWEST_DOMAINS = 3
+COLUMNS = [
+    *("estimator", "indicator", "domains", "intercept", "slope", "line_p", "chi_squared", "chi_squared_p", "overlap"),
+    *("total_gap", "total_p", "contradicted", "alarm"),
 ]
 
 
-def brown_checks(estimates: pd.DataFrame, direct: pd.DataFrame) -> pd.DataFrame:
-    """On the domains whose direct estimate has a variance. An estimator that is the direct one has nothing to check."""
-    rows = estimates.merge(direct).dropna(subset=["estimate", "direct"]).query("direct_variance > 0")
-    checks = []
-    for (name, indicator), own in rows.groupby(["estimator", "indicator"], sort=False):
-        t, v, m, mse = (own[column].to_numpy() for column in ("direct", "direct_variance", "estimate", "mse"))
-        if len(own) >= 3 and not np.allclose(t, m, rtol=1e-9):
-            known = ~np.isnan(mse)
-            checks.append((name, indicator, len(own), *_line(t, m), *_distances(*(a[known] for a in (t, v, m, mse)))))
-    return pd.DataFrame(checks, columns=_COLUMNS)
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """One estimator's figures for one indicator, beside unbiased ones. Arrays are by area."""
+
+    indicator: str
+    estimates: Array
+    mse: Array
+    references: Array
+    """NaN for an area that is not compared."""
+    variances: Array
+    """Those of the references."""
+    sizes: Array
+    """What each area's figure counts for in the whole."""
+    total_variance: float | None = None
+    """That of the references' whole; None if they are independent."""
+    is_own: bool = False
+    """Whether the references are the estimator's own predictions, plus their weighted residuals."""
+
+    @cached_property
+    def is_compared(self) -> Array:
+        return np.asarray(np.isfinite(self.estimates + self.references + self.variances))
+
+    @cached_property
+    def gaps(self) -> Array:
+        """Positive where the estimate is too high."""
+        return np.where(self.is_compared, self.estimates - self.references, 0.0)
+
+    @cached_property
+    def contradicted(self) -> Array:
+        """Marks the areas whose own sample speaks against their estimate."""
+        return np.asarray(self.is_compared & (self._excess(self._gap_variances) > _CONTRADICTION))
+
+    @cached_property
+    def total_gap(self) -> float:
+        """The estimates' whole over the references', less 1."""
+        whole = abs(self._whole(self.references))
+        return self._whole(self.gaps) / whole if whole else np.nan
+
+    @cached_property
+    def line_p(self) -> float:
+        """Whether the areas lean to one side together.
+
+        Skewed residuals make most areas seem too high when none is, so the whole must lean the same way.
+        """
+        if not self._is_whole_off:
+            return 1.0
+        return float(min(2 * ndtr(-self._lean), 1))
+
+    @cached_property
+    def total_p(self) -> float:
+        """Whether the whole is off.
+
+        A sample that misses the rare large units is too low, and does not know. So the areas must lean the same way.
+        """
+        if not self._is_whole_off or self._lean <= 0:
+            return 1.0
+        variance = self._whole(self.variances * self.sizes) if self.total_variance is None else self.total_variance
+        if not self.is_own:
+            variance += self._whole(np.nan_to_num(self.mse) * self.sizes)
+        excess = abs(self._whole(self.gaps)) - TOLERANCE * abs(self._whole(self.estimates))
+        return float(2 * ndtr(-excess / np.sqrt(variance))) if variance > 0 else 0.0
+
+    @property
+    def is_whole_contradicted(self) -> bool:
+        return min(self.line_p, self.total_p) < LEVEL / 2
+
+    def row(self) -> dict[str, object]:
+        """The table's columns, but for the estimator."""
+        has_mse = self.is_compared & (self.mse >= 0)
+        chi_squared = chi_squared_p = overlap = np.nan
+        if has_mse.any():
+            squares = np.minimum(self._excess(self.variances + self.mse)[has_mse], _CONTRADICTION) ** 2
+            chi_squared = squares.sum()
+            chi_squared_p = chdtrc(len(squares), chi_squared)
+            # Intervals of z sqrt(v) and z sqrt(M), with z = 1.96 sqrt(v + M) / (sqrt v + sqrt M), meet just then.
+            overlap = 100 * np.mean((self.gaps**2 <= NORMAL_95**2 * (self.variances + self.mse))[has_mse])
+        intercept, slope = _line(self.estimates[self.is_compared], self.references[self.is_compared])
+        alarm = "scattered" if chi_squared_p < LEVEL / 2 else "none"
+        if self.is_whole_contradicted:
+            alarm = "too high" if self._whole(self.gaps) > 0 else "too low"
+        return {
+            "indicator": self.indicator,
+            "domains": int(self.is_compared.sum()),
+            "intercept": intercept,
+            "slope": slope,
+            "line_p": self.line_p,
+            "chi_squared": chi_squared,
+            "chi_squared_p": chi_squared_p,
+            "overlap": overlap,
+            "total_gap": 100 * self.total_gap,
+            "total_p": self.total_p,
+            "contradicted": int(self.contradicted.sum()),
+            "alarm": alarm,
+        }
+
+    @property
+    def _gap_variances(self) -> Array:
+        """A gap to the estimator's own predictions is their residuals alone. Another also has the estimate's error."""
+        return self.variances if self.is_own else self.variances + np.maximum(np.nan_to_num(self.mse), 0)
+
+    def _whole(self, values: Array) -> float:
+        return float((values * self.sizes)[self.is_compared].sum())
+
+    @property
+    def _is_whole_off(self) -> bool:
+        return abs(self._whole(self.gaps)) > TOLERANCE * abs(self._whole(self.estimates))
+
+    def _excess(self, variances: Array) -> Array:
+        """Each gap beyond the tolerance, in standard errors."""
+        return _standardised(np.maximum(np.abs(self.gaps) - TOLERANCE * np.abs(self.estimates), 0), variances)
+
+    @cached_property
+    def _lean(self) -> float:
+        """A standard normal if the areas lie just the tolerance to the side of the whole, and negative if less."""
+        beyond = np.sign(self._whole(self.gaps)) * self.gaps - TOLERANCE * np.abs(self.estimates)
+        votes = np.clip(_standardised(beyond, self._gap_variances)[self.is_compared], -_LARGEST_VOTE, _LARGEST_VOTE)
+        return float(votes.sum() / np.sqrt(votes @ votes)) if votes.any() else 0.0
 
 
-def _line(t: Array, m: Array) -> tuple[float, float, float]:
-    """The regression of t on m, and the p-value of intercept 0 with slope 1.
-
-    The domains' variances differ widely, so the test uses MacKinnon and White's (1985) third covariance.
-    """
-    if np.ptp(m) <= 1e-12 * np.abs(m).max():
-        return np.nan, np.nan, np.nan
-    x = np.column_stack([np.ones(len(m)), (m - m.mean()) / m.std()])
-    projection = np.linalg.pinv(x)
-    gap = projection @ (t - m)
-    residuals = (t - m - x @ gap) / np.maximum(1 - np.einsum("ij,ji->i", x, projection), 1e-9)
-    statistic = gap @ np.linalg.pinv((projection * residuals**2) @ projection.T) @ gap / 2
-    slope = gap[1] / m.std()
-    return float(gap[0] - slope * m.mean()), float(1 + slope), float(fdtrc(2, len(m) - 2, statistic))
+def _standardised(gaps: Array, variances: Array) -> Array:
+    """In a census any gap is certain."""
+    errors = np.sqrt(np.maximum(variances, 0))
+    return np.where(errors > 0, ratio(gaps, errors), np.where(gaps == 0, 0, np.copysign(np.inf, gaps)))
 
 
-def _distances(t: Array, v: Array, m: Array, mse: Array) -> tuple[float, float, float]:
-    """The sum of squared standardised gaps, its p-value, and the per cent of domains whose intervals overlap."""
-    if not len(t):
-        return np.nan, np.nan, np.nan
-    squares = (m - t) ** 2 / (v + mse)
-    # Intervals of z sqrt(v) and z sqrt(M), with z = 1.96 sqrt(v + M) / (sqrt v + sqrt M), meet if it is under 1.96^2.
-    return float(squares.sum()), float(chdtrc(len(t), squares.sum())), 100 * float((squares <= NORMAL_95**2).mean())
+def _line(x: Array, y: Array) -> tuple[float, float]:
+    """The intercept and the slope of least squares."""
+    if not len(x) or np.ptp(x) <= 1e-12 * np.abs(x).max():
+        return np.nan, np.nan
+    slope = float((x - x.mean()) @ (y - y.mean()) / np.sum((x - x.mean()) ** 2))
+    return float(y.mean() - slope * x.mean()), slope

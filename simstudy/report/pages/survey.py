@@ -1,15 +1,15 @@
 """The report on a real survey."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any, Protocol
 
 import pandas as pd
 
 from simstudy.base.notes import stored_note
+from simstudy.errors import listing
 from simstudy.report.figures.maps import choropleth
 from simstudy.report.figures.model_checks import against_direct
-from simstudy.report.measures.against_direct import brown_checks
 from simstudy.report.parts import Chart, Page, Part, Section, Table
 from simstudy.report.sections.checks import diagnostic_charts
 from simstudy.report.sections.provenance import SYNTHETIC_REMARK, provenance, synthetic_notice, warnings_among
@@ -33,6 +33,8 @@ class Findings(Protocol):
     def events(self) -> pd.DataFrame: ...
     @property
     def direct(self) -> pd.DataFrame: ...
+    @property
+    def checks(self) -> pd.DataFrame: ...
     @property
     def diagnosis(self) -> list[pd.DataFrame]: ...
     @property
@@ -81,12 +83,35 @@ def model_tables(parameters: pd.DataFrame) -> list[Table]:
     return tables
 
 
-def brown_table(checks: pd.DataFrame) -> Table:
+def check_parts(checks: pd.DataFrame) -> list[str | Table]:
+    """What the checks against the sample mean, and then their figures."""
+    if not len(checks):
+        return []
     caption = (
-        "Brown et al.'s checks against the direct estimates. A sound model has a line with intercept 0 and slope 1, no "
-        "small p-value, and an overlap near 95%. They can reject a model, but do not rank two."
+        "Checks against unbiased estimates from the sample. `total_gap` is in per cent, and `contradicted` counts "
+        "domains. The checks can reject an estimator, but do not rank two."
     )
-    return Table("checks_against_direct", caption, checks, significant=("intercept", "line_p", "chi_squared_p"))
+    table = Table(
+        "checks_against_direct", caption, checks, significant=("intercept", "line_p", "chi_squared_p", "total_p")
+    )
+    sentences = [_alarm(row) for row in checks.query("alarm != 'none'").to_dict("records")]
+    if len(passed := checks.groupby("estimator", sort=False).filter(lambda rows: (rows["alarm"] == "none").all())):
+        sentences.append(
+            f"The sample raises no alarm for {listing(passed['estimator'].unique())}. That rules out only an error "
+            "large enough to show in a sample of this size."
+        )
+    return [*sentences, table]
+
+
+def _alarm(row: Mapping[Hashable, Any]) -> str:
+    subject = f"The {row['indicator']} by {row['estimator']}"
+    if row["alarm"] == "scattered":
+        return f"{subject} lies further from the sample than its MSE allows, so its intervals are too narrow."
+    amount = "" if pd.isna(row["total_gap"]) else f", by about {abs(row['total_gap']):.0f}%"
+    return (
+        f"{subject} is {row['alarm']} over all domains{amount}, if the sample and its weights are right. Do not "
+        "publish it before you know why."
+    )
 
 
 def over_cv_limit(estimates: pd.DataFrame, about: Mapping[str, Any]) -> str:
@@ -121,6 +146,8 @@ def survey_page(results: Findings) -> Page:
     notices = synthetic_notice(about["synthetic"]) + warnings_among(map(stored_note, about["notes"]))
     if len(failed := results.events.loc[results.events["level"] == "failure", "estimator"].unique()):
         notices.append(f"Some figures are missing, because of failures in: {', '.join(failed)}.")
+    if len(results.checks) and len(alarms := results.checks.query("alarm != 'none'")):
+        notices.append(f"The sample speaks against {listing(alarms['estimator'].unique())}: see the checks below.")
     filled = [section for section in sections if section.parts]
     is_synthetic = bool(about["synthetic"])
     remark = SYNTHETIC_REMARK if is_synthetic else ""
@@ -160,9 +187,7 @@ def _estimates(results: Findings) -> list[Part]:
 
 def _comparisons(results: Findings) -> list[Part]:
     joined = results.estimates.merge(results.direct).dropna(subset=["estimate", "direct"])
-    charts: list[Part] = []
-    if len(checks := brown_checks(results.estimates, results.direct)):
-        charts.append(brown_table(checks))
+    charts: list[Part] = [*check_parts(results.checks)]
     for number, (indicator, rows) in enumerate(joined.groupby("indicator", sort=False), 1):
         pairs = {str(name): own[["direct", "estimate"]] for name, own in rows.groupby("estimator", sort=False)}
         pairs = {name: pair for name, pair in pairs.items() if not pair["direct"].equals(pair["estimate"])}
