@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import against_python, against_r, honesty, registers, release, scale
+from benchmarks import against_python, against_r, bad_years, honesty, registers, release, scale
 
 BENCHMARKS = {
     function.__name__: function
@@ -16,7 +16,11 @@ BENCHMARKS = {
         against_r.second_level,
         against_r.next_steps,
         registers.league,
+        registers.validation,
         registers.tuning,
+        bad_years.shocks,
+        bad_years.alarms,
+        honesty.intervals,
         honesty.errors,
         honesty.fay_herriot,
         honesty.bootstrap_cost,

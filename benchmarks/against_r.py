@@ -68,7 +68,7 @@ def slopes(scratch):
 def ratio(scratch):
     estimators = [{"method": "robust_ratio", "auxiliary": "t2018", "size": "wp"}]
     cost, detail, _, _ = _side_by_side(study_of("aida", estimators=estimators, report={}), "rlm", scratch, rounds=5)
-    yield Row("robust_ratio, in MASS::rlm fits", cost, at_most=1, detail=detail)
+    yield Row("robust_ratio, in MASS::rlm fits", cost, at_most=0.4, detail=detail)
 
 
 def next_steps(scratch):

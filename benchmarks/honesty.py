@@ -1,5 +1,6 @@
 """What one sample can say of its own errors, against the truth of the real registers."""
 
+import math
 import time
 from pathlib import Path
 
@@ -8,14 +9,25 @@ import pandas as pd
 
 import simstudy
 from benchmarks.measuring import Row, median_seconds, study_of
-from benchmarks.registers import RECOMMENDED, SKIPPED, geometric_mean, index, study_of_all
+from benchmarks.registers import (
+    NEIGHBOUR,
+    RATIO,
+    RECOMMENDED,
+    SKIPPED,
+    geometric_mean,
+    index,
+    read,
+    study_of_all,
+    study_of_one,
+)
 from simstudy.config.yaml_text import read_yaml
 from simstudy.report.measures.mse_quality import MseQuality
 from simstudy.report.wording.standpoints import GAIN_TO_SWITCH
 from simstudy.runner.experiment import one_thread
 from simstudy.runner.outcome import evaluate
 
-_NEIGHBOUR = "robust ratio, neighbour"
+_BOOTSTRAPPED = 40
+_SEEDS = 30
 _SAMPLES = 4
 
 
@@ -46,11 +58,43 @@ def errors(scratch):
         "interval_score": geometric_mean(scores),
     }
     yield pd.DataFrame(summary).round(2).to_string()
-    yield table.xs(_NEIGHBOUR, level="estimator")[["coverage", "ratio", "interval_score"]].round(2).to_string()
-    yield Row("The neighbour bootstrap of robust_ratio: coverage (%)", coverage.loc[_NEIGHBOUR].mean(), at_least=92)
-    yield Row("  on its worst register", coverage.loc[_NEIGHBOUR].min(), at_least=85)
-    yield Row("  estimated over true mean RRMSE, the lowest", ratios.loc[_NEIGHBOUR].min(), at_least=0.7)
-    yield Row("  and the highest", ratios.loc[_NEIGHBOUR].max(), at_most=1.7)
+
+
+def intervals(scratch):
+    """The neighbour bootstrap of `robust_ratio`, with its default draws."""
+    for folder in ("", "validation"):
+        if (registers := index(folder)) is None:
+            yield SKIPPED
+            return
+        table = pd.DataFrame({name: _intervals(about, scratch / name) for name, about in registers.iterrows()}).T
+        yield table.round(2).to_string()
+        yield Row(f"Coverage (%) on the {folder or 'nine'} registers", table["coverage"].mean(), at_least=92)
+        yield Row("  in the worst tenth of their domains", table["worst_tenth"].mean())
+        yield Row("  of their grand totals", table["grand_total"].mean())
+        yield Row("  estimated over true mean RRMSE, the lowest", table["ratio"].min(), at_least=0.7)
+        yield Row("  and the highest", table["ratio"].max(), at_most=1.7)
+        yield Row("  Monte Carlo error of a CV (%) in nine domains of ten, at worst", table["noise"].max(), at_most=10)
+
+
+def _intervals(about, out):
+    register = read(about).assign(whole="all")
+    study = study_of_one(register, about, [RATIO | {"mse": NEIGHBOUR | {"replicates": _BOOTSTRAPPED}}])
+    results = simstudy.run(study, out / "domains", replicates=100, report=False)
+    coverage = MseQuality(results.by_indicator["total"]).by_domain["coverage"].sort_values()
+    whole = simstudy.run(
+        study, out / "whole", replicates=_BOOTSTRAPPED, report=False, settings={"population.aggregate_to": "whole"}
+    )
+    experiment = study_of(study).experiment
+    with one_thread():
+        reseeded = (experiment.sample(1).in_context(seed=(seed,)) for seed in range(_SEEDS))
+        roots = np.sqrt([evaluate(sample, experiment.estimators[0], True).mse[0] for sample in reseeded])
+    roots = roots[:, roots.all(axis=0)]
+    return {
+        **_quality(results).iloc[0][["coverage", "ratio"]],
+        "worst_tenth": coverage[: math.ceil(len(coverage) / 10)].mean(),
+        "grand_total": _quality(whole).iloc[0]["coverage"],
+        "noise": 100 * np.quantile(roots.std(axis=0, ddof=1) / roots.mean(axis=0), 0.9),
+    }
 
 
 def fay_herriot(scratch):
@@ -99,6 +143,7 @@ def one_sample(scratch):
         return
     field = read_yaml(Path(__file__).with_name("league.yaml"))
     left_out = ("forest", "gamma", "HT ", "GREG c", "log EB,", "log EBP a", "REBLUP b", "M-q")  # slow, or twins
+    left_out += ("ratio estimator w", "robust synthetic s", "robust ratio b")
     field["estimators"] = [item for item in field["estimators"] if not item["name"].startswith(left_out)]
     trials = []
     for name in registers.index:

@@ -24,4 +24,14 @@ estimators:
      match: [previous, size]}
   - {name: robust synthetic, method: robust_synthetic, model: linear}
   - {name: weighted M-quantile, method: mquantile, model: linear, weighted: true}
+  # The fair rivals, whose error variance grows with the auxiliary.
+  - {name: ratio estimator, method: greg, model: 0 + previous, variance_with: previous}
+  - {name: ratio estimator winsorised, method: greg, model: 0 + previous, variance_with: previous, outliers: winsorise}
+  - {name: Huber ratio, method: robust_synthetic, model: 0 + previous, variance_with: previous}
+  - {name: robust synthetic scaled, method: robust_synthetic, model: linear, variance_with: previous}
+  - {name: "M-quantile scaled, {model}", method: mquantile, weighted: true, variance_with: previous,
+     sweep: {model: [previous, previous + size, linear]}}
+  - {name: "M-quantile scaled, unweighted, {model}", method: mquantile, variance_with: previous,
+     sweep: {model: [previous, previous + size, linear]}}
   - {name: robust ratio, method: robust_ratio, auxiliary: previous, size: size}
+  - {name: robust ratio benchmarked to GREG, method: benchmark, estimator: robust ratio, to: GREG}

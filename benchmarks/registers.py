@@ -13,19 +13,34 @@ import pandas as pd
 import simstudy
 from benchmarks.measuring import Row
 from simstudy.config.yaml_text import read_yaml
-from simstudy.fits.ratio import predicted_by_ratio, ratio_fit
+from simstudy.fits.ratio import corrected, two_parts
 from simstudy.models.robust.ratio import Constants
 
 RECOMMENDED = "robust ratio"
+RATIO = {"name": RECOMMENDED, "method": "robust_ratio", "auxiliary": "previous", "size": "size"}
+NEIGHBOUR = {"method": "neighbour_bootstrap", "match": ["previous", "size"]}
 SKIPPED = "Skipped: set SIMSTUDY_REGISTERS to the folder of real registers."
 
 
-def index():
+def index(subfolder=""):
     """None if there are no registers."""
-    if not (folder := os.environ.get("SIMSTUDY_REGISTERS")):
+    if not (home := os.environ.get("SIMSTUDY_REGISTERS")):
         return None
+    folder = Path(home, subfolder)
     table = pd.read_csv(Path(folder, "index.csv"), index_col="name")
     return table.assign(file=[str(Path(folder, f"{name}.csv.gz").resolve()) for name in table.index])
+
+
+def read(about):
+    return pd.read_csv(about["file"], dtype={"domain": str})
+
+
+def study_of_one(register, about, estimators):
+    return {
+        "population": {"file": register, "id": "id", "response": "current", "domain": "domain"},
+        "design": {"strata": ["domain", "sc"], "variable": "previous", "minimum": 2, "size": int(about["sample_size"])},
+        "estimators": estimators,
+    }
 
 
 def study_of_all(registers, field, **top):
@@ -53,7 +68,16 @@ def geometric_mean(table):
 
 
 def league(scratch):
-    if (registers := index()) is None:
+    yield from _league(index(), scratch)
+
+
+def validation(scratch):
+    """The same on the registers of the folder validation/, on which nothing is tuned."""
+    yield from _league(index("validation"), scratch)
+
+
+def _league(registers, scratch):
+    if registers is None:
         yield SKIPPED
         return
     field = read_yaml(Path(__file__).with_name("league.yaml"))
@@ -67,14 +91,29 @@ def league(scratch):
     events = pd.concat(item.events for item in results.scenarios.values()).query("level == 'failure'")
     yield f"Failures in {100 * len(registers)} samples: {events.groupby('estimator').size().to_dict()}"
     yield f"Bias of its grand total (%): {bias.loc[RECOMMENDED].round(1).to_dict()}"
-    yield Row("robust_ratio in the league: geometric mean", table.loc[RECOMMENDED, "geometric_mean"], at_most=0.95)
+    totals = pd.DataFrame({name: _total_rrmse(item) for name, item in results.scenarios.items()})
+    yield f"RRMSE of its grand total (%): {totals.loc[RECOMMENDED].round(1).to_dict()}"
+    best_rival = scores[~scores.index.str.startswith(RECOMMENDED)].min().clip(upper=1)
+    yield Row("robust_ratio in the league: geometric mean", table.loc[RECOMMENDED, "geometric_mean"], at_most=0.92)
     yield Row("  its worst register", table.loc[RECOMMENDED, "worst"], at_most=1.1)
+    yield Row(
+        "  over the best rival of each register, the fair ones too", geometric_mean(scores / best_rival)[RECOMMENDED]
+    )
+    yield Row(
+        "  its grand total's absolute bias (%), on the median register", bias.loc[RECOMMENDED].abs().median(), at_most=1
+    )
+    yield Row("  its grand total's RMSE over GREG's", geometric_mean(totals / totals.loc["GREG"])[RECOMMENDED])
+
+
+def _total_rrmse(results):
+    sums = results.estimates.groupby(["estimator", "replicate"], observed=True)["estimate"].sum()
+    return 100 * np.sqrt(((sums / results.truth["truth"].sum() - 1) ** 2).groupby("estimator", observed=True).mean())
 
 
 @simstudy.estimator("tuned_ratio")
 def tuned_ratio(sample, *, power: float, weight_power: float, curve_bound: float, effect_bound: float):
-    fit = ratio_fit(sample, "previous", "size", Constants(power, weight_power, curve_bound, effect_bound))
-    return sample.domain_sum(sample.y) + predicted_by_ratio(sample, fit, "previous", "size")
+    constants = Constants(power, weight_power, curve_bound, effect_bound)
+    return corrected(sample, two_parts(sample, "previous", "size", constants)).totals
 
 
 def tuning(scratch):
@@ -86,7 +125,7 @@ def tuning(scratch):
         "power": [0.5, 0.75, 1],
         "weight_power": [0, 1 / 3, 2 / 3],
         "curve_bound": [1, 2],
-        "effect_bound": [1.5, 2.5, 4],
+        "effect_bound": [1.5, 2, 3],
     }
     field = {"estimators": [{"name": "ratio", "method": "tuned_ratio", "sweep": grid}]}
     results = simstudy.run(study_of_all(registers, field, replicates=50, seed=2), scratch / "out", report=False)
