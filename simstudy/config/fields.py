@@ -1,5 +1,6 @@
 """Field types that configs, recipes and estimator options share."""
 
+import os
 import unicodedata
 from pathlib import Path
 from typing import Annotated, Any
@@ -53,7 +54,12 @@ def _beside_config(value: Any, info: ValidationInfo) -> Path:
     if not isinstance(value, str | Path):
         raise ValueError("must be the path of a file")
     folder: Path = (info.context or {}).get("folder", Path.cwd())
-    return (folder / Path(str(value).replace("\\", "/")).expanduser()).resolve()
+    typed = str(value)
+    # A file's own name may start with a tilde or hold a backslash. Only ~/ always means the home folder.
+    if not typed.startswith(("~/", "~\\")) and os.path.exists(folder / typed):  # noqa: PTH110 - it never raises
+        return (folder / typed).resolve()
+    expanded = os.path.expanduser(typed.replace("\\", "/"))  # noqa: PTH111 - it leaves an unknown ~name alone
+    return (folder / expanded).resolve()
 
 
 def _file_or_data_frame(value: Any, info: ValidationInfo) -> Any:

@@ -1,6 +1,11 @@
-"""YAML as people mean it: `no` and 0111 are text, 1e-4 is a number, and a repeated key is an error."""
+"""YAML as people mean it: `no` and 0111 are text, 1e-4 is a number, and a repeated key is an error.
 
+Text from a data file is written with `inline_yaml` or `yaml_comment`, so that it cannot become anything else.
+"""
+
+import math
 import re
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +17,8 @@ from simstudy.base.notes import Caution
 from simstudy.base.terminal import say
 from simstudy.errors import ConfigError
 
+_COMMENT_WIDTH = 110
+
 
 class SpelledFloat(float):
     """A number that remembers how it was typed, because 47.10 may turn out to be a code."""
@@ -21,6 +28,21 @@ class SpelledFloat(float):
 
 class _Loader(yaml.SafeLoader):
     yaml_implicit_resolvers: dict[Any, Any] = {}  # noqa: RUF012 - PyYAML keeps them on the class
+
+
+class _Dumper(yaml.SafeDumper):
+    """A writer that quotes any text which this loader, or an editor's, would take for something else."""
+
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+def _represent_text(dumper: _Dumper, text: str) -> yaml.ScalarNode:
+    return dumper.represent_scalar("tag:yaml.org,2002:str", text, style=None if text.isprintable() else '"')
+
+
+def _represent_spelled_float(dumper: _Dumper, number: SpelledFloat) -> yaml.ScalarNode:
+    return dumper.represent_scalar("tag:yaml.org,2002:float", number.spelling)
 
 
 def _spelled_float(loader: _Loader, node: yaml.ScalarNode) -> SpelledFloat:
@@ -36,8 +58,37 @@ for _tag, _pattern in {
     "float": r"[-+]?((0|[1-9][0-9_]*)(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?|[-+]?\.inf",
     "merge": r"<<",
 }.items():
-    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^({_pattern})$"), None)
+    for _side in (_Loader, _Dumper):
+        _side.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^({_pattern})$"), None)
 _Loader.add_constructor("tag:yaml.org,2002:float", _spelled_float)
+_Dumper.add_representer(str, _represent_text)
+_Dumper.add_representer(SpelledFloat, _represent_spelled_float)
+
+
+def inline_yaml(value: Any, quote_all: bool = False) -> str:
+    """Write a value as one line of YAML, which may stand after a key or inside brackets."""
+    as_list = yaml.dump(
+        [value],
+        Dumper=_Dumper,
+        default_style='"' if quote_all else None,
+        default_flow_style=True,
+        allow_unicode=True,
+        sort_keys=False,
+        width=math.inf,
+    )
+    # Unprintable letters stand only between double quotes, where YAML reads Python's escapes.
+    return printable(as_list.removesuffix("\n")[1:-1])
+
+
+def yaml_comment(text: str, indent: int = 0) -> list[str]:
+    """Wrap any text into lines of comment."""
+    start = " " * indent + "# "
+    return textwrap.wrap(printable(text), _COMMENT_WIDTH, initial_indent=start, subsequent_indent=start)
+
+
+def printable(text: str) -> str:
+    """Replace each line break and each letter that cannot be seen by its escape, such as \\u2028."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
 def read_yaml(path: Path) -> Any:
