@@ -40,6 +40,12 @@ class Cells:
     likely_decimal: str | None = "."
     encoding: str | None = None
     """The encoding of the columns that are still bytes, if it is known."""
+    header_end: int | None = None
+    """The number of the header's last row, in a format that has such rows."""
+    sheet: str | None = None
+    """The sheet that was read, if the file has others."""
+    advice: dict[str, str] = field(default_factory=dict)
+    """What to do about a wanted name that the header lacks or repeats."""
 
 
 def from_pandas(data: pd.DataFrame) -> Cells:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -289,6 +290,7 @@ def _without_marks(column: Column, marks: tuple[str, ...]) -> Column:
         return replace(column, values=pc.if_else(is_missing, None, values)) if is_missing.any() else column
     wholes = [mark for mark in marks if re.fullmatch(r"-?(0|[1-9]\d*)", mark)]
     padded = [f"{mark}{point}{'0' * zeros}" for mark in wholes for point in ".," for zeros in (1, 2)]
-    values = blank(values, (*MISSING_MARKS, *marks, *padded))
+    decomposed = [unicodedata.normalize("NFD", mark) for mark in marks]  # a config's accents are always composed
+    values = blank(values, (*MISSING_MARKS, *marks, *padded, *decomposed))
     stored = None if column.stored is None else np.where(values.is_valid(), column.stored, np.nan)
     return replace(column, values=values, stored=stored, missing_numbers=numbers)

@@ -11,12 +11,12 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.csv
 
-from simstudy.base.decoding import line_of, marked_encoding
+from simstudy.base.decoding import line_of, marked_encoding, unmarked_encoding
 from simstudy.base.notes import Notes
 from simstudy.config.schema import FileConfig
 from simstudy.errors import DataError
 from simstudy.tables.cells import Cells, Written
-from simstudy.tables.header import SEARCHED_ROWS, among_wanted, find_header
+from simstudy.tables.header import SEARCHED_ROWS, among_wanted, find_header, header_advice, rows_to_search, short_names
 from simstudy.tables.packing import unpacked
 from simstudy.tables.quotes import first_odd_line, swallowing_row
 
@@ -35,23 +35,43 @@ def read_delimited(path: Path, options: FileConfig, wanted: Collection[str], not
     lines = [_decoded(line[:_LONGEST_SEARCHED_CELL]) for line in raw_lines]
     if not any(line.strip() for line in lines):
         raise DataError(f"{path} is empty.")
-    has_quotes = options.quotes is not False
-    layouts = [_Layout(lines, delimiter, wanted, has_quotes) for delimiter in options.delimiter or _DELIMITERS]
+    layouts = [_Layout(lines, delimiter, wanted, options) for delimiter in options.delimiter or _DELIMITERS]
     layout = max(layouts, key=lambda candidate: candidate.score)
-    names_found, _ = layout.score
-    if b"\0" in raw[:_START_BYTES] and not names_found:
+    header = layout.header
+    if b"\0" in raw[:_START_BYTES] and not header.found:
         raise DataError(f"{path}: not a text file, and its ending names no other format that simstudy reads.")
     if layout.delimiter != ",":
         notes.tell(f"{path}: columns are separated by {_DELIMITERS.get(layout.delimiter, repr(layout.delimiter))}.")
-    if layout.header_row:
-        notes.tell(f"{path}: the header is in row {layout.header_row + 1}.")
+    if header.start or options.header_rows:
+        notes.tell(f"{path}: the header is in {header.place}.")
+    header.note_skipped(path, notes)
+    if header.data_start >= len(layout.rows) and (options.header_rows or options.skip_rows):
+        raise DataError(f"{path}: `header_rows` and `skip_rows` leave no row in the file's first megabyte. Lower them.")
     body = raw[sum(map(len, raw_lines[: layout.lines_before_data])) :]
     del raw
     if not body:
         raise DataError(f"{path} has a header but no rows.")
-    columns = [Written(column) for column in _parse(body, layout, path)]
-    likely_decimal = "." if layout.delimiter == "," else None
-    return Cells(layout.header, columns, layout.header_row + 2, likely_decimal, encoding)
+    if not _is_utf8(body):
+        # pyarrow can report a ragged row only if that is UTF-8, so the rows are first tried in a decoded copy.
+        _parse(body.decode(unmarked_encoding(body), errors="replace").encode(), layout, path)
+    return Cells(
+        layout.fitted(short_names(layout.rows, header, wanted, path, notes)),
+        [Written(column) for column in _parse(body, layout, path)],
+        first_row=header.data_start + 1,
+        likely_decimal="." if layout.delimiter == "," else None,
+        encoding=encoding,
+        header_end=header.end,
+        advice=header_advice(layout.rows, header, wanted),
+    )
+
+
+def _is_utf8(text: bytes) -> bool:
+    try:
+        if not text.isascii():
+            pa.array([text], pa.large_binary()).cast(pa.large_string())
+    except pa.ArrowInvalid:
+        return False
+    return True
 
 
 def _as_8_bit(path: Path, given: str | None, notes: Notes) -> tuple[bytes, str | None]:
@@ -82,57 +102,78 @@ def _decoded(line: bytes) -> str:
 class _Layout:
     """What the start of the file looks like under one delimiter."""
 
-    def __init__(self, lines: list[str], delimiter: str, wanted: Collection[str], has_quotes: bool) -> None:
+    def __init__(self, lines: list[str], delimiter: str, wanted: Collection[str], options: FileConfig) -> None:
+        self.delimiter = delimiter
+        self.has_quotes = options.quotes is not False
+        self.rows, line_counts = self._split(lines, rows_to_search(options) + (options.skip_rows or 0))
+        self.header = header = find_header(self.rows, wanted, options)
+        self.score = (header.found, sum(bool(name.strip()) for name in header.names))
+        last = len(self.rows) - 1
+        self.lines_before_data = line_counts[min(header.data_start - 1, last)]
+        self._header_line = lines[line_counts[min(header.end - 1, last)] - 1]
+        self._data = [row for row in self.rows[header.data_start :] if any(cell.strip() for cell in row)]
+        names = self.fitted(header.names)
+        self.width = len(names)
+        # R quotes every heading and all text, so there a bare NA is missing even among codes.
+        used = among_wanted(names, wanted)
+        self.quotes_text = all(f'"{name}"' in self._header_line for name in used or names)
+        self.quotes_text &= not self._has_bare_words(lines[self.lines_before_data :][:SEARCHED_ROWS], names, used)
+
+    def _split(self, lines: list[str], count: int) -> tuple[list[list[str]], list[int]]:
+        """Return the first rows, and how many lines of the file have passed at the end of each."""
         reader = csv.reader(
             lines,
-            delimiter=delimiter,
+            delimiter=self.delimiter,
             skipinitialspace=True,
-            quoting=csv.QUOTE_MINIMAL if has_quotes else csv.QUOTE_NONE,
+            quoting=csv.QUOTE_MINIMAL if self.has_quotes else csv.QUOTE_NONE,
         )
         rows = []
         line_counts = []
         try:
-            for row in itertools.islice(reader, SEARCHED_ROWS):
+            for row in itertools.islice(reader, min(count, len(lines))):
                 rows.append(row)
                 line_counts.append(reader.line_num)
         except csv.Error:  # a huge cell, as after an open quote: the parser proper deals with it
             rows.append([])
             line_counts.append(reader.line_num)
-        self.delimiter = delimiter
-        self.has_quotes = has_quotes
-        self.header_row, self.score = find_header(rows, wanted)
-        self.lines_before_data = line_counts[self.header_row]
-        self.header = list(rows[self.header_row])
-        header_line = lines[self.lines_before_data - 1]
-        data = [row for row in rows[self.header_row + 1 :] if any(cell.strip() for cell in row)]
-        if data and all(len(row) == len(self.header) + 1 for row in data):
-            # Rows end in a delimiter, or R's write.table gave them names and no heading for these.
-            ends_empty = not any(row[-1].strip() for row in data)
-            has_row_names = not ends_empty and len({row[0] for row in data}) == len(data)
-            if (
-                ends_empty
-                or (has_row_names and '"' in header_line)
-                or (has_row_names and all(row[0].isdigit() for row in data) and delimiter != ",")
-            ):
-                self.header.insert(len(self.header) if ends_empty else 0, "")
-        elif data and not self.header[-1].strip() and all(len(row) == len(self.header) - 1 for row in data):
-            self.header.pop()
-        # R quotes every heading and all text, so there a bare NA is missing even among codes.
-        used = among_wanted(self.header, wanted)
-        self.quotes_text = all(f'"{name}"' in header_line for name in used or self.header)
-        self.quotes_text &= not self._has_bare_words(lines[self.lines_before_data :][:SEARCHED_ROWS], used)
+        return rows, line_counts
 
-    def _has_bare_words(self, lines: list[str], used: list[str]) -> bool:
+    def fitted(self, names: list[str]) -> list[str]:
+        """Return the names with an empty one more or less, where the rows have a cell more or less for a reason."""
+        data = self._data
+        widths = {len(row) for row in data}
+        if widths == {len(names) + 1}:
+            if not any(row[-1].strip() for row in data):  # the rows end in a delimiter
+                return [*names, ""]
+            # R's write.table gives the rows names, and no heading for these.
+            are_distinct = len({row[0] for row in data}) == len(data)
+            are_counted = all(row[0].isdigit() for row in data) and self.delimiter != ","
+            if are_distinct and ('"' in self._header_line or are_counted):
+                return ["", *names]
+        elif widths == {len(names) - 1} and not names[-1].strip():
+            return names[:-1]
+        return names
+
+    def _has_bare_words(self, lines: list[str], names: list[str], used: list[str]) -> bool:
         text = "".join(lines)
-        positions = [place for place, name in enumerate(self.header) if name in used]
+        positions = [place for place, name in enumerate(names) if name in used]
         rows = csv.reader(io.StringIO(text[:_LONGEST_SEARCHED_CELL], newline=""), delimiter=self.delimiter)
-        words = {row[place] for row in rows for place in positions if len(row) == len(self.header)}
+        words = {row[place] for row in rows for place in positions if len(row) == len(names)}
         words = {word for word in words if re.fullmatch(r"[^\W\d]\w*", word)} - {"NA", "NaN", "Inf", "TRUE", "FALSE"}
         return any(f'"{word}"' not in text for word in words)
 
+    def ragged_remedy(self, row: int) -> str:
+        """Say what to do about a row with too few or too many cells. It counts from 1."""
+        later = [cells for cells in self.rows[row:] if any(cell.strip() for cell in cells)]
+        stands_first = len(later) == len(self._data) - 1
+        if stands_first and later and len(later[0]) == self.width:
+            return f"Mend that row; or, if it holds no data, set `skip_rows: {row - self.header.end}` beside `file`."
+        return "Mend that row, or set `delimiter` beside `file`."
+
 
 def _parse(body: bytes, layout: _Layout, path: Path) -> list[pa.Array]:
-    names = [str(position) for position in range(len(layout.header))]
+    names = [str(position) for position in range(layout.width)]
+    first_row = layout.header.data_start + 1
     ragged: list[pyarrow.csv.InvalidRow] = []
 
     def on_ragged(row: pyarrow.csv.InvalidRow) -> str:
@@ -143,7 +184,7 @@ def _parse(body: bytes, layout: _Layout, path: Path) -> list[pa.Array]:
 
     def open_quote(position: int) -> DataError:
         return DataError(
-            f"{path}: row {position + layout.header_row + 2} opens a quote and does not close it, so the rows after it "
+            f"{path}: row {first_row + position} opens a quote and does not close it, so the rows after it "
             "would be lost. Mend that row; or, if quotes are plain letters here, set `quotes: false` beside `file`."
         )
 
@@ -174,9 +215,10 @@ def _parse(body: bytes, layout: _Layout, path: Path) -> list[pa.Array]:
         row = ragged[0]
         if layout.has_quotes and row.text.splitlines()[0].count('"') % 2:
             raise open_quote(row.number - 1) from error
+        number = first_row + row.number - 1
         raise DataError(
-            f"{path}: row {row.number + layout.header_row + 1} has {row.actual_columns} values where the header has "
-            f"{row.expected_columns}: {row.text[:_LETTERS_SHOWN]!r}. Mend that row, or set `delimiter` beside `file`."
+            f"{path}: row {number} has {row.actual_columns} values where the header has {row.expected_columns}: "
+            f"{row.text[:_LETTERS_SHOWN]!r}. {layout.ragged_remedy(number)}"
         ) from error
     columns = [column.combine_chunks() for column in table.columns]
     if layout.has_quotes and len(table):

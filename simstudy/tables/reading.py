@@ -1,8 +1,9 @@
 """One way in for every data file, and for a DataFrame that stands for one. No reader runs code from a file."""
 
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Collection
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -12,14 +13,13 @@ import pyarrow as pa
 from simstudy.base.notes import Note, Notes
 from simstudy.config.schema import FileConfig
 from simstudy.errors import DataError, SimstudyError, suggestion
-from simstudy.tables import packing, statistical
+from simstudy.tables import packing, parquet, statistical
 from simstudy.tables.cells import Cells, from_pandas
 from simstudy.tables.columns import Column, interpret
 from simstudy.tables.delimited import read_delimited
 from simstudy.tables.header import match_names
-from simstudy.tables.parquet import read_parquet
 from simstudy.tables.r_data import read_r_data
-from simstudy.tables.table import Step, Table
+from simstudy.tables.table import Origin, Step, Table
 from simstudy.tables.workbooks import read_workbook
 
 Reader = Callable[[Path, FileConfig, Collection[str], Notes], Cells]
@@ -29,13 +29,37 @@ def _refuse_pickle(path: Path, options: FileConfig, wanted: Collection[str], not
     raise DataError(f"{path}: a pickle can run code, so simstudy reads none. Save the data as Parquet or CSV.")
 
 
-_READERS: dict[str, Reader] = {
-    **dict.fromkeys((".csv", ".tsv", ".tab"), read_delimited),
-    **dict.fromkeys((".parquet", ".pq"), read_parquet),
-    **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), read_workbook),
-    **dict.fromkeys(statistical.FUNCTIONS, statistical.read_statistical),
-    **dict.fromkeys((".rds", ".rda", ".rdata"), read_r_data),
-    **dict.fromkeys((".pkl", ".pickle", ".joblib"), _refuse_pickle),
+@dataclass(frozen=True)
+class _Format:
+    name: str
+    keys: tuple[str, ...]
+    """Those of `_FORMAT_KEYS` that apply to it."""
+    read: Reader
+
+
+_HEADER_KEYS = ("header_rows", "skip_rows")
+_FORMAT_KEYS = {
+    "encoding": "its text is Unicode already",
+    "delimiter": "its columns are stored apart",
+    "quotes": "its columns are stored apart",
+    "sheet": "it holds one table",
+    "value_labels": "it has no value labels",
+    **dict.fromkeys(_HEADER_KEYS, "it keeps the names of its columns apart from its rows"),
+}
+"""The keys that some formats have no use for, and why."""
+_TEXT = _Format("a text file", ("encoding", "delimiter", "quotes", *_HEADER_KEYS), read_delimited)
+_PARQUET = _Format("a Parquet file", ("encoding",), parquet.read_parquet)
+_WORKBOOK = _Format("a workbook", ("sheet", *_HEADER_KEYS), read_workbook)
+_STATISTICAL = _Format("a Stata, SPSS or SAS file", ("encoding", "value_labels"), statistical.read_statistical)
+_R_DATA = _Format("an R file", ("encoding", "sheet", "value_labels"), read_r_data)
+_PICKLE = _Format("a pickle", tuple(_FORMAT_KEYS), _refuse_pickle)
+_FORMATS = {
+    **dict.fromkeys((".csv", ".tsv", ".tab"), _TEXT),
+    **dict.fromkeys(parquet.ENDINGS, _PARQUET),
+    **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), _WORKBOOK),
+    **dict.fromkeys(statistical.FUNCTIONS, _STATISTICAL),
+    **dict.fromkeys((".rds", ".rda", ".rdata"), _R_DATA),
+    **dict.fromkeys((".pkl", ".pickle", ".joblib"), _PICKLE),
 }
 
 
@@ -47,10 +71,11 @@ def read_table(options: FileConfig, wanted: Collection[str], role: str) -> Table
         cells = _read_file(options.file, options, wanted, notes)
     elif isinstance(options.file, pd.DataFrame):
         source = f"the {role} DataFrame"
+        _check_keys(options, (), source, "a DataFrame", notes)
         cells = from_pandas(_with_index(options.file, wanted))
     else:
         raise DataError(f"the {role} must be the path of a file or a pandas DataFrame.")
-    names = match_names(cells.header, wanted, source, notes)
+    names = match_names(cells.header, wanted, source, notes, cells.advice)
     written = {name: column for name, column in zip(names, cells.columns, strict=True) if name}
     count = len(cells.columns[0].values) if written else 0
     if not count:
@@ -60,6 +85,8 @@ def read_table(options: FileConfig, wanted: Collection[str], role: str) -> Table
         if column.faulty_row is not None:
             columns[name] = replace(column, faulty_row=column.faulty_row + cells.first_row)
     table = Table(source, columns, np.arange(count) + cells.first_row, options.decimal, cells.likely_decimal)
+    repeated = {name for name, uses in Counter(names).items() if name and uses > 1}
+    table.origin = Origin(options.missing_codes, cells.header_end, cells.sheet, cells.advice, repeated)
     table.quantities = set(wanted)
     table.notes = Notes([*_encoding_notes(source, columns, wanted), *notes])
     table.steps.append(Step("read", 0, count))
@@ -92,24 +119,45 @@ def _read_file(path: Path, options: FileConfig, wanted: Collection[str], notes: 
     if not path.exists():
         nearby = [other.name for other in path.parent.glob(f"*{path.suffix}")] if path.parent.is_dir() else []
         raise DataError(f"{path}: no such file. {suggestion(path.name, nearby) if nearby else ''}".strip())
+    file_format = _format_of(path.suffix)
     try:
-        reader = _READERS.get(path.suffix.lower(), read_delimited)
         inner = Path(path.stem).suffix.lower()
-        if reader is read_delimited and packing.is_zip(path):
-            name, content = packing.table_in_archive(path, options.sheet, _READERS)
+        if file_format is _TEXT and packing.is_zip(path):
+            name, content = packing.table_in_archive(path, options.sheet, _FORMATS)
             notes.tell(f"{path}: read {name}.")
             if options.sheet in (name, PurePosixPath(name).name):
                 options = options.model_copy(update={"sheet": None})
             return _read_unpacked(path, PurePosixPath(name).suffix, content, options, wanted, notes)
-        if path.suffix.lower() in packing.ENDINGS and _READERS.get(inner, read_delimited) is not read_delimited:
+        if path.suffix.lower() in packing.ENDINGS and _format_of(inner) is not _TEXT:
             return _read_unpacked(path, inner, packing.unpacked(path), options, wanted, notes)
-        return reader(path, options, wanted, notes)
+        return _read_as(file_format, path, options, wanted, notes)
     except (SimstudyError, MemoryError):
         raise
     except Exception as error:  # each library has its own ways to report a damaged file
         cause = getattr(error, "strerror", None) or str(error).strip().partition("\n")[0].rstrip(".") or "it is damaged"
-        hint = " Set `encoding` beside `file`." if "encoding" in cause or isinstance(error, UnicodeError) else ""
-        raise DataError(f"{path}: cannot be read: {cause}.{hint}") from error
+        message = f"{path}: cannot be read: {cause}."
+        if "encoding" in file_format.keys and ("encoding" in cause or isinstance(error, UnicodeError)):
+            message += " Set `encoding` beside `file`."
+        raise DataError(message) from error
+
+
+def _format_of(ending: str) -> _Format:
+    return _FORMATS.get(ending.lower(), _TEXT)
+
+
+def _read_as(file_format: _Format, path: Path, options: FileConfig, wanted: Collection[str], notes: Notes) -> Cells:
+    _check_keys(options, file_format.keys, str(path), file_format.name, notes)
+    return file_format.read(path, options, wanted, notes)
+
+
+def _check_keys(options: FileConfig, applying: Collection[str], source: str, kind: str, notes: Notes) -> None:
+    """A key that would have changed the rows or the names is refused. The others do no harm, and get a warning."""
+    for key, reason in _FORMAT_KEYS.items():
+        if key not in applying and getattr(options, key) is not None:
+            message = f"{source}: `{key}` does not apply to {kind}, since {reason}. Leave it out."
+            if key in _HEADER_KEYS:
+                raise DataError(message)
+            notes.warn(message)
 
 
 def _read_unpacked(
@@ -120,7 +168,7 @@ def _read_unpacked(
         copy = Path(folder, f"table{ending}")
         copy.write_bytes(content)
         try:
-            return _READERS.get(ending.lower(), read_delimited)(copy, options, wanted, notes)
+            return _read_as(_format_of(ending), copy, options, wanted, notes)
         except DataError as error:
             raise DataError(str(error).replace(str(copy), str(path))) from error
         finally:

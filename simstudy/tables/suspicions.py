@@ -80,7 +80,28 @@ def note_subtotals(table: Table, name: str, domains: Groups) -> None:
         )
 
 
+def note_label_rows(table: Table) -> None:
+    """Warn of labels under the header. A study that takes all its columns as codes would count them as a unit."""
+    if table.origin.header_end is None or not len(table):
+        return
+    first = table.rows == table.rows.min()
+    worded = []
+    for name in table.readable():
+        cell = table.columns[name].take(np.flatnonzero(first))
+        if any(np.isfinite(cell.read(mark)[0][0]) for mark in ".,"):
+            return
+        if (table.label_rows(name) & first).any() and table.columns[name].kind != "text":
+            worded.append(name)
+    if worded:
+        labels = table.label_rows(worded[0])
+        table.warn(
+            f"{table.source} has words in {table.where(labels, worded[0])}, above the numbers of column '{worded[0]}'. "
+            f"If they are labels and no unit, set {table.skipping(labels)} beside `file`."
+        )
+
+
 def note_odd_codes(table: Table, name: str) -> None:
+    note_label_rows(table)
     labels = table.codes(name).labels
     start = f"{table.source}: column '{name}' has"
     if len(labels) > _MOST_CODES_COMPARED or not table.column(name).is_text:
@@ -89,7 +110,7 @@ def note_odd_codes(table: Table, name: str) -> None:
         table.warn(
             f"{start} codes that differ only in letter case, accents, spaces, zeros or invisible letters, and are kept "
             f"apart: {listing((' and '.join(map(repr, group)) for group in alike), 3, '; ')}. If they are one, mend "
-            "the file or recode them with `derive`."
+            "the file or recode them with `derive`, where upper() removes a difference in letter case."
         )
     # Among single letters C and X are codes, and so is NA among letters.
     has_words = any(re.search(r"[^\W\d]", label) and not codes.is_mark(label) for label in labels)

@@ -1,6 +1,7 @@
 """A table that keeps each column as it was written, and gives it as numbers or as codes on request."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,10 @@ import pyarrow.compute as pc
 
 from simstudy.base.arrays import Array, Groups
 from simstudy.base.notes import Notes
+from simstudy.config.yaml_text import inline_yaml
 from simstudy.errors import DataError, listing, suggestion
 from simstudy.tables import decimals
-from simstudy.tables.codes import twin_of
+from simstudy.tables.codes import is_mark, twin_of
 from simstudy.tables.columns import Column
 from simstudy.tables.numbers import has_accounting_signs, spell, units_of
 
@@ -26,6 +28,23 @@ _MOST_MARKS = 10
 """Up to so many different words among numbers may all be marks for missing, so a message offers them as such."""
 _CODES_TRIED = 20
 """Twins are sought for only so many unknown codes, since each costs a pass over the known ones."""
+_MOST_LABEL_ROWS = 4
+"""Text within so many rows under the header may be labels or units of measurement."""
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a message must know of a table's file, so that its advice works."""
+
+    missing_codes: tuple[str, ...] = ()
+    header_end: int | None = None
+    """The number of the header's last row, in a format that has such rows."""
+    sheet: str | None = None
+    """The sheet that was read, if the file has others."""
+    advice: Mapping[str, str] = field(default_factory=dict)
+    """What to do about a name that the config wants and the header lacks."""
+    repeated: Collection[str] = ()
+    """The names that the header has more than once. The table holds the last column of each."""
 
 
 class Step(NamedTuple):
@@ -61,6 +80,7 @@ class Table:
         self.number_columns: set[str] = set()
         self.quantities: set[str] = set()
         self.notes = Notes()
+        self.origin = Origin()
         self.steps: list[Step] = []
         self.gaps: dict[str, int] = {}
         """How many values each used column lacked before rows were dropped for that."""
@@ -81,6 +101,7 @@ class Table:
         other = Table(self.source, dict(self.columns), self.rows, self.decimal, self.likely_decimal)
         other.code_columns = self.code_columns
         other.quantities = self.quantities
+        other.origin = self.origin
         other._marks = dict(self._marks)
         return other
 
@@ -90,9 +111,36 @@ class Table:
     def warn(self, text: str) -> None:
         self.notes.warn(text)
 
+    def absence(self, name: str) -> str:
+        """Say that the table lacks this column, and what may have been meant."""
+        place = f"{self.source}: the sheet '{self.origin.sheet}'" if self.origin.sheet else self.source
+        return f"{place} has no column '{name}'. {self.origin.advice.get(name) or suggestion(name, self.columns)}"
+
+    def missing_codes_with(self, words: Sequence[str]) -> str:
+        """Spell the key that makes these words missing, along with those that it lists already."""
+        return f"`missing_codes: {inline_yaml([*self.origin.missing_codes, *words], quote_all=True)}`"
+
+    def label_rows(self, name: str) -> Array:
+        """Mark the rows right under the header that have words in this column, above its first number."""
+        column = self.columns[name]
+        is_label = np.zeros(len(self), dtype=bool)
+        if self.origin.header_end is None or not column.is_text:
+            return is_label
+        near = np.flatnonzero(self.rows <= self.origin.header_end + _MOST_LABEL_ROWS)
+        for position in near[np.argsort(self.rows[near])]:
+            cell = column.take(np.array([position]))
+            if any(np.isfinite(cell.read(mark)[0][0]) for mark in ".,"):
+                return is_label
+            is_label[position] = not is_mark(cell.values[0].as_py() or "")
+        return np.zeros(len(self), dtype=bool)
+
+    def skipping(self, rows: Array) -> str:
+        """Spell the key that leaves out the rows from the header to the last of these."""
+        return f"`skip_rows: {self.rows[rows].max() - (self.origin.header_end or 0)}`"
+
     def column(self, name: str) -> Column:
         if name not in self.columns:
-            raise DataError(f"{self.source} has no column '{name}'. {suggestion(name, self.columns)}")
+            raise DataError(self.absence(name))
         column = self.columns[name]
         if column.fault:
             line = "" if column.faulty_row is None else f", line {column.faulty_row}"
@@ -287,11 +335,18 @@ class Table:
         column = self.columns[name]
         fewest = min(faults.values(), key=np.count_nonzero)
         words = pc.unique(column.values.filter(pa.array(fewest))).to_pylist()
+        labels = self.label_rows(name)
         if not (column.read(".")[1] & column.read(",")[1]).any():
-            remedy = "Check `decimal`." if self.decimal else "It mixes decimal points and commas: mend those rows."
+            remedy = "It mixes decimal points and commas: mend those rows."
+            for mark in ".,":
+                if not column.read(mark)[1].any():
+                    remedy = f'They are numbers with `decimal: "{mark}"`.'
+        elif labels.any():
+            remedy = f"If labels stand under the header, set {self.skipping(labels)} beside `file`."
+            if len(words) <= _MOST_MARKS:
+                remedy += f" If the text means missing, set {self.missing_codes_with(words)}."
         elif len(words) <= _MOST_MARKS:
-            marks = ", ".join(f'"{word}"' for word in words)
-            remedy = f"If that means missing, set `missing_codes: [{marks}]` beside `file`."
+            remedy = f"If that means missing, set {self.missing_codes_with(words)} beside `file`."
         else:
             remedy = "Marks that mean missing go under `missing_codes`, beside `file`."
         where = self.where(fewest, name)
