@@ -4,14 +4,15 @@ import keyword
 import re
 from dataclasses import dataclass, field
 
-from formulaic.transforms import TRANSFORMS
+from simstudy.population.formula_functions import FUNCTION_NAMES, R_FUNCTIONS, alias_of
+from simstudy.tables.expressions import FROM_R, QUOTED, backticked, is_respelled_by_python, unquoted
 
-from simstudy.tables.expressions import FROM_R
-
-R_FUNCTIONS = ("as.factor", "as.character", "as.numeric", "as.integer", "is.na")
+_NAME = r"(?:[^\W\d]|[^\s\d\x00-\x7f])(?:[\w.]|[^\s\x00-\x7f])*"
+"""The pattern of a name. Many scripts write vowels as marks, which are no letters to `re`."""
 _TOKEN = re.compile(
-    r"""'[^']*'|"[^"]*"|`[^`]*`|(?<![\w.)\]])[^\W\d][\w.]*\(?|\.\w+\(|(?<=\))\s*[&|]\s*(?=\()|&&?|\|\|?|!(?!=)|%in%|[(){}^]"""
+    rf"{QUOTED}|(?<![\w.)\]]){_NAME}\(?|\.\w+\(|(?<=\))\s*[&|]\s*(?=\()|&&?|\|\|?|!(?!=)|%in%|[(){{}}^]"
 )
+_MODULES = ("np", "contr")
 _PYTHON_WORDS = {"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"}
 _ACCESSORS = ("str", "cat", "values")
 _HINTS = {
@@ -27,7 +28,7 @@ _HINTS = {
 
 @dataclass
 class Spelling:
-    """Inside a call, a name that Python would misread becomes an alias."""
+    """A name that Python or formulaic would misread becomes an alias."""
 
     text: str = ""
     columns: dict[str, str] = field(default_factory=dict)
@@ -36,28 +37,40 @@ class Spelling:
     """What the user typed in the place of each alias."""
     advice: str | None = None
     """A warning about something that is valid, but does not mean what it seems to."""
+    has_lookalike: bool = False
+    """Whether Python would have taken a name for another."""
 
     def restored(self, text: str) -> str:
         return re.sub(r"_alias_\d+_|_r_\w+?_(?=\()", lambda alias: self.as_typed.get(alias[0], alias[0]), text)
 
-    def _alias(self, column: str, typed: str) -> str:
-        known = [alias for alias, shown in self.as_typed.items() if shown == typed]
+    def alias(self, column: str, typed: str) -> str:
+        known = [alias for alias, name in self.columns.items() if (name, self.as_typed[alias]) == (column, typed)]
         alias = known[0] if known else f"_alias_{len(self.columns)}_"
         self.columns[alias] = column
         self.as_typed[alias] = typed
         return alias
 
 
-def alias_of(function: str) -> str:
-    return f"_r_{function.replace('.', '_')}_"
+def is_plain_name(name: str) -> bool:
+    """Whether a column's name means just that column wherever it stands in a formula."""
+    is_word = name.isidentifier() and not is_respelled_by_python(name) and bool(re.fullmatch(r"\w+", name))
+    return is_word and not (is_taken(name) or keyword.iskeyword(name) or name in ("TRUE", "FALSE", "T", "F"))
+
+
+def is_taken(name: str) -> bool:
+    """Whether a column of this name would hide a function, an alias or the intercept."""
+    return name in FUNCTION_NAMES or name.startswith("_") or name == "Intercept"
 
 
 def hint_for(function: str) -> str:
     return _HINTS.get(function, "")
 
 
-def respell(text: str) -> Spelling:
-    """Respell a formula for formulaic. Where that cannot be done, it raises a ValueError with the spelling to use."""
+def respell(text: str, keeps_signs: bool = True) -> Spelling:
+    """Respell a formula for formulaic. Where that cannot be done, it raises a ValueError with the spelling to use.
+
+    With `keeps_signs`, an & or | between two brackets stays as it is, and binds as tightly as it does in Python.
+    """
     spelling = Spelling()
     is_call: list[bool] = []  # for each bracket that is open
 
@@ -70,21 +83,15 @@ def respell(text: str) -> Spelling:
             is_call.append(token != "(")
             return _called(spelling, token[:-1]) + token[-1]
         elif not inside:
-            if "|" in token and token[0] not in "'\"`":
-                raise ValueError(
-                    "leave out the term with |. Every mixed model has a random intercept for `population.domain`, and "
-                    "random slopes go in the estimator's option `random`, as in random: x"
-                )
+            return _term(spelling, token)
         elif token.startswith("`"):
-            return spelling._alias(token[1:-1], token)
-        elif re.fullmatch(r"[^\W\d][\w.]*", token):
-            is_argument = re.search(r"\w\s*=\s*$", text[: match.start()])
-            if is_argument and token in ("T", "F"):
-                return "True" if token == "T" else "False"
-            return _name(spelling, token)
-        elif not (text[match.start() - 1] == ")" and text[match.end() :].startswith("(") and token.strip() in "&|"):
-            return FROM_R.get(token, token)
-        return token
+            return spelling.alias(unquoted(token), token)
+        elif re.fullmatch(_NAME, token):
+            return _word(spelling, token, text[: match.start()], text[match.end() :])
+        elif token.strip() in ("&", "|"):
+            is_between_brackets = text[match.start() - 1] == ")" and text[match.end() :].startswith("(")
+            return token if keeps_signs and is_between_brackets else FROM_R[token.strip()]
+        return FROM_R.get(token, token) if inside else token
 
     spelling.text = _TOKEN.sub(replace, text)
     outside = _outside_calls(spelling.text)
@@ -102,7 +109,7 @@ def respell(text: str) -> Spelling:
 
 def _outside_calls(text: str) -> str:
     """The formula with each call and quoted name as a plain word."""
-    text = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`""", "x", text)
+    text = re.sub(QUOTED, "x", text)
     is_call: list[bool] = []
     kept = []
     for before, letter in zip(" " + text, text, strict=False):
@@ -114,12 +121,41 @@ def _outside_calls(text: str) -> str:
     return "".join(kept)
 
 
+def _term(spelling: Spelling, token: str) -> str:
+    """Respell what stands outside any call. There a name is shown without its backticks."""
+    if token.strip() in ("|", "||"):
+        raise ValueError(
+            "leave out the term with |. Every mixed model has a random intercept for `population.domain`, and "
+            "random slopes go in the estimator's option `random`, as in random: x"
+        )
+    if token.startswith("`"):
+        name = unquoted(token)
+    elif re.fullmatch(_NAME, token):
+        name = token
+    else:
+        return token
+    if is_plain_name(name):
+        return token if token == name else f" {name} "
+    return f" {spelling.alias(name, backticked(name) if name == 'Intercept' else name)} "
+
+
+def _word(spelling: Spelling, word: str, before: str, after: str) -> str:
+    """Respell a word inside a call, which stands between these texts."""
+    if re.match(r"\s*=(?!=)", after):  # the name of an argument
+        return word.replace(".", "_")
+    if re.match(r"\s*\(", after) and word in FUNCTION_NAMES:
+        return word
+    if word in ("T", "F") and re.search(r"\w\s*=\s*$", before):
+        return "True" if word == "T" else "False"
+    return _name(spelling, word)
+
+
 def _called(spelling: Spelling, name: str) -> str:
     if name in R_FUNCTIONS:
         spelling.as_typed[alias_of(name)] = name
         return alias_of(name)
     owner, _, method = name.rpartition(".")
-    if not owner or owner.partition(".")[0] in TRANSFORMS:
+    if not owner or owner.partition(".")[0] in _MODULES:
         return name
     return f"{_name(spelling, owner)}.{method}"
 
@@ -130,6 +166,9 @@ def _name(spelling: Spelling, name: str) -> str:
     column, dot, last = name.rpartition(".")
     if dot and last in _ACCESSORS:
         return f"{_name(spelling, column)}.{last}"
-    is_dotted = bool(dot) and name.partition(".")[0] not in ("np", "contr")
-    is_reserved = keyword.iskeyword(name) and name not in _PYTHON_WORDS
-    return spelling._alias(name, name) if is_dotted or is_reserved else name
+    if dot and name.partition(".")[0] in _MODULES:
+        return name
+    spelling.has_lookalike |= is_respelled_by_python(name)
+    if is_plain_name(name) or name in _PYTHON_WORDS:
+        return name
+    return spelling.alias(name, name)

@@ -2,8 +2,9 @@
 
 import ast
 from collections.abc import Callable
+from copy import deepcopy
 from functools import reduce
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,13 @@ from formulaic.transforms import TRANSFORMS
 
 from simstudy.base import limits
 from simstudy.base.arrays import Array
-from simstudy.population.formula_spelling import alias_of
+from simstudy.population.formula_functions import BY_ROW, CONTEXT, FACTOR_FUNCTIONS, STATISTICS, alias_of
+from simstudy.tables.arithmetic import misfit
 
-FACTOR_FUNCTIONS = ("C", "factor", alias_of("as.factor"), alias_of("as.character"))
+_NUMPY_KEYWORDS = {"axis", "q", "method", "decimals", "keepdims", "dtype", "where", "initial"}
+"""A call with one of these is meant as NumPy's function of that name."""
+_ALSO_IN_NUMPY = ("mean", "median", "min", "max", "sum", "quantile", "round")
+_R_FACTORS = ("factor", alias_of("as.factor"))
 _WIDE_FUNCTIONS = ("poly", "bs", "cr", "cs", "cc", "hashed")
 _TRIAL_ROWS = slice(None, 0, -3)
 """A term is tried again on these rows, fewer and in another order, to see whether it depends on the others."""
@@ -21,46 +26,19 @@ _SAME = 1e-12
 """Values within this share of each other differ only by rounding error."""
 
 
-def _number(value: Any) -> Any:
-    """Conditions count as 0 and 1; and whole numbers as floats, whose powers overflow rather than take for ever."""
-    if isinstance(value, int):
-        return np.float64(value)
-    return value.astype(float) if getattr(value, "dtype", None) == np.dtype(bool) else value
-
-
-_BY_ROW: dict[str, Callable[..., Any]] = {
-    "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
-    **{name: getattr(np, name) for name in ("sqrt", "log1p", "abs", "floor", "round", "exp", "log10", "log2")},
-    "ceiling": np.ceil,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
-    "ifelse": np.where,
-    alias_of("as.numeric"): lambda x: np.asarray(x, dtype=float),
-    alias_of("as.integer"): lambda x: np.trunc(np.asarray(x, dtype=float)),
-    alias_of("is.na"): pd.isna,
-    "_number": _number,
-    "_truth": lambda value: np.asarray(value) != 0,
-}
-CONTEXT: dict[str, Any] = {
-    **_BY_ROW,
-    **dict.fromkeys(FACTOR_FUNCTIONS, TRANSFORMS["C"]),
-    **{name: getattr(np, name) for name in ("mean", "median", "min", "max", "sum", "quantile")},
-    "sd": lambda x: np.std(x, ddof=1),
-    "var": lambda x: np.var(x, ddof=1),
-    "c": lambda *items: list(items),
-}
-FUNCTION_NAMES = {*TRANSFORMS, *CONTEXT}
-
-
 def is_simple(code: ast.expr) -> bool:
     """Whether it gives numbers, each from its own row, so that nothing has to be learnt from the population."""
     functions = [ast.unparse(node.func) for node in ast.walk(code) if isinstance(node, ast.Call)]
     has_text = any(isinstance(node, ast.Constant) and isinstance(node.value, str) for node in ast.walk(code))
-    return not has_text and all(name in ("I", *_BY_ROW) for name in functions)
+    return not has_text and all(name in ("I", *BY_ROW) for name in functions)
 
 
-def _call(function: str, argument: ast.expr) -> ast.expr:
-    return ast.Call(ast.Name(function), [argument], [])
+def _call(function: str, *arguments: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(function), list(arguments), [])
+
+
+def _is_call(node: ast.AST, *functions: str) -> TypeGuard[ast.Call]:
+    return isinstance(node, ast.Call) and ast.unparse(node.func) in functions
 
 
 def _is_condition(node: ast.expr) -> bool:
@@ -68,15 +46,35 @@ def _is_condition(node: ast.expr) -> bool:
     return is_logical or isinstance(node, ast.Compare)
 
 
+def _is_logic(node: ast.expr) -> bool:
+    return isinstance(node, ast.BoolOp) or (isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not))
+
+
+def grouping(source: str) -> str:
+    """Spell out how the code's operators group, with & and `and` alike, and | and `or`."""
+
+    def spelled(node: object) -> str:
+        if isinstance(node, ast.BoolOp):
+            sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+            return spelled(reduce(lambda left, right: ast.BinOp(left, sign, right), node.values))
+        if isinstance(node, ast.AST):
+            return f"{type(node).__name__}({spelled([value for _, value in ast.iter_fields(node)])})"
+        return ", ".join(map(spelled, node)) if isinstance(node, list) else repr(node)
+
+    return spelled(ast.parse(source.strip(), mode="eval"))
+
+
 class AsInR(ast.NodeTransformer):
     """Arithmetic on conditions counts them, and `and`, `or` and `not` work on columns.
 
     `lookup` gets each test of a column against codes, and names the column that will hold its answer.
+    `was_misread` tells whether the code has a call to which earlier releases gave other values.
     """
 
     def __init__(self, lookup: Callable[[ast.Compare], str | None]) -> None:
         self._lookup = lookup
         self.adds_conditions = False
+        self.was_misread = False
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         if isinstance(node.op, ast.LShift) or any(isinstance(side, ast.List) for side in (node.left, node.right)):
@@ -113,6 +111,15 @@ class AsInR(ast.NodeTransformer):
             node.comparators = [ast.List(given.args)]
         if column := self._lookup(node):
             return ast.Name(column)
+        if isinstance(node.ops[0], ast.In | ast.NotIn):
+            raise ValueError("%in% tests one column against listed codes. In arithmetic, write x * (a %in% c(1, 2))")
+        self.generic_visit(node)
+        return node
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.expr:
+        is_from_r = any(_is_call(part, "c") for part in ast.walk(node.value))
+        if is_from_r and isinstance(node.slice, ast.Constant | ast.UnaryOp | ast.Slice):
+            raise ValueError("R counts positions from 1 and Python from 0, so ask for the one value that you need")
         self.generic_visit(node)
         return node
 
@@ -122,8 +129,77 @@ class AsInR(ast.NodeTransformer):
             for size in sizes:
                 if isinstance(size, ast.Constant) and isinstance(size.value, int) and size.value > limits.MODEL_COLUMNS:
                     raise ValueError(f"it asks for {size.value:,} columns; the limit is {limits.MODEL_COLUMNS:,}")
+        if ast.unparse(node.func) in _ALSO_IN_NUMPY and any(item.arg in _NUMPY_KEYWORDS for item in node.keywords):
+            node.func = ast.Attribute(ast.Name("np"), ast.unparse(node.func))
+        _check_arguments(node)
+        self.was_misread |= _had_other_values(node)
+        if _is_call(node, *_R_FACTORS) and len(node.args) == 2 and _lists_values(node.args[1]):
+            # R's second argument is the levels, and formulaic's the contrasts.
+            node.keywords.append(ast.keyword("levels", node.args.pop()))
+            self.was_misread = True
         self.generic_visit(node)
+        if _is_call(node, "bs"):
+            self._sort_knots(node)
+        if _is_call(node, alias_of("as.numeric"), alias_of("as.integer")) and node.args:
+            return self._level_numbers(node.args[0]) or node
         return node
+
+    def _sort_knots(self, spline: ast.Call) -> None:
+        """R sorts a spline's knots, and formulaic takes them to be sorted."""
+        if len(spline.args) > 2:
+            spline.args[2] = self._sorted(spline.args[2])
+        for item in spline.keywords:
+            if item.arg == "knots":
+                item.value = self._sorted(item.value)
+
+    def _sorted(self, knots: ast.expr) -> ast.expr:
+        if isinstance(knots, ast.Constant):
+            return knots
+        numbers: list[Any] = [part.value for part in ast.walk(knots) if isinstance(part, ast.Constant)]
+        are_rising = all(isinstance(number, int | float) for number in numbers) and numbers == sorted(numbers)
+        self.was_misread |= not are_rising or any(isinstance(part, ast.UnaryOp) for part in ast.walk(knots))
+        return _call("_sorted", knots)
+
+    def _level_numbers(self, factor: ast.expr) -> ast.expr | None:
+        """As numbers, a factor gives the positions of its levels and not their values."""
+        if not (_is_call(factor, "C", *_R_FACTORS) and factor.args):
+            return None
+        self.was_misread = True
+        levels = [item.value for item in factor.keywords if item.arg == "levels"]
+        return _call("_numbered", factor.args[0], _call("_level_numbers", deepcopy(factor.args[0]), *levels))
+
+
+def _lists_values(node: ast.expr) -> bool:
+    if isinstance(node, ast.List):
+        return not any(isinstance(item, ast.List) for item in node.elts)
+    return _is_call(node, "c")
+
+
+def _check_arguments(call: ast.Call) -> None:
+    """Refuse arguments that a function has no use for, and any that NumPy would overwrite."""
+    name = ast.unparse(call.func)
+    if name in BY_ROW or name in STATISTICS:
+        taken = misfit(CONTEXT[name], call)
+        if taken is not None:
+            raise ValueError(f"the arguments must be {name}({taken.replace('_', '.')})")
+    elif name.startswith("np."):
+        function = getattr(np, name.removeprefix("np."), None)
+        most = function.nin if isinstance(function, np.ufunc) else {"np.clip": 3, "np.round": 2}.get(name)
+        if (most is not None and len(call.args) > most) or any(item.arg == "out" for item in call.keywords):
+            raise ValueError(f"{name} would overwrite its last argument. For several columns, write pmin or pmax")
+
+
+def _had_other_values(call: ast.Call) -> bool:
+    """Whether earlier releases, which passed the call on to NumPy, may have got other values from it."""
+    name = ast.unparse(call.func)
+    count = len(call.args) + len(call.keywords)
+    if name in ("pmin", "pmax"):
+        return count > 2
+    if name in ("min", "max", "sum", "round"):
+        return count > 1
+    if name in ("sqrt", "exp", "exp2", "log", "log1p", "log2", "log10"):  # of a condition, they had three digits
+        return any(_is_condition(item) or _is_logic(item) for item in call.args)
+    return name == "exp10"
 
 
 class FixStatistics(ast.NodeTransformer):
@@ -144,7 +220,7 @@ class FixStatistics(ast.NodeTransformer):
         function = ast.unparse(node.func)
         self.generic_visit(node)
         # formulaic's own transforms remember what they learnt.
-        is_safe = function in _BY_ROW or function in FACTOR_FUNCTIONS or (function in TRANSFORMS and function != "lag")
+        is_safe = function in BY_ROW or function in FACTOR_FUNCTIONS or (function in TRANSFORMS and function != "lag")
         return node if is_safe else self._examined(node)
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.expr:

@@ -19,10 +19,11 @@ from formulaic.parser.types import Factor, Term
 from simstudy.base import limits
 from simstudy.base.arrays import Array
 from simstudy.errors import ConfigError, DataError, SimstudyError, listing
-from simstudy.population.formula_spelling import hint_for, respell
-from simstudy.population.formula_terms import CONTEXT, FACTOR_FUNCTIONS, FUNCTION_NAMES, AsInR, FixStatistics, is_simple
+from simstudy.population.formula_functions import CONTEXT, FACTOR_FUNCTIONS, FUNCTION_NAMES
+from simstudy.population.formula_spelling import Spelling, hint_for, is_taken, respell
+from simstudy.population.formula_terms import AsInR, FixStatistics, grouping, is_simple
 from simstudy.population.frame import FactorColumns
-from simstudy.tables.expressions import Expression, lookup_in
+from simstudy.tables.expressions import QUOTED, Expression, backticked, lookup_in
 from simstudy.tables.numbers import spell
 from simstudy.tables.table import Table
 
@@ -49,20 +50,22 @@ class ModelFormula:
         self.levels: dict[str, list[str]] = {}
         self.pools_rows = False
         """Whether it adds up conditions, or takes a statistic over more rows than one block has."""
+        self.was_misread = False
+        """Whether releases that left R's arguments and signs to NumPy and Python may have given it other values."""
         self._computed: set[str] = set()
         self._code: dict[str, ast.expr] = {}
         self._tests: dict[str, Expression] = {}
         self._ranges: dict[str, tuple[float, float]] = {}
         self._statistics = FixStatistics(pd.DataFrame())
         self._spec: Any = None
-        if "~" in text.lstrip(" ~"):
+        if "~" in re.sub(QUOTED, "", text).lstrip(" ~"):
             raise ConfigError(f"{where}: give the right-hand side alone; the response is `population.response`.")
         try:
-            self._spelling = respell(text.lstrip(" ~"))
+            self._spelling = self._respelled(text.lstrip(" ~"))
             self._formula = formulaic.Formula(self._spelling.text)
             for factor in (factor for term in self._formula for factor in term.factors):
                 if factor.eval_method.value == "lookup":
-                    self.quantities.add(factor.expr)
+                    self.quantities.add(self._column_named(factor.expr))
                 elif factor.eval_method.value == "python" and factor.expr not in self._code:
                     self._code[factor.expr] = self._scanned(factor.expr)
         except (FormulaicError, SyntaxError, ValueError, AttributeError, RecursionError) as error:
@@ -115,7 +118,9 @@ class ModelFormula:
         found = []
         for term in main_effects:
             expression = term.factors[0].expr
-            name = self._factor_in(self._code[expression]) if expression in self._code else expression
+            name = (
+                self._factor_in(self._code[expression]) if expression in self._code else self._column_named(expression)
+            )
             if name in self.levels:
                 shown = self._spelling.restored(expression)
                 places = {
@@ -126,9 +131,23 @@ class ModelFormula:
                     found.append(FactorColumns(name, places))
         return tuple(found)
 
+    def _respelled(self, text: str) -> Spelling:
+        """Keep the signs & and | in the names of the terms, unless Python would group them otherwise than R."""
+        spelling = respell(text)
+        in_words = respell(text, keeps_signs=False)
+        self.was_misread |= spelling.has_lookalike
+        if spelling.text == in_words.text or _groupings(spelling) == _groupings(in_words):
+            return spelling
+        self.was_misread = True
+        return in_words
+
     def _scanned(self, source: str) -> ast.expr:
         rewriter = AsInR(self._test_column)
-        code: ast.expr = rewriter.visit(ast.parse(source.strip(), mode="eval").body)
+        try:
+            code: ast.expr = rewriter.visit(ast.parse(source.strip(), mode="eval").body)
+        except ValueError as error:
+            raise ValueError(self._spelling.restored(str(error))) from error
+        self.was_misread |= rewriter.was_misread
         self.pools_rows |= rewriter.adds_conditions
         nodes = list(ast.walk(code))
         calls = [node for node in nodes if isinstance(node, ast.Call)]
@@ -145,11 +164,16 @@ class ModelFormula:
                     role = self.factors if node in factors else self._computed
                     role.add(self._column_of(node))
             elif isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and node.args:
-                self.quantities.add(ast.unparse(node.args[0]).strip("'\""))
+                column = str(ast.literal_eval(node.args[0]))
+                self.quantities.add(column)
+                node.args[0] = ast.Constant(self._spelling.alias(column, column))
         return code
 
     def _column_of(self, node: ast.Name) -> str:
-        return self._spelling.columns.get(node.id, node.id)
+        return self._column_named(node.id)
+
+    def _column_named(self, name: str) -> str:
+        return self._spelling.columns.get(name, name)
 
     def _factor_in(self, code: ast.expr) -> str | None:
         """The column of a term such as C(sc)."""
@@ -168,7 +192,7 @@ class ModelFormula:
             return None
         column = self._column_of(node)
         self.columns.add(column)
-        node.id = f"`{column}`"
+        node.id = backticked(column)
         name = f"_test_{len(self._tests)}_"
         self._tests[name] = Expression(ast.unparse(test), self._where)
         return name
@@ -207,8 +231,9 @@ class ModelFormula:
         table.warn(f"{what}. In a model it is taken as a factor. {remedy}")
 
     def _data(self, table: Table) -> pd.DataFrame:
-        columns = {name: self._column(table, name) for name in self.quantities | self.factors}
-        columns |= {alias: columns[name] for alias, name in self._spelling.columns.items() if name in columns}
+        values = {name: self._column(table, name) for name in self.quantities | self.factors}
+        columns = {name: column for name, column in values.items() if not is_taken(name)}
+        columns |= {alias: values[name] for alias, name in self._spelling.columns.items() if name in values}
         for name, test in self._tests.items():
             test.check_codes(table, with_notes=self._spec is None)
             columns[name] = test.condition(table) == 1
@@ -240,7 +265,8 @@ class ModelFormula:
         self.pools_rows |= len(table) > _BLOCK_ROWS and bool(self._statistics.fixed or self._statistics.needs_all_rows)
         self._statistics.forget_data()
         if learns:
-            self._ranges = {name: (data[name].min(), data[name].max()) for name in self._computed - self.levels.keys()}
+            for name in self._computed - self.levels.keys():
+                self._ranges[name] = (table.numbers(name).min(), table.numbers(name).max())
         typed = {source: text for text, source in sources.items()}
         pattern = "|".join(map(re.escape, sorted(typed, key=len, reverse=True))) or "$^"
         names = [re.sub(pattern, lambda found: typed.get(found[0], ""), name) for name in self._spec.column_names]
@@ -292,6 +318,11 @@ class ModelFormula:
             texts = [repr(name) for name in sorted(self._computed & self.levels.keys())]
             hint = f" It computes with {listing(texts)}, which holds text." if texts else ""
             raise ConfigError(f"{self._where}: cannot work out '{self.text}': {cause}.{hint}") from error
+
+
+def _groupings(spelling: Spelling) -> list[str]:
+    factors = [factor for term in formulaic.Formula(spelling.text) for factor in term.factors]
+    return [grouping(factor.expr) for factor in factors if factor.eval_method.value == "python"]
 
 
 def is_plain_numbers(labels: Collection[str], whole: bool = False) -> bool:

@@ -45,6 +45,8 @@ class Column:
     """Whether its groups are named by those labels. As numbers it gives the codes in either case."""
     encoding: str | None = None
     """The code page that was guessed for it."""
+    is_code: bool = False
+    """Whether it was made as text, and so stays text even if it is all digits."""
     fault: str | None = None
     faulty_row: int | None = None
 
@@ -98,7 +100,7 @@ class Column:
     @cached_property
     def kind(self) -> Kind:
         """What the column is meant as. A stray word among numbers leaves them numbers, to be refused as such."""
-        if self.shows_labels or self.fault:
+        if self.shows_labels or self.is_code or self.fault:
             return "text"
         if not self.is_text:
             return "numbers"

@@ -4,6 +4,7 @@ Conditions are 1, 0 or NaN, so that a missing value gives an unknown answer, as 
 """
 
 import ast
+import keyword
 import re
 import unicodedata
 from collections.abc import Callable, Mapping
@@ -12,9 +13,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from simstudy.base.arrays import Array
 from simstudy.errors import ConfigError, DataError, listing, suggestion
+from simstudy.tables import arithmetic, text_functions
 from simstudy.tables.cells import cell_text
 from simstudy.tables.codes import twin_of
 from simstudy.tables.columns import Column
@@ -24,20 +27,16 @@ from simstudy.tables.table import Table
 Functions = Mapping[str, Callable[..., Any]]
 
 
-def _cut(values: Array, breaks: list[float]) -> Array:
+def _cut(x: Array, breaks: list[float]) -> Array:
     if len(breaks) < 2 or np.any(np.diff(breaks) <= 0):
         raise ValueError("cut needs two or more rising breaks")
-    inside = (values >= breaks[0]) & (values < breaks[-1])
-    return np.where(inside, np.searchsorted(breaks, values, side="right"), np.nan)
+    inside = (x >= breaks[0]) & (x < breaks[-1])
+    return np.where(inside, np.searchsorted(breaks, x, side="right"), np.nan)
 
 
 def _where(condition: Array, if_true: Any, if_false: Any) -> Array:
     chosen = np.where(condition != 0, if_true, if_false)
     return np.where(np.isnan(condition), np.array(None if chosen.dtype.kind in "OU" else np.nan), chosen)
-
-
-def _left(text: Array, length: float) -> Array:
-    return np.array([None if value is None else value[: int(length)] for value in text], dtype=object)
 
 
 def _and(first: Array, second: Array) -> Array:
@@ -56,13 +55,25 @@ def _or(first: Array, second: Array) -> Array:
 FUNCTIONS: Functions = {
     "cut": _cut,
     "where": _where,
-    "left": _left,
-    "is_missing": lambda values: np.asarray(pd.isna(values), dtype=float),
-    "fill_missing": lambda values, fill: np.where(pd.isna(values), fill, values),
-    "round": lambda values, digits=0: np.round(values, int(digits)),
-    **{name: getattr(np, name) for name in ("log", "log1p", "log10", "exp", "sqrt", "abs", "floor", "ceil")},
-    **{name: getattr(np, name) for name in ("minimum", "maximum", "clip")},
+    "left": text_functions.left,
+    "upper": text_functions.upper,
+    "lower": text_functions.lower,
+    "paste": text_functions.paste,
+    "is_missing": lambda x: np.asarray(pd.isna(x), dtype=float),
+    "fill_missing": lambda x, value: np.where(pd.isna(x), value, x),
+    "round": arithmetic.rounded,
+    "log": arithmetic.log,
+    "minimum": arithmetic.least,
+    "maximum": arithmetic.largest,
+    "clip": lambda x, low, high: np.clip(x, low, high),
+    **{
+        name: arithmetic.of_one_number(getattr(np, name))
+        for name in ("log1p", "log10", "exp", "sqrt", "abs", "floor", "ceil")
+    },
 }
+_OF_CODES = ("upper", "lower", "paste")
+"""All their arguments are codes, and so are their results."""
+_NAMED_ARGUMENTS = ("sep", "base", "digits")
 _TAKE_TEXT = ("is_missing", "group_sum", "group_rank", "group_first")
 _OPERATORS: Mapping[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -93,7 +104,35 @@ _R_NAMES = {
     "pmax": "maximum(a, b)",
     "substr": "left(code, letters)",
     "ceiling": "ceil(x)",
+    "toupper": "upper(code)",
+    "tolower": "lower(code)",
+    "paste0": 'paste(a, b, sep="")',
+    "min": "minimum(a, b) for each row's least value",
+    "max": "maximum(a, b) for each row's largest value",
 }
+QUOTED = r"""'[^']*'|"[^"]*"|`(?:[^`]|``)*`"""
+"""The pattern of a text, or of a name in backticks. A backtick inside a name is written twice."""
+_TOKEN = re.compile(rf"{QUOTED}|&&?|\|\|?|\^|!(?!=)|%in%|(?:\w|[^\s\x00-\x7f])+")
+
+
+def backticked(column: str) -> str:
+    return f"`{column.replace('`', '``')}`"
+
+
+def unquoted(token: str) -> str:
+    """Return the name that stands in these backticks."""
+    return unicodedata.normalize("NFC", token[1:-1].replace("``", "`"))
+
+
+def is_respelled_by_python(word: str) -> bool:
+    """Whether Python would read this name as another, as it does one with a ligature or the micro sign."""
+    return word.isidentifier() and not unicodedata.is_normalized("NFKC", word)
+
+
+def as_written(column: str) -> str:
+    """Spell a column's name for an expression."""
+    is_plain = column.isidentifier() and not keyword.iskeyword(column) and column not in _CONSTANTS
+    return column if is_plain and not is_respelled_by_python(column) else backticked(column)
 
 
 def lookup_in(node: ast.AST) -> tuple[ast.Name, list[str | float]] | None:
@@ -119,6 +158,26 @@ def lookup_in(node: ast.AST) -> tuple[ast.Name, list[str | float]] | None:
     return column, values
 
 
+def _function_of(call: ast.Call) -> str:
+    return ast.unparse(call.func).removeprefix("np.")
+
+
+def _code_arguments(call: ast.Call) -> list[ast.expr]:
+    """Return the arguments that the function takes as codes, even if they look like numbers."""
+    if _function_of(call) in _OF_CODES:
+        return [*call.args, *(item.value for item in call.keywords)]
+    return call.args[:1] if _function_of(call) == "left" else []
+
+
+def _makes_codes(node: ast.expr) -> bool:
+    """Whether the value is, in some rows at least, that of a function of codes."""
+    if not isinstance(node, ast.Call):
+        return False
+    if _function_of(node) in ("where", "fill_missing"):
+        return any(map(_makes_codes, node.args[-2:]))
+    return _function_of(node) in _OF_CODES
+
+
 class Expression:
     """Python's syntax, with R's & | ! ^ too, and backticks round a name with spaces."""
 
@@ -127,7 +186,7 @@ class Expression:
         self._where = where
         self._functions = functions
         self._quoted: dict[str, str] = {}
-        python = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`|&&?|\|\|?|\^|!(?!=)|%in%""", self._translate, text)
+        python = _TOKEN.sub(self._translate, text)
         try:
             self._root = ast.parse(f"({python})", mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
@@ -135,12 +194,10 @@ class Expression:
             if "is.na" in text:
                 hint += " For is.na(x), write is_missing(x)."
             raise self._error(f"cannot read '{text}'. {hint}") from error
-        called = [node.func for node in ast.walk(self._root) if isinstance(node, ast.Call)]
-        for name in map(ast.unparse, called):
-            if name.removeprefix("np.") not in functions:
-                hint = f"Write {_R_NAMES[name]}." if name in _R_NAMES else suggestion(name, functions)
-                raise self._error(f"unknown function '{name}'. {hint}")
-        skipped = [node for function in called for node in ast.walk(function)]
+        calls = [node for node in ast.walk(self._root) if isinstance(node, ast.Call)]
+        for call in calls:
+            self._check_call(call)
+        skipped = [node for call in calls for node in ast.walk(call.func)]
         nodes = [node for node in ast.walk(self._root) if node not in skipped]
         for node in nodes:
             if isinstance(node, ast.Attribute):
@@ -151,9 +208,9 @@ class Expression:
         as_codes: list[ast.expr] = [
             name for name, values in self._lookups if any(isinstance(value, str) for value in values)
         ]
-        for node in nodes:
-            if isinstance(node, ast.Call) and ast.unparse(node.func) == "left" and node.args:
-                as_codes.append(node.args[0])
+        for call in calls:
+            as_codes += _code_arguments(call)
+        self._makes_codes = _makes_codes(self._root)
         self.columns = {self._column(node) for node in names}
         self.quantities = {self._column(node) for node in names if node not in as_codes}
         """The columns that it may take as numbers."""
@@ -169,7 +226,8 @@ class Expression:
         values = self.values(table)
         if values.dtype != object:
             return values
-        return np.array([None if pd.isna(value) else cell_text(value) for value in values], dtype=object)
+        codes = text_functions.as_codes(values)
+        return Column(pa.array(codes, pa.string()), is_code=True) if self._makes_codes else codes
 
     def check_codes(self, table: Table, with_notes: bool = True) -> None:
         """A code that no row has is a slip, or a precaution. If the column has its twin, it is a slip."""
@@ -206,11 +264,26 @@ class Expression:
         return verdict
 
     def _translate(self, match: re.Match[str]) -> str:
-        if match[0].startswith("`"):
-            alias = f"_quoted_{len(self._quoted)}"
-            self._quoted[alias] = unicodedata.normalize("NFC", match[0][1:-1])
-            return alias
-        return FROM_R.get(match[0], match[0])
+        """Turn R's operators into Python's, and give an alias to each name that Python would misread."""
+        token = match[0]
+        if token.startswith("`"):
+            column = unquoted(token)
+        elif is_respelled_by_python(token) or token.startswith("_quoted_"):
+            column = token
+        else:
+            return FROM_R.get(token, token)
+        alias = f"_quoted_{len(self._quoted)}"
+        self._quoted[alias] = column
+        return alias
+
+    def _check_call(self, call: ast.Call) -> None:
+        name = _function_of(call)
+        if name not in self._functions:
+            hint = f"Write {_R_NAMES[name]}." if name in _R_NAMES else suggestion(name, self._functions)
+            raise self._error(f"unknown function '{self._quoted.get(name, name)}'. {hint}")
+        taken = arithmetic.misfit(self._functions[name], call)
+        if taken is not None:
+            raise self._error(f"cannot work out '{self.text}': the arguments must be {name}({taken}).")
 
     def _column(self, node: ast.Name) -> str:
         return self._quoted.get(node.id, node.id)
@@ -240,24 +313,27 @@ class Expression:
             case ast.Compare(left=left, ops=operators, comparators=rights):
                 pairs = zip([left, *rights], operators, rights, strict=False)
                 return reduce(_and, [self._compare(*pair, table) for pair in pairs])
-            case ast.Call(func=function, args=arguments, keywords=[]):
-                name = ast.unparse(function).removeprefix("np.")
-                if name == "left":
-                    return _left(self._text(arguments[0], table), self._value(arguments[1], table))
-                if name in ("where", "fill_missing"):
-                    conditions = [self._value(item, table) for item in arguments[:-2]]
-                    return self._functions[name](*conditions, *self._alike(arguments[-2:], table))
-                return self._functions[name](*(self._value(item, table, name in _TAKE_TEXT) for item in arguments))
+            case ast.Call() if all(item.arg in _NAMED_ARGUMENTS for item in node.keywords):
+                return self._call(node, table)
         raise self._error(f"'{ast.unparse(node)}' is not allowed in an expression.")
+
+    def _call(self, call: ast.Call, table: Table) -> Any:
+        name = _function_of(call)
+        function = self._functions[name]
+        if name in ("where", "fill_missing"):
+            conditions = [self._value(item, table) for item in call.args[:-2]]
+            return function(*conditions, *self._alike(call.args[-2:], table))
+        codes = _code_arguments(call)
+
+        def value(node: ast.expr) -> Any:
+            return self._text(node, table) if node in codes else self._value(node, table, name in _TAKE_TEXT)
+
+        return function(*map(value, call.args), **{str(item.arg): value(item.value) for item in call.keywords})
 
     def _text(self, node: ast.expr, table: Table) -> Array:
         if isinstance(node, ast.Name) and node.id not in _CONSTANTS:
             return table.text(self._column(node))
-        values = np.asarray(self._value(node, table, text_allowed=True))
-        if values.dtype == object:
-            return values
-        spelled = [None if np.isnan(value) else spell(value) for value in values.ravel()]
-        return np.array(spelled, dtype=object).reshape(values.shape)
+        return text_functions.as_codes(np.asarray(self._value(node, table, text_allowed=True)))
 
     def _alike(self, nodes: list[ast.expr], table: Table) -> list[Array]:
         """Values that stand side by side. Next to a number, a labelled value is its code."""
