@@ -34,3 +34,4 @@ estimators:
 
 report:
   baseline: HT                        # efficiency is relative to this one
+  byte_order_mark: true               # so that Excel shows the accents in the CSV files

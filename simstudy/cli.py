@@ -220,7 +220,8 @@ def init(
     settings: Settings = None,
 ) -> None:
     """Write a commented study: of your own file with --from, and otherwise of a synthetic population."""
-    from simstudy.starter.choices import Wishes
+    from simstudy.config.fields import as_text
+    from simstudy.starter.wishes import Wishes
     from simstudy.starter.writing import write_starter
 
     flags = (sample, auxiliary, size, id_column, weights)
@@ -233,8 +234,22 @@ def init(
         breaks = tuple(map(float, classes.split(","))) if classes else None
     except ValueError:
         raise InputError(f"--classes {classes}: give numbers between commas, as in 1,4,9.") from None
-    names = tuple(name.strip() for name in strata.split(",")) if strata else None
-    write_starter(path, Wishes(source, response, domain, *flags, names, breaks, sample_size, shift, _parsed(settings)))
+    wishes = Wishes(
+        file=source,
+        response=as_text(response),
+        domain=as_text(domain),
+        sample=sample,
+        auxiliary=as_text(auxiliary),
+        size=as_text(size),
+        id=as_text(id_column),
+        weights=as_text(weights),
+        strata=tuple(map(as_text, strata.split(","))) if strata else None,
+        classes=breaks,
+        sample_size=sample_size,
+        shift=shift,
+        settings=_parsed(settings),
+    )
+    write_starter(path, wishes)
 
 
 @app.command()

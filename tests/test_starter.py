@@ -1,13 +1,16 @@
 """`simstudy init` on the user's own file."""
 
+import re
+import shlex
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import yaml
 
 import simstudy
-from tests.helpers import drawn, prepared, run
+from tests.helpers import drawn, make_register, prepared, run
 
 FIELD = ["HT", "winsorised GREG", "EBLUP", "log EBP", "weighted M-quantile", "robust ratio"]
 
@@ -17,6 +20,19 @@ def init(cli, table, *flags, response="y"):
     done = cli("init", "--from", "firms.csv", "--response", response, "--domain", "ind", *flags)
     assert done.status == 0, done.err
     return done, yaml.safe_load(Path("study.yaml").read_text(encoding="utf-8"))
+
+
+def refusal(cli, table, *flags):
+    table.to_csv("firms.csv", index=False)
+    done = cli("init", "--from", "firms.csv", "--response", "y", "--domain", "ind", *flags)
+    assert (done.status, Path("study.yaml").exists()) == (2, False), done.out
+    return done.err
+
+
+def offered(message):
+    """The first --set in a message, as a shell would pass it on."""
+    Path("study.yaml").unlink(missing_ok=True)
+    return shlex.split(re.search(r"--set ('.*?'(?=[.\s])|\S*\w)", message)[0])
 
 
 def assert_runs(field=FIELD):
@@ -35,6 +51,7 @@ def test_it_finds_the_predictors_and_says_why(cli, register):
         "size": "wp",
     }
     assert study["population"]["id"] == "id"
+    assert study["report"]["byte_order_mark"] is True
     assert "The auxiliary is x: a multiple of it explains" in done.out
     assert_runs()
 
@@ -115,3 +132,132 @@ def test_mistakes_write_nothing(cli, register, flags, message):
     done = cli("init", *flags.split())
     assert (done.status, message in done.err) == (2, True), done.err
     assert [path.name for path in Path().iterdir()] == ["firms.csv"]
+
+
+IMPOSTORS = {
+    "founded": lambda firms, rng: 1950 + firms["x"].rank(pct=True).mul(70).round(),
+    "nace": lambda firms, rng: firms["x"].round(),
+    "ASECWTH": lambda firms, rng: firms["x"],
+    "design_weight": lambda firms, rng: firms["x"],
+    "place": lambda firms, rng: firms["x"].rank(),
+    "standing": lambda firms, rng: firms["x"].rank(pct=True).mul(100).round(),
+    "noise": lambda firms, rng: rng.lognormal(0, 1, len(firms)),
+    "level": lambda firms, rng: rng.normal(100, 1, len(firms)),
+    "area": lambda firms, rng: firms.groupby("ind")["y"].transform("mean").rank(method="dense") + 3,
+}
+
+
+@pytest.mark.parametrize("name", IMPOSTORS)
+def test_what_is_no_amount_or_explains_nothing_is_never_the_auxiliary(cli, name):
+    firms = make_register(effect=1 if name == "area" else 0.1)
+    message = refusal(cli, firms[["ind", "y"]].assign(**{name: IMPOSTORS[name](firms, np.random.default_rng(2))}))
+    assert f"'{name}' " in message
+    assert "--auxiliary" in message
+
+
+def test_an_amount_with_a_misleading_name_is_taken_or_named(cli, register):
+    firms = register[["ind", "x", "y"]]
+    done, _ = init(cli, firms.set_axis(["ind", "net_weight_last_year", "net_weight"], axis=1), response="net_weight")
+    assert "The auxiliary is net_weight_last_year:" in done.out
+    Path("study.yaml").unlink()
+    done, _ = init(cli, register.rename(columns={"x": "tax_code"}))
+    assert "The auxiliary is wp:" in done.out
+    assert "'tax_code' is passed over, since it looks like a code" in done.err
+
+
+@pytest.mark.parametrize(("sign", "flags"), [(1, []), (-1, []), (1, ["--auxiliary", "z"])])
+def test_a_standardised_predictor_goes_into_the_models_whole(cli, register, sign, flags):
+    z = sign * (np.log(register["x"]) - np.log(register["x"]).mean())
+    _, study = init(cli, register[["id", "ind", "y"]].assign(z=z), *flags)
+    frame = prepared("study.yaml").population.frame
+    assert np.sort(frame.matrix("linear")[:, 1]) == pytest.approx(np.sort(z))
+    assert [item["name"] for item in study["estimators"]] == FIELD[:-1]
+
+
+def test_a_sample_of_clusters_is_named_and_its_code_is_no_predictor(cli, register):
+    firms = register.assign(block=np.arange(1200) // 16, z=np.log(register["x"]) - 1)
+    firms[firms["block"] % 5 == 0][["id", "y"]].assign(w=5).to_csv("survey.csv", index=False)
+    done, study = init(cli, firms[["id", "ind", "block", "z"]], "--sample", "survey.csv")
+    assert "only 15 of the 75 values of 'block'" in done.err
+    assert study["models"]["linear"] == "z + C(size_class)"
+    assert_runs(FIELD[:-1])
+
+
+def test_the_size_measure_is_complete_and_known_beforehand(cli, register):
+    rng = np.random.default_rng(3)
+    close = register["y"] * rng.lognormal(0, 0.7, 1200)
+    firms = register[["ind", "x", "y"]].assign(floor=register["wp"], staff=close.mask(rng.random(1200) < 0.2))
+    firms = firms.assign(costs_2024=register["y"] * rng.lognormal(0, 0.7, 1200)).rename(columns={"y": "y_2024"})
+    done, _ = init(cli, firms, "--auxiliary", "x", response="y_2024")
+    assert "The size measure is floor:" in done.out
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "<5", "Inf", 999999999, "it is \\ open"])
+def test_a_column_that_one_cell_spoils_is_named_and_the_advice_works(cli, register, cell):
+    firms = register.astype({"x": object})
+    firms.loc[7, "x"] = cell
+    done, _ = init(cli, firms)
+    assert re.search(r"'x' would explain .* row 9.*missing_codes", done.err)
+    done, _ = init(cli, firms, *offered(done.err))
+    assert "The auxiliary is x:" in done.out
+    assert "x has 1 gaps" in done.out
+
+
+@pytest.mark.parametrize(("place", "ind"), [(1200, None), (1200, "Total"), (0, "all"), (600, "d1")])
+def test_a_totals_row_is_named_and_changes_nothing(cli, register, place, ind):
+    firms = register.assign(name="a firm")
+    clean, _ = init(cli, firms)
+    Path("study.yaml").unlink()
+    total = {"id": 0, "ind": ind, "name": "Total" if place else "All", **firms[["wp", "x", "y"]].sum()}
+    done, _ = init(cli, pd.concat([firms[:place], pd.DataFrame([total]), firms[place:]]))
+    assert f"row {place + 2} is the sum of the other rows" in done.err
+    assert done.out == clean.out
+    assert prepared("study.yaml").truth["total"] == pytest.approx(register.groupby("ind")["y"].sum().to_numpy())
+
+
+def test_twin_domains_are_named_and_the_advice_merges_them(cli, register):
+    firms = register.assign(ind=register["ind"].mask(register["id"] % 3 == 0, register["ind"].str.upper()))
+    done, _ = init(cli, firms)
+    assert "'D1' and 'd1'" in done.err
+    done, _ = init(cli, firms, *offered(done.err))
+    assert not done.err
+    assert prepared("study.yaml").truth["total"] == pytest.approx(register.groupby("ind")["y"].sum().to_numpy())
+
+
+@pytest.mark.parametrize(
+    ("name", "periods"), [("year", [2022, 2023]), ("when", ["2023Q3", "2023Q4"]), ("wave", [1, 2, 3])]
+)
+def test_a_panel_in_long_form_is_refused_and_the_advice_works(cli, register, name, periods):
+    waves = [register.assign(**{name: period, "y": register["y"] * (1 + step)}) for step, period in enumerate(periods)]
+    panel = pd.concat([waves[0][:900], *waves[1:]])
+    message = refusal(cli, panel)
+    assert f"each 'id' has one row for each '{name}'" in message
+    init(cli, panel, *offered(message))
+    assert prepared("study.yaml").truth["total"] == pytest.approx(waves[-1].groupby("ind")["y"].sum().to_numpy())
+
+
+def test_members_of_households_with_years_of_birth_are_no_panel(cli, register):
+    born = np.random.default_rng(4).integers(1940, 2010, 1200)
+    people = register.sort_values("ind").assign(household=np.arange(1200) // 3, member=np.arange(1200) % 3, born=born)
+    done, _ = init(cli, people)
+    assert not done.err
+
+
+@pytest.mark.parametrize("flags", [[], ["--auxiliary", "wp", "--size", "pay"]])
+def test_a_count_times_a_rate_gives_the_ratio_model_their_product(cli, register, flags):
+    rng = np.random.default_rng(5)
+    pay = rng.lognormal(3, 0.4, 1200).round(1)
+    firms = register[["id", "ind", "wp"]].assign(pay=pay, y=register["wp"] * pay * rng.lognormal(0, 0.05, 1200))
+    done, study = init(cli, firms, *flags)
+    assert "The auxiliary is the product of wp and pay" in done.out
+    auxiliary = prepared("study.yaml").population.frame.column(study["estimators"][-1]["auxiliary"])
+    assert np.sort(auxiliary) == pytest.approx(np.sort(firms["wp"] * pay))
+
+
+@pytest.mark.parametrize(
+    "header", [[["ind", "x", "y"], ["Industry", "Last year", "Now"]], [["ind", "Sales", ""], ["", "x", "y"]]]
+)
+def test_a_reader_s_key_is_offered_as_a_flag_that_works(cli, register, header):
+    lines = pd.DataFrame([header[1], *register[["ind", "x", "y"]].to_numpy()], columns=header[0])
+    init(cli, lines, *offered(refusal(cli, lines)))
+    assert prepared("study.yaml").truth["total"].sum() == pytest.approx(register["y"].sum())
