@@ -16,7 +16,7 @@ from simstudy.base.notes import Notes
 from simstudy.config.fields import Text
 from simstudy.config.schema import FileConfig
 from simstudy.config.validation import validate
-from simstudy.config.yaml_text import inline_yaml
+from simstudy.config.yaml_text import inline_yaml, printable
 from simstudy.errors import ConfigError, DataError, InputError, listing
 from simstudy.population.preparation import apply_derive, apply_keep
 from simstudy.starter import layout
@@ -90,6 +90,8 @@ class Data:
         own = {key: value for key, value in wishes.keys_of(role).items() if key in _Keys.model_fields}
         lines = wishes.keys_of("population").get("derive")
         keys = validate(_Keys, own | {"file": file, "derive": lines}, "--set", role)
+        if re.search(r"[\ud800-\udfff]", str(keys.file)):  # this is how Python holds bytes that are not UTF-8
+            raise DataError(f"{printable(str(keys.file))}: the path has bytes that a study cannot spell. Rename it.")
         derive = {
             name: Expression(line, f"--set population.derive.{name}") for name, line in (keys.derive or {}).items()
         }

@@ -94,6 +94,10 @@ class Column:
         is_faulty = np.isnan(values) & np.asarray(encoded.is_valid())
         return self.without_missing(self._with_stored(values)), is_faulty
 
+    def has_number_at(self, position: int) -> bool:
+        cell = self.take(np.array([position]))
+        return any(np.isfinite(cell.read(mark)[0][0]) for mark in ".,")
+
     def without_missing(self, values: Array) -> Array:
         return np.where(np.isin(values, self.missing_numbers), np.nan, values) if self.missing_numbers else values
 

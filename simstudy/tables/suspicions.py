@@ -84,20 +84,17 @@ def note_label_rows(table: Table) -> None:
     """Warn of labels under the header. A study that takes all its columns as codes would count them as a unit."""
     if table.origin.header_end is None or not len(table):
         return
-    first = table.rows == table.rows.min()
-    worded = []
+    first = int(np.argmin(table.rows))
+    if any(table.columns[name].has_number_at(first) for name in table.readable()):
+        return
     for name in table.readable():
-        cell = table.columns[name].take(np.flatnonzero(first))
-        if any(np.isfinite(cell.read(mark)[0][0]) for mark in ".,"):
+        labels = table.label_rows(name)
+        if labels[first] and table.columns[name].kind != "text":
+            table.warn(
+                f"{table.source} has words in {table.where(labels, name)}, above the numbers of column '{name}'. "
+                f"If they are labels and no unit, set {table.skipping(labels)} beside `file`."
+            )
             return
-        if (table.label_rows(name) & first).any() and table.columns[name].kind != "text":
-            worded.append(name)
-    if worded:
-        labels = table.label_rows(worded[0])
-        table.warn(
-            f"{table.source} has words in {table.where(labels, worded[0])}, above the numbers of column '{worded[0]}'. "
-            f"If they are labels and no unit, set {table.skipping(labels)} beside `file`."
-        )
 
 
 def note_odd_codes(table: Table, name: str) -> None:

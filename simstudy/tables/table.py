@@ -121,18 +121,25 @@ class Table:
         return f"`missing_codes: {inline_yaml([*self.origin.missing_codes, *words], quote_all=True)}`"
 
     def label_rows(self, name: str) -> Array:
-        """Mark the rows right under the header that have words in this column, above its first number."""
+        """Mark the rows right under the header that have words in this column, and few numbers in any other."""
         column = self.columns[name]
         is_label = np.zeros(len(self), dtype=bool)
         if self.origin.header_end is None or not column.is_text:
             return is_label
         near = np.flatnonzero(self.rows <= self.origin.header_end + _MOST_LABEL_ROWS)
+        worded: list[int] = []
         for position in near[np.argsort(self.rows[near])]:
-            cell = column.take(np.array([position]))
-            if any(np.isfinite(cell.read(mark)[0][0]) for mark in ".,"):
-                return is_label
-            is_label[position] = not is_mark(cell.values[0].as_py() or "")
-        return np.zeros(len(self), dtype=bool)
+            if column.has_number_at(position):
+                usual = self.count_numbers(position) - 1
+                is_label[[row for row in worded if 2 * self.count_numbers(row) <= usual]] = True
+                break
+            if not is_mark(column.values[position].as_py() or ""):
+                worded.append(position)
+        return is_label
+
+    def count_numbers(self, position: int) -> int:
+        """Count the numbers in one row."""
+        return sum(self.columns[name].has_number_at(position) for name in self.readable())
 
     def skipping(self, rows: Array) -> str:
         """Spell the key that leaves out the rows from the header to the last of these."""

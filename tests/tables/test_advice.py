@@ -37,6 +37,7 @@ def followed(file, **keys):
         ("ind,y\nGeography,Estimate!!Total\na,1\na,2\nb,4\n", {"skip_rows"}),
         ("Title\n\nind,y\nIndustry,Turnover 2020\n\n,in euros\na,1\na,2\nb,4\n", {"skip_rows"}),
         ("ind,y\nIndustry,Turnover\na,1\na,2\nb,(X)\nb,4\n", {"skip_rows", "missing_codes"}),
+        ("id,ind,y\n1,b,withheld\n2,a,1\n3,a,2\n4,b,4\n", {"missing_codes"}),
         ("ind,y\nAll amounts in euros\na,1\na,2\nb,4\n", {"skip_rows"}),
         ('ind,y\na,1\na,2\nb,4\nb,\\x\nb,n\xa0a\nb,ne\u0301ant\nb,it\'s "x"\n', {"missing_codes"}),
         ('ind,y,name\na,1,"Big\na,2,x\nb,4,y\n', {"quotes"}),
