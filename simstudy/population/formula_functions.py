@@ -26,6 +26,8 @@ _QUANTILE_TYPES = (
     "normal_unbiased",
 )
 """NumPy's names for R's types 1 to 9 (Hyndman and Fan 1996)."""
+_SIGNIFICANT_DIGITS = 15
+"""A float holds so many digits, and R leaves a number alone if it is asked for more."""
 
 
 def alias_of(function: str) -> str:
@@ -71,6 +73,22 @@ def _quantile(x: Any, probs: Any, na_rm: Any = False, names: Any = True, type: A
     return np.quantile(values, probs, method=method)
 
 
+def _round(x: Any, digits: Any = 0) -> Any:
+    """Round as R 4 does: to the nearer of the two candidates as floats, and to the even one if they are as near."""
+    x = as_number(x)
+    digits = np.floor(as_number(digits) + 0.5)
+    if not np.any(digits):
+        return np.round(x)
+    size = np.abs(x)
+    scale = 10.0**digits
+    steps = np.floor(size * scale)
+    down = steps / scale
+    up = np.ceil(size * scale) / scale
+    is_down = (size - down < up - size) | ((size - down == up - size) & (steps % 2 == 0))
+    is_exact = digits + (np.floor(np.log2(size)) + 0.5) * np.log10(2) > _SIGNIFICANT_DIGITS
+    return np.sign(x) * np.where(is_exact, size, np.where(is_down, down, up))
+
+
 def _pmin(x: Any, *others: Any, na_rm: Any = False) -> Any:
     return reduce(np.fmin if na_rm else np.minimum, others, x)
 
@@ -96,7 +114,7 @@ BY_ROW: dict[str, Callable[..., Any]] = {
     "ceiling": of_one_number(np.ceil),
     "exp10": of_one_number(lambda x: 10.0**x),  # formulaic's own is x ** 10
     "log": arithmetic.log,
-    "round": arithmetic.rounded,
+    "round": _round,
     "pmin": _pmin,
     "pmax": _pmax,
     "ifelse": lambda test, yes, no: np.where(test, yes, no),

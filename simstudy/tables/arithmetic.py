@@ -11,9 +11,6 @@ from typing import Any
 
 import numpy as np
 
-_SIGNIFICANT_DIGITS = 15
-"""A float holds so many digits, and R leaves a number alone if it is asked for more."""
-
 
 def as_number(value: Any) -> Any:
     """Conditions count as 0 and 1; and whole numbers as floats, whose powers overflow rather than take for ever."""
@@ -40,22 +37,6 @@ def least(a: Any, b: Any, *others: Any) -> Any:
 def largest(a: Any, b: Any, *others: Any) -> Any:
     """Return each row's largest value."""
     return reduce(np.maximum, others, np.maximum(a, b))
-
-
-def rounded(x: Any, digits: Any = 0) -> Any:
-    """Round as R 4 does: to the nearer of the two candidates as floats, and to the even one if they are as near."""
-    x = as_number(x)
-    digits = np.floor(as_number(digits) + 0.5)
-    if not np.any(digits):
-        return np.round(x)
-    size = np.abs(x)
-    scale = 10.0**digits
-    steps = np.floor(size * scale)
-    down = steps / scale
-    up = np.ceil(size * scale) / scale
-    is_down = (size - down < up - size) | ((size - down == up - size) & (steps % 2 == 0))
-    is_exact = digits + (np.floor(np.log2(size)) + 0.5) * np.log10(2) > _SIGNIFICANT_DIGITS
-    return np.sign(x) * np.where(is_exact, size, np.where(is_down, down, up))
 
 
 def misfit(function: Callable[..., Any], call: ast.Call) -> str | None:

@@ -39,6 +39,11 @@ def _where(condition: Array, if_true: Any, if_false: Any) -> Array:
     return np.where(np.isnan(condition), np.array(None if chosen.dtype.kind in "OU" else np.nan), chosen)
 
 
+def _round(x: Array, digits: float = 0) -> Array:
+    """A half goes to the even digit. R may part from that by a float's last bit, but stored populations rest on it."""
+    return np.round(x, int(np.floor(digits + 0.5)))
+
+
 def _and(first: Array, second: Array) -> Array:
     if_neither_false = np.where(np.isnan(first + second), np.nan, 1.0)
     return np.where((first == 0) | (second == 0), 0.0, if_neither_false)
@@ -61,7 +66,7 @@ FUNCTIONS: Functions = {
     "paste": text_functions.paste,
     "is_missing": lambda x: np.asarray(pd.isna(x), dtype=float),
     "fill_missing": lambda x, value: np.where(pd.isna(x), value, x),
-    "round": arithmetic.rounded,
+    "round": _round,
     "log": arithmetic.log,
     "minimum": arithmetic.least,
     "maximum": arithmetic.largest,

@@ -18,7 +18,8 @@ from tests.tables.from_r import IN_R, r_table, table_of
         ("where(a > 1, b, c)", "ifelse(a > 1, b, c)"),
         ("!(a > 1) & (b > 3)", "as.numeric(!(a > 1) & (b > 3))"),
         ("-b^2 + 2^-b", "I(-b^2 + 2^-b)"),
-        *((term, term) for term in IN_R if term.startswith(("round", "log1", "log(a, base", "sqrt", "abs", "exp"))),
+        *((term, term) for term in ("round(a)", "round(a, -1)", "round(a / 7, 20)")),
+        *((term, term) for term in IN_R if term.startswith(("log1", "log(a, base", "sqrt", "abs", "exp"))),
     ],
 )
 def test_a_function_gives_r_s_values_and_leaves_its_arguments_alone(line, term):
@@ -34,6 +35,11 @@ def test_a_function_gives_r_s_values_and_leaves_its_arguments_alone(line, term):
 def test_an_argument_too_many_or_too_few_is_refused(line):
     with pytest.raises(ConfigError, match="the arguments must be"):
         Expression(line, "derive")
+
+
+def test_a_half_is_rounded_to_the_even_digit():
+    table = table_of({"x": [0.15, 0.25, 0.35, 0.26]})
+    assert Expression("round(x, digits=1)", "derive").values(table).tolist() == [0.2, 0.2, 0.4, 0.3]
 
 
 CODES = {"town": ["Järva", "JÄRVA", None, "a\0b"], "nace": ["01.10", "1.1", "47", None], "sc": [1, 12, 3, 4]}
