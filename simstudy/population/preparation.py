@@ -1,6 +1,6 @@
 """The steps from a file to a clean table: `derive`, `keep`, `missing`."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from simstudy.base.arrays import Array
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.schema import FileConfig
-from simstudy.errors import ConfigError, DataError, listing, suggestion
+from simstudy.errors import ConfigError, DataError, listing
 from simstudy.tables import suspicions
 from simstudy.tables.columns import Column
 from simstudy.tables.expressions import Expression
@@ -35,16 +35,16 @@ def sources_of(names: Collection[str], derive: Mapping[str, Expression]) -> set[
 def require(table: Table, names: Collection[str], key: str) -> None:
     for name in sorted(names):
         if name not in table:
-            raise ConfigError(f"{key}: {table.source} has no column '{name}'. {suggestion(name, table.columns)}")
+            raise ConfigError(f"{key}: {table.absence(name)}")
 
 
 def apply_derive(
-    table: Table, derive: Mapping[str, Expression], loaded: LoadedConfig, is_population: bool = True
+    table: Table, derive: Mapping[str, Expression], where: Callable[[str], str], is_population: bool = True
 ) -> dict[str, np.ndarray]:
-    """Returns, for each new column, the file rows where complete inputs gave no value."""
+    """Returns, for each new column, the file rows where complete inputs gave no value. `where` locates a key."""
     undefined = {}
     for name, expression in derive.items():
-        require(table, expression.columns, loaded.where(f"derive.{name}"))
+        require(table, expression.columns, where(f"derive.{name}"))
         expression.check_codes(table, with_notes=is_population)
         values = expression.evaluate(table)
         if isinstance(values, np.ndarray) and (is_undefined := pd.isna(values)).any():

@@ -71,7 +71,7 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
             if name in relevant or step.columns <= {*table.columns, *relevant}
         }
     suspect = preparation.find_totals_row(table, config, relevant)
-    undefined = preparation.apply_derive(table, derive, loaded)
+    undefined = preparation.apply_derive(table, derive, loaded.where)
     table.number_columns = set(needs.numbers)
     unfiltered = table
     if is_survey and (keep or config.missing == "drop"):

@@ -112,7 +112,7 @@ class Data:
                 )
             for name, line in derive.items():
                 if role == "population" or line.columns <= table.columns.keys():
-                    apply_derive(table, {name: line}, "--set")
+                    apply_derive(table, {name: line}, lambda key: f"--set {role}.{key}")
             if keep:
                 apply_keep(table, keep, f"--set {role}.keep", role)
         return Source(keys.file, table, totals)

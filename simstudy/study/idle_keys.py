@@ -7,7 +7,7 @@ from pydantic import BaseModel
 
 from simstudy.base.notes import Note
 from simstudy.config.loader import LoadedConfig
-from simstudy.config.schema import DesignConfig
+from simstudy.config.schema import DesignConfig, FileConfig
 from simstudy.config.sweeps import Variant, show
 from simstudy.errors import listing
 from simstudy.indicators.definitions import SUMS
@@ -42,6 +42,9 @@ def idle_keys(loaded: LoadedConfig, binding: Binding, is_survey: bool) -> list[N
         users = "a simulation" if is_survey else "`estimate`"
         notes.append(Note(f"These keys are for {users}, and do not apply here: {listing(others, len(others))}."))
     idle = [*_of_estimators(loaded, binding), *(_of_design(config.design) if config.design and not is_survey else ())]
+    if config.population.synthetic:
+        given = [key for key in FileConfig.model_fields if key != "file" and _differs(config.population, key)]
+        idle += [(f"population.{key}", "to a synthetic population") for key in given]
     if config.threshold is not None and {item.name for item in binding.indicators} <= {"total", "mean"}:
         idle.append(("threshold", "without a poverty indicator"))
     return notes + [Note(f"{key} does not apply {reason}.") for key, reason in idle]

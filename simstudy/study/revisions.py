@@ -7,13 +7,16 @@ from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.interface import Revision
 from simstudy.study.prepared import Study
 
-_FORMULAS = Revision("formulas add conditions and fix statistics", only_if=("pooling formulas",))
+_OF_FORMULAS = (
+    Revision("formulas add conditions and fix statistics", only_if=("pooling formulas",)),
+    Revision("R's functions have R's meaning", only_if=("misread formulas",)),
+)
 
 
 def corrections(study: Study, estimator: BoundEstimator) -> list[str]:
     """The reasons of the corrections that concern this estimator here. They become part of its fingerprint."""
     circumstances = _circumstances(study, estimator)
-    revisions = [*estimator.method.revisions, *(estimator.mse.revisions if estimator.mse else ()), _FORMULAS]
+    revisions = [*estimator.method.revisions, *(estimator.mse.revisions if estimator.mse else ()), *_OF_FORMULAS]
     return [
         item.reason
         for item in revisions
@@ -32,6 +35,7 @@ def _circumstances(study: Study, estimator: BoundEstimator) -> set[str]:
         "rates": not study.experiment.targets.follow_from_totals,
         "unfit own MSE": estimator.own_mse_misfit is not None,
         "pooling formulas": any(formula.pools_rows for formula in formulas),
+        "misread formulas": any(formula.was_misread for formula in formulas),
     }
     found = {name for name, is_so in holds.items() if is_so}
     return found | {estimator.mse.name} if estimator.mse else found

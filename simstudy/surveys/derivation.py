@@ -75,7 +75,7 @@ def _evidence(
     replaced = [name for name in if_raw if name in table]
     twice = table.copy()
     try:
-        preparation.apply_derive(twice, if_raw, loaded, is_population=False)
+        preparation.apply_derive(twice, if_raw, loaded.where, is_population=False)
     except InputError:
         if not all(name in table or name in derive for line in if_raw.values() for name in line.columns):
             return True  # it lacks what the lines start from

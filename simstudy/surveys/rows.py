@@ -63,7 +63,7 @@ def read_rows(loaded: LoadedConfig, population: Population, needs: Needs) -> Row
     lines = lines_to_run(loaded, table, register, derive, needed)
     if config.id and config.id in table and config.id not in lines:
         _borrow_inputs(loaded, table, population, lines, keep.columns if keep else ())
-    preparation.apply_derive(table, lines, loaded, is_population=False)
+    preparation.apply_derive(table, lines, loaded.where, is_population=False)
     table.number_columns = {*numbers, *needs.numbers, *replicates}
     for name, key in required.items():
         preparation.require(table, [name], f"{loaded.source}: {key}")

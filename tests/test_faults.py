@@ -1,0 +1,122 @@
+"""Inputs that once went wrong, each run by its own command. tests/faults says what is right for each."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from tests.helpers import ROOT
+
+FAULTS = ROOT / "tests" / "faults"
+SAID = {
+    "bounds/areas-benchmark-unweighted": (2, "`areas.population_size`"),
+    "bounds/auxiliary-x1000": (0, "one unsampled unit has most of 'previous' in d00 .*d06 .*d17"),
+    "bounds/benchmark-mean-uncovered-domain": (0, "the weights do not stand for D"),
+    "bounds/benchmark-per-cent-head-count": (2, "a head_count lies between 0 and 1"),
+    "bounds/census-sentinel-predictor": (0, r"missing_codes: \[-666666666\]"),
+    "bounds/fh-floored-se": (0, "the direct variance of a04 is about 4e-10"),
+    "design/fay-weights-without-rho": (2, "Set `rho: 0.5`"),
+    "design/one-cluster-domain-tiny-se": (0, "without degrees of freedom"),
+    "design/precision-cv-as-fraction": (0, "per cent"),
+    "design/replicate-flag-column": (2, "'REPWTP' does not look like a replicate weight"),
+    "ignored/estimate-ignores-overall": (0, "do not apply here: report.overall"),
+    "ignored/estimate-ignores-scenarios": (1, "cannot vary population.response.*exit 2"),
+    "ignored/second-variable-overwrites": (0, "holds a table with the response 'y', and this one has 'y2'"),
+    "init/case-twins": (0, "without letter case they are 4"),
+    "init/count-times-rate": (0, "The auxiliary is the product of staff and usual_pay"),
+    "init/init-name-becomes-yaml": (0, "Results: results/s"),
+    "init/init-name-normalised": (0, "The auxiliary is nº_ventas"),
+    "init/init-picks-cluster-code": (0, "The models use x"),
+    "init/init-skips-dirty-auxiliary": (0, "'previous' would explain 63%.*missing_codes"),
+    "init/init-total-row": (0, "row 122 is the sum of the other rows.*explains 64%"),
+    "init/long-panel": (2, "looks like a panel in long form"),
+    "init/size-is-gappy-rank": (0, "The size measure is floor_area:"),
+    "inputs/areas-gap-advice": (2, "`missing: drop` under `areas`"),
+    "inputs/areas-header-case": (0, "'ESTIMATE' is taken for 'estimate'"),
+    "inputs/column-on-other-sheet": (2, "'sales' is on the sheet 'figures', and 'region' on the sheet 'units'"),
+    "inputs/derive-ignores-link": (0, "taken from the population by id"),
+    "inputs/figures-no-file-keys": (0, "Settle it with `decimal.*read with decimal commas"),
+    "inputs/figures-nul-label": (2, "must have the same groups"),
+    "inputs/label-row-under-header": (2, "skip_rows: 1"),
+    "inputs/parquet-folder-types": (0, "0111,123456789.12"),
+    "inputs/smooth-refuses-missing-se": (0, "`smooth: true` supplies it"),
+    "inputs/tilde-file-name": (0, "The auxiliary is previous"),
+    "inputs/two-row-header": (2, "header_rows: 2"),
+    "promises/csv-bom-first-column": (0, r"\['ht', 'ht'"),
+    "promises/plugin-loses-component-column": (0, "mine has the lowest mean RRMSE"),
+    "promises/plugin-series-own-index": (0, "mine repeats ht"),
+    "runs/broken-compiler": (0, "MQWR 1 has the lowest"),
+    "runs/estimate-killed-while-writing": (0, "Estimates of"),
+    "runs/stale-workers": (0, r"third \[(333\.\d+,? ?){12}\]"),
+    "runs/text-scenario-traceback": (0, "Report: results/c/report.html"),
+}
+FIGURES = {
+    "design/jackknife-stratified": ("se", [2021.9, 728.6]),
+    "design/negative-calibrated-weight": ("se", [156.3, 147.3]),
+    "design/replicate-median-dead-end": ("se", [5.42, 2.82]),
+    "design/subpopulation-drops-clusters": ("se", [9617.5]),
+    "formulas/pmax-of-three": ("estimate", [3006, 3084, 3014]),
+    "inputs/counts-not-whole": ("estimate", [120, 230]),
+}
+RATES = ["bounds/arcsine-zero-with-se", "bounds/rate-interval-below-zero"]
+HOUSEHOLDS = "bounds/benchmark-household-size"
+
+by_shell = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("bash"), reason="the commands are for bash")]
+
+
+def each(cases):
+    return pytest.mark.parametrize("case", [pytest.param(case, marks=by_shell) for case in cases])
+
+
+def run_case(case):
+    shutil.copytree(FAULTS / case, ".", dirs_exist_ok=True)
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    done = subprocess.run(["bash", "cmd.txt"], env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+    said = " ".join(done.stdout.decode().split())
+    assert "Traceback" not in said
+    return done.returncode, said
+
+
+def published(case):
+    assert run_case(case)[0] == 0
+    table = pd.read_csv("results/c/estimates.csv")
+    return table.assign(se=table["mse"] ** 0.5)
+
+
+def test_every_case_is_held_to_something():
+    cases = {path.parent.relative_to(FAULTS).as_posix() for path in FAULTS.glob("*/*/cmd.txt")}
+    assert cases == {*SAID, *FIGURES, *RATES, HOUSEHOLDS}
+
+
+@each(SAID)
+def test_it_says_what_is_wrong(case):
+    status, said = run_case(case)
+    assert status == SAID[case][0], said
+    assert re.search(SAID[case][1], said), said
+
+
+@each(FIGURES)
+def test_it_gives_the_right_figures(case):
+    column, expected = FIGURES[case]
+    assert published(case)[column].tolist() == pytest.approx(expected, rel=5e-4)
+
+
+@each(RATES)
+def test_rates_and_their_intervals_lie_inside_0_to_1(case):
+    table = published(case)
+    assert table[["lower", "estimate", "upper"]].stack().between(0, 1).all()
+    assert (table["estimate"] > 0).all()
+    assert table["mse"].notna().all()
+
+
+@each([HOUSEHOLDS])
+def test_a_rate_of_persons_meets_its_benchmark(case):
+    rates = published(case).query("estimator == 'b'").set_index("domain")["estimate"]
+    population = pd.read_csv("pop.csv")
+    persons = population.groupby("area")["size"].sum()
+    assert rates @ persons / persons.sum() == pytest.approx(0.485)
