@@ -33,7 +33,7 @@ SAID = {
     "init/init-name-normalised": (0, "The auxiliary is nº_ventas"),
     "init/init-picks-cluster-code": (0, "The models use x"),
     "init/init-skips-dirty-auxiliary": (0, "'previous' would explain 63%.*missing_codes"),
-    "init/init-total-row": (0, "row 122 is the sum of the other rows.*explains 64%"),
+    "init/init-total-row": (0, "explains 64%.*row 122 is the sum of the other rows"),
     "init/long-panel": (2, "looks like a panel in long form"),
     "init/size-is-gappy-rank": (0, "The size measure is floor_area:"),
     "inputs/areas-gap-advice": (2, "`missing: drop` under `areas`"),

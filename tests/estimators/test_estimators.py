@@ -121,7 +121,7 @@ def test_a_column_that_the_sample_lacks_is_dropped_with_an_event(register):
 def test_the_cap_and_an_end_of_the_interval_are_events(register):
     capped = LOG_EBP | {"transform": "box_cox", "interval": [-1, -0.8]}
     results = simstudy.estimate(survey(register, drawn(register), capped))
-    assert set(results.events["kind"]) == {"lambda_on_boundary", "cap_matters"}
+    assert set(results.events["kind"]) == {"lambda_on_boundary", "cap_matters", "contradicted", "contradicted_whole"}
     assert results.parameters.set_index("parameter").loc["lambda", "value"] == -0.8
     assert np.isfinite(results.estimates["estimate"]).all()
 
