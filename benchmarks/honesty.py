@@ -26,8 +26,8 @@ from simstudy.report.wording.standpoints import GAIN_TO_SWITCH
 from simstudy.runner.experiment import one_thread
 from simstudy.runner.outcome import evaluate
 
-_BOOTSTRAPPED = 40
-_SEEDS = 30
+_BOOTSTRAPPED = 20
+_SEEDS = 16
 _SAMPLES = 4
 
 
@@ -81,9 +81,8 @@ def _intervals(about, out):
     study = study_of_one(register, about, [RATIO | {"mse": NEIGHBOUR | {"replicates": _BOOTSTRAPPED}}])
     results = simstudy.run(study, out / "domains", replicates=100, report=False)
     coverage = MseQuality(results.by_indicator["total"]).by_domain["coverage"].sort_values()
-    whole = simstudy.run(
-        study, out / "whole", replicates=_BOOTSTRAPPED, report=False, settings={"population.aggregate_to": "whole"}
-    )
+    summed = {"population.aggregate_to": "whole", "estimators.1.mse": NEIGHBOUR | {"draws": 40}}
+    whole = simstudy.run(study, out / "whole", replicates=40, report=False, settings=summed)
     experiment = study_of(study).experiment
     with one_thread():
         reseeded = (experiment.sample(1).in_context(seed=(seed,)) for seed in range(_SEEDS))
