@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     )
     from simstudy.fits.nested import nested_error_fit
     from simstudy.fits.prediction import predicted_totals
+    from simstudy.fits.regressors import regressor_totals
     from simstudy.indicators.plugins import indicator
     from simstudy.models.least_squares import orthonormal_basis
     from simstudy.models.mixed.glmm import fit_glmm
@@ -34,13 +35,16 @@ if TYPE_CHECKING:
         Columns,
         Estimate,
         EstimatorName,
+        File,
         Formula,
         Positive,
         estimate_of,
         estimator,
     )
+    from simstudy.plugins.measures import measure
     from simstudy.population.frame import Frame
     from simstudy.results import Results, ScenarioResults, SurveyResults, load
+    from simstudy.suite import check_method
 
 _HOMES = {
     # Running studies and surveys
@@ -53,11 +57,14 @@ _HOMES = {
         "Formula",
         "Column",
         "Columns",
+        "File",
         "EstimatorName",
         "Positive",
         "estimate_of",
     ),
     "indicators.plugins": ("indicator",),
+    "plugins.measures": ("measure",),
+    "suite": ("check_method",),
     # What a plugin is handed
     "design.sample": ("Sample",),
     "population.frame": ("Frame",),
@@ -66,6 +73,7 @@ _HOMES = {
     "plugins.catalogue": ("get_method",),
     "fits.nested": ("nested_error_fit",),
     "fits.prediction": ("predicted_totals",),
+    "fits.regressors": ("regressor_totals",),
     "design.variance": ("direct_means",),
     "models.mixed.nested_error": ("fit_nested_error",),
     "models.mixed.glmm": ("fit_glmm",),

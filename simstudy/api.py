@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from simstudy.base.companions import with_companions_stopped
 from simstudy.commands.estimate import estimate_survey, subject_of
 from simstudy.commands.run import RunOptions, run_scenarios, run_study
 from simstudy.commands.survey_files import check_folder, write_survey
@@ -14,6 +15,7 @@ from simstudy.store.lock import locked
 from simstudy.study.setup import prepare_study, prepare_survey
 
 
+@with_companions_stopped()
 def run(
     config: ConfigLike,
     out: str | Path | None = None,
@@ -48,6 +50,7 @@ def run(
     return results
 
 
+@with_companions_stopped()
 def estimate(
     config: ConfigLike,
     out: str | Path | None = None,

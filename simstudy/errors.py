@@ -16,6 +16,10 @@ class ConfigError(InputError):
     """A mistake in a config, a recipe or a plugin's declaration."""
 
 
+class UnservedError(ConfigError):
+    """An estimator turns out not to give what the study asks of it. No other sample would do better, so a run stops."""
+
+
 class DataError(InputError):
     """A data file that cannot be read, or does not hold what the config says."""
 

@@ -1,6 +1,9 @@
 """Small synthetic registers, and short ways to run estimators on them."""
 
+import functools
+import os
 import re
+import shutil
 import subprocess
 import sys
 import time
@@ -8,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import yaml
 
 import simstudy
@@ -123,3 +127,17 @@ def page(name):
 def blocks_of(name):
     """A page's blocks of code: the file that one is to be saved as, its language, and its text."""
     return re.findall(r"(?:<!-- file: (\S+) -->\n)?```(\w+)\n(.*?)```", page(name), re.DOTALL)
+
+
+@functools.cache
+def _lacking_in_r(packages):
+    if not shutil.which("Rscript"):
+        return "R"
+    look = "cat(Filter(function(name) !nzchar(system.file(package = name)), commandArgs(TRUE)))"
+    return subprocess.run(["Rscript", "-e", look, *packages], capture_output=True, text=True).stdout if packages else ""
+
+
+def require_r(*packages):
+    """Skip the test without R and these packages, unless SIMSTUDY_REQUIRE_R says that it must run."""
+    if lacking := _lacking_in_r(packages):
+        (pytest.fail if os.environ.get("SIMSTUDY_REQUIRE_R") else pytest.skip)(f"{lacking} is not installed")

@@ -5,6 +5,8 @@ import sys
 from functools import cache
 from importlib.metadata import version
 
+from simstudy.base.companions import companion_versions
+
 _ALWAYS = ("simstudy", "numpy", "scipy", "pandas", "pyarrow", "formulaic", "joblib", "matplotlib")
 _IF_LOADED = {
     "numba": "numba",
@@ -18,4 +20,5 @@ _version = cache(version)
 
 def versions() -> dict[str, str]:
     packages = [*_ALWAYS, *(package for module, package in _IF_LOADED.items() if sys.modules.get(module))]
-    return {"python": platform.python_version()} | {package: _version(package) for package in packages}
+    own = {package: _version(package) for package in packages}
+    return {"python": platform.python_version()} | own | companion_versions()

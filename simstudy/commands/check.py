@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simstudy.base.companions import with_companions_stopped
 from simstudy.base.terminal import duration
 from simstudy.commands.support import check_weights
 from simstudy.config.loader import ConfigLike, LoadedConfig, load_config
@@ -24,6 +25,7 @@ _MOST_STRATA_SHOWN = 400
 _Row = tuple[str, str, float, str]
 
 
+@with_companions_stopped()
 def check_config(config: ConfigLike, settings: Mapping[str, Any], jobs: int | None, debug: bool) -> None:
     loaded = load_config(config, settings)
     if loaded.scenarios:
@@ -110,5 +112,10 @@ def _row(name: str, first: Outcome, second: Outcome) -> _Row:
         return name, "ok", milliseconds, "it gave no estimate in any domain"
     pairs = [(first.estimates, second.estimates), *([(first.mse, second.mse)] if first.mse is not None else [])]
     if not all(np.array_equal(one, other, equal_nan=True) for one, other in pairs):  # type: ignore[arg-type]
-        return name, "is not repeatable", milliseconds, "draw random numbers from sample.rng alone"
+        return (
+            name,
+            "is not repeatable",
+            milliseconds,
+            "draw random numbers from sample.rng alone, or in R from its own generator, and keep nothing between calls",
+        )
     return name, "ok", milliseconds, "; ".join(event.message for event in first.events)

@@ -18,7 +18,7 @@ from simstudy.commands.doubts import doubts_about, predictors_of
 from simstudy.commands.support import check_weights, note_negative_ends, withhold_unsupported
 from simstudy.design.context import Event
 from simstudy.design.sample import Sample
-from simstudy.errors import DataError, FitError, InputError, RunError, listing
+from simstudy.errors import DataError, FitError, InputError, RunError, UnservedError, listing
 from simstudy.fits.unit_model import UnitModel
 from simstudy.indicators.definitions import is_rate
 from simstudy.plugins.bound import BoundEstimator
@@ -50,6 +50,8 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
         try:
             with one_thread():
                 outcomes[estimator.name] = evaluate(sample, estimator, estimator.mse is not None, escaping, spread)
+        except UnservedError:
+            raise
         except InputError as error:
             raise type(error)(f"{survey.loaded.source}: estimator '{estimator.name}': {error}") from None
         withhold_unsupported(sample, estimator, outcomes[estimator.name])
@@ -195,7 +197,7 @@ def _rows(sample: Sample, name: str, outcome: Outcome, cv_limit: float | None, i
     for row, indicator in enumerate(sample.targets.indicators):
         own = None if outcome.interval is None else outcome.interval[:, row]
         ends[:, row] = published_interval(estimates[row], mse[row], own, is_rate(indicator, sample.y))
-    lower, upper = np.where(np.isnan(root), np.nan, ends)
+    lower, upper = np.where(np.isnan(estimates) | (mse < 0), np.nan, ends)
     cv = ratio(100 * root, np.abs(estimates), np.nan)
     sample_sizes, population_sizes = sample.published_sizes()
     columns = {

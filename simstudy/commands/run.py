@@ -12,6 +12,7 @@ import pandas as pd
 from simstudy.base import bundled
 from simstudy.base.terminal import progress, say
 from simstudy.commands.diagnostics import diagnose
+from simstudy.commands.own_measures import own_measures
 from simstudy.config.schema import PrecisionConfig
 from simstudy.errors import listing
 from simstudy.report.measures import metrics
@@ -73,6 +74,8 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
         while isinstance(rule, PrecisionConfig) and (more := _next_aim(StoredStudy(folder), rule)):
             writer.aim_at(more)
             _fill(study.experiment, payload, writer, workers, options)
+    if study.binding.measures:
+        writer.keep_measures(own_measures(StoredStudy(folder), study.binding.measures))
 
 
 def run_scenarios(first: Study, folder: Path, options: RunOptions) -> None:

@@ -7,12 +7,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from simstudy.base import bundled
+from simstudy.base.notes import Caution
 from simstudy.indicators.definitions import BUILT_IN
 from simstudy.plugins.catalogue import load_catalogue
 from simstudy.plugins.options import options_of
 from simstudy.report.measures.fitted import event_summary
 from simstudy.report.measures.ranking import TOO_FEW
 from simstudy.report.output.console import show
+from simstudy.report.pages.study import cost_parts
 from simstudy.report.pages.survey import check_parts, over_cv_limit
 from simstudy.report.parts import Table
 from simstudy.report.wording.advice import advice
@@ -58,11 +60,15 @@ def _print_ranking(results: Results) -> None:
         show(Table("", caption, ranking.assign(estimator=names).filter(_COLUMNS)))
         print("", *verdict_sentences(performance), sep="\n")
         print("", *advice(performance), sep="\n")
+    if len(results.estimator_names) > 1:
+        print(*(f"\n{part}" for part in cost_parts(results)[:1]))
     if results.is_partial:
         print(f"This run is partial: {results.replicates:,} of {results.about.replicates:,} replicates.")
     events = event_summary(results)
     if len(failures := events[events["level"] == "failure"]):
         show(Table("", "Failures", failures[["estimator", "replicates", "first_message"]]))
+    for row in events[events["kind"] == "own_seed"].itertuples():
+        print(Caution(f"'{row.estimator}': {row.first_message}."))
 
 
 def print_survey(results: SurveyResults, folder: Path) -> None:
@@ -98,5 +104,7 @@ def print_methods(plugins: Sequence[Path]) -> None:
             print(f"    {option.name:<16} {option.describe()} ({option.describe_default()})")
         print(f"    {'mse':<16} {' | '.join([*method.mse, *for_any])} (optional)\n")
     print(f"Indicators: {', '.join([*BUILT_IN, 'quantile_NN', *catalogue.indicators])}")
+    if catalogue.measures:
+        print(f"Measures: {', '.join(catalogue.measures)}")
     print(f"Bundled studies: {', '.join(name for name in bundled.studies() if '/' not in name)}")
     print(f"Synthetic populations: {', '.join(bundled.recipes())}")

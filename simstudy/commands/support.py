@@ -80,7 +80,9 @@ def withhold_unsupported(sample: Sample, estimator: BoundEstimator, outcome: Out
     is_empty_sum = (outcome.estimates == 0) & (sizes == 0)
     outcome.estimates = np.where(is_empty_sum, np.nan, outcome.estimates)
     tell("no_estimate", "no estimate for the domains without a sampled unit", is_empty_sum)
-    if outcome.mse is None:
+    if outcome.mse is None or (
+        outcome.interval is not None and np.isnan(outcome.mse).all() and not estimator.method.basis
+    ):
         return
     has_estimate = ~np.isnan(outcome.estimates)
     is_census = sizes == sample.frame.area_sizes
@@ -102,6 +104,8 @@ def withhold_unsupported(sample: Sample, estimator: BoundEstimator, outcome: Out
         tell("no_mse", problem, has_estimate & is_alone)
         has_estimate &= ~is_alone
     outcome.mse = np.where(has_estimate & is_known, outcome.mse, np.nan)
+    if outcome.interval is not None:
+        outcome.interval = np.where(np.isnan(outcome.mse), np.nan, outcome.interval)
     tell("no_mse", f"the MSE cannot be estimated where {cause}", has_estimate & ~is_known)
 
 

@@ -62,6 +62,12 @@ def _beside_config(value: Any, info: ValidationInfo) -> Path:
     return (folder / expanded).resolve()
 
 
+def existing(path: Path) -> Path:
+    if not os.path.isfile(path):  # noqa: PTH113 - it never raises
+        raise ValueError(f"there is no file {path}")
+    return path
+
+
 def _file_or_data_frame(value: Any, info: ValidationInfo) -> Any:
     return value if value is None or hasattr(value, "columns") else _beside_config(value, info)
 

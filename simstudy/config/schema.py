@@ -239,6 +239,7 @@ class ReportConfig(Section):
     map: MapConfig | None = None
     workbook: bool = False
     byte_order_mark: bool = False
+    measures: Texts = ()
     cv_limit: Annotated[float, Field(gt=0)] | None = None
     target_rrmse: Annotated[tuple[Annotated[float, Field(gt=0)], ...], BeforeValidator(as_list)] = ()
 

@@ -11,7 +11,7 @@ from simstudy.base import limits
 from simstudy.config.schema import EstimatorConfig, MseConfig
 from simstudy.errors import ConfigError
 
-_PLACEHOLDER = re.compile(r"\{(\w+)(?::([^{}]*))?\}")
+_PLACEHOLDER = re.compile(r"\{([\w.]+)(?::([^{}]*))?\}")
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Variant:
     """Where it stands in the config."""
     family: str
     """The name before the sweep filled it in."""
-    swept: tuple[str, ...]
+    swept: Mapping[str, Any]
 
 
 def expand(estimators: Sequence[EstimatorConfig], source: str) -> tuple[Variant, ...]:
@@ -50,8 +50,20 @@ def expand(estimators: Sequence[EstimatorConfig], source: str) -> tuple[Variant,
                 raise ConfigError(f"{source}: {key}.name: {error}.") from error
             if name in variants:
                 raise ConfigError(f"{source}: {key}.name: '{name}' is repeated; {variants[name].key} has it too.")
-            variants[name] = Variant(name, estimator.method, options, estimator.mse, key, family, tuple(swept))
+            variants[name] = Variant(name, estimator.method, _nested(options), estimator.mse, key, family, swept)
     return tuple(variants.values())
+
+
+def _nested(options: Mapping[str, Any]) -> dict[str, Any]:
+    """A swept key such as `options.k` stands for a key inside that option."""
+    nested = {key: value for key, value in options.items() if "." not in key}
+    for key in (key for key in options if "." in key):
+        outer, _, inner = key.partition(".")
+        if isinstance(block := nested.get(outer, {}), Mapping):
+            nested[outer] = {**block, inner: options[key]}
+        else:
+            nested[key] = options[key]  # its method refuses it by name
+    return nested
 
 
 def _fill(template: str, values: Mapping[str, Any]) -> str:

@@ -5,13 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ReadOnly, read_only
 from simstudy.base.randomness import random_stream
+from simstudy.config.fields import as_list
 from simstudy.design import variance
+from simstudy.design.columns import OWN_NAMES, sample_columns
 from simstudy.design.context import Cache, Context, Event, Origin
 from simstudy.design.dropped_columns import explain_dropped
 from simstudy.design.samplers import Calibrated, Sampler, Selection
@@ -19,6 +21,9 @@ from simstudy.errors import ConfigError, listing
 from simstudy.indicators.definitions import SumIndicator
 from simstudy.indicators.targets import Targets
 from simstudy.population.frame import Frame
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 T = TypeVar("T")
 
@@ -86,6 +91,31 @@ class Sample(ReadOnly):
     def domain(self) -> Array:
         """Each unit's domain, numbered as in the frame."""
         return self.domains.codes
+
+    @property
+    def strata(self) -> Groups | None:
+        """The design's strata, if it has several."""
+        return self.selection.strata if len(self.selection.strata) > 1 else None
+
+    @property
+    def clusters(self) -> Groups | None:
+        """The design's sampled clusters, if it draws any."""
+        return self.selection.stages.clusters if self.selection.stages else None
+
+    def to_pandas(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
+        """A row for each sampled unit, with these columns, `domain`, `y`, `weight`, and its `row` in the frame.
+
+        Where the design has them, it also has `stratum` and `cluster`. Codes are categories, with the frame's levels.
+
+        Args:
+            columns: By default all that an estimator can read, but for those with one of these names.
+        """
+        from simstudy.base.data_frames import data_frame
+
+        if columns is None:
+            both = set(self.source.column_names) - {"domain", "stratum", "cluster", *OWN_NAMES}
+            columns = [name for name in self.frame.column_names if name in both]
+        return data_frame(sample_columns(self, as_list(columns), first_row=0))
 
     def column(self, name: str) -> Array:
         return read_only(self.source.column(name)[self.selection.rows])

@@ -149,8 +149,9 @@ def published(sample: Sample, estimate: Estimate) -> Array:
 def own_mse(sample: Sample, estimate: Estimate) -> Array:
     """The MSE that the estimator itself gives, laid out as `published`."""
     given = estimate.mse() if callable(estimate.mse) else estimate.mse
-    if given is None:
+    if given is None and estimate.interval is None:
         raise ValueError("the estimator gave no MSE of its own")
+    given = {} if given is None else given
     return _laid_out(sample, given if isinstance(given, Mapping) else {"total": given}, "MSEs", power=2)
 
 

@@ -1,4 +1,4 @@
-"""The methods and indicators that a study can use: built in, installed, defined in this process, or from files."""
+"""The methods, indicators and measures that a study can use: built in, installed, defined here, or from files."""
 
 import hashlib
 import importlib
@@ -17,7 +17,7 @@ from simstudy.base.hashing import with_imports
 from simstudy.errors import ConfigError, suggestion
 from simstudy.indicators import plugins as indicator_plugins
 from simstudy.indicators.definitions import ShapeIndicator
-from simstudy.plugins import interface
+from simstudy.plugins import interface, measures
 from simstudy.plugins.interface import Method, Revision
 
 ENTRY_POINT_GROUP = "simstudy.estimators"
@@ -31,25 +31,29 @@ _UNFIT_MSE = Revision("an MSE that does not fit the design is left out", only_if
 class Catalogue:
     methods: dict[str, Method]
     indicators: dict[str, ShapeIndicator]
+    measures: dict[str, measures.Measure]
 
 
 def load_catalogue(files: Sequence[Path] = ()) -> Catalogue:
     """What a file defines belongs to the study that lists it, and is not seen by the next."""
     _import_installed()
-    catalogue = Catalogue(dict(interface.DEFINED), dict(indicator_plugins.DEFINED))
+    catalogue = Catalogue(dict(interface.DEFINED), dict(indicator_plugins.DEFINED), dict(measures.DEFINED))
     origins: dict[str, Path] = {}
     for path in dict.fromkeys(files):
         found = _run_file(path)
-        for name in [*found.methods, *found.indicators]:
+        for name in [*found.methods, *found.indicators, *found.measures]:
             if origins.setdefault(name, path) != path:
                 raise ConfigError(f"{path}: '{name}' is already defined in {origins[name]}.")
         catalogue.methods.update(found.methods)
         catalogue.indicators.update(found.indicators)
+        catalogue.measures.update(found.measures)
     indicators = {
         name: replace(item, source=with_imports(item.source, item.function)) if item.function else item
         for name, item in catalogue.indicators.items()
     }
-    return Catalogue({name: _with_history(item) for name, item in catalogue.methods.items()}, indicators)
+    return Catalogue(
+        {name: _with_history(item) for name, item in catalogue.methods.items()}, indicators, catalogue.measures
+    )
 
 
 def built_in_methods() -> dict[str, Method]:
@@ -105,6 +109,7 @@ def _run_file(path: Path) -> Catalogue:
     module = types.ModuleType(f"simstudy_plugin_{digest[:12]}")
     module.__file__ = str(path)
     methods, indicators = dict(interface.DEFINED), dict(indicator_plugins.DEFINED)
+    own_measures = dict(measures.DEFINED)
     sys.modules[module.__name__] = module
     sys.path.append(str(path.parent))  # last, so that a file beside it hides no library
     try:
@@ -120,6 +125,7 @@ def _run_file(path: Path) -> Catalogue:
                 for name, new in indicator_plugins.DEFINED.items()
                 if new is not indicators.get(name)
             },
+            {name: new for name, new in measures.DEFINED.items() if new is not own_measures.get(name)},
         )
     except Exception as error:
         lines = [
@@ -130,6 +136,10 @@ def _run_file(path: Path) -> Catalogue:
         # A module that cannot be imported is pickled by value, which is how its code reaches the workers.
         del sys.modules[module.__name__]
         sys.path.remove(str(path.parent))
-        for registry, before in ((interface.DEFINED, methods), (indicator_plugins.DEFINED, indicators)):
+        for registry, before in (
+            (interface.DEFINED, methods),
+            (indicator_plugins.DEFINED, indicators),
+            (measures.DEFINED, own_measures),
+        ):
             registry.clear()
             registry.update(before)  # type: ignore[arg-type]

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, TypeAlias, TypeVar
 
 from annotated_types import Gt
+from pydantic import AfterValidator
 
 from simstudy.base.arrays import Array
 from simstudy.base.hashing import mentioned_words, source_hash
+from simstudy.config import fields
 from simstudy.config.fields import as_list
 from simstudy.design.sample import Sample
 from simstudy.errors import ConfigError
@@ -31,7 +33,18 @@ class OnlyWith:
 class Role:
     """Marks what an option's text refers to, so that it is checked and prepared before the run."""
 
-    kind: Literal["formula", "column", "columns", "numeric columns", "levels", "domain groups", "figures", "estimator"]
+    kind: Literal[
+        "formula",
+        "column",
+        "columns",
+        "numeric columns",
+        "any columns",
+        "levels",
+        "domain groups",
+        "figures",
+        "estimator",
+        "file",
+    ]
 
 
 @dataclass(frozen=True)
@@ -50,6 +63,9 @@ Columns: TypeAlias = Annotated[tuple[str, ...], Role("columns")]
 EstimatorName: TypeAlias = Annotated[str, Role("estimator")]
 """Another estimator of the study."""
 Positive: TypeAlias = Annotated[float, Gt(0)]
+"""A number above 0."""
+File: TypeAlias = Annotated[fields.File, AfterValidator(fields.existing), Role("file")]
+"""A file beside the config, as a `Path`. When its content changes, stored results are computed again."""
 
 Options: TypeAlias = Mapping[str, Any]
 Check: TypeAlias = Callable[[Options, str | None], str | None]
@@ -121,7 +137,7 @@ class Method:
 
 DEFINED: dict[str, Method] = {}
 """Every method that has been defined by importing or running code."""
-_YIELDING = {"robust_ratio"}
+_YIELDING = {"robust_ratio", "r"}
 """Names that were once free for plugins, so that a plugin's own comes first."""
 
 

@@ -50,7 +50,7 @@ class Option:
                 value = next(
                     (proper for other, proper in part.pairs if type(other) is type(value) and other == value), value
                 )
-        if self.role in (*CODE_ROLES, "numeric columns"):
+        if self.role in (*CODE_ROLES, "numeric columns", "any columns"):
             value = as_list(value or [])
             return [as_text(item) for item in value] if isinstance(value, list | tuple) else value
         if self.role == "figures":
@@ -73,7 +73,15 @@ class Option:
             choices.insert(0, "number")
         if choices or self.role:
             return " | ".join(map(str, choices)) or str(self.role)
-        words = {tuple: "list", list: "list", bool: "true | false", int: "whole number", float: "number", str: "text"}
+        words = {
+            tuple: "list",
+            list: "list",
+            bool: "true | false",
+            dict: "keys and values",
+            int: "whole number",
+            float: "number",
+            str: "text",
+        }
         return next(
             (words[kind] for part in _parts(self.annotation) for kind in words if (get_origin(part) or part) is kind),
             "any",
@@ -117,11 +125,11 @@ def options_of_mse(kind: type[MseEstimator]) -> list[Option]:
     ]
 
 
-def check_options(method: Method, given: Mapping[str, Any], source: str, key: str) -> dict[str, Any]:
-    """Every option's value, defaults included."""
+def check_options(method: Method, given: Mapping[str, Any], source: str, key: str, folder: Path) -> dict[str, Any]:
+    """Every option's value, defaults included. `folder` is what a `File` is relative to."""
     options = {option.name: option for option in options_of(method)}
     values = {name: options[name].respelled(value) if name in options else value for name, value in given.items()}
-    checked = validate(_model(method), values, source, key, known=_RESERVED)
+    checked = validate(_model(method), values, source, key, known=_RESERVED, folder=folder)
     return {name: getattr(checked, f"option_{name}") for name in options}
 
 

@@ -4,12 +4,16 @@ import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any, ClassVar, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ReadOnly, read_only
+from simstudy.config.fields import as_list
 from simstudy.errors import ConfigError, suggestion
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 T = TypeVar("T")
 
@@ -124,6 +128,30 @@ class Frame(ReadOnly):
         if not key:
             return self.cached("one cell", lambda: Groups.single(self.size))
         return self.cached(("groups", key), lambda: reduce(Groups.cross, map(self._codes, key)))
+
+    @property
+    def column_names(self) -> list[str]:
+        """The columns that an estimator can read without an event."""
+        return [name for name in {**self.numbers, **self.codes} if name not in self.components]
+
+    def named_columns(self, names: Sequence[str]) -> dict[str, Array | Groups]:
+        """These columns as numbers, or else as codes; and the domains as `domain`."""
+        if "domain" in names and not np.array_equal(self.groups(["domain"]).codes, self.domain):
+            raise ConfigError("your column 'domain' is not the study's domain. Copy it to another name in `derive`.")
+        is_number = {name: name in self.numbers and self.codes.get(name) is not self.domains for name in names}
+        columns = {name: self.column(name) if is_number[name] else self.groups([name]) for name in names}
+        return {**columns, "domain": self.domains}
+
+    def to_pandas(self, columns: Sequence[str] | None = None) -> "pd.DataFrame":
+        """A row for each unit, with these columns and `domain`. Codes are categories.
+
+        Args:
+            columns: By default all that an estimator can read.
+        """
+        from simstudy.base.data_frames import data_frame
+
+        names = [name for name in self.column_names if name != "domain"] if columns is None else as_list(columns)
+        return data_frame(self.named_columns(names))
 
     def levels(self, columns: Sequence[str]) -> tuple[Groups, Groups]:
         """Of the domains and these cells, the finer; and which of the coarser each of those lies in."""

@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from simstudy.base.companions import stop_own_companions
 from simstudy.base.extras import require
 from simstudy.base.terminal import say
 from simstudy.errors import InputError, RunError
@@ -82,7 +83,11 @@ def cluster_workers(address: str, shared: Parcel) -> Iterator[Workers]:
             # Dask advises scattering large data, but what is scattered dies with its workers.
             warnings.filterwarnings("ignore", "Sending large graph")
             delivery = client.submit(_deliver, shared, pure=False)
-        yield ClusterWorkers(max(2, sum(client.nthreads().values())), distributed, client, shared, delivery)
+        try:
+            yield ClusterWorkers(max(2, sum(client.nthreads().values())), distributed, client, shared, delivery)
+        finally:
+            with suppress(Exception):  # a cluster that has gone has taken them along
+                client.run(stop_own_companions, on_error="ignore")
 
 
 def _deliver(parcel: Parcel) -> Parcel:

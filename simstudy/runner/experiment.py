@@ -1,8 +1,9 @@
 """All that a worker needs to run replicates: arrays and functions, no files."""
 
+import sys
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -16,6 +17,7 @@ from simstudy.design.sample import Sample
 from simstudy.design.samplers import Sampler
 from simstudy.indicators.targets import Targets
 from simstudy.plugins.bound import BoundEstimator, with_estimators
+from simstudy.plugins.files import packed
 from simstudy.population.frame import Frame
 from simstudy.population.source import Source
 from simstudy.runner.outcome import Outcome, evaluate
@@ -47,9 +49,13 @@ class Experiment(ReadOnly):
     seed: int
 
     def parcel(self) -> Parcel:
-        """The experiment with its plugins' code, for workers on other machines."""
+        """The experiment with its plugins' code and files, for workers on other machines."""
         functions = [item.method.function for item in self.estimators]
-        return Parcel(self, [*functions, *(item.function for item in self.targets.shapes if item.function)])
+        estimators = tuple(replace(item, options=packed(item.options)) for item in self.estimators)
+        return Parcel(
+            replace(self, estimators=estimators),
+            [*functions, *(item.function for item in self.targets.shapes if item.function)],
+        )
 
     def sample(self, replicate: int) -> Sample:
         """This replicate's sample, which depends on the seed and the replicate's number alone."""
@@ -91,9 +97,10 @@ def run_block(function: Callable[..., T], sample: Sample, estimator: BoundEstima
 
 def one_thread() -> Any:
     """Threads would compete with the workers, and their number changes how sums are rounded."""
-    return _controller().limit(limits=1)
+    return _controller(len(sys.modules)).limit(limits=1)
 
 
-@cache
-def _controller() -> ThreadpoolController:
+@lru_cache(maxsize=1)
+def _controller(modules: int) -> ThreadpoolController:
+    """It is made again after an import, which may have loaded another library with threads."""
     return ThreadpoolController()

@@ -13,7 +13,7 @@ from simstudy.base.arrays import Array
 from simstudy.base.compiled import working_seconds
 from simstudy.design.context import Event
 from simstudy.design.sample import Sample
-from simstudy.errors import FitError, SimstudyError, listing
+from simstudy.errors import FitError, SimstudyError, UnservedError, listing
 from simstudy.plugins.bound import BoundEstimator, published
 from simstudy.plugins.interface import Estimate, estimate_of
 from simstudy.plugins.mse import MseEstimator, Spread, Stage
@@ -57,7 +57,7 @@ def evaluate(
     events.clear()
     outcome = Outcome(np.full((len(sample.targets.indicators), len(areas)), np.nan))
     assessor = None
-    with _recording(events, "estimate", escaping):
+    with _recording(estimator.name, events, "estimate", escaping):
         estimate = estimate_of(sample, estimator.name)
         outcome.parameters = {str(name): float(value) for name, value in estimate.parameters.items()}
         outcome.estimates = published(sample, estimate)
@@ -66,7 +66,7 @@ def evaluate(
             sample.warn("no_estimate", f"no estimate for the sampled domains {listing(np.array(areas.labels)[blank])}")
     outcome.seconds = working_seconds() - started
     if assessor:
-        with _recording(events, "mse", escaping):
+        with _recording(estimator.name, events, "mse", escaping):
             found = assessor.assess(sample, estimator, outcome.estimates, spread)
             outcome.mse = np.where(np.isnan(outcome.estimates), np.nan, found.mse)
             outcome.interval, outcome.stages = found.interval, found.stages
@@ -76,10 +76,10 @@ def evaluate(
 
 
 def _assessor(sample: Sample, estimator: BoundEstimator, estimate: Estimate, with_mse: bool) -> MseEstimator | None:
-    """An MSE that the estimator has already worked out is kept, even if the config does not ask for one."""
+    """An MSE or an interval that the estimator has worked out is kept, even if the config asks for none."""
     if estimator.mse:
         return estimator.mse if with_mse else None
-    if estimate.mse is None or callable(estimate.mse):
+    if all(given is None or callable(given) for given in (estimate.mse, estimate.interval)):
         return None
     if estimator.own_mse_misfit:
         sample.warn("no_mse", f"its own MSE is left out. {estimator.own_mse_misfit}")
@@ -88,7 +88,7 @@ def _assessor(sample: Sample, estimator: BoundEstimator, estimate: Estimate, wit
 
 
 @contextmanager
-def _recording(events: list[Event], stage: str, escaping: Escaping) -> Iterator[None]:
+def _recording(name: str, events: list[Event], stage: str, escaping: Escaping) -> Iterator[None]:
     # Overflow needs no warning of its own: a result that is not finite is caught where it is published.
     with np.errstate(all="ignore"), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -96,6 +96,8 @@ def _recording(events: list[Event], stage: str, escaping: Escaping) -> Iterator[
             yield
         except MemoryError:  # it says nothing of the estimator, and must not be stored as its failure
             raise
+        except UnservedError as error:
+            raise UnservedError(f"estimator '{name}': {error}.") from None
         except escaping:
             raise
         except (Exception, SystemExit) as error:

@@ -27,6 +27,7 @@ SCHEMAS = {
     "events": pa.schema([*_KEYS, *((name, pa.string()) for name in ("level", "kind", "message", "traceback"))]),
     "intervals": pa.schema([*_CELL, ("lower", pa.float64()), ("upper", pa.float64())]),
     "bootstrap": pa.schema([*_CELL, ("draws", pa.int64()), ("bias", pa.float64()), ("variance", pa.float64())]),
+    "timings": pa.schema([*_KEYS, ("seconds", pa.float64()), ("mse_seconds", pa.float64())]),
 }
 _NAME = re.compile(r"\d{7,}-\d{7,}-(?P<checksum>[0-9a-f]{16})\.parquet")
 

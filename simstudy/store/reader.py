@@ -66,6 +66,12 @@ class StoredStudy:
     def events(self) -> pd.DataFrame:
         return self.dataset("events")
 
+    @cached_property
+    def own_measures(self) -> pd.DataFrame | None:
+        """The user's own, once a run has finished. The row without a domain holds their mean over the domains."""
+        is_there = self.about.report.measures and (self.folder / "measures.parquet").exists()
+        return self.table("measures") if is_there else None
+
     def table(self, name: str) -> pd.DataFrame:
         path = self.folder / f"{name}.parquet"
         try:
@@ -90,7 +96,7 @@ class StoredStudy:
     def errors(self, indicator: str) -> Array:
         """Estimate minus truth: estimators by replicates by domains."""
         errors = self.cube(indicator)
-        errors -= self._truth_by_replicate(indicator)
+        errors -= self.truth_by_replicate(indicator)
         errors *= self.scale(indicator)
         return errors
 
@@ -98,9 +104,9 @@ class StoredStudy:
         """Built populations differ in their truth. This brings each replicate's errors to the scale of the mean one."""
         if not self.about.is_from_one_sample:
             return 1.0
-        return np.abs(ratio(self.truth_of(indicator), self._truth_by_replicate(indicator), np.nan))
+        return np.abs(ratio(self.truth_of(indicator), self.truth_by_replicate(indicator), np.nan))
 
-    def _truth_by_replicate(self, indicator: str) -> Array:
+    def truth_by_replicate(self, indicator: str) -> Array:
         if not (count := self.population_count):
             return self.truth_of(indicator)
         rows = self.table("populations").query("indicator == @indicator")

@@ -20,6 +20,7 @@ class ReportOptions(Record):
     """The part of the stored config that the report follows."""
 
     overall: bool = False
+    measures: list[str] = Field(default_factory=list)
     byte_order_mark: bool = False
     target_rrmse: list[float] = Field(default_factory=list)
     diagnostics: dict[str, Any] | None = None

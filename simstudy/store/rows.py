@@ -43,6 +43,11 @@ def chunk_tables(chunk: Chunk, domains: Sequence[str], indicators: Sequence[str]
             [name for outcome in outcomes for name in outcome.parameters],
             [value for outcome in outcomes for value in outcome.parameters.values()],
         ],
+        "timings": [
+            *keys([1] * len(outcomes)),
+            [outcome.seconds for outcome in outcomes],
+            [outcome.mse_seconds or None for outcome in outcomes],
+        ],
         "events": [
             *keys([len(outcome.events) for outcome in outcomes]),
             *([getattr(event, name) for event in events] for name in SCHEMAS["events"].names[2:]),

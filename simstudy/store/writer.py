@@ -19,7 +19,7 @@ from simstudy.store.rows import chunk_tables
 
 SET_ASIDE = "set_aside"
 _WAYS_OUT = "Choose another folder with --out, or replace them with --overwrite."
-_ACCIDENTS = r"(Import|ModuleNotFound|OS|Permission|FileNotFound|Unpickling|EOF)Error: "
+_ACCIDENTS = r"(Import|ModuleNotFound|OS|Permission|FileNotFound|Unpickling|EOF|Timeout)Error: "
 _MENDED_SINCE_FIRST = "the (gamma|logistic) mixed model did not"
 _MENDED_SINCE_SECOND = "ValueError: the estimator's Series has the index|there is no column .* for estimators, which"
 _OWN_NAMES = (
@@ -129,6 +129,7 @@ class Writer:
             except manifests.LostManifestError:
                 if not self._recognises_chunks(tables["truth"], compute):
                     refuse_foreign_files(folder)
+        replace_files(folder, "measures", [])
         self._is_opening = True
         self.aim_at(manifest.replicates)
         self._is_opening = False
@@ -163,6 +164,9 @@ class Writer:
         tables = chunk_tables(chunk, self._domains, self.manifest.indicators)
         fingerprints = {name: self._fingerprints[name] for name in names}
         self._mark(write_chunk(self.folder, replicates, fingerprints, tables, self._study))
+
+    def keep_measures(self, table: pd.DataFrame) -> None:
+        replace_files(self.folder, "measures", [("measures.parquet", table.to_parquet(index=False))])
 
     def _mark(self, chunk: StoredChunk) -> None:
         for name in chunk.fingerprints:

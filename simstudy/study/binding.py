@@ -15,6 +15,7 @@ from simstudy.indicators.definitions import BUILT_IN, Indicator, ShapeIndicator,
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.catalogue import Catalogue, load_catalogue
 from simstudy.plugins.interface import Method
+from simstudy.plugins.measures import Measure
 from simstudy.plugins.mse import MseEstimator
 from simstudy.plugins.options import CODE_ROLES, Option, check_options, options_of, options_of_mse
 from simstudy.population.needs import Needs
@@ -34,12 +35,15 @@ class Binding:
     """The estimators that each one wraps."""
     methods: dict[str, Method]
     """All that the study could have used."""
+    measures: dict[str, Measure]
+    """The user's own, which the report is to have."""
 
 
 def bind(loaded: LoadedConfig, is_survey: bool = False) -> Binding:
     """`is_survey` says that the estimators are to get the real sample."""
     catalogue = load_catalogue(loaded.config.plugins)
     indicators = tuple(_indicator(loaded, name, catalogue) for name in loaded.config.indicators)
+    measures = {name: _measure(loaded, name, catalogue) for name in loaded.config.report.measures}
     needs = Needs()
     estimators = {variant.name: _bind_one(loaded, variant, catalogue, needs) for variant in loaded.variants}
     depends_on = {name: _wrapped(estimator) for name, estimator in estimators.items()}
@@ -54,7 +58,7 @@ def bind(loaded: LoadedConfig, is_survey: bool = False) -> Binding:
     estimators = {name: _with_own_mse_judged(estimator, setting) for name, estimator in estimators.items()}
     _add_population_keys(loaded, needs, indicators)
     refuse_leaks(loaded, needs)
-    return Binding(tuple(estimators.values()), indicators, needs, depends_on, catalogue.methods)
+    return Binding(tuple(estimators.values()), indicators, needs, depends_on, catalogue.methods, measures)
 
 
 def _with_own_mse_judged(estimator: BoundEstimator, setting: Setting) -> BoundEstimator:
@@ -116,6 +120,12 @@ def _indicator(loaded: LoadedConfig, name: str, catalogue: Catalogue) -> Indicat
     raise loaded.error("indicators", f"there is no indicator '{name}'. {hint}")
 
 
+def _measure(loaded: LoadedConfig, name: str, catalogue: Catalogue) -> Measure:
+    if name not in catalogue.measures:
+        raise loaded.error("report.measures", f"no plugin defines '{name}'. {suggestion(name, catalogue.measures)}")
+    return catalogue.measures[name]
+
+
 def _wrapped(estimator: BoundEstimator) -> list[str]:
     values = [estimator.options[option.name] for option in options_of(estimator.method) if option.role == "estimator"]
     return [value for value in values if value is not None]
@@ -128,7 +138,7 @@ def _bind_one(loaded: LoadedConfig, variant: Variant, catalogue: Catalogue, need
     method = catalogue.methods[variant.method]
     if method.needs_extra:
         require(*method.needs_extra, f"`method: {method.name}`")
-    options = check_options(method, variant.options, loaded.source, variant.key)
+    options = check_options(method, variant.options, loaded.source, variant.key, loaded.folder)
     mse = _bind_mse(loaded, variant)
     _try_declarations(loaded, variant, BoundEstimator(variant.name, method, options, mse))
     names = [other.name for other in loaded.variants]
@@ -194,6 +204,10 @@ def _bind_mse(loaded: LoadedConfig, variant: Variant) -> MseEstimator | None:
 
 
 def _add_columns(needs: Needs, option: Option, value: Any, where: str) -> None:
+    if option.role == "any columns":
+        needs.either |= dict.fromkeys(value, where)
+        needs.perhaps |= set(value)
+        needs.for_estimators |= set(value)
     if option.role not in ("column", "numeric columns", *CODE_ROLES):
         return
     columns = dict.fromkeys([value] if option.role == "column" else value, where)

@@ -14,6 +14,7 @@ from simstudy.base.versions import versions
 from simstudy.config.schema import Config
 from simstudy.indicators.definitions import is_rate
 from simstudy.plugins.catalogue import identity
+from simstudy.plugins.files import by_content
 from simstudy.store.records import ScenariosManifest, StoredEstimator, StoredPopulation, StoredScenario, StudyManifest
 from simstudy.study.prepared import Study
 from simstudy.study.revisions import corrections
@@ -119,7 +120,7 @@ def _estimators(study: Study) -> list[StoredEstimator]:
         options = {key: value for key, value in item.options.items() if key not in defaults or value != defaults[key]}
         code, formulas = identity(item.method, item.options, study.loaded.config.models)
         mse = item.mse.described() if item.mse else None
-        own = [_NUMERICS, item.method.name, code, sorted(options.items()), mse, *corrections(study, item)]
+        own = [_NUMERICS, item.method.name, code, sorted(by_content(options).items()), mse, *corrections(study, item)]
         return _digest(own, formulas, asked, threshold, [fingerprint(other) for other in depends_on[name]])[:16]
 
     def is_oracle(name: str) -> bool:
@@ -132,7 +133,7 @@ def _estimators(study: Study) -> list[StoredEstimator]:
             options=_plain(item.options),
             mse=_plain(item.mse.described()) if item.mse else None,
             family=variant.family,
-            swept=_plain({key: variant.options[key] for key in variant.swept}),
+            swept=_plain(variant.swept),
             oracle=is_oracle(item.name),
             fingerprint=fingerprint(item.name),
         )

@@ -21,6 +21,7 @@ _FOR_STUDIES = (
     "replicates",
     "scenarios",
     "report.baseline",
+    "report.measures",
     "report.overall",
     "report.target_rrmse",
     "report.diagnostics.replicate",

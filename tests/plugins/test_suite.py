@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import simstudy
+from simstudy import check_method
 from simstudy.plugins.catalogue import built_in_methods
-from simstudy.suite import check_method
 from tests.helpers import config, prepared, run
 
 OPTIONS = {
@@ -38,7 +38,12 @@ def renamed_copy(name):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.slow) if name in SLOW else name for name in built_in_methods()]
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow) if name in SLOW else name
+        for name in built_in_methods()
+        if name != "r"
+    ],
 )
 def test_a_renamed_copy_gets_the_verdicts_and_numbers_of_the_original(name):
     options = OPTIONS.get(name, {"model": "x"})

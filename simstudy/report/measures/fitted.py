@@ -1,4 +1,4 @@
-"""What the fits looked like over the replicates: their parameters, and what went wrong."""
+"""What the fits looked like over the replicates: their parameters, their cost, and what went wrong."""
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,19 @@ class Parameters:
         return pd.DataFrame(
             {heading: pd.Series(self.values.get((name, parameter), [np.nan])) for name, heading in estimators.items()}
         )
+
+
+def costs(study: StoredStudy) -> pd.DataFrame:
+    """The typical milliseconds for a sample, and each estimator's per cent of all the time. The dearest comes first."""
+    rows = study.dataset("timings", ["estimator", "seconds", "mse_seconds"]).groupby("estimator", sort=False)
+    typical, spent = 1000 * rows.median(), rows.sum().sum(axis=1)
+    columns = {
+        "milliseconds": typical["seconds"],
+        "mse_milliseconds": typical["mse_seconds"],
+        "total_seconds": spent,
+        "share_of_time": 100 * spent / spent.sum(),
+    }
+    return pd.DataFrame(columns).sort_values("total_seconds", ascending=False, kind="stable").reset_index()
 
 
 def event_summary(study: StoredStudy) -> pd.DataFrame:

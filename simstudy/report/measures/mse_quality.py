@@ -22,12 +22,11 @@ class MseQuality:
 
     @cached_property
     def estimates(self) -> dict[str, Array]:
-        """The MSE estimates as replicates by domains, for the estimators that have any."""
+        """The MSE estimates as replicates by domains, for the estimators that have any, or intervals of their own."""
         study = self.performance.study
         cube = study.cube(self.performance.indicator, "mse") * self._scale**2
-        return {
-            name: mse.copy() for name, mse in zip(study.estimator_names, cube, strict=True) if not np.isnan(mse).all()
-        }
+        by_name = zip(study.estimator_names, cube, strict=True)
+        return {name: mse.copy() for name, mse in by_name if not np.isnan(mse).all() or name in self._intervals}
 
     def empirical(self, name: str) -> Measure:
         """The empirical MSE; NaN where the estimator is exact, as in a fully sampled domain."""
@@ -54,7 +53,7 @@ class MseQuality:
         errors, mse = self.performance.errors[name], self.estimates[name]
         lower, upper = self.interval(name)
         is_exact = np.isnan(self.empirical(name).value)
-        covers = np.where(np.isnan(errors + mse) | is_exact, np.nan, 100.0 * ((lower <= 0) & (upper >= 0)))
+        covers = np.where(np.isnan(lower + upper) | is_exact, np.nan, 100.0 * ((lower <= 0) & (upper >= 0)))
         percent = metrics.percent_of(self.performance.truth)
         measures = {
             "rmse_ratio": average(mse).over(self.empirical(name)).root(),
@@ -97,7 +96,7 @@ class MseQuality:
                 "estimator": name,
                 "domain": self.performance.study.domains["domain"],
                 "indicator": self.performance.indicator,
-                "replicates": (~np.isnan(mse)).sum(axis=0),
+                "replicates": (~np.isnan(self.interval(name)[0])).sum(axis=0),
                 "negative": (mse < 0).sum(axis=0),
                 "empirical_mse": average(self.performance.errors[name] ** 2).value,
                 "estimated_mse": average(mse).value,
@@ -115,7 +114,8 @@ class MseQuality:
             row = {"estimator": name, "method": methods.get(name, "its own")}
             for key, measure in self.measures(name).items():
                 row |= {key: float(measure.mean().value), f"{key}_mcse": float(measure.mean().mcse)}
-            rows.append(row | {"negative": int((mse < 0).sum()), "replicates": int((~np.isnan(mse)).any(axis=1).sum())})
+            replicates = int((~np.isnan(self.interval(name)[0])).any(axis=1).sum())
+            rows.append(row | {"negative": int((mse < 0).sum()), "replicates": replicates})
         return pd.DataFrame(rows)
 
     @cached_property
@@ -140,7 +140,8 @@ class MseQuality:
 
     def _by_estimator(self, dataset: str) -> dict[Hashable, pd.DataFrame]:
         rows = self.performance.study.dataset(dataset, as_categories=True)
-        return dict(iter(rows[rows["indicator"] == self.performance.indicator].groupby("estimator", observed=True)))
+        rows = rows[rows["indicator"] == self.performance.indicator].dropna(subset=rows.columns[-1])
+        return dict(iter(rows.groupby("estimator", observed=True)))
 
     def _laid_out(self, rows: pd.DataFrame, column: str) -> Array:
         """One column of these rows, as replicates by domains."""

@@ -48,7 +48,10 @@ class Performance:
             rows.append(self._rows(name, self.study.domains["domain"], errors, self.truth, measures))
             measures["abs_relative_bias"] = measures["relative_bias"].absolute()
             means[name] = {key: measure.mean() for key, measure in measures.items()}
-        return pd.concat(rows, ignore_index=True), means
+        table = pd.concat(rows, ignore_index=True)
+        if (own := self.study.own_measures) is not None:
+            table = table.merge(own, how="left", on=["estimator", "indicator", "domain"])
+        return table, means
 
     @property
     def by_domain(self) -> pd.DataFrame:

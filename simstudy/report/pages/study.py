@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from simstudy.base.terminal import duration
 from simstudy.errors import listing
 from simstudy.report.figures import distributions
-from simstudy.report.measures.fitted import Parameters, event_summary
+from simstudy.report.measures.fitted import Parameters, costs, event_summary
 from simstudy.report.measures.mse_quality import MseQuality
 from simstudy.report.measures.performance import Performance
 from simstudy.report.parts import MOST_DRAWN, Chart, Page, Part, Section, Table
@@ -22,6 +23,7 @@ from simstudy.store.reader import StoredStudy
 
 _MOST_ROWS = 1000
 """A longer table of domains or strata is written as CSV alone."""
+_MOST_OPEN_ROWS = 12
 _SMALL_SAMPLE = 30
 
 
@@ -41,6 +43,7 @@ def study_page(study: StoredStudy, performances: Mapping[str, Performance]) -> P
         Section("MSE estimation", checks.mse_parts([item for item in qualities if item[2].estimates])),
         Section("Fitted parameters", _parameters(study)),
         Section("Failures and wild replicates", _trouble(study, views)),
+        Section("Cost", cost_parts(study)),
         Section("Model diagnostics", checks.stored_diagnostics(study)),
         Section("Population and design", _design(study)),
         provenance(about.config, about.versions, about.contributing_versions),
@@ -122,6 +125,21 @@ def _parameters(study: StoredStudy) -> list[Part]:
         )
         parts.append(Table("summary_domain_variance", caption, summary[is_variance], significant=digits))
     return [*parts, Table("parameters", "All fitted parameters.", summary, is_detail=True)]
+
+
+def cost_parts(study: StoredStudy) -> list[Part]:
+    if not len(table := costs(study)):
+        return []
+    dearest = table.iloc[0]
+    sentence = (
+        f"The estimators took {duration(table['total_seconds'].sum())} of computing. {dearest['estimator']} took the "
+        f"most, {dearest['share_of_time']:.0f}%."
+    )
+    caption = (
+        "The median time for one sample, and the per cent of all the time. A fit that estimators share is charged to "
+        "the first of them."
+    )
+    return [sentence, Table("costs", caption, table, is_folded=len(table) > _MOST_OPEN_ROWS)]
 
 
 def _trouble(study: StoredStudy, views: list[IndicatorView]) -> list[Part]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from simstudy.report.figures import distributions
@@ -24,15 +25,17 @@ def mse_parts(qualities: Sequence[tuple[str, str, MseQuality]]) -> list[Part]:
     """Each item has the suffix for its files, the sentence that names its indicator, and its figures."""
     parts: list[Part] = []
     for suffix, of, quality in qualities:
-        names = list(quality.estimates)[:_MOST_PANELS]
+        names = [name for name, mse in quality.estimates.items() if not np.isnan(mse).all()][:_MOST_PANELS]
         caption = (
             "MSE estimators, averaged over the domains: root mean estimated MSE over empirical RMSE, coverage (%), "
             "width and score (% of the truth; lower is better) of 95% intervals, the same ratio for a bootstrap's "
             f"variance alone, and the number of negative estimates.{of}"
         )
         by_domain = {name: quality.by_domain[quality.by_domain["estimator"] == name] for name in names}
+        parts.append(Table(f"summary_mse{suffix}", caption, quality.summary()))
+        if not names:
+            continue
         parts += [
-            Table(f"summary_mse{suffix}", caption, quality.summary()),
             Chart(
                 f"mse_against_empirical{suffix}",
                 f"Mean estimated against empirical MSE, a dot for each domain.{of}",

@@ -40,7 +40,17 @@ class IndicatorView:
         caption = f"{standpoint_of(about).ranking} Efficiency is the MSE in per cent of {about.baseline}'s.{self.of}"
         ranking = Table(f"ranking{self.suffix}", caption, self.performance.ranking)
         opening = [Advice(sentences)] if (sentences := advice(self.performance)) else []
-        return [*opening, *verdict_sentences(self.performance), ranking, self._strips("rrmse"), self._summary("rrmse")]
+        verdicts = verdict_sentences(self.performance)
+        return [*opening, *verdicts, ranking, *self._own_measures(), self._strips("rrmse"), self._summary("rrmse")]
+
+    def _own_measures(self) -> list[Part]:
+        if (own := self._study.own_measures) is None:
+            return []
+        means = own[own["domain"].isna() & (own["indicator"] == self.performance.indicator)]
+        means = self.performance.ranking[["estimator"]].merge(means).drop(columns=["domain", "indicator"])
+        names = tuple(means.columns[1:])
+        caption = f"Your own measures, averaged over the domains, with their Monte Carlo errors.{self.of}"
+        return [Table(f"own_measures{self.suffix}", caption, means, significant=names, verbatim=names)]
 
     def bias_and_variance(self) -> list[Part]:
         bias, spread = (self._wide(name).abs().mean(axis=1).to_numpy() for name in ("relative_bias", "relative_se"))
