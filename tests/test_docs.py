@@ -11,7 +11,7 @@ from simstudy.base import limits
 from simstudy.config import schema
 from simstudy.plugins.catalogue import built_in_methods
 from simstudy.plugins.options import options_of
-from tests.helpers import ROOT, blocks_of, page
+from tests.helpers import ROOT, blocks_of, page, require_r
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -20,12 +20,14 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize(
     ("name", "result"),
     [
-        ("plugins", "results/mine/report.html"),
+        ("plugins", "results/*/report.html"),
         ("surveys", "results/published/estimates.xlsx"),
         ("output", "rrmse.png"),
     ],
 )
 def test_a_page_runs_as_printed_from_an_empty_folder(cli, name, result):
+    if name == "plugins":
+        require_r()
     for file, language, code in blocks_of(name):
         if file:
             Path(file).write_text(code, encoding="utf-8")
@@ -36,7 +38,7 @@ def test_a_page_runs_as_printed_from_an_empty_folder(cli, name, result):
                 program, *arguments = shlex.split(line)
                 done = cli(*arguments)
                 assert (program, done.status, "failed" in done.err) == ("simstudy", 0, False), done.err
-    assert Path(result).exists()
+    assert len(list(Path().glob(result))) == (2 if name == "plugins" else 1)
 
 
 def test_every_config_key_and_limit_is_described():

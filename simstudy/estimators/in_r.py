@@ -1,0 +1,84 @@
+"""An estimator that is a function in R."""
+
+import hashlib
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, ValidationInfo
+
+from simstudy.design.columns import OWN_NAMES, sample_columns
+from simstudy.design.sample import Sample
+from simstudy.errors import FitError
+from simstudy.plugins.interface import Estimate, File, Options, Positive, Role, estimator
+from simstudy.population.frame import Frame
+from simstudy.r import wire
+from simstudy.r.answers import as_estimate
+from simstudy.r.script import Script, read_script
+from simstudy.r.session import Population, session
+
+
+def _with_files(options: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+    """Text that names a file beside the config is that file, so that a change in it is noticed."""
+    folder: Path = (info.context or {}).get("folder", Path.cwd())
+
+    def is_file(value: Any) -> bool:
+        return isinstance(value, str) and "." in value and os.path.isfile(folder / value)  # noqa: PTH113 - never raises
+
+    return {key: (folder / value).resolve() if is_file(value) else value for key, value in options.items()}
+
+
+def _check(options: Options, mse: str | None) -> str | None:
+    if taken := [name for name in options["columns"] if name in OWN_NAMES]:
+        return f"the sample's own column '{taken[0]}' would hide yours. Copy yours to another name in `derive`"
+    try:
+        error = session().load(options["file"], options["function"], options["timeout"]).error
+    except (FitError, OSError) as failure:
+        error = str(failure)
+    return error and f"R cannot use {options['file']}: {error.strip().rstrip('.')}"
+
+
+@estimator("r", indicators="any", needs=("equal_units",), check=_check)
+def in_r(
+    sample: Sample,
+    *,
+    file: Annotated[File, AfterValidator(read_script)],
+    function: str,
+    columns: Annotated[tuple[str, ...], Role("any columns")] = (),
+    options: Annotated[dict[str, Any], AfterValidator(_with_files)] | None = None,
+    timeout: Positive = 600.0,
+) -> Estimate:
+    """A function in an R `file`, of two data frames: the sample and the population, each with `columns`.
+
+    It also gets its `options` as named arguments. It returns a data frame with `domain` and a column for each
+    indicator, and optionally `mse`, `lower` and `upper`. `timeout` is the most seconds that one call may take.
+    """
+    script = file if isinstance(file, Script) else read_script(Path(file))
+    population = sample.frame.cached(("population in R", tuple(columns)), lambda: _population(sample.frame, columns))
+    has_one_line = sample.targets.threshold_column is None
+    answer = session().call(
+        script,
+        function,
+        wire.data_frame(sample_columns(sample, columns, first_row=1), sample.size),
+        population,
+        options=options or {},
+        offered={"threshold": sample.targets.threshold} if has_one_line else {},
+        seed=int(sample.rng.integers(2**31 - 1)),
+        timeout=timeout,
+    )
+    for warning in answer.warnings:
+        sample.warn("r_warning", warning)
+    if answer.has_set_seed:
+        sample.warn(
+            "own_seed",
+            "it calls set.seed. If that seed is fixed, every replicate gets the same random numbers, and the study "
+            "misses their noise. simstudy sets a new one before each call",
+        )
+    if answer.error is not None:
+        raise FitError(f"R: {answer.error.strip()}")
+    return as_estimate(sample, answer.columns)
+
+
+def _population(frame: Frame, columns: tuple[str, ...]) -> Population:
+    data = wire.data_frame(frame.named_columns(columns), frame.size)
+    return Population(hashlib.sha256(data.content).hexdigest(), data)
