@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import against_python, against_r, bad_years, honesty, registers, release, scale
+from benchmarks import against_python, against_r, bad_years, bridge, honesty, registers, release, scale
 
 BENCHMARKS = {
     function.__name__: function
@@ -25,6 +25,8 @@ BENCHMARKS = {
         honesty.fay_herriot,
         honesty.bootstrap_cost,
         honesty.one_sample,
+        bridge.r_bridge,
+        bridge.r_workers,
         against_python.peers,
         release.first_run,
         release.aida,

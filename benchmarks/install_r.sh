@@ -1,11 +1,12 @@
 #!/bin/sh
-# The R baselines need nlme, MASS and lme4.
-if Rscript -e 'for (name in c("nlme", "MASS", "lme4")) loadNamespace(name)' >/dev/null 2>&1; then
+# The benchmarks' baselines need nlme, MASS and lme4, and the examples in R need survey, lme4 and quantreg.
+PACKAGES="r-cran-nlme r-cran-mass r-cran-lme4 r-cran-survey r-cran-quantreg"
+if Rscript -e 'for (name in c("nlme", "MASS", "lme4", "survey", "quantreg")) loadNamespace(name)' >/dev/null 2>&1; then
     exit 0
 fi
 if [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; then
     apt-get update -qq
-    DEBIAN_FRONTEND=noninteractive exec apt-get install -y -qq --no-install-recommends r-cran-nlme r-cran-mass r-cran-lme4
+    DEBIAN_FRONTEND=noninteractive exec apt-get install -y -qq --no-install-recommends $PACKAGES
 fi
-echo "Install R with nlme, MASS and lme4. On Debian: sudo apt-get install r-cran-nlme r-cran-mass r-cran-lme4" >&2
+echo "Install R with nlme, MASS, lme4, survey and quantreg. On Debian: sudo apt-get install $PACKAGES" >&2
 exit 1
