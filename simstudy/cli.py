@@ -173,10 +173,11 @@ def paper(
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
     population: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=FILE", help="Your own data for aida, dutch or austria.")
+        list[str] | None, typer.Option(metavar="NAME=FILE", help="Your own data for aida, dutch, austria or wuerz.")
     ] = None,
     only: Annotated[
-        list[str] | None, typer.Option(metavar="PAPER", help="bocci_smith, smith, krieg, talk or skarke.")
+        list[str] | None,
+        typer.Option(metavar="PAPER", help="bocci_smith, smith, krieg, talk, skarke, molina_rao, marhuenda or wuerz."),
     ] = None,
 ) -> None:
     """Rerun the tables and figures of the papers, on your data or on synthetic stand-ins for theirs."""

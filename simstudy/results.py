@@ -72,7 +72,7 @@ class Results(StoredStudy, _Reported):
     def by_indicator(self) -> dict[str, Performance]:
         return {indicator: Performance(self, indicator) for indicator in self.indicators}
 
-    @property
+    @cached_property
     def performance(self) -> pd.DataFrame:
         """Bias, standard error, RRMSE and efficiency of each estimator in each domain."""
         return pd.concat([item.by_domain for item in self.by_indicator.values()], ignore_index=True)
@@ -132,12 +132,17 @@ class ScenarioResults(_Reported):
     @cached_property
     def page(self) -> Page:
         titles = dict.fromkeys(item.about.population.synthetic for item in self.scenarios.values())
-        return scenario_page(self.about, self.ranking, self._started, self.is_partial, "; ".join(filter(None, titles)))
+        absolute = None
+        if self.about.redraw:
+            means = self.performance.pivot_table("mse", ["indicator", "estimator"], "scenario", sort=False)
+            absolute = means.rename_axis(columns=None).reset_index()
+        synthetic = "; ".join(filter(None, titles))
+        return scenario_page(self.about, self.ranking, self._started, self.is_partial, synthetic, absolute)
 
     def write_report(self, workers: Workers | None = None) -> Path:
         for results in self.scenarios.values():
             results.write_report(workers)
-            results.ranking  # noqa: B018 - kept for this report, while the errors are at hand
+            _ = results.ranking, results.performance  # kept for this report, while the errors are at hand
             results._release()
         return super().write_report(workers)
 

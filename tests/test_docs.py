@@ -23,6 +23,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
         ("plugins", "results/*/report.html"),
         ("surveys", "results/published/estimates.xlsx"),
         ("output", "rrmse.png"),
+        ("model_based", "results/paper_study/tables/mean_mse.csv"),
     ],
 )
 def test_a_page_runs_as_printed_from_an_empty_folder(cli, name, result):

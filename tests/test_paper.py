@@ -83,3 +83,18 @@ def test_a_bundled_study_sets_the_old_recipes_results_aside():
     own["design"]["table"] = str(bundled.studies()["dutch_robust"].with_name("dutch_allocation.csv"))
     with pytest.raises(StoreError):  # a user's own config is never moved aside unasked
         run(own, home, replicates=2)
+
+
+@pytest.mark.slow
+def test_the_gallery_meets_the_published_figures(cli):
+    assert cli("paper", "--only", "molina_rao,marhuenda").status == 0
+    for key, count in (("molina_rao", 3), ("marhuenda", 12)):
+        table = pd.read_csv(f"results/paper/tables/comparison_{key}.csv")
+        assert len(table) == count
+        assert table["ours"].to_numpy() == pytest.approx(table["published"], rel=0.06)
+        assert len(bundled.studies()[f"gallery/{key}"].read_text().splitlines()) < 50
+
+
+def test_wuerz_et_al_need_their_files(cli):
+    done = cli("paper", "--only", "wuerz")
+    assert (done.status, "wuerz_samples.csv" in done.err) == (2, True)

@@ -196,7 +196,9 @@ def _rows(sample: Sample, name: str, outcome: Outcome, cv_limit: float | None, i
     ends = np.empty((2, *estimates.shape))
     for row, indicator in enumerate(sample.targets.indicators):
         own = None if outcome.interval is None else outcome.interval[:, row]
-        ends[:, row] = published_interval(estimates[row], mse[row], own, is_rate(indicator, sample.y))
+        ends[:, row] = published_interval(
+            estimates[row], mse[row], own, is_rate(indicator, sample.y), sample.targets.level
+        )
     lower, upper = np.where(np.isnan(estimates) | (mse < 0), np.nan, ends)
     cv = ratio(100 * root, np.abs(estimates), np.nan)
     sample_sizes, population_sizes = sample.published_sizes()

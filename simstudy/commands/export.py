@@ -20,21 +20,29 @@ def export(config: ConfigLike, settings: Mapping[str, Any], path: Path, replicat
         raise InputError(f"--out {path}: name a file that ends in .csv, .tsv or .parquet.")
     if any(
         path.resolve() == used
-        for used in (loaded.config.population.file, design and design.table and design.table.file)
+        for used in (
+            loaded.config.population.file,
+            *(item.file for item in ([design.table, design.samples] if design else []) if item),
+        )
     ) or (survey and (not design or loaded.config.pseudo_population) and path.resolve() == survey.file):
         raise InputError(f"--out {path}: that is an input of this config, and would be lost.")
     if loaded.scenarios and loaded.config.is_study:
         say(f"This is of the first scenario, {loaded.scenarios[0][0].label}. Choose another with --set.")
-    if replicate is None:
+    if replicate is None and not loaded.config.population.redraw:
         population = (prepare_study(loaded) if design else prepare_survey(loaded)).population
         data = population.table.to_pandas()
     else:
         study = prepare_study(loaded)
-        population = study.population
-        selection = study.experiment.sample(replicate).selection
+        population, source = study.population, study.experiment.source
         data = population.table.to_pandas()
-        if (source := study.experiment.source).count != 1:
-            data[loaded.config.population.response] = source.response(replicate)
+        if source.count is None:
+            data = data.assign(**source.columns(replicate or 1))
+            if replicate is None:
+                say("The population is redrawn, and this is that of the first replicate.")
+        elif source.count > 1:
+            data[loaded.config.population.response] = source.response(replicate or 1)
+    if replicate is not None:
+        selection = study.experiment.sample(replicate).selection
         data = data.iloc[selection.rows]
         if "weight" in data:
             say("The population's own column `weight` is exported as `weight_in_population`.")

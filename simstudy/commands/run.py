@@ -74,8 +74,12 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
         while isinstance(rule, PrecisionConfig) and (more := _next_aim(StoredStudy(folder), rule)):
             writer.aim_at(more)
             _fill(study.experiment, payload, writer, workers, options)
-    if study.binding.measures:
-        writer.keep_measures(own_measures(StoredStudy(folder), study.binding.measures))
+    if study.binding.measures or manifest.redraw:
+        stored = StoredStudy(folder)
+        summaries = {"truth": stored.truth} if manifest.redraw else {}
+        writer.keep_summaries(summaries)
+        if study.binding.measures:
+            writer.keep_summaries(summaries | {"measures": own_measures(stored, study.binding.measures)})
 
 
 def run_scenarios(first: Study, folder: Path, options: RunOptions) -> None:
@@ -96,7 +100,11 @@ def _leave_superseded_recipe(study: Study, folder: Path) -> None:
     with suppress(LostManifestError):
         old = read_manifest(folder)
         recipe = old.config["population"].get("synthetic")
-        if recipe and old.name == config.name and bundled.SUPERSEDED.get(recipe, "") == config.population.synthetic:
+        if (
+            isinstance(recipe, str)
+            and old.name == config.name
+            and bundled.SUPERSEDED.get(recipe, "") == config.population.synthetic
+        ):
             home = set_aside_whole(folder, recipe)
             say(
                 f"This study now runs on `{config.population.synthetic}`. Its results on `{recipe}` are kept in {home}."

@@ -17,6 +17,7 @@ from simstudy.report.output.console import show
 from simstudy.report.pages.study import cost_parts
 from simstudy.report.pages.survey import check_parts, over_cv_limit
 from simstudy.report.parts import Table
+from simstudy.report.sections.indicator import IndicatorView
 from simstudy.report.wording.advice import advice
 from simstudy.report.wording.standpoints import standpoint_of
 from simstudy.report.wording.verdicts import verdict_sentences
@@ -58,6 +59,12 @@ def _print_ranking(results: Results) -> None:
         names = ranking["estimator"].where(~is_apart, ranking["estimator"] + " (" + ranking["verdict"] + ")")
         caption = f"Estimators of the {indicator}, in per cent{setting}"
         show(Table("", caption, ranking.assign(estimator=names).filter(_COLUMNS)))
+        view = IndicatorView(performance, len(results.indicators) > 1)
+        if results.about.redraw:
+            absolute = view.absolute()
+            show(replace(absolute, data=absolute.data[["estimator", "bias", "mse", "mse_mcse", "rmse"]]))
+        for table in view.by_sampling():
+            show(table)
         print("", *verdict_sentences(performance), sep="\n")
         print("", *advice(performance), sep="\n")
     if len(results.estimator_names) > 1:
@@ -106,5 +113,5 @@ def print_methods(plugins: Sequence[Path]) -> None:
     print(f"Indicators: {', '.join([*BUILT_IN, 'quantile_NN', *catalogue.indicators])}")
     if catalogue.measures:
         print(f"Measures: {', '.join(catalogue.measures)}")
-    print(f"Bundled studies: {', '.join(name for name in bundled.studies() if '/' not in name)}")
+    print(f"Bundled studies: {', '.join(name for name in bundled.studies() if not name.startswith('paper/'))}")
     print(f"Synthetic populations: {', '.join(bundled.recipes())}")

@@ -114,7 +114,7 @@ def note_negative_ends(sample: Sample, outcome: Outcome) -> None:
     if sample.has_units or outcome.interval is not None or not ((sample.y >= 0) & (sample.y <= 1)).all():
         return
     mse = np.zeros(outcome.estimates.shape) if outcome.mse is None else np.nan_to_num(outcome.mse)
-    lower, upper = published_interval(outcome.estimates, mse, None, is_rate=False)
+    lower, upper = published_interval(outcome.estimates, mse, None, False, sample.targets.level)
     if (is_outside := ((lower < 0) | (upper > 1)).any(axis=0)).any():
         names = listing(np.array(sample.areas.labels)[is_outside])
         message = f"the estimate or its interval leaves 0 to 1 in {names}. If these are rates, set `transform: arcsine`"

@@ -85,7 +85,7 @@ def load_config(config: ConfigLike, settings: Mapping[str, Any] | None = None) -
 
 def _from_here(key: str, value: Any) -> Any:
     """A path that is set from outside the config is looked for in the working folder first."""
-    is_path = key.endswith((".file", ".table", ".figures", "plugins")) and isinstance(value, str)
+    is_path = key.endswith((".file", ".table", ".figures", ".samples", "plugins")) and isinstance(value, str)
     return Path(value).resolve() if is_path and os.path.exists(value) else value  # noqa: PTH110 - never raises
 
 

@@ -50,8 +50,8 @@ def expand_scenarios(sweep: Any, source: str) -> list[Scenario]:
             f"{where}: give a list for each key, such as {{design.size: [1000, 2000]}}; or a list of named ones."
         )
     for key in sweep:
-        if not re.match(r"(population|design)\.\w", str(key)):
-            raise ConfigError(f"{where}: '{key}' must start with population. or design., as design.size does.")
+        if not re.match(r"(population|areas|design)\.\w", str(key)):
+            raise ConfigError(f"{where}: '{key}' must start with population., areas. or design., as design.size does.")
     count = math.prod(map(len, sweep.values()))
     if count > limits.SCENARIOS:
         raise ConfigError(f"{where}: the lists give {count:,} scenarios; the limit is {limits.SCENARIOS:,}.")
@@ -72,10 +72,17 @@ def _listed(items: Sequence[Any], where: str) -> list[Scenario]:
         values: dict[str, Any] = {}
         settings = [(str(key), value) for key, value in item.items() if key != "name"]
         for key, value in settings:
-            if key.partition(".")[0] not in ("population", "design", "models"):
-                raise ConfigError(f"{where}[{number}].{key}: a scenario may set `population`, `design` and `models`.")
+            if key.partition(".")[0] not in ("population", "areas", "design", "models"):
+                raise ConfigError(
+                    f"{where}[{number}].{key}: a scenario may set `population`, `areas`, `design` and `models`."
+                )
             if "." not in key and isinstance(value, Mapping):
                 values |= {f"{key}.{inner}": each for inner, each in value.items()}
+                if isinstance(
+                    lines := values.get(f"{key}.redraw"), Mapping
+                ):  # it changes some lines, and keeps the rest
+                    del values[f"{key}.redraw"]
+                    values |= {f"{key}.redraw.{name}": line for name, line in lines.items()}
             else:
                 values[key] = value
         scenarios[name] = Scenario(values, name)

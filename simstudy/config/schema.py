@@ -60,8 +60,18 @@ class ContaminationConfig(Section):
     seed: Seed = 1
 
 
+def _name_or_block(value: Any) -> str:
+    return "block" if isinstance(value, Mapping | Section) else "name"
+
+
+Synthetic = Annotated[
+    Annotated[Text, Tag("name")] | Annotated[dict[str, Any], Tag("block")], Discriminator(_name_or_block)
+]
+"""A recipe's name or path, or the recipe itself."""
+
+
 class PopulationConfig(FileConfig):
-    synthetic: Text | None = None
+    synthetic: Synthetic | None = None
     id: Text | None = None
     response: Text
     domain: Text
@@ -73,6 +83,7 @@ class PopulationConfig(FileConfig):
     aggregate_to: Text | None = None
     weights: Text | None = None
     counts: Text | None = None
+    redraw: dict[Text, Any] | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -84,7 +95,7 @@ class PopulationConfig(FileConfig):
 
 
 class AreasConfig(FileConfig):
-    file: DataFile
+    synthetic: Synthetic | None = None
     domain: Text
     estimate: Text
     standard_error: Text
@@ -93,6 +104,21 @@ class AreasConfig(FileConfig):
     derive: dict[Text, Text] = Field(default_factory=dict)
     keep: Text | None = None
     missing: Literal["error", "drop"] = "error"
+    redraw: dict[Text, Any] | None = None
+    truth: Text | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.file is None) == (self.synthetic is None):
+            raise ValueError("give either `file` or `synthetic`")
+        if bool(self.redraw) != bool(self.truth):
+            raise ValueError("a simulation needs both `redraw` and `truth`, which names the column of the true values")
+        return self
+
+
+class UnsampledConfig(Section):
+    count: Count
+    anew: bool = True
 
 
 class ClusterConfig(Section):
@@ -122,9 +148,24 @@ class DesignConfig(Section):
     pps: Text | None = None
     clusters: ClusterConfig | None = None
     nonresponse: NonResponseConfig | None = None
+    unsampled: (
+        Annotated[
+            Annotated[Texts, Tag("name")] | Annotated[UnsampledConfig, Tag("block")], Discriminator(_name_or_block)
+        ]
+        | None
+    ) = None
+    fixed: bool = False
+    samples: SideTable | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
+        if self.samples:
+            others = [key for key in sorted(self.model_fields_set - {"samples", "strata"}) if getattr(self, key)]
+            if others:
+                raise ValueError(f"`samples` are already drawn, so they take no `{others[0]}`, only `strata`")
+            return self
+        if self.allocation == "precision" and self.unsampled:
+            raise ValueError("`allocation: precision` needs a sample in every domain, so it takes no `unsampled`")
         if (self.allocation == "precision") != bool(self.cv or self.overall_cv):
             raise ValueError("`allocation: precision`, and no other, needs `cv`, `overall_cv` or both")
         for key in ("size", "pps", "clusters", "nonresponse", "unreliable"):
@@ -232,6 +273,10 @@ class MapConfig(Section):
     key: Text
 
 
+def _in_per_cent(level: Any) -> Any:
+    return round(100 * level, 10) if isinstance(level, float) and 0 < level < 1 else level
+
+
 class ReportConfig(Section):
     baseline: Text | None = None
     overall: bool = False
@@ -240,6 +285,7 @@ class ReportConfig(Section):
     workbook: bool = False
     byte_order_mark: bool = False
     measures: Texts = ()
+    level: Annotated[float, BeforeValidator(_in_per_cent), Field(ge=50, lt=100)] = 95.0
     cv_limit: Annotated[float, Field(gt=0)] | None = None
     target_rrmse: Annotated[tuple[Annotated[float, Field(gt=0)], ...], BeforeValidator(as_list)] = ()
 
@@ -274,13 +320,13 @@ class Config(Section):
 
     @property
     def is_study(self) -> bool:
-        return self.design is not None or self.pseudo_population is not None
+        return self.design is not None or self.pseudo_population is not None or bool(self.areas and self.areas.redraw)
 
     @model_validator(mode="after")
     def _design_or_sample(self) -> Self:
         if self.design is None and self.sample is None and self.areas is None:
             raise ValueError("give `design` for a simulation study, or `sample` for a real survey")
-        if self.population.counts and self.is_study:
+        if self.population.counts and self.is_study and not self.areas:
             raise ValueError("a simulation draws single units, so it cannot use `population.counts`")
         if self.pseudo_population and self.sample is None:
             raise ValueError("`pseudo_population` needs the `sample` that it is built from")

@@ -40,10 +40,12 @@ def given_sizes(config: DesignConfig, table: Table, strata: pd.DataFrame, availa
         )
 
     taken = np.minimum(sizes[used], available) if config.fit_table else sizes[used]
-    impossible = np.flatnonzero((taken < 1) | (taken > available))
+    impossible = np.flatnonzero(taken > available)
     if len(impossible):
         shown = listing(f"{labels[h]} ({taken[h]:.0f} of {available[h]})" for h in impossible)
-        raise DataError(f"{table.source}: a sample size must be from 1 to the stratum's size; see ({columns}) {shown}.")
+        raise DataError(f"{table.source}: a sample size must be from 0 to the stratum's size; see ({columns}) {shown}.")
+    if not taken.sum() + certain:
+        raise DataError(f"{table.source}: every 'sample_size' is 0.")
     if config.size not in (None, taken.sum() + certain):
         raise DesignError(f"`size` is {config.size:,}, but the table gives {taken.sum() + certain:,.0f}.")
     return np.asarray(taken, dtype=np.int64)

@@ -1,17 +1,19 @@
 """From the `design` block and a population to a sampler and its allocation table."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.base.notes import Notes
-from simstudy.config.schema import DesignConfig, NonResponseConfig
+from simstudy.base.randomness import random_stream
+from simstudy.config.schema import DesignConfig, NonResponseConfig, UnsampledConfig
 from simstudy.design.allocation import allocate
 from simstudy.design.allocation_table import given_sizes
 from simstudy.design.samplers import NonResponse, ProportionalSampler, Sampler, StratifiedSampler, TwoStageSampler
+from simstudy.design.unsampled import SomeDomains, Within
 from simstudy.errors import DataError, DesignError, listing, suggestion
 from simstudy.models.imputation import cell_variances, impute_variances
 from simstudy.population.needs import Needs
@@ -34,18 +36,20 @@ class Design:
     """An allocation for a precision lists each `target`, its `cv`, the one `reached`, and `units_per_hundredth`."""
 
 
-def add_needs(config: DesignConfig, needs: Needs, source: str) -> None:
+def add_needs(config: DesignConfig, needs: Needs, source: str, redrawn: Collection[str] = ()) -> None:
+    """The `redrawn` columns are not the file's."""
     needs.codes |= dict.fromkeys(config.strata, f"{source}: design.strata")
     if config.variable and config.allocation in ("neyman", "power", "precision"):
         needs.numbers[config.variable] = f"{source}: design.variable"
-    if config.pps:
+    if config.pps and config.pps not in redrawn:
         needs.numbers[config.pps] = f"{source}: design.pps"
     if config.clusters:
         needs.codes[config.clusters.column] = f"{source}: design.clusters.column"
     if config.nonresponse:
         needs.codes |= dict.fromkeys(config.nonresponse.classes or (), f"{source}: design.nonresponse.classes")
     for key, expression in _expressions(config, source).items():
-        needs.add_expression(expression, f"{source}: design.{key}")
+        if key == "take_all" or expression.columns.isdisjoint(redrawn):
+            needs.add_expression(expression, f"{source}: design.{key}")
 
 
 def _expressions(config: DesignConfig, source: str) -> dict[str, Expression]:
@@ -53,7 +57,41 @@ def _expressions(config: DesignConfig, source: str) -> dict[str, Expression]:
     return {key: Expression(text, f"{source}: design.{key}") for key, text in texts.items() if text}
 
 
-def plan_design(config: DesignConfig, table: Table, source: str, areas: Groups) -> Design:
+def plan_design(config: DesignConfig, table: Table, source: str, domains: Groups, areas: Groups, seed: int) -> Design:
+    unsampled = config.unsampled
+    if isinstance(unsampled, UnsampledConfig) and unsampled.count >= len(domains):
+        raise DesignError(f"`unsampled` leaves none of the {len(domains):,} domains.")
+    if isinstance(unsampled, UnsampledConfig) and unsampled.anew:
+        design = _plan_whole(config, table, source, areas)
+        return replace(design, sampler=SomeDomains(design.sampler, domains, unsampled.count))
+    rows = np.flatnonzero(~domains.spread(_left_out(unsampled, domains, seed)))
+    part = table
+    if len(rows) < len(table):
+        part = table.copy()
+        part.notes = table.notes
+        part.keep(rows)
+    design = _plan_whole(config, part, source, areas.take(rows))
+    if part is table and design.allocation["sample_size"].all():
+        return design
+    probabilities = design.sampler.inclusion_probabilities()
+    uncovered = domains.take(rows).sum(probabilities) == 0
+    if cut_off := np.count_nonzero((probabilities == 0) & ~domains.take(rows).spread(uncovered)):
+        table.warn(f"{cut_off:,} units of sampled domains can never be drawn, so the weights do not stand for them.")
+    return replace(design, sampler=Within(design.sampler, rows, len(table), uncovered))
+
+
+def _left_out(unsampled: tuple[str, ...] | UnsampledConfig | None, domains: Groups, seed: int) -> Array:
+    if isinstance(unsampled, UnsampledConfig):
+        return random_stream(seed, "unsampled").permutation(len(domains)) < unsampled.count
+    for label in unsampled or ():
+        if label not in domains.labels:
+            raise DesignError(f"`unsampled` names '{label}', which is no domain. {suggestion(label, domains.labels)}")
+    if len(unsampled or ()) == len(domains):
+        raise DesignError(f"`unsampled` leaves none of the {len(domains):,} domains.")
+    return np.isin(domains.labels, unsampled or ())
+
+
+def _plan_whole(config: DesignConfig, table: Table, source: str, areas: Groups) -> Design:
     expressions = _expressions(config, source)
     strata = table.cells(config.strata)
     is_certain = np.zeros(len(table), dtype=bool)

@@ -1,4 +1,4 @@
-"""The area-level model."""
+"""The area-level model, and the direct estimates that it starts from."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -57,7 +57,7 @@ def fay_herriot(sample: Sample, *, model: Formula, transform: Scale = "none", sm
     for term, fit in fits.items():
         prefix = f"{by_term[term].name}: " if parameters else ""
         parameters |= {prefix + name: value for name, value in fit.parameters.items()}
-    masses = frame.area_masses
+    masses, level = frame.area_masses, sample.targets.level
     means = {item.name: ratio(frame.area_sum(fits[item.term].sums), masses, np.nan) for item in asked}
     divisors = {item.name: masses if item.is_mean else np.ones(len(masses)) for item in asked}
 
@@ -67,13 +67,43 @@ def fay_herriot(sample: Sample, *, model: Formula, transform: Scale = "none", sm
     def interval() -> dict[str, Interval]:
         found = {}
         for item in asked:
-            lower, upper = interval_on(transform, means[item.name], ratio(fits[item.term].mse(), masses**2, np.nan))
+            lower, upper = interval_on(
+                transform, means[item.name], ratio(fits[item.term].mse(), masses**2, np.nan), level
+            )
             found[item.name] = (lower, upper) if item.is_mean else (lower * masses, upper * masses)
         return found
 
     indicators = {item.name: ratio(frame.area_sum(fits[item.term].sums), divisors[item.name], np.nan) for item in asked}
     totals = fits["value"].sums if "value" in fits and frame.weights is None else None
-    return Estimate(totals, parameters, indicators, mse, interval=None if transform == "none" else interval)
+    return Estimate(
+        totals, parameters, indicators, mse, interval=None if transform == "none" else interval, level=level
+    )
+
+
+@estimator(
+    "direct",
+    indicators=SUMS,
+    mse=["analytic"],
+    design_variance="estimate",
+    linear=True,
+    basis="design",
+    area_level=True,
+)
+def direct(sample: Sample) -> Estimate:
+    """The direct estimates that an area-level model starts from: those of `areas`, or each domain's weighted mean.
+
+    A total is that mean times the domain's size (Hájek 1971). An unsampled domain has no estimate.
+    """
+    frame = sample.frame
+    sizes = frame.domain_sizes if frame.weights is None else frame.domain_sum(frame.weights)
+    values, variances = {}, {}
+    for item in sample.targets.sums:
+        found = sample.direct_by_domain(item)
+        divisors = frame.area_masses if item.is_mean else np.ones(len(frame.areas))
+        values[item.name] = ratio(frame.area_sum(sizes * found.means), divisors, np.nan)
+        variances[item.name] = ratio(frame.area_sum(sizes**2.0 * found.variances), divisors**2, np.nan)
+    totals = sizes * sample.direct_by_domain(TOTAL).means if frame.weights is None else None
+    return Estimate(totals, indicators=values, mse=lambda: variances)
 
 
 def _fit(sample: Sample, indicator: SumIndicator, model: str, scale: Scale, smooth: bool) -> _Fitted:

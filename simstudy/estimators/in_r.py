@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -62,7 +63,7 @@ def in_r(
         wire.data_frame(sample_columns(sample, columns, first_row=1), sample.size),
         population,
         options=options or {},
-        offered={"threshold": sample.targets.threshold} if has_one_line else {},
+        offered={"level": sample.targets.level} | ({"threshold": sample.targets.threshold} if has_one_line else {}),
         seed=int(sample.rng.integers(2**31 - 1)),
         timeout=timeout,
     )
@@ -76,7 +77,9 @@ def in_r(
         )
     if answer.error is not None:
         raise FitError(f"R: {answer.error.strip()}")
-    return as_estimate(sample, answer.columns)
+    estimate = as_estimate(sample, answer.columns)
+    is_told = "level" in answer.arguments and "level" not in (options or {})
+    return replace(estimate, level=sample.targets.level) if is_told else estimate
 
 
 def _population(frame: Frame, columns: tuple[str, ...]) -> Population:

@@ -4,6 +4,7 @@ Sampled units keep their y. Every other unit takes the relative residual, round 
 unit that is near it in the logs of the matching columns.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -244,6 +245,9 @@ class BuiltPopulations:
     donors: Lookalikes
     count: int
     seed: int
+
+    def columns(self, replicate: int) -> Mapping[str, Array]:
+        return {}
 
     def response(self, replicate: int) -> Array:
         return read_only(self.donors.population(random_stream(self.seed, "population", (replicate - 1) % self.count)))

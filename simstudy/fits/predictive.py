@@ -1,7 +1,7 @@
 """What is expected of the indicators when each unobserved unit is T^-1 of a normal."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +48,27 @@ class Predictive:
     """What remains uncertain of each domain's effect; with two levels, of each inner cell's."""
     weighting: nested.Weighting
     shared: Shared | None = None
+    variant: tuple[str, ...] = ()
+    """What sets it apart from the plain one of its model, for the cache."""
+
+    def unconditional(self) -> "Predictive":
+        """As if no domain had a sample: every effect is 0, and has its whole variance."""
+        model, shared = self.model, self.shared
+        of_domain = model.effect_covariance[0, 0]
+        of_inner = of_domain
+        if second := model.second:
+            assert shared
+            is_inside = len(shared.inner) > len(model.effects)
+            of_inner, of_outer = (second.variance, of_domain) if is_inside else (of_domain, second.variance)
+            shared = shared._replace(variance=np.full(len(shared.outer), of_outer), loads=np.ones(len(shared.inner)))
+            second = replace(second, effects=np.zeros_like(second.effects))
+        return replace(
+            self,
+            model=replace(model, effects=np.zeros_like(model.effects), second=second),
+            effect_variance=np.full(len(self.effect_variance), of_inner),
+            shared=shared,
+            variant=(*self.variant, "unconditional"),
+        )
 
     def cells(self, frame: Frame) -> Groups:
         return self.shared.inner if self.shared else frame.domains
@@ -92,7 +113,7 @@ def one_level_model(
 def expected_sums(sample: Sample, predictive: Predictive, census: bool) -> tuple[Array | None, dict[str, Array]]:
     """Return exact expectations of the domain totals, if they are asked for, and of the indicators that are sums."""
     model = predictive.model
-    key = ("expected sums", model.kind, predictive.weighting, census)
+    key = ("expected sums", model.kind, predictive.weighting, predictive.variant, census)
     return sample.cached(
         key, lambda: _from_domain_sums(sample, predictive, census) or _by_unit(sample, predictive, census)
     )

@@ -8,6 +8,7 @@ from simstudy.design.sample import Sample
 from simstudy.fits import nested
 from simstudy.fits.predictive import Predictive, Shared
 from simstudy.fits.unit_model import SecondLevel, UnitModel
+from simstudy.models.mixed.nested_error import NestedErrorDesign
 from simstudy.models.scales.transforms import Transform
 
 
@@ -36,3 +37,26 @@ def _fit(
     predictive = Predictive(fitted, fit.sigma2_e, fit.sigma2_inner * (1 - fit.shrinkage), "none", shared)
     variances = {"sigma2_u": sigma2_u, "sigma2_second": second.variance, "sigma2_e": fit.sigma2_e}
     return predictive, variances | frame.named(model, fit.beta)
+
+
+def second_level_alone(
+    sample: Sample, model: str, transform: Transform, columns: tuple[str, ...]
+) -> tuple[Predictive, dict[str, float]]:
+    """The same without the domains' own effects."""
+    frame = sample.frame
+    design = sample.cached_for_units(
+        ("nested design of cells", model, columns),
+        lambda: NestedErrorDesign(nested.model_basis(sample, model), sample.groups(columns)),
+    )
+    fit = design.fit(nested.transformed(sample, transform))
+    second = SecondLevel(columns, fit.domain_effect, fit.sigma2_u)
+    no_effects = np.zeros((len(frame.domains), 1))
+    fitted = UnitModel(model, transform, fit.beta, no_effects, np.zeros((1, 1)), np.sqrt([fit.sigma2_e]), second=second)
+    inner, outer = frame.levels(columns)
+    uncertain = fit.sigma2_u * (1 - fit.shrinkage)
+    of_inner, of_outer = (
+        (np.zeros(len(inner)), uncertain) if inner is frame.domains else (uncertain, np.zeros(len(outer)))
+    )
+    shared = Shared(inner, outer, of_outer, np.ones(len(inner)))
+    predictive = Predictive(fitted, fit.sigma2_e, of_inner, "none", shared, ("no domain effect",))
+    return predictive, {"sigma2_second": fit.sigma2_u, "sigma2_e": fit.sigma2_e} | frame.named(model, fit.beta)

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
+from simstudy.base.intervals import USUAL_LEVEL
 from simstudy.errors import ConfigError
 from simstudy.indicators.definitions import BUILT_IN, Indicator, ShapeIndicator, SumIndicator, quantile
 
@@ -22,6 +23,8 @@ class Targets:
     threshold: float = 0.0
     threshold_column: str | None = None
     """Where each unit has its own poverty line. `threshold` is then NaN."""
+    level: float = USUAL_LEVEL
+    """That of the intervals, as a share."""
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """Running the papers' studies, and the page that sets the results beside the published ones."""
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -11,8 +12,9 @@ from simstudy import api
 from simstudy.base import bundled
 from simstudy.base.terminal import say
 from simstudy.errors import ConfigError, listing, suggestion
-from simstudy.paper import bocci_smith, conclusions, krieg, skarke, smith
+from simstudy.paper import bocci_smith, conclusions, gallery, krieg, skarke, smith
 from simstudy.paper.claims import AGREEMENT, FAILS, HOLDS, OPEN, Claim
+from simstudy.paper.gallery import GALLERY
 from simstudy.paper.published import comparison
 from simstudy.paper.sources import Settings, parse_files, settings_for
 from simstudy.paper.studies import PaperStudy, Studies, folder_of
@@ -58,7 +60,10 @@ PAPERS = {
     "talk": Paper("Bocci and Smith's talk (2024)", "aida", _TALK, bocci_smith.talk_sections, conclusions.talk),
 }
 _TITLES = {key: paper.title for key, paper in PAPERS.items()} | {"skarke": "Skarke et al."}
-_SOURCES = {key: paper.source for key, paper in PAPERS.items()} | {"skarke": "austria"}
+_TITLES |= {key: exhibit.title for key, exhibit in GALLERY.items()}
+_SOURCES = {key: paper.source for key, paper in PAPERS.items()}
+_SOURCES |= {"skarke": "austria", "wuerz": "austria", "molina_rao": "model", "marhuenda": "model"}
+_MODEL = "Molina and Rao's and Marhuenda et al.'s populations are synthetic, and are drawn as their papers describe."
 
 
 def reproduce(
@@ -72,16 +77,26 @@ def reproduce(
 ) -> None:
     files = parse_files(populations)
     chosen = _chosen(only)
-    unused = files.keys() - {_SOURCES[key] for key in chosen}
+    shown: dict[str, Settings] = {key: {} for key in chosen if key in GALLERY}
+    if "wuerz" in shown:
+        try:
+            shown["wuerz"] = gallery.wuerz_settings(files)
+        except ConfigError as error:
+            if only or "wuerz" in files:
+                raise
+            say(f"One paper is left out. {error}")
+            del shown["wuerz"]
+            chosen.remove("wuerz")
+    unused = files.keys() - {_SOURCES[key] for key in chosen} - shown.keys()
     if unused:
         raise ConfigError(f"--population {listing(sorted(unused))}: no paper of --only uses it.")
     papers = {key: PAPERS[key] for key in chosen if key in PAPERS}
-    own = {source: settings_for(source, file) for source, file in files.items() if source != "austria"}
+    own = {source: settings_for(source, file) for source, file in files.items() if source in ("aida", "dutch")}
     settings: dict[str, Settings] = {}
     for paper in papers.values():
         for name in paper.studies:
             settings[name] = own[paper.source][0] if paper.source in own else {}
-    notices = {"aida": _STAND_IN, "dutch": _STAND_IN, "austria": _HOUSEHOLDS}
+    notices = {"aida": _STAND_IN, "dutch": _STAND_IN, "austria": _HOUSEHOLDS, "model": _MODEL}
     notices |= {source: f"The households come from '{file.name}'." for source, file in files.items()}
     notices |= {source: notice for source, (_, notice) in own.items()}
 
@@ -95,7 +110,7 @@ def reproduce(
         else:
             remark = f"Synthetic populations for {', '.join(made_up)}."
         said = list(dict.fromkeys(notices[source] for source in sources))
-        if replicates and any(key in papers for key in keys):
+        if replicates and any(key != "skarke" for key in keys):
             said.append(f"A pass of {replicates:,} replicates, not the papers' numbers.")
         return Page(title, subtitle, sections, said, bool(made_up), remark)
 
@@ -104,20 +119,33 @@ def reproduce(
         if "skarke" in chosen:  # first, since it is quick and its files are not yet checked
             data = skarke.households(files.get("austria"))
             exhibits["skarke"] = skarke.sections(data, skarke.estimates(data, root / "surveys", jobs, overwrite))
+        run = partial(api.run, replicates=replicates, scheduler=scheduler, overwrite=overwrite, report=False)
         for number, name in enumerate(settings, 1):
             say(f"\nStudy {number} of {len(settings)}: {name}")
-            run = partial(api.run, replicates=replicates, scheduler=scheduler, overwrite=overwrite, report=False)
             run(bundled.studies()[name], folder_of(root, name), jobs, settings=settings[name])
+        compared = {}
+        for key, given in shown.items():
+            say(f"\n{_TITLES[key]}")
+            # Stored samples set their own number, which a quick pass may only lower.
+            count = replicates if key != "wuerz" or (replicates or 0) < gallery.STORED_SAMPLES else None
+            results = run(
+                bundled.studies()[f"gallery/{key}"], folder_of(root, key), jobs, replicates=count, settings=given
+            )
+            compared[key] = gallery.comparison(key, results)
+            exhibits[key] = gallery.sections(key, results, compared[key])
         say("\nWriting the tables and figures.")
         studies = {name: PaperStudy(root, name, given) for name, given in settings.items()}
         exhibits |= {key: paper.sections(studies) for key, paper in papers.items()}
         overview, tally = _overview(chosen, studies, files.keys())
+        overview[1:1] = [Section(f"{_TITLES[key]}: figures", [table]) for key, table in compared.items()]
         with local_workers(worker_count(jobs)) as workers:
             for key, sections in exhibits.items():
                 subtitle = "Its tables and figures again, under the paper's own numbers."
                 publish(page(_TITLES[key], subtitle, sections, [key]), root / key, workers)
             subtitle = "Published figures beside ours, and each paper's conclusions tested one by one."
             publish(page("The papers, rerun", subtitle, overview, chosen), root, workers, "index.html")
+    for key, table in compared.items():
+        show(replace(table, caption=f"{_TITLES[key]}. {table.caption}"))
     if papers:
         show(tally)
     print(f"\nIndex: {root / 'index.html'}")

@@ -29,7 +29,7 @@ _REGISTERS = {
     "aida": Register("aida", "wp >= 1 and wp < 50 and t2018 >= 0 and t2020 >= 0", "t2018", 5000, 5),
     "dutch": Register("dutch_robust", "wp >= 1 and wp < 50 and tax1 >= 0 and tto >= 0", "tax1", 5074, 3),
 }
-SOURCES = (*_REGISTERS, "austria")
+SOURCES = (*_REGISTERS, "austria", "wuerz")
 _LARGEST_FRACTION = 0.25
 """A design draws at most this share of the user's register, so that a small one is not nearly a census."""
 

@@ -1,5 +1,6 @@
 """An estimator of a study: a method with its options, applied to samples."""
 
+import math
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -159,6 +160,9 @@ def own_interval(sample: Sample, estimate: Estimate) -> Array | None:
     """The lower and the upper ends that the estimator itself gives, each laid out as `published`."""
     given = estimate.interval() if callable(estimate.interval) else estimate.interval
     if given is None:
+        return None
+    if not math.isclose(estimate.level, sample.targets.level):
+        sample.warn("other_level", f"its own intervals are of {100 * estimate.level:g}%, and are not used")
         return None
     by_name = given if isinstance(given, Mapping) else {"total": given}
     if any(len(ends) != 2 for ends in by_name.values()):

@@ -100,46 +100,46 @@ def _import_installed() -> None:
             warnings.warn(f"The installed plugin '{entry.name}' cannot be loaded: {error!r}", stacklevel=2)
 
 
-def _run_file(path: Path) -> Catalogue:
+def run_module(path: Path) -> types.ModuleType:
+    """Run a file of the user's. The module cannot be imported, so it is pickled by value, and reaches the workers."""
     try:
         code = path.read_bytes()
     except OSError as error:
         raise ConfigError(f"{path}: {error.strerror}.") from error
-    digest = hashlib.sha256(code).hexdigest()
-    module = types.ModuleType(f"simstudy_plugin_{digest[:12]}")
+    module = types.ModuleType(f"simstudy_plugin_{hashlib.sha256(code).hexdigest()[:12]}")
     module.__file__ = str(path)
-    methods, indicators = dict(interface.DEFINED), dict(indicator_plugins.DEFINED)
-    own_measures = dict(measures.DEFINED)
     sys.modules[module.__name__] = module
     sys.path.append(str(path.parent))  # last, so that a file beside it hides no library
     try:
         exec(compile(code, path, "exec"), module.__dict__)
-        return Catalogue(
-            {
-                name: replace(new, source=digest)
-                for name, new in interface.DEFINED.items()
-                if new is not methods.get(name)
-            },
-            {
-                name: replace(new, source=digest)
-                for name, new in indicator_plugins.DEFINED.items()
-                if new is not indicators.get(name)
-            },
-            {name: new for name, new in measures.DEFINED.items() if new is not own_measures.get(name)},
-        )
     except Exception as error:
         lines = [
             f", line {step.lineno}" for step in traceback.extract_tb(error.__traceback__) if step.filename == str(path)
         ]
         raise ConfigError(f"{path}{lines[-1] if lines else ''}: {type(error).__name__}: {error}") from error
     finally:
-        # A module that cannot be imported is pickled by value, which is how its code reaches the workers.
         del sys.modules[module.__name__]
         sys.path.remove(str(path.parent))
-        for registry, before in (
-            (interface.DEFINED, methods),
-            (indicator_plugins.DEFINED, indicators),
-            (measures.DEFINED, own_measures),
-        ):
+    return module
+
+
+def _run_file(path: Path) -> Catalogue:
+    """What the file defines. The registries are left as they were."""
+    registries: tuple[dict[str, Any], ...] = (interface.DEFINED, indicator_plugins.DEFINED, measures.DEFINED)
+    before = [dict(registry) for registry in registries]
+    try:
+        run_module(path)
+        methods, indicators, own_measures = (
+            {name: item for name, item in registry.items() if item is not old.get(name)}
+            for registry, old in zip(registries, before, strict=True)
+        )
+    finally:
+        for registry, old in zip(registries, before, strict=True):
             registry.clear()
-            registry.update(before)  # type: ignore[arg-type]
+            registry.update(old)
+    digest = hashlib.sha256(path.read_bytes()).hexdigest()
+    return Catalogue(
+        {name: replace(item, source=digest) for name, item in methods.items()},
+        {name: replace(item, source=digest) for name, item in indicators.items()},
+        own_measures,
+    )

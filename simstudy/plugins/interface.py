@@ -9,6 +9,7 @@ from pydantic import AfterValidator
 
 from simstudy.base.arrays import Array
 from simstudy.base.hashing import mentioned_words, source_hash
+from simstudy.base.intervals import USUAL_LEVEL
 from simstudy.config import fields
 from simstudy.config.fields import as_list
 from simstudy.design.sample import Sample
@@ -87,9 +88,11 @@ class Estimate:
     model: Any = None
     """The fitted model, from which bootstraps and diagnostics work."""
     interval: Interval | Mapping[str, Interval] | Callable[[], Interval | Mapping[str, Interval]] | None = None
-    """The lower and the upper ends of its own 95% intervals, laid out as `mse` is."""
+    """The lower and the upper ends of its own intervals, laid out as `mse` is."""
     predictions: Array | Callable[[Frame | Sample], Array] | None = None
     """A prediction for every unit of the frame, the sampled ones too; or a function of the frame or the sample."""
+    level: float = USUAL_LEVEL
+    """That of `interval`. The study's is `sample.targets.level`, and intervals of another are not used."""
 
 
 @dataclass(frozen=True)
@@ -137,7 +140,7 @@ class Method:
 
 DEFINED: dict[str, Method] = {}
 """Every method that has been defined by importing or running code."""
-_YIELDING = {"robust_ratio", "r"}
+_YIELDING = {"robust_ratio", "r", "direct"}
 """Names that were once free for plugins, so that a plugin's own comes first."""
 
 

@@ -54,6 +54,8 @@ class MseEstimator(Section, ABC):
     """Whether it works from the sample alone. The others need the estimator's model, and the method must list them."""
     resamples: ClassVar[bool] = False
     """Whether it applies the estimator again to other data."""
+    gives_intervals: ClassVar[bool] = False
+    """Whether it may give intervals that do not follow from the MSE, and so depend on their level."""
     counts_on_weights: ClassVar[bool] = False
     """Whether it takes the weights for numbers of units, so that their scale matters whatever the estimator."""
     revisions: ClassVar[tuple[Revision, ...]] = ()

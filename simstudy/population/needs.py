@@ -33,6 +33,9 @@ class Needs:
     awaited: dict[str, str] = field(default_factory=dict)
     """The columns that the design is to supply."""
 
+    is_simulated: bool = False
+    """Whether samples are drawn from it, which must not depend on the columns that are used."""
+
     def await_design(self) -> None:
         """For a population without inclusion probabilities of its own."""
         for wanted in (self.either, self.numbers):

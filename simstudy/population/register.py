@@ -18,7 +18,7 @@ from simstudy.population.influence import most_influential
 from simstudy.population.needs import INCLUSION_PROBABILITY, Needs
 from simstudy.population.secrecy import hidden_columns, revealing
 from simstudy.population.sentinels import note_sentinels
-from simstudy.population.synthetic import find_recipe, read_recipe, synthesise
+from simstudy.population.synthetic import find_recipe, read_recipe, recipe_from, synthesise
 from simstudy.tables import suspicions
 from simstudy.tables.columns import Column
 from simstudy.tables.expressions import Expression
@@ -43,6 +43,8 @@ class Population:
     """For a real survey: the ids as they were before each step."""
     unfiltered: Table
     """For a real survey: the table before `keep` and `missing`, which is what its design may have drawn from."""
+    rows_as_read: Array
+    """`table.rows` before anything was left out or sorted."""
 
 
 def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
@@ -58,6 +60,7 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     for name, expression in reversed(derive.items()):
         wanted = wanted - {name} | expression.columns
     table, synthetic = _read(loaded, wanted)
+    rows_as_read = table.rows
     if INCLUSION_PROBABILITY not in {*table.columns, *derive}:
         needs.await_design()
     declare_uses(table, needs, derive, keep)
@@ -82,7 +85,9 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
         _drop_influential(table, loaded, needs)
 
     # A study without ids keeps the file's order: its samples must not depend on which columns the estimators use.
-    sort_units(table, table.codes(config.domain), [config.id] if config.id else sorted(used) if is_survey else [])
+    sort_units(
+        table, table.codes(config.domain), [config.id] if config.id else [] if needs.is_simulated else sorted(used)
+    )
     domains = table.codes(config.domain)
     if len(domains) > limits.DOMAINS:
         raise loaded.error("population.domain", f"{len(domains):,} domains; the limit is {limits.DOMAINS:,}.")
@@ -95,7 +100,7 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
         table, loaded, needs, domains, areas, hidden, table.numbers(config.counts) if config.counts else None
     )
     summary = describe(table, loaded, needs, relevant)
-    return Population(table, frame, synthetic, summary, hidden, removed_ids, unfiltered)
+    return Population(table, frame, synthetic, summary, hidden, removed_ids, unfiltered, rows_as_read)
 
 
 def _clean(
@@ -240,12 +245,16 @@ def _read(loaded: LoadedConfig, wanted: Collection[str]) -> tuple[Table, str | N
     config = loaded.config.population
     if config.synthetic is None:
         return read_table(config, wanted, loaded.block), None
-    try:
-        path = find_recipe(config.synthetic, loaded.folder)
-    except ConfigError as error:
-        raise loaded.error("population.synthetic", error) from None
-    recipe = read_recipe(path)
-    table = synthesise(recipe, f"the synthetic population '{config.synthetic}'")
+    if isinstance(config.synthetic, dict):
+        recipe = recipe_from(config.synthetic, loaded.folder, loaded.source, f"{loaded.block}.synthetic")
+        table = synthesise(recipe, loaded.where("synthetic"))
+    else:
+        try:
+            path = find_recipe(config.synthetic, loaded.folder)
+        except ConfigError as error:
+            raise loaded.error(f"{loaded.block}.synthetic", error) from None
+        recipe = read_recipe(path)
+        table = synthesise(recipe, f"the synthetic population '{config.synthetic}'")
     table.note(f"The population is synthetic: {recipe.title}.")
     return table, recipe.title
 

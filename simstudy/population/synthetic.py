@@ -1,20 +1,22 @@
 """Synthetic populations, made from the seeded recipes in populations/."""
 
+from collections.abc import Callable, Mapping
+from functools import partial, wraps
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pydantic import Field, model_validator
-from scipy import special
 
 from simstudy.base import bundled, limits
-from simstudy.base.arrays import Array
-from simstudy.config.fields import Section, Seed, Text, Texts
+from simstudy.base.arrays import Array, Groups
+from simstudy.config.fields import Count, Section, Seed, Text, Texts
 from simstudy.config.validation import validate
 from simstudy.config.yaml_text import read_yaml
 from simstudy.errors import ConfigError, suggestion
+from simstudy.population.distributions import DISTRIBUTIONS, OF_GROUPS, as_groups, draw, signature_of
 from simstudy.tables.columns import Column
 from simstudy.tables.expressions import FUNCTIONS, Expression, Functions
 from simstudy.tables.table import Step, Table
@@ -36,16 +38,23 @@ class Rows(Section):
 
 
 class Recipe(Section):
-    title: Text
-    seed: Seed
-    cells: Rows
+    title: Text = "made by the config's own recipe"
+    seed: Seed = 1
+    units: Annotated[Count, Field(le=limits.SYNTHETIC_UNITS)] | None = None
+    cells: Rows | None = None
     lookup: Rows | None = None
-    draw: dict[Text, Text]
-    columns: Texts
+    draw: dict[Text, Text] = Field(default_factory=dict)
+    columns: Texts | None = None
+
+    @property
+    def cell_rows(self) -> Rows:
+        return self.cells or Rows(columns=("units",), rows=((str(self.units),),))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        cells = self.cells.by_column()
+        if (self.units is None) == (self.cells is None):
+            raise ValueError("give either the number of `units`, or `cells`")
+        cells = self.cell_rows.by_column()
         if not all(units.isdigit() for units in cells.get("units", [""])):
             raise ValueError("`cells` needs a column `units` of whole numbers")
         if sum(map(int, cells["units"])) > limits.SYNTHETIC_UNITS:
@@ -65,24 +74,28 @@ def find_recipe(name: str, folder: Path) -> Path:
 
 
 def read_recipe(path: Path) -> Recipe:
-    data = read_yaml(path)
-    if isinstance(data, dict) and "base" in data:
-        base = read_yaml(find_recipe(str(data.pop("base")), path.parent))
+    return recipe_from(read_yaml(path), path.parent, str(path))
+
+
+def recipe_from(data: Any, folder: Path, source: str, key: str = "") -> Recipe:
+    if isinstance(data, Mapping) and "base" in data:
+        data = dict(data)
+        base = read_yaml(find_recipe(str(data.pop("base")), folder))
         if not (isinstance(base, dict) and "base" not in base and isinstance(own := data.get("draw", {}), dict)):
-            raise ConfigError(f"{path}: base: it must be a whole recipe, and `draw` a block of lines.")
+            raise ConfigError(f"{source}: base: it must be a whole recipe, and `draw` a block of lines.")
         kept = {name: line for name, line in base.get("draw", {}).items() if name not in own}
         data = base | data | {"draw": kept | own}
-    return validate(Recipe, data, str(path))
+    return validate(Recipe, data, source, key)
 
 
 def synthesise(recipe: Recipe, source: str) -> Table:
     """Repeat each cell's row for its units, work out the `draw` lines in order, and keep `columns`."""
-    cells = recipe.cells.by_column()
+    cells = recipe.cell_rows.by_column()
     if recipe.lookup:
         lookup, key = recipe.lookup.by_column(), recipe.lookup.columns[0]
         rows = [lookup[key].index(value) for value in cells[key]]
         cells |= {name: tuple(values[row] for row in rows) for name, values in lookup.items()}
-    cell_of_unit = np.repeat(np.arange(len(recipe.cells.rows)), [int(units) for units in cells["units"]])
+    cell_of_unit = np.repeat(np.arange(len(recipe.cell_rows.rows)), [int(units) for units in cells["units"]])
     ids = np.arange(1, len(cell_of_unit) + 1)
     table = Table(source, {name: Column(pa.array(values).take(cell_of_unit)) for name, values in cells.items()}, ids)
     table.set("id", ids)
@@ -91,33 +104,19 @@ def synthesise(recipe: Recipe, source: str) -> Table:
         rng = np.random.default_rng([recipe.seed, *name.encode()])
         expression = Expression(text, f"{source}: draw.{name}", {**FUNCTIONS, **_recipe_functions(rng, len(table))})
         table.set(name, expression.evaluate(table))
-    table = Table(source, {name: table.column(name) for name in recipe.columns}, ids)
+    kept = recipe.columns or [name for name in table.columns if name != "units"]
+    table = Table(source, {name: table.column(name) for name in kept}, ids)
     table.steps.append(Step("synthesised", 0, len(table)))
     return table
 
 
 def _recipe_functions(rng: np.random.Generator, size: int) -> Functions:
-    # Everything comes from uniforms, the one stream that NumPy does not change between versions.
-    def by_group(values: Array, group: Array) -> tuple[Array, Array]:
-        return np.broadcast_to(values, size), pd.factorize(group)[0]
+    def drawn(name: str, *arguments: Any) -> Array:
+        count = len(DISTRIBUTIONS[name].parameters)
+        return draw(name, rng, size, arguments[:count], as_groups(arguments[count:], name), is_stable=True)
 
-    def group_sum(values: Array, group: Array) -> Any:
-        values, codes = by_group(values, group)
-        return np.bincount(codes, values)[codes]
+    def of_groups(function: Callable[[Array, Groups], Array]) -> Callable[[Array, Array], Array]:
+        return lambda values, group: function(values, Groups(pd.factorize(group)[0], ()))
 
-    def group_rank(values: Array, group: Array) -> Array:
-        values, codes = by_group(values, group)
-        order = np.lexsort((values, codes))
-        ranks = np.empty(size)
-        ranks[order] = np.arange(1, size + 1) - np.searchsorted(codes[order], codes[order])
-        return ranks
-
-    return {
-        "uniform": lambda: rng.random(size),
-        "normal": lambda: special.ndtri(rng.random(size)),
-        "student_t": lambda degrees: special.stdtrit(degrees, rng.random(size)),
-        "chance": lambda probability: (rng.random(size) < probability).astype(float),
-        "group_sum": group_sum,
-        "group_rank": group_rank,
-        "group_first": lambda values, group: group_sum(values * (group_rank(np.arange(size), group) == 1), group),
-    }
+    draws = {name: wraps(signature_of(name))(partial(drawn, name)) for name in DISTRIBUTIONS}
+    return draws | {name: of_groups(function) for name, function in OF_GROUPS.items()}

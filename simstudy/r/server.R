@@ -104,11 +104,12 @@ local(envir = new.env(parent = baseenv()), {
       populations <<- populations[request[["populations"]]]
     }
     columns <- list()
-    failure <- warnings <- character()
+    failure <- warnings <- arguments <- character()
     tryCatch(
       withCallingHandlers(
         {
           estimator <- function_of(request)
+          arguments <- names(formals(estimator))
           if (!is.null(request[["sample"]])) columns <- as_columns(apply_function(estimator, request))
         },
         warning = function(warning) {
@@ -119,7 +120,7 @@ local(envir = new.env(parent = baseenv()), {
       error = function(error) failure <<- described(error)
     )
     parts <- list(as_text(names(columns)), unname(columns), as_text(failure), as_text(warnings), as.double(has_set_seed))
-    c(parts, new_versions())
+    c(parts, list(as_text(arguments)), new_versions())
   }
 
   repeat {

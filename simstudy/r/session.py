@@ -41,6 +41,8 @@ class Answer(NamedTuple):
     error: str | None
     warnings: list[str]
     has_set_seed: bool
+    arguments: list[str]
+    """Those that the function has."""
 
 
 def find_rscript() -> str:
@@ -129,14 +131,16 @@ class Session:
                 self._companion.process.stdin.flush()
             if not self._rings.get(timeout=timeout):
                 raise self._cause_of_death()
-            names, columns, error, warnings, seeded, packages, versions = wire.decode(answer.read_bytes())
+            names, columns, error, warnings, seeded, arguments, packages, versions = wire.decode(answer.read_bytes())
         except BaseException as stop:  # it is in an unknown state, so the next call gets a new process
             self._companion.stop()
             if isinstance(stop, queue.Empty):
                 raise TimeoutError(f"R gave no answer in {timeout:g} seconds. `timeout` sets that limit") from None
             raise
         self._companion.versions.update(zip(packages, versions, strict=True))
-        return Answer(dict(zip(names, columns, strict=True)), error[0] if error else None, warnings, bool(seeded[0]))
+        return Answer(
+            dict(zip(names, columns, strict=True)), error[0] if error else None, warnings, bool(seeded[0]), arguments
+        )
 
     def _listen(self) -> None:
         """R would block if nothing read what it prints."""

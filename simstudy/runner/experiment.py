@@ -1,7 +1,7 @@
 """All that a worker needs to run replicates: arrays and functions, no files."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
@@ -10,9 +10,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from simstudy.base.arrays import Array, ReadOnly
-from simstudy.base.randomness import random_stream
 from simstudy.base.versions import versions
-from simstudy.design.context import Context
+from simstudy.design.plans import Plan
 from simstudy.design.sample import Sample
 from simstudy.design.samplers import Sampler
 from simstudy.indicators.targets import Targets
@@ -37,6 +36,8 @@ class Chunk(NamedTuple):
     """For each replicate, each estimator's outcome."""
     versions: dict[str, str]
     """The versions of the libraries where it was computed."""
+    facts: Sequence[Mapping[str, Array]] = ()
+    """For each replicate, the experiment's `facts`, as indicators by areas."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,9 @@ class Experiment(ReadOnly):
     targets: Targets
     estimators: tuple[BoundEstimator, ...]
     seed: int
+    plan: Plan
+    facts: tuple[str, ...] = ()
+    """What differs between the replicates, and is stored with each: the `truth`, and the `sample_size`."""
 
     def parcel(self) -> Parcel:
         """The experiment with its plugins' code and files, for workers on other machines."""
@@ -59,10 +63,9 @@ class Experiment(ReadOnly):
 
     def sample(self, replicate: int) -> Sample:
         """This replicate's sample, which depends on the seed and the replicate's number alone."""
-        selection = self.sampler.draw(random_stream(self.seed, replicate, "sample"))
         response = self.source.response(replicate)
-        context = Context(seed=(self.seed, replicate))
-        sample = Sample(self.frame, selection, response[selection.rows], self.targets, self.sampler, context)
+        sample = self.plan.sample(self.frame, response, self.source.columns(replicate), self.seed, replicate)
+        sample = replace(sample, targets=self.targets, context=sample.context.changed(seed=(self.seed, replicate)))
         return with_estimators(sample, self.estimators, response)
 
     def truth(self, replicate: int) -> dict[str, Array]:
@@ -71,19 +74,27 @@ class Experiment(ReadOnly):
         return self.targets.of(self.source.response(replicate), frame.weights, frame.areas, frame)
 
     def replicate(self, number: int, names: Sequence[str], debug: bool = False) -> list[Outcome]:
+        return self.with_facts(number, names, debug)[0]
+
+    def with_facts(self, number: int, names: Sequence[str], debug: bool) -> tuple[list[Outcome], dict[str, Array]]:
         sample = self.sample(number)
         by_name = {estimator.name: estimator for estimator in self.estimators}
         escaping = (BaseException,) if debug else ()
         outcomes = [evaluate(sample, by_name[name], by_name[name].has_mse_in(number), escaping) for name in names]
         sample.release()
-        return outcomes
+        facts = {}
+        if "truth" in self.facts:
+            facts["truth"] = np.array(list(self.truth(number).values()))
+        if "sample_size" in self.facts:
+            facts["sample_size"] = np.tile(sample.areas.sizes, (len(self.targets.indicators), 1))
+        return outcomes, facts
 
 
 def run_task(work: Experiment | Parcel, task: Task, debug: bool = False) -> Chunk:
     experiment: Experiment = work.content if isinstance(work, Parcel) else work
     with one_thread():
-        outcomes = [experiment.replicate(number, task.estimators, debug) for number in task.replicates]
-    return Chunk(task, outcomes, versions())
+        done = [experiment.with_facts(number, task.estimators, debug) for number in task.replicates]
+    return Chunk(task, [outcomes for outcomes, _ in done], versions(), [facts for _, facts in done])
 
 
 def run_block(function: Callable[..., T], sample: Sample, estimator: BoundEstimator, block: range, is_copy: bool) -> T:

@@ -43,7 +43,19 @@ class StoredStudy:
 
     @cached_property
     def truth(self) -> pd.DataFrame:
-        return self.table("truth")
+        """The true values. Where the population is redrawn, they are the means over the replicates."""
+        if not self.about.redraw:
+            return self.table("truth")
+        sums = np.zeros((len(self.indicators), len(self.domains)))
+        is_counted = np.zeros(self.is_done.shape[1], dtype=bool)
+        for chunk in sorted(self._chunks, key=lambda chunk: chunk.replicates.start):
+            place = self._place(chunk)[1]
+            for values in self._block(chunk, "truth")[~is_counted[place], 0]:
+                sums += values
+            is_counted[place] = True
+        labels = self.domains["domain"]
+        cells = {"domain": np.tile(labels, len(sums)), "indicator": np.repeat(self.indicators, len(labels))}
+        return pd.DataFrame(cells).assign(truth=ratio(sums, np.array(is_counted.sum()), np.nan).ravel())
 
     @cached_property
     def domains(self) -> pd.DataFrame:
@@ -107,18 +119,38 @@ class StoredStudy:
         return np.abs(ratio(self.truth_of(indicator), self.truth_by_replicate(indicator), np.nan))
 
     def truth_by_replicate(self, indicator: str) -> Array:
+        if self.about.redraw:
+            return self._fact(indicator, "truth")
         if not (count := self.population_count):
             return self.truth_of(indicator)
         rows = self.table("populations").query("indicator == @indicator")
         return np.asarray(rows["truth"].to_numpy().reshape(count, -1)[np.arange(self.is_done.shape[1]) % count])
 
+    @cached_property
+    def is_sampled(self) -> Array:
+        """Replicates by domains: false where the design left the domain out."""
+        if "sample_size" in (self.about.facts or ()):
+            return np.asarray(self._fact(self.indicators[0], "sample_size") != 0)
+        return np.broadcast_to(self.domains["sample_size"].to_numpy() > 0, (self.is_done.shape[1], len(self.domains)))
+
+    def _fact(self, indicator: str, column: str) -> Array:
+        """Replicates by domains, of a column that is the same for every estimator."""
+        values = np.full((self.is_done.shape[1], len(self.domains)), np.nan)
+        for chunk in self._chunks:
+            values[self._place(chunk)[1]] = self._block(chunk, column)[:, 0, self.indicators.index(indicator)]
+        return values
+
+    def _block(self, chunk: StoredChunk, column: str) -> Array:
+        """Within a chunk rows run over replicates, estimators, indicators and domains, the last fastest."""
+        shape = (len(chunk.replicates), len(chunk.fingerprints), len(self.indicators), len(self.domains))
+        values = chunk.read("estimates", [column])[column].cast(pa.float64())
+        return np.asarray(pc.fill_null(values, np.nan).to_numpy().reshape(shape))
+
     def cube(self, indicator: str, column: str = "estimate") -> Array:
         """Estimators by replicates by domains, NaN where there is nothing."""
         values = np.full((*self.is_done.shape, len(self.domains)), np.nan)
         for chunk in self._chunks:
-            # Within a chunk rows run over replicates, estimators, indicators and domains, the last fastest.
-            shape = (len(chunk.replicates), len(chunk.fingerprints), len(self.indicators), len(self.domains))
-            block = pc.fill_null(chunk.read("estimates", [column])[column], np.nan).to_numpy().reshape(shape)
+            block = self._block(chunk, column)
             values[self._place(chunk)] = block[:, :, self.indicators.index(indicator)].transpose(1, 0, 2)
         return values
 

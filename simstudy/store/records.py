@@ -9,7 +9,8 @@ from pydantic import BaseModel, ConfigDict, Field
 from simstudy.base.notes import Note, stored_note
 from simstudy.indicators.definitions import RATES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest. A study gets it only if a release that knows version 1 alone would misread its results."""
 
 
 class Record(BaseModel):
@@ -20,6 +21,7 @@ class ReportOptions(Record):
     """The part of the stored config that the report follows."""
 
     overall: bool = False
+    level: float = 95.0
     measures: list[str] = Field(default_factory=list)
     byte_order_mark: bool = False
     target_rrmse: list[float] = Field(default_factory=list)
@@ -62,7 +64,7 @@ class StoredPopulation(Record):
 
 
 class Manifest(Record):
-    format_version: int = FORMAT_VERSION
+    format_version: int = 1
     name: str
     config: dict[str, Any]
     """The resolved config. It is kept as it was written, since its paths may no longer exist."""
@@ -79,6 +81,11 @@ class Manifest(Record):
     def is_from_one_sample(self) -> bool:
         """Whether the populations were built from a real sample."""
         return "pseudo_population" in self.config
+
+    @property
+    def redraw(self) -> dict[str, Any]:
+        """What draws each replicate's population, in a model-based study."""
+        return dict(self.config["population"].get("redraw") or {})
 
     def as_dict(self) -> dict[str, Any]:
         """As it is stored. An optional field without a value is left out."""
@@ -108,6 +115,8 @@ class StudyManifest(Manifest):
     """The methods that a study from one sample keeps to, unless they are clearly beaten."""
     replicates: int
     """How many the folder is to hold."""
+    facts: list[str] | None = None
+    """The further columns of estimates/, which say what differs between the replicates."""
 
     @property
     def identity(self) -> str:

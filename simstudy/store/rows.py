@@ -65,4 +65,8 @@ def chunk_tables(chunk: Chunk, domains: Sequence[str], indicators: Sequence[str]
             *by_cell([int(outcome.interval is not None) for outcome in outcomes]),
             *(numbers([interval[end] for interval in intervals]) for end in (0, 1)),
         ]
-    return {dataset: pa.table(arrays, schema=SCHEMAS[dataset]) for dataset, arrays in columns.items()}
+    tables = {dataset: pa.table(arrays, schema=SCHEMAS[dataset]) for dataset, arrays in columns.items()}
+    for name in chunk.facts[0] if chunk.facts else ():
+        values = [facts[name] for facts in chunk.facts for _ in task.estimators]
+        tables["estimates"] = tables["estimates"].append_column(name, numbers(values))
+    return tables

@@ -127,9 +127,9 @@ class Writer:
             try:
                 self._check_against(manifests.read_manifest(folder))
             except manifests.LostManifestError:
-                if not self._recognises_chunks(tables["truth"], compute):
+                if not self._recognises_chunks(tables.get("truth"), compute):
                     refuse_foreign_files(folder)
-        replace_files(folder, "measures", [])
+        replace_files(folder, "summaries", [])
         self._is_opening = True
         self.aim_at(manifest.replicates)
         self._is_opening = False
@@ -165,8 +165,10 @@ class Writer:
         fingerprints = {name: self._fingerprints[name] for name in names}
         self._mark(write_chunk(self.folder, replicates, fingerprints, tables, self._study))
 
-    def keep_measures(self, table: pd.DataFrame) -> None:
-        replace_files(self.folder, "measures", [("measures.parquet", table.to_parquet(index=False))])
+    def keep_summaries(self, tables: Mapping[str, pd.DataFrame]) -> None:
+        """Tables that rest on all the replicates. They go when the folder is next opened for a run."""
+        files = [(f"{name}.parquet", table.to_parquet(index=False)) for name, table in tables.items()]
+        replace_files(self.folder, "summaries", files)
 
     def _mark(self, chunk: StoredChunk) -> None:
         for name in chunk.fingerprints:
@@ -225,12 +227,14 @@ class Writer:
     def _change(self, **fields: object) -> None:
         self.manifest = self.manifest.model_copy(update=fields)
 
-    def _recognises_chunks(self, truth: pd.DataFrame, compute: Callable[[Task], Chunk]) -> bool:
+    def _recognises_chunks(self, truth: pd.DataFrame | None, compute: Callable[[Task], Chunk]) -> bool:
         """Whether the stored truth is this study's, and each estimator repeats a stored replicate of its own."""
         chunks = scan(self.folder)[0]
         unproven = dict(self._fingerprints)
         with suppress(OSError, ValueError):
-            if not pd.read_parquet(self.folder / "truth.parquet").astype(truth.dtypes).equals(truth):
+            if truth is not None and not pd.read_parquet(self.folder / "truth.parquet").astype(truth.dtypes).equals(
+                truth
+            ):
                 return False
         for chunk in chunks:
             if not chunk.is_of(self._study):

@@ -10,11 +10,15 @@ import numpy as np
 import pandas as pd
 
 from simstudy.base.arrays import Array, Groups
+from simstudy.base.intervals import USUAL_LEVEL
 from simstudy.base.versions import versions
 from simstudy.config.schema import Config
+from simstudy.design.plans import Drawn
 from simstudy.indicators.definitions import is_rate
 from simstudy.plugins.catalogue import identity
 from simstudy.plugins.files import by_content
+from simstudy.population.redraw import Redrawn
+from simstudy.runner.experiment import Experiment
 from simstudy.store.records import ScenariosManifest, StoredEstimator, StoredPopulation, StoredScenario, StudyManifest
 from simstudy.study.prepared import Study
 from simstudy.study.revisions import corrections
@@ -26,12 +30,14 @@ _NUMERICS = 1
 def describe(study: Study, replicates: int) -> StudyManifest:
     config, experiment = study.loaded.config, study.experiment
     return StudyManifest(
+        format_version=2 if "truth" in experiment.facts else 1,
+        facts=list(experiment.facts) or None,
         name=config.name,
         seed=config.seed,
         config=resolved_config(config),
         population=_population(study),
         sample=study.sample_summary or None,
-        design_hash=_sampler_digest(experiment.sampler),
+        design_hash=_design_digest(experiment),
         indicators=list(experiment.targets.names),
         threshold=experiment.targets.threshold_column or experiment.targets.threshold,
         rates=[item.name for item in experiment.targets.indicators if is_rate(item, experiment.source.response(1))],
@@ -47,7 +53,9 @@ def _population(study: Study) -> StoredPopulation:
     frame, source = study.experiment.frame, study.experiment.source
     columns = {name: _digest(values) for name, values in (frame.codes | frame.numbers).items()}
     core = _digest(source.response(1), frame.domains, frame.areas, frame.weights)
-    if source.count > 1:
+    if isinstance(source, Redrawn):
+        core = _digest(core, source.make.definition, source.name)
+    elif source.count != 1:
         core = _digest(core, *(values for truth in study.truths for values in truth.values()))
     return StoredPopulation(
         hash=_digest(core, sorted(columns.items())),
@@ -56,7 +64,7 @@ def _population(study: Study) -> StoredPopulation:
         units=frame.size,
         synthetic=study.population.synthetic,
         notes=study.population.table.notes.lines(),
-        built=source.count if source.count > 1 else None,
+        built=None if source.count == 1 else source.count,
         **study.population.summary,
     )
 
@@ -95,6 +103,8 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
         ),
         "allocation": study.design.allocation,
     }
+    if "truth" in study.experiment.facts:  # the run stores their mean when it is done
+        del found["truth"]
     if len(study.truths) > 1:
         numbered = [rows(truth).assign(population=number) for number, truth in enumerate(study.truths, 1)]
         found["populations"] = pd.concat(numbered, ignore_index=True)
@@ -120,7 +130,16 @@ def _estimators(study: Study) -> list[StoredEstimator]:
         options = {key: value for key, value in item.options.items() if key not in defaults or value != defaults[key]}
         code, formulas = identity(item.method, item.options, study.loaded.config.models)
         mse = item.mse.described() if item.mse else None
-        own = [_NUMERICS, item.method.name, code, sorted(by_content(options).items()), mse, *corrections(study, item)]
+        own: list[object] = [
+            _NUMERICS,
+            item.method.name,
+            code,
+            sorted(by_content(options).items()),
+            mse,
+            *corrections(study, item),
+        ]
+        if targets.level != USUAL_LEVEL and (item.mse.gives_intervals if item.mse else item.method.basis is None):
+            own.append(targets.level)
         return _digest(own, formulas, asked, threshold, [fingerprint(other) for other in depends_on[name]])[:16]
 
     def is_oracle(name: str) -> bool:
@@ -139,6 +158,14 @@ def _estimators(study: Study) -> list[StoredEstimator]:
         )
         for variant, item in zip(study.loaded.variants, study.binding.estimators, strict=True)
     ]
+
+
+def _design_digest(experiment: Experiment) -> str:
+    digest, plan = _sampler_digest(experiment.sampler), experiment.plan
+    if isinstance(plan, Drawn):
+        more = [plan.is_fixed, plan.sizes, plan.chances]
+        return _digest(digest, more) if any(more) else digest
+    return _digest(digest, _sampler_digest(plan))
 
 
 def _sampler_digest(sampler: Any) -> str:

@@ -17,6 +17,7 @@ from simstudy.study.binding import Binding
 
 _FOR_STUDIES = (
     "design",
+    "population.redraw",
     "pseudo_population",
     "replicates",
     "scenarios",
@@ -65,6 +66,8 @@ def _differs(section: BaseModel, key: str) -> bool:
 
 
 def _of_design(design: DesignConfig) -> Iterator[tuple[str, str]]:
+    if design.samples:
+        return
     rule = design.allocation
     applies = {
         "variable": rule in ("neyman", "power", "precision"),

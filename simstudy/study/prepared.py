@@ -41,8 +41,8 @@ class Study:
 
     @cached_property
     def truths(self) -> list[dict[str, Array]]:
-        """Each population's true values."""
-        return [self.experiment.truth(number) for number in range(1, self.experiment.source.count + 1)]
+        """Each population's true values; of those that are redrawn, the first one's."""
+        return [self.experiment.truth(number) for number in range(1, (self.experiment.source.count or 1) + 1)]
 
     @property
     def truth(self) -> dict[str, Array]:

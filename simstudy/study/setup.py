@@ -17,13 +17,15 @@ def prepare_study(loaded: LoadedConfig, quietly: bool = False) -> Study:
     if not loaded.config.is_study:
         raise loaded.error(
             "design",
-            "a simulation needs one, or `pseudo_population`. For the real `sample` itself, use `simstudy estimate`.",
+            "a simulation needs one, or `pseudo_population`, or `areas.redraw`. For real data, "
+            "use `simstudy estimate`.",
         )
     binding = bind(loaded)
-    if loaded.config.design:
+    source = source_for(loaded)
+    if loaded.config.design and not getattr(source, "PLANS_DESIGN", False):
         add_needs(loaded.config.design, binding.needs, loaded.source)
     with one_thread():
-        study: Study = source_for(loaded).prepare(loaded, binding)
+        study: Study = source.prepare(loaded, binding)
     study.population.table.notes += idle_keys(loaded, binding, is_survey=False)
     if not quietly:
         _tell(study.population)
@@ -39,6 +41,8 @@ def prepare_survey(loaded: LoadedConfig) -> Survey:
             f"`estimate` makes one table, so it cannot vary {listing(swept)}. Choose one value, as in "
             f"--set {swept[0]}=VALUE, or leave them out with --set scenarios=null.",
         )
+    if loaded.config.areas and loaded.config.areas.redraw:
+        raise loaded.error("areas.redraw", "it describes a simulation. Use `simstudy run`.")
     binding = bind(loaded, is_survey=True)
     with one_thread():
         survey = survey_of(loaded, binding)

@@ -6,14 +6,20 @@ import numpy as np
 
 from simstudy.base.arrays import Array
 from simstudy.config.loader import LoadedConfig
+from simstudy.config.schema import PrecisionConfig
 from simstudy.design.planning import Design, plan_design
+from simstudy.design.plans import Drawn, Plan, StoredSamples
+from simstudy.design.unsampled import SomeDomains
 from simstudy.errors import DesignError, listing
 from simstudy.indicators.targets import Targets, default_threshold
 from simstudy.plugins.bound import with_estimators
 from simstudy.population.register import Population, build_population, with_probabilities
+from simstudy.population.source import Source
+from simstudy.runner.experiment import Experiment
 from simstudy.study.binding import Binding, add_model, refuse_leaks
 from simstudy.study.figures import check_groups, figures_for
-from simstudy.study.prepared import Survey
+from simstudy.study.prepared import Study, Survey
+from simstudy.study.stored_samples import read_samples
 from simstudy.surveys.areas import read_areas
 from simstudy.surveys.reading import read_survey
 from simstudy.surveys.rows import design_columns
@@ -41,16 +47,60 @@ def population_of(loaded: LoadedConfig, binding: Binding) -> Population:
 
 def design_of(loaded: LoadedConfig, population: Population) -> Design:
     assert loaded.config.design
+    if loaded.config.design.samples:
+        return read_samples(loaded, population)
+    frame = population.frame
     try:
-        return plan_design(loaded.config.design, population.table, loaded.source, population.frame.areas)
+        return plan_design(
+            loaded.config.design, population.table, loaded.source, frame.domains, frame.areas, loaded.config.seed
+        )
     except DesignError as error:
         raise DesignError(f"{loaded.source}: design: {error}") from None
+
+
+def study_of(
+    loaded: LoadedConfig,
+    binding: Binding,
+    population: Population,
+    design: Design,
+    source: Source,
+    targets: Targets,
+    plan: Plan | None = None,
+) -> Study:
+    """By default, its samples are as `design` says."""
+    config, sampler = loaded.config, design.sampler
+    if isinstance(sampler, StoredSamples):
+        plan = sampler
+        loaded = _within_stored(loaded, sampler.count, can_repeat=source.count is None)
+    plan = plan or Drawn(sampler, bool(config.design and config.design.fixed))
+    has_varying_sizes = isinstance(sampler, StoredSamples | SomeDomains) or config.areas is not None
+    facts = ("truth",) * (source.count is None) + ("sample_size",) * has_varying_sizes
+    experiment = Experiment(population.frame, source, sampler, targets, binding.estimators, config.seed, plan, facts)
+    return Study(loaded, binding, population, design, experiment)
+
+
+def _within_stored(loaded: LoadedConfig, count: int, can_repeat: bool) -> LoadedConfig:
+    """A replicate for each stored sample, unless the config says how many. New populations take them in turn."""
+    config, rule = loaded.config, loaded.config.replicates
+    if "replicates" not in config.model_fields_set:
+        rule = count
+    elif can_repeat:
+        return loaded
+    elif isinstance(rule, PrecisionConfig):
+        rule = rule.model_copy(update={"max": min(rule.max, count)})
+    elif rule > count:
+        raise loaded.error("replicates", f"there are {rule:,}, but `design.samples` holds {count:,} samples.")
+    return replace(loaded, config=config.model_copy(update={"replicates": rule}))
 
 
 def augmented(loaded: LoadedConfig, binding: Binding, population: Population, design: Design) -> Population:
     """With the inclusion probabilities, if a model asks for them as Verret, Rao and Hidiroglou's (2015) does."""
     if not binding.needs.awaited or (config := loaded.config.design) is None:
         return population
+    if config.samples:
+        raise loaded.error(
+            "design.samples", "they do not tell each unit's `inclusion_probability`. Add it as a column."
+        )
     if leaks := population.hidden & {*config.strata, config.pps}:
         raise loaded.error(
             "design", f"it rests on {listing(sorted(leaks))}, so its probabilities give away the response."
@@ -61,9 +111,12 @@ def augmented(loaded: LoadedConfig, binding: Binding, population: Population, de
 
 def targets_of(loaded: LoadedConfig, binding: Binding, y: Array, weights: Array | None) -> Targets:
     """The default poverty line comes from these values."""
+    level = loaded.config.report.level / 100
     if isinstance(given := loaded.config.threshold, str):
-        return Targets(binding.indicators, np.nan, given)
-    targets = Targets(binding.indicators, default_threshold(np.asarray(y), weights) if given is None else given)
+        return Targets(binding.indicators, np.nan, given, level)
+    targets = Targets(
+        binding.indicators, default_threshold(np.asarray(y), weights) if given is None else given, level=level
+    )
     if any(indicator.power for indicator in targets.sums) and targets.threshold <= 0:
         raise loaded.error("threshold", f"the poverty gap needs a positive one, but it is {targets.threshold:g}.")
     return targets

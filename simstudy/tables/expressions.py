@@ -79,8 +79,9 @@ FUNCTIONS: Functions = {
 _OF_CODES = ("upper", "lower", "paste")
 """All their arguments are codes, and so are their results."""
 _NAMED_ARGUMENTS = ("sep", "base", "digits")
-_TAKE_TEXT = ("is_missing", "group_sum", "group_rank", "group_first")
-_OPERATORS: Mapping[type, Callable[..., Any]] = {
+_TAKE_TEXT = ("is_missing",)
+"""So do the functions that a recipe adds, whose groups may be text."""
+OPERATORS: Mapping[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -104,6 +105,7 @@ FROM_R = {"&&": " and ", "&": " and ", "||": " or ", "|": " or ", "^": "**", "!"
 _CONSTANTS = {"inf": np.inf, "Inf": np.inf, "TRUE": 1.0, "FALSE": 0.0}
 _R_NAMES = {
     "c": "a list as [1, 2]",
+    "plogis": "1 / (1 + exp(-x))",
     "ifelse": "where(condition, a, b)",
     "pmin": "minimum(a, b)",
     "pmax": "maximum(a, b)",
@@ -163,24 +165,24 @@ def lookup_in(node: ast.AST) -> tuple[ast.Name, list[str | float]] | None:
     return column, values
 
 
-def _function_of(call: ast.Call) -> str:
+def function_of(call: ast.Call) -> str:
     return ast.unparse(call.func).removeprefix("np.")
 
 
 def _code_arguments(call: ast.Call) -> list[ast.expr]:
     """Return the arguments that the function takes as codes, even if they look like numbers."""
-    if _function_of(call) in _OF_CODES:
+    if function_of(call) in _OF_CODES:
         return [*call.args, *(item.value for item in call.keywords)]
-    return call.args[:1] if _function_of(call) == "left" else []
+    return call.args[:1] if function_of(call) == "left" else []
 
 
 def _makes_codes(node: ast.expr) -> bool:
     """Whether the value is, in some rows at least, that of a function of codes."""
     if not isinstance(node, ast.Call):
         return False
-    if _function_of(node) in ("where", "fill_missing"):
+    if function_of(node) in ("where", "fill_missing"):
         return any(map(_makes_codes, node.args[-2:]))
-    return _function_of(node) in _OF_CODES
+    return function_of(node) in _OF_CODES
 
 
 class Expression:
@@ -193,21 +195,21 @@ class Expression:
         self._quoted: dict[str, str] = {}
         python = _TOKEN.sub(self._translate, text)
         try:
-            self._root = ast.parse(f"({python})", mode="eval").body
+            self.root = ast.parse(f"({python})", mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             hint = "Compare with ==, put a code like 0111 in quotes, and a column name with spaces in `backticks`."
             if "is.na" in text:
                 hint += " For is.na(x), write is_missing(x)."
-            raise self._error(f"cannot read '{text}'. {hint}") from error
-        calls = [node for node in ast.walk(self._root) if isinstance(node, ast.Call)]
+            raise self.error(f"cannot read '{text}'. {hint}") from error
+        calls = [node for node in ast.walk(self.root) if isinstance(node, ast.Call)]
         for call in calls:
             self._check_call(call)
         skipped = [node for call in calls for node in ast.walk(call.func)]
-        nodes = [node for node in ast.walk(self._root) if node not in skipped]
+        nodes = [node for node in ast.walk(self.root) if node not in skipped]
         for node in nodes:
             if isinstance(node, ast.Attribute):
                 dotted = ast.unparse(node)
-                raise self._error(f"'{dotted}' is not allowed in an expression. If it is a column, write `{dotted}`.")
+                raise self.error(f"'{dotted}' is not allowed in an expression. If it is a column, write `{dotted}`.")
         names = [node for node in nodes if isinstance(node, ast.Name) and node.id not in _CONSTANTS]
         self._lookups = [lookup for lookup in map(lookup_in, nodes) if lookup]
         as_codes: list[ast.expr] = [
@@ -215,15 +217,15 @@ class Expression:
         ]
         for call in calls:
             as_codes += _code_arguments(call)
-        self._makes_codes = _makes_codes(self._root)
-        self.columns = {self._column(node) for node in names}
-        self.quantities = {self._column(node) for node in names if node not in as_codes}
+        self._makes_codes = _makes_codes(self.root)
+        self.columns = {self.column_of(node) for node in names}
+        self.quantities = {self.column_of(node) for node in names if node not in as_codes}
         """The columns that it may take as numbers."""
 
     @property
     def copied(self) -> str | None:
         """The column's name, if that is all there is to it."""
-        return min(self.columns) if isinstance(self._root, ast.Name) and self.columns else None
+        return min(self.columns) if isinstance(self.root, ast.Name) and self.columns else None
 
     def evaluate(self, table: Table) -> Column | Array:
         if self.copied:
@@ -236,7 +238,7 @@ class Expression:
 
     def check_codes(self, table: Table, with_notes: bool = True) -> None:
         """A code that no row has is a slip, or a precaution. If the column has its twin, it is a slip."""
-        listed = [(self._column(name), value) for name, values in self._lookups for value in values]
+        listed = [(self.column_of(name), value) for name, values in self._lookups for value in values]
         for name, value in listed:
             if value == 0 or (table.equals(name, value) == 1).any():
                 continue
@@ -258,14 +260,22 @@ class Expression:
     def values(self, table: Table) -> Array:
         try:
             with np.errstate(all="ignore"):
-                return np.array(np.broadcast_to(self._value(self._root, table), len(table)))
+                return np.array(np.broadcast_to(self._value(self.root, table), len(table)))
         except (TypeError, ValueError, IndexError) as error:
-            raise self._error(f"cannot work out '{self.text}': {error}.") from error
+            raise self.error(f"cannot work out '{self.text}': {error}.") from error
+
+    def part(self, node: ast.expr, table: Table) -> Any:
+        """The value of one of its nodes."""
+        try:
+            with np.errstate(all="ignore"):
+                return self._value(node, table, text_allowed=True)
+        except (TypeError, ValueError, IndexError) as error:
+            raise self.error(f"cannot work out '{self.text}': {error}.") from error
 
     def condition(self, table: Table) -> Array:
         verdict = self.values(table)
         if verdict.dtype == object or not np.isin(verdict[~np.isnan(verdict)], (0, 1)).all():
-            raise self._error(f"'{self.text}' is not a condition, such as wp < 50.")
+            raise self.error(f"'{self.text}' is not a condition, such as wp < 50.")
         return verdict
 
     def _translate(self, match: re.Match[str]) -> str:
@@ -282,18 +292,18 @@ class Expression:
         return alias
 
     def _check_call(self, call: ast.Call) -> None:
-        name = _function_of(call)
+        name = function_of(call)
         if name not in self._functions:
             hint = f"Write {_R_NAMES[name]}." if name in _R_NAMES else suggestion(name, self._functions)
-            raise self._error(f"unknown function '{self._quoted.get(name, name)}'. {hint}")
+            raise self.error(f"unknown function '{self._quoted.get(name, name)}'. {hint}")
         taken = arithmetic.misfit(self._functions[name], call)
         if taken is not None:
-            raise self._error(f"cannot work out '{self.text}': the arguments must be {name}({taken}).")
+            raise self.error(f"cannot work out '{self.text}': the arguments must be {name}({taken}).")
 
-    def _column(self, node: ast.Name) -> str:
+    def column_of(self, node: ast.Name) -> str:
         return self._quoted.get(node.id, node.id)
 
-    def _error(self, message: str) -> ConfigError:
+    def error(self, message: str) -> ConfigError:
         return ConfigError(f"{self._where}: {message}")
 
     def _value(self, node: ast.expr, table: Table, text_allowed: bool = False) -> Any:
@@ -305,25 +315,25 @@ class Expression:
             case ast.Name(id=name) if name in _CONSTANTS:
                 return np.float64(_CONSTANTS[name])
             case ast.Name():
-                name = self._column(node)
+                name = self.column_of(node)
                 return table.text(name) if text_allowed and not table.is_numeric(name) else table.numbers(name)
             case ast.List(elts=items) | ast.Tuple(elts=items):
                 return [self._value(item, table) for item in items]
-            case ast.UnaryOp(op=operator, operand=operand) if type(operator) in _OPERATORS:
-                return _OPERATORS[type(operator)](self._value(operand, table))
-            case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _OPERATORS:
-                return _OPERATORS[type(operator)](self._value(left, table), self._value(right, table))
+            case ast.UnaryOp(op=operator, operand=operand) if type(operator) in OPERATORS:
+                return OPERATORS[type(operator)](self._value(operand, table))
+            case ast.BinOp(left=left, op=operator, right=right) if type(operator) in OPERATORS:
+                return OPERATORS[type(operator)](self._value(left, table), self._value(right, table))
             case ast.BoolOp(op=operator, values=operands):
-                return reduce(_OPERATORS[type(operator)], [self._value(operand, table) for operand in operands])
+                return reduce(OPERATORS[type(operator)], [self._value(operand, table) for operand in operands])
             case ast.Compare(left=left, ops=operators, comparators=rights):
                 pairs = zip([left, *rights], operators, rights, strict=False)
                 return reduce(_and, [self._compare(*pair, table) for pair in pairs])
             case ast.Call() if all(item.arg in _NAMED_ARGUMENTS for item in node.keywords):
                 return self._call(node, table)
-        raise self._error(f"'{ast.unparse(node)}' is not allowed in an expression.")
+        raise self.error(f"'{ast.unparse(node)}' is not allowed in an expression.")
 
     def _call(self, call: ast.Call, table: Table) -> Any:
-        name = _function_of(call)
+        name = function_of(call)
         function = self._functions[name]
         if name in ("where", "fill_missing"):
             conditions = [self._value(item, table) for item in call.args[:-2]]
@@ -331,13 +341,17 @@ class Expression:
         codes = _code_arguments(call)
 
         def value(node: ast.expr) -> Any:
-            return self._text(node, table) if node in codes else self._value(node, table, name in _TAKE_TEXT)
+            return (
+                self._text(node, table)
+                if node in codes
+                else self._value(node, table, name in _TAKE_TEXT or name not in FUNCTIONS)
+            )
 
         return function(*map(value, call.args), **{str(item.arg): value(item.value) for item in call.keywords})
 
     def _text(self, node: ast.expr, table: Table) -> Array:
         if isinstance(node, ast.Name) and node.id not in _CONSTANTS:
-            return table.text(self._column(node))
+            return table.text(self.column_of(node))
         return text_functions.as_codes(np.asarray(self._value(node, table, text_allowed=True)))
 
     def _alike(self, nodes: list[ast.expr], table: Table) -> list[Array]:
@@ -347,7 +361,7 @@ class Expression:
             return values
         for place, node in enumerate(nodes):
             if isinstance(node, ast.Name) and values[place].dtype == object:
-                name = self._column(node)
+                name = self.column_of(node)
                 if not table.column(name).is_text:
                     values[place] = table.numbers(name)
         return values
@@ -356,18 +370,18 @@ class Expression:
         """Whether it is a column of padded or labelled numbers, which are ordered by value."""
         if not isinstance(node, ast.Name) or node.id in _CONSTANTS:
             return False
-        column = table.column(self._column(node))
+        column = table.column(self.column_of(node))
         return column.kind != "text" or not column.is_text
 
     def _compare(self, left: ast.expr, operator: ast.cmpop, right: ast.expr, table: Table) -> Array:
         if isinstance(operator, ast.In | ast.NotIn) and isinstance(right, ast.List | ast.Tuple) and right.elts:
             found = reduce(_or, [self._compare(left, ast.Eq(), item, table) for item in right.elts])
             return found if isinstance(operator, ast.In) else _not(found)
-        if type(operator) not in _OPERATORS:
-            raise self._error(f"in '{self.text}', compare with ==, !=, <, <=, >, >= or `in [...]`.")
+        if type(operator) not in OPERATORS:
+            raise self.error(f"in '{self.text}', compare with ==, !=, <, <=, >, >= or `in [...]`.")
         if lookup := lookup_in(ast.Compare(left, [operator], [right])):
             column, values = lookup
-            found = table.equals(self._column(column), values[0])
+            found = table.equals(self.column_of(column), values[0])
             return found if isinstance(operator, ast.Eq) else _not(found)
         is_equality = isinstance(operator, ast.Eq | ast.NotEq)
         if not is_equality and all(self._has_numbers(side, table) for side in (left, right)):
@@ -381,4 +395,4 @@ class Expression:
             sides = [np.asarray(self._value(side, table), dtype=float) for side in (left, right)]
         unknown = pd.isna(sides[0]) | pd.isna(sides[1])
         known = [np.where(unknown, "", side) if side.dtype == object else side for side in sides]
-        return np.where(unknown, np.nan, _OPERATORS[type(operator)](*known))
+        return np.where(unknown, np.nan, OPERATORS[type(operator)](*known))

@@ -20,6 +20,7 @@ from simstudy.plugins.requirements import Requirement
 
 class Analytic(MseEstimator):
     name = "analytic"
+    gives_intervals = True
 
     @classmethod
     def serves(cls, method: Method) -> bool:
@@ -68,7 +69,7 @@ def _with_woodruff(sample: Sample, estimates: Array, variances: Array) -> Uncert
     multiples = np.ones(sample.size) if sample.frame.weights is None else sample.population_weights
     weights = sample.weights * multiples
     replicated = replicates.weights * multiples[:, None]
-    reach = stdtrit(degrees_of_freedom(sample, areas), 0.975)
+    reach = stdtrit(degrees_of_freedom(sample, areas), (1 + sample.targets.level) / 2)
     members = [units[np.argsort(sample.y[units], kind="stable")] for units in areas.members()]
     interval = np.full((2, *estimates.shape), np.nan)
     for row in rows:

@@ -41,6 +41,7 @@ _HEEDED = 1.25
 class NeighbourBootstrap(Bootstrap):
     name = "neighbour_bootstrap"
     serves_any = True
+    gives_intervals = True
     revisions = (Revision("zeros by a model, and a population for each draw"),)
 
     match: Annotated[tuple[str, ...], Role("numeric columns"), Field(min_length=1, examples=["[previous, staff]"])]
@@ -83,7 +84,7 @@ class NeighbourBootstrap(Bootstrap):
         errors, truths = np.array([failed if isinstance(draw, str) else draw for draw in draws]).swapaxes(0, 1)
         with np.errstate(all="ignore"):
             mse = _root_mse(errors, truths) ** 2
-            lower, upper = _interval(estimates, errors, truths)
+            lower, upper = _interval(estimates, errors, truths, sample.targets.level)
         missed = _HEEDED * self._missed(sample)
         lower = estimates - np.hypot(estimates - lower, np.minimum(missed, 0))
         upper = estimates + np.hypot(upper - estimates, np.maximum(missed, 0))
@@ -135,10 +136,10 @@ def _root_mse(errors: Array, truths: Array) -> Array:
     return np.asarray(level * np.where(typical > 0, typical, _mean(sizes)) * (1 + (_NORMAL_SD - 1) * share**2))
 
 
-def _interval(estimates: Array, errors: Array, truths: Array) -> Array:
+def _interval(estimates: Array, errors: Array, truths: Array, confidence: float) -> Array:
     """It pools the squares, on the log scale where it can: an unseen unit can raise a total, and none lowers it."""
     relative, level = _relative(errors, truths)
-    reach = stdtrit(min(max(len(errors) - 1, 1), _MOST_DEGREES), 0.975)
+    reach = stdtrit(min(max(len(errors) - 1, 1), _MOST_DEGREES), (1 + confidence) / 2)
     factor = np.exp(reach * np.sqrt(_mean(np.log1p(relative) ** 2)))
     half_width = reach * level * np.sqrt(_mean(relative**2))
     is_logged = ~(truths <= 0).any(axis=0) & (estimates > 0) & ~(errors + truths <= 0).any(axis=0)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from simstudy.base.arrays import Array, ratio
-from simstudy.base.intervals import NORMAL_95
+from simstudy.base.intervals import normal_reach
 from simstudy.errors import FitError
 from simstudy.models.least_squares import orthonormal_basis
 
@@ -104,10 +104,10 @@ def from_scale(scale: Scale, mean: Array, g1: Array, own_mse: Array) -> tuple[Ar
     return mean, np.ones(len(mean)), own_mse
 
 
-def interval_on(scale: Scale, means: Array, mse: Array) -> tuple[Array, Array]:
-    """The 95% interval that is symmetric on the log or the arcsine scale, brought back."""
+def interval_on(scale: Scale, means: Array, mse: Array, level: float) -> tuple[Array, Array]:
+    """The interval that is symmetric on the log or the arcsine scale, brought back."""
     centre, variance = to_scale(scale, means, mse)
-    ends = centre + np.multiply.outer([-NORMAL_95, NORMAL_95], np.sqrt(variance))
+    ends = centre + np.multiply.outer([-1, 1], normal_reach(level) * np.sqrt(variance))
     lower, upper = np.exp(ends) if scale == "log" else np.sin(np.clip(ends, 0, np.pi / 2)) ** 2
     return lower, upper
 

@@ -74,6 +74,12 @@ def percent_of(truth: Array) -> Array:
     return ratio(100.0, np.abs(truth), np.nan)
 
 
+def absolute(errors: Array) -> dict[str, Measure]:
+    """The measures in the response's own units."""
+    mse = average(errors**2)
+    return {"bias": average(errors), "mse": mse, "rmse": mse.root()}
+
+
 def relative_bias(errors: Array, truth: Array) -> Measure:
     return average(errors * percent_of(truth))
 
@@ -98,6 +104,6 @@ def efficiency(errors: Array, baseline: Array, truth: Array) -> Measure:
     return average((errors * both) ** 2).over(reference).times(100.0)
 
 
-def interval_score(lower: Array, upper: Array) -> Array:
-    """The score of 95% intervals for a truth of 0: the width, plus 40 times any miss (Gneiting and Raftery 2007)."""
-    return np.asarray(upper - lower + 40 * (np.maximum(lower, 0) + np.maximum(-upper, 0)))
+def interval_score(lower: Array, upper: Array, level: float = 0.95) -> Array:
+    """For a truth of 0: the width, plus any miss times 2 / (1 - level) (Gneiting and Raftery 2007)."""
+    return np.asarray(upper - lower + round(2 / (1 - level), 9) * (np.maximum(lower, 0) + np.maximum(-upper, 0)))

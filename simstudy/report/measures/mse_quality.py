@@ -28,6 +28,10 @@ class MseQuality:
         by_name = zip(study.estimator_names, cube, strict=True)
         return {name: mse.copy() for name, mse in by_name if not np.isnan(mse).all() or name in self._intervals}
 
+    @property
+    def level(self) -> float:
+        return self.performance.study.about.report.level / 100
+
     def empirical(self, name: str) -> Measure:
         """The empirical MSE; NaN where the estimator is exact, as in a fully sampled domain."""
         mse = average(self.performance.errors[name] ** 2)
@@ -46,7 +50,9 @@ class MseQuality:
         own = None
         if name in self._intervals:
             own = np.array([self._laid_out(self._intervals[name], end) for end in ("lower", "upper")])
-        ends = published_interval(estimates, self.estimates[name] / self._scale**2, own, indicator in study.about.rates)
+        ends = published_interval(
+            estimates, self.estimates[name] / self._scale**2, own, indicator in study.about.rates, self.level
+        )
         return np.asarray(self.performance.errors[name] + (ends - estimates) * self._scale)
 
     def _measure(self, name: str) -> dict[str, Measure]:
@@ -59,7 +65,7 @@ class MseQuality:
             "rmse_ratio": average(mse).over(self.empirical(name)).root(),
             "coverage": average(covers),
             "relative_width": average((upper - lower) * percent),
-            "interval_score": average(metrics.interval_score(lower, upper) * percent),
+            "interval_score": average(metrics.interval_score(lower, upper, self.level) * percent),
         }
         if stages := self.bootstrap(name, "variance"):
             variance = average((errors - average(errors).value) ** 2)

@@ -36,6 +36,8 @@ class Performance:
 
     def measures(self, name: str) -> dict[str, Measure]:
         measures = _measures(self.errors[name], self.errors[self.study.about.baseline], self.truth)
+        with np.errstate(over="ignore", invalid="ignore"):
+            measures |= metrics.absolute(self.errors[name])
         return {key: measure.by_population(self.study.population_count) for key, measure in measures.items()}
 
     @cached_property
@@ -47,6 +49,7 @@ class Performance:
             measures = self.measures(name)
             rows.append(self._rows(name, self.study.domains["domain"], errors, self.truth, measures))
             measures["abs_relative_bias"] = measures["relative_bias"].absolute()
+            measures["abs_bias"] = measures["bias"].absolute()
             means[name] = {key: measure.mean() for key, measure in measures.items()}
         table = pd.concat(rows, ignore_index=True)
         if (own := self.study.own_measures) is not None:
@@ -104,6 +107,37 @@ class Performance:
             "replicates": self._replicates,
         }
         return pd.DataFrame(columns).rename_axis("estimator").reset_index()
+
+    def absolute_summary(self) -> pd.DataFrame:
+        """The means over the domains, in the response's own units."""
+        rows = []
+        for name in self.ranking["estimator"]:
+            row: dict[str, object] = {"estimator": name}
+            for key in ("bias", "abs_bias", "mse", "rmse"):
+                mean = self.mean(name, key)
+                row |= {key: float(mean.value), f"{key}_mcse": float(mean.mcse)}
+            rows.append(row)
+        return pd.DataFrame(rows)
+
+    def by_sampling(self) -> pd.DataFrame:
+        """The domains with a sample, apart from those without. One that is now this and now that counts in both."""
+        rows = []
+        for title, cells in (("sampled", self.study.is_sampled), ("unsampled", ~self.study.is_sampled)):
+            for name in self.ranking["estimator"]:
+                errors = np.where(cells, self.errors[name], np.nan)
+                with np.errstate(over="ignore", invalid="ignore"):
+                    rrmse = metrics.rrmse(errors, self.truth).by_population(self.study.population_count)
+                    mse = metrics.absolute(errors)["mse"]
+                if count := np.count_nonzero(~np.isnan(mse.value)):
+                    figures = {
+                        "mean_rrmse": float(rrmse.mean().value),
+                        "mcse": float(rrmse.mean().mcse),
+                        "median_rrmse": pd.Series(rrmse.value).median(),
+                        "mean_abs_bias": float(metrics.relative_bias(errors, self.truth).absolute().mean().value),
+                        "mean_mse": float(mse.mean().value),
+                    }
+                    rows.append({"domains": title, "estimator": name, "count": count, **figures})
+        return pd.DataFrame(rows)
 
     @cached_property
     def comparison(self) -> Ranking:

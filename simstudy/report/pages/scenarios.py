@@ -52,6 +52,7 @@ def scenario_page(
     done: Sequence[StoredScenario],
     is_partial: bool,
     synthetic: str | None,
+    absolute: pd.DataFrame | None = None,
 ) -> Page:
     keys = list(about.scenarios[0].values)
     targets = about.report.target_rrmse
@@ -77,6 +78,13 @@ def scenario_page(
         table = wide.T if wide.shape[1] > len(wide) else wide  # the longer side goes down the page
         data = table.reset_index(allow_duplicates=True)
         parts.append(Table(f"mean_rrmse{suffix}", caption, data, verbatim=tuple(table.columns)))
+    if absolute is not None:
+        caption = "Mean MSE over the domains in each scenario, in the response's own units."
+        parts.append(
+            Table(
+                "mean_mse", caption, absolute, significant=tuple(absolute.columns), verbatim=tuple(absolute.columns[2:])
+            )
+        )
     parts.append(Table("scenarios", "Each scenario's ranking, with Monte Carlo errors.", everything, is_detail=True))
     links = Links({item.label: f"scenarios/{item.folder}/report.html" for item in done})
     sections += [Section("The scenarios compared", parts), Section("Each scenario's report", [links])]

@@ -50,10 +50,10 @@ def study_page(study: StoredStudy, performances: Mapping[str, Performance]) -> P
     ]
     notices, remarks = _reservations(study)
     notices += warnings_among(about.population.typed_notes) + storage_notices(study, performances)
+    data = f"{study.domains['sample_size'].sum():,.0f} from {about.population.units:,} units, in"
     subtitle = (
-        f"{len(study.estimator_names)} estimators on {study.replicates:,} samples of "
-        f"{study.domains['sample_size'].sum():,.0f} from {about.population.units:,} units, "
-        f"in {len(study.domains):,} domains."
+        f"{standpoint_of(about).kind}: {len(study.estimator_names)} estimators on {study.replicates:,} samples of "
+        f"{'direct estimates for' if 'areas' in about.config else data} {len(study.domains):,} domains."
     )
     shown = [section for section in sections if section.parts]
     is_synthetic = bool(about.population.synthetic)
@@ -169,6 +169,9 @@ def _design(study: StoredStudy) -> list[Part]:
     truths = {f"{standpoint_of(study.about).truth} {name}": study.truth_of(name) for name in study.indicators}
     domains = study.domains.assign(sample_size=sizes.astype(int) if (sizes % 1 == 0).all() else sizes, **truths)
     is_long = max(len(domains), len(allocation)) > _MOST_ROWS
+    if "areas" in study.about.config:
+        table = Table("domains", "The domains.", domains[["domain", *truths]], is_long, True, tuple(truths))
+        return [*study.about.population.notes, *reading_tables(study.about.population.summary, "population"), table]
     return [
         *study.about.population.notes,
         *reading_tables(study.about.population.summary, "population"),

@@ -176,7 +176,8 @@ def _estimates(results: Findings) -> list[Part]:
     shown = estimates.dropna(axis=1, how="all")
     table = Table(
         "estimates",
-        "Estimates, with their MSE, coefficient of variation (%) and 95% interval where an MSE was asked for.",
+        f"Estimates, with their MSE, coefficient of variation (%) and {results.about['config']['report']['level']:g}% "
+        "interval where an MSE was asked for.",
         shown,
         is_detail=len(shown) > _MOST_ROWS,
         is_folded=len(shown) > _MOST_OPEN_ROWS,

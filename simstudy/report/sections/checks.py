@@ -28,7 +28,8 @@ def mse_parts(qualities: Sequence[tuple[str, str, MseQuality]]) -> list[Part]:
         names = [name for name, mse in quality.estimates.items() if not np.isnan(mse).all()][:_MOST_PANELS]
         caption = (
             "MSE estimators, averaged over the domains: root mean estimated MSE over empirical RMSE, coverage (%), "
-            "width and score (% of the truth; lower is better) of 95% intervals, the same ratio for a bootstrap's "
+            f"width and score (% of the truth; lower is better) of {100 * quality.level:g}% intervals, "
+            "the same ratio for a bootstrap's "
             f"variance alone, and the number of negative estimates.{of}"
         )
         by_domain = {name: quality.by_domain[quality.by_domain["estimator"] == name] for name in names}

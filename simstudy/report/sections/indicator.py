@@ -41,7 +41,29 @@ class IndicatorView:
         ranking = Table(f"ranking{self.suffix}", caption, self.performance.ranking)
         opening = [Advice(sentences)] if (sentences := advice(self.performance)) else []
         verdicts = verdict_sentences(self.performance)
-        return [*opening, *verdicts, ranking, *self._own_measures(), self._strips("rrmse"), self._summary("rrmse")]
+        return [
+            *opening,
+            *verdicts,
+            ranking,
+            *self.by_sampling(),
+            *self._own_measures(),
+            self._strips("rrmse"),
+            self._summary("rrmse"),
+        ]
+
+    def by_sampling(self) -> list[Table]:
+        if self._study.is_sampled.all() or not len(table := self.performance.by_sampling()):
+            return []
+        caption = f"The domains with a sample and those without. The RRMSE and the bias are in per cent.{self.of}"
+        return [Table(f"summary_by_sampling{self.suffix}", caption, table, significant=("mean_mse",))]
+
+    def absolute(self) -> Table:
+        table = self.performance.absolute_summary()
+        caption = f"Bias, MSE and RMSE in the response's own units, averaged over the domains.{self.of}"
+        is_folded = not self._study.about.redraw
+        return Table(
+            f"summary_absolute{self.suffix}", caption, table, is_folded=is_folded, significant=tuple(table.columns[1:])
+        )
 
     def _own_measures(self) -> list[Part]:
         if (own := self._study.own_measures) is None:
@@ -62,6 +84,7 @@ class IndicatorView:
             self._strips("relative_bias"),
             self._summary("relative_bias"),
             self._summary("relative_se"),
+            self.absolute(),
         ]
         if self.performance.indicator == "total" and self._study.about.report.overall:
             caption = "The sum over all domains (%)."

@@ -1,8 +1,12 @@
 """What a study's figures can claim depends on where its populations come from. So does the report's wording."""
 
+import warnings
+
+import numpy as np
+
 from simstudy.errors import listing
 from simstudy.report.measures.performance import Performance
-from simstudy.report.parts import Part, Section, Table
+from simstudy.report.parts import Listing, Part, Section, Table
 from simstudy.report.wording.reading import reading_tables
 from simstudy.store.reader import StoredStudy
 from simstudy.store.records import Manifest
@@ -22,6 +26,7 @@ class Standpoint:
     """For the end of the advice."""
     setting = ""
     """For the caption on the terminal."""
+    kind = "Design-based"
     truth = "True"
     ranking = (
         "Estimators by mean RRMSE (%) over the domains and replicates that they share. The gap to the best has a "
@@ -103,7 +108,35 @@ class FromOneSample(Standpoint):
         return [Section("The populations that were built", parts)]
 
 
+class ModelBased(Standpoint):
+    remarks = ("Model-based.",)
+    notices = (
+        "This study is model-based: each replicate has a new population, and its own true values. The figures are "
+        "averages over that model, and favour the estimators that assume it. Relative ones are in per cent of the mean "
+        "true value.",
+    )
+    caveats = ("This holds under the model that drew the populations, and need not hold for any real one.",)
+    setting = ", model-based"
+    kind = "Model-based"
+    truth = "Mean true"
+
+    def verdicts(self, performance: Performance) -> list[str]:
+        truths = performance.study.truth_by_replicate(performance.indicator)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a partial run has replicates without any
+            is_near_zero = np.abs(performance.truth) < np.nanstd(truths, axis=0)
+        if not (is_near_zero & (truths < 0).any(axis=0)).any():
+            return []
+        return ["Some true values vary round 0, so relative figures and the ranking mean little. Go by the MSE."]
+
+    def sections(self, study: StoredStudy) -> list[Section]:
+        lines = "\n".join(f"{name}: {line}" for name, line in study.about.redraw.items())
+        return [Section("The model", [Listing("What each replicate draws", lines)])]
+
+
 def standpoint_of(about: Manifest) -> Standpoint:
+    if about.redraw:
+        return ModelBased()
     return FromOneSample() if about.is_from_one_sample else Standpoint()
 
 

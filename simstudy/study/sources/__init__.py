@@ -1,6 +1,7 @@
 """The sources of populations, one to a file.
 
-Each file has `KEY`, the config key that chooses it, and `prepare(loaded, binding)`, which returns the `Study`.
+Each file has `KEY`, the config key that chooses it, and `prepare(loaded, binding)`, which returns the `Study`. One that
+sets `PLANS_DESIGN` also says which columns the design needs.
 """
 
 import importlib

@@ -1,5 +1,6 @@
 """Populations that are built from one real sample."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,7 +14,6 @@ from simstudy.design.samplers import StratifiedSampler
 from simstudy.errors import FitError
 from simstudy.fits.neighbours import BuiltPopulations, design_of, lookalikes
 from simstudy.indicators.definitions import step_quantile
-from simstudy.runner.experiment import Experiment
 from simstudy.study import steps
 from simstudy.study.binding import Binding
 from simstudy.study.prepared import Study
@@ -30,6 +30,8 @@ def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
         raise loaded.error("sample", "`pseudo_population` needs its `weights`, and cannot use `other_domains`.")
     if not config.design and (config.sample.clusters or config.sample.replicate_weights):
         raise loaded.error("design", "the sample's clusters cannot be drawn again from its file. Describe them here.")
+    if config.design and (config.design.fixed or config.design.samples):
+        raise loaded.error("design", "built populations keep the real sample's values, so they need new samples.")
     binding.needs.numbers |= dict.fromkeys(match, f"{loaded.source}: pseudo_population.match")
     binding.needs.for_estimators |= set(match)
     survey = steps.survey_of(loaded, binding)
@@ -45,9 +47,9 @@ def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
     source = BuiltPopulations(donors, config.pseudo_population.count, config.seed)
     frame = survey.population.frame
     targets = steps.targets_of(loaded, binding, source.response(1), frame.weights)
-    experiment = Experiment(frame, source, design.sampler, targets, binding.estimators, config.seed)
     likeness = partial(_likeness, survey.sample, source, match[0])
-    return Study(loaded, binding, survey.population, design, experiment, survey.summary, likeness)
+    study = steps.study_of(loaded, binding, survey.population, design, source, targets)
+    return replace(study, sample_summary=survey.summary, more_tables=likeness)
 
 
 def _own_design(sample: Sample, match: tuple[str, ...]) -> Design:

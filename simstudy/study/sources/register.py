@@ -2,7 +2,6 @@
 
 from simstudy.config.loader import LoadedConfig
 from simstudy.population.source import FixedRegister
-from simstudy.runner.experiment import Experiment
 from simstudy.study import steps
 from simstudy.study.binding import Binding
 from simstudy.study.prepared import Study
@@ -13,12 +12,12 @@ KEY = "population"
 def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
     config = loaded.config
     binding.needs.numbers[config.population.response] = f"{loaded.source}: population.response"
+    binding.needs.is_simulated = True
     population = steps.population_of(loaded, binding)
     design = steps.design_of(loaded, population)
     population = steps.augmented(loaded, binding, population, design)
     y = population.table.numbers(config.population.response)
     targets = steps.targets_of(loaded, binding, y, population.frame.weights)
-    experiment = Experiment(
-        population.frame, FixedRegister(y), design.sampler, targets, binding.estimators, config.seed
-    )
-    return Study(loaded, binding, population, design, experiment)
+    if config.design and config.design.fixed and not config.design.nonresponse:
+        population.table.warn("`design.fixed` without `population.redraw` gives every replicate the very same data.")
+    return steps.study_of(loaded, binding, population, design, FixedRegister(y), targets)

@@ -1,0 +1,96 @@
+"""A new population in each replicate, from lines or from the user's function."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from simstudy.base.arrays import Array, read_only
+from simstudy.base.hashing import source_hash, with_imports
+from simstudy.base.own_code import with_its_code
+from simstudy.base.randomness import random_stream
+from simstudy.errors import UnservedError
+from simstudy.population.frame import Frame
+
+
+class Maker(Protocol):
+    @property
+    def definition(self) -> object:
+        """What stands for it in the population's hash."""
+
+    def __call__(self, seed: int, replicate: int) -> dict[str, Array]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class ByFunction:
+    """The function returns the response, or a mapping of columns."""
+
+    function: Callable[..., Any]
+    options: dict[str, Any]
+    frame: Frame
+    response: str
+    source: str = ""
+    """A hash of the file that it is from."""
+
+    @property
+    def definition(self) -> object:
+        return [with_imports(self.source or source_hash(self.function), self.function), sorted(self.options.items())]
+
+    def __call__(self, seed: int, replicate: int) -> dict[str, Array]:
+        try:
+            made = self.function(self.frame, random_stream(seed, replicate, "population"), **self.options)
+            by_name = made if hasattr(made, "keys") and np.ndim(made) != 1 else {self.response: made}
+            columns = {str(name): np.array(by_name[name], dtype=float) for name in by_name}
+        except Exception as error:  # it is the user's code
+            raise UnservedError(f"redraw.function failed: {type(error).__name__}: {error}") from error
+        for name, values in columns.items():
+            if values.shape != (self.frame.size,):
+                raise UnservedError(f"redraw.function must give '{name}' for each of {self.frame.size:,} rows")
+        return columns
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _by_function, (_Code((self.function, self.options)), self.frame, self.response, self.source)
+
+
+@dataclass(frozen=True)
+class _Code:
+    """It travels apart from the frame, whose arrays the workers share."""
+
+    content: tuple[Any, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return with_its_code(tuple, (self.content,))
+
+
+def _by_function(code: tuple[Any, ...], *others: Any) -> ByFunction:
+    return ByFunction(*code, *others)
+
+
+@dataclass(frozen=True, eq=False)
+class Redrawn:
+    make: Maker
+    name: str
+    """The column that the truth is worked out from."""
+    seed: int
+    count = None
+    _last: list[tuple[int, Mapping[str, Array]]] = field(default_factory=lambda: [(0, {})], repr=False)
+
+    def columns(self, replicate: int) -> Mapping[str, Array]:
+        number, columns = self._last[0]
+        if number != replicate:
+            columns = read_only(self.make(self.seed, replicate))
+            if self.name not in columns:
+                raise UnservedError(f"redraw gives no column '{self.name}'")
+            if lacking := np.count_nonzero(~np.isfinite(columns[self.name])):
+                raise UnservedError(
+                    f"redraw.{self.name} is no finite number in {lacking:,} rows of replicate {replicate}"
+                )
+            self._last[0] = replicate, columns
+        return columns
+
+    def response(self, replicate: int) -> Array:
+        return self.columns(replicate)[self.name]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Redrawn, (self.make, self.name, self.seed)
