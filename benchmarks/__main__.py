@@ -10,6 +10,7 @@ BENCHMARKS = {
     function.__name__: function
     for function in (
         against_r.replicate,
+        against_r.redrawn,
         against_r.mquantile,
         against_r.slopes,
         against_r.ratio,

@@ -40,6 +40,26 @@ def replicate(scratch):
     yield Row("One replicate of 23 estimators, in nlme::lme fits", ratio, at_most=0.35, detail=detail)
 
 
+def redrawn(scratch):
+    """Molina and Rao's population, truth, direct estimator and EBP."""
+    estimators = [{"method": "ht"}, {"method": "ebp", "model": "x1 + x2", "transform": "log"}]
+    experiment = study_of("gallery/molina_rao", estimators=estimators).experiment
+    experiment.sample(1).to_pandas(["x1", "x2"]).rename(columns={"domain": "ind"}).assign(sc=1).to_csv(
+        scratch / "s.csv"
+    )
+    task, times = Task(range(1, 101), ("ht", "ebp")), []
+    for _ in range(3):
+        command = ["Rscript", Path(__file__).with_name("baselines.R"), "poverty", scratch / "s.csv"]
+        theirs, sigma2_e = map(float, subprocess.check_output(command, env=_ONE_THREAD).split())
+        times.append((median_seconds(lambda: run_task(experiment, task), 3) / 100, theirs))
+    require_agreement(
+        "lme's error variance", experiment.replicate(1, ["ebp"])[0].parameters["sigma2_e"], sigma2_e, 1e-4
+    )
+    ours, theirs = map(statistics.median, zip(*times, strict=True))
+    detail = f"{1000 * ours:,.1f} ms against {1000 * theirs:,.1f} ms"
+    yield Row("One replicate of Molina and Rao's study, in nlme::lme fits", ours / theirs, at_most=0.1, detail=detail)
+
+
 def mquantile(scratch):
     both = {"method": "mquantile", "model": "linear"}
     estimators = [

@@ -1,4 +1,4 @@
-# Rscript baselines.R lme|rlm|lmer|nested sample.csv
+# Rscript baselines.R lme|poverty|rlm|lmer|nested sample.csv
 # Prints the median seconds of one fit, then a number by which to tell that both sides fitted the same thing.
 arguments <- commandArgs(trailingOnly = TRUE)
 sample <- read.csv(arguments[2], colClasses = c(ind = "factor", sc = "factor"))
@@ -6,6 +6,10 @@ sample <- read.csv(arguments[2], colClasses = c(ind = "factor", sc = "factor"))
 baseline <- switch(arguments[1],
   lme = list(
     fit = function() nlme::lme(log(t2020 + 1) ~ log(t2018 + 1) * wp + sc, random = ~ 1 | ind, data = sample),
+    check = function(fit) fit$sigma^2, times = 15
+  ),
+  poverty = list(
+    fit = function() nlme::lme(log(y) ~ x1 + x2, random = ~ 1 | ind, data = sample),
     check = function(fit) fit$sigma^2, times = 15
   ),
   rlm = list(

@@ -1,4 +1,4 @@
-# Marhuenda, Molina, Morales and Rao (2017), section 6: synthetic populations with effects at two levels.
+# Marhuenda, Molina, Morales and Rao (2017), section 6: SYNTHETIC populations with effects at two levels.
 replicates: 1000
 population:
   synthetic:

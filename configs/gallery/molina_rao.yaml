@@ -1,4 +1,4 @@
-# Molina and Rao (2010), section 7.1: poverty in 80 areas, on synthetic populations from a nested error model.
+# Molina and Rao (2010), section 7.1: poverty in 80 areas, on SYNTHETIC populations from a nested error model.
 replicates: 10000
 population:
   synthetic:

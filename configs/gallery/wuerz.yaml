@@ -1,4 +1,4 @@
-# Würz, Popp and Schmid (2026): 50 stored samples of emdi's synthetic Austrian households, which are not shipped.
+# Würz, Popp and Schmid (2026): 50 stored samples of emdi's SYNTHETIC Austrian households, which are not shipped.
 # Name the two files with --set population.file=... --set design.samples=...
 population: {file: population.csv, response: eqIncome, domain: district}
 design: {samples: wuerz_samples.csv, strata: [district]}

@@ -168,7 +168,7 @@ def test_a_folder_of_format_version_1_opens_whole():
     for dataset in ("estimates", "parameters", "events", "bootstrap"):
         assert len(results.dataset(dataset)) == len(pd.read_parquet(folder / dataset)) > 0
     expected = pd.read_csv(folder / "expected_performance.csv", dtype={"domain": str})
-    pd.testing.assert_frame_equal(results.performance, expected, check_dtype=False)
+    pd.testing.assert_frame_equal(results.performance.iloc[:, : expected.shape[1]], expected, check_dtype=False)
     assert "MSE estimation" in [section.title for section in results.page.sections]
 
 

@@ -74,7 +74,7 @@ def _with_lines(loaded: LoadedConfig, binding: Binding, texts: Mapping[str, str]
         if early := line.columns & lines.keys() - earlier - {loaded.config.population.response}:
             raise line.error(f"'{min(early)}' is not drawn yet. The lines are worked out in order.")
         needs.either |= dict.fromkeys(line.columns - earlier - needs.with_gaps, loaded.where(f"redraw.{name}"))
-        needs.perhaps |= line.quantities - earlier
+        needs.perhaps |= line.quantities - earlier - needs.with_gaps
         earlier.add(name)
     population = steps.population_of(loaded, binding)
     maker = Lines.prepare(lines, population.table)
