@@ -85,6 +85,8 @@ def withhold_unsupported(sample: Sample, estimator: BoundEstimator, outcome: Out
     ):
         return
     has_estimate = ~np.isnan(outcome.estimates)
+    if not estimator.method.basis:  # a plugin need not give an MSE for every indicator
+        has_estimate &= ~np.isnan(outcome.mse).all(axis=1, keepdims=True)
     is_census = sizes == sample.frame.area_sizes
     is_known = outcome.mse > (NOISE * outcome.estimates) ** 2
     cause = "its formula gives none above 0, as with one sampled unit or equal values"

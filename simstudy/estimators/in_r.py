@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +11,7 @@ from pydantic import AfterValidator, ValidationInfo
 
 from simstudy.design.columns import OWN_NAMES, sample_columns
 from simstudy.design.sample import Sample
-from simstudy.errors import FitError
+from simstudy.errors import FitError, UnservedError
 from simstudy.plugins.interface import Estimate, File, Options, Positive, Role, estimator
 from simstudy.population.frame import Frame
 from simstudy.r import wire
@@ -20,13 +21,19 @@ from simstudy.r.session import Population, session
 
 
 def _with_files(options: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
-    """Text that names a file beside the config is that file, so that a change in it is noticed."""
-    folder: Path = (info.context or {}).get("folder", Path.cwd())
+    """Text that names a file, beside the R file or the config, is that file, so that a change in it is noticed."""
+    folders = [item.path.parent for item in info.data.values() if isinstance(item, Script)]
+    folders.append((info.context or {}).get("folder", Path.cwd()))
 
-    def is_file(value: Any) -> bool:
-        return isinstance(value, str) and "." in value and os.path.isfile(folder / value)  # noqa: PTH113 - never raises
+    def resolved(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: resolved(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [resolved(item) for item in value]
+        paths = [folder / value for folder in folders] if isinstance(value, str) and "." in value else []
+        return next((path.resolve() for path in paths if os.path.isfile(path)), value)  # noqa: PTH113 - never raises
 
-    return {key: (folder / value).resolve() if is_file(value) else value for key, value in options.items()}
+    return dict(resolved(options))
 
 
 def _check(options: Options, mse: str | None) -> str | None:
@@ -75,11 +82,27 @@ def in_r(
             "it calls set.seed. If that seed is fixed, every replicate gets the same random numbers, and the study "
             "misses their noise. simstudy sets a new one before each call",
         )
+    if not has_one_line and "threshold" in answer.arguments and "threshold" not in (options or {}):
+        line = sample.targets.threshold_column
+        raise UnservedError(f"`threshold` is the column '{line}', so list that in `columns`, in place of the argument")
+    unknown = _unknown_columns(sample, script)
     if answer.error is not None:
-        raise FitError(f"R: {answer.error.strip()}")
+        raise FitError(". ".join([f"R: {answer.error.strip()}", *unknown]))
+    for remark in unknown:
+        sample.warn("unknown_column", remark)
     estimate = as_estimate(sample, answer.columns)
     is_told = "level" in answer.arguments and "level" not in (options or {})
     return replace(estimate, level=sample.targets.level) if is_told else estimate
+
+
+def _unknown_columns(sample: Sample, script: Script) -> list[str]:
+    """What a real sample does not say is NA, which R's functions may pass over in silence."""
+    remarks = []
+    if sample.source is not sample.frame and re.search(r"\brow\b(?![.(])", script.code):
+        remarks.append("`row` is NA, because no `population.id` links the sample to the population")
+    if not sample.selection.is_stated and re.search(r"\bweight\b", script.code):
+        remarks.append("`weight` is NA, because `sample.weights` names no column")
+    return remarks
 
 
 def _population(frame: Frame, columns: tuple[str, ...]) -> Population:

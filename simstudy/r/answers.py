@@ -1,5 +1,6 @@
 """The data frame that an R function returns, as an `Estimate`."""
 
+from simstudy.indicators.definitions import RATES
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,9 @@ from simstudy.errors import FitError, UnservedError, listing
 from simstudy.plugins.interface import Estimate
 
 _AMOUNTS = ("total", "mean")
+_LIKE_ERRORS = ("mse", "se", "sd", "var", "variance", "rmse", "cv")
+_LARGEST_RATE = 2.0
+"""A linear estimator of a share may pass 1, but not by this much."""
 
 
 def as_estimate(sample: Sample, columns: Mapping[str, Any]) -> Estimate:
@@ -34,6 +38,11 @@ def as_estimate(sample: Sample, columns: Mapping[str, Any]) -> Estimate:
     if has_amount:
         totals = by_domain("total") if "total" in given else by_domain("mean") * frame.domain_sizes
     others = {name: _by_area(sample, name, by_domain(name)) for name in given if name not in _AMOUNTS}
+    for name in set(RATES).intersection(others):
+        if (largest := np.nanmax(others[name], initial=0)) > _LARGEST_RATE:
+            raise FitError(f"its {name} reaches {largest:.3g}. Give it as a share, and not in per cent")
+    if unused := [name for name in columns if name != "mse" and name.lower() in _LIKE_ERRORS]:
+        sample.warn("unused_column", f"its column `{unused[0]}` is not used. Give its errors as `mse`, `lower` and `upper`")
 
     errors: dict[str, dict[str, Array]] = {}
     for kind, power in (("mse", 2), ("lower", 1), ("upper", 1)):

@@ -1,6 +1,8 @@
 """A user's R file, as it was when the study was prepared."""
 
 import hashlib
+import itertools
+import os
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,11 +10,11 @@ from pathlib import Path
 
 from simstudy.errors import ConfigError
 
-_READING = re.compile(
-    r"""(?<![\w.])(?:source|sys\.source|sourceCpp|readRDS|load|scan|readLines|readMM|fread|st_read|read[._]\w+)"""
-    r"""\s*\(\s*(?:\w+\s*=\s*)?["']([^"'\n]+)["']"""
-)
-"""A call that reads a file whose name it spells out."""
+_TEXT = re.compile(r""""([^"\n]+)"|'([^'\n]+)'|#.*""")
+"""A text in quotes, or a comment."""
+_WRITING = re.compile(r"(?<![\w.])(?:write[\w.]*|fwrite|save(?:RDS)?|cat|sink|file\.\w+(?<!path)|pdf|png)\s*\(")
+_MOST_FILES = 2000
+"""A folder with more entries than this is not searched for a file's name."""
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Script:
     path: Path
     code: str
     inputs: tuple[tuple[str, str], ...]
-    """The files that it or they read, as it names them, each with the hash of its content."""
+    """The files that it or they name, by their paths from its folder, each with the hash of its content."""
 
     def __str__(self) -> str:
         return str(self.path)
@@ -32,7 +34,8 @@ class Script:
     def check_inputs(self) -> None:
         """Its code travels to the workers, but the files that it reads do not."""
         for name, expected in self.inputs:
-            if not (path := self.path.parent / name).is_file() or _hash(path.read_bytes()) != expected:
+            path = self.path.parent / name
+            if not path.is_file() or (_is_code(path) and _hash(path.read_bytes()) != expected):
                 raise OSError(f"{path} is missing here, or has changed since the run began")
 
 
@@ -42,14 +45,35 @@ def read_script(path: Path) -> Script:
         inputs: dict[str, str] = {}
         pending = [code]
         while pending:
-            for name in _READING.findall(pending.pop()):
-                if name not in inputs and (file := path.parent / name).is_file():
+            for file in files_named(_texts_in(pending.pop()), path.parent):
+                name = os.path.relpath(file, path.parent)
+                if name not in inputs and file != path:
                     inputs[name] = _hash(content := file.read_bytes())
-                    if file.suffix.lower() == ".r":
-                        pending.append(_text(content))
+                    pending += [_text(content)] if _is_code(file) else []
     except OSError as error:
         raise ConfigError(f"{error.filename}: {error.strerror}.") from error
     return Script(path, code, tuple(inputs.items()))
+
+
+def _texts_in(code: str) -> list[str]:
+    """Those that may name a file to read. A line that writes a file names none."""
+    lines = [line for line in code.splitlines() if not _WRITING.search(line)]
+    return [text for line in lines for pair in _TEXT.findall(line) for text in pair if text]
+
+
+def files_named(texts: list[str], folder: Path) -> list[Path]:
+    """A text may be a file's path, its name in a folder that another text names, or a folder of R files."""
+    folders = [folder / text for text in texts if os.path.isdir(folder / text) and text.strip("./\\")]  # noqa: PTH112
+    folders += [(folder / text).parent for text in texts if os.path.isfile(folder / text)]  # noqa: PTH113
+    found = [home / text for home in dict.fromkeys([folder, *folders]) for text in texts if "." in text]
+    for home in (folder / text for text in texts if folder / text in folders):
+        entries = list(itertools.islice(home.iterdir(), _MOST_FILES))
+        found += sorted(filter(_is_code, entries)) if len(entries) < _MOST_FILES else []
+    return [file for file in dict.fromkeys(found) if os.path.isfile(file)]  # noqa: PTH113 - it never raises
+
+
+def _is_code(file: Path) -> bool:
+    return file.suffix.lower() == ".r"
 
 
 def _text(content: bytes) -> str:

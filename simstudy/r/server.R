@@ -42,6 +42,10 @@ local(envir = new.env(parent = baseenv()), {
     if (dir.exists(dirname(path))) setwd(dirname(path))
     if (is.null(scripts[[key]])) {
       home <- new.env(parent = globalenv())
+      # What a file sources is its own, so that two estimators' helpers cannot replace each other.
+      home$source <- function(file, local = FALSE, ...) {
+        base::source(file, if (isTRUE(local)) parent.frame() else if (isFALSE(local)) home else local, ...)
+      }
       start_stream(1)
       code <- parse(text = codes[[key]], srcfile = basename(path), keep.source = FALSE, encoding = "UTF-8")
       suppressWarnings(for (step in code) eval(step, home))
@@ -49,7 +53,7 @@ local(envir = new.env(parent = baseenv()), {
     }
     found <- get0(name, scripts[[key]], mode = "function")
     if (is.null(found)) {
-      defined <- Filter(function(item) is.function(scripts[[key]][[item]]), ls(scripts[[key]]))
+      defined <- Filter(function(item) is.function(scripts[[key]][[item]]), setdiff(ls(scripts[[key]]), "source"))
       stop(basename(path), " has no function '", name, "'. It has: ", toString(defined), call. = FALSE)
     }
     found
@@ -62,12 +66,17 @@ local(envir = new.env(parent = baseenv()), {
     options <- c(options, offered[setdiff(intersect(names(offered), names(formals(estimator))), names(options))])
     values <- new.env(parent = scripts[[request[["script"]]]])
     values$sample <- request[["sample"]]
-    values$population <- populations[[request[["populations"]][1]]]
+    # Each call gets a copy, since data.table changes its argument in place.
+    values$population <- unserialize(populations[[request[["populations"]][1]]])
     values$options <- options
     arguments <- lapply(names(options), function(name) call("[[", quote(options), name))
     names(arguments) <- names(options)
     start_stream(request[["seed"]])
-    eval(as.call(c(as.name(request[["function"]]), quote(sample), quote(population), arguments)), values)
+    # Named in full, so that an option such as `p` is not taken for `population`.
+    data <- list(quote(sample), quote(population))
+    first_two <- names(formals(estimator))[1:2]
+    if (length(first_two) && !anyNA(first_two) && !"..." %in% first_two) names(data) <- first_two
+    eval(as.call(c(as.name(request[["function"]]), data, arguments)), values)
   }
 
   as_text <- function(values) enc2utf8(as.vector(as.character(values)))
@@ -75,6 +84,9 @@ local(envir = new.env(parent = baseenv()), {
   as_columns <- function(result) {
     if (!is.list(result) || is.null(names(result))) {
       stop("the function must return a data frame with a column `domain`, not ", class(result)[1], call. = FALSE)
+    }
+    if (anyDuplicated(names(result))) {
+      stop("the answer has several columns called ", names(result)[anyDuplicated(names(result))], call. = FALSE)
     }
     lapply(result, function(values) {
       if (is.numeric(values) || is.logical(values)) as.vector(as.double(values)) else as_text(values)
@@ -100,7 +112,7 @@ local(envir = new.env(parent = baseenv()), {
   answer <- function(request) {
     if (!is.null(request[["code"]])) codes[[request[["script"]]]] <<- request[["code"]]
     if (!is.null(request[["population"]])) {
-      populations[[request[["populations"]][1]]] <<- request[["population"]]
+      populations[[request[["populations"]][1]]] <<- serialize(request[["population"]], NULL, xdr = FALSE)
       populations <<- populations[request[["populations"]]]
     }
     columns <- list()

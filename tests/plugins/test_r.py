@@ -211,6 +211,32 @@ def test_an_edit_to_its_file_or_to_what_that_reads_is_noticed(register):
     assert totals() == {222}
 
 
+@pytest.mark.parametrize(
+    "reading",
+    [
+        'source(local = TRUE, file = "R/a.R")',
+        'source(file.path("R", "a.R"))',
+        'path <- "R/a.R"; source(path)',
+        'for (file in list.files("R", full.names = TRUE)) source(file)',
+    ],
+)
+def test_a_file_is_watched_however_it_is_named(register, reading):
+    Path("R").mkdir()
+    method = in_r(f"{reading}\ndata.frame(domain = levels(sample$domain), total = a)")
+    for value in (1, 2):
+        Path("R/a.R").write_text(f"a <- {value}\n")
+        assert set(run(config(register, method, replicates=1), "out").estimates["estimate"]) == {value}
+
+
+def test_estimators_keep_their_helpers_and_options_to_themselves(register):
+    methods = []
+    for value in (1, 2):
+        Path(f"helper{value}.R").write_text(f"k <- {value}\n")
+        body = f'data.frame(domain = levels(population$domain), total = k * list(...)$p)\n}}\n{{source("helper{value}.R")'
+        methods.append(in_r(body, f"r{value}", ", ...", options={"p": 10}))
+    assert side_by_side(run(config(register, *methods, replicates=2))).drop_duplicates().to_numpy().tolist() == [[10, 20]]
+
+
 @pytest.mark.slow
 def test_it_passes_the_suite():
     body = """predicted <- population$x * sum(sample$y) / sum(sample$x)
