@@ -207,7 +207,9 @@ def _flag(metavar: str, text: str, *names: str) -> Any:
 def init(
     path: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("study.yaml"),
     source: Annotated[Path | None, _flag("FILE", "Your register.", "--from")] = None,
-    response: Annotated[str | None, _flag("COLUMN", "What is estimated.")] = None,
+    response: Annotated[
+        list[str] | None, _flag("COLUMN", "What is estimated. Repeat it for a table of several.")
+    ] = None,
     domain: Annotated[str | None, _flag("COLUMN", "The small areas.")] = None,
     sample: Annotated[Path | None, _flag("FILE", "A sample with the response, if the register lacks it.")] = None,
     weights: Annotated[str | None, _flag("COLUMN", "The sample's design weights.")] = None,
@@ -237,7 +239,8 @@ def init(
         raise InputError(f"--classes {classes}: give numbers between commas, as in 1,4,9.") from None
     wishes = Wishes(
         file=source,
-        response=as_text(response),
+        response=as_text(response[0]),
+        other_responses=tuple(map(as_text, response[1:])),
         domain=as_text(domain),
         sample=sample,
         auxiliary=as_text(auxiliary),

@@ -17,7 +17,9 @@ from simstudy.report.output.publishing import publish, table_html
 from simstudy.report.pages import survey as survey_page
 from simstudy.report.pages.scenarios import scenario_page
 from simstudy.report.pages.study import study_page
+from simstudy.report.pages.whole_table import table_page
 from simstudy.report.parts import Chart, Page, Table
+from simstudy.report.sections.published import Layout
 from simstudy.runner.workers import Workers
 from simstudy.store import manifest as manifests
 from simstudy.store.reader import StoredStudy
@@ -29,15 +31,9 @@ if TYPE_CHECKING:
 
 
 class _Reported(ABC):
-    folder: Path
-
     @property
     @abstractmethod
     def page(self) -> Page: ...
-
-    @property
-    @abstractmethod
-    def ranking(self) -> pd.DataFrame: ...
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -46,31 +42,43 @@ class _Reported(ABC):
 
     @property
     def figure_names(self) -> list[str]:
+        """The names of the report's figures."""
         return [part.name for part in self.page.parts() if isinstance(part, Chart)]
 
     def figure(self, name: str | None = None) -> "Figure":
-        """One of the report's figures; by default the first, of RRMSEs."""
+        """One of the report's figures, as matplotlib has it; by default the first."""
         for part in self.page.parts():
             if isinstance(part, Chart) and name in (None, part.name):
                 return drawn(part.draw, self.page.remark)
         raise InputError(f"There is no figure '{name}'. {suggestion(name, self.figure_names)}")
 
-    def write_report(self, workers: Workers | None = None) -> Path:
-        return publish(self.page, self.folder, workers or Workers(1))
-
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.page.subtitle} {self.page.remark}".strip() + ">"
+
+
+class _Ranked(_Reported):
+    folder: Path
+
+    @property
+    @abstractmethod
+    def ranking(self) -> pd.DataFrame: ...
+
+    def write_report(self, workers: Workers | None = None) -> Path:
+        """Write report.html, tables/ and figures/ into the study's folder."""
+        return publish(self.page, self.folder, workers or Workers(1))
 
     def _repr_html_(self) -> str:
         return table_html(Table("ranking", f"{self.page.subtitle} {self.page.remark}", self.ranking))
 
 
-class Results(StoredStudy, _Reported):
+class Results(StoredStudy, _Ranked):
     """`estimates`, `parameters`, `events`, `truth`, `allocation`, `performance` and `ranking` are DataFrames."""
 
     @cached_property
     def by_indicator(self) -> dict[str, Performance]:
-        return {indicator: Performance(self, indicator) for indicator in self.indicators}
+        """In a table, the keys also name the variable and the breakdown, as in "total of sales by domain"."""
+        found = [Performance(part, indicator) for part in self.parts for indicator in part.indicators]
+        return {item.subject: item for item in found}
 
     @cached_property
     def performance(self) -> pd.DataFrame:
@@ -79,12 +87,14 @@ class Results(StoredStudy, _Reported):
 
     @cached_property
     def ranking(self) -> pd.DataFrame:
-        rankings = [item.ranking.assign(indicator=name) for name, item in self.by_indicator.items()]
+        rankings = [
+            item.ranking.assign(indicator=item.indicator, **item.study.labels) for item in self.by_indicator.values()
+        ]
         return pd.concat(rankings, ignore_index=True)
 
     @cached_property
     def page(self) -> Page:
-        return study_page(self, self.by_indicator)
+        return (table_page if self.about.rows else study_page)(self, self.by_indicator)
 
     def _release(self) -> None:
         """Forget the replicates' errors, of which many scenarios together would fill the memory."""
@@ -92,7 +102,7 @@ class Results(StoredStudy, _Reported):
             self.__dict__.pop(name, None)
 
 
-class ScenarioResults(_Reported):
+class ScenarioResults(_Ranked):
     """A study in several scenarios. Its DataFrames have a column `scenario`, and one for each swept key."""
 
     def __init__(self, folder: str | Path) -> None:
@@ -132,12 +142,8 @@ class ScenarioResults(_Reported):
     @cached_property
     def page(self) -> Page:
         titles = dict.fromkeys(item.about.population.synthetic for item in self.scenarios.values())
-        absolute = None
-        if self.about.redraw:
-            means = self.performance.pivot_table("mse", ["indicator", "estimator"], "scenario", sort=False)
-            absolute = means.rename_axis(columns=None).reset_index()
         synthetic = "; ".join(filter(None, titles))
-        return scenario_page(self.about, self.ranking, self._started, self.is_partial, synthetic, absolute)
+        return scenario_page(self.about, self.ranking, self._started, self.is_partial, synthetic, self.performance)
 
     def write_report(self, workers: Workers | None = None) -> Path:
         for results in self.scenarios.values():
@@ -167,8 +173,8 @@ def load(folder: str | Path) -> Results | ScenarioResults:
     return ScenarioResults(folder) if has_scenarios else Results(folder)
 
 
-@dataclass(frozen=True)
-class SurveyResults:
+@dataclass(frozen=True, repr=False)
+class SurveyResults(_Reported):
     """What `estimate` found."""
 
     estimates: pd.DataFrame
@@ -182,9 +188,16 @@ class SurveyResults:
     about: Mapping[str, Any]
     checks: pd.DataFrame = field(default_factory=pd.DataFrame)
     """Each estimator's figures against what the sample itself says, with an `alarm` where they differ."""
+    layout: Layout = field(default_factory=Layout)
+    """What the page needs to lay the estimates out."""
+
+    @cached_property
+    def page(self) -> Page:
+        return survey_page.survey_page(self)
 
     def _repr_html_(self) -> str:
-        return self.estimates.to_html(index=False, max_rows=60)
+        shown = [part for part in self.page.sections[0].parts if isinstance(part, Table) and not part.is_folded]
+        return "".join(map(table_html, shown)) or self.estimates.to_html(index=False, max_rows=60)
 
     @property
     def coverage(self) -> str:

@@ -24,7 +24,7 @@ SAID = {
     "design/one-cluster-domain-tiny-se": (0, "without degrees of freedom"),
     "design/precision-cv-as-fraction": (0, "per cent"),
     "design/replicate-flag-column": (2, "'REPWTP' does not look like a replicate weight"),
-    "ignored/estimate-ignores-overall": (0, "do not apply here: report.overall"),
+    "ignored/estimate-ignores-overall": (0, "robust_ratio,all,total,180"),
     "ignored/estimate-ignores-scenarios": (1, "cannot vary population.response.*exit 2"),
     "ignored/second-variable-overwrites": (0, "holds a table with the response 'y', and this one has 'y2'"),
     "init/case-twins": (0, "without letter case they are 4"),

@@ -1,5 +1,6 @@
 """Trying a study before it is run."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -49,10 +50,10 @@ def _check_survey(survey: Survey, debug: bool) -> None:
         f"{sample.size:,} units of {sample.frame.domain_sizes.sum():,}, in {np.count_nonzero(sample.domains.sizes):,} "
         "domains."
     )
-    for estimator in survey.binding.estimators:
+    for (variable, own), estimator in itertools.product(survey.samples.items(), survey.binding.estimators):
         with one_thread():
-            tries = [evaluate(sample.with_response(sample.y), estimator, False, escaping) for _ in range(2)]
-        rows.append(_row(estimator.name, *tries))
+            tries = [evaluate(own.with_response(own.y), estimator, False, escaping) for _ in range(2)]
+        rows.append(_row(f"{estimator.name}, {variable}" if len(survey.samples) > 1 else estimator.name, *tries))
     _show_trial("The sample", rows)
     _refuse_faults(survey.loaded, rows)
 

@@ -13,7 +13,7 @@ import numpy as np
 from simstudy.base.arrays import Array, ratio
 from simstudy.design.sample import Sample
 from simstudy.design.samplers import Stages
-from simstudy.design.variance import variance_by_group, variance_of_columns
+from simstudy.design.variance import degrees_of_freedom, variance_by_group, variance_of_columns
 from simstudy.errors import ConfigError, FitError
 from simstudy.fits.ratio import corrected, two_parts
 from simstudy.indicators.definitions import SumIndicator
@@ -136,6 +136,7 @@ def _compare(
         sizes,
         max(float(variance_of_columns(sample, weighted[:, None])[0]), pooled.sum()),
         is_own=predictions is not None and predictions.are_own,
+        degrees=degrees_of_freedom(sample, areas) if sample.clusters or sample.selection.replicates else np.inf,
     )
 
 

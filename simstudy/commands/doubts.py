@@ -7,6 +7,7 @@ import numpy as np
 
 from simstudy.base.arrays import Array, ratio
 from simstudy.design.context import Event
+from simstudy.design.sample import Sample
 from simstudy.errors import listing
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.options import options_of
@@ -24,22 +25,25 @@ class Doubt(NamedTuple):
     event: Event
     areas: Array
     """Marks the areas that it concerns."""
+    is_of_all: bool = False
+    """Whether it also concerns the cells of every other breakdown."""
 
 
 def doubts_about(
-    survey: Survey, estimator: BoundEstimator, outcome: Outcome, compared: Sequence[Comparison]
+    survey: Survey, view: Sample, estimator: BoundEstimator, outcome: Outcome, compared: Sequence[Comparison]
 ) -> list[Doubt]:
+    """`view` is its sample by one breakdown."""
     if np.isnan(outcome.estimates).all():
         return []
-    found = list(_dominant_units(survey, estimator))
+    found = list(_dominant_units(survey, view, estimator))
     if survey.sample.has_units and estimator.method.basis != "design":
-        found += _contradictions(survey.sample.frame.areas.labels, compared)
-    if pinned := [event for event in outcome.events if event.kind == "tiny_variance"]:
-        found.append(Doubt(pinned[0], np.ones(outcome.estimates.shape[1], dtype=bool)))
+        found += _contradictions(view.frame.areas.labels, compared, view.frame.breakdown is None)
+    if pinned := [event for event in outcome.events if event.kind in ("tiny_variance", "hidden_clusters")]:
+        found.append(Doubt(pinned[0], np.ones(outcome.estimates.shape[1], dtype=bool), is_of_all=True))
     return found
 
 
-def _contradictions(labels: Sequence[str], compared: Sequence[Comparison]) -> Iterator[Doubt]:
+def _contradictions(labels: Sequence[str], compared: Sequence[Comparison], are_domains: bool) -> Iterator[Doubt]:
     has_total = any(item.indicator == "total" for item in compared)
     for item in compared:
         is_repeated = has_total and item.indicator == "mean"
@@ -50,7 +54,7 @@ def _contradictions(labels: Sequence[str], compared: Sequence[Comparison]) -> It
             )
             message = f"the sample's weighted residuals contradict the {item.indicator} of {where}"
             yield Doubt(Event("contradicted", message), item.contradicted)
-        if item.is_whole_contradicted and not is_repeated:
+        if are_domains and item.is_whole_contradicted and not is_repeated:
             side = "high" if item.gaps @ item.sizes > 0 else "low"
             amount = "" if np.isnan(item.total_gap) else f"about {abs(item.total_gap):.0%} "
             message = (
@@ -58,12 +62,12 @@ def _contradictions(labels: Sequence[str], compared: Sequence[Comparison]) -> It
                 "all domains. "
                 "Try other predictors or another estimator"
             )
-            yield Doubt(Event("contradicted_whole", message), np.ones(len(labels), dtype=bool))
+            yield Doubt(Event("contradicted_whole", message), np.ones(len(labels), dtype=bool), is_of_all=True)
 
 
-def _dominant_units(survey: Survey, estimator: BoundEstimator) -> Iterator[Doubt]:
+def _dominant_units(survey: Survey, sample: Sample, estimator: BoundEstimator) -> Iterator[Doubt]:
     """One unsampled unit that has most of a predictor's total in its area, and is far beyond the area's sample."""
-    sample = survey.sample
+    aliases = survey.loaded.config.aliases[next(iter(survey.samples))]
     frame, areas = sample.frame, sample.frame.areas
     if not (frame.has_units and sample.has_units):
         return
@@ -77,10 +81,11 @@ def _dominant_units(survey: Survey, estimator: BoundEstimator) -> Iterator[Doubt
         if not (is_dominated := is_amount & (shares > 0.5) & (largest > _BEYOND_SAMPLE * sampled)).any():
             continue
         table = survey.population.table
-        units = table.where(areas.spread(is_dominated) & (x == areas.spread(largest)), name)
+        units = table.where(areas.spread(is_dominated) & (x == areas.spread(largest)), aliases.get(name, name))
         where = listing(f"{areas.labels[area]} ({shares[area]:.0%})" for area in np.flatnonzero(is_dominated))
         message = (
-            f"one unsampled unit has most of '{name}' in {where}, far beyond the sampled units there, so the estimate "
+            f"one unsampled unit has most of '{aliases.get(name, name)}' in {where}, "
+            "far beyond the sampled units there, so the estimate "
             f"rests on it. Check {units} of the population"
         )
         yield Doubt(Event("dominant_unit", message), is_dominated)

@@ -38,7 +38,7 @@ def own_measures(study: StoredStudy, measures: Mapping[str, Measure]) -> pd.Data
                     ) from error
                 spread = values[1:].std(axis=0) * np.sqrt(len(values) - 2) if len(values) > 2 else np.nan
                 columns |= {name: values[0], f"{name}_mcse": spread}
-            parts.append(pd.DataFrame(columns))
+            parts.append(pd.DataFrame(columns | study.labels))
     return pd.concat(parts, ignore_index=True)
 
 

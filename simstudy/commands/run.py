@@ -79,7 +79,10 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
         summaries = {"truth": stored.truth} if manifest.redraw else {}
         writer.keep_summaries(summaries)
         if study.binding.measures:
-            writer.keep_summaries(summaries | {"measures": own_measures(stored, study.binding.measures)})
+            writer.keep_summaries(
+                summaries
+                | {"measures": pd.concat([own_measures(part, study.binding.measures) for part in stored.parts])}
+            )
 
 
 def run_scenarios(first: Study, folder: Path, options: RunOptions) -> None:
@@ -148,9 +151,9 @@ def _next_aim(stored: StoredStudy, rule: PrecisionConfig) -> int | None:
     """Decided from the stored numbers alone, so neither the workers nor an interruption can change it."""
     done = stored.replicates
     worst = 0.0
-    for indicator in stored.indicators:
-        truth = stored.truth_of(indicator)
-        for errors in stored.errors(indicator):
+    for part, indicator in [(item, name) for item in stored.parts for name in item.indicators]:
+        truth = part.truth_of(indicator)
+        for errors in part.errors(indicator):
             mean = metrics.rrmse(errors, truth).mean()
             if mean.value > 1e-9 and np.isfinite(mean.mcse):
                 worst = max(worst, float(mean.mcse / mean.value))

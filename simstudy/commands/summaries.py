@@ -16,7 +16,8 @@ from simstudy.report.measures.ranking import TOO_FEW
 from simstudy.report.output.console import show
 from simstudy.report.pages.study import cost_parts
 from simstudy.report.pages.survey import check_parts, over_cv_limit
-from simstudy.report.parts import Table
+from simstudy.report.pages.whole_table import answer
+from simstudy.report.parts import Advice, Table
 from simstudy.report.sections.indicator import IndicatorView
 from simstudy.report.wording.advice import advice
 from simstudy.report.wording.standpoints import standpoint_of
@@ -38,12 +39,13 @@ _COLUMNS = [
 
 def print_study(results: Results | ScenarioResults) -> None:
     if isinstance(results, Results):
-        _print_ranking(results)
+        (_print_whole_table if results.about.rows else _print_ranking)(results)
+        _print_trouble(results)
     else:
         for part in results.page.parts():
             if isinstance(part, Table) and not part.is_detail:
                 show(replace(part, caption=f"{part.caption} {results.page.remark}"))
-            elif isinstance(part, str) and part.startswith("Over all"):
+            elif isinstance(part, str) and part.startswith(("Over all", "With ")):
                 print(f"\n{part}")
     print(f"\nResults: {results.folder}")
     if (report := results.folder / "report.html").exists():
@@ -67,6 +69,16 @@ def _print_ranking(results: Results) -> None:
             show(table)
         print("", *verdict_sentences(performance), sep="\n")
         print("", *advice(performance), sep="\n")
+
+
+def _print_whole_table(results: Results) -> None:
+    parts = answer(results, list(results.by_indicator.values()))
+    for table in (part for part in parts if isinstance(part, Table)):
+        show(replace(table, caption=f"{table.caption} {results.page.remark}"))
+    print("", *(parts[0].sentences if isinstance(parts[0], Advice) else parts[:1]), sep="\n")
+
+
+def _print_trouble(results: Results) -> None:
     if len(results.estimator_names) > 1:
         print(*(f"\n{part}" for part in cost_parts(results)[:1]))
     if results.is_partial:
@@ -81,16 +93,20 @@ def _print_ranking(results: Results) -> None:
 def print_survey(results: SurveyResults, folder: Path) -> None:
     print(results.coverage + (" The population is synthetic." if results.about["synthetic"] else ""))
     if not set(results.estimates["indicator"]).isdisjoint(["head_count", "poverty_gap", "squared_poverty_gap"]):
-        line = results.about["threshold"]
-        shown = f"each unit's '{line}'" if isinstance(line, str) else f"{line:,.6g}"
-        print(f"The poverty threshold is {shown}.")
+        for variable, line in results.about["thresholds"].items():
+            shown = f"each unit's '{line}'" if isinstance(line, str) else f"{line:,.6g}"
+            print(
+                f"The poverty threshold{f' of {variable}' if len(results.about['thresholds']) > 1 else ''} is {shown}."
+            )
     for table in results.model_tables():
         show(table)
     for part in check_parts(results.checks):
         if isinstance(part, str):
             print(f"\n{part}")
     if len(results.checks):
-        brief = results.checks[["estimator", "indicator", "domains", "total_gap", "contradicted", "overlap", "alarm"]]
+        brief = results.checks.filter(
+            ["estimator", "variable", "indicator", "domains", "total_gap", "contradicted", "overlap", "alarm"]
+        )
         show(Table("", "Checks against the sample; the gap and the overlap are in per cent", brief))
     if sentence := over_cv_limit(results.estimates, results.about):
         print(f"\n{sentence}")

@@ -11,6 +11,7 @@ from simstudy.design.variance import NOISE, degrees_of_freedom
 from simstudy.errors import DataError, listing
 from simstudy.fits.nested import UNIDENTIFIED
 from simstudy.plugins.bound import BoundEstimator
+from simstudy.plugins.requirements import Requirement
 from simstudy.runner.experiment import one_thread
 from simstudy.runner.outcome import Outcome, evaluate
 from simstudy.study.prepared import Survey
@@ -97,7 +98,16 @@ def withhold_unsupported(sample: Sample, estimator: BoundEstimator, outcome: Out
         is_known[:] = False
         cause = "the domain variance is not identified"
     is_known |= is_census & (outcome.mse >= 0)
-    if estimator.mse and estimator.mse.rests_on_design(estimator.method):
+    hides_design = sample.selection.replicates and sample.clusters is None and sample.frame.breakdown is None
+    if hides_design and estimator.mse and Requirement.MODELLED_CLUSTERS in estimator.mse.needs(estimator.method):
+        message = (
+            "its MSE takes the units of a domain to be independent. Replicate weights often stand for clusters, and "
+            "then it is far too small"
+        )
+        outcome.events.append(Event("hidden_clusters", message))
+    # Copies of one cluster are all alike, whatever the estimator.
+    copies_clusters = estimator.mse and estimator.mse.counts_on_weights and sample.clusters is not None
+    if estimator.mse and (copies_clusters or estimator.mse.rests_on_design(estimator.method)):
         is_alone = is_known & ~is_census & (degrees_of_freedom(sample, sample.areas) <= 0)
         problem = (
             "the MSE cannot be estimated without degrees of freedom, as with one sampled unit or cluster in "

@@ -11,7 +11,8 @@ import pyarrow.parquet as pq
 from simstudy.errors import StoreError
 from simstudy.report.output.publishing import publish
 from simstudy.report.output.workbook import workbook
-from simstudy.report.pages.survey import survey_page
+from simstudy.report.sections.provenance import SYNTHETIC_REMARK
+from simstudy.report.sections.published import exhibits
 from simstudy.results import SurveyResults
 from simstudy.runner.workers import Workers
 from simstudy.store import manifest
@@ -64,11 +65,18 @@ def write_survey(results: SurveyResults, folder: Path, workers: Workers, with_re
         yield _TABLE, bytes(buffer.getvalue())
         yield from ((f"{name}.csv", to_csv(data, options["byte_order_mark"])) for name, data in tables.items())
         if options["workbook"]:
-            yield "estimates.xlsx", workbook(tables)
+            yield (
+                "estimates.xlsx",
+                workbook(
+                    tables,
+                    exhibits(results.estimates, results.layout, options),
+                    SYNTHETIC_REMARK if results.about["synthetic"] else "",
+                ),
+            )
 
     def write_report() -> None:
         if with_report:
-            publish(survey_page(results), folder, workers)
+            publish(results.page, folder, workers)
         else:
             replace_files(folder, "report", [])
 

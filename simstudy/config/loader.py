@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from simstudy.base import bundled
-from simstudy.config.fields import as_list
+from simstudy.config.fields import Section, as_list
 from simstudy.config.scenarios import Scenario, expand_scenarios
-from simstudy.config.schema import AreasConfig, Config, PopulationConfig
+from simstudy.config.schema import DOMAIN, AreasConfig, Config, PopulationConfig, Variables
 from simstudy.config.sweeps import Variant, expand
 from simstudy.config.validation import validate
 from simstudy.config.yaml_text import parse_yaml, read_yaml
@@ -31,6 +31,8 @@ class LoadedConfig:
     """What its paths are relative to."""
     scenarios: tuple[tuple[Scenario, "LoadedConfig"], ...] = ()
     """Each scenario with its own config. If there are any, the other fields describe the first of them."""
+    adds_sum_alone: bool = False
+    """Whether its only breakdown is that of `report.overall`, whose rows need no further columns."""
 
     @property
     def baseline(self) -> str:
@@ -99,7 +101,7 @@ def _with_settings(data: dict[str, Any], settings: Mapping[str, Any], source: st
 def _load(data: dict[str, Any], source: str, folder: Path) -> LoadedConfig:
     if "areas" in data:
         data = _with_areas(data, source, folder)
-    validated = validate(Config, data, source, folder=folder)
+    validated = _with_spellings(validate(Config, _with_response(data, source), source, folder=folder))
     loaded = LoadedConfig(validated, expand(validated.estimators, source), source, folder)
     names = [variant.name for variant in loaded.variants]
     diagnosed = validated.report.diagnostics.estimators if validated.report.diagnostics else ()
@@ -113,10 +115,39 @@ def _load(data: dict[str, Any], source: str, folder: Path) -> LoadedConfig:
     return loaded
 
 
+class _VariablesAlone(Section):
+    variables: Variables
+
+
+def _with_response(data: dict[str, Any], source: str) -> dict[str, Any]:
+    """The first variable's response is the population's."""
+    if not (data.get("variables") and isinstance(population := data.get("population"), Mapping)):
+        return data
+    first = next(iter(validate(_VariablesAlone, {"variables": data["variables"]}, source).variables.values()))
+    if population.get("response") not in (None, first["response"]):
+        raise ConfigError(f"{source}: `variables` takes the place of `population.response`. Leave that out.")
+    return data | {"population": {**population, "response": first["response"]}}
+
+
+def _with_spellings(config: Config) -> Config:
+    """In a table, `aggregate_to` and `report.overall` are two more breakdowns."""
+    if not config.is_table:
+        return config
+    breakdowns = dict(config.breakdowns or {})
+    column = config.population.aggregate_to
+    for name, columns in [(column, (column,)), ("all" if config.report.overall else None, ())]:
+        if name and columns not in breakdowns.values():
+            breakdowns[f"{name}_" if name in (*breakdowns, DOMAIN) else name] = columns  # type: ignore[assignment]
+    population = config.population.model_copy(update={"aggregate_to": None})
+    return config.model_copy(update={"breakdowns": breakdowns or None, "population": population})
+
+
 def _with_areas(data: dict[str, Any], source: str, folder: Path) -> dict[str, Any]:
     """The file of direct estimates is also the population, with a row for each domain."""
     areas = validate(AreasConfig, data["areas"], source, "areas", folder=folder)
-    others = [key for key in ("population", "sample", "design", "pseudo_population") if key in data]
+    others = [
+        key for key in ("population", "sample", "design", "pseudo_population", "variables", "ratios") if key in data
+    ]
     if others:
         raise ConfigError(f"{source}: `areas` takes the place of `{others[0]}`. Leave one of them out.")
     if as_list(data.get("indicators", "mean")) not in (["mean"], ("mean",)):

@@ -290,6 +290,21 @@ class ReportConfig(Section):
     target_rrmse: Annotated[tuple[Annotated[float, Field(gt=0)], ...], BeforeValidator(as_list)] = ()
 
 
+def _variables(value: Any) -> Any:
+    """A column's name alone is a variable, and a variable's response is by default the column of its name."""
+    if isinstance(value, str | list | tuple):
+        value = {name: name for name in as_list(value)}
+    if not isinstance(value, Mapping):
+        return value
+    keys = {name: item if isinstance(item, Mapping) else {"response": item or name} for name, item in value.items()}
+    return {name: {"response": name, **item} for name, item in keys.items()}
+
+
+Variables = Annotated[dict[Text, dict[Text, Text]], BeforeValidator(_variables)]
+DOMAIN = "domain"
+"""The breakdown that is the domains themselves."""
+
+
 class PrecisionConfig(Section):
     precision: Annotated[float, Field(gt=0, lt=1)]
     max: Replicates = 20_000
@@ -311,6 +326,9 @@ class Config(Section):
     areas: AreasConfig | None = None
     pseudo_population: PseudoPopulationConfig | None = None
     models: dict[Text, Text] = Field(default_factory=dict)
+    variables: Variables | None = None
+    ratios: dict[Text, Text] | None = None
+    breakdowns: dict[Text, Texts] | None = None
     indicators: Annotated[Texts, Field(min_length=1)] = ("total",)
     threshold: Annotated[float | Text, Field(union_mode="left_to_right")] | None = None
     plugins: Annotated[tuple[File, ...], BeforeValidator(as_list)] = ()
@@ -322,8 +340,36 @@ class Config(Section):
     def is_study(self) -> bool:
         return self.design is not None or self.pseudo_population is not None or bool(self.areas and self.areas.redraw)
 
+    @property
+    def is_table(self) -> bool:
+        """Whether its figures are by variable and breakdown."""
+        return bool(self.variables or self.ratios or self.breakdowns)
+
+    @property
+    def responses(self) -> dict[str, str]:
+        """Each variable's column."""
+        given = self.variables or {self.population.response: {"response": self.population.response}}
+        return {name: keys["response"] for name, keys in given.items()}
+
+    @property
+    def aliases(self) -> dict[str, dict[str, str]]:
+        """For each variable, the columns that estimators read under another name."""
+        given = self.variables or {self.population.response: {}}
+        return {name: {key: item for key, item in keys.items() if key != "response"} for name, keys in given.items()}
+
     @model_validator(mode="after")
     def _design_or_sample(self) -> Self:
+        if DOMAIN in (self.breakdowns or ()):
+            raise ValueError(f"`breakdowns` always has the domains, as `{DOMAIN}`, so give yours another name")
+        if twice := sorted((self.ratios or {}).keys() & self.responses.keys()):
+            raise ValueError(f"'{twice[0]}' names both a variable and a ratio")
+        if self.ratios and "total" not in self.indicators:
+            raise ValueError("`ratios` are of totals, so `indicators` must have `total`")
+        if self.variables and self.pseudo_population:
+            raise ValueError("`pseudo_population` builds one response, so it cannot be combined with `variables`")
+        for key in ("drop_influential", "contaminate"):
+            if self.variables and getattr(self.population, key):
+                raise ValueError(f"`population.{key}` is for one response, so it cannot be combined with `variables`")
         if self.design is None and self.sample is None and self.areas is None:
             raise ValueError("give `design` for a simulation study, or `sample` for a real survey")
         if self.population.counts and self.is_study and not self.areas:

@@ -61,6 +61,41 @@ class Cache:
         return Cache, ()  # fits are cheaper to redo than to send to a worker
 
 
+class PartlyShared(Cache):
+    """A variable's cache. It shares the kinds of entry whose keys name every column and model that they rest on."""
+
+    _KINDS = frozenset(
+        {
+            "domains",
+            "areas",
+            "matrix",
+            "groups",
+            "basis",
+            "weighted basis",
+            "scaled basis",
+            "nested design",
+            "two-level design",
+            "unsampled sums",
+            "greg",
+        }
+    )
+
+    def __init__(self, shared: Cache, own_names: frozenset[Hashable]) -> None:
+        super().__init__()
+        self._shared = shared
+        self._own_names = own_names
+
+    def get(self, key: Hashable, compute: Callable[[], T], events: list[Event]) -> T:
+        words = _words(key)
+        if words and words[0] in self._KINDS and self._own_names.isdisjoint(words):
+            return self._shared.get(key, compute, events)
+        return super().get(key, compute, events)
+
+
+def _words(key: Hashable) -> list[Hashable]:
+    return [word for part in key for word in _words(part)] if isinstance(key, tuple) else [key]
+
+
 @dataclass(frozen=True, eq=False)
 class Context:
     """The run's side of a sample. Nothing in it is data."""

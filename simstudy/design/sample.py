@@ -14,7 +14,7 @@ from simstudy.base.randomness import random_stream
 from simstudy.config.fields import as_list
 from simstudy.design import variance
 from simstudy.design.columns import OWN_NAMES, sample_columns
-from simstudy.design.context import Cache, Context, Event, Origin
+from simstudy.design.context import Cache, Context, Event, Origin, PartlyShared
 from simstudy.design.dropped_columns import explain_dropped
 from simstudy.design.samplers import Calibrated, Sampler, Selection
 from simstudy.errors import ConfigError, listing
@@ -85,7 +85,9 @@ class Sample(ReadOnly):
     def areas(self) -> Groups:
         if self.frame.areas is self.frame.domains:
             return self.domains
-        return self.cached_for_units("areas", lambda: self.source.areas.take(self.selection.rows))
+        breakdown = self.frame.breakdown
+        cells = self.source.areas if breakdown is None else self.source.breakdowns[breakdown]
+        return self.cached_for_units(("areas", breakdown), lambda: cells.take(self.selection.rows))
 
     @property
     def domain(self) -> Array:
@@ -212,6 +214,27 @@ class Sample(ReadOnly):
         view.__dict__.update(self.__dict__, context=self.context.changed(**changes))
         view.__dict__.pop("rng", None)
         return view
+
+    def views(self) -> list[tuple[Self, slice]]:
+        """This sample, and the same by each breakdown; each with its columns among a table's figures."""
+        found = []
+        start = 0
+        for frame in self.frame.views:
+            view = self
+            if frame is not self.frame:
+                view = self.in_context()
+                view.__dict__["frame"] = frame
+            found.append((view, slice(start, start := start + len(frame.areas))))
+        return found
+
+    def of_variable(
+        self, frame: Frame, y: Array, targets: Targets, own_names: frozenset[Hashable], **more: Any
+    ) -> Self:
+        """The same units for another variable. Work that uses none of its `own_names` is shared."""
+        context = self.context.changed(
+            by_units=PartlyShared(self.context.by_units, own_names), by_response=Cache(), events=[]
+        )
+        return replace(self, frame=frame, y=y, targets=targets, context=context, **more)
 
     def seen_by(self, name: str, oracle: Array | None = None) -> Self:
         """The same sample and caches, with this estimator's own random stream."""

@@ -6,6 +6,7 @@ stages add the variance within the clusters. Calibration takes residuals first; 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -56,6 +57,13 @@ def variance_of_columns(sample: Sample, terms: Array) -> Array:
     strata = selection.strata
     factor, centring = _stratum_factors(sample)
     return np.asarray(factor @ strata.sum((terms - strata.spread(centring[:, None] * strata.sum(terms))) ** 2))
+
+
+def variance_by_area(sample: Sample, terms: Callable[[Array], Array]) -> Array:
+    """The same for each area, from a function that gives the columns of some of them."""
+    count = len(sample.frame.areas)
+    blocks = np.split(np.arange(count), range(COLUMNS_AT_ONCE, count, COLUMNS_AT_ONCE))
+    return np.concatenate([variance_of_columns(sample, terms(block)) for block in blocks])
 
 
 def whole_of(sample: Sample) -> Selection:

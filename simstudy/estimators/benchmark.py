@@ -77,7 +77,10 @@ def benchmark(
             goals = _sums_of_target(sample, to, item, parts)
         else:
             goals = _published_sums(sample, dict(figures or ()), item, sample.frame.groups(by))
-        goals = goals * _share_with_figure(sums, item, parts)
+        goals = goals * _share_with_figure(_gaps(sample, estimator, sums, item, parts), parts)
+        if item is TOTAL and (is_empty := (sums == 0) & (parts.sampled.sizes == 0) & (parts.masses > 0)).any():
+            names = listing(np.array(parts.sampled.labels)[is_empty])
+            sample.warn("no_share", f"'{estimator}' has nothing in {names}, so the other domains meet the target alone")
         fixed = parts.sampled.sum(observed * sample.targets.terms(item, sample.y, sample))
         room = parts.masses - parts.sampled.sum(observed) if _is_share(sample, item, sums, goals, parts) else np.inf
         predicted, factors = _scaled(sums - fixed, goals - groups.sum(fixed * ~np.isnan(sums)), groups, room)
@@ -120,6 +123,8 @@ def _sums(sample: Sample, name: str, indicator: SumIndicator, parts: _Parts) -> 
     if parts.are_domains:
         if (sums := estimate.totals) is None:
             raise FitError(f"'{name}' gave no domain totals")
+    elif indicator.term == "value" and "total" in estimate.indicators:
+        sums = estimate.indicators["total"]
     else:
         row, given = next(
             (row, item) for row, item in enumerate(sample.targets.indicators) if _is_like(item, indicator)
@@ -128,16 +133,21 @@ def _sums(sample: Sample, name: str, indicator: SumIndicator, parts: _Parts) -> 
     return np.where(parts.uncovered & (sums == 0), np.nan, sums)
 
 
+def _gaps(sample: Sample, name: str, sums: Array, indicator: SumIndicator, parts: _Parts) -> Array:
+    """The parts that these sums do not stand for.
+
+    The weights of a direct total make up for a domain that was missed by chance, but a mean of each domain does not.
+    """
+    is_made_up_for = indicator.term == "value" and not estimate_of(sample, name).indicators
+    return np.asarray(np.isnan(sums) & (parts.uncovered if is_made_up_for else True))
+
+
 def _is_like(item: object, indicator: SumIndicator) -> bool:
     return isinstance(item, SumIndicator) and item.term == indicator.term
 
 
-def _share_with_figure(sums: Array, indicator: SumIndicator, parts: _Parts) -> Array:
-    """How much of each group these sums stand for.
-
-    A direct estimator's weights make up for a domain that was missed by chance, so that is no gap in a total.
-    """
-    is_gap = np.isnan(sums) & (parts.uncovered if indicator.term == "value" else True)
+def _share_with_figure(is_gap: Array, parts: _Parts) -> Array:
+    """How much of each group has a figure."""
     return ratio(parts.groups.sum(parts.masses * ~is_gap), parts.groups.sum(parts.masses), 1.0)
 
 
@@ -145,11 +155,14 @@ def _sums_of_target(sample: Sample, name: str, indicator: SumIndicator, parts: _
     """Each group's sum by the estimator `to`. Where that has no figure, the group's other parts stand in."""
     groups = parts.groups
     sums = _sums(sample, name, indicator, parts)
-    goals = ratio(groups.sum(np.nan_to_num(sums)), _share_with_figure(sums, indicator, parts))
+    goals = ratio(
+        groups.sum(np.nan_to_num(sums)),
+        _share_with_figure(is_gap := _gaps(sample, name, sums, indicator, parts), parts),
+    )
     if (is_open := (groups.sum(parts.sampled.sizes) == 0) & ~(np.abs(goals) > 0)).any():
         raise FitError(f"'{name}' gives no target for the unsampled groups {listing(np.array(groups.labels)[is_open])}")
-    if (is_filled := parts.uncovered & np.isnan(sums)).any():
-        names = listing(np.array(parts.sampled.labels)[is_filled])
+    if (indicator.term == "value" and is_gap.any()) or (parts.uncovered & is_gap).any():
+        names = listing(np.array(parts.sampled.labels)[is_gap])
         sample.warn("uncovered", f"the weights do not stand for {names}, so the target takes the others' mean there")
     if not sample.has_units and sample.frame.has_units:
         sample.warn("equal_areas", "without `areas.population_size`, every area counts the same in the target")

@@ -8,9 +8,9 @@ import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.design.sample import Sample
-from simstudy.design.variance import indicator_variances, note_lone_units
+from simstudy.design.variance import indicator_variances, note_lone_units, variance_by_area
 from simstudy.estimators.option_types import NONE_SPELLINGS, VarianceShift
-from simstudy.fits.calibration import fitted_values, greg_predictions, greg_variance, regressions
+from simstudy.fits.calibration import fitted_values, greg_predictions, greg_terms, regressions
 from simstudy.fits.error_variance import error_variance
 from simstudy.models.robust.outliers import conditional_bias, winsorised_excess
 from simstudy.plugins.interface import Column, Columns, Estimate, Formula, OnlyWith, Revision, Spellings, estimator
@@ -64,7 +64,11 @@ def horvitz_thompson(
     indicators = targets.of(sample.y, weights, areas, sample) | {"total": by_area}
     if outliers != "none":
         indicators["mean"] = ratio(by_area, areas.sum(weights), np.nan)
-    return Estimate(totals, indicators=indicators, mse=partial(indicator_variances, sample, weights))
+
+    def terms(chosen: Array) -> Array:
+        return np.asarray((areas.codes[:, None] == chosen) * (weights * sample.y)[:, None])
+
+    return Estimate(totals, indicators=indicators, mse=partial(indicator_variances, sample, weights), linearised=terms)
 
 
 @estimator("greg", mse=["analytic"], design_variance="mse", check=_check, linear=True, basis="design")
@@ -96,9 +100,9 @@ def greg(
         totals -= _taken_off(sample, sample.y, residuals, predict, sample.domains, outliers, outliers_by)
     parameters = {} if by else sample.frame.named(model, betas[0])
     predictions = partial(greg_predictions, sample, model, by, cells, betas)
-    return Estimate(
-        totals, parameters | variance.parameters, mse=lambda: greg_variance(sample, cells), predictions=predictions
-    )
+    terms = partial(greg_terms, sample, model, by, cells)
+    mse = partial(variance_by_area, sample, terms)
+    return Estimate(totals, parameters | variance.parameters, mse=mse, predictions=predictions, linearised=terms)
 
 
 def _taken_off(

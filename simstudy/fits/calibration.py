@@ -6,7 +6,6 @@ import numpy as np
 
 from simstudy.base.arrays import Array, Groups
 from simstudy.design.sample import Sample
-from simstudy.design.variance import COLUMNS_AT_ONCE, variance_of_columns
 from simstudy.errors import listing
 from simstudy.fits.error_variance import CONSTANT, ErrorVariance
 from simstudy.fits.nested import model_basis, weighted_basis
@@ -97,25 +96,29 @@ def _register_cells(frame: Frame, model: str, by: tuple[str, ...]) -> tuple[Arra
     return pairs, frame.sum_by(Groups(pair_of_unit, ("",) * len(pairs)), x), ranks
 
 
-def greg_variance(sample: Sample, cells: list[Regression]) -> Array:
-    """The design variance of sum g w e, where g are the area's calibration factors."""
-    frame = sample.frame
+def greg_terms(sample: Sample, model: str, by: tuple[str, ...], cells: list[Regression], areas: Array) -> Array:
+    """g w e for each unit (rows) in these areas (columns), where g are the area's calibration factors."""
     residuals = np.empty(sample.size)
-    area_of_domain = frame.area_of_domain
-    assert area_of_domain is not None
     for cell in cells:
         if not cell.is_borrowed:
             residuals[cell.units] = cell.basis.residuals(sample.y[cell.units])
-    variances = []
-    for first in range(0, len(frame.areas), COLUMNS_AT_ONCE):
-        areas = np.arange(first, min(first + COLUMNS_AT_ONCE, len(frame.areas)))
-        terms = (sample.areas.codes[:, None] == areas) * (sample.weights * residuals)[:, None]
-        for cell in cells:
-            if (belongs := area_of_domain[cell.domains][:, None] == areas).any():
-                basis = cell.basis
-                own = basis.weights * basis.residuals(sample.y[cell.units])
-                terms[cell.units] += own[:, None] * (
-                    basis.vectors @ (cell.shortfall @ basis.to_coefficients * basis.signs).T @ belongs
-                )
-        variances.append(variance_of_columns(sample, terms))
-    return np.concatenate(variances)
+    terms = (sample.areas.codes[:, None] == areas) * (sample.weights * residuals)[:, None]
+    for cell in cells:
+        if (shortfall := _shortfall_by_area(sample, model, by, cell, areas)).any():
+            basis = cell.basis
+            own = basis.weights * basis.residuals(sample.y[cell.units])
+            terms[cell.units] += own[:, None] * (basis.vectors @ (shortfall @ basis.to_coefficients * basis.signs).T)
+    return np.asarray(terms)
+
+
+def _shortfall_by_area(sample: Sample, model: str, by: tuple[str, ...], cell: Regression, areas: Array) -> Array:
+    frame = sample.frame
+    if (area_of_domain := frame.area_of_domain) is not None:
+        return np.asarray((area_of_domain[cell.domains] == areas[:, None]) @ cell.shortfall)
+
+    def totals() -> Array:
+        return frame.sum_by(frame.areas, frame.matrix(model) * (frame.groups(by).codes == cell.cell)[:, None])
+
+    weights = sample.weights * (sample.groups(by).codes == cell.cell)
+    known = frame.cached(("greg totals", model, by, cell.cell, frame.breakdown), totals)
+    return np.asarray((known - sample.areas.sum(sample.matrix(model) * weights[:, None]))[areas])

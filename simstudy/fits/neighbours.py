@@ -13,6 +13,7 @@ from simstudy.base.arrays import Array, Groups, ReadOnly, ratio, read_only
 from simstudy.base.randomness import random_stream
 from simstudy.design.sample import Sample
 from simstudy.design.samplers import ProportionalSampler, Sampler, Selection, StratifiedSampler
+from simstudy.errors import FitError
 from simstudy.fits.ratio import frame_terms, frame_units, ratio_fit, sample_units, two_parts
 from simstudy.models.robust.zeros import ZeroFit
 
@@ -56,6 +57,8 @@ class Lookalikes(ReadOnly):
     relatives: Array
     """Each donor's value over its curve plus the floor."""
     excesses: Array
+    spreads: Array
+    """Each donor's curve plus the floor."""
     credence: Array
     """The chance that a unit takes this donor's residual when it is offered."""
     own_donors: Array
@@ -69,23 +72,42 @@ class Lookalikes(ReadOnly):
 
     def population(self, rng: np.random.Generator, doubt: float = 1.0) -> Array:
         """One guess at every unit's y. `doubt` multiplies the variances of the domain effects."""
+        return self.given_by(self.choose(rng), rng, doubt)
+
+    def choose(self, rng: np.random.Generator) -> Array:
+        """Each unit's donor."""
         donors = self._slots(rng)
         first, count = self.own_range
         luck = rng.random(len(self.curve))
         chosen = donors[self.neighbourhood * _SLOTS + rng.integers(_SLOTS, size=len(luck), dtype=np.uint8)]
         own = np.flatnonzero((luck < _OWN_DOMAIN) & (count > 0))
         chosen[own] = self.own_donors[first[own] + (luck[own] / _OWN_DOMAIN * count[own]).astype(np.intp)]
+        return np.asarray(chosen)
+
+    def given_by(
+        self,
+        chosen: Array,
+        rng: np.random.Generator,
+        doubt: float,
+        shocks: Array | None = None,
+        lucks: Array | None = None,
+    ) -> Array:
+        """The domains' standard normal `shocks`, and the units' uniform `lucks` of not being 0, may be given."""
         values = self.relatives[chosen] * (self.curve + self.floor)
         np.minimum(values, self.curve + np.maximum(_LARGEST_STRETCH * self.excesses[chosen], self.curve), out=values)
         if self.credence.min() < 1:
             doubted = np.flatnonzero((self.credence < 1)[chosen])
             refused = doubted[rng.random(len(doubted)) > self.credence[chosen[doubted]]]
             values[refused] = self.curve[refused]
-        effects = self.effects + np.sqrt(doubt * self.effect_variances) * rng.standard_normal(len(self.effects))
+        effects = self.effects + np.sqrt(doubt * self.effect_variances) * (
+            rng.standard_normal(len(self.effects)) if shocks is None else shocks
+        )
         values *= self.domains.spread(np.exp(effects))
         if self.zeros:
             fit, terms = self.zeros
-            values *= rng.random(len(values)) < fit.drawn_chances(terms, self.domains, rng)
+            values *= (rng.random(len(values)) if lucks is None else lucks) < fit.drawn_chances(
+                terms, self.domains, rng
+            )
         values[self.observed[0]] = self.observed[1]
         return np.asarray(values)
 
@@ -104,7 +126,40 @@ def lookalikes(sample: Sample, match: tuple[str, ...], in_two_parts: bool = Fals
     return sample.cached(key, lambda: _build(sample.with_positive_weights(), match, in_two_parts))
 
 
-def _build(sample: Sample, match: tuple[str, ...], in_two_parts: bool) -> Lookalikes:
+@dataclass(frozen=True, eq=False)
+class JointLookalikes:
+    """Two variables, both of which a unit takes from one donor."""
+
+    first: Lookalikes
+    second: Lookalikes
+    correlation: float
+    """That of the donors' residuals, which the errors of the domain effects share."""
+
+    def populations(self, rng: np.random.Generator, doubt: float) -> tuple[Array, Array]:
+        chosen = self.first.choose(rng)
+        lucks = rng.random(len(chosen))
+        shocks, others = rng.standard_normal((2, len(self.first.effects)))
+        others = self.correlation * shocks + np.sqrt(1 - self.correlation**2) * others
+        return self.first.given_by(chosen, rng, doubt, shocks, lucks), self.second.given_by(
+            chosen, rng, doubt, others, lucks
+        )
+
+
+def joint_lookalikes(first: Sample, second: Sample, match: tuple[str, ...]) -> JointLookalikes:
+    """The donors are the units in which neither is 0, and the first variable's columns say which are near."""
+    donors = np.flatnonzero((first.y != 0) & (second.y != 0))
+    if len(donors) < _LEAST_DONORS:
+        raise FitError(f"only {len(donors)} sampled units have both variables other than 0")
+    pair = [_build(sample.with_positive_weights(), match, True, donors) for sample in (first, second)]
+    residuals = [item.excesses / item.spreads for item in pair]
+    bounded = [np.clip(values, *np.quantile(values, [0.025, 0.975])) for values in residuals]
+    is_spread = all(np.ptp(values) for values in bounded)
+    return JointLookalikes(
+        pair[0], pair[1], float(np.clip(np.asarray(np.corrcoef(bounded))[0, 1], -1, 1)) if is_spread else 0.0
+    )
+
+
+def _build(sample: Sample, match: tuple[str, ...], in_two_parts: bool, donor_rows: Array | None = None) -> Lookalikes:
     frame = sample.frame
     auxiliary = match[0]
     size = match[1] if len(match) > 1 else None
@@ -115,7 +170,9 @@ def _build(sample: Sample, match: tuple[str, ...], in_two_parts: bool) -> Lookal
         fit = model.amounts
         if model.zeros:
             zeros = model.zeros, frame_terms(frame, auxiliary, size, frame)
-            sample = _part(sample, np.flatnonzero(sample.y))
+            donor_rows = np.flatnonzero(sample.y) if donor_rows is None else donor_rows
+        if donor_rows is not None:
+            sample = _part(sample, donor_rows)
     else:
         fit = ratio_fit(sample, auxiliary, size)
     units, own_units = frame_units(frame, auxiliary, size), sample_units(sample, auxiliary, size)
@@ -141,6 +198,7 @@ def _build(sample: Sample, match: tuple[str, ...], in_two_parts: bool) -> Lookal
         weights=sample.weights,
         relatives=values / (own_curve + fit.floor),
         excesses=excesses,
+        spreads=own_curve + fit.floor,
         credence=1 / np.maximum(share_of_limit, 1),
         own_donors=own_donors,
         own_range=own_range,

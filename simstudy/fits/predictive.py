@@ -113,7 +113,7 @@ def one_level_model(
 def expected_sums(sample: Sample, predictive: Predictive, census: bool) -> tuple[Array | None, dict[str, Array]]:
     """Return exact expectations of the domain totals, if they are asked for, and of the indicators that are sums."""
     model = predictive.model
-    key = ("expected sums", model.kind, predictive.weighting, predictive.variant, census)
+    key = ("expected sums", model.kind, predictive.weighting, predictive.variant, census, sample.frame.breakdown)
     return sample.cached(
         key, lambda: _from_domain_sums(sample, predictive, census) or _by_unit(sample, predictive, census)
     )

@@ -117,6 +117,8 @@ def _quantile_indicator(name: str, share: float) -> ShapeIndicator:
 
 
 TOTAL = SumIndicator("total", "value", is_mean=False)
+RATIO = SumIndicator("ratio", "value")
+"""What a table calls the figures of its `ratios`."""
 BUILT_IN: dict[str, Indicator] = {
     indicator.name: indicator
     for indicator in (

@@ -12,6 +12,7 @@ import numpy as np
 from simstudy.base.arrays import Array, ratio, read_only
 from simstudy.base.own_code import is_ours, with_its_code
 from simstudy.config.fields import as_list
+from simstudy.design.context import Cache
 from simstudy.design.sample import Sample
 from simstudy.errors import ConfigError, FitError, listing, suggestion
 from simstudy.indicators.definitions import Indicator
@@ -66,6 +67,8 @@ class BoundEstimator:
         # A method that changes a list among its options must not reach the next replicate.
         options = deepcopy(self.options) if self._has_mutable_options else self.options
         seen = sample.seen_by(self.name, response if self.sees_response else None)
+        if self.method.source and sample.frame.breakdown:  # what a plugin has cached may be by other areas
+            seen = seen.in_context(by_response=Cache(), by_units=Cache())
         if self.method.basis == "model" and not self.method.area_level:
             seen = seen.with_positive_weights()
         answer = self.method.function(seen, **options)

@@ -93,6 +93,8 @@ class Estimate:
     """A prediction for every unit of the frame, the sampled ones too; or a function of the frame or the sample."""
     level: float = USUAL_LEVEL
     """That of `interval`. The study's is `sample.targets.level`, and intervals of another are not used."""
+    linearised: Callable[[Array], Array] | None = None
+    """For some areas (columns), each sampled unit's term in their totals' errors. Ratios get their variance from it."""
 
 
 @dataclass(frozen=True)
@@ -238,5 +240,7 @@ def _define(method: Method) -> None:
 
 def estimate_of(sample: Sample, name: str) -> Estimate:
     """What another estimator of the study gives for this sample; computed once."""
-    result: Estimate = sample.cached(("estimate", name), lambda: sample.context.others[name](sample))
+    result: Estimate = sample.cached(
+        ("estimate", name, sample.frame.breakdown), lambda: sample.context.others[name](sample)
+    )
     return result

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,8 +19,8 @@ from simstudy.plugins.requirements import Requirement
 if TYPE_CHECKING:
     from simstudy.plugins.bound import BoundEstimator
 
-Spread: TypeAlias = Callable[[Callable[..., Any], Sample, "BoundEstimator", Sequence[range]], Iterable[Any]]
-"""Calls function(sample, estimator, block) for each block of draws, here or on workers, and yields in order."""
+Spread: TypeAlias = Callable[[Callable[..., Any], Any, "BoundEstimator", Sequence[range]], Iterable[Any]]
+"""Calls function(sample or pair, estimator, block) for each block of draws, here or on workers, and yields in order."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,40 @@ class Uncertainty:
     interval: Array | None = None
     """The lower and the upper ends. Where there are none, the usual ones follow from the MSE."""
     stages: list[Stage] = field(default_factory=list)
+
+    @staticmethod
+    def joined(parts: Sequence[Uncertainty], axis: int = -1) -> Uncertainty:
+        """Side by side, or with the axis -2 one below the other. What a part lacks is NaN."""
+        if len(parts) == 1:
+            return parts[0]
+        blanks = [np.full(part.mse.shape, np.nan) for part in parts]
+        ends = [
+            np.array([blank, blank]) if part.interval is None else part.interval
+            for part, blank in zip(parts, blanks, strict=True)
+        ]
+        stages = []
+        for number, stage in enumerate(next((part.stages for part in parts if part.stages), [])):
+            own = [
+                part.stages[number] if part.stages else Stage(0, blank, blank)
+                for part, blank in zip(parts, blanks, strict=True)
+            ]
+            bias, variance = (
+                np.concatenate([getattr(item, name) for item in own], axis) for name in ("bias", "variance")
+            )
+            stages.append(Stage(stage.draws, bias, variance))
+        interval = np.concatenate(ends, axis) if any(part.interval is not None for part in parts) else None
+        return Uncertainty(np.concatenate([part.mse for part in parts], axis), interval, stages)
+
+
+class Pair(NamedTuple):
+    """The samples of a ratio's two variables."""
+
+    top: Sample
+    bottom: Sample
+
+    def release(self) -> None:
+        self.top.release()
+        self.bottom.release()
 
 
 class MseEstimator(Section, ABC):
@@ -87,6 +121,10 @@ class MseEstimator(Section, ABC):
     @abstractmethod
     def assess(self, sample: Sample, estimator: BoundEstimator, estimates: Array, spread: Spread) -> Uncertainty:
         """How wrong these estimates of the estimator may be."""
+
+    def assess_ratio(self, pair: Pair, estimator: BoundEstimator, totals: Array, spread: Spread) -> Uncertainty | None:
+        """The same for the ratio of the two rows of `totals`; None if it does not know how their errors go together."""
+        return None
 
     def described(self) -> dict[str, Any]:
         """Options that are not set are left out, so that a new one leaves stored fingerprints as they are."""

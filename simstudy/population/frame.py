@@ -54,6 +54,10 @@ class Frame(ReadOnly):
     components: frozenset[str] = frozenset()
     """The columns that the response is made of. Reading one is an event."""
     _memo: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+    breakdowns: dict[str, Groups] = field(default_factory=dict)
+    """The cells in which a table has figures, beside the areas."""
+    breakdown: str | None = None
+    """The one of those that takes the place of the areas here."""
 
     has_units: ClassVar[bool] = True
     """Whether each row is one unit."""
@@ -99,7 +103,7 @@ class Frame(ReadOnly):
     @property
     def area_of_domain(self) -> Array | None:
         """None if some domain lies in more than one area."""
-        return self.cached("area of domain", lambda: self.domains.parents_in(self.areas))
+        return self.cached(("area of domain", self.breakdown), lambda: self.domains.parents_in(self.areas))
 
     @property
     def totals_suffice(self) -> bool:
@@ -163,6 +167,17 @@ class Frame(ReadOnly):
 
         return self.cached(("levels", tuple(columns)), find)
 
+    def by(self, breakdown: str) -> "Frame":
+        """The same register and cache, with these cells as its areas."""
+        view = object.__new__(type(self))
+        view.__dict__.update(self.__dict__, areas=self.breakdowns[breakdown], breakdown=breakdown)
+        return view
+
+    @property
+    def views(self) -> list["Frame"]:
+        """This one, and one for each breakdown. The columns of a table's figures are their areas, in this order."""
+        return [self, *map(self.by, self.breakdowns)] if self.breakdown is None else [self]
+
     def with_empty_domains(self, labels: tuple[str, ...]) -> "Frame":
         """With more domains, which only a sample has."""
         domains = Groups(self.domain, self.domains.labels + labels)
@@ -195,6 +210,7 @@ class Frame(ReadOnly):
             {name: groups.take(rows) for name, groups in self.codes.items()},
             {name: taken[model] for name, model in self.models.items()},
             self.components,
+            breakdowns={name: cells.take(rows) for name, cells in self.breakdowns.items()},
         )
 
     def model(self, formula: str) -> ModelMatrix:

@@ -1,5 +1,6 @@
 """What a study asks of its population, gathered before the file is read."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from simstudy.population.formulas import ModelFormula
@@ -35,6 +36,31 @@ class Needs:
 
     is_simulated: bool = False
     """Whether samples are drawn from it, which must not depend on the columns that are used."""
+
+    aliases: set[str] = field(default_factory=set)
+    """Names that stand for another column in each variable."""
+    variable_models: dict[str, dict[str, ModelFormula]] = field(default_factory=dict)
+    """Each variable's own copies of the models that use those, by formula."""
+
+    def follow_aliases(self, by_variable: Mapping[str, Mapping[str, str]]) -> None:
+        """Ask for the columns that the names stand for, in place of the names."""
+        self.aliases = {name for aliases in by_variable.values() for name in aliases}
+        quantities, factors = self.quantities, {name for formula in self.models.values() for name in formula.factors}
+
+        def real(name: str) -> list[str]:
+            return [aliases.get(name, name) for aliases in by_variable.values()]
+
+        for wanted in (self.numbers, self.codes, self.either):
+            asked = {name: wanted.pop(name) for name in sorted(self.aliases & wanted.keys())}
+            wanted.update({column: key for name, key in asked.items() for column in real(name)})
+        named = self.aliases & (self.for_estimators | self.perhaps)
+        self.perhaps = self.perhaps - self.aliases | {column for name in named & quantities for column in real(name)}
+        self.codes |= {column: self.columns[column] for name in self.aliases & factors for column in real(name)}
+        self.for_estimators = self.for_estimators - self.aliases | {
+            column for name in self.aliases for column in real(name) if name in named or column != name
+        }
+        own = [formula for formula in self.models.values() if formula.columns & self.aliases]
+        self.variable_models = {name: {item.text: item.copy() for item in own} for name in by_variable}
 
     def await_design(self) -> None:
         """For a population without inclusion probabilities of its own."""

@@ -75,22 +75,18 @@ class Redrawn:
     seed: int
     count = None
     _last: list[tuple[int, Mapping[str, Array]]] = field(default_factory=lambda: [(0, {})], repr=False)
+    """The latest replicate and its columns. The sources of a table's variables share it."""
 
     def columns(self, replicate: int) -> Mapping[str, Array]:
         number, columns = self._last[0]
         if number != replicate:
             columns = read_only(self.make(self.seed, replicate))
-            if self.name not in columns:
-                raise UnservedError(f"redraw gives no column '{self.name}'")
-            if lacking := np.count_nonzero(~np.isfinite(columns[self.name])):
-                raise UnservedError(
-                    f"redraw.{self.name} is no finite number in {lacking:,} rows of replicate {replicate}"
-                )
             self._last[0] = replicate, columns
         return columns
 
     def response(self, replicate: int) -> Array:
-        return self.columns(replicate)[self.name]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Redrawn, (self.make, self.name, self.seed)
+        if (values := self.columns(replicate).get(self.name)) is None:
+            raise UnservedError(f"redraw gives no column '{self.name}'")
+        if lacking := np.count_nonzero(~np.isfinite(values)):
+            raise UnservedError(f"redraw.{self.name} is no finite number in {lacking:,} rows of replicate {replicate}")
+        return values

@@ -64,7 +64,7 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     if INCLUSION_PROBABILITY not in {*table.columns, *derive}:
         needs.await_design()
     declare_uses(table, needs, derive, keep)
-    hidden = hidden_columns(config.response, derive, {*needs.columns, *needs.perhaps})
+    hidden = hidden_columns(loaded.config.responses.values(), derive, {*needs.columns, *needs.perhaps})
     relevant = preparation.sources_of(named, derive)
     is_survey = config.response not in needs.columns
     if is_survey:  # what the response derives from may be absent too
@@ -99,8 +99,24 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     frame = build_frame(
         table, loaded, needs, domains, areas, hidden, table.numbers(config.counts) if config.counts else None
     )
+    frame = replace(frame, breakdowns=_breakdowns(table, loaded, hidden))
     summary = describe(table, loaded, needs, relevant)
     return Population(table, frame, synthetic, summary, hidden, removed_ids, unfiltered, rows_as_read)
+
+
+def _breakdowns(table: Table, loaded: LoadedConfig, hidden: Collection[str]) -> dict[str, Groups]:
+    found = {}
+    for name, columns in (loaded.config.breakdowns or {}).items():
+        if secret := set(columns).intersection(hidden):
+            raise loaded.error(
+                f"breakdowns.{name}", f"'{min(secret)}' rests on a response, so the register cannot show it."
+            )
+        found[name] = cells = table.cells(columns)
+        if len(set(cells.labels)) < len(cells):
+            raise loaded.error(f"breakdowns.{name}", "two cells get the same label, because a code has a slash in it.")
+        if len(cells) > limits.DOMAINS:
+            raise loaded.error(f"breakdowns.{name}", f"{len(cells):,} cells; the limit is {limits.DOMAINS:,}.")
+    return found
 
 
 def _clean(
@@ -199,7 +215,7 @@ def build_frame(
     numbers = {}
     codes = {config.domain: domains}
     derive = preparation.parse_derive(loaded)
-    withheld = revealing(config.response, derive)
+    withheld = revealing(loaded.config.responses.values(), derive)
     # Of what the response is made of, each part stays within a plugin's reach, at the price of an event.
     components = frozenset(name for name in hidden if name in table and name not in withheld)
     for name in (name for name in table.readable() if name not in withheld and name != config.domain):
@@ -209,7 +225,8 @@ def build_frame(
             codes[name] = table.codes(name)
         if values is not None and (not is_code or is_plain_numbers(codes[name].labels)):
             numbers[name] = values
-    usable = {name: item for name, item in needs.models.items() if item.columns <= table.columns.keys() - set(hidden)}
+    at_hand = table.columns.keys() - set(hidden) - needs.aliases
+    usable = {name: item for name, item in needs.models.items() if item.columns <= at_hand}
     weights = table.numbers(config.weights) if config.weights and config.weights in table else None
     parts = (domains, areas, weights, numbers, codes)
     frame = (
@@ -217,21 +234,27 @@ def build_frame(
         if counts is None
         else FrameOfMeans(*parts, models={}, components=components, units=counts)
     )
-    return replace(frame, models=_matrices(table, usable, config.domain, frame))
+    return replace(frame, models=model_matrices(table, usable, config.domain, frame))
 
 
 def with_probabilities(population: Population, needs: Needs, domain: str, probabilities: Array) -> Population:
     """With the design's inclusion probabilities as a column, and the models that waited for it."""
     table, frame = population.table, population.frame
     table.set(INCLUSION_PROBABILITY, probabilities)
-    waiting = {name: formula for name, formula in needs.models.items() if INCLUSION_PROBABILITY in formula.columns}
-    models = frame.models | _matrices(table, waiting, domain, frame)
+    waiting = {
+        name: formula
+        for name, formula in needs.models.items()
+        if INCLUSION_PROBABILITY in formula.columns and formula.columns.isdisjoint(needs.aliases)
+    }
+    models = frame.models | model_matrices(table, waiting, domain, frame)
     return replace(
         population, frame=replace(frame, numbers=frame.numbers | {INCLUSION_PROBABILITY: probabilities}, models=models)
     )
 
 
-def _matrices(table: Table, formulas: Mapping[str, ModelFormula], domain: str, frame: Frame) -> dict[str, ModelMatrix]:
+def model_matrices(
+    table: Table, formulas: Mapping[str, ModelFormula], domain: str, frame: Frame
+) -> dict[str, ModelMatrix]:
     """A formula that goes by several names is built once."""
     built: dict[str, ModelMatrix] = {}
     for formula in formulas.values():

@@ -6,19 +6,19 @@ from simstudy.population.preparation import sources_of
 from simstudy.tables.expressions import Expression
 
 
-def revealing(response: str, derive: Mapping[str, Expression]) -> set[str]:
-    """The response, the single column that it is a rescaling of, and whatever is derived from those."""
-    found = {response}
+def revealing(responses: Collection[str], derive: Mapping[str, Expression]) -> set[str]:
+    """The responses, the single column that each is a rescaling of, and whatever is derived from those."""
+    found = set(responses)
     for name, expression in reversed(list(derive.items())):
         if name in found and len(expression.columns) == 1:
             found |= expression.columns
     return _with_descendants(found, derive)
 
 
-def hidden_columns(response: str, derive: Mapping[str, Expression], named: Collection[str]) -> set[str]:
+def hidden_columns(responses: Collection[str], derive: Mapping[str, Expression], named: Collection[str]) -> set[str]:
     """Those; and, of several columns that make up the response, the ones that the study has no other use for."""
-    ingredients = sources_of([response], derive) - sources_of(set(named) - revealing(response, derive), derive)
-    return revealing(response, derive) | _with_descendants(ingredients, derive)
+    ingredients = sources_of(responses, derive) - sources_of(set(named) - revealing(responses, derive), derive)
+    return revealing(responses, derive) | _with_descendants(ingredients, derive)
 
 
 def _with_descendants(names: set[str], derive: Mapping[str, Expression]) -> set[str]:

@@ -1,6 +1,5 @@
 """The data frame that an R function returns, as an `Estimate`."""
 
-from simstudy.indicators.definitions import RATES
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from simstudy.base.arrays import Array, ratio
 from simstudy.design.sample import Sample
 from simstudy.errors import FitError, UnservedError, listing
+from simstudy.indicators.definitions import RATES
 from simstudy.plugins.interface import Estimate
 
 _AMOUNTS = ("total", "mean")
@@ -42,7 +42,9 @@ def as_estimate(sample: Sample, columns: Mapping[str, Any]) -> Estimate:
         if (largest := np.nanmax(others[name], initial=0)) > _LARGEST_RATE:
             raise FitError(f"its {name} reaches {largest:.3g}. Give it as a share, and not in per cent")
     if unused := [name for name in columns if name != "mse" and name.lower() in _LIKE_ERRORS]:
-        sample.warn("unused_column", f"its column `{unused[0]}` is not used. Give its errors as `mse`, `lower` and `upper`")
+        sample.warn(
+            "unused_column", f"its column `{unused[0]}` is not used. Give its errors as `mse`, `lower` and `upper`"
+        )
 
     errors: dict[str, dict[str, Array]] = {}
     for kind, power in (("mse", 2), ("lower", 1), ("upper", 1)):
@@ -52,7 +54,7 @@ def as_estimate(sample: Sample, columns: Mapping[str, Any]) -> Estimate:
     if errors["lower"].keys() != errors["upper"].keys():
         raise UnservedError("its answer must have both `lower` and `upper`, or neither")
     if frame.areas is not frame.domains and any(errors.values()):
-        sample.warn("no_mse", "its own errors are those of the domains, and say nothing of their sums")
+        sample.warn("no_mse", "its own errors are those of the domains, and say nothing of other cells")
         return Estimate(totals, indicators=others)
     intervals = {name: (errors["lower"][name], errors["upper"][name]) for name in errors["lower"]}
     return Estimate(totals, indicators=others, mse=errors["mse"] or None, interval=intervals or None)

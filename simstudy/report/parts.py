@@ -15,6 +15,18 @@ MOST_DRAWN = 48
 
 
 @dataclass(frozen=True)
+class Rounded:
+    """A table's cell, with as many digits as its error supports."""
+
+    value: float
+    decimals: int
+    mark: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.value + 0.0:,.{self.decimals}f}{self.mark}"
+
+
+@dataclass(frozen=True)
 class Table:
     name: str
     caption: str
@@ -27,6 +39,9 @@ class Table:
     """Columns shown to significant digits, rather than to two decimals."""
     verbatim: tuple[str, ...] = ()
     """Columns whose names are the user's, and so are not turned into words."""
+    is_on_page: bool = True
+    """False if the page shows its figures in another layout."""
+    has_files: bool = True
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -17,9 +17,11 @@ from simstudy.design.samplers import Sampler
 from simstudy.indicators.targets import Targets
 from simstudy.plugins.bound import BoundEstimator, with_estimators
 from simstudy.plugins.files import packed
+from simstudy.plugins.mse import Pair
 from simstudy.population.frame import Frame
 from simstudy.population.source import Source
-from simstudy.runner.outcome import Outcome, evaluate
+from simstudy.runner.outcome import Outcome
+from simstudy.runner.table import WholeTable
 from simstudy.runner.workers import Parcel
 
 T = TypeVar("T")
@@ -42,15 +44,27 @@ class Chunk(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Experiment(ReadOnly):
-    frame: Frame
-    source: Source
+    table: WholeTable
     sampler: Sampler
-    targets: Targets
     estimators: tuple[BoundEstimator, ...]
     seed: int
     plan: Plan
     facts: tuple[str, ...] = ()
     """What differs between the replicates, and is stored with each: the `truth`, and the `sample_size`."""
+
+    # The first variable's, which is the only one unless the config has `variables`.
+
+    @property
+    def frame(self) -> Frame:
+        return self.table.variables[0].frame
+
+    @property
+    def source(self) -> Source:
+        return self.table.variables[0].source
+
+    @property
+    def targets(self) -> Targets:
+        return self.table.variables[0].targets
 
     def parcel(self) -> Parcel:
         """The experiment with its plugins' code and files, for workers on other machines."""
@@ -76,18 +90,43 @@ class Experiment(ReadOnly):
     def replicate(self, number: int, names: Sequence[str], debug: bool = False) -> list[Outcome]:
         return self.with_facts(number, names, debug)[0]
 
+    def samples(self, replicate: int) -> dict[str, Sample]:
+        """The same units for each variable."""
+        first = self.sample(replicate)
+        samples = {self.table.variables[0].name: first}
+        for item in self.table.variables[1:]:
+            response = item.source.response(replicate)
+            sample = first.of_variable(item.frame, response[first.index], item.targets, self.table.own_names)
+            samples[item.name] = with_estimators(sample, self.estimators, response)
+        return samples
+
     def with_facts(self, number: int, names: Sequence[str], debug: bool) -> tuple[list[Outcome], dict[str, Array]]:
-        sample = self.sample(number)
-        by_name = {estimator.name: estimator for estimator in self.estimators}
+        samples = self.samples(number)
         escaping = (BaseException,) if debug else ()
-        outcomes = [evaluate(sample, by_name[name], by_name[name].has_mse_in(number), escaping) for name in names]
-        sample.release()
+        outcomes = {
+            item.name: self.table.evaluate(samples, item, item.has_mse_in(number), escaping)
+            for item in self._wrapped_first
+            if item.name in names
+        }
+        for sample in samples.values():
+            sample.release()
         facts = {}
         if "truth" in self.facts:
-            facts["truth"] = np.array(list(self.truth(number).values()))
+            facts["truth"] = self.table.truth(number)
         if "sample_size" in self.facts:
-            facts["sample_size"] = np.tile(sample.areas.sizes, (len(self.targets.indicators), 1))
-        return outcomes, facts
+            sizes = np.concatenate([view.areas.sizes for view, _ in sample.views()])
+            facts["sample_size"] = np.tile(sizes, (len(self.table.rows), 1))
+        return [outcomes[name] for name in names], facts
+
+    @cached_property
+    def _wrapped_first(self) -> list[BoundEstimator]:
+        """So that an estimator's time is not charged to one that wraps it."""
+        names = {item.name for item in self.estimators}
+
+        def wraps(item: BoundEstimator) -> bool:
+            return any(isinstance(value, str) and value in names - {item.name} for value in item.options.values())
+
+        return sorted(self.estimators, key=wraps)
 
 
 def run_task(work: Experiment | Parcel, task: Task, debug: bool = False) -> Chunk:
@@ -97,7 +136,9 @@ def run_task(work: Experiment | Parcel, task: Task, debug: bool = False) -> Chun
     return Chunk(task, [outcomes for outcomes, _ in done], versions(), [facts for _, facts in done])
 
 
-def run_block(function: Callable[..., T], sample: Sample, estimator: BoundEstimator, block: range, is_copy: bool) -> T:
+def run_block(
+    function: Callable[..., T], sample: Sample | Pair, estimator: BoundEstimator, block: range, is_copy: bool
+) -> T:
     """A task of a real survey's bootstrap."""
     with one_thread(), np.errstate(all="ignore"):
         result = function(sample, estimator, block)

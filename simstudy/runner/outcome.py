@@ -14,9 +14,10 @@ from simstudy.base.compiled import working_seconds
 from simstudy.design.context import Event
 from simstudy.design.sample import Sample
 from simstudy.errors import FitError, SimstudyError, UnservedError, listing
-from simstudy.plugins.bound import BoundEstimator, published
+from simstudy.plugins.bound import BoundEstimator
+from simstudy.plugins.cells import figures
 from simstudy.plugins.interface import Estimate, estimate_of
-from simstudy.plugins.mse import MseEstimator, Spread, Stage
+from simstudy.plugins.mse import MseEstimator, Spread, Stage, Uncertainty
 from simstudy.uncertainty.analytic import Analytic
 
 Escaping: TypeAlias = tuple[type[BaseException], ...]
@@ -41,9 +42,19 @@ class Outcome:
     def failures(self) -> list[Event]:
         return [event for event in self.events if event.level == "failure"]
 
+    @property
+    def uncertainty(self) -> Uncertainty:
+        mse = np.full(self.estimates.shape, np.nan) if self.mse is None else self.mse
+        return Uncertainty(mse, self.interval, self.stages)
+
+    def within(self, columns: slice) -> "Outcome":
+        """The figures of one breakdown. What is added to its events is added to these."""
+        mse, interval = (None if values is None else values[..., columns] for values in (self.mse, self.interval))
+        return Outcome(self.estimates[:, columns], mse, interval, events=self.events)
+
 
 def one_by_one(
-    function: Callable[..., Any], sample: Sample, estimator: BoundEstimator, blocks: Sequence[range]
+    function: Callable[..., Any], sample: Any, estimator: BoundEstimator, blocks: Sequence[range]
 ) -> Iterator[Any]:
     return (function(sample, estimator, block) for block in blocks)
 
@@ -55,18 +66,22 @@ def evaluate(
     areas = sample.frame.areas
     events = sample.context.events
     events.clear()
-    outcome = Outcome(np.full((len(sample.targets.indicators), len(areas)), np.nan))
+    outcome = Outcome(
+        np.full((len(sample.targets.indicators), sum(len(view.areas) for view in sample.frame.views)), np.nan)
+    )
     assessor = None
-    with _recording(estimator.name, events, "estimate", escaping):
+    with recording(estimator.name, events, "estimate", escaping):
         estimate = estimate_of(sample, estimator.name)
         outcome.parameters = {str(name): float(value) for name, value in estimate.parameters.items()}
-        outcome.estimates = published(sample, estimate)
+        outcome.estimates = figures(sample, estimator)
         assessor = _assessor(sample, estimator, estimate, with_mse)
-        if (blank := np.isnan(outcome.estimates).any(axis=0) & (sample.areas.sizes * areas.sizes > 0)).any():
+        if (
+            blank := np.isnan(outcome.estimates[:, : len(areas)]).any(axis=0) & (sample.areas.sizes * areas.sizes > 0)
+        ).any():
             sample.warn("no_estimate", f"no estimate for the sampled domains {listing(np.array(areas.labels)[blank])}")
     outcome.seconds = working_seconds() - started
     if assessor:
-        with _recording(estimator.name, events, "mse", escaping):
+        with recording(estimator.name, events, "mse", escaping):
             found = assessor.assess(sample, estimator, outcome.estimates, spread)
             outcome.mse = np.where(np.isnan(outcome.estimates), np.nan, found.mse)
             outcome.interval, outcome.stages = found.interval, found.stages
@@ -88,7 +103,7 @@ def _assessor(sample: Sample, estimator: BoundEstimator, estimate: Estimate, wit
 
 
 @contextmanager
-def _recording(name: str, events: list[Event], stage: str, escaping: Escaping) -> Iterator[None]:
+def recording(name: str, events: list[Event], stage: str, escaping: Escaping) -> Iterator[None]:
     # Overflow needs no warning of its own: a result that is not finite is caught where it is published.
     with np.errstate(all="ignore"), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

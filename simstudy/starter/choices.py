@@ -8,7 +8,7 @@ from simstudy.starter import sampling
 from simstudy.starter.candidates import find_candidates
 from simstudy.starter.data import Data
 from simstudy.starter.measures import as_amounts, two_digits
-from simstudy.starter.predictors import ASKED, choose_predictors
+from simstudy.starter.predictors import ASKED, choose_predictors, earlier_value
 from simstudy.starter.wishes import Wishes
 
 _FEW_NEGATIVES = 0.05
@@ -21,10 +21,12 @@ class Choices:
         self.warnings = Notes()
         self.data = data = Data(wishes, self.warnings)
         self.y = data.observed.numbers(wishes.response)
-        taken = {wishes.response, wishes.domain, data.id, data.weights}
+        taken = {wishes.response, *wishes.other_responses, wishes.domain, data.id, data.weights}
         candidates = find_candidates(data.register, taken, [wishes.response])
+        earlier = earlier_value(wishes.response, candidates) if wishes.other_responses else None
+        self.is_paired_by_name = earlier is not None
         self.predictors = choose_predictors(
-            data, candidates, wishes.response, wishes.domain, self.warnings, wishes.auxiliary, wishes.size
+            data, candidates, wishes.response, wishes.domain, self.warnings, wishes.auxiliary or earlier, wishes.size
         )
         self.drops_negatives = self._drops_negatives()
         self.suits_ratio = self._suits_ratio()

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -27,6 +28,7 @@ from simstudy.tables.expressions import Expression, as_written
 from simstudy.tables.reading import read_table
 from simstudy.tables.table import Table
 
+_MANY_REPLICATES = 10
 _LIKE_DESIGN_WEIGHTS = re.compile(r"weight|^(w|wt|wgt|pw)$", re.IGNORECASE)
 
 
@@ -67,6 +69,18 @@ class Data:
         self._check_periods()
         self._check_domains()
         self._check_clusters()
+        self._check_replicates()
+
+    def _check_replicates(self) -> None:
+        own = self.observed.columns.keys() - self.register.columns.keys()
+        stems = Counter(stem for name in own if (stem := name.rstrip("0123456789")) != name)
+        for stem, count in stems.most_common(1):
+            if count >= _MANY_REPLICATES:
+                self._warnings.warn(
+                    f"the sample's {count} columns '{stem}*' look like replicate weights, "
+                    "which the study does not use. "
+                    "For their design variances, name them under `sample.replicate_weights`, with `ht` or `greg`."
+                )
 
     @cached_property
     def rows(self) -> Array | None:

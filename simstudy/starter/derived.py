@@ -27,9 +27,9 @@ class Derived:
         self.amounts: dict[str, str] = {}
         """The study's name for each of the file's amounts that it uses."""
         predictors = choices.predictors
-        first = self._amount(predictors.auxiliary, "auxiliary")
-        self.size = self._amount(predictors.size, "size_measure")
-        second = self._amount(predictors.multiplier, "multiplier")
+        first = self.amount(predictors.auxiliary, "auxiliary")
+        self.size = self.amount(predictors.size, "size_measure")
+        second = self.amount(predictors.multiplier, "multiplier")
         self.auxiliary = first
         if second:
             self.auxiliary = self._add("product", f"{first} * {second}", "The response follows this product.")
@@ -70,7 +70,7 @@ class Derived:
         self.repairs.append(reason)
         return self._add(name, expression, reason)
 
-    def _amount(self, column: str | None, other_name: str) -> str | None:
+    def amount(self, column: str | None, other_name: str) -> str | None:
         if column is None or column in self.amounts:
             return self.amounts.get(column or "")
         values = self._register.numbers(column)

@@ -20,7 +20,7 @@ _MOST_STEPS_UP = 2
 
 class Draft:
     def __init__(self, choices: Choices, folder: Path) -> None:
-        self._choices = choices
+        self.choices = choices
         self._wishes = choices.wishes
         self._folder = folder
         self._derived = Derived(choices)
@@ -30,7 +30,7 @@ class Draft:
 
     def findings(self) -> Iterator[str]:
         """Yield the sentences that `init` prints."""
-        plan = self._choices.plan
+        plan = self.choices.plan
         yield from self._predictor_findings()
         yield from self._derived.repairs
         yield from self._losses.values()
@@ -42,7 +42,7 @@ class Draft:
     def entries(self) -> tuple[Entry, ...]:
         title = f"A study of {self._wishes.file.name}. Each choice comes with its reason; change what you know better."
         entries = [
-            Entry("seed", 1, (title, *self._choices.warnings.lines())),
+            Entry("seed", 1, (title, *self.choices.warnings.lines())),
             Entry("replicates", 100 if self._wishes.sample else 200, beside="more samples give more precise figures"),
             self._population(),
         ]
@@ -59,7 +59,7 @@ class Draft:
         return (*entries, self._models(), Entry("estimators", tuple(self._estimators())), Entry("report", report))
 
     def _predictor_findings(self) -> Iterator[str]:
-        predictors = self._choices.predictors
+        predictors = self.choices.predictors
         auxiliary = predictors.auxiliary or "left out"
         if predictors.multiplier:
             auxiliary = f"the product of {auxiliary} and {predictors.multiplier}"
@@ -70,7 +70,7 @@ class Draft:
 
     def _find_losses(self) -> dict[str, str]:
         """Say which rows are left out, by the key that does it."""
-        choices = self._choices
+        choices = self.choices
         response = self._wishes.response
         domain = self._wishes.domain
         losses = {}
@@ -94,7 +94,7 @@ class Draft:
         wishes = self._wishes
         values: dict[str, Any] = {
             "file": self._path("population"),
-            "id": self._choices.data.id,
+            "id": self.choices.data.id,
             "response": wishes.response,
             "domain": wishes.domain,
             "keep": f"{as_written(wishes.response)} >= 0" if "keep" in self._losses else None,
@@ -110,20 +110,20 @@ class Draft:
     def _sample(self) -> Entry:
         values: dict[str, Any] = {
             "file": self._path("sample"),
-            "weights": self._choices.data.weights,
+            "weights": self.choices.data.weights,
             "strata": self._strata or None,
             "missing": "drop" if self._losses else None,
         }
         values |= self._wishes.keys_of("sample")
         comments = {
-            "strata": f"{self._choices.plan.reason.capitalize()}.",
+            "strata": f"{self.choices.plan.reason.capitalize()}.",
             "missing": self._losses.get("sample", "Sampled units that the population leaves out go too."),
         }
         self._leave_out_totals("sample", {self._wishes.response}, values, comments)
         return Entry("sample", block(values, comments))
 
     def _leave_out_totals(self, role: str, used: set[str], values: dict[str, Any], comments: dict[str, str]) -> None:
-        totals = self._choices.data.sources[role].totals
+        totals = self.choices.data.sources[role].totals
         if not totals:
             return
         values["totals_row"] = "drop"
@@ -137,7 +137,7 @@ class Draft:
         comments["keep"] = f"{comments.get('keep', '')} The total in row {totals.number} is left out.".strip()
 
     def _design(self) -> Entry:
-        plan = self._choices.plan
+        plan = self.choices.plan
         variable = self._derived.auxiliary or self._derived.size
         values = {
             "strata": self._strata,
@@ -149,7 +149,7 @@ class Draft:
         return Entry("design", block(values, {"size": f"The sample: {plan.reason}. Put your survey's own size here."}))
 
     def _models(self) -> Entry:
-        predictors = self._choices.predictors
+        predictors = self.choices.predictors
         derived = self._derived
         crossed = list(dict.fromkeys(filter(None, [predictors.auxiliary, predictors.multiplier or predictors.size])))
         added = [column for column in derived.amounts if column not in crossed]
@@ -169,7 +169,7 @@ class Draft:
         return Entry("models", models, tuple(self._predictor_findings()))
 
     def _estimators(self) -> Iterator[Entry]:
-        choices = self._choices
+        choices = self.choices
         greg = {"name": "winsorised GREG", "method": "greg", "model": "linear", "outliers": "winsorise"}
         shift = int(choices.shift) if float(choices.shift).is_integer() else choices.shift
         ebp = {"name": "log EBP", "method": "ebp", "model": "log", "transform": "log", "shift": shift}
@@ -196,7 +196,7 @@ class Draft:
 
     def _path(self, role: str) -> str:
         """Spell the file's path from the study's folder, if it is near."""
-        file = self._choices.data.sources[role].path
+        file = self.choices.data.sources[role].path
         try:
             relative = Path(os.path.relpath(file, self._folder))
         except ValueError:  # it is on another drive

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -27,6 +28,7 @@ _ROWS_FOR_PAIRS = 20_000
 """Pairs of columns are compared on about so many rows, since there are many pairs."""
 _PRODUCT_LEAVES = 0.75
 """A product is taken if it leaves at most this share of the spread that the best single column leaves."""
+_YEAR = re.compile(r"(?<!\d)(?:19|20)\d\d(?!\d)")
 
 
 @dataclass(frozen=True)
@@ -224,3 +226,11 @@ def _is_as_recent(name: str, response: str) -> bool:
     """Whether both names hold a year, and the column's is not the earlier one."""
     own, theirs = (re.findall(r"(?<!\d)(?:19|20)\d\d(?:[\W_]?q\d)?(?!\d)", text.lower()) for text in (name, response))
     return bool(own and theirs and own[-1] >= theirs[-1])
+
+
+def earlier_value(response: str, columns: Collection[str]) -> str | None:
+    """The column that has the same name but for an earlier year; the latest of those."""
+    alike = [name for name in columns if _YEAR.split(name) == _YEAR.split(response)]
+    return max(
+        (name for name in alike if _YEAR.findall(name) < _YEAR.findall(response)), key=_YEAR.findall, default=None
+    )

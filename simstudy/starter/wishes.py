@@ -34,6 +34,8 @@ class Wishes:
     sample_size: int | None = None
     shift: float | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
+    other_responses: tuple[str, ...] = ()
+    """Those that the same table is to have. No response predicts another."""
 
     def check_settings(self, path: Path) -> None:
         for key in self.settings:

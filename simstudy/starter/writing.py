@@ -1,5 +1,6 @@
 """Saving a first config, and telling the user what it holds."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from simstudy.base import bundled
@@ -9,12 +10,14 @@ from simstudy.config.loader import load_config
 from simstudy.config.yaml_text import printable
 from simstudy.errors import InputError
 from simstudy.starter.choices import Choices
+from simstudy.starter.data import Data
 from simstudy.starter.document import as_text
 from simstudy.starter.draft import Draft
 from simstudy.starter.editor import SCHEMA_NAME, config_schema
+from simstudy.starter.whole_table import table_draft
 from simstudy.starter.wishes import Wishes
 from simstudy.store.files import write_atomically
-from simstudy.study.setup import prepare_study
+from simstudy.study.setup import prepare_study, prepare_survey
 
 
 def write_starter(path: Path, wishes: Wishes | None = None) -> None:
@@ -25,18 +28,33 @@ def write_starter(path: Path, wishes: Wishes | None = None) -> None:
     if path.exists():
         raise InputError(f"{path} already exists. Give another name, as in: simstudy init other.yaml")
     if wishes:
-        _write_own_study(path, wishes)
+        _write_own_study(path, wishes := _with_responses_apart(wishes))
     else:
         _save(path, bundled.studies()["starter"].read_text(encoding="utf-8"))
     print(f"Wrote {path}, and {SCHEMA_NAME} for your editor. Next:")
-    for step in ("run", "estimate") if wishes and wishes.sample else ("check", "run"):
+    steps = ("run", "estimate") if wishes and wishes.sample else ("check", "run")
+    for step in ("check", "estimate") if wishes and wishes.sample and wishes.other_responses else steps:
         print(f"  simstudy {step} {path}")
+
+
+def _with_responses_apart(wishes: Wishes) -> Wishes:
+    """Commas part several responses, unless a column has that whole name."""
+    if "," not in wishes.response or wishes.other_responses:
+        return wishes
+    try:
+        Data(wishes, Notes())
+    except InputError as error:
+        if "has no column" in str(error) and wishes.response in str(error):
+            first, *others = (name.strip() for name in wishes.response.split(","))
+            return replace(wishes, response=first, other_responses=tuple(others))
+    return wishes
 
 
 def _write_own_study(path: Path, wishes: Wishes) -> None:
     wishes.check_settings(path)
-    choices = Choices(wishes)
-    draft = Draft(choices, path.resolve().parent)
+    folder = path.resolve().parent
+    draft = table_draft(wishes, folder) if wishes.other_responses else Draft(Choices(wishes), folder)
+    choices = draft.choices
     _save(path, as_text(draft.entries()))
     for finding in draft.findings():
         print(printable(finding))
@@ -50,7 +68,8 @@ def _write_own_study(path: Path, wishes: Wishes) -> None:
 def _try_study(path: Path, told: Notes) -> None:
     """Prepare the study as `run` will, and pass on the warnings that are new."""
     try:
-        study = prepare_study(load_config(path), quietly=True)
+        loaded = load_config(path)
+        study = (prepare_study if loaded.config.is_study else prepare_survey)(loaded, quietly=True)
     except InputError as error:
         raise type(error)(f"{error}\n{path} is written, but needs that change before it runs.") from None
     for note in study.population.table.notes:

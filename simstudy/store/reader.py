@@ -13,6 +13,7 @@ from simstudy.base.arrays import Array, ratio
 from simstudy.errors import StoreError
 from simstudy.store import manifest as manifests
 from simstudy.store.chunks import SCHEMAS, StoredChunk, scan, stray_notice
+from simstudy.store.rows import truth_table
 
 
 class StoredStudy:
@@ -46,16 +47,14 @@ class StoredStudy:
         """The true values. Where the population is redrawn, they are the means over the replicates."""
         if not self.about.redraw:
             return self.table("truth")
-        sums = np.zeros((len(self.indicators), len(self.domains)))
+        sums = np.zeros((len(self.about.all_rows), len(self.domains)))
         is_counted = np.zeros(self.is_done.shape[1], dtype=bool)
         for chunk in sorted(self._chunks, key=lambda chunk: chunk.replicates.start):
             place = self._place(chunk)[1]
             for values in self._block(chunk, "truth")[~is_counted[place], 0]:
                 sums += values
             is_counted[place] = True
-        labels = self.domains["domain"]
-        cells = {"domain": np.tile(labels, len(sums)), "indicator": np.repeat(self.indicators, len(labels))}
-        return pd.DataFrame(cells).assign(truth=ratio(sums, np.array(is_counted.sum()), np.nan).ravel())
+        return truth_table(self.domains, self.about.all_rows, ratio(sums, np.array(is_counted.sum()), np.nan))
 
     @cached_property
     def domains(self) -> pd.DataFrame:
@@ -96,6 +95,24 @@ class StoredStudy:
         table = pa.concat_tables(parts) if parts else SCHEMAS[name].empty_table().select(columns or SCHEMAS[name].names)
         data: pd.DataFrame = table.to_pandas()
         return data
+
+    @property
+    def parts(self) -> "list[StoredStudy]":
+        """Each variable or ratio in each breakdown, as a study of its own; or this one, if it is no table."""
+        if self.about.rows is None:
+            return [self]
+        variables = dict.fromkeys(variable for variable, _ in self.about.rows)
+        return [
+            StudyPart(self, name, breakdown) for name in variables for breakdown in self.domains["breakdown"].unique()
+        ]
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """The columns that tell a part of a table from the others."""
+        return {}
+
+    def is_rate(self, indicator: str) -> bool:
+        return indicator in self.about.rates
 
     def truth_of(self, indicator: str) -> Array:
         return np.asarray(self.truth.loc[self.truth["indicator"] == indicator, "truth"], dtype=float)
@@ -142,7 +159,7 @@ class StoredStudy:
 
     def _block(self, chunk: StoredChunk, column: str) -> Array:
         """Within a chunk rows run over replicates, estimators, indicators and domains, the last fastest."""
-        shape = (len(chunk.replicates), len(chunk.fingerprints), len(self.indicators), len(self.domains))
+        shape = (len(chunk.replicates), len(chunk.fingerprints), len(self.about.all_rows), len(self.domains))
         values = chunk.read("estimates", [column])[column].cast(pa.float64())
         return np.asarray(pc.fill_null(values, np.nan).to_numpy().reshape(shape))
 
@@ -164,3 +181,42 @@ class StoredStudy:
             return False
         self.is_done[self._place(chunk)] = True
         return True
+
+
+class StudyPart(StoredStudy):
+    """One variable or ratio of a table, in one breakdown."""
+
+    def __init__(self, whole: StoredStudy, variable: str, breakdown: str) -> None:
+        for name in ("folder", "about", "manifest", "estimator_names", "is_done", "_chunks", "stray_notice"):
+            setattr(self, name, getattr(whole, name))
+        self._whole = whole
+        self._labels = {"variable": variable, "breakdown": breakdown}
+        self._rows = [row for row, (name, _) in enumerate(whole.about.all_rows) if name == variable]
+        self._columns = np.flatnonzero(whole.domains["breakdown"] == breakdown)
+        self.indicators = [whole.about.all_rows[row][1] for row in self._rows]
+
+    @property
+    def labels(self) -> dict[str, str]:
+        return self._labels
+
+    def is_rate(self, indicator: str) -> bool:
+        return f"{self._labels['variable']}/{indicator}" in self.about.rates
+
+    @cached_property
+    def truth(self) -> pd.DataFrame:
+        return self._own(self._whole.truth)
+
+    def table(self, name: str) -> pd.DataFrame:
+        return self._own(self._whole.table(name))
+
+    def dataset(self, name: str, columns: list[str] | None = None, as_categories: bool = False) -> pd.DataFrame:
+        return self._own(self._whole.dataset(name, columns, as_categories))
+
+    def _own(self, rows: pd.DataFrame) -> pd.DataFrame:
+        for column, label in self._labels.items():
+            if column in rows:
+                rows = rows[rows[column] == label].drop(columns=column)
+        return rows.reset_index(drop=True)
+
+    def _block(self, chunk: StoredChunk, column: str) -> Array:
+        return np.asarray(self._whole._block(chunk, column)[:, :, self._rows][..., self._columns])

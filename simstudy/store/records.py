@@ -115,8 +115,14 @@ class StudyManifest(Manifest):
     """The methods that a study from one sample keeps to, unless they are clearly beaten."""
     replicates: int
     """How many the folder is to hold."""
+    rows: list[tuple[str, str]] | None = None
+    """In a table: each variable or ratio with its indicator, in the order in which they are stored."""
     facts: list[str] | None = None
     """The further columns of estimates/, which say what differs between the replicates."""
+
+    @property
+    def all_rows(self) -> list[tuple[str, str]]:
+        return self.rows or [("", indicator) for indicator in self.indicators]
 
     @property
     def identity(self) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from simstudy.base.arrays import Array
@@ -10,7 +11,22 @@ from simstudy.runner.experiment import Chunk
 from simstudy.store.chunks import SCHEMAS
 
 
-def chunk_tables(chunk: Chunk, domains: Sequence[str], indicators: Sequence[str]) -> dict[str, pa.Table]:
+def truth_table(cells: pd.DataFrame, rows: Sequence[tuple[str, str]], values: Array) -> pd.DataFrame:
+    """`values` has a row for each variable's indicator, and a column for each of the `cells`."""
+    variables, indicators = (np.repeat(names, len(cells)) for names in zip(*rows, strict=True))
+    table = pd.DataFrame(
+        {"domain": np.tile(cells["domain"], len(rows)), "indicator": indicators, "truth": values.ravel()}
+    )
+    return (
+        table.assign(variable=variables, breakdown=np.tile(cells["breakdown"], len(rows)))
+        if "breakdown" in cells
+        else table
+    )
+
+
+def chunk_tables(chunk: Chunk, all_cells: pd.DataFrame, rows: Sequence[tuple[str, str]]) -> dict[str, pa.Table]:
+    domains = all_cells["domain"].tolist()
+    variables, indicators = zip(*rows, strict=True)
     task = chunk.task
     outcomes = [outcome for row in chunk.outcomes for outcome in row]
     cells = len(domains) * len(indicators)
@@ -69,4 +85,9 @@ def chunk_tables(chunk: Chunk, domains: Sequence[str], indicators: Sequence[str]
     for name in chunk.facts[0] if chunk.facts else ():
         values = [facts[name] for facts in chunk.facts for _ in task.estimators]
         tables["estimates"] = tables["estimates"].append_column(name, numbers(values))
+    for dataset, table in tables.items():
+        if "breakdown" in all_cells and "domain" in table.column_names:
+            row, column = np.divmod(np.arange(len(table)) % cells, len(domains))
+            table = table.append_column("variable", pa.array(variables).take(row))
+            tables[dataset] = table.append_column("breakdown", pa.array(all_cells["breakdown"].tolist()).take(column))
     return tables

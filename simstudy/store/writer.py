@@ -116,7 +116,7 @@ class Writer:
         self.manifest = manifest
         self._study = manifest.identity
         self._fingerprints = manifest.fingerprints
-        self._domains = tables["domains"]["domain"].tolist()
+        self._domains = tables["domains"]
         self.done: dict[str, set[int]] = {}
         self.damaged = 0
         self.outdated: list[str] = []
@@ -161,7 +161,7 @@ class Writer:
         if (contributed := manifests.with_versions(known, chunk.versions)) != known:
             self._change(contributing_versions=contributed)
             manifests.write_manifest(self.folder, self.manifest)
-        tables = chunk_tables(chunk, self._domains, self.manifest.indicators)
+        tables = chunk_tables(chunk, self._domains, self.manifest.all_rows)
         fingerprints = {name: self._fingerprints[name] for name in names}
         self._mark(write_chunk(self.folder, replicates, fingerprints, tables, self._study))
 

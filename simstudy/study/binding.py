@@ -22,6 +22,7 @@ from simstudy.population.needs import Needs
 from simstudy.population.preparation import parse_derive
 from simstudy.population.secrecy import revealing
 from simstudy.study.compatibility import Setting, misfit
+from simstudy.study.ratios import add_table_needs
 from simstudy.uncertainty import mse_estimators
 from simstudy.uncertainty.analytic import Analytic
 
@@ -56,6 +57,7 @@ def bind(loaded: LoadedConfig, is_survey: bool = False) -> Binding:
         if problem := misfit(estimators[variant.name], setting):
             raise loaded.error(variant.key, f"{problem}.")
     estimators = {name: _with_own_mse_judged(estimator, setting) for name, estimator in estimators.items()}
+    add_table_needs(loaded, needs)
     _add_population_keys(loaded, needs, indicators)
     refuse_leaks(loaded, needs)
     return Binding(tuple(estimators.values()), indicators, needs, depends_on, catalogue.methods, measures)
@@ -71,16 +73,18 @@ def _with_own_mse_judged(estimator: BoundEstimator, setting: Setting) -> BoundEs
 
 def refuse_leaks(loaded: LoadedConfig, needs: Needs) -> None:
     """No estimator may see the response, or a column that gives it away."""
-    population = loaded.config.population
-    if population.response in needs.for_estimators:
-        raise loaded.error("estimators", f"the response '{population.response}' cannot be its own predictor.")
-    giving_away = revealing(population.response, parse_derive(loaded)) - {population.domain}
-    if leaks := sorted(giving_away & needs.for_estimators):
-        raise loaded.error(
-            "estimators",
-            f"by `population.derive`, {listing(map(repr, leaks))} gives away the response '{population.response}', "
-            "which no estimator may see. Derive it from an auxiliary, such as last year's value.",
-        )
+    responses = loaded.config.responses.values()
+    for response in (name for name in responses if name in needs.for_estimators):
+        whose = "a predictor, since only the sample has it" if len(responses) > 1 else "its own predictor"
+        raise loaded.error("estimators", f"the response '{response}' cannot be {whose}.")
+    for response in responses:
+        giving_away = revealing([response], parse_derive(loaded)) - {loaded.config.population.domain}
+        if leaks := sorted(giving_away & needs.for_estimators):
+            raise loaded.error(
+                "estimators",
+                f"by `population.derive`, {listing(map(repr, leaks))} gives away the response '{response}', "
+                "which no estimator may see. Derive it from an auxiliary, such as last year's value.",
+            )
 
 
 def add_model(loaded: LoadedConfig, needs: Needs, name: str, key: str, by_unit: bool = True) -> str:
@@ -219,7 +223,7 @@ def _add_columns(needs: Needs, option: Option, value: Any, where: str) -> None:
 def _add_guesses(loaded: LoadedConfig, needs: Needs, value: Any, key: str) -> None:
     """Plain text counts as a column or a model if it names one."""
     texts = set(_texts(value))
-    needs.perhaps |= texts - {loaded.config.population.response}
+    needs.perhaps |= texts - set(loaded.config.responses.values())
     for name in texts & loaded.config.models.keys():
         add_model(loaded, needs, name, key)
 

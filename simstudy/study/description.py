@@ -3,7 +3,7 @@
 import hashlib
 import json
 from dataclasses import fields
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 from simstudy.base.arrays import Array, Groups
 from simstudy.base.intervals import USUAL_LEVEL
 from simstudy.base.versions import versions
-from simstudy.config.schema import Config
+from simstudy.config.schema import DOMAIN, Config
 from simstudy.design.plans import Drawn
 from simstudy.indicators.definitions import is_rate
 from simstudy.plugins.catalogue import identity
@@ -20,6 +20,7 @@ from simstudy.plugins.files import by_content
 from simstudy.population.redraw import Redrawn
 from simstudy.runner.experiment import Experiment
 from simstudy.store.records import ScenariosManifest, StoredEstimator, StoredPopulation, StoredScenario, StudyManifest
+from simstudy.store.rows import truth_table
 from simstudy.study.prepared import Study
 from simstudy.study.revisions import corrections
 
@@ -30,7 +31,8 @@ _NUMERICS = 1
 def describe(study: Study, replicates: int) -> StudyManifest:
     config, experiment = study.loaded.config, study.experiment
     return StudyManifest(
-        format_version=2 if "truth" in experiment.facts else 1,
+        format_version=2 if "truth" in experiment.facts or config.is_table else 1,
+        rows=experiment.table.rows if config.is_table else None,
         facts=list(experiment.facts) or None,
         name=config.name,
         seed=config.seed,
@@ -40,7 +42,12 @@ def describe(study: Study, replicates: int) -> StudyManifest:
         design_hash=_design_digest(experiment),
         indicators=list(experiment.targets.names),
         threshold=experiment.targets.threshold_column or experiment.targets.threshold,
-        rates=[item.name for item in experiment.targets.indicators if is_rate(item, experiment.source.response(1))],
+        rates=[
+            f"{variable.name}/{item.name}" if config.is_table else item.name
+            for variable in experiment.table.variables
+            for item in variable.targets.indicators
+            if is_rate(item, variable.source.response(1))
+        ],
         baseline=study.loaded.baseline,
         estimators=_estimators(study),
         recommended=[name for name, method in study.binding.methods.items() if method.recommended],
@@ -50,10 +57,14 @@ def describe(study: Study, replicates: int) -> StudyManifest:
 
 
 def _population(study: Study) -> StoredPopulation:
-    frame, source = study.experiment.frame, study.experiment.source
+    frame, source = study.population.frame, study.experiment.source
     columns = {name: _digest(values) for name, values in (frame.codes | frame.numbers).items()}
     core = _digest(source.response(1), frame.domains, frame.areas, frame.weights)
-    if isinstance(source, Redrawn):
+    if study.loaded.config.variables and source.count == 1:  # so that a variable can be added to a stored study
+        core = _digest(frame.domains, frame.weights)
+        responses = zip(study.loaded.config.responses.values(), study.experiment.table.variables, strict=True)
+        columns |= {name: _digest(variable.source.response(1)) for name, variable in responses}
+    elif isinstance(source, Redrawn):
         core = _digest(core, source.make.definition, source.name)
     elif source.count != 1:
         core = _digest(core, *(values for truth in study.truths for values in truth.values()))
@@ -89,25 +100,23 @@ def _plain(value: Any) -> Any:
 
 
 def tables(study: Study) -> dict[str, pd.DataFrame]:
-    areas = study.experiment.frame.areas
-    expected = areas.sum(study.experiment.sampler.inclusion_probabilities())
-
-    def rows(truth: dict[str, Array]) -> pd.DataFrame:
-        parts = [{"domain": areas.labels, "indicator": name, "truth": values} for name, values in truth.items()]
-        return pd.concat(map(pd.DataFrame, parts), ignore_index=True)
-
-    found = {
-        "truth": rows(study.truth),
-        "domains": pd.DataFrame(
-            {"domain": areas.labels, "population_size": areas.sizes, "sample_size": expected.round(6)}
-        ),
-        "allocation": study.design.allocation,
-    }
-    if "truth" in study.experiment.facts:  # the run stores their mean when it is done
-        del found["truth"]
-    if len(study.truths) > 1:
-        numbered = [rows(truth).assign(population=number) for number, truth in enumerate(study.truths, 1)]
-        found["populations"] = pd.concat(numbered, ignore_index=True)
+    experiment, is_table = study.experiment, study.loaded.config.is_table
+    probabilities = experiment.sampler.inclusion_probabilities()
+    parts = []
+    for view in experiment.frame.views:
+        areas = view.areas
+        sizes = {"population_size": areas.sizes, "sample_size": areas.sum(probabilities).round(6)}
+        breakdown = {"breakdown": view.breakdown or DOMAIN} if is_table else {}
+        parts.append(pd.DataFrame({"domain": areas.labels, **sizes, **breakdown}))
+    domains = pd.concat(parts, ignore_index=True)
+    found = {"domains": domains, "allocation": study.design.allocation}
+    if count := experiment.source.count:  # of redrawn populations, the run stores the mean truth when it is done
+        truths = [experiment.table.truth(number + 1) for number in range(count)]
+        rows = partial(truth_table, domains, experiment.table.rows)
+        found["truth"] = rows(np.mean(truths, axis=0))
+        if count > 1:
+            numbered = [rows(truth).assign(population=number) for number, truth in enumerate(truths, 1)]
+            found["populations"] = pd.concat(numbered, ignore_index=True)
     return found | study.more_tables()
 
 
@@ -121,6 +130,8 @@ def _estimators(study: Study) -> list[StoredEstimator]:
     targets = study.experiment.targets
     asked = [(item.name, getattr(item, "source", "")) for item in targets.indicators]
     threshold = None if set(targets.names) <= {"total", "mean"} else targets.threshold_column or targets.threshold
+
+    layout = [_layout_digest(study)] if study.loaded.config.is_table else []
 
     @cache
     def fingerprint(name: str) -> str:
@@ -140,6 +151,7 @@ def _estimators(study: Study) -> list[StoredEstimator]:
         ]
         if targets.level != USUAL_LEVEL and (item.mse.gives_intervals if item.mse else item.method.basis is None):
             own.append(targets.level)
+        own += layout
         return _digest(own, formulas, asked, threshold, [fingerprint(other) for other in depends_on[name]])[:16]
 
     def is_oracle(name: str) -> bool:
@@ -158,6 +170,18 @@ def _estimators(study: Study) -> list[StoredEstimator]:
         )
         for variant, item in zip(study.loaded.variants, study.binding.estimators, strict=True)
     ]
+
+
+def _layout_digest(study: Study) -> str:
+    """What a table's rows and columns are."""
+    config, table = study.loaded.config, study.experiment.table
+    lines = [
+        variable.targets.threshold
+        for variable in table.variables
+        if not variable.targets.follow_from_totals or variable.targets.shapes
+    ]
+    cells = [part for item in study.experiment.frame.breakdowns.items() for part in item]
+    return _digest(table.rows, config.responses, config.aliases, config.ratios, lines, *cells)
 
 
 def _design_digest(experiment: Experiment) -> str:

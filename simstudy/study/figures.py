@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.schema import FileConfig
 from simstudy.config.validation import validate
@@ -31,7 +33,9 @@ def read_figures(loaded: LoadedConfig, key: str, given: Any, by: tuple[str, ...]
     table = read_side_table(options, register, by, rates, where, optional=("total", "mean") if asked - rates else ())
     names = set(rates)
     if asked - rates:
-        names.add("mean" if "mean" in table and "total" not in table else "total")
+        names.add("mean" if "mean" in table and not ("total" in table and "total" in asked) else "total")
+        if "mean" in table and "total" in table:
+            register.note(f"{table.source} has both a total and a mean. The target is its '{min(names - rates)}'.")
         preparation.require(table, names, where)
     if "mean" in names and loaded.config.areas and not loaded.config.areas.population_size:
         raise loaded.error(
@@ -46,6 +50,9 @@ def read_figures(loaded: LoadedConfig, key: str, given: Any, by: tuple[str, ...]
                 f"but this one is not so in {table.where(faulty, name)}. "
                 "For a figure in per cent, write 48.5% or 0.485."
             )
+    for name in sorted(names):
+        if (faulty := ~np.isfinite(table.numbers(name))).any():
+            raise DataError(f"{table.source}: '{name}' is no finite number in {table.where(faulty, name)}.")
     cells = table.cells(by)
     if (repeated := cells.spread(cells.sizes) > 1).any():
         raise DataError(f"{table.source} must have one row for each group of `by`; see {table.where(repeated)}.")

@@ -23,7 +23,6 @@ _FOR_STUDIES = (
     "scenarios",
     "report.baseline",
     "report.measures",
-    "report.overall",
     "report.target_rrmse",
     "report.diagnostics.replicate",
 )

@@ -1,7 +1,7 @@
 """A simulation study or a real survey, with its data read and everything checked."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from simstudy.design.planning import Design
 from simstudy.design.sample import Sample
 from simstudy.population.register import Population
 from simstudy.runner.experiment import Experiment
+from simstudy.runner.ratios import Ratio
 from simstudy.study.binding import Binding
 
 
@@ -22,9 +23,19 @@ class Survey:
     loaded: LoadedConfig
     binding: Binding
     population: Population
-    sample: Sample
+    samples: dict[str, Sample]
+    """By variable."""
     summary: dict[str, Any]
     """What was read of the sample's file."""
+    ratios: tuple[Ratio, ...] = ()
+
+    @property
+    def sample(self) -> Sample:
+        """The first variable's."""
+        return next(iter(self.samples.values()))
+
+    def of(self, variable: str) -> "Survey":
+        return replace(self, samples={variable: self.samples[variable]})
 
 
 @dataclass(frozen=True)

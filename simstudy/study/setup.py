@@ -1,5 +1,7 @@
 """From a config to a study or a survey that is ready to run."""
 
+from dataclasses import replace
+
 from simstudy.base.terminal import say
 from simstudy.config.loader import LoadedConfig
 from simstudy.design.planning import add_needs
@@ -32,7 +34,7 @@ def prepare_study(loaded: LoadedConfig, quietly: bool = False) -> Study:
     return study
 
 
-def prepare_survey(loaded: LoadedConfig) -> Survey:
+def prepare_survey(loaded: LoadedConfig, quietly: bool = False) -> Survey:
     if loaded.config.sample is None and loaded.config.areas is None:
         raise loaded.error("sample", "`estimate` needs one, such as {file: survey.csv, weights: weight}.")
     if swept := sorted({key for item, _ in loaded.scenarios for key in item.values if not key.startswith("design.")}):
@@ -43,11 +45,16 @@ def prepare_survey(loaded: LoadedConfig) -> Survey:
         )
     if loaded.config.areas and loaded.config.areas.redraw:
         raise loaded.error("areas.redraw", "it describes a simulation. Use `simstudy run`.")
+    if loaded.config.report.overall and not loaded.config.is_table:
+        loaded = replace(
+            loaded, config=loaded.config.model_copy(update={"breakdowns": {"all": ()}}), adds_sum_alone=True
+        )
     binding = bind(loaded, is_survey=True)
     with one_thread():
         survey = survey_of(loaded, binding)
     survey.population.table.notes += idle_keys(loaded, binding, is_survey=True)
-    _tell(survey.population)
+    if not quietly:
+        _tell(survey.population)
     return survey
 
 

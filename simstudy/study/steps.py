@@ -1,5 +1,6 @@
 """The steps from a bound config to its data, which the sources of populations and a real survey share."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,10 +16,13 @@ from simstudy.indicators.targets import Targets, default_threshold
 from simstudy.plugins.bound import with_estimators
 from simstudy.population.register import Population, build_population, with_probabilities
 from simstudy.population.source import Source
+from simstudy.population.variables import own_names, variable_frames
 from simstudy.runner.experiment import Experiment
+from simstudy.runner.table import Variable, WholeTable
 from simstudy.study.binding import Binding, add_model, refuse_leaks
 from simstudy.study.figures import check_groups, figures_for
 from simstudy.study.prepared import Study, Survey
+from simstudy.study.ratios import ratios_of
 from simstudy.study.stored_samples import read_samples
 from simstudy.surveys.areas import read_areas
 from simstudy.surveys.reading import read_survey
@@ -37,8 +41,12 @@ def population_of(loaded: LoadedConfig, binding: Binding) -> Population:
             f"some domains lie in more than one area, so the domain totals of {listing(by_domain)} cannot be added up.",
         )
     for variant, estimator in zip(loaded.variants, binding.estimators, strict=True):
-        estimator.options.update(figures_for(loaded, variant.key, estimator, population.table))
+        estimator.options.update(figures := figures_for(loaded, variant.key, estimator, population.table))
         check_groups(loaded, variant.key, estimator, frame)
+        if loaded.config.variables and figures:
+            raise loaded.error(
+                variant.key, "published figures are of one response, so they do not go with `variables`."
+            )
     if isinstance(name := loaded.config.threshold, str) and (faulty := ~(frame.column(name) > 0)).any():
         where = population.table.where(faulty, name)
         raise loaded.error("threshold", f"column '{name}' must be positive; see {where}.")
@@ -63,19 +71,24 @@ def study_of(
     binding: Binding,
     population: Population,
     design: Design,
-    source: Source,
-    targets: Targets,
+    sources: Sequence[Source],
     plan: Plan | None = None,
 ) -> Study:
-    """By default, its samples are as `design` says."""
-    config, sampler = loaded.config, design.sampler
+    """There is a source for each variable. By default, the samples are as `design` says."""
+    config, sampler, source = loaded.config, design.sampler, sources[0]
+    frames = variable_frames(population.frame, population.table, loaded, binding.needs, is_register=True)
+    variables = tuple(
+        Variable(name, frame, own, targets_of(loaded, binding, own.response(1), frame.weights))
+        for (name, frame), own in zip(frames.items(), sources, strict=True)
+    )
+    table = WholeTable(variables, ratios_of(loaded, population.frame), own_names(binding.needs))
     if isinstance(sampler, StoredSamples):
         plan = sampler
         loaded = _within_stored(loaded, sampler.count, can_repeat=source.count is None)
     plan = plan or Drawn(sampler, bool(config.design and config.design.fixed))
     has_varying_sizes = isinstance(sampler, StoredSamples | SomeDomains) or config.areas is not None
     facts = ("truth",) * (source.count is None) + ("sample_size",) * has_varying_sizes
-    experiment = Experiment(population.frame, source, sampler, targets, binding.estimators, config.seed, plan, facts)
+    experiment = Experiment(table, sampler, binding.estimators, config.seed, plan, facts)
     return Study(loaded, binding, population, design, experiment)
 
 
@@ -139,8 +152,10 @@ def survey_of(loaded: LoadedConfig, binding: Binding) -> Survey:
     population = population_of(loaded, binding)
     if config.areas:
         sample, population, summary = read_areas(loaded, population)
+        samples = dict.fromkeys(config.responses, sample)
     else:
-        sample, population, summary = read_survey(loaded, population, needs)
-    sample = replace(sample, targets=targets_of(loaded, binding, sample.y, None))
-    sample = with_estimators(sample.in_context(seed=(config.seed, "survey")), binding.estimators, None)
-    return Survey(loaded, binding, population, sample, summary)
+        samples, population, summary = read_survey(loaded, population, needs)
+    for name, sample in samples.items():
+        sample = replace(sample, targets=targets_of(loaded, binding, sample.y, None))
+        samples[name] = with_estimators(sample.in_context(seed=(config.seed, "survey")), binding.estimators, None)
+    return Survey(loaded, binding, population, samples, summary, ratios_of(loaded, population.frame))

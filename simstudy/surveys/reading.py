@@ -13,6 +13,7 @@ from simstudy.design.samplers import StratifiedSampler
 from simstudy.errors import DataError, InputError, listing
 from simstudy.population.needs import INCLUSION_PROBABILITY, Needs
 from simstudy.population.register import Population, build_frame, describe, sort_units, with_probabilities
+from simstudy.population.variables import own_names, variable_frames
 from simstudy.surveys.aggregates import check_linear
 from simstudy.surveys.rows import design_columns, link, read_rows
 from simstudy.surveys.samples import UnlinkedSample
@@ -24,8 +25,8 @@ from simstudy.tables.table import Table
 
 def read_survey(
     loaded: LoadedConfig, population: Population, needs: Needs
-) -> tuple[Sample, Population, dict[str, Any]]:
-    """The sample; the population, with any column that the design supplies; and what was read of the sample's file."""
+) -> tuple[dict[str, Sample], Population, dict[str, Any]]:
+    """Each variable's sample; the population, with any column that the design supplies; and what was read."""
     config, survey = loaded.config.population, loaded.config.sample
     assert survey
     read = read_rows(loaded, population, needs)
@@ -54,14 +55,42 @@ def read_survey(
         areas = _areas(table, config.aggregate_to, domains, population) if config.aggregate_to else domains
         by_unit = {name: item for name, item in needs.models.items() if item.text in needs.unit_models}
         own_frame = build_frame(table, loaded, replace(needs, models=by_unit), domains, areas, population.hidden)
+        own_frame = replace(own_frame, breakdowns=_breakdowns(loaded, table, domains, population))
     selection = read_selection(loaded, read, population, needs, rows, domains)
     summary = describe(table, loaded, needs, read.relevant)
-    data = (population.frame, selection, table.numbers(config.response))
-    sample = UnlinkedSample(*data, sampler=sampler, columns=own_frame) if own_frame else Sample(*data, sampler=sampler)
+    frames = variable_frames(population.frame, population.table, loaded, needs, is_register=True)
+    own_frames = variable_frames(own_frame, table, loaded, needs, is_register=False) if own_frame else {}
+    samples: dict[str, Sample] = {}
+    for name, response in loaded.config.responses.items():
+        y = table.numbers(response)
+        more: dict[str, Any] = {"columns": own_frames[name]} if own_frame else {}
+        if first := next(iter(samples.values()), None):
+            samples[name] = first.of_variable(frames[name], y, first.targets, own_names(needs), **more)
+        else:
+            kind = UnlinkedSample if own_frame else Sample
+            samples[name] = kind(frames[name], selection, y, sampler=sampler, **more)
     if survey.weights:
-        note_weighting(table, sample, survey)
+        note_weighting(table, next(iter(samples.values())), survey)
     population.table.notes += table.notes
-    return sample, population, summary
+    return samples, population, summary
+
+
+def _breakdowns(loaded: LoadedConfig, table: Table, domains: Groups, population: Population) -> dict[str, Groups]:
+    """The sampled units' cells, numbered as the population's."""
+    found = {}
+    for name, cells in population.frame.breakdowns.items():
+        if (parents := population.frame.by(name).area_of_domain) is not None:
+            found[name] = Groups(parents[domains.codes], cells.labels)
+            continue
+        own = table.cells((loaded.config.breakdowns or {})[name])
+        if unknown := sorted(set(own.labels) - set(cells.labels)):
+            raise DataError(
+                f"{table.source}: the population lacks these cells of the breakdown '{name}': {listing(unknown)}."
+            )
+        found[name] = own.renumbered(cells.labels)
+    if found and (domains.sizes * (population.frame.domains.sizes == 0)).any():
+        raise loaded.error("breakdowns", "the sample has domains that the population lacks, and they lie in no cell.")
+    return found
 
 
 def _with_other_domains(loaded: LoadedConfig, table: Table, population: Population) -> Population:

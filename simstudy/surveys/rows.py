@@ -41,7 +41,10 @@ def read_rows(loaded: LoadedConfig, population: Population, needs: Needs) -> Row
     config, survey = loaded.config.population, loaded.config.sample
     assert survey
     register = population.table
-    numbers = {config.response: "population.response"} | ({survey.weights: "sample.weights"} if survey.weights else {})
+    key = "variables" if loaded.config.variables else "population.response"
+    numbers = dict.fromkeys(loaded.config.responses.values(), key) | (
+        {survey.weights: "sample.weights"} if survey.weights else {}
+    )
     required = numbers | _required(loaded, register, needs)
     optional = {name for name in (config.aggregate_to, config.weights) if name and not config.id}
     keep = Expression(survey.keep, f"{loaded.source}: sample.keep") if survey.keep else None
@@ -88,6 +91,9 @@ def _required(loaded: LoadedConfig, register: Table, needs: Needs) -> dict[str, 
         return {config.id: "population.id"} | {name: key for name, key in design.items() if name not in register}
     required = dict.fromkeys(needs.for_sample, "estimators") | {config.domain: "population.domain"}
     required |= {name: "estimators" for name in needs.perhaps - needs.perhaps_codes if name in register}
+    for name, columns in (loaded.config.breakdowns or {}).items():
+        if register.codes(config.domain).parents_in(register.cells(columns)) is None:  # else the domain tells the cell
+            required |= dict.fromkeys(columns, f"breakdowns.{name}")
     return required | design
 
 
@@ -137,7 +143,8 @@ def _borrow_inputs(
     """What `derive` and `keep` start from, and a linked sample lacks, is the population's."""
     config = loaded.config.population
     register = population.unfiltered
-    if config.response not in table and preparation.sources_of([config.response], lines).isdisjoint(table.columns):
+    responses = loaded.config.responses.values()
+    if any(preparation.sources_of([name], lines).isdisjoint(table.columns) for name in responses):
         return  # nothing of the response was observed, which the usual message says
     made = set(table.columns)
     borrowed = {}

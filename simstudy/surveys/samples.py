@@ -77,4 +77,5 @@ class AreaSample(Sample):
 
     def published_sizes(self) -> tuple[Array, Array]:
         sizes = np.full(len(self.areas), np.nan) if self.frame.has_units else self.frame.area_sizes
-        return self.errors.sample_sizes, sizes
+        counts = self.errors.sample_sizes
+        return (counts if self.frame.breakdown is None else self.frame.area_sum(counts)), sizes

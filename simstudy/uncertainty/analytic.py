@@ -1,6 +1,7 @@
 """The MSE by the method's own formula, or from a survey's replicate weights."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +10,13 @@ from scipy.special import stdtrit
 from simstudy.base.arrays import Array, ratio
 from simstudy.design.sample import Sample
 from simstudy.design.samplers import ReplicateWeights
-from simstudy.design.variance import degrees_of_freedom
+from simstudy.design.variance import degrees_of_freedom, variance_by_area
 from simstudy.errors import listing
 from simstudy.indicators.definitions import Indicator, ShapeIndicator, step_quantile
-from simstudy.plugins.bound import BoundEstimator, own_interval, own_mse, published
+from simstudy.plugins.bound import BoundEstimator, own_interval, own_mse
+from simstudy.plugins.cells import figures
 from simstudy.plugins.interface import Method, estimate_of
-from simstudy.plugins.mse import MseEstimator, Spread, Uncertainty
+from simstudy.plugins.mse import MseEstimator, Pair, Spread, Uncertainty
 from simstudy.plugins.requirements import Requirement
 
 
@@ -46,10 +48,49 @@ class Analytic(MseEstimator):
     def assess(self, sample: Sample, estimator: BoundEstimator, estimates: Array, spread: Spread) -> Uncertainty:
         replicates = sample.selection.replicates
         if replicates and self.is_design_variance(estimator.method):
-            variances = _replicate_variance(sample, estimator.name, estimates, replicates)
-            return _with_woodruff(sample, estimates, variances)
-        estimate = estimate_of(sample, estimator.name)
-        return Uncertainty(own_mse(sample, estimate), own_interval(sample, estimate))
+            variances = replicates.variance(_replicated(sample, estimator, replicates), estimates)
+            parts = [_with_woodruff(view, estimates[:, own], variances[:, own]) for view, own in sample.views()]
+        else:
+            parts = [_own(sample, estimator), *(_own_in_cells(view, estimator) for view, _ in sample.views()[1:])]
+        return Uncertainty.joined(parts)
+
+    def assess_ratio(self, pair: Pair, estimator: BoundEstimator, totals: Array, spread: Spread) -> Uncertainty | None:
+        """The design variance of the total of (y - R x) / X, as R's svyratio has it."""
+        ratios = ratio(totals[0], totals[1], np.nan)
+        replicates = pair.top.selection.replicates
+        if replicates and self.is_design_variance(estimator.method):
+            row = pair.top.targets.names.index("total")
+            top_values, bottom_values = (_replicated(sample, estimator, replicates)[:, row] for sample in pair)
+            return Uncertainty(replicates.variance(ratio(top_values, bottom_values, np.nan), ratios)[None])
+        if any(estimate_of(sample, estimator.name).linearised is None for sample in pair):
+            return None
+        variances = [
+            _variance_of_gap(Pair(top, bottom), estimator.name, np.nan_to_num(ratios[own]))
+            for (top, own), (bottom, _) in zip(pair.top.views(), pair.bottom.views(), strict=True)
+        ]
+        return Uncertainty(ratio(np.concatenate(variances), totals[1] ** 2, np.nan)[None])
+
+
+def _variance_of_gap(pair: Pair, name: str, ratios: Array) -> Array:
+    top, bottom = (estimate_of(sample, name).linearised for sample in pair)
+    assert top and bottom
+    return variance_by_area(pair.top, lambda areas: top(areas) - ratios[areas] * bottom(areas))
+
+
+def _own(sample: Sample, estimator: BoundEstimator) -> Uncertainty:
+    estimate = estimate_of(sample, estimator.name)
+    return Uncertainty(own_mse(sample, estimate), own_interval(sample, estimate))
+
+
+def _own_in_cells(view: Sample, estimator: BoundEstimator) -> Uncertainty:
+    """The estimator is asked again, with the breakdown's cells as its areas."""
+    method = estimator.method
+    is_direct = method.basis == "design" and not method.area_level
+    if is_direct or view.frame.area_of_domain is not None or not method.works_by_domain:
+        with suppress(ValueError):  # a plugin may give its errors by domain, whatever the areas
+            return _own(view, estimator)
+    view.warn("no_mse", f"its formula has no MSE for the breakdown '{view.frame.breakdown}'. A bootstrap gives one")
+    return Uncertainty(np.full((len(view.targets.indicators), len(view.frame.areas)), np.nan))
 
 
 def _with_woodruff(sample: Sample, estimates: Array, variances: Array) -> Uncertainty:
@@ -85,11 +126,15 @@ def _with_woodruff(sample: Sample, estimates: Array, variances: Array) -> Uncert
     return Uncertainty(variances, interval)
 
 
-def _replicate_variance(sample: Sample, name: str, estimates: Array, replicates: ReplicateWeights) -> Array:
-    """The estimator is worked out again under each set of weights."""
-    values = []
-    for weights in replicates.weights.T:
-        again = sample.reweighted(replace(sample.selection, weights=weights))
-        values.append(published(again, estimate_of(again, name)))
-        again.release()
-    return replicates.variance(np.array(values), estimates)
+def _replicated(sample: Sample, estimator: BoundEstimator, replicates: ReplicateWeights) -> Array:
+    """The estimator's figures under each set of weights."""
+
+    def compute() -> Array:
+        values = []
+        for weights in replicates.weights.T:
+            again = sample.reweighted(replace(sample.selection, weights=weights))
+            values.append(figures(again, estimator))
+            again.release()
+        return np.array(values)
+
+    return sample.cached(("replicated", estimator.name), compute)

@@ -3,7 +3,9 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple, TypeAlias, TypeVar
+from copy import deepcopy
+from dataclasses import replace
+from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -12,10 +14,11 @@ from simstudy.base.randomness import random_stream
 from simstudy.design.context import Origin
 from simstudy.design.sample import Sample
 from simstudy.errors import FitError
-from simstudy.indicators.definitions import Indicator
-from simstudy.plugins.bound import BoundEstimator, published
+from simstudy.indicators.definitions import RATIO, Indicator
+from simstudy.plugins.bound import BoundEstimator
+from simstudy.plugins.cells import figures, truths
 from simstudy.plugins.interface import estimate_of
-from simstudy.plugins.mse import MseEstimator, Spread, Stage, Uncertainty
+from simstudy.plugins.mse import MseEstimator, Pair, Spread, Stage, Uncertainty
 
 Model = TypeVar("Model")
 _LEAST_BLOCKS = 10
@@ -47,6 +50,8 @@ class Bootstrap(MseEstimator):
     """A subclass says what it needs and makes the worlds. The MSE is the mean of the squared errors in them."""
 
     resamples = True
+    keeps_variables_together: ClassVar[bool] = False
+    """Whether its worlds show how the errors of two variables go together."""
 
     @abstractmethod
     def worlds(self, sample: Sample, estimator: BoundEstimator, rng: np.random.Generator) -> Iterator[World]:
@@ -68,32 +73,74 @@ class Bootstrap(MseEstimator):
             return "an oracle sees the real population, so it cannot use a copied one"
         return None
 
+    def joint_worlds(
+        self, pair: Pair, estimator: BoundEstimator, rng: np.random.Generator
+    ) -> Iterator[tuple[World, World]]:
+        """Worlds of two variables with the same units. Only a bootstrap that keeps variables together needs them."""
+        return zip(
+            self.worlds(pair.top, estimator, deepcopy(rng)), self.worlds(pair.bottom, estimator, rng), strict=False
+        )
+
     def assess(self, sample: Sample, estimator: BoundEstimator, estimates: Array, spread: Spread) -> Uncertainty:
         self.note_weaknesses(sample)
+        return self._by_breakdown(sample, estimates, spread(self.run_block, sample, estimator, self._blocks()))
+
+    def assess_ratio(self, pair: Pair, estimator: BoundEstimator, totals: Array, spread: Spread) -> Uncertainty | None:
+        if not self.keeps_variables_together:
+            return None
+        sample = replace(pair.top, targets=replace(pair.top.targets, indicators=(RATIO,)))
+        blocks = spread(self.run_ratio_block, pair, estimator, self._blocks())
+        return self._by_breakdown(sample, ratio(totals[:1], totals[1:], np.nan), blocks)
+
+    def _blocks(self) -> list[range]:
         size = self.block_size()
-        blocks = [range(first, min(first + size, self.draws)) for first in range(0, self.draws, size)]
-        draws = (draw for block in spread(self.run_block, sample, estimator, blocks) for draw in block)
-        return self.summarise(sample, estimates, draws)
+        return [range(first, min(first + size, self.draws)) for first in range(0, self.draws, size)]
+
+    def _by_breakdown(self, sample: Sample, estimates: Array, blocks: Iterable[list[Drawn]]) -> Uncertainty:
+        """Every margin is judged by the same draws."""
+        draws: Iterable[Drawn] = (draw for block in blocks for draw in block)
+        if not sample.frame.breakdowns:
+            return self.summarise(sample, estimates, draws)
+        draws = list(draws)
+        parts = []
+        for view, own in sample.views():
+            cut = [item if isinstance(item, str) else Draw(item.errors[:, own], item.truth[:, own]) for item in draws]
+            parts.append(self.summarise(view, estimates[:, own], cut))
+        return Uncertainty.joined(parts)
 
     def run_block(self, sample: Sample, estimator: BoundEstimator, block: range) -> list[Drawn]:
         sample = sample.in_context(events=[])
-        seed = sample.context.seed
-        worlds = self.worlds(sample, estimator, random_stream(*seed, "bootstrap", estimator.name, block.start))
+        worlds = self.worlds(sample, estimator, self._stream(sample, estimator, block))
         draws: list[Drawn] = []
         last_population = None
-        for number, (resample, population) in zip(block, worlds, strict=False):
-            resample = resample.in_context(seed=(*seed, "draw", number), events=[], origin=Origin(sample, population))
-            if population is not last_population:
-                last_population = population
-                truth = _truth(resample, population)
-            try:
-                draws.append(Draw(published(resample, estimate_of(resample, estimator.name)) - truth, truth))
-            except (FitError, np.linalg.LinAlgError) as error:
-                draws.append(str(error))
-            resample.release()
+        for number, world in zip(block, worlds, strict=False):
+            if world.population is not last_population:
+                last_population = world.population
+                truth = truths(world.sample, world.population)
+            found = _figures_in(world, sample, estimator, number)
+            draws.append(found if isinstance(found, str) else Draw(found - truth, truth))
         if len(draws) < len(block):
             raise ValueError(f"the worlds of `{self.name}` came to an end before its draws did")
         return draws
+
+    def run_ratio_block(self, pair: Pair, estimator: BoundEstimator, block: range) -> list[Drawn]:
+        pair = Pair(*(sample.in_context(events=[]) for sample in pair))
+        row = [pair.top.targets.names.index("total")]
+        joint = self.joint_worlds(pair, estimator, self._stream(pair.top, estimator, block))
+        draws: list[Drawn] = []
+        for number, worlds in zip(block, joint, strict=False):
+            top, bottom = (_figures_in(*items, estimator, number) for items in zip(worlds, pair, strict=True))
+            if isinstance(top, str) or isinstance(bottom, str):
+                draws.append(top if isinstance(top, str) else str(bottom))
+                continue
+            true_top, true_bottom = (truths(*world)[row] for world in worlds)
+            truth = ratio(true_top, true_bottom, np.nan)
+            draws.append(Draw(ratio(top[row], bottom[row], np.nan) - truth, truth))
+        return draws
+
+    @staticmethod
+    def _stream(sample: Sample, estimator: BoundEstimator, block: range) -> np.random.Generator:
+        return random_stream(*sample.context.seed, "bootstrap", estimator.name, block.start)
 
     def stages(self, sample: Sample, draws: Iterable[Drawn]) -> list[Stage]:
         """The errors are summed as they come, so that memory does not grow with the draws."""
@@ -120,9 +167,16 @@ class Bootstrap(MseEstimator):
         return stages
 
 
-def _truth(sample: Sample, population: Array) -> Array:
-    frame = sample.frame
-    return np.array(list(sample.targets.of(population, frame.indicator_weights, frame.areas, frame).values()))
+def _figures_in(world: World, origin: Sample, estimator: BoundEstimator, number: int) -> Array | str:
+    """The estimator's figures, or the reason why it has none."""
+    seed = (*origin.context.seed, "draw", number)
+    resample = world.sample.in_context(seed=seed, events=[], origin=Origin(origin, world.population))
+    try:
+        return figures(resample, estimator)
+    except (FitError, np.linalg.LinAlgError) as error:
+        return str(error)
+    finally:
+        resample.release()
 
 
 def fitted_model(sample: Sample, estimator: BoundEstimator, kind: type[Model]) -> Model:

@@ -11,11 +11,11 @@ from scipy.special import stdtrit
 
 from simstudy.base.arrays import Array, ratio
 from simstudy.design.sample import Sample
-from simstudy.fits.neighbours import design_of, lookalikes
+from simstudy.fits.neighbours import design_of, joint_lookalikes, lookalikes
 from simstudy.fits.ratio import corrected, two_parts
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.interface import Method, Revision, Role
-from simstudy.plugins.mse import Uncertainty
+from simstudy.plugins.mse import Pair, Uncertainty
 from simstudy.plugins.requirements import Requirement
 from simstudy.uncertainty.bootstrap import Bootstrap, Drawn, World
 
@@ -42,6 +42,7 @@ class NeighbourBootstrap(Bootstrap):
     name = "neighbour_bootstrap"
     serves_any = True
     gives_intervals = True
+    keeps_variables_together = True
     revisions = (Revision("zeros by a model, and a population for each draw"),)
 
     match: Annotated[tuple[str, ...], Role("numeric columns"), Field(min_length=1, examples=["[previous, staff]"])]
@@ -77,6 +78,21 @@ class NeighbourBootstrap(Bootstrap):
             selection = sampler.draw(rng)
             yield World(sample.with_units(sample.frame, selection, population[selection.rows]), population)
 
+    def joint_worlds(
+        self, pair: Pair, estimator: BoundEstimator, rng: np.random.Generator
+    ) -> Iterator[tuple[World, World]]:
+        built = joint_lookalikes(pair.top, pair.bottom, self.match)
+        sampler = pair.top.weighted_alike(design_of(pair.top, self.match), pair.top.frame)
+        for number in itertools.count():
+            if number % _CYCLE != 1:
+                populations = built.populations(rng, _DOUBT)
+            selection = sampler.draw(rng)
+            top, bottom = (
+                World(sample.with_units(sample.frame, selection, population[selection.rows]), population)
+                for sample, population in zip(pair, populations, strict=True)
+            )
+            yield top, bottom
+
     def summarise(self, sample: Sample, estimates: Array, draws: Iterable[Drawn]) -> Uncertainty:
         draws = list(draws)
         stages = self.stages(sample, draws)
@@ -95,8 +111,12 @@ class NeighbourBootstrap(Bootstrap):
     def _missed(self, sample: Sample) -> Array:
         """The weighted residuals of the model that the populations follow. No population shows what they say."""
         sample = sample.with_positive_weights()
-        fit = corrected(sample, two_parts(sample, self.match[0], self.match[1] if len(self.match) > 1 else None))
-        return _as_totals(sample, np.maximum(sample.weights - 1, 0) * (sample.y - fit.predictions(sample)), 0.0)
+
+        def excesses() -> Array:
+            fit = corrected(sample, two_parts(sample, self.match[0], self.match[1] if len(self.match) > 1 else None))
+            return np.asarray(np.maximum(sample.weights - 1, 0) * (sample.y - fit.predictions(sample)))
+
+        return _as_totals(sample, sample.cached(("excesses", self.match), excesses), 0.0)
 
 
 def _observed(sample: Sample) -> Array:

@@ -31,6 +31,7 @@ class PopulationBootstrap(Bootstrap):
     name = "population_bootstrap"
     serves_any = True
     counts_on_weights = True
+    keeps_variables_together = True
 
     def needs(self, method: Method) -> list[Requirement]:
         return [Requirement.UNITS, Requirement.WEIGHTS, Requirement.FULL_RESPONSE, Requirement.KNOWN_DESIGN]

@@ -77,7 +77,11 @@ def loaded(text=STUDY, settings=None, encoding="utf-8"):
             "replicates.precison: unknown key. Did you mean 'precision'?",
         ),
         ("models:", "name: ../up\nmodels:", "name: it names the output folder"),
-        ("models:", "scenarios: {seed: [1, 2]}\nmodels:", "scenarios: 'seed' must start with population. or design."),
+        (
+            "models:",
+            "scenarios: {seed: [1, 2]}\nmodels:",
+            "scenarios: 'seed' must start with population., areas. or design.",
+        ),
         (
             "method: ht",
             "method: benchmark, estimator: HT, to: EBP",

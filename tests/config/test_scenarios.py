@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.report.pages.scenarios import size_to_reach
+from simstudy.report.sections.sample_size import size_to_reach
 from tests.helpers import EBLUP, HT, config, run, write_config
 
 SWEEP = {"design.size": [100, 400], "population.contaminate.share": [0, 0.05]}

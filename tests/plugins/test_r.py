@@ -232,9 +232,13 @@ def test_estimators_keep_their_helpers_and_options_to_themselves(register):
     methods = []
     for value in (1, 2):
         Path(f"helper{value}.R").write_text(f"k <- {value}\n")
-        body = f'data.frame(domain = levels(population$domain), total = k * list(...)$p)\n}}\n{{source("helper{value}.R")'
+        body = (
+            f'data.frame(domain = levels(population$domain), total = k * list(...)$p)\n}}\n{{source("helper{value}.R")'
+        )
         methods.append(in_r(body, f"r{value}", ", ...", options={"p": 10}))
-    assert side_by_side(run(config(register, *methods, replicates=2))).drop_duplicates().to_numpy().tolist() == [[10, 20]]
+    assert side_by_side(run(config(register, *methods, replicates=2))).drop_duplicates().to_numpy().tolist() == [
+        [10, 20]
+    ]
 
 
 @pytest.mark.slow

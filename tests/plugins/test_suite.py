@@ -14,6 +14,7 @@ from tests.helpers import config, prepared, run
 
 OPTIONS = {
     "ht": {},
+    "direct": {},
     "robust_ratio": {"auxiliary": "x", "size": "size"},
     "benchmark": {"estimator": "EBLUP", "to": "HT"},
     "ebp": {"model": "log(x)", "transform": "log"},

@@ -40,7 +40,7 @@ def test_each_population_has_its_own_design_and_the_league_follows_from_their_ra
     [
         ([{"design": {"size": 100}}], r"scenarios\[1\]: give it a name"),
         ([{"name": "a"}, {"name": "a"}], r"scenarios\[2\]: give it a name of its own"),
-        ([{"name": "a", "seed": 2}], "may set `population`, `design` and `models`"),
+        ([{"name": "a", "seed": 2}], "may set `population`, `areas`, `design` and `models`"),
         ([{"name": "a"}, {"name": "b", "design.sise": 2}], r"\(b\): design.sise: .*Did you mean 'size'"),
     ],
 )

@@ -29,7 +29,8 @@ COLOURS = (BLUE, VERMILLION, GREEN, ORANGE, PURPLE, SKY)
 GREY = "#666666"
 NEGLIGIBLE = 1e-9
 """Sizes up to this are rounding error, and must not set a scale."""
-_PLAIN_SIZES = (100, 1e7)
+_LARGE = ((1e12, "tn"), (1e9, "bn"), (1e6, "m"))
+_PLAIN_SIZES = (100, 1e6)
 """Numbers in this range are written in full, since smaller ones need decimals and larger ones too much room."""
 _FEWEST_DECADES = 0.7
 """A log axis that spans no more than this gets evenly spaced ticks, because too few round ones fall on it."""
@@ -125,6 +126,9 @@ def wrapped(label: str, width: int) -> str:
 
 def plain(value: float, _position: object = None) -> str:
     low, high = _PLAIN_SIZES
+    if high <= abs(value) < 1000 * _LARGE[0][0]:
+        size, word = next(item for item in _LARGE if abs(value) >= item[0])
+        return f"{value / size:.4g} {word}"
     return f"{value:,.0f}" if low <= abs(value) < high else f"{value:.3g}"
 
 

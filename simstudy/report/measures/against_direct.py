@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtrc, ndtr
+from scipy.special import chdtrc, ndtr, stdtrit
 
 from simstudy.base.arrays import Array, ratio
 from simstudy.base.intervals import NORMAL_95
@@ -18,6 +18,7 @@ TOLERANCE = 0.03
 LEVEL = 0.05
 _CONTRADICTION = 2.58
 """The standard errors from which one domain's gap is no chance: a normal's 99%."""
+_MANY_DEGREES = 1e6
 _LARGEST_VOTE = 2.0
 """In the test of a common lean, a domain's gap counts up to so many standard errors."""
 FEWEST_DOMAINS = 3
@@ -44,6 +45,8 @@ class Comparison:
     """That of the references' whole; None if they are independent."""
     is_own: bool = False
     """Whether the references are the estimator's own predictions, plus their weighted residuals."""
+    degrees: Array | float = np.inf
+    """The degrees of freedom of each area's variance, where clusters make them few."""
 
     @cached_property
     def is_compared(self) -> Array:
@@ -57,7 +60,8 @@ class Comparison:
     @cached_property
     def contradicted(self) -> Array:
         """Marks the areas whose own sample speaks against their estimate."""
-        return np.asarray(self.is_compared & (self._excess(self._gap_variances) > _CONTRADICTION))
+        reach = stdtrit(np.minimum(self.degrees, _MANY_DEGREES), ndtr(_CONTRADICTION))
+        return np.asarray(self.is_compared & (self._excess(self._gap_variances) > reach))
 
     @cached_property
     def total_gap(self) -> float:

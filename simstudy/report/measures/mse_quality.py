@@ -51,7 +51,7 @@ class MseQuality:
         if name in self._intervals:
             own = np.array([self._laid_out(self._intervals[name], end) for end in ("lower", "upper")])
         ends = published_interval(
-            estimates, self.estimates[name] / self._scale**2, own, indicator in study.about.rates, self.level
+            estimates, self.estimates[name] / self._scale**2, own, study.is_rate(indicator), self.level
         )
         return np.asarray(self.performance.errors[name] + (ends - estimates) * self._scale)
 

@@ -25,6 +25,11 @@ class Performance:
     study: StoredStudy
     indicator: str
 
+    @property
+    def subject(self) -> str:
+        """What its figures are of, in words."""
+        return subject(self.indicator, **self.study.labels)
+
     @cached_property
     def truth(self) -> Array:
         return self.study.truth_of(self.indicator)
@@ -54,7 +59,7 @@ class Performance:
         table = pd.concat(rows, ignore_index=True)
         if (own := self.study.own_measures) is not None:
             table = table.merge(own, how="left", on=["estimator", "indicator", "domain"])
-        return table, means
+        return table.assign(**self.study.labels), means
 
     @property
     def by_domain(self) -> pd.DataFrame:
@@ -194,6 +199,16 @@ class Performance:
         for key, measure in measures.items():
             columns |= {key: measure.value, f"{key}_mcse": measure.mcse}
         return pd.DataFrame(columns)
+
+
+def subject(indicator: str, variable: str = "", breakdown: str = "") -> str:
+    if not variable:
+        return indicator
+    return (
+        f"{indicator} {variable} by {breakdown}"
+        if indicator == "ratio"
+        else f"{indicator} of {variable} by {breakdown}"
+    )
 
 
 def _measures(errors: Array, baseline: Array, truth: Array) -> dict[str, Measure]:

@@ -3,12 +3,12 @@
 import math
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
-from simstudy.report.parts import Table
+from simstudy.report.parts import Rounded, Table
 
 _HEADINGS = {
     "rrmse": "RRMSE",
@@ -41,9 +41,10 @@ _LATEX = {
     "\N{GREATER-THAN OR EQUAL TO}": r"$\ge$",
 }
 _BEYOND_PDFLATEX = r"[«»ÐÞðþĄąĐđĘęĦħĮįĸĿŀŉŊŋŦŧŲų\u017f]|[^\x00-\u017e\u0218-\u021b\u2010-\u2016\u2018\u2019“”†‡•…‰€™]"
+_LABELS = ("estimator", "variable", "breakdown", "indicator")
 _LARGEST_WITH_DECIMALS = 1e6
 """From this size on a number with fixed decimals gets an exponent, so that a wild one does not widen its column."""
-_WITHOUT_EXPONENT = (1e-4, 1e12)
+_WITHOUT_EXPONENT = (1e-4, 1e18)
 """A number shown by its significant digits is written out in this range, which is wide enough for totals."""
 
 
@@ -92,9 +93,22 @@ def columns_of(table: Table) -> list[Column]:
             texts = ["yes" if value else "" for value in values]
         else:
             texts = [_cell(value, is_number) for value in values]
+        cells = values.tolist()
+        if any(isinstance(cell, Rounded) for cell in cells):
+            is_number = True
+            cells = [cell.value if isinstance(cell, Rounded) else math.nan for cell in cells]
         title = str(name) if name in table.verbatim else heading(name)
-        columns.append(Column(title, is_number, texts, values.tolist()))
+        columns.append(Column(title, is_number, texts, cells))
     return columns
+
+
+def for_page(table: Table) -> Table:
+    """A column of ours that says the same in every row moves to the caption."""
+    data = table.data
+    names = [name for name in _LABELS if list(data.columns).count(name) == 1 and data[name].nunique() == 1]
+    names = [name for name in names if len(data) > 1 or name != "estimator"]
+    said = "".join(f" {heading(name)}: {data[name].iloc[0]}." for name in names)
+    return replace(table, caption=table.caption + said, data=data.drop(columns=names))
 
 
 def _cell(value: Any, is_number: bool) -> str:

@@ -28,7 +28,7 @@ def publish(page: Page, folder: Path, workers: Workers, html_name: str = "report
 def _files(page: Page, workers: Workers, html_name: str) -> Iterator[tuple[str, bytes | str]]:
     beyond_latex: set[str] = set()
     beyond_fonts: set[str] = set()
-    for table in (part for part in page.parts() if isinstance(part, Table)):
+    for table in (part for part in page.parts() if isinstance(part, Table) and part.has_files):
         data = table.data.assign(population="synthetic") if page.is_synthetic else table.data
         yield f"tables/{table.name}.csv", to_csv(data, page.byte_order_mark)
         if not table.is_detail:
@@ -70,7 +70,7 @@ def table_html(table: Table) -> str:
 def _templates() -> jinja2.Environment:
     loader = jinja2.PackageLoader("simstudy.report.output")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
-    environment.globals["columns_of"] = formats.columns_of
+    environment.globals |= {"columns_of": formats.columns_of, "for_page": formats.for_page}
     for kind in (Table, Chart, Listing, Links, Advice, Picker):
         environment.tests[kind.__name__] = lambda part, kind=kind: isinstance(part, kind)
     return environment

@@ -6,44 +6,20 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from simstudy.base.arrays import Array
+from simstudy.config.schema import DOMAIN
 from simstudy.config.sweeps import show
 from simstudy.report.figures.performance import curves
+from simstudy.report.measures.performance import subject
 from simstudy.report.measures.ranking import TOO_FEW
 from simstudy.report.parts import Chart, Links, Page, Part, Section, Table, file_stem
 from simstudy.report.sections.league import league_parts
 from simstudy.report.sections.provenance import SYNTHETIC_REMARK, provenance, synthetic_notice
+from simstudy.report.sections.sample_size import SIZE, every_domain_parts, required_sizes
 from simstudy.report.wording.standpoints import standpoint_of
 from simstudy.store.records import ScenariosManifest, StoredScenario
 
-SIZE = "design.size"
 _MOST_LINES = 12
 _MOST_PANELS = 8
-
-
-def size_to_reach(sizes: Array, rrmse: Array, target: float) -> tuple[float, str]:
-    """Where the curve first falls to the target, interpolated on log scales; and whether it does within the sweep."""
-    reached = np.flatnonzero(rrmse <= target * (1 + 1e-9))
-    if not len(reached):
-        return np.nan, f"not within {sizes[-1]:,.0f}"
-    if (after := reached[0]) == 0 or not rrmse[after] > 0 or np.isnan(rrmse[after - 1]):
-        return float(sizes[after]), "at this size or less"
-    between = [after, after - 1]
-    return float(np.exp(np.interp(np.log(target), np.log(rrmse[between]), np.log(sizes[between])))), "interpolated"
-
-
-def required_sizes(summary: pd.DataFrame, keys: Sequence[str], baseline: str, targets: Sequence[float]) -> pd.DataFrame:
-    """Without `targets`, the target is what the baseline reaches at the largest size."""
-    others = [key for key in keys if key != SIZE]
-    rows = []
-    for setting, part in summary.sort_values(SIZE, kind="stable").groupby(["indicator", *others], sort=False):
-        for target in targets or [part.loc[part["estimator"] == baseline, "mean_rrmse"].iloc[-1]]:
-            for name, curve in part.groupby("estimator", sort=False):
-                size, how = size_to_reach(curve[SIZE].to_numpy(dtype=float), curve["mean_rrmse"].to_numpy(), target)
-                rows.append((*setting, float(target), name, None if np.isnan(size) else round(size), how))
-    table = pd.DataFrame(rows, columns=["indicator", *others, "target_rrmse", "estimator", "sample_size", "how"])
-    table = table.astype({"sample_size": "Int64"})
-    return table.sort_values(["indicator", *others, "target_rrmse", "sample_size"], kind="stable", ignore_index=True)
 
 
 def scenario_page(
@@ -52,7 +28,7 @@ def scenario_page(
     done: Sequence[StoredScenario],
     is_partial: bool,
     synthetic: str | None,
-    absolute: pd.DataFrame | None = None,
+    by_domain: pd.DataFrame,
 ) -> Page:
     keys = list(about.scenarios[0].values)
     targets = about.report.target_rrmse
@@ -65,20 +41,23 @@ def scenario_page(
         if not targets:
             caption += f" The target is what {about.baseline} reaches at the largest size."
         table = required_sizes(summary, keys, about.baseline, targets)
-        sections.append(
-            Section("The sample size needed", [Table("required_sample_size", caption, table, significant=tuple(keys))])
-        )
+        for_mean = Table("required_sample_size", caption, table, significant=tuple(keys))
+        sections.append(Section("The sample size needed", [for_mean, *every_domain_parts(by_domain, table, keys)]))
+    summary = _by_subject(summary)
     parts: list[Part] = []
     for number, (indicator, rows) in enumerate(summary.groupby("indicator", sort=False), 1):
         suffix = f"_{number}" if summary["indicator"].nunique() > 1 else ""
         wide = rows.pivot_table("mean_rrmse", "estimator", "scenario", sort=False, dropna=False)
-        parts += league_parts(rows, str(indicator), suffix) if SIZE not in keys or len(keys) > 1 else []
-        parts += [_chart(rows, key, keys, targets, str(indicator), suffix, wide) for key in keys]
+        if "breakdown" not in rows or (rows["breakdown"] == DOMAIN).all():
+            parts += league_parts(rows, str(indicator), suffix) if SIZE not in keys or len(keys) > 1 else []
+            parts += [_chart(rows, key, keys, targets, str(indicator), suffix, wide) for key in keys]
         caption = f"Mean RRMSE (%) of the {indicator} in each scenario."
         table = wide.T if wide.shape[1] > len(wide) else wide  # the longer side goes down the page
         data = table.reset_index(allow_duplicates=True)
         parts.append(Table(f"mean_rrmse{suffix}", caption, data, verbatim=tuple(table.columns)))
-    if absolute is not None:
+    if about.redraw:
+        means = _by_subject(by_domain).pivot_table("mse", ["indicator", "estimator"], "scenario", sort=False)
+        absolute = means.rename_axis(columns=None).reset_index()
         caption = "Mean MSE over the domains in each scenario, in the response's own units."
         parts.append(
             Table(
@@ -106,6 +85,13 @@ def scenario_page(
         " ".join(remarks),
         about.report.byte_order_mark,
     )
+
+
+def _by_subject(rows: pd.DataFrame) -> pd.DataFrame:
+    """In a table, an indicator goes by its variable and its breakdown too."""
+    if "variable" not in rows:
+        return rows
+    return rows.assign(indicator=list(map(subject, rows["indicator"], rows["variable"], rows["breakdown"])))
 
 
 def _chart(

@@ -41,6 +41,14 @@ def study_page(study: StoredStudy, performances: Mapping[str, Performance]) -> P
         Section("By domain", [*(part for view in views for part in view.by_domain()), detail]),
         Section("Sweeps", [part for view in views for part in view.sweeps()]),
         Section("MSE estimation", checks.mse_parts([item for item in qualities if item[2].estimates])),
+        *common_sections(study, views),
+    ]
+    return framed(study, sections, storage_notices(study, performances)[bool(study.stray_notice) :])
+
+
+def common_sections(study: StoredStudy, views: list[IndicatorView]) -> list[Section]:
+    about = study.about
+    return [
         Section("Fitted parameters", _parameters(study)),
         Section("Failures and wild replicates", _trouble(study, views)),
         Section("Cost", cost_parts(study)),
@@ -48,12 +56,18 @@ def study_page(study: StoredStudy, performances: Mapping[str, Performance]) -> P
         Section("Population and design", _design(study)),
         provenance(about.config, about.versions, about.contributing_versions),
     ]
+
+
+def framed(study: StoredStudy, sections: list[Section], more_notices: list[str]) -> Page:
+    """The page, with what its reader must know at the top."""
+    about = study.about
     notices, remarks = _reservations(study)
-    notices += warnings_among(about.population.typed_notes) + storage_notices(study, performances)
-    data = f"{study.domains['sample_size'].sum():,.0f} from {about.population.units:,} units, in"
+    notices += warnings_among(about.population.typed_notes) + storage_notices(study, {}) + more_notices
+    domains = study.parts[0].domains
+    data = f"{domains['sample_size'].sum():,.0f} from {about.population.units:,} units, in"
     subtitle = (
         f"{standpoint_of(about).kind}: {len(study.estimator_names)} estimators on {study.replicates:,} samples of "
-        f"{'direct estimates for' if 'areas' in about.config else data} {len(study.domains):,} domains."
+        f"{'direct estimates for' if 'areas' in about.config else data} {len(domains):,} domains."
     )
     shown = [section for section in sections if section.parts]
     is_synthetic = bool(about.population.synthetic)
@@ -158,15 +172,20 @@ def _trouble(study: StoredStudy, views: list[IndicatorView]) -> list[Part]:
                 f"Such an MSE and its Monte Carlo error are uncertain. `simstudy sample` exports a replicate.{view.of}"
             )
             parts.append(Table(f"wild_replicates{view.suffix}", caption, wild))
-    if not any(isinstance(part, Table) and part.name.startswith("wild") for part in parts):
+    if views and not any(isinstance(part, Table) and part.name.startswith("wild") for part in parts):
         parts.append("No estimator's MSE was found to rest on one or two wild replicates.")
     return parts
 
 
-def _design(study: StoredStudy) -> list[Part]:
+def _design(whole: StoredStudy) -> list[Part]:
+    study = whole.parts[0]
     sizes = study.domains["sample_size"]
     allocation = study.allocation
-    truths = {f"{standpoint_of(study.about).truth} {name}": study.truth_of(name) for name in study.indicators}
+    truths = {
+        f"{standpoint_of(study.about).truth} {name}": study.truth_of(name)
+        for name in study.indicators
+        if study is whole
+    }
     domains = study.domains.assign(sample_size=sizes.astype(int) if (sizes % 1 == 0).all() else sizes, **truths)
     is_long = max(len(domains), len(allocation)) > _MOST_ROWS
     if "areas" in study.about.config:

@@ -7,19 +7,19 @@ from typing import Any, Protocol
 import pandas as pd
 
 from simstudy.base.notes import stored_note
+from simstudy.config.schema import DOMAIN
 from simstudy.errors import listing
 from simstudy.report.figures.maps import choropleth
 from simstudy.report.figures.model_checks import against_direct
 from simstudy.report.parts import Chart, Page, Part, Section, Table
 from simstudy.report.sections.checks import diagnostic_charts
 from simstudy.report.sections.provenance import SYNTHETIC_REMARK, provenance, synthetic_notice, warnings_among
+from simstudy.report.sections.published import USUAL_CV_LIMIT, Layout, exhibits, page_parts
 from simstudy.report.wording.reading import reading_tables
 from simstudy.tables.boundaries import Rings
 
 _MOST_PANELS = 30
 _MOST_ROWS = 5_000
-_MOST_OPEN_ROWS = 60
-_USUAL_CV_LIMIT = 20
 
 
 class Findings(Protocol):
@@ -35,6 +35,8 @@ class Findings(Protocol):
     def direct(self) -> pd.DataFrame: ...
     @property
     def checks(self) -> pd.DataFrame: ...
+    @property
+    def layout(self) -> Layout: ...
     @property
     def diagnosis(self) -> list[pd.DataFrame]: ...
     @property
@@ -54,6 +56,8 @@ def coverage(about: Mapping[str, Any]) -> str:
 
 def model_tables(parameters: pd.DataFrame) -> list[Table]:
     """The model summary: a row for each estimator that has a model, then each one's coefficients."""
+    if "variable" in parameters and parameters["variable"].nunique() > 1:
+        parameters = parameters.assign(estimator=parameters["estimator"] + ", " + parameters["variable"])
     values = parameters.pivot(index="estimator", columns="parameter", values="value")
     values = values.loc[parameters["estimator"].unique()]
     shape = [f"{level}_{name}" for level in ("residual", "effect") for name in ("skewness", "kurtosis", "shapiro_w")]
@@ -94,7 +98,7 @@ def check_parts(checks: pd.DataFrame) -> list[str | Table]:
     table = Table(
         "checks_against_direct", caption, checks, significant=("intercept", "line_p", "chi_squared_p", "total_p")
     )
-    sentences = [_alarm(row) for row in checks.query("alarm != 'none'").to_dict("records")]
+    sentences = [_alarm(row) for row in _named(checks).query("alarm != 'none'").to_dict("records")]
     if len(passed := checks.groupby("estimator", sort=False).filter(lambda rows: (rows["alarm"] == "none").all())):
         sentences.append(
             f"The sample raises no alarm for {listing(passed['estimator'].unique())}. That rules out only an error "
@@ -134,7 +138,10 @@ def survey_page(results: Findings) -> Page:
     reading = [table for role in ("population", "sample") for table in reading_tables(about[role], role)]
     events: list[Part] = [Table("events", "By estimator.", results.events)] if len(results.events) else []
     sections = [
-        Section("Estimates", _estimates(results)),
+        Section(
+            "Estimates",
+            [*page_parts(exhibits(results.estimates, results.layout, about["config"]["report"])), *_estimates(results)],
+        ),
         Section("Maps", _maps(results)),
         Section("Against the direct estimates", _comparisons(results)),
         Section("Models", list[Part](model_tables(results.parameters))),
@@ -152,7 +159,8 @@ def survey_page(results: Findings) -> Page:
     is_synthetic = bool(about["synthetic"])
     remark = SYNTHETIC_REMARK if is_synthetic else ""
     return Page(
-        f"Small area estimates of {about['config']['population']['response']}: {about['name']}",
+        "Small area estimates of "
+        f"{listing(about['config'].get('variables') or [about['config']['population']['response']])}: {about['name']}",
         coverage(about),
         filled,
         notices,
@@ -167,8 +175,8 @@ def _estimates(results: Findings) -> list[Part]:
     parts: list[Part] = []
     if sentence := over_cv_limit(estimates, results.about):
         parts.append(sentence)
-    limit = results.about["config"]["report"].get("cv_limit", _USUAL_CV_LIMIT)
-    cvs = estimates.dropna(subset="cv").groupby(["estimator", "indicator"], sort=False)["cv"]
+    limit = results.about["config"]["report"].get("cv_limit", USUAL_CV_LIMIT)
+    cvs = estimates.dropna(subset="cv").groupby(_keys(estimates, "estimator", "indicator"), sort=False)["cv"]
     precision = cvs.agg(domains="count", median_cv="median", max_cv="max", above=lambda cv: int((cv > limit).sum()))
     if len(precision):
         precision = precision.set_axis(["domains", "median_cv", "max_cv", f"above_{limit:g}"], axis=1)
@@ -176,20 +184,30 @@ def _estimates(results: Findings) -> list[Part]:
     shown = estimates.dropna(axis=1, how="all")
     table = Table(
         "estimates",
-        f"Estimates, with their MSE, coefficient of variation (%) and {results.about['config']['report']['level']:g}% "
+        "Every estimate in full, with its MSE, "
+        f"coefficient of variation (%) and {results.about['config']['report']['level']:g}% "
         "interval where an MSE was asked for.",
         shown,
         is_detail=len(shown) > _MOST_ROWS,
-        is_folded=len(shown) > _MOST_OPEN_ROWS,
+        is_on_page=False,
         significant=("estimate", "mse", "lower", "upper"),
     )
     return [*parts, table]
 
 
+def _keys(rows: pd.DataFrame, *names: str) -> list[str]:
+    return [*names, *(name for name in ("variable", "breakdown") if name in rows)]
+
+
+def _named(rows: pd.DataFrame) -> pd.DataFrame:
+    """In a table, an indicator goes by its variable too."""
+    return rows.assign(indicator=rows["indicator"] + " of " + rows["variable"]) if "variable" in rows else rows
+
+
 def _comparisons(results: Findings) -> list[Part]:
     joined = results.estimates.merge(results.direct).dropna(subset=["estimate", "direct"])
     charts: list[Part] = [*check_parts(results.checks)]
-    for number, (indicator, rows) in enumerate(joined.groupby("indicator", sort=False), 1):
+    for number, (indicator, rows) in enumerate(_named(joined).groupby("indicator", sort=False), 1):
         pairs = {str(name): own[["direct", "estimate"]] for name, own in rows.groupby("estimator", sort=False)}
         pairs = {name: pair for name, pair in pairs.items() if not pair["direct"].equals(pair["estimate"])}
         if pairs:
@@ -203,7 +221,11 @@ def _maps(results: Findings) -> list[Part]:
     if results.boundaries is None:
         return []
     charts: list[Part] = []
-    groups = results.estimates.set_index("domain").groupby(["estimator", "indicator"], sort=False)
+    groups = (
+        _named(results.estimates[(results.layout.rows["breakdown"] == DOMAIN).to_numpy()])
+        .set_index("domain")
+        .groupby(["estimator", "indicator"], sort=False)
+    )
     for number, ((name, indicator), rows) in enumerate(groups, 1):
         layers = {str(indicator): rows["estimate"]} | ({"CV (%)": rows["cv"]} if rows["cv"].notna().any() else {})
         caption = f"{name}: {indicator}. Grey areas have no figure."

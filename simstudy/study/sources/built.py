@@ -45,10 +45,8 @@ def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
         raise loaded.error(KEY, f"no population can be built: {error}.") from None
     design = steps.design_of(loaded, survey.population) if config.design else _own_design(survey.sample, match)
     source = BuiltPopulations(donors, config.pseudo_population.count, config.seed)
-    frame = survey.population.frame
-    targets = steps.targets_of(loaded, binding, source.response(1), frame.weights)
     likeness = partial(_likeness, survey.sample, source, match[0])
-    study = steps.study_of(loaded, binding, survey.population, design, source, targets)
+    study = steps.study_of(loaded, binding, survey.population, design, [source])
     return replace(study, sample_summary=survey.summary, more_tables=likeness)
 
 

@@ -71,7 +71,7 @@ def _with_lines(loaded: LoadedConfig, binding: Binding, texts: Mapping[str, str]
             lines[_CHANCES] = chance
     earlier: set[str] = set()
     for name, line in lines.items():
-        if early := line.columns & lines.keys() - earlier - {loaded.config.population.response}:
+        if early := line.columns & lines.keys() - earlier - set(loaded.config.responses.values()):
             raise line.error(f"'{min(early)}' is not drawn yet. The lines are worked out in order.")
         needs.either |= dict.fromkeys(line.columns - earlier - needs.with_gaps, loaded.where(f"redraw.{name}"))
         needs.perhaps |= line.quantities - earlier - needs.with_gaps
@@ -94,13 +94,13 @@ def _with_function(loaded: LoadedConfig, binding: Binding, given: Mapping[str, A
         raise loaded.error(
             key, f"the function must take the frame, a generator and the other keys here: {error}."
         ) from None
-    perhaps_made = {config.population.response}
+    perhaps_made = set(config.responses.values())
     if (design := config.design) is not None:
         perhaps_made |= {design.pps} if design.pps else set()
         if design.nonresponse:
             perhaps_made |= Expression(design.nonresponse.probability, f"{loaded.source}: design.nonresponse").columns
         add_needs(design, binding.needs, loaded.source, perhaps_made)
-        binding.needs.perhaps |= perhaps_made - {config.population.response}
+        binding.needs.perhaps |= perhaps_made - set(config.responses.values())
     population = steps.population_of(loaded, binding)
     maker = ByFunction(function, options, population.frame, config.population.response, source)
     once, again = maker(1, 1), maker(1, 1)
@@ -137,7 +137,7 @@ def _plan_needs(loaded: LoadedConfig, binding: Binding, redrawn: Collection[str]
 
 
 def _refuse_predictors(loaded: LoadedConfig, fixed: Collection[str], redrawn: Collection[str]) -> None:
-    for name in sorted(set(redrawn).intersection(fixed) - {loaded.config.population.response}):
+    for name in sorted(set(redrawn).intersection(fixed) - set(loaded.config.responses.values())):
         raise loaded.error(
             f"{loaded.block}.redraw.{name}",
             "a predictor stays fixed, because the register and its model matrices are built once, and estimators never "
@@ -148,16 +148,17 @@ def _refuse_predictors(loaded: LoadedConfig, fixed: Collection[str], redrawn: Co
 def _study(loaded: LoadedConfig, binding: Binding, population: Population, maker: Maker) -> Study:
     config = loaded.config
     source = Redrawn(maker, config.areas.truth or "" if config.areas else config.population.response, config.seed)
+    source.response(1)
     first = source.columns(1)
     _refuse_predictors(loaded, population.table.columns, first)
-    if config.population.response not in first:
-        raise loaded.error(f"{loaded.block}.redraw", f"it must draw '{config.population.response}'.")
-    targets = steps.targets_of(loaded, binding, source.response(1), population.frame.weights)
+    for response in (name for name in config.responses.values() if name not in first):
+        raise loaded.error(f"{loaded.block}.redraw", f"it must draw '{response}'.")
+    sources = [source, *(replace(source, name=response) for response in list(config.responses.values())[1:])]
     design, plan = (
         _for_areas(loaded, population, first) if config.areas else _for_units(loaded, binding, population, first)
     )
     population = steps.augmented(loaded, binding, population, design)
-    study = steps.study_of(loaded, binding, population, design, source, targets, plan)
+    study = steps.study_of(loaded, binding, population, design, sources, plan)
     study.experiment.sample(1)  # so that a fault in it is told before the run
     return study
 
@@ -182,7 +183,7 @@ def _for_units(
             planned = config.model_copy(
                 update={"nonresponse": config.nonresponse.model_copy(update={"probability": "1"})}
             )
-    if stale := used & revealing(loaded.config.population.response, preparation.parse_derive(loaded)) - first.keys():
+    if stale := used & revealing(loaded.config.responses.values(), preparation.parse_derive(loaded)) - first.keys():
         raise loaded.error(
             "population.derive",
             f"{listing(sorted(map(str, stale)))} would not follow the redrawn response. Move it to `redraw`.",

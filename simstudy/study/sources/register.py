@@ -11,13 +11,14 @@ KEY = "population"
 
 def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
     config = loaded.config
-    binding.needs.numbers[config.population.response] = f"{loaded.source}: population.response"
+    for name, response in config.responses.items():
+        key = f"variables.{name}" if config.variables else "population.response"
+        binding.needs.numbers[response] = f"{loaded.source}: {key}"
     binding.needs.is_simulated = True
     population = steps.population_of(loaded, binding)
     design = steps.design_of(loaded, population)
     population = steps.augmented(loaded, binding, population, design)
-    y = population.table.numbers(config.population.response)
-    targets = steps.targets_of(loaded, binding, y, population.frame.weights)
+    sources = [FixedRegister(population.table.numbers(response)) for response in config.responses.values()]
     if config.design and config.design.fixed and not config.design.nonresponse:
         population.table.warn("`design.fixed` without `population.redraw` gives every replicate the very same data.")
-    return steps.study_of(loaded, binding, population, design, FixedRegister(y), targets)
+    return steps.study_of(loaded, binding, population, design, sources)
