@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import against_python, against_r, bad_years, bridge, honesty, registers, release, scale
+from benchmarks import against_python, against_r, bad_years, bridge, honesty, registers, release, scale, tables
 
 BENCHMARKS = {
     function.__name__: function
@@ -26,6 +26,8 @@ BENCHMARKS = {
         honesty.fay_herriot,
         honesty.bootstrap_cost,
         honesty.one_sample,
+        tables.breakdown,
+        tables.practices,
         bridge.r_bridge,
         bridge.r_workers,
         against_python.peers,

@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -27,9 +28,18 @@ SCHEMAS = {
     "events": pa.schema([*_KEYS, *((name, pa.string()) for name in ("level", "kind", "message", "traceback"))]),
     "intervals": pa.schema([*_CELL, ("lower", pa.float64()), ("upper", pa.float64())]),
     "bootstrap": pa.schema([*_CELL, ("draws", pa.int64()), ("bias", pa.float64()), ("variance", pa.float64())]),
-    "timings": pa.schema([*_KEYS, ("seconds", pa.float64()), ("mse_seconds", pa.float64())]),
 }
 _NAME = re.compile(r"\d{7,}-\d{7,}-(?P<checksum>[0-9a-f]{16})\.parquet")
+
+
+class Cost(NamedTuple):
+    """One estimator's seconds in a chunk."""
+
+    typical: float
+    """The median for one replicate, without its MSE."""
+    typical_mse: float | None
+    mean: float
+    """The mean for one replicate, with its MSE."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +52,8 @@ class StoredChunk:
     datasets: tuple[str, ...]
     study: str | None
     """The identity of its samples. The first release's chunks have none."""
+    costs: dict[str, Cost]
+    """By estimator. The first two releases kept none."""
 
     def is_of(self, study: str) -> bool:
         return self.study in (None, study)
@@ -57,7 +69,10 @@ class StoredChunk:
     def copy_part(self, root: Path, replicates: range, names: list[str]) -> "StoredChunk":
         rows = pc.field("estimator").isin(names) & pc.field("replicate").isin(list(replicates))
         tables = {dataset: self.read(dataset).filter(rows) for dataset in self.datasets}
-        return write_chunk(root, replicates, {name: self.fingerprints[name] for name in names}, tables, self.study)
+        costs = {name: cost for name, cost in self.costs.items() if name in names}
+        return write_chunk(
+            root, replicates, {name: self.fingerprints[name] for name in names}, tables, self.study, costs
+        )
 
     def delete(self) -> None:
         for dataset in SCHEMAS:
@@ -65,7 +80,12 @@ class StoredChunk:
 
 
 def write_chunk(
-    root: Path, replicates: range, fingerprints: dict[str, str], tables: Mapping[str, pa.Table], study: str | None
+    root: Path,
+    replicates: range,
+    fingerprints: dict[str, str],
+    tables: Mapping[str, pa.Table],
+    study: str | None,
+    costs: dict[str, Cost],
 ) -> StoredChunk:
     contents = {name: _parquet(table) for name, table in tables.items() if name != "estimates"}
     checksums = {name: _checksum(content) for name, content in contents.items()}
@@ -75,12 +95,12 @@ def write_chunk(
         "estimators": fingerprints,
         "checksums": checksums,
     }
-    about["study"] = study
+    about |= {"study": study, "costs": costs}
     contents["estimates"] = _parquet(tables["estimates"].replace_schema_metadata({"simstudy": json.dumps(about)}))
     name = f"{replicates[0]:07d}-{replicates[-1]:07d}-{_checksum(contents['estimates'])}.parquet"
     for dataset, content in contents.items():
         write_atomically(root / dataset / name, content)
-    return StoredChunk(root, name, replicates, fingerprints, tuple(contents), study)
+    return StoredChunk(root, name, replicates, fingerprints, tuple(contents), study, costs)
 
 
 def scan(root: Path) -> tuple[list[StoredChunk], list[Path]]:
@@ -127,7 +147,10 @@ def _verified(root: Path, name: str) -> StoredChunk | None:
     except PermissionError as error:
         raise RunError(f"Cannot read {error.filename}: {error.strerror}. Put that right, and try again.") from error
     replicates = range(about["first"], about["last"] + 1)
-    return StoredChunk(root, name, replicates, about["estimators"], (*checksums, "estimates"), about.get("study"))
+    costs = {estimator: Cost(*seconds) for estimator, seconds in about.get("costs", {}).items()}
+    return StoredChunk(
+        root, name, replicates, about["estimators"], (*checksums, "estimates"), about.get("study"), costs
+    )
 
 
 def _parquet(table: pa.Table) -> bytes:

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from simstudy.base.arrays import Array, ratio
 from simstudy.errors import StoreError
 from simstudy.store import manifest as manifests
-from simstudy.store.chunks import SCHEMAS, StoredChunk, scan, stray_notice
+from simstudy.store.chunks import SCHEMAS, Cost, StoredChunk, scan, stray_notice
 from simstudy.store.rows import truth_table
 
 
@@ -82,6 +82,11 @@ class StoredStudy:
         """The user's own, once a run has finished. The row without a domain holds their mean over the domains."""
         is_there = self.about.report.measures and (self.folder / "measures.parquet").exists()
         return self.table("measures") if is_there else None
+
+    def chunk_costs(self) -> pd.DataFrame:
+        """Each estimator's seconds in each chunk, with its number of `replicates`."""
+        rows = [(name, len(chunk.replicates), *cost) for chunk in self._chunks for name, cost in chunk.costs.items()]
+        return pd.DataFrame(rows, columns=["estimator", "replicates", *Cost._fields]).astype({"typical_mse": float})
 
     def table(self, name: str) -> pd.DataFrame:
         path = self.folder / f"{name}.parquet"

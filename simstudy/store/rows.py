@@ -1,6 +1,7 @@
 """Outcomes as the rows of the stored datasets."""
 
 from collections.abc import Sequence
+from statistics import median
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,17 @@ import pyarrow as pa
 
 from simstudy.base.arrays import Array
 from simstudy.runner.experiment import Chunk
-from simstudy.store.chunks import SCHEMAS
+from simstudy.store.chunks import SCHEMAS, Cost
+
+
+def chunk_costs(chunk: Chunk) -> dict[str, Cost]:
+    costs = {}
+    for name, outcomes in zip(chunk.task.estimators, zip(*chunk.outcomes, strict=True), strict=True):
+        seconds = [outcome.seconds for outcome in outcomes]
+        for_mse = [outcome.mse_seconds for outcome in outcomes if outcome.mse_seconds]
+        mean = (sum(seconds) + sum(for_mse)) / len(seconds)
+        costs[name] = Cost(median(seconds), median(for_mse) if for_mse else None, mean)
+    return costs
 
 
 def truth_table(cells: pd.DataFrame, rows: Sequence[tuple[str, str]], values: Array) -> pd.DataFrame:
@@ -58,11 +69,6 @@ def chunk_tables(chunk: Chunk, all_cells: pd.DataFrame, rows: Sequence[tuple[str
             *keys([len(outcome.parameters) for outcome in outcomes]),
             [name for outcome in outcomes for name in outcome.parameters],
             [value for outcome in outcomes for value in outcome.parameters.values()],
-        ],
-        "timings": [
-            *keys([1] * len(outcomes)),
-            [outcome.seconds for outcome in outcomes],
-            [outcome.mse_seconds or None for outcome in outcomes],
         ],
         "events": [
             *keys([len(outcome.events) for outcome in outcomes]),

@@ -15,7 +15,7 @@ from simstudy.store import manifest as manifests
 from simstudy.store.chunks import SCHEMAS, StoredChunk, scan, stray_notice, write_chunk
 from simstudy.store.files import files_by_owner, owners, remove, replace_files, to_csv, write_atomically
 from simstudy.store.records import ScenariosManifest, StudyManifest
-from simstudy.store.rows import chunk_tables
+from simstudy.store.rows import chunk_costs, chunk_tables
 
 SET_ASIDE = "set_aside"
 _WAYS_OUT = "Choose another folder with --out, or replace them with --overwrite."
@@ -163,7 +163,7 @@ class Writer:
             manifests.write_manifest(self.folder, self.manifest)
         tables = chunk_tables(chunk, self._domains, self.manifest.all_rows)
         fingerprints = {name: self._fingerprints[name] for name in names}
-        self._mark(write_chunk(self.folder, replicates, fingerprints, tables, self._study))
+        self._mark(write_chunk(self.folder, replicates, fingerprints, tables, self._study, chunk_costs(chunk)))
 
     def keep_summaries(self, tables: Mapping[str, pd.DataFrame]) -> None:
         """Tables that rest on all the replicates. They go when the folder is next opened for a run."""

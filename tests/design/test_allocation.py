@@ -79,7 +79,7 @@ def test_a_given_table_is_matched_by_label(register):
     assert allocation(register, allocation="table", table=table.sample(frac=1, random_state=0)).equals(table)
     with pytest.raises(DataError, match=r"'sample_size' is missing for the strata \(ind/sc\) d1/2"):
         allocation(register, allocation="table", table=table.drop(index=1))
-    with pytest.raises(DataError, match="from 1 to the stratum's size"):
+    with pytest.raises(DataError, match="from 0 to the stratum's size"):
         allocation(register, allocation="table", table=table.assign(sample_size=999))
     fitted = allocation(register, allocation="table", table=table.assign(sample_size=999), fit_table=True, size=None)
     assert fitted["sample_size"].equals(fitted["population_size"])

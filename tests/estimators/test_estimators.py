@@ -53,7 +53,10 @@ def without(*names):
 
 
 def test_the_list_above_has_every_method():
-    assert {method for method, _ in OPTIONS.values()} == set(built_in_methods())
+    assert {method for method, _ in OPTIONS.values()} == set(built_in_methods()) - {
+        "direct",
+        "r",
+    }  # see their own tests
 
 
 def test_a_census_returns_the_truth(register):

@@ -36,7 +36,8 @@ def test_the_files_of_the_contract(report):
     measures = [
         name + ending for name in ("relative_bias", "relative_se", "rrmse", "efficiency") for ending in ("", "_mcse")
     ]
-    assert list(performance_table) == ["estimator", "domain", "indicator", "truth", "replicates", *measures]
+    absolute = [name + ending for name in ("bias", "mse", "rmse") for ending in ("", "_mcse")]
+    assert list(performance_table) == ["estimator", "domain", "indicator", "truth", "replicates", *measures, *absolute]
     assert list(pd.read_parquet(report.folder / "estimates")) == [
         "replicate",
         "estimator",

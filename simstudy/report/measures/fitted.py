@@ -39,15 +39,13 @@ class Parameters:
 
 def costs(study: StoredStudy) -> pd.DataFrame:
     """The typical milliseconds for a sample, and each estimator's per cent of all the time. The dearest comes first."""
-    rows = study.dataset("timings", ["estimator", "seconds", "mse_seconds"]).groupby("estimator", sort=False)
-    typical, spent = 1000 * rows.median(), rows.sum().sum(axis=1)
-    columns = {
-        "milliseconds": typical["seconds"],
-        "mse_milliseconds": typical["mse_seconds"],
-        "total_seconds": spent,
-        "share_of_time": 100 * spent / spent.sum(),
-    }
-    return pd.DataFrame(columns).sort_values("total_seconds", ascending=False, kind="stable").reset_index()
+    rows = []
+    for name, chunks in study.chunk_costs().groupby("estimator", sort=False):
+        typical = chunks[["typical", "typical_mse"]].loc[chunks.index.repeat(chunks["replicates"])].median()
+        rows.append((name, *(1000 * typical), chunks["mean"] @ chunks["replicates"]))
+    table = pd.DataFrame(rows, columns=["estimator", "milliseconds", "mse_milliseconds", "total_seconds"])
+    table["share_of_time"] = 100 * table["total_seconds"] / table["total_seconds"].sum()
+    return table.sort_values("total_seconds", ascending=False, kind="stable", ignore_index=True)
 
 
 def event_summary(study: StoredStudy) -> pd.DataFrame:

@@ -16,7 +16,7 @@ totals <- colSums(model.matrix(~ 0 + kind + kind:x, population))
 expected <- NULL
 for (replicates in c(FALSE, TRUE)) for (estimator in c("HT", "GREG")) {
   design <- if (replicates) jackknife else plain
-  if (estimator == "GREG") design <- calibrate(design, ~ 0 + kind + kind:x, totals)
+  if (estimator == "GREG") design <- calibrate(design, ~ 0 + kind + kind:x, totals, compress = FALSE)
   add <- function(variable, breakdown, domain, found) {
     row <- data.frame(replicates, estimator, variable, breakdown, domain, value = coef(found), variance = SE(found)^2)
     expected <<- rbind(expected, setNames(row, c(names(row)[1:5], "value", "variance")))
