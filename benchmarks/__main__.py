@@ -4,7 +4,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import against_python, against_r, bad_years, bridge, honesty, registers, release, scale, tables
+from benchmarks import against_python, against_r, bad_years, bridge, census, honesty, registers, release, scale, tables
 
 BENCHMARKS = {
     function.__name__: function
@@ -35,6 +35,7 @@ BENCHMARKS = {
         release.aida,
         release.robust,
         release.bootstraps,
+        census.census,
         scale.allocation,
         scale.workers,
         scale.tenfold,

@@ -65,37 +65,37 @@ class Usage:
     """The peak resident size of any one worker."""
 
 
-def whole_process(*arguments, watch_memory=True):
+def whole_process(*arguments, watch_memory=True, environment=None):
     """Run `simstudy` with these arguments, start-up and all."""
     started, total, worker = time.perf_counter(), 0, 0
-    command = [sys.executable, "-m", "simstudy", *map(str, arguments)]
-    process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    command = [sys.executable, "-P", "-m", "simstudy", *map(str, arguments)]
+    process = psutil.Popen(command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
     while watch_memory and process.poll() is None:
         with contextlib.suppress(psutil.Error):
             sizes = [member.memory_full_info() for member in [process, *process.children(recursive=True)]]
             total = max(total, sum(getattr(size, "pss", size.rss) for size in sizes))
             worker = max([worker, *(size.rss for size in sizes[1:])])
-        time.sleep(0.1)
+        time.sleep(0.25)
     stderr = process.communicate()[1]
     if process.returncode:
         raise SystemExit(stderr)
     return Usage(time.perf_counter() - started, total / 1e6, worker / 1e6)
 
 
-RELEASED = "f8c32be"
+RELEASED = "2fec503"
 
 
-def released_tree(scratch):
-    """The first release's files, from git. With this folder as PYTHONPATH, Python runs that release."""
+def released(scratch):
+    """An environment in which Python runs the last release, whose files come from git."""
     if not (folder := scratch / "released").exists():
         archive = subprocess.check_output(["git", "archive", RELEASED], cwd=Path(__file__).parent.parent)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
-    return folder
+    return os.environ | {"PYTHONPATH": str(folder)}
 
 
 def alternating(measure, scratch, rounds):
-    """The median of `measure(environment)` now and in the first release, taken in turns."""
-    environments = [dict(os.environ), os.environ | {"PYTHONPATH": str(released_tree(scratch))}]
+    """The median of `measure(environment)` now and in the last release, taken in turns."""
+    environments = [dict(os.environ), released(scratch)]
     figures = [[measure(environment) for environment in environments] for _ in range(rounds)]
     return tuple(map(statistics.median, zip(*figures, strict=True)))

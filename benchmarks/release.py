@@ -1,4 +1,4 @@
-"""Whole commands, now and in the first release, taken in turns. SIMSTUDY_ROUNDS sets how often."""
+"""Whole commands, now and in the last release, taken in turns. SIMSTUDY_ROUNDS sets how often."""
 
 import os
 import subprocess
@@ -36,18 +36,18 @@ def _compiled(scratch, *arguments):
 
 
 def first_run(scratch):
-    yield _row("The very first `run aida`, which compiles", scratch, 1, "run", "aida", fresh=True)
+    yield _row("The very first `run aida`", scratch, 1, "run", "aida", fresh=True)
 
 
 def aida(scratch):
     _compiled(scratch, "run", "aida")
-    yield _row("`run aida` with its report", scratch, 2, "run", "aida")
-    yield _row("`report` on its results", scratch, 2, "report")
+    yield _row("`run aida` with its report", scratch, 1.25, "run", "aida")
+    yield _row("`report` on its results", scratch, 1.4, "report")
 
 
 def robust(scratch):
     _compiled(scratch, "run", "aida_robust")
-    yield _row("aida_robust on one core", scratch, 2, "run", "aida_robust", "--jobs", 1)
+    yield _row("aida_robust on one core", scratch, 1, "run", "aida_robust", "--jobs", 1)
 
 
 def bootstraps(scratch):
@@ -56,4 +56,4 @@ def bootstraps(scratch):
     settings = ["population.synthetic=dutch", *(f"estimators.{name}.mse.replicates={n}" for name, n in counts.items())]
     arguments = ["run", "paper/dutch_mse", *(f"--set={setting}" for setting in settings), "--jobs", 1]
     _compiled(scratch, *arguments)
-    yield _row("A fifteenth of paper/dutch_mse on one core", scratch, 3, *arguments, "--replicates", 50, "--no-report")
+    yield _row("A fifteenth of paper/dutch_mse on one core", scratch, 1, *arguments, "--replicates", 50, "--no-report")

@@ -95,7 +95,7 @@ def reading(scratch):
             return float(subprocess.check_output([sys.executable, "-c", _READ, name], env=environment, cwd=scratch))
 
         now, released = alternating(seconds, scratch, rounds=3)
-        what = f"Reading and checking 5 million rows of {name}, against the first release"
+        what = f"Reading and checking 5 million rows of {name}, against the last release"
         yield Row(what, now / released, at_most=1.1, detail=f"{now:.1f} s against {released:.1f} s")
 
 

@@ -30,7 +30,7 @@ for (replicates in c(FALSE, TRUE)) for (estimator in c("HT", "GREG")) {
     add("share", "domain", area, svyratio(~z, ~y, design[units$area == area, ]))
   }
 }
-weights <- weights(jackknife, "analysis")
+weights <- unclass(weights(jackknife, "analysis"))
 colnames(weights) <- paste0("rep", seq_len(ncol(weights)))
 write.csv(population, "population.csv", row.names = FALSE)
 write.csv(cbind(units[c("id", "y", "z", "w")], weights), "sample.csv", row.names = FALSE)
