@@ -25,7 +25,9 @@ def write_census(folder, has_text_ids):
     census = pa.table({"id": ids, "area": area, **x, "income": np.exp(logs)})
     pq.write_table(census.drop_columns("income"), folder / "census.parquet")
     sample = census.select(["id", "income"]).slice(0, _SAMPLED)
-    pq.write_table(sample.append_column("weight", pa.array([_HOUSEHOLDS / _SAMPLED] * _SAMPLED)), folder / "survey.parquet")
+    pq.write_table(
+        sample.append_column("weight", pa.array([_HOUSEHOLDS / _SAMPLED] * _SAMPLED)), folder / "survey.parquet"
+    )
     mse = {"method": "parametric_bootstrap", "draws": 20}
     config = {
         "population": {"file": "census.parquet", "id": "id", "response": "income", "domain": "area"},
@@ -44,5 +46,7 @@ def census(scratch):
         now = whole_process(*arguments, scratch / "now")
         before = whole_process(*arguments, scratch / "before", environment=released(scratch))
         detail = f"{now.seconds:.0f} s against {before.seconds:.0f} s"
-        yield Row(f"A poverty map with {kind} ids, times as fast", before.seconds / now.seconds, at_least=4, detail=detail)
+        yield Row(
+            f"A poverty map with {kind} ids, times as fast", before.seconds / now.seconds, at_least=4, detail=detail
+        )
         yield Row("  GB", now.total_mb / 1000, at_most=3, detail=f"against {before.total_mb / 1000:.1f}")

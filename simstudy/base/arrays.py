@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -41,6 +44,47 @@ class ReadOnly:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(read_only(state))
+
+
+class PackedLabels(Sequence[str]):
+    """ASCII labels as one array of bytes, where a string for each would fill the memory."""
+
+    def __init__(self, letters: Array, starts: Array) -> None:
+        self._letters = letters
+        self._starts = starts
+
+    def __len__(self) -> int:
+        return len(self._starts) - 1
+
+    def __getitem__(self, place: Any) -> Any:
+        places = range(len(self))[place]
+        if isinstance(places, int):
+            return self._letters[self._starts[places] : self._starts[places + 1]].tobytes().decode()
+        return tuple(self[item] for item in places)
+
+    def __iter__(self) -> Iterator[str]:
+        text = self._letters.tobytes().decode()
+        return (text[start:stop] for start, stop in pairwise(self._starts.tolist()))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and len(self) == len(other) and all(map(operator.eq, self, other))
+
+    def as_json(self) -> bytes | None:
+        """As `json.dumps` spells a list of them; None if some letter would be escaped."""
+        letters = self._letters
+        if (
+            not len(self)
+            or ((letters < ord(" ")) | (letters > ord("~")) | (letters == ord('"')) | (letters == ord("\\"))).any()
+        ):
+            return None
+        between = np.frombuffer(b'", "', np.uint8)
+        is_letter = np.ones(len(letters) + len(between) * (len(self) - 1), dtype=bool)
+        text = np.empty(len(is_letter), dtype=np.uint8)
+        gaps = self._starts[1:-1] + len(between) * np.arange(len(self) - 1)
+        for step, letter in enumerate(between):
+            text[gaps + step], is_letter[gaps + step] = letter, False
+        text[is_letter] = letters
+        return b'["' + text.tobytes() + b'"]'
 
 
 @dataclass(frozen=True, eq=False)

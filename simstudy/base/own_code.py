@@ -1,5 +1,6 @@
 """The user's own code: telling it from libraries, and taking it to workers as this process has it."""
 
+import os
 import site
 import sys
 import sysconfig
@@ -30,10 +31,20 @@ def is_users(module: object) -> bool:
 
 @cache
 def _is_outside(file: str) -> bool:
-    libraries = [*map(sysconfig.get_path, _LIBRARY_PATHS), *site.getsitepackages(), site.getusersitepackages()]
-    path = Path(file).resolve()
-    is_installed = any(path.is_relative_to(Path(library).resolve()) for library in libraries)
-    return not is_installed and not {"site-packages", "dist-packages"}.intersection(path.parts)
+    return _is_folder_outside(os.path.dirname(file))  # noqa: PTH120 - it is asked of every loaded module
+
+
+@cache
+def _is_folder_outside(folder: str) -> bool:
+    if "site-packages" in folder or "dist-packages" in folder:
+        return not {"site-packages", "dist-packages"}.intersection(Path(folder).parts)
+    return not any(Path(folder).resolve().is_relative_to(library) for library in _libraries())
+
+
+@cache
+def _libraries() -> set[Path]:
+    paths = [*map(sysconfig.get_path, _LIBRARY_PATHS), *site.getsitepackages(), site.getusersitepackages()]
+    return {Path(path).resolve() for path in paths}
 
 
 def users_modules() -> list[ModuleType]:

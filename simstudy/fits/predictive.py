@@ -14,7 +14,7 @@ from simstudy.fits.prediction import lognormal_totals
 from simstudy.fits.unit_model import UnitModel
 from simstudy.indicators.definitions import SumIndicator
 from simstudy.indicators.targets import area_sum
-from simstudy.models.scales.poverty import expected_poverty
+from simstudy.models.scales.poverty import expected_poverty, lognormal_poverty
 from simstudy.models.scales.transforms import IDENTITY, BoxCox, Log, Transform
 from simstudy.population.frame import Frame
 
@@ -142,7 +142,14 @@ def _by_unit(sample: Sample, predictive: Predictive, census: bool) -> tuple[Arra
     mean, sd = predictive.model.mean(frame), predictive.sd
     cells = predictive.cells(frame)
 
+    together = {}
+    has_gap = any(item.term == "gap" for item in targets.sums) and targets.threshold_column is None
+    if isinstance(transform, Log) and has_gap and targets.threshold + transform.shift > 0:
+        together = lognormal_poverty(transform, targets.threshold, mean, sd, cells)
+
     def expected(indicator: SumIndicator) -> Array:
+        if indicator.term in together:
+            return together[indicator.term]
         if indicator.term == "value":
             return transform.expected(mean, sd, cells)
         return expected_poverty(transform, indicator.power, targets.lines(frame), mean, sd, cells)

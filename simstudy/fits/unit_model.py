@@ -69,11 +69,15 @@ class UnitModel(ReadOnly):
             self.second and self.second.columns,
         )
 
-    def mean(self, units: Frame | Sample, effects: Array | None = None) -> Array:
-        """x'b + z'v for each unit, with the predicted effects or the given ones."""
+    def mean(self, units: Frame | Sample, effects: Array | None = None, fixed: Array | None = None) -> Array:
+        """x'b + z'v for each unit, with the predicted effects or the given ones. `fixed` is x'b, if it is at hand."""
         effects = self.effects if effects is None else effects
         if self.random == self.formula and isinstance(units, Frame):  # one pass over the register does both parts
             return units.linear_predictor(self.formula, effects + self.beta)
+        if fixed is not None and self.random is None and not self.second:
+            mean = units.domains.spread(effects[:, 0])
+            mean += fixed
+            return mean
         mean = units.matrix(self.formula) @ self.beta
         if self.random is None:
             mean += units.domains.spread(effects[:, 0])

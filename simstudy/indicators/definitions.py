@@ -33,7 +33,9 @@ class SumIndicator:
             return y
         if self.term == "below":
             return (y < threshold).astype(float)
-        return np.maximum(1 - y / threshold, 0) ** self.power
+        gaps = y / threshold
+        np.maximum(np.subtract(1, gaps, out=gaps), 0, out=gaps)
+        return gaps if self.power == 1 else gaps**self.power
 
     @property
     def power(self) -> int:

@@ -198,8 +198,22 @@ def describe(table: Table, loaded: LoadedConfig, needs: Needs, used: Collection[
 
 def sort_units(table: Table, domains: Groups, then_by: Collection[str]) -> None:
     """By domain, then by id or by values, so that the order of a file's rows changes no number."""
-    keys = [domains.codes, *(table.sort_key(name) for name in then_by)]
-    table.keep(np.lexsort(keys[::-1]))
+    table.keep(_order(domains, [table.sort_key(name) for name in then_by]))
+
+
+def _order(domains: Groups, keys: list[Array]) -> Array:
+    """One sort of whole numbers takes a fraction of the time of a sort by several keys."""
+    codes = domains.codes
+    if not keys:
+        return np.argsort(codes.astype(np.min_scalar_type(-len(domains))), kind="stable")
+    if len(keys) == 1 and keys[0].dtype.kind == "i":
+        least, span = int(keys[0].min()), int(keys[0].max()) - int(keys[0].min()) + 1
+        if span * (len(domains) + 1) < 2**63:
+            combined = codes * span + (keys[0].astype(np.int64) - least)
+            order = np.argsort(combined)
+            if np.diff(combined[order]).all():  # without ties, any sort is the stable one
+                return order
+    return np.lexsort([*keys[::-1], codes])
 
 
 def build_frame(
@@ -222,7 +236,7 @@ def build_frame(
         values = table.numbers_if_clean(name)
         is_code = name in table.code_columns and name != config.id
         if is_code or (values is None and (name in needs.columns or table.count_distinct(name) <= _MOST_CODES)):
-            codes[name] = table.codes(name)
+            codes[name] = table.id_codes(name) if name == config.id else table.codes(name)
         if values is not None and (not is_code or is_plain_numbers(codes[name].labels)):
             numbers[name] = values
     at_hand = table.columns.keys() - set(hidden) - needs.aliases

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.base.arrays import Array, Groups
+from simstudy.base.arrays import Array, Groups, PackedLabels
 from simstudy.base.intervals import USUAL_LEVEL
 from simstudy.base.versions import versions
 from simstudy.config.schema import DOMAIN, Config
@@ -204,6 +204,8 @@ def _digest(*parts: Array | Groups | object) -> str:
             digest.update(_digest(part.labels, part.codes).encode())
         elif isinstance(part, np.ndarray):
             digest.update(np.ascontiguousarray(part, dtype="<f8").data)
+        elif isinstance(part, PackedLabels):
+            digest.update(part.as_json() or json.dumps(list(part)).encode())
         else:
             digest.update(json.dumps(part, default=str).encode())
     return digest.hexdigest()

@@ -4,7 +4,6 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from simstudy.base.arrays import Array
 from simstudy.config.loader import LoadedConfig
@@ -15,9 +14,13 @@ from simstudy.population.needs import Needs
 from simstudy.population.register import Population, declare_uses
 from simstudy.surveys.derivation import lines_to_run
 from simstudy.surveys.replicates import replicate_columns
+from simstudy.tables import ids
 from simstudy.tables.expressions import Expression
 from simstudy.tables.reading import read_table
 from simstudy.tables.table import Table, spelling_hint
+
+_IDS_SEARCHED = 200_000
+"""A hint on the spelling of an id looks at so many of the population's."""
 
 
 @dataclass(frozen=True)
@@ -165,30 +168,27 @@ def _borrow_inputs(
 
 def positions_in(register: Table, table: Table, id_column: str) -> Array:
     """Each row's position in the register, or -1."""
-    ids = pd.Index(register.text(id_column))
-    is_first = ~ids.duplicated()
-    found = ids[is_first].get_indexer(pd.Index(table.text(id_column)))
-    return np.where(found < 0, -1, np.flatnonzero(is_first)[found])
+    return ids.positions(register.column(id_column), table.column(id_column))
 
 
 def link(table: Table, population: Population, id_column: str, drop: bool) -> Array:
     """Put the sample in the register's order. Returns its units' rows in the register."""
     preparation.check_unique(table, id_column)
-    ids = pd.Index(table.text(id_column))
-    known = population.table.codes(id_column)
-    rows = pd.Index(known.unit_labels()).get_indexer(ids)
+    rows = positions_in(population.table, table, id_column)
     is_absent = rows < 0
     for step, before in reversed(population.removed_ids.items() if is_absent.any() else ()):
-        if (is_removed := is_absent & ids.isin(before.groups.labels)).any():
+        if (is_removed := is_absent & (ids.positions(before, table.column(id_column)) >= 0)).any():
             removed = f"the population's `{step}` removed the sampled units in {table.where(is_removed, id_column)}"
             if not drop:
                 raise DataError(f"{table.source}: {removed}. To leave them out, set `missing: drop` under `sample`.")
             table.note(f"{table.source}: {removed}, so they are left out.")
             is_absent &= ~is_removed
     if is_absent.any() or (rows < 0).all():
+        some = population.table.column(id_column).take(np.arange(min(len(population.table), _IDS_SEARCHED)))
+        hint = spelling_hint(list(map(str, table.text(id_column)[rows < 0][:2])), some.groups.labels)
         raise DataError(
             f"{table.source}: column '{id_column}' has ids that the population lacks, in "
-            f"{table.where(rows < 0, id_column)}. {spelling_hint(list(map(str, ids[rows < 0][:2])), known.labels)}"
+            f"{table.where(rows < 0, id_column)}. {hint}"
         )
     if (rows < 0).any():
         table.drop(rows < 0, "not in the population")

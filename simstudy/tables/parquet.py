@@ -19,6 +19,7 @@ from simstudy.tables.numbers import spell
 
 ENDINGS = (".parquet", ".pq")
 _MARK = b"PAR1"
+_LARGE_COLUMN_BYTES = 8_000_000
 _LITTER = ("desktop.ini", "thumbs.db")
 """Windows leaves these files in folders."""
 
@@ -39,11 +40,11 @@ def read_parquet(path: Path, options: FileConfig, wanted: Collection[str], notes
         elif path.is_dir():
             table = dataset.to_table()
         else:
-            table = pq.read_table(path)
+            table = _by_column(path) if column_bytes > _LARGE_COLUMN_BYTES else pq.read_table(path)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError):  # perhaps over a column that is not used
         table = dataset.to_table(used)
     header = list(table.column_names)
-    columns = [column.combine_chunks() for column in table.columns]
+    columns = [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table.columns]
     # pandas stores an index that counts evenly as its first value and its step.
     for index in (dataset.schema.pandas_metadata or {}).get("index_columns", []):
         is_wanted = isinstance(index, dict) and among_wanted([str(index["name"])], wanted)
@@ -53,6 +54,19 @@ def read_parquet(path: Path, options: FileConfig, wanted: Collection[str], notes
                 header.append(index["name"])
                 columns.append(pa.array(values))
     return Cells(header, [Written(column) for column in columns], encoding=options.encoding)
+
+
+def _by_column(path: Path) -> pa.Table:
+    """Each column is joined into one piece as it is read, so that a large file is never in memory twice."""
+    with pq.ParquetFile(path) as file:
+        schema = file.schema_arrow
+        if len(set(schema.names)) < len(schema) or any("." in name for name in schema.names):
+            return file.read()
+        columns = []
+        for name in schema.names:
+            columns.append(file.read([name])[name].combine_chunks())
+            pa.default_memory_pool().release_unused()
+    return pa.Table.from_arrays(columns, schema=schema)
 
 
 def _column_bytes(path: Path, rows: int, used: list[str]) -> int:

@@ -13,7 +13,7 @@ from simstudy.base.arrays import Array, Groups
 from simstudy.base.notes import Notes
 from simstudy.config.yaml_text import inline_yaml
 from simstudy.errors import DataError, listing, suggestion
-from simstudy.tables import decimals
+from simstudy.tables import decimals, ids
 from simstudy.tables.codes import is_mark, twin_of
 from simstudy.tables.columns import Column
 from simstudy.tables.numbers import has_accounting_signs, spell, units_of
@@ -22,6 +22,7 @@ _INT64_DIGITS = 18
 """Any whole number of so many digits fits a 64-bit integer, which keeps apart the long ids that a float merges."""
 _EXACT_WHOLES = 2**53
 """Below this size a float holds every whole number exactly."""
+_MANY_ROWS = 1_000_000
 _ROWS_SHOWN = 5
 """A message names so many faulty rows, which is enough to see the pattern."""
 _MOST_MARKS = 10
@@ -87,6 +88,7 @@ class Table:
         self.replaced: dict[str, Column] = {}
         """The file's own columns, where `set` has put others in their place."""
         self._numbers: dict[str, Array] = {}
+        self._order_keys: dict[str, Array] = {}
         self._taken_as_numbers: set[str] = set()
         self._marks: dict[str, str | None] = {}
 
@@ -163,6 +165,7 @@ class Table:
             self.replaced.setdefault(name, self.columns[name])
         self.columns[name] = Column(pa.array(values, from_pandas=True)) if isinstance(values, np.ndarray) else values
         self._numbers.pop(name, None)
+        self._order_keys.pop(name, None)
         self._taken_as_numbers.discard(name)
 
     def keep(self, positions: Array) -> None:
@@ -172,9 +175,12 @@ class Table:
         self._numbers = {
             name: values[positions] for name, values in self._numbers.items() if values is not self.columns[name].plain
         }
+        self._order_keys = {name: keys[positions] for name, keys in self._order_keys.items() if is_reordering}
         for columns in (self.columns, self.replaced):
-            for name, column in columns.items():
-                columns[name] = column.take(positions, is_reordering)
+            for name in columns:
+                columns[name] = columns[name].take(positions, is_reordering)
+                if len(positions) > _MANY_ROWS:  # else Arrow holds on to the old column's memory
+                    pa.default_memory_pool().release_unused()
         self.rows = self.rows[positions]
 
     def drop(self, unwanted: Array, step: str) -> None:
@@ -245,7 +251,20 @@ class Table:
         is_digits = column.is_text and column.kind == "numbers" and pc.all(pc.ascii_is_decimal(column.values)).as_py()
         if is_digits and pc.max(pc.binary_length(column.values)).as_py() <= _INT64_DIGITS:
             return np.asarray(column.values.cast(pa.int64()))
-        return self.numbers(name) if name not in self.code_columns and self.is_numeric(name) else self.codes(name).codes
+        if name not in self.code_columns and self.is_numeric(name):
+            return self.numbers(name)
+        if (
+            name not in self._order_keys
+            and "own_codes" not in vars(column)
+            and (key := ids.order_key(column)) is not None
+        ):
+            self._order_keys[name] = key
+        return self._order_keys[name] if name in self._order_keys else self.codes(name).codes
+
+    def id_codes(self, name: str) -> Groups:
+        """As `codes`, for a column whose values are all distinct."""
+        keys = self.sort_key(name)
+        return (name in self._order_keys and ids.as_groups(self.column(name), keys)) or self.codes(name)
 
     def count_distinct(self, name: str) -> int:
         return int(pc.count_distinct(self.column(name).values).as_py())

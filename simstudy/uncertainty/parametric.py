@@ -33,8 +33,14 @@ class ParametricBootstrap(Bootstrap):
         return [Requirement.UNITS, *([Requirement.MODELLED_CLUSTERS] if method.basis == "model" else [])]
 
     def errors(self, sample: Sample, model: UnitModel, rng: np.random.Generator) -> Errors:
-        sds = {id(units): model.unit_sd(units) for units in (sample, sample.frame)}
-        return lambda units, mean: rng.standard_normal(len(mean)) * sds[id(units)]
+        sds = {id(units): model.unit_sd(units) if model.cells else model.error_sd[0] for units in (sample, sample.frame)}
+
+        def draw(units: Frame | Sample, mean: Array) -> Array:
+            errors = rng.standard_normal(len(mean))
+            errors *= sds[id(units)]
+            return errors
+
+        return draw
 
     def worlds(self, sample: Sample, estimator: BoundEstimator, rng: np.random.Generator) -> Iterator[World]:
         model = fitted_model(sample, estimator, UnitModel)
@@ -43,9 +49,10 @@ class ParametricBootstrap(Bootstrap):
         root = axes * np.sqrt(np.maximum(variances, 0))
         transform = model.transform
         lowest = _LOWEST * (sample.y.min() + transform.shift) - transform.shift
+        fixed = sample.cached(("x'b", estimator.name), lambda: sample.frame.matrix(model.formula) @ model.beta)
 
         def responses(units: Frame | Sample, world: UnitModel) -> Array:
-            mean = world.mean(units)
+            mean = world.mean(units, fixed=fixed if units is sample.frame else None)
             mean += errors(units, mean)
             y = transform.inverse(mean)
             return y if isinstance(transform, Root) else np.maximum(y, lowest, out=y)

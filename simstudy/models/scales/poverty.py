@@ -1,13 +1,16 @@
 """The expected terms of Foster, Greer and Thorbecke's (1984) indicators, when T(y) is normal."""
 
+import math
+
 import numpy as np
 from scipy.special import ndtr
 
 from simstudy.base.arrays import Array, Groups
 from simstudy.models.scales.expectations import normal_density
-from simstudy.models.scales.transforms import LEAST_SD, BoxCox, Root, Transform
+from simstudy.models.scales.transforms import LEAST_SD, BoxCox, Log, Root, Transform
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
+_BLOCK = 16_384
 _REACH = 7.5
 """The integral covers so many standard deviations on either side, beyond which lies under 1e-13 of the mass."""
 
@@ -32,6 +35,21 @@ def expected_poverty(
             gap = np.maximum(1 - transform.inverse(mean + spread * z) / lines, 0)
             values += weight * (high - low) / 2 * gap**power * normal_density(z)
     return np.asarray(values + floor * ndtr(low) * (1 + transform.shift / lines) ** power)
+
+
+def lognormal_poverty(log: Log, line: float, mean: Array, sd: Array, groups: Groups) -> dict[str, Array]:
+    """The head count's and the gap's terms together, which share most of their work. Blocks stay in the cache."""
+    below, gap = np.empty((2, len(mean)))
+    sd = np.maximum(sd, LEAST_SD)
+    ceiling = line + log.shift
+    for start in range(0, len(mean), _BLOCK):
+        part = slice(start, start + _BLOCK)
+        spread = sd[groups.codes[part]]
+        z = (math.log(ceiling) - mean[part]) / spread
+        ndtr(z, out=below[part])
+        partial_mean = np.exp(mean[part] + spread**2 / 2) * ndtr(z - spread)
+        gap[part] = (ceiling * below[part] - partial_mean) / line
+    return {"below": below, "gap": gap}
 
 
 def _span(transform: Transform, lines: Array) -> tuple[tuple[Array | float, Array], Array | bool]:

@@ -107,7 +107,10 @@ class Log(Transform):
         return np.asarray(np.log(y + self.shift))
 
     def inverse(self, t: Array) -> Array:
-        return np.asarray(np.exp(t) - self.shift)
+        y = np.exp(t)
+        if self.shift:
+            y -= self.shift
+        return np.asarray(y)
 
     def expected(self, mean: Array, sd: Array, groups: Groups, ceiling: float = math.inf) -> Array:
         if ceiling + self.shift <= 0:
