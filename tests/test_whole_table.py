@@ -276,3 +276,12 @@ def test_init_pairs_each_response_with_its_earlier_value(cli, with_sample):
         rows = run("study.yaml", replicates=2).estimates
     growth = rows.query("variable == 'growth of wages_2023' and breakdown == 'all'")["estimate"]
     assert growth.to_numpy() == pytest.approx(register["pay"].sum() / register["old_pay"].sum(), rel=0.2)
+
+
+def test_a_margin_with_a_domain_that_the_design_left_out_is_withheld_or_marked():
+    register = firms()
+    sample = drawn(register).query("ind != 'd1'")
+    results = published(register, sample, HT | ANALYTIC, GREG | ANALYTIC, ratios=RATIOS, report={"cv_limit": 50})
+    rows = results.estimates.query("variable == 'growth' and breakdown == 'half'").set_index(["estimator", "domain"])
+    assert rows.loc["HT", "estimate"].isna().to_dict() == {"high": False, "low": True}
+    assert rows.loc["GREG", "reliability"].to_dict() == {"high": "ok", "low": "low"}

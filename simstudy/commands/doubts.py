@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.base.arrays import Array, ratio
+from simstudy.commands.support import partly_covered
 from simstudy.design.context import Event
 from simstudy.design.sample import Sample
 from simstudy.errors import listing
 from simstudy.plugins.bound import BoundEstimator
+from simstudy.plugins.cells import is_direct
 from simstudy.plugins.options import options_of
 from simstudy.report.measures.against_direct import Comparison
 from simstudy.runner.outcome import Outcome
@@ -38,6 +40,11 @@ def doubts_about(
     found = list(_dominant_units(survey, view, estimator))
     if survey.sample.has_units and estimator.method.basis != "design":
         found += _contradictions(view.frame.areas.labels, compared, view.frame.breakdown is None)
+    is_partial = partly_covered(view) & is_direct(estimator) & ~np.isnan(outcome.estimates).all(axis=0)
+    if is_partial.any():
+        names = listing(np.array(view.areas.labels)[is_partial])
+        message = f"{names}: some domains there are left out of the design, and no design variance sees their error"
+        found.append(Doubt(Event("uncovered", message), is_partial))
     if pinned := [event for event in outcome.events if event.kind in ("tiny_variance", "hidden_clusters")]:
         found.append(Doubt(pinned[0], np.ones(outcome.estimates.shape[1], dtype=bool), is_of_all=True))
     return found

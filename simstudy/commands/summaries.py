@@ -1,16 +1,9 @@
 """What the commands print."""
 
-import inspect
-import textwrap
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from simstudy.base import bundled
 from simstudy.base.notes import Caution
-from simstudy.indicators.definitions import BUILT_IN
-from simstudy.plugins.catalogue import load_catalogue
-from simstudy.plugins.options import options_of
 from simstudy.report.measures.fitted import event_summary
 from simstudy.report.measures.ranking import TOO_FEW
 from simstudy.report.output.console import show
@@ -23,7 +16,6 @@ from simstudy.report.wording.advice import advice
 from simstudy.report.wording.standpoints import standpoint_of
 from simstudy.report.wording.verdicts import verdict_sentences
 from simstudy.results import Results, ScenarioResults, SurveyResults
-from simstudy.uncertainty import mse_estimators
 
 _COLUMNS = [
     "rank",
@@ -47,9 +39,7 @@ def print_study(results: Results | ScenarioResults) -> None:
                 show(replace(part, caption=f"{part.caption} {results.page.remark}"))
             elif isinstance(part, str) and part.startswith(("Over all", "With ")):
                 print(f"\n{part}")
-    print(f"\nResults: {results.folder}")
-    if (report := results.folder / "report.html").exists():
-        print(f"Report:  {report}, with tables/ and figures/ beside it")
+    print(f"\nResults: {results.folder}", flush=True)
 
 
 def _print_ranking(results: Results) -> None:
@@ -115,19 +105,3 @@ def print_survey(results: SurveyResults, folder: Path) -> None:
     print(f"\nEstimates of {results.about['subject']['response']}: {folder / 'estimates.csv'}")
     if (report := folder / "report.html").exists():
         print(f"Report: {report}")
-
-
-def print_methods(plugins: Sequence[Path]) -> None:
-    catalogue = load_catalogue(plugins)
-    for_any = [name for name, kind in mse_estimators().items() if kind.serves_any]
-    for name, method in catalogue.methods.items():
-        about = " ".join((inspect.getdoc(method.function) or "").split())
-        print(textwrap.fill(f"{name}: {about}", 110, subsequent_indent="  "))
-        for option in options_of(method):
-            print(f"    {option.name:<16} {option.describe()} ({option.describe_default()})")
-        print(f"    {'mse':<16} {' | '.join([*method.mse, *for_any])} (optional)\n")
-    print(f"Indicators: {', '.join([*BUILT_IN, 'quantile_NN', *catalogue.indicators])}")
-    if catalogue.measures:
-        print(f"Measures: {', '.join(catalogue.measures)}")
-    print(f"Bundled studies: {', '.join(name for name in bundled.studies() if not name.startswith('paper/'))}")
-    print(f"Synthetic populations: {', '.join(bundled.recipes())}")

@@ -11,6 +11,8 @@ from simstudy.design.variance import NOISE, degrees_of_freedom
 from simstudy.errors import DataError, listing
 from simstudy.fits.nested import UNIDENTIFIED
 from simstudy.plugins.bound import BoundEstimator
+from simstudy.plugins.cells import is_direct
+from simstudy.plugins.interface import estimate_of
 from simstudy.plugins.requirements import Requirement
 from simstudy.runner.experiment import one_thread
 from simstudy.runner.outcome import Outcome, evaluate
@@ -69,6 +71,14 @@ def _depends_on_scale(sample: Sample, estimator: BoundEstimator, factor: float) 
     return not np.allclose(figures[0], figures[1], rtol=1e-4, atol=0, equal_nan=True)
 
 
+def partly_covered(sample: Sample) -> Array:
+    """Marks the sampled areas that also have units of a domain that the design left out."""
+    frame, uncovered = sample.frame, sample.selection.uncovered
+    if uncovered is None:
+        return np.zeros(len(frame.areas), dtype=bool)
+    return np.asarray((frame.areas.sum(frame.domains.spread(uncovered)) > 0) & (sample.areas.sizes > 0))
+
+
 def withhold_unsupported(sample: Sample, estimator: BoundEstimator, outcome: Outcome) -> None:
     """Blank the figures that only look like figures, each with an event."""
     labels = np.array(sample.areas.labels)
@@ -81,6 +91,10 @@ def withhold_unsupported(sample: Sample, estimator: BoundEstimator, outcome: Out
     is_empty_sum = (outcome.estimates == 0) & (sizes == 0)
     outcome.estimates = np.where(is_empty_sum, np.nan, outcome.estimates)
     tell("no_estimate", "no estimate for the domains without a sampled unit", is_empty_sum)
+    is_partial = partly_covered(sample) & is_direct(estimator) & ~np.isnan(outcome.estimates)
+    if is_partial.any() and estimate_of(sample, estimator.name).predictions is None:
+        outcome.estimates = np.where(is_partial, np.nan, outcome.estimates)
+        tell("no_estimate", "no estimate where the weights do not stand for every domain", is_partial)
     if outcome.mse is None or (
         outcome.interval is not None and np.isnan(outcome.mse).all() and not estimator.method.basis
     ):

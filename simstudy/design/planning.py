@@ -59,6 +59,10 @@ def _expressions(config: DesignConfig, source: str) -> dict[str, Expression]:
 
 def plan_design(config: DesignConfig, table: Table, source: str, domains: Groups, areas: Groups, seed: int) -> Design:
     unsampled = config.unsampled
+    if unsampled and config.take_all:
+        table.note(
+            "`design.unsampled` comes before `take_all`, so a domain that is left out has no sampled unit at all."
+        )
     if isinstance(unsampled, UnsampledConfig) and unsampled.count >= len(domains):
         raise DesignError(f"`unsampled` leaves none of the {len(domains):,} domains.")
     if isinstance(unsampled, UnsampledConfig) and unsampled.anew:

@@ -33,7 +33,7 @@ def _in_cells(sample: Sample, view: Sample, estimator: BoundEstimator, estimate:
     if {"total", "mean"}.intersection(names):
         rows["total"] = _cell_totals(sample, view, estimator, estimate)
         masses = view.frame.area_masses
-        if _is_direct(estimator) and "mean" in estimate.indicators:  # it divides by its own estimate of the size
+        if is_direct(estimator) and "mean" in estimate.indicators:  # it divides by its own estimate of the size
             masses = view.areas.sum(sample.weights * _masses(sample))
         rows["mean"] = ratio(rows["total"], masses, np.nan)
     if set(names) - rows.keys():
@@ -43,7 +43,7 @@ def _in_cells(sample: Sample, view: Sample, estimator: BoundEstimator, estimate:
     return np.array([rows[name] for name in names])
 
 
-def _is_direct(estimator: BoundEstimator) -> bool:
+def is_direct(estimator: BoundEstimator) -> bool:
     return estimator.method.basis == "design" and not estimator.method.area_level
 
 
@@ -64,10 +64,10 @@ def _cell_totals(sample: Sample, view: Sample, estimator: BoundEstimator, estima
     parents = frame.cached(("cell of area", view.frame.breakdown), lambda: frame.areas.parents_in(cells))
     if parents is not None:
         return Groups(parents, cells.labels).sum(totals)
-    if estimate.predictions is None and not _is_direct(estimator):
+    if estimate.predictions is None and not is_direct(estimator):
         raise _unserved(view)
     key = ("parts of the totals", estimator.name)
-    of_frame, of_sample = sample.cached(key, lambda: _parts(sample, estimate, totals, _is_direct(estimator)))
+    of_frame, of_sample = sample.cached(key, lambda: _parts(sample, estimate, totals, is_direct(estimator)))
     return np.asarray(view.areas.sum(of_sample) + (0 if of_frame is None else cells.sum(of_frame)))
 
 
@@ -80,7 +80,7 @@ def _area_totals(sample: Sample, estimate: Estimate) -> Array:
     return np.asarray(checked(estimate.indicators["mean"], frame.areas.labels, "values of mean") * frame.area_masses)
 
 
-def _parts(sample: Sample, estimate: Estimate, totals: Array, is_direct: bool) -> tuple[Array | None, Array]:
+def _parts(sample: Sample, estimate: Estimate, totals: Array, is_weighted: bool) -> tuple[Array | None, Array]:
     """What each unit of the frame, and each sampled unit, adds to its area's total.
 
     That is its prediction, and a sampled unit's residual: once in a model, and by its weight in a direct estimator.
@@ -92,15 +92,15 @@ def _parts(sample: Sample, estimate: Estimate, totals: Array, is_direct: bool) -
     if of_frame is not None and frame.indicator_weights is not None:
         of_frame = of_frame * frame.indicator_weights
     predicted = 0.0 if of_frame is None else frame.areas.sum(of_frame)
-    if not is_direct and _is_negligible(totals - predicted, totals):  # it predicts the sampled units too
+    if not is_weighted and _is_negligible(totals - predicted, totals):  # it predicts the sampled units too
         return of_frame, np.zeros(sample.size)
     own = predictions_of(estimate, sample)
     residuals = _masses(sample) * (sample.y if own is None else sample.y - own)
-    of_sample = sample.weights * residuals if is_direct else residuals
+    of_sample = sample.weights * residuals if is_weighted else residuals
     rest = totals - predicted - sample.areas.sum(of_sample)
     if _is_negligible(rest, totals):
         return of_frame, of_sample
-    if is_direct:
+    if is_weighted:
         strata = sample.selection.strata
         excess = (sample.weights - 1) * (residuals - strata.spread(ratio(strata.sum(residuals), strata.sizes)))
         shares = np.maximum(-sample.areas.spread(np.sign(rest)) * excess, 0) ** 2

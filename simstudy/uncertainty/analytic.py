@@ -14,7 +14,7 @@ from simstudy.design.variance import degrees_of_freedom, variance_by_area
 from simstudy.errors import listing
 from simstudy.indicators.definitions import Indicator, ShapeIndicator, step_quantile
 from simstudy.plugins.bound import BoundEstimator, own_interval, own_mse
-from simstudy.plugins.cells import figures
+from simstudy.plugins.cells import figures, is_direct
 from simstudy.plugins.interface import Method, estimate_of
 from simstudy.plugins.mse import MseEstimator, Pair, Spread, Uncertainty
 from simstudy.plugins.requirements import Requirement
@@ -85,8 +85,7 @@ def _own(sample: Sample, estimator: BoundEstimator) -> Uncertainty:
 def _own_in_cells(view: Sample, estimator: BoundEstimator) -> Uncertainty:
     """The estimator is asked again, with the breakdown's cells as its areas."""
     method = estimator.method
-    is_direct = method.basis == "design" and not method.area_level
-    if is_direct or view.frame.area_of_domain is not None or not method.works_by_domain:
+    if is_direct(estimator) or view.frame.area_of_domain is not None or not method.works_by_domain:
         with suppress(ValueError):  # a plugin may give its errors by domain, whatever the areas
             return _own(view, estimator)
     view.warn("no_mse", f"its formula has no MSE for the breakdown '{view.frame.breakdown}'. A bootstrap gives one")

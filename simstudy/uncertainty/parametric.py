@@ -33,7 +33,9 @@ class ParametricBootstrap(Bootstrap):
         return [Requirement.UNITS, *([Requirement.MODELLED_CLUSTERS] if method.basis == "model" else [])]
 
     def errors(self, sample: Sample, model: UnitModel, rng: np.random.Generator) -> Errors:
-        sds = {id(units): model.unit_sd(units) if model.cells else model.error_sd[0] for units in (sample, sample.frame)}
+        sds = {
+            id(units): model.unit_sd(units) if model.cells else model.error_sd[0] for units in (sample, sample.frame)
+        }
 
         def draw(units: Frame | Sample, mean: Array) -> Array:
             errors = rng.standard_normal(len(mean))

@@ -46,7 +46,8 @@ def exhibits(estimates: pd.DataFrame, layout: Layout, report: Mapping[str, Any])
         return []
     limit = report.get("cv_limit", USUAL_CV_LIMIT)
     rows = estimates.assign(**layout.rows)
-    rows["is_unreliable"] = (rows["cv"] > limit) | rows["is_doubted"]
+    has_errors = rows.groupby(["estimator", "variable", "indicator", "breakdown"])["mse"].transform("count") > 0
+    rows["is_unreliable"] = (rows["cv"] > limit) | rows["is_doubted"] | (has_errors & rows["mse"].isna())
     rows["unit"] = _rounding_units(rows)
     found = []
     for number, ((variable, indicator), own) in enumerate(rows.groupby(["variable", "indicator"], sort=False), 1):
@@ -112,7 +113,7 @@ def _tables(
     def caption(columns: tuple[str, ...], data: pd.DataFrame) -> str:
         text = f"{title} by {' and '.join(columns)}{f', in {word}' if word else ''}. Estimator: {estimator}."
         if data.map(lambda cell: isinstance(cell, Rounded) and bool(cell.mark)).any(axis=None):
-            text += f" {MARK} Unreliable: its CV is above {limit:g}%, or the sample speaks against it."
+            text += f" {MARK} Unreliable: its CV is above {limit:g}% or unknown, or the sample speaks against it."
         return text + (" Rounded figures need not add up." if len(by_columns) > 1 and "Total" in title else "")
 
     columns: tuple[str, ...]

@@ -1,8 +1,6 @@
 """What a study's figures can claim depends on where its populations come from. So does the report's wording."""
 
-import warnings
-
-import numpy as np
+import pandas as pd
 
 from simstudy.errors import listing
 from simstudy.report.measures.performance import Performance
@@ -120,18 +118,22 @@ class ModelBased(Standpoint):
     kind = "Model-based"
     truth = "Mean true"
 
+    def advised(self, performance: Performance) -> str | None:
+        return None if _varies_round_zero(performance) else performance.comparison.best
+
     def verdicts(self, performance: Performance) -> list[str]:
-        truths = performance.study.truth_by_replicate(performance.indicator)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a partial run has replicates without any
-            is_near_zero = np.abs(performance.truth) < np.nanstd(truths, axis=0)
-        if not (is_near_zero & (truths < 0).any(axis=0)).any():
+        if not _varies_round_zero(performance):
             return []
-        return ["Some true values vary round 0, so relative figures and the ranking mean little. Go by the MSE."]
+        return ["But some true values vary round 0, so relative figures and the ranking mean little. Go by the MSE."]
 
     def sections(self, study: StoredStudy) -> list[Section]:
         lines = "\n".join(f"{name}: {line}" for name, line in study.about.redraw.items())
         return [Section("The model", [Listing("What each replicate draws", lines)])]
+
+
+def _varies_round_zero(performance: Performance) -> bool:
+    truths = pd.DataFrame(performance.study.truth_by_replicate(performance.indicator))
+    return bool(((truths.mean().abs() < truths.std()) & (truths < 0).any()).any())
 
 
 def standpoint_of(about: Manifest) -> Standpoint:
