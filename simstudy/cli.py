@@ -14,6 +14,8 @@ from simstudy.errors import InputError, SimstudyError
 
 _MOST_DRAWING = 6
 """Workers for a report, which has about so many figures."""
+_FIGURES = "simstudy.report.figures.performance"
+"""Workers import this while the answer is worked out."""
 
 app = typer.Typer(
     help="Design-based simulation studies of small area estimators.",
@@ -82,12 +84,21 @@ def run(
             settings=_parsed(settings),
             scheduler=scheduler,
             overwrite=overwrite,
-            report=not no_report,
+            report=False,
             debug=debug,
         )
     from simstudy.commands.summaries import print_study
+    from simstudy.store.lock import locked
 
-    print_study(results)
+    with local_workers(worker_count(jobs), None if no_report else _FIGURES) as workers:
+        print_study(results)
+        if not no_report:
+            with locked(results.folder):
+                _tell_of_report(results.write_report(workers))
+
+
+def _tell_of_report(path: Path) -> None:
+    print(f"Report:  {path}, with tables/ and figures/ beside it")
 
 
 @app.command()
@@ -95,16 +106,16 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")], jobs: Jobs = 
     """Write tables, figures and report.html from stored results."""
     from simstudy.runner.workers import local_workers, worker_count
 
-    with local_workers(min(worker_count(jobs), _MOST_DRAWING), "simstudy.report.figures.performance") as workers:
+    with local_workers(min(worker_count(jobs), _MOST_DRAWING), _FIGURES) as workers:
         from simstudy.commands.summaries import print_study
         from simstudy.report.pages.study import storage_notices
 
         results = simstudy.load(folder)
-        results.write_report(workers)
-    if isinstance(results, simstudy.Results):
-        for notice in storage_notices(results, results.by_indicator):
-            print(notice, file=sys.stderr)
-    print_study(results)
+        if isinstance(results, simstudy.Results):
+            for notice in storage_notices(results, results.by_indicator):
+                print(notice, file=sys.stderr)
+        print_study(results)
+        _tell_of_report(results.write_report(workers))
 
 
 @app.command()
@@ -191,7 +202,7 @@ def list_methods(
     config: Annotated[str | None, typer.Argument(metavar="[CONFIG]", help="Also list this study's plugins.")] = None,
 ) -> None:
     """Show the methods with their options, the indicators and the bundled studies."""
-    from simstudy.commands.summaries import print_methods
+    from simstudy.commands.methods import print_methods
     from simstudy.config.loader import load_config
 
     print_methods(

@@ -1,10 +1,13 @@
 """How the process gets its memory."""
 
 import ctypes
+import gc
 import platform
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _MEGABYTE = 2**20
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
+"""At Python's own 700, the collector takes a fifth of the time of importing and of drawing figures."""
 
 
 def keep_freed_memory() -> None:
@@ -12,6 +15,7 @@ def keep_freed_memory() -> None:
 
     This changes the whole process, so it is for our own: the command line and the workers.
     """
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     if platform.system() == "Linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
         set_option(_MMAP_THRESHOLD, 16 * _MEGABYTE)
         set_option(_TRIM_THRESHOLD, 64 * _MEGABYTE)

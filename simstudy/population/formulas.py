@@ -237,7 +237,7 @@ class ModelFormula:
         for name, test in self._tests.items():
             test.check_codes(table, with_notes=self._spec is None)
             columns[name] = test.condition(table) == 1
-        return pd.DataFrame(columns, index=range(len(table)))
+        return pd.DataFrame(columns, index=range(len(table)), copy=False)
 
     def _column(self, table: Table, name: str) -> Any:
         if name not in self.levels:

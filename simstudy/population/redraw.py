@@ -40,6 +40,7 @@ class ByFunction:
     def __call__(self, seed: int, replicate: int) -> dict[str, Array]:
         try:
             made = self.function(self.frame, random_stream(seed, replicate, "population"), **self.options)
+            made = made.sort_index() if hasattr(made, "sort_index") else made  # pandas' rows are those of `to_pandas`
             by_name = made if hasattr(made, "keys") and np.ndim(made) != 1 else {self.response: made}
             columns = {str(name): np.array(by_name[name], dtype=float) for name in by_name}
         except Exception as error:  # it is the user's code

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from simstudy.base import limits
 from simstudy.base.arrays import Array, Groups
@@ -26,6 +27,7 @@ from simstudy.tables.reading import read_table
 from simstudy.tables.summary import summarise
 from simstudy.tables.table import Table
 
+_MANY_UNITS = 1_000_000
 _MOST_CODES = 100_000
 """Unused text with more distinct values is names or addresses, not worth sending to workers."""
 
@@ -99,6 +101,7 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     frame = build_frame(
         table, loaded, needs, domains, areas, hidden, table.numbers(config.counts) if config.counts else None
     )
+    pa.default_memory_pool().release_unused()
     frame = replace(frame, breakdowns=_breakdowns(table, loaded, hidden))
     summary = describe(table, loaded, needs, relevant)
     return Population(table, frame, synthetic, summary, hidden, removed_ids, unfiltered, rows_as_read)
@@ -248,7 +251,23 @@ def build_frame(
         if counts is None
         else FrameOfMeans(*parts, models={}, components=components, units=counts)
     )
-    return replace(frame, models=model_matrices(table, usable, config.domain, frame))
+    models = model_matrices(table, usable, config.domain, frame)
+    return (
+        _without_copies(replace(frame, models=models), table)
+        if len(table) > _MANY_UNITS
+        else replace(frame, models=models)
+    )
+
+
+def _without_copies(frame: Frame, table: Table) -> Frame:
+    """In a census, a column that a model matrix holds as it is stays in memory only there."""
+    numbers = dict(frame.numbers)
+    for model in frame.models.values():
+        for name, values in zip(model.names, model.values.T, strict=True):
+            if name in numbers and table.holds_floats(name) and np.array_equal(numbers[name], values):
+                numbers[name] = values
+                table.move(name, values)
+    return replace(frame, numbers=numbers)
 
 
 def with_probabilities(population: Population, needs: Needs, domain: str, probabilities: Array) -> Population:

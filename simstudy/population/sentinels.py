@@ -15,12 +15,14 @@ _APART = 3.0
 _FAR_APART = 1000.0
 """From so many times their range, any value is."""
 _FEWEST_OTHERS = 8
+_FIRST_LOOK = 1000
 _MOST_MARKS = 4
 
 
 def note_sentinels(table: Table, name: str) -> None:
     values = table.numbers(name)
-    values = values[np.isfinite(values)]
+    if not (is_finite := np.isfinite(values)).all():
+        values = values[is_finite]
     if len(values) <= _FEWEST_OTHERS:
         return
     marks, others = _marks_at_the_ends(values)
@@ -56,7 +58,11 @@ def _marks_at_the_ends(values: Array) -> tuple[list[float], Array]:
 
 
 def _far_apart(values: Array) -> list[float]:
-    for end in (values.min(), values.max()):
+    ends, some = (values.min(), values.max()), values[:_FIRST_LOOK]
+    for end in ends:
+        # The others' range is at least that of some of them, which mostly settles it without a pass over all.
+        if len(others := some[some != end]) and _FAR_APART * np.ptp(others) >= ends[1] - ends[0]:
+            continue
         rest = values[values != end]
         if len(rest) >= _FEWEST_OTHERS and 0 < _FAR_APART * np.ptp(rest) < min(
             abs(end - rest.min()), abs(end - rest.max())

@@ -1,15 +1,20 @@
 """Outcomes as the rows of the stored datasets."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from statistics import median
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from simstudy.base.arrays import Array
-from simstudy.runner.experiment import Chunk
 from simstudy.store.chunks import SCHEMAS, Cost
+
+if TYPE_CHECKING:  # a report reads rows, and need not import what computes them
+    from simstudy.runner.experiment import Chunk
 
 
 def chunk_costs(chunk: Chunk) -> dict[str, Cost]:

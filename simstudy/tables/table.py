@@ -1,7 +1,7 @@
 """A table that keeps each column as it was written, and gives it as numbers or as codes on request."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -167,6 +167,14 @@ class Table:
         self._numbers.pop(name, None)
         self._order_keys.pop(name, None)
         self._taken_as_numbers.discard(name)
+
+    def holds_floats(self, name: str) -> bool:
+        return bool(pa.types.is_float64(self.columns[name].values.type))
+
+    def move(self, name: str, values: Array) -> None:
+        """Let a column of floats use this equal array's memory."""
+        self.columns[name] = replace(self.columns[name], values=pa.array(values))
+        self._numbers.pop(name, None)
 
     def keep(self, positions: Array) -> None:
         """Leave these rows, each once, in this order."""

@@ -85,8 +85,10 @@ def render(
     with style(fonts), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph")
         figure = drawn(draw, remark)
+        if engine := figure.get_layout_engine():  # once, where saving would draw everything to that end
+            engine.execute(figure)
+        figure.set_layout_engine(None)
         figure.savefig(png, format="png", pil_kwargs={"compress_level": 3})
-        figure.set_layout_engine("none")
         figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
     missing = missing_letters(caught)
     if missing and may_add_fonts:
