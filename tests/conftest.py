@@ -1,3 +1,5 @@
+import os
+import shutil
 import sys
 from types import SimpleNamespace
 
@@ -37,3 +39,22 @@ def cli(monkeypatch, capsys):
         return SimpleNamespace(status=stop.value.code, out=printed.out, err=printed.err)
 
     return call
+
+
+@pytest.fixture
+def chromium(monkeypatch):
+    """A real browser. A page that logs an error fails the test."""
+    if not (shutil.which("chromium") and shutil.which("chromedriver")):
+        pytest.skip("chromium and chromedriver are not on the PATH")
+    from selenium import webdriver
+
+    monkeypatch.setenv("SE_OFFLINE", "true")
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    flags = "headless disable-gpu disable-quic no-first-run disable-sync "
+    flags += "disable-background-networking disable-component-update"
+    for flag in flags.split() + ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
+        options.add_argument(f"--{flag}")
+    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as browser:
+        yield browser
+        assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []

@@ -116,10 +116,11 @@ def _rescaling(table: Table, config: SampleConfig, sizes: Array, domains: Groups
     assert config.weights
     units = sizes.sum()
     total = table.numbers(config.weights)[domains.spread(sizes) > 0].sum()
-    table.note(f"The sample's weights sum to {total:,.6g}, and the population has {units:,.0f} units.")
     factor = float(units / total) if config.rescale_weights else 1.0
-    if factor != 1:
-        table.note(f"The weights are multiplied by {factor:.6g}, so that they sum to {units:,.0f}.")
+    if f"{total:.6g}" != f"{units:.6g}":
+        table.note(f"The sample's weights sum to {total:,.6g}, and the population has {units:,.0f} units.")
+        if config.rescale_weights:
+            table.note(f"The weights are multiplied by {factor:.6g}, so that they sum to {units:,.0f}.")
     return factor
 
 

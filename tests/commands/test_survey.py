@@ -130,6 +130,7 @@ def test_the_command_writes_estimates_a_summary_a_map_and_a_workbook(register, c
         "map_1",
         "against_direct_1",
         "diagnostics_1",
+        "intervals_1_y",
     }
     assert "Did you mean 'code'" in cli("estimate", "real.yaml", "--set", "report.map.key=cod").err
 

@@ -1,5 +1,4 @@
 import csv
-import os
 import shutil
 import subprocess
 from pathlib import Path
@@ -167,22 +166,21 @@ def test_the_latex_tables_compile(report):
 
 
 @pytest.fixture
-def browser(report, monkeypatch):
-    if not (shutil.which("chromium") and shutil.which("chromedriver")):
-        pytest.skip("chromium and chromedriver are not on the PATH")
-    from selenium import webdriver
+def browser(report, chromium):
+    chromium.get((report.folder / "report.html").as_uri())
+    return chromium
 
-    monkeypatch.setenv("SE_OFFLINE", "true")
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    flags = "headless disable-gpu disable-quic no-first-run disable-sync "
-    flags += "disable-background-networking disable-component-update"
-    for flag in flags.split() + ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0):
-        options.add_argument(f"--{flag}")
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as browser:
-        browser.get((report.folder / "report.html").as_uri())
-        yield browser
-        assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
+
+@pytest.mark.slow
+def test_the_ranking_fits_a_laptop_and_the_page_fits_a_phone(browser):
+    def excess(element):
+        return browser.execute_script(f"const box = {element}; return box.scrollWidth - box.clientWidth")
+
+    browser.set_window_size(1280, 900)
+    assert excess("document.getElementById('ranking').parentElement") == 0
+    phone = {"width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+    assert excess("document.documentElement") == 0
 
 
 @pytest.mark.slow

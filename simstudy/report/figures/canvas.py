@@ -70,11 +70,20 @@ def style(fonts: Mapping[str, Any] | None = None) -> Any:
 def drawn(draw: Callable[[], Figure], remark: str) -> Figure:
     with style():
         figure = draw()
+        _spell_out_large_numbers(figure)
         if remark:
             figure.text(0.995, 0.02 / figure.get_figheight(), remark, ha="right", va="bottom", size=7, color=GREY)
             room = 0.16 / figure.get_figheight()
             figure.set_layout_engine("constrained", rect=(0, room, 1, 1 - room))
     return figure
+
+
+def _spell_out_large_numbers(figure: Figure) -> None:
+    """Matplotlib would put a factor such as 1e9 in a corner."""
+    for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
+        is_default = isinstance(axis.get_major_formatter(), ticker.ScalarFormatter)
+        if is_default and np.abs(axis.get_view_interval()).max() >= _PLAIN_SIZES[1]:
+            axis.set_major_formatter(ticker.FuncFormatter(plain))
 
 
 def render(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.markers import TICKDOWN
 
 from simstudy.base.arrays import Array
 from simstudy.report.figures import canvas
@@ -27,14 +28,16 @@ class Tiles:
         self.plot(corner_x, np.tile(corner_y, (len(titles), 1)), "-", color="black", lw=0.6)
         for left, bottom, title in zip(self._left, self._bottom, titles, strict=True):
             self.ax.text(left + _WIDTH / 2, bottom + _HEIGHT + 0.01, title, ha="center", va="bottom", size=7.5)
-        for axis, ends, size, count in (
-            (self.ax.xaxis, x_ends, _WIDTH, columns),
-            (self.ax.yaxis, y_ends, _HEIGHT, rows),
-        ):
-            candidates = canvas.round_ticks(*ends, 4).tick_values(*ends)
-            ticks = [tick for tick in candidates if ends[0] <= tick <= ends[1]]
-            places = np.arange(count)[:, None] + size * _share(np.array(ticks), ends)
-            axis.set_ticks(places.ravel(), [canvas.plain(tick) for tick in ticks] * count)
+        places, labels = _ticks(y_ends, _HEIGHT)
+        self.ax.set_yticks((np.arange(rows)[:, None] + places).ravel(), labels * rows)
+        places, labels = _ticks(x_ends, _WIDTH)
+        in_last_row = len(titles) - (rows - 1) * columns
+        self.ax.set_xticks((np.arange(in_last_row)[:, None] + places).ravel(), labels * in_last_row)
+        # A column that ends a row early has its ticks under its own last panel.
+        for column in range(in_last_row, columns if rows > 1 else 0):
+            self.ax.plot(column + places, np.ones(len(places)), ls="", marker=TICKDOWN, ms=3.5, mew=0.8, color="black")
+            for place, label in zip(column + places, labels, strict=True):
+                self.ax.annotate(label, (place, 1), (0, -7), textcoords="offset points", ha="center", va="top", size=8)
 
     def plot(self, x: Array, y: Array, style: str, **look: Any) -> None:
         """`y` has a row for each panel, with NaN for what it does not show."""
@@ -43,6 +46,12 @@ class Tiles:
         # A NaN after each panel's points keeps a line from running on into the next panel.
         broken = (np.pad(values, ((0, 0), (0, 1)), constant_values=np.nan).ravel() for values in (across, up))
         self.ax.plot(*broken, style, clip_on=False, in_layout=False, **look)
+
+
+def _ticks(ends: Ends, size: float) -> tuple[Array, list[str]]:
+    """Their places in one tile, and their labels."""
+    ticks = [tick for tick in canvas.round_ticks(*ends, 4).tick_values(*ends) if ends[0] <= tick <= ends[1]]
+    return size * _share(np.array(ticks), ends), [canvas.plain(tick) for tick in ticks]
 
 
 def _share(values: Array, ends: Ends) -> Array:

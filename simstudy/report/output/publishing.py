@@ -1,13 +1,14 @@
 """A page as files: tables/, figures/ and one self-contained HTML file."""
 
 import base64
-import html
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 import jinja2
+from markupsafe import Markup, escape
 
 from simstudy.base.notes import Caution
 from simstudy.base.terminal import say
@@ -63,7 +64,12 @@ def _files(page: Page, workers: Workers, html_name: str) -> Iterator[tuple[str, 
 
 
 def table_html(table: Table) -> str:
-    return f"<p>{html.escape(table.caption)}</p>{_templates().get_template('table.html').render(table=table)}"
+    return f"<p>{_prose(table.caption)}</p>{_templates().get_template('table.html').render(table=table)}"
+
+
+def _prose(text: str) -> Markup:
+    """A sentence as HTML. What the terminal shows between backticks is set as code."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 @cache
@@ -71,6 +77,7 @@ def _templates() -> jinja2.Environment:
     loader = jinja2.PackageLoader("simstudy.report.output")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.globals |= {"columns_of": formats.columns_of, "for_page": formats.for_page}
+    environment.filters["prose"] = _prose
     for kind in (Table, Chart, Listing, Links, Advice, Picker):
         environment.tests[kind.__name__] = lambda part, kind=kind: isinstance(part, kind)
     return environment

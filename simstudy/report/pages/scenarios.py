@@ -106,13 +106,21 @@ def _chart(
     best = wide.rank().mean(axis=1).nsmallest(_MOST_LINES).index
     others = [other for other in keys if other != key]
     lines = rows[rows["estimator"].isin(best)].rename(columns={key: "value", "mean_rrmse": "mean", "estimator": "line"})
-    titles = [
-        ", ".join(f"{other.partition('.')[2]} = {show(row[other])}" for other in others) for _, row in lines.iterrows()
-    ]
+    titles = [", ".join(f"{_in_words(other)} = {show(row[other])}" for other in others) for _, row in lines.iterrows()]
     panels = {str(title): part for title, part in list(lines.groupby(np.array(titles), sort=False))[:_MOST_PANELS]}
-    caption = f"Mean RRMSE of the {indicator} by {key}, with 95% Monte Carlo intervals."
+    caption = f"Mean RRMSE of the {indicator} by {_in_words(key)}, with 95% Monte Carlo intervals."
     if len(wide) > _MOST_LINES:
         caption += f" The best {_MOST_LINES} estimators are shown."
     if targets:
         caption += " Dashed: the target."
-    return Chart(f"rrmse_by_{file_stem(key)}{suffix}", caption, partial(curves, key, "Mean RRMSE (%)", panels, targets))
+    name = _in_words(key)
+    draw = partial(curves, name.capitalize() if " " in name else name, "Mean RRMSE (%)", panels, targets)
+    return Chart(f"rrmse_by_{file_stem(key)}{suffix}", caption, draw)
+
+
+def _in_words(key: str) -> str:
+    """A config key as a reader would say it. A name that the user gave stays as it is."""
+    if key == SIZE:
+        return "sample size"
+    parts = key.split(".")
+    return parts[-1] if len(parts) > 2 else " ".join(parts).replace("_", " ")

@@ -26,6 +26,7 @@ class Standpoint:
     """For the caption on the terminal."""
     kind = "Design-based"
     truth = "True"
+    clear_lead = "Every different estimator in the ranking is worse by more than chance."
     ranking = (
         "Estimators by mean RRMSE (%) over the domains and replicates that they share. The gap to the best has a "
         "paired Monte Carlo standard error (MCSE); verdicts hold at 5% for all comparisons together."
@@ -58,9 +59,11 @@ class FromOneSample(Standpoint):
     caveats = ("These figures are estimated from one sample. A domain with a small sample can be much worse.",)
     setting = ", on populations built from one sample"
     truth = "Mean built"
+    clear_lead = "That is on the built populations; on the true one, another good estimator may lead."
     ranking = (
         "Estimators by mean RRMSE (%) over the domains and the built populations. The gap's spread is its standard "
-        "deviation between the populations, and an estimator is worse only if it would be in 95% of them."
+        "deviation between the populations, and the verdict worse means worse in 95% of them, which need not hold on "
+        "the true one."
     )
 
     def cause_of_ties(self, study: StoredStudy) -> str:

@@ -5,9 +5,6 @@ from simstudy.report.measures.performance import Performance
 from simstudy.report.measures.ranking import SLIGHT, TIED, TOO_FEW
 from simstudy.report.wording.standpoints import standpoint_of
 
-_MOST_DOMINATED = 3
-"""So many estimators get a sentence of their own about a dominant domain."""
-
 
 def verdict_sentences(performance: Performance) -> list[str]:
     return [
@@ -26,12 +23,13 @@ def _winner(performance: Performance) -> str:
     sentence = (
         f"{best['estimator']} has the lowest mean RRMSE for the {performance.indicator}: {best['mean_rrmse']:.2f}%."
     )
+    standpoint = standpoint_of(performance.study.about)
     is_twin = ranking["estimator"].isin(performance.comparison.twins)
     if len(ties := ranking.loc[(ranking["verdict"] == TIED) & ~is_twin, "estimator"]):
-        why = standpoint_of(performance.study.about).cause_of_ties(performance.study)
+        why = standpoint.cause_of_ties(performance.study)
         sentence += f" {why}, {listing(ties, 8)} cannot be told from it."
     elif (ranking["verdict"] == "worse").any():
-        sentence += " Every different estimator in the ranking is worse by more than chance."
+        sentence += f" {standpoint.clear_lead}"
     return sentence
 
 
@@ -47,14 +45,16 @@ def _cautions(performance: Performance) -> list[str]:
             "Choose among these on other grounds, such as bias or simplicity."
         )
     dominated = [(name, found) for name in means.index if (found := comparison.dominant_domain(name))]
-    for name, (place, rrmse, without) in dominated[:_MOST_DOMINATED]:
-        sentences.append(
+    if dominated:
+        name, (place, rrmse, without) = dominated[0]
+        paragraph = (
             f"One domain dominates the mean of {name}: {domains['domain'][place]}, with "
             f"{domains['population_size'][place]:,} units, is at {rrmse:,.0f}%. "
             f"Without it the mean is {without:.2f}%, not {means[name]:.2f}%."
         )
-    if dominated[_MOST_DOMINATED:]:
-        sentences.append(f"So does one for {listing(name for name, _ in dominated[_MOST_DOMINATED:])}.")
+        if others := [f"{name} (domain {domains['domain'][found[0]]})" for name, found in dominated[1:]]:
+            paragraph += f" A single domain also dominates the mean of {listing(others)}."
+        sentences.append(paragraph)
     if twins := comparison.twins:
         sentences.append(f"The same numbers stand twice: {listing((f'{a} repeats {b}' for a, b in twins.items()), 8)}.")
     return sentences
