@@ -11,6 +11,7 @@ import simstudy
 from simstudy.base import bundled
 from simstudy.config.loader import load_config
 from simstudy.study.binding import bind
+from tests.columns import columns
 from tests.helpers import ROOT, config, run, stored
 from tests.surface import surface
 
@@ -31,6 +32,14 @@ def test_every_name_option_and_flag_keeps_its_place_and_default(release):
         for key, (position, default) in parameters.items():
             assert now[name][key] == [position, now[name][key][1] if default == "required" else default], (name, key)
         assert [key for key in now[name].keys() - parameters.keys() if now[name][key][1] == "required"] == [], name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda path: path.name)
+def test_every_table_is_still_written_and_its_columns_keep_their_order(release):
+    before = json.loads((release / "columns.json").read_text())
+    now = columns(release / "study.yaml", Path("out"))
+    assert {name: [column for column in now.get(name, []) if column in before[name]] for name in before} == before
 
 
 @pytest.mark.parametrize(("release", "path"), CONFIGS)

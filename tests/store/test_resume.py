@@ -172,6 +172,19 @@ def test_a_folder_of_format_version_1_opens_whole():
     assert "MSE estimation" in [section.title for section in results.page.sections]
 
 
+@pytest.mark.parametrize("kind", ["redrawn", "table"])
+def test_a_folder_of_format_version_2_opens_whole_and_resumes(kind):
+    home = ROOT / "tests" / "files" / "format_2"
+    folder = shutil.copytree(home / kind, Path("old"))
+    results = simstudy.load(folder)
+    assert (results.manifest["format_version"], results.replicates, results.is_partial) == (2, 3, False)
+    expected = pd.read_csv(home / f"{kind}_performance.csv", dtype={"domain": str})
+    pd.testing.assert_frame_equal(results.performance[expected.columns], expected, check_dtype=False)
+    chunks = set(folder.glob("estimates/*.parquet"))
+    assert run(home / f"{kind}.yaml", folder, replicates=4).replicates == 4
+    assert chunks < set(folder.glob("estimates/*.parquet"))
+
+
 def test_a_newer_format_is_refused_and_left_alone(register):
     path = run(config(register)).folder / "manifest.json"
     path.write_text(json.dumps(json.loads(path.read_text(encoding="utf-8")) | {"format_version": 99}))
