@@ -3,7 +3,7 @@ CONFIG ?= aida.yaml
 BIN := .venv/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 PASSED := $(if $(REPLICATES),--replicates $(REPLICATES)) $(if $(JOBS),--jobs $(JOBS))
 
-.PHONY: run install test test-slow lint bench paper
+.PHONY: run install test test-slow lint docs bench paper
 
 run: .venv/installed
 	$(BIN)/simstudy run "$(CONFIG)" $(PASSED) $(ARGS)
@@ -24,6 +24,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --strict $(ARGS)
 
 bench: .venv/installed-dev
 	benchmarks/install_r.sh

@@ -141,3 +141,8 @@ def require_r(*packages):
     """Skip the test without R and these packages, unless SIMSTUDY_REQUIRE_R says that it must run."""
     if lacking := _lacking_in_r(packages):
         (pytest.fail if os.environ.get("SIMSTUDY_REQUIRE_R") else pytest.skip)(f"{lacking} is not installed")
+
+
+def formulas_of(path):
+    prose = re.sub(r"```.*?```|`[^`]*`", "", path.read_text(encoding="utf-8"), flags=re.DOTALL)
+    return [formula for _, formula in re.findall(r"(\$\$?)([^$]+)\1", prose)]

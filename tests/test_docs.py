@@ -7,13 +7,14 @@ from pathlib import Path
 import pytest
 from pydantic import BaseModel
 
+import simstudy
 from simstudy.base import limits
 from simstudy.config import schema
 from simstudy.plugins.catalogue import built_in_methods
 from simstudy.plugins.options import options_of
-from tests.helpers import ROOT, blocks_of, page, require_r
+from tests.helpers import ROOT, blocks_of, formulas_of, page, require_r
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.slow
@@ -78,3 +79,19 @@ def test_links_lead_somewhere(path):
         if heading:
             titles = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
             assert heading in [title.replace("`", "").lower().replace(" ", "-") for title in titles]
+
+
+def test_every_public_name_is_listed():
+    assert set(re.findall(r"`(\w+)`", page("python"))) == {"simstudy", *simstudy.__all__}
+
+
+def test_every_file_that_states_the_version_agrees():
+    version = re.search(r'^version = "(.*)"', (ROOT / "pyproject.toml").read_text(), re.MULTILINE)[1]
+    assert f"version: {version}\n" in (ROOT / "CITATION.cff").read_text()
+    assert re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(encoding="utf-8"), re.MULTILINE)[1] == version
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_formulas_keep_to_what_github_can_set(path):
+    """It refuses some commands, and its Markdown drops a backslash before punctuation."""
+    assert [formula for formula in formulas_of(path) if re.search(r"\\operatorname|\\[^a-zA-Z ]|\n", formula)] == []
