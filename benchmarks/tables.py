@@ -1,6 +1,8 @@
 """A whole table: what a breakdown costs, and whether the intervals of ratios and margins hold."""
 
 import os
+import statistics
+from functools import partial
 
 import simstudy
 from benchmarks.measuring import Row, median_seconds, study_of
@@ -12,12 +14,14 @@ _KINDS = ("total", "premises", "drugs", "quality", "locums")
 def breakdown(scratch):
     ratio = [{"method": "robust_ratio", "auxiliary": "t2018", "size": "wp"}]
     for what, settings in (("robust_ratio", {"estimators": ratio}), ("the starter's estimators", {})):
-        seconds = []
+        calls = []
         for more in ({}, {"breakdowns": {"cell": ["ind", "sc"]}}):
             experiment = study_of("starter", **settings, **more, report={}).experiment
-            task = Task(range(1, 11), tuple(item.name for item in experiment.estimators))
-            seconds.append(median_seconds(lambda experiment=experiment, task=task: run_task(experiment, task), 7))
-        yield Row(f"A replicate of {what}, with a finer breakdown over without", seconds[1] / seconds[0], at_most=1.2)
+            task = Task(range(1, 6), tuple(item.name for item in experiment.estimators))
+            calls.append(partial(run_task, experiment, task))
+        turns = [[median_seconds(call, 1) for call in calls] for _ in range(9)]
+        ratio_of_times = statistics.median(finer / without for without, finer in turns)
+        yield Row(f"A replicate of {what}, with a finer breakdown over without", ratio_of_times, at_most=1.2)
 
 
 def practices(scratch):

@@ -170,6 +170,7 @@ def test_an_mse_that_does_not_know_the_correlation_gives_a_ratio_none():
     assert results.events["message"].str.contains("go together").any()
 
 
+@pytest.mark.slow
 def test_a_study_ranks_each_part_resumes_and_takes_a_new_variable(capsys):
     register = firms()
     study = as_table(config(register, HT, RATIO, replicates=6), ratios=RATIOS)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from simstudy.base.arrays import Array
 from simstudy.errors import DataError
@@ -107,7 +108,7 @@ def _read(table: Table, name: str) -> Candidate | None:
         return Candidate(values, fault=f"{start} is one of several with that name. Rename them, or see `header_rows`.")
     if np.isinf(values).any():
         is_infinite = np.isinf(values)
-        words = list(dict.fromkeys(map(str, column.values.filter(is_infinite).to_pylist())))
+        words = list(dict.fromkeys(map(str, column.values.filter(pa.array(is_infinite)).to_pylist())))
         fault = f"{start} is infinite in {table.where(is_infinite)}."
         if column.is_text:
             fault += f" If that means missing, set {table.missing_codes_with(words)} beside `file`."

@@ -85,8 +85,9 @@ def difference(old: StudyManifest, new: StudyManifest) -> str | None:
 
 
 def library_change(old: StudyManifest, new: StudyManifest) -> str:
-    """A sentence, if the libraries may be why the same synthetic population came out otherwise."""
-    is_same_recipe = new.population.synthetic and old.config["population"] == new.config["population"]
+    """A sentence, if the libraries may be why the same synthetic or built population came out otherwise."""
+    is_computed = new.population.synthetic or new.is_from_one_sample
+    is_same_recipe = is_computed and old.config["population"] == new.config["population"]
     changes = [
         f"{name} {old.versions[name]} to {now}"
         for name, now in new.versions.items()
@@ -94,8 +95,9 @@ def library_change(old: StudyManifest, new: StudyManifest) -> str:
     ]
     if not (is_same_recipe and changes):
         return ""
+    origin, kind = ("recipe", "synthetic") if new.population.synthetic else ("data", "built")
     return (
-        " Its config is the same, so unless the recipe was edited, a library has changed the synthetic population: "
+        f" Its config is the same, so unless the {origin} was edited, a library has changed the {kind} population: "
         f"{listing(changes, 10)}. Installing the earlier versions lets the run resume."
     )
 

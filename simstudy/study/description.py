@@ -65,7 +65,9 @@ def _population(study: Study) -> StoredPopulation:
         responses = zip(study.loaded.config.responses.values(), study.experiment.table.variables, strict=True)
         columns |= {name: _digest(variable.source.response(1)) for name, variable in responses}
     elif isinstance(source, Redrawn):
-        core = _digest(core, source.make.definition, source.name)
+        # Another library or processor can change a draw's last bit, which must not keep a study from resuming.
+        rounded = source.response(1).astype(np.float32)
+        core = _digest(rounded, frame.domains, frame.areas, frame.weights, source.make.definition, source.name)
     elif source.count != 1:
         core = _digest(core, *(values for truth in study.truths for values in truth.values()))
     return StoredPopulation(

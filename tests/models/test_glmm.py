@@ -40,6 +40,7 @@ def test_a_gamma_model_with_a_wild_value_reaches_its_maximum(seed):
     assert np.argmin(values) == 0
 
 
+@pytest.mark.slow
 def test_a_logistic_model_with_a_handful_of_zeros_gets_a_fit():
     penalised = 0
     for seed in (0, 1, 2, 3, 8):

@@ -29,7 +29,7 @@ FAILING = {
     "pseudo_eblup": [CENSUS],  # it predicts the sampled units too
     "fay_herriot": [CENSUS],  # there is no sampling error to model
 }
-SLOW = ("mixed_forest", "two_part", "gamma_glmm", "reblup", "karlberg", "swee", "transformed_eblup", "lognormal_eb")
+QUICK = ("ht", "greg", "robust_ratio", "fay_herriot")
 
 
 def renamed_copy(name):
@@ -41,7 +41,7 @@ def renamed_copy(name):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=pytest.mark.slow) if name in SLOW else name
+        name if name in QUICK else pytest.param(name, marks=pytest.mark.slow)
         for name in built_in_methods()
         if name != "r"
     ],

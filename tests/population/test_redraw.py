@@ -112,6 +112,7 @@ def test_the_truth_is_kept_for_each_replicate_and_no_estimator_sees_a_drawn_colu
 
 
 @pytest.mark.parametrize("design", [{"fixed": True}, {"unsampled": {"count": 5}}])
+@pytest.mark.slow
 def test_resuming_and_workers_change_no_number(design):
     bootstrapped = EBLUP | {"mse": {"method": "parametric_bootstrap", "draws": 3}}
     run(study(HT, design=design, replicates=3), "parts")

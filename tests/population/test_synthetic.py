@@ -86,6 +86,7 @@ def test_dutch_gregs():
 
 
 @pytest.mark.parametrize("name", ["aida", "aida_robust", "dutch_robust", "dutch_transformed", "poverty", "beyond"])
+@pytest.mark.slow
 def test_bundled_studies_run_without_a_failure(name):
     results = run(name, replicates=1)
     assert "failure" not in set(results.events["level"])

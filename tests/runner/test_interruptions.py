@@ -61,6 +61,7 @@ def assert_same_as_unbroken(study):
 @pytest.mark.parametrize(
     ("how", "status", "words"), [("ctrl-c", 130, "Interrupted"), ("kill", -9, ""), ("worker", 1, "A worker died")]
 )
+@pytest.mark.slow
 def test_a_stopped_run_leaves_no_worker_and_resumes_to_the_same_numbers(study, cli, how, status, words):
     process = start("run", study, "--out", "out", "--jobs", 2, "--no-report", start_new_session=True)
     worker, family = held_worker(), psutil.Process(process.pid).children(recursive=True)

@@ -36,6 +36,7 @@ def own_modules(monkeypatch):
     interface.DEFINED.pop("edited", None)
 
 
+@pytest.mark.slow
 def test_workers_and_stored_results_follow_the_code_that_this_process_has_loaded(register, own_modules):
     def values(out):
         return set(run(config(register, {"method": "edited"}), out, jobs=2).estimates["estimate"])

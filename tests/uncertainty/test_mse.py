@@ -113,6 +113,7 @@ def test_mse_replicates_limits_a_costly_estimator_and_the_parts_are_kept_apart(r
     )
 
 
+@pytest.mark.slow
 def test_every_bootstrap_gives_the_same_for_one_and_two_workers(register):
     methods = [
         LOG_EBP | {"transform": "box_cox", "mse": {"method": "wild_bootstrap", "draws": 12}},

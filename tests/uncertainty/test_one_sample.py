@@ -70,6 +70,7 @@ def expansion(sample):
 
 
 @pytest.mark.parametrize("id_column", ["id", None])
+@pytest.mark.slow
 def test_it_serves_plugins_and_any_indicator_and_the_workers_change_nothing(register, id_column):
     sample, population = drawn(register), {"id": id_column}
     study = survey(

@@ -92,7 +92,10 @@ def _rounding_units(rows: pd.DataFrame) -> "pd.Series[float]":
     with np.errstate(all="ignore"):
         size = np.floor(np.log10(rows["estimate"].abs().where(rows["estimate"] != 0, 1.0)))
         by_error = np.maximum(np.floor(np.log10(np.sqrt(rows["mse"]) / 2)), size + 1 - _MOST_DIGITS)
-    powers = np.where(np.isnan(by_error), size + 1 - _DIGITS_WITHOUT_ERROR, np.minimum(by_error, size))
+    few_digits = size + 1 - _DIGITS_WITHOUT_ERROR
+    powers = np.where(np.isnan(by_error), few_digits, np.minimum(by_error, size))
+    is_exact = np.sqrt(rows["mse"]) < 10.0 ** (size - _MOST_DIGITS)
+    powers = np.where(is_exact, np.maximum(powers, np.minimum(few_digits, 0)), powers)
     return pd.Series(10.0**powers, rows.index)
 
 
