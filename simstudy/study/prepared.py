@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from simstudy.base.arrays import Array
@@ -54,8 +53,3 @@ class Study:
     def truths(self) -> list[dict[str, Array]]:
         """Each population's true values; of those that are redrawn, the first one's."""
         return [self.experiment.truth(number) for number in range(1, (self.experiment.source.count or 1) + 1)]
-
-    @property
-    def truth(self) -> dict[str, Array]:
-        """The true values, averaged over the populations."""
-        return {name: np.mean([truth[name] for truth in self.truths], axis=0) for name in self.truths[0]}

@@ -7,7 +7,8 @@ import pyarrow.compute as pc
 from simstudy.base.arrays import Array, Groups, PackedLabels
 from simstudy.tables.columns import Column
 
-_INT64_DIGITS = 18
+INT64_DIGITS = 18
+"""Any whole number of so many digits fits a 64-bit integer, which keeps apart the long ids that a float merges."""
 _LIKE_NUMBER = r"^-?[0-9]+([.,][0-9]+)?(e\+[0-9]+)?$"
 
 
@@ -26,7 +27,7 @@ def spelled(column: Column) -> pa.Array | None:
     # Codes that all look like numbers may be spelled anew, and are ordered by value.
     first = values.drop_null()[0] if values.null_count else values[0]
     if _all_match(pa.array([first.as_py()]), _LIKE_NUMBER) and _all_match(values, _LIKE_NUMBER):
-        is_short = pc.max(pc.binary_length(values)).as_py() <= _INT64_DIGITS
+        is_short = pc.max(pc.binary_length(values)).as_py() <= INT64_DIGITS
         return values if is_short and pc.all(pc.ascii_is_decimal(values)).as_py() else None
     return values if pc.all(pc.string_is_ascii(values)).as_py() else None
 
@@ -92,9 +93,9 @@ def _of_one_shape(values: pa.Array) -> Array | None:
 def _of_one_prefix(values: pa.Array, width: int) -> Array | None:
     """Ids such as H1 to H9999999."""
     prefix = values[0].as_py().rstrip("0123456789")
-    if width > _INT64_DIGITS or not pc.all(pc.starts_with(values, prefix)).as_py():
+    if width > INT64_DIGITS or not pc.all(pc.starts_with(values, prefix)).as_py():
         return None
-    rest = pc.binary_slice(values.cast(pa.binary()), len(prefix), len(prefix) + _INT64_DIGITS + 3).cast(pa.string())
+    rest = pc.binary_slice(values.cast(pa.binary()), len(prefix), len(prefix) + INT64_DIGITS + 3).cast(pa.string())
     is_plain = pc.all(pc.ascii_is_decimal(rest)).as_py() and not pc.any(pc.starts_with(rest, "0")).as_py()
     return np.asarray(rest.cast(pa.int64())) if is_plain and pc.max(pc.binary_length(rest)).as_py() <= width else None
 

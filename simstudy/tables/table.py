@@ -18,8 +18,6 @@ from simstudy.tables.codes import is_mark, twin_of
 from simstudy.tables.columns import Column
 from simstudy.tables.numbers import has_accounting_signs, spell, units_of
 
-_INT64_DIGITS = 18
-"""Any whole number of so many digits fits a 64-bit integer, which keeps apart the long ids that a float merges."""
 _EXACT_WHOLES = 2**53
 """Below this size a float holds every whole number exactly."""
 _MANY_ROWS = 1_000_000
@@ -257,7 +255,7 @@ class Table:
         if pa.types.is_integer(column.values.type) and not column.shows_labels:
             return np.asarray(column.values)
         is_digits = column.is_text and column.kind == "numbers" and pc.all(pc.ascii_is_decimal(column.values)).as_py()
-        if is_digits and pc.max(pc.binary_length(column.values)).as_py() <= _INT64_DIGITS:
+        if is_digits and pc.max(pc.binary_length(column.values)).as_py() <= ids.INT64_DIGITS:
             return np.asarray(column.values.cast(pa.int64()))
         if name not in self.code_columns and self.is_numeric(name):
             return self.numbers(name)

@@ -202,7 +202,10 @@ def curves(option: str, label: str, tables: Mapping[str, pd.DataFrame], targets:
     figure, axes = canvas.panels(len(tables), 2, 2.8 if len(tables) > 2 else 3.3)
     for ax, (title, table) in zip(axes, tables.items(), strict=True):
         is_numeric = pd.api.types.is_numeric_dtype(table["value"]) and not pd.api.types.is_bool_dtype(table["value"])
-        limit = canvas.reach(table["mean"].abs().to_numpy(), factor=_CURVE_REACH)
+        sizes = table["mean"].abs()
+        limit = canvas.reach(sizes.to_numpy(), factor=_CURVE_REACH)
+        if table["line"].nunique() > 1:  # a line that is high throughout, as a baseline's is, belongs on the scale
+            limit = max(limit, canvas.reach(sizes.groupby(table["line"]).max().to_numpy(), factor=_CURVE_REACH))
         for position, (name, line) in enumerate(table.groupby("line", sort=False)):
             line = line.sort_values("value") if is_numeric else line
             x = np.asarray(line["value"] if is_numeric else line["value"].map(str))
@@ -231,7 +234,8 @@ def curves(option: str, label: str, tables: Mapping[str, pd.DataFrame], targets:
                     ha="center",
                     size=7,
                 )
-        ax.set(title=title, xlabel=option, ylabel=label)
+        remark = "; triangles are off the scale" if (table["mean"] > limit).any() else ""
+        ax.set(title=title, xlabel=option + remark, ylabel=label)
         ax.margins(x=0.08)
         ax.grid(True)
         if not is_numeric and table["value"].nunique() > 5:
