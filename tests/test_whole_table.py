@@ -215,6 +215,7 @@ def test_the_size_that_every_domain_needs_and_the_domains_that_it_cannot_help(is
     assert every.loc["HT", "not_falling"] == ""
 
 
+@pytest.mark.slow
 def test_the_page_and_the_workbook_can_be_published():
     register = firms()
     register[["y", "x"]] *= 1e11

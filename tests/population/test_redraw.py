@@ -124,6 +124,7 @@ def test_resuming_and_workers_change_no_number(design):
         run(study(HT, design=design, redraw={"y": LINEAR["y"] + " + 1000 * (normal() > 9)"}), "parts")
 
 
+@pytest.mark.slow
 def test_under_its_own_model_the_eblup_has_the_mse_of_its_formula():
     results = run(study(EBLUP | {"mse": "analytic"}, design={"fixed": True}, replicates=300, report={"level": 80}))
     summary = results.tables["summary_mse"].iloc[0]
@@ -131,6 +132,7 @@ def test_under_its_own_model_the_eblup_has_the_mse_of_its_formula():
     assert summary["coverage"] == pytest.approx(80, abs=1.2)
 
 
+@pytest.mark.slow
 def test_and_so_has_that_of_fay_and_herriot():
     recipe = {"units": 60, "draw": {"x": "uniform()", "se": "where(id <= 5, 0 / 0, 0.5 + uniform())"}}
     redraw = {"theta": "20 + 3 * x + normal()", "direct": "theta + se * normal()"}

@@ -91,6 +91,7 @@ def test_labels_show_as_typed(report):
         ]
 
 
+@pytest.mark.slow
 def test_report_works_from_stored_results_alone_and_says_when_they_are_partial(report, cli):
     folder = shutil.copytree(report.folder, Path("copy"), ignore=shutil.ignore_patterns("tables", "figures", "*.html"))
     min(folder.glob("estimates/*.parquet")).unlink()

@@ -153,6 +153,7 @@ def test_a_crash_between_copying_and_deleting_a_chunk_leaves_no_duplicates(regis
     assert computed(config(register, A, B)) == []
 
 
+@pytest.mark.slow
 def test_a_precision_target_stops_at_the_same_replicate_for_any_number_of_workers(register):
     study = config(register, HT, EBLUP, replicates={"precision": 0.02, "max": 2000})
     one, two = run(study, "one"), run(study, "two", jobs=2)

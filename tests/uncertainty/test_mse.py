@@ -51,6 +51,7 @@ def test_the_analytic_mse_under_its_model(options, slope_sd):
 
 
 @pytest.mark.parametrize("method", ["parametric_bootstrap", "wild_bootstrap"])
+@pytest.mark.slow
 def test_the_model_bootstraps_under_their_model(method):
     estimator = LOG_EBP | {"model": "x", "mse": {"method": method, "draws": 40}}
     top = {"indicators": ["mean", "head_count"], "threshold": 10.0}
@@ -90,6 +91,7 @@ def test_the_population_bootstrap_under_repeated_sampling(design):
     assert 89 < coverage < 97
 
 
+@pytest.mark.slow
 def test_the_residual_bootstrap_under_repeated_sampling():
     """Its residuals come from fits that already follow each domain's sample, so they are too small by about one part in
     the domain's sample size, 7% here. One population and 12 bootstraps add as much again, hence 20%."""

@@ -112,6 +112,7 @@ def test_a_study_from_one_sample_scores_like_the_true_one_and_says_what_it_is(re
     assert "built from one sample" in (results.folder / "tables" / "ranking.md").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_it_resumes_refuses_another_sample_and_plans_next_year_s(register):
     study = from_sample(register, HT, RATIO)
     run(study, replicates=3)
