@@ -43,7 +43,7 @@ def study_page(study: StoredStudy, performances: Mapping[str, Performance]) -> P
         Section("MSE estimation", checks.mse_parts([item for item in qualities if item[2].estimates])),
         *common_sections(study, views),
     ]
-    return framed(study, sections, storage_notices(study, performances)[bool(study.stray_notice) :])
+    return framed(study, sections, storage_notices(study, performances))
 
 
 def common_sections(study: StoredStudy, views: list[IndicatorView]) -> list[Section]:
@@ -62,7 +62,7 @@ def framed(study: StoredStudy, sections: list[Section], more_notices: list[str])
     """The page, with what its reader must know at the top."""
     about = study.about
     notices, remarks = _reservations(study)
-    notices += warnings_among(about.population.typed_notes) + storage_notices(study, {}) + more_notices
+    notices += warnings_among(about.population.typed_notes) + more_notices
     domains = study.parts[0].domains
     data = f"{domains['sample_size'].sum():,.0f} from {about.population.units:,} units, in"
     subtitle = (

@@ -10,7 +10,7 @@ from simstudy.report.figures.performance import strips
 from simstudy.report.measures.mse_quality import MseQuality
 from simstudy.report.measures.performance import Performance
 from simstudy.report.measures.ranking import TOO_FEW
-from simstudy.report.pages.study import common_sections, framed
+from simstudy.report.pages.study import common_sections, framed, storage_notices
 from simstudy.report.parts import MOST_DRAWN, Advice, Chart, Page, Part, Section, Table, file_stem
 from simstudy.report.sections.indicator import LABELS
 from simstudy.report.sections.league import league
@@ -87,7 +87,7 @@ def table_page(study: StoredStudy, performances: Mapping[str, Performance]) -> P
         Section("MSE estimation", errors),
         *common_sections(study, []),
     ]
-    page = framed(study, sections, [])
+    page = framed(study, sections, storage_notices(study, {}))
     cells = f"{len(study.domains):,} cells of {study.domains['breakdown'].nunique()} breakdowns"
     return replace(
         page, subtitle=f"{page.subtitle} The table has {len(study.about.all_rows)} figures in each of {cells}."

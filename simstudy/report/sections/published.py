@@ -119,13 +119,14 @@ def _tables(
             text += f" {MARK} Unreliable: its CV is above {limit:g}% or unknown, or the sample speaks against it."
         return text + (" Rounded figures need not add up." if len(by_columns) > 1 and "Total" in title else "")
 
-    columns: tuple[str, ...]
-    for columns in (key for key in by_columns if len(key) == 2):
-        if (grid := _grid(columns, by_columns, labels[columns])) is not None:
+    grids: dict[tuple[str, ...], pd.DataFrame | None]
+    grids = {key: _grid(key, by_columns, labels[key]) for key in by_columns if len(key) == 2}
+    for columns, grid in grids.items():
+        if grid is not None:
             yield caption(columns, grid), grid
     for columns in (key for key in by_columns if key):
-        data = _list(by_columns[columns], labels[columns], by_columns.get(()), level)
-        if len(columns) != 2 or rows["lower"].notna().any() or _grid(columns, by_columns, labels[columns]) is None:
+        if grids.get(columns) is None or rows["lower"].notna().any():
+            data = _list(by_columns[columns], labels[columns], by_columns.get(()), level)
             yield caption(columns, data), data
 
 
