@@ -9,13 +9,11 @@ from typing import Annotated, Any
 import typer
 
 import simstudy
-from simstudy.base.memory import keep_freed_memory
+from simstudy.base.memory import import_for_good, keep_freed_memory
 from simstudy.errors import InputError, SimstudyError
 
-_MOST_DRAWING = 6
-"""Workers for a report, which has about so many figures."""
-_FIGURES = "simstudy.report.figures.performance"
-"""Workers import this while the answer is worked out."""
+_OF_REPLICATES = ("simstudy.runner.experiment", "simstudy.fits.predictive")
+"""Workers import these while the study is prepared."""
 
 app = typer.Typer(
     help="Design-based simulation studies of small area estimators.",
@@ -75,7 +73,8 @@ def run(
     from simstudy.runner.workers import local_workers, worker_count
 
     is_sure_of_workers = not (no_report or debug)
-    with local_workers(worker_count(jobs), "simstudy.runner.experiment" if is_sure_of_workers else None):
+    with local_workers(worker_count(jobs), _OF_REPLICATES if is_sure_of_workers else ()):
+        import_for_good("simstudy.api")
         results = simstudy.run(
             config,
             out,
@@ -90,32 +89,32 @@ def run(
     from simstudy.commands.summaries import print_study
     from simstudy.store.lock import locked
 
-    with local_workers(worker_count(jobs), None if no_report else _FIGURES) as workers:
-        print_study(results)
-        if not no_report:
-            with locked(results.folder):
-                _tell_of_report(results.write_report(workers))
+    print_study(results)
+    if not no_report:
+        with locked(results.folder):
+            _write_report(results, jobs)
 
 
-def _tell_of_report(path: Path) -> None:
-    print(f"Report:  {path}, with tables/ and figures/ beside it")
+def _write_report(results: "simstudy.Results | simstudy.ScenarioResults", jobs: int | None) -> None:
+    from simstudy.runner.workers import drawing_workers, worker_count
+
+    with drawing_workers(worker_count(jobs)) as workers:
+        print(f"Report:  {results.write_report(workers)}, with tables/ and figures/ beside it")
 
 
 @app.command()
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR")], jobs: Jobs = None) -> None:
     """Write tables, figures and report.html from stored results."""
-    from simstudy.runner.workers import local_workers, worker_count
+    import_for_good("simstudy.commands.summaries")
+    from simstudy.commands.summaries import print_study
+    from simstudy.report.pages.study import storage_notices
 
-    with local_workers(min(worker_count(jobs), _MOST_DRAWING), _FIGURES) as workers:
-        from simstudy.commands.summaries import print_study
-        from simstudy.report.pages.study import storage_notices
-
-        results = simstudy.load(folder)
-        if isinstance(results, simstudy.Results):
-            for notice in storage_notices(results, results.by_indicator):
-                print(notice, file=sys.stderr)
-        print_study(results)
-        _tell_of_report(results.write_report(workers))
+    results = simstudy.load(folder)
+    if isinstance(results, simstudy.Results):
+        for notice in storage_notices(results, results.by_indicator):
+            print(notice, file=sys.stderr)
+    print_study(results)
+    _write_report(results, jobs)
 
 
 @app.command()
@@ -130,6 +129,7 @@ def estimate(
     debug: Debug = False,
 ) -> None:
     """Apply the estimators to one real sample."""
+    import_for_good("simstudy.api")
     from simstudy.commands.summaries import print_survey
     from simstudy.config.loader import load_config
 

@@ -2,7 +2,9 @@
 
 import ctypes
 import gc
+import importlib
 import platform
+import sys
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _MEGABYTE = 2**20
@@ -19,3 +21,19 @@ def keep_freed_memory() -> None:
     if platform.system() == "Linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
         set_option(_MMAP_THRESHOLD, 16 * _MEGABYTE)
         set_option(_TRIM_THRESHOLD, 64 * _MEGABYTE)
+
+
+def import_for_good(*modules: str) -> None:
+    """Import, and spare the collector all that exists so far. It would search that for half a second at the exit.
+
+    This too is for our own processes, and before they run any code of the user's.
+    """
+    if sys.modules.keys() >= set(modules):
+        return
+    gc.disable()
+    try:
+        for module in modules:
+            importlib.import_module(module)
+    finally:
+        gc.freeze()
+        gc.enable()

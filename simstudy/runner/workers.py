@@ -1,14 +1,14 @@
 """Where tasks run: in this process, in local workers, or on a Dask cluster."""
 
-import importlib
+import multiprocessing
 import os
 import signal
 import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError, ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +19,7 @@ import cloudpickle
 import joblib
 import psutil
 
-from simstudy.base.memory import keep_freed_memory
+from simstudy.base.memory import import_for_good, keep_freed_memory
 from simstudy.base.own_code import by_value, is_ours, state_of_users_files
 from simstudy.errors import InputError, RunError
 
@@ -54,6 +54,27 @@ class Workers:
                 results.close()
 
 
+class _Forks(Workers):
+    """Copies of this process, which need import nothing. Their results are always in order."""
+
+    def map(self, function: Callable[..., T], calls: Iterable[tuple[Any, ...]], ordered: bool = False) -> Iterator[T]:
+        calls = list(calls)
+        if min(self.count, len(calls)) <= 1:
+            yield from Workers(1).map(function, calls)
+            return
+        context = multiprocessing.get_context("fork")
+        pool = ProcessPoolExecutor(min(self.count, len(calls)), context, _start_worker, (os.getpid(), 0))
+        try:
+            with warnings.catch_warnings():  # of this process's threads, which are idle and which no copy needs
+                warnings.filterwarnings("ignore", ".*multi-threaded.*", DeprecationWarning)
+                futures = [pool.submit(function, *arguments) for arguments in calls]
+            yield from (future.result() for future in futures)
+        except BrokenExecutor as error:
+            raise RunError(WORKER_DIED) from error
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
 def worker_count(jobs: int | None) -> int:
     """None means every core; a negative number counts back from there, as in joblib."""
     if jobs == 0:
@@ -63,8 +84,8 @@ def worker_count(jobs: int | None) -> int:
 
 
 @contextmanager
-def local_workers(count: int, early: str | None = None) -> Iterator[Workers]:
-    """With `early`, they start at once and import that module, while this process goes on with its own imports."""
+def local_workers(count: int, early: Sequence[str] = ()) -> Iterator[Workers]:
+    """With `early`, they start at once and import those modules, while this process goes on with its own imports."""
     with joblib.parallel_config(
         "loky",
         n_jobs=count,
@@ -73,13 +94,20 @@ def local_workers(count: int, early: str | None = None) -> Iterator[Workers]:
         initializer=_start_worker,
         initargs=(os.getpid(), _surroundings()),
     ):
-        calls = [joblib.delayed(_import)(early)] * count
+        calls = [joblib.delayed(import_for_good)(*early)] * count
         starting = joblib.Parallel(batch_size=1, return_as="generator")(calls) if early and count > 1 else ()
         try:
             yield Workers(count)
         finally:
             with suppress(BrokenExecutor, CancelledError):
                 list(starting)
+
+
+@contextmanager
+def drawing_workers(count: int) -> Iterator[Workers]:
+    """For the command line's figures, which take less time than starting new processes. Only Linux forks safely."""
+    with local_workers(count) as workers:
+        yield _Forks(count) if sys.platform == "linux" else workers
 
 
 def _surroundings() -> int:
@@ -94,10 +122,6 @@ def _surroundings() -> int:
         _generation += 1
     _known.update(now)
     return _generation
-
-
-def _import(module: str) -> None:
-    importlib.import_module(module)
 
 
 class Parcel:

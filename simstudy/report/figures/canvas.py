@@ -15,7 +15,7 @@ from matplotlib.axis import Axis, YAxis
 from matplotlib.figure import Figure
 
 from simstudy.base.arrays import Array
-from simstudy.report.figures.fonts import families_with, missing_letters, users_fonts
+from simstudy.report.figures.fonts import embedding_outlines_alone, families_with, missing_letters, users_fonts
 
 WIDTH = 7.5
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -98,7 +98,8 @@ def render(
             engine.execute(figure)
         figure.set_layout_engine(None)
         figure.savefig(png, format="png", pil_kwargs={"compress_level": 3})
-        figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
+        with embedding_outlines_alone():
+            figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
     missing = missing_letters(caught)
     if missing and may_add_fonts:
         more = families_with(missing)

@@ -1,15 +1,16 @@
-"""Fonts that have a label's letters."""
+"""Fonts that have a label's letters, and what a PDF embeds of them."""
 
 import re
 import warnings
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import matplotlib
 from matplotlib import font_manager
 
 _USERS_OWN = ("family", "sans-serif", "serif", "monospace", "cursive", "fantasy")
+_LAYOUT_TABLES = ["GPOS", "GSUB", "GDEF", "MATH", "kern"]
 
 
 def users_fonts() -> dict[str, Any]:
@@ -41,3 +42,20 @@ def families_with(letters: set[str]) -> list[str]:
                     families.append(entry.name)
                     lacking -= found
     return families
+
+
+@contextmanager
+def embedding_outlines_alone() -> Iterator[None]:
+    """A PDF places each letter itself, and cutting a font's layout tables to size takes a fifth of a figure's time.
+
+    Matplotlib has no setting for this, so the default of fontTools is changed meanwhile, if it still has that one.
+    """
+    from fontTools.subset import Options
+
+    dropped = getattr(Options, "_drop_tables_default", [])
+    count = len(dropped)
+    dropped += _LAYOUT_TABLES
+    try:
+        yield
+    finally:
+        del dropped[count:]
