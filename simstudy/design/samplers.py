@@ -145,7 +145,7 @@ def choose(groups: Groups, counts: Array, rng: np.random.Generator) -> Array:
         is_new[1:] &= places[1:] != places[:-1]
         picked[places] = True
         lacking = np.bincount(group[~is_new], minlength=len(groups))
-    return np.sort(groups.order[picked != np.repeat(leaves_out, sizes)])
+    return np.sort(groups.order[np.flatnonzero(picked != np.repeat(leaves_out, sizes))])
 
 
 @dataclass(frozen=True, eq=False)

@@ -63,7 +63,6 @@ def evaluate(
     sample: Sample, estimator: BoundEstimator, with_mse: bool, escaping: Escaping = (), spread: Spread = one_by_one
 ) -> Outcome:
     started = working_seconds()
-    areas = sample.frame.areas
     events = sample.context.events
     events.clear()
     outcome = Outcome(
@@ -75,10 +74,7 @@ def evaluate(
         outcome.parameters = {str(name): float(value) for name, value in estimate.parameters.items()}
         outcome.estimates = figures(sample, estimator)
         assessor = _assessor(sample, estimator, estimate, with_mse)
-        if (
-            blank := np.isnan(outcome.estimates[:, : len(areas)]).any(axis=0) & (sample.areas.sizes * areas.sizes > 0)
-        ).any():
-            sample.warn("no_estimate", f"no estimate for the sampled domains {listing(np.array(areas.labels)[blank])}")
+        _note_blanks(sample, outcome.estimates)
     outcome.seconds = working_seconds() - started
     if assessor:
         with recording(estimator.name, events, "mse", escaping):
@@ -88,6 +84,15 @@ def evaluate(
         outcome.mse_seconds = working_seconds() - started - outcome.seconds
     outcome.events = list(dict.fromkeys(events))
     return outcome
+
+
+def _note_blanks(sample: Sample, estimates: Array) -> None:
+    if not np.isnan(estimates).any():
+        return
+    areas = sample.frame.areas
+    is_blank = np.isnan(estimates[:, : len(areas)]).any(axis=0) & (sample.areas.sizes * areas.sizes > 0)
+    if is_blank.any():
+        sample.warn("no_estimate", f"no estimate for the sampled domains {listing(np.array(areas.labels)[is_blank])}")
 
 
 def _assessor(sample: Sample, estimator: BoundEstimator, estimate: Estimate, with_mse: bool) -> MseEstimator | None:

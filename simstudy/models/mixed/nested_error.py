@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from simstudy.base.arrays import Array, Groups, ReadOnly, ratio, to_polynomial
 from simstudy.models.least_squares import Basis, orthonormal_basis, residual_degrees
@@ -82,9 +83,11 @@ class NestedErrorDesign:
         residuals = (rows @ (vectors if weights is None else (vectors.T * weights).T)) @ vectors.T
         np.subtract(rows, residuals, out=residuals)
         if weights is not None:
-            residuals *= np.sqrt(weights)
+            residuals *= (roots := np.sqrt(weights))
         products = residuals @ residuals.T
-        sums = self.domains.sum((residuals if weights is None else residuals * np.sqrt(weights)).T)
+        if weights is not None:
+            residuals *= roots
+        sums = self.domains.sum(residuals.T)
         return lambda c: self._best_ratio(float(c @ products @ c), sums @ c)[1]
 
     def fit(self, y: Array) -> NestedErrorFit:
@@ -158,7 +161,7 @@ class NestedErrorDesign:
         """At each ratio: how much of the residuals' sum of squares their domain sums explain; and log determinants."""
         ratios = self._unit * _GROWTH[:, None]
         if len(self._mass) <= _FEW_DOMAINS:  # one eigendecomposition of Z'(I - H)Z makes every ratio a weighted sum
-            eigenvalues, axes = np.linalg.eigh(np.diag(self._mass) - self._sums @ self._sums.T)
+            eigenvalues, axes, _ = lapack.dsyevd(np.diag(self._mass) - self._sums @ self._sums.T, lower=True)
             is_real = eigenvalues > _ZERO_EIGENVALUE * self._mass.max()
             axes = axes[:, is_real]
             inflation = 1 + ratios * eigenvalues[is_real]

@@ -127,7 +127,7 @@ def _from_table(curve: Curve, mean: Array, sd: Array, groups: Groups, cap: float
         step /= min(most, max(least, _REFINEMENT_MARGIN * (error / _TOLERANCE) ** 0.25))
     # For a log-like curve the log of the expectation is linear in the variance.
     by_group = np.exp(blend @ np.log(table)) - floor
-    cubics = _TO_CUBIC @ by_group[:, stencil[:, :4]].reshape(-1, 4).T
+    cubics = by_group[:, stencil[:, :4]].reshape(-1, 4) @ _TO_CUBIC.T
     values = np.empty(len(mean))
     for start in range(0, len(mean), _BLOCK):
         block = slice(start, start + _BLOCK)
@@ -136,10 +136,13 @@ def _from_table(curve: Curve, mean: Array, sd: Array, groups: Groups, cap: float
         position -= cell
         row = cell.astype(np.intp) if is_dense else np.searchsorted(cells, cell)
         row += groups.codes[block] * len(cells)
-        value = cubics[0].take(row, mode="wrap", out=values[block])  # no row is out of range; this mode is the quickest
-        for coefficients in cubics[1:]:
-            value *= position
-            value += coefficients.take(row, mode="wrap", out=cell)
+        cubic, square, linear, constant = cubics.take(row, axis=0).T
+        value = np.multiply(cubic, position, out=values[block])
+        value += square
+        value *= position
+        value += linear
+        value *= position
+        value += constant
     return values
 
 
