@@ -172,10 +172,15 @@ class Groups(ReadOnly):
         parents[self.codes] = other.codes
         return parents if np.array_equal(parents[self.codes], other.codes) else None
 
+    def pairs(self, other: Groups) -> tuple[Array, Array, Array]:
+        """For each non-empty cell of two groupings, its group in this one and in the other; and each unit's cell."""
+        cells, codes = np.unique(self.codes * len(other) + other.codes, return_inverse=True)
+        return *np.divmod(cells, len(other)), codes
+
     def cross(self, other: Groups) -> Groups:
         """The non-empty cells of two groupings."""
-        cells, codes = np.unique(self.codes * len(other) + other.codes, return_inverse=True)
-        pairs = zip(*np.divmod(cells, len(other)), strict=True)
+        firsts, seconds, codes = self.pairs(other)
+        pairs = zip(firsts, seconds, strict=True)
         return Groups(codes, tuple(f"{self.labels[first]}/{other.labels[second]}" for first, second in pairs))
 
 
@@ -186,6 +191,25 @@ def ratio(numerator: Array | float, denominator: Array, otherwise: float = 0.0) 
     out = np.full(np.broadcast(numerator, denominator).shape, otherwise)
     np.divide(numerator, denominator, out=out, where=denominator != 0)
     return out
+
+
+def stable_order(keys: Array) -> Array:
+    """A stable argsort of whole numbers. Sorting them with their places as further digits is many times as fast."""
+    keys = np.asarray(keys, dtype=np.int64)
+    bits = len(keys).bit_length()
+    if not len(keys) or (int(keys.max()) - int(keys.min())).bit_length() + bits > 63:
+        return np.argsort(keys, kind="stable")
+    packed = keys - keys.min()
+    packed <<= bits
+    packed |= np.arange(len(keys))
+    packed.sort()
+    packed &= 2**bits - 1
+    return np.asarray(packed)
+
+
+def typical_positive(values: Array) -> float:
+    """The median of the positive values, or 1 if there are none."""
+    return float(np.median(values[values > 0])) if (values > 0).any() else 1.0
 
 
 def to_polynomial(points: range) -> Array:

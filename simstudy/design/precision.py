@@ -47,8 +47,7 @@ class Precision:
 
 def spreads(x: Array, strata: Groups, groups: Groups) -> sparse.csr_array:
     """N_h^2 S_hj^2, where S_hj is the standard deviation in stratum h of x 1(unit is in group j)."""
-    pairs, codes = np.unique(strata.codes * len(groups) + groups.codes, return_inverse=True)
-    stratum, group = np.divmod(pairs, len(groups))
+    stratum, group, codes = strata.pairs(groups)
     counts = np.bincount(codes)
     means = np.bincount(codes, x) / counts
     whole = strata.sizes[stratum].astype(float)

@@ -20,7 +20,7 @@ from simstudy.models.least_squares import Basis, orthonormal_basis
 if TYPE_CHECKING:
     from simstudy.design.sample import Sample
 
-COLUMNS_AT_ONCE = 64
+_COLUMNS_AT_ONCE = 64
 """How many groups' variances are worked out together, each needing a column as long as the sample."""
 NOISE = 1e-10
 """A standard error below this share of its estimate is rounding error."""
@@ -61,8 +61,11 @@ def variance_of_columns(sample: Sample, terms: Array) -> Array:
 
 def variance_by_area(sample: Sample, terms: Callable[[Array], Array]) -> Array:
     """The same for each area, from a function that gives the columns of some of them."""
-    count = len(sample.frame.areas)
-    blocks = np.split(np.arange(count), range(COLUMNS_AT_ONCE, count, COLUMNS_AT_ONCE))
+    return _by_blocks(sample, len(sample.frame.areas), terms)
+
+
+def _by_blocks(sample: Sample, count: int, terms: Callable[[Array], Array]) -> Array:
+    blocks = np.split(np.arange(count), range(_COLUMNS_AT_ONCE, count, _COLUMNS_AT_ONCE))
     return np.concatenate([variance_of_columns(sample, terms(block)) for block in blocks])
 
 
@@ -137,12 +140,10 @@ def weights_before_calibration(selection: Selection, x: Array) -> Array:
 def variance_by_group(sample: Sample, terms: Array, groups: Groups) -> Array:
     """The variance of the sum of the weighted terms in each group; NaN for a group without sampled units."""
     if not sample.selection.is_simple:
-        blocks = np.split(np.arange(len(groups)), range(COLUMNS_AT_ONCE, len(groups), COLUMNS_AT_ONCE))
-        variances = [variance_of_columns(sample, (groups.codes[:, None] == block) * terms[:, None]) for block in blocks]
-        return np.where(groups.sizes > 0, np.concatenate(variances), np.nan)
+        variances = _by_blocks(sample, len(groups), lambda block: (groups.codes[:, None] == block) * terms[:, None])
+        return np.where(groups.sizes > 0, variances, np.nan)
     factor, centring = _stratum_factors(sample)
-    pairs, pair_of_unit = np.unique(sample.selection.strata.codes * len(groups) + groups.codes, return_inverse=True)
-    stratum, group = np.divmod(pairs, len(groups))
+    stratum, group, pair_of_unit = sample.selection.strata.pairs(groups)
     spread = np.bincount(pair_of_unit, terms**2) - centring[stratum] * np.bincount(pair_of_unit, terms) ** 2
     return np.where(groups.sizes > 0, np.bincount(group, factor[stratum] * np.maximum(spread, 0), len(groups)), np.nan)
 

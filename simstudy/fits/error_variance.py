@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.base.arrays import Array
+from simstudy.base.arrays import Array, typical_positive
 from simstudy.design.sample import Sample
 from simstudy.errors import FitError
 from simstudy.fits import nested
@@ -45,7 +45,7 @@ def error_variance(sample: Sample, column: str | None, shift: float | None) -> E
 
     def ends() -> tuple[float, float]:
         values = sample.frame.column(column)
-        return float(values.min()), float(np.median(values[values > 0])) if (values > 0).any() else 1.0
+        return float(values.min()), typical_positive(values)
 
     least, typical = sample.frame.cached(("least and typical", column), ends)
     least = min(least, float(sample.column(column).min(initial=np.inf)))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simstudy.base.arrays import Array, Groups, ReadOnly, ratio, read_only
+from simstudy.base.arrays import Array, Groups, ReadOnly, ratio, read_only, typical_positive
 from simstudy.base.randomness import random_stream
 from simstudy.design.sample import Sample
 from simstudy.design.samplers import ProportionalSampler, Sampler, Selection, StratifiedSampler
@@ -242,7 +242,7 @@ def _places(sample: Sample, name: str, importance: float) -> tuple[Array, Array]
 
     def of_frame() -> tuple[Array, float]:
         values = sample.frame.column(name)
-        typical = float(np.median(values[values > 0])) if (values > 0).any() else 1.0
+        typical = typical_positive(values)
         return logs(values, typical), typical
 
     places, typical = sample.frame.cached(("places", name, importance), of_frame)

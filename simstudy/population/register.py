@@ -1,14 +1,16 @@
 """A prepared population: the table with its response, and the frame that estimators get."""
 
-from collections.abc import Collection, Mapping
+import gc
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from simstudy.base import limits
-from simstudy.base.arrays import Array, Groups
+from simstudy.base.arrays import Array, Groups, stable_order
 from simstudy.config.loader import LoadedConfig
 from simstudy.errors import ConfigError, DataError
 from simstudy.population import preparation
@@ -27,7 +29,6 @@ from simstudy.tables.reading import read_table
 from simstudy.tables.summary import summarise
 from simstudy.tables.table import Table
 
-_MANY_UNITS = 1_000_000
 _MOST_CODES = 100_000
 """Unused text with more distinct values is names or addresses, not worth sending to workers."""
 
@@ -101,7 +102,6 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     frame = build_frame(
         table, loaded, needs, domains, areas, hidden, table.numbers(config.counts) if config.counts else None
     )
-    pa.default_memory_pool().release_unused()
     frame = replace(frame, breakdowns=_breakdowns(table, loaded, hidden))
     summary = describe(table, loaded, needs, relevant)
     return Population(table, frame, synthetic, summary, hidden, removed_ids, unfiltered, rows_as_read)
@@ -208,14 +208,11 @@ def _order(domains: Groups, keys: list[Array]) -> Array:
     """One sort of whole numbers takes a fraction of the time of a sort by several keys."""
     codes = domains.codes
     if not keys:
-        return np.argsort(codes.astype(np.min_scalar_type(-len(domains))), kind="stable")
+        return stable_order(codes)
     if len(keys) == 1 and keys[0].dtype.kind == "i":
         least, span = int(keys[0].min()), int(keys[0].max()) - int(keys[0].min()) + 1
         if span * (len(domains) + 1) < 2**63:
-            combined = codes * span + (keys[0].astype(np.int64) - least)
-            order = np.argsort(combined)
-            if np.diff(combined[order]).all():  # without ties, any sort is the stable one
-                return order
+            return stable_order(codes * span + (keys[0].astype(np.int64) - least))
     return np.lexsort([*keys[::-1], codes])
 
 
@@ -229,12 +226,21 @@ def build_frame(
     counts: Array | None = None,
 ) -> Frame:
     config = loaded.config.population
-    numbers = {}
-    codes = {config.domain: domains}
-    derive = preparation.parse_derive(loaded)
-    withheld = revealing(loaded.config.responses.values(), derive)
+    withheld = revealing(loaded.config.responses.values(), preparation.parse_derive(loaded))
     # Of what the response is made of, each part stays within a plugin's reach, at the price of an event.
     components = frozenset(name for name in hidden if name in table and name not in withheld)
+    weights = table.numbers(config.weights) if config.weights and config.weights in table else None
+    kind = Frame if counts is None else partial(FrameOfMeans, units=counts)
+    frame = kind(domains, areas, weights, {}, {}, {}, components)
+
+    at_hand = table.columns.keys() - set(hidden) - needs.aliases
+    usable = {name: item for name, item in needs.models.items() if item.columns <= at_hand}
+    models = model_matrices(table, usable, config.domain, frame)
+    if table.is_large:
+        _share_memory(table, models.values())
+
+    numbers = {}
+    codes = {config.domain: domains}
     for name in (name for name in table.readable() if name not in withheld and name != config.domain):
         values = table.numbers_if_clean(name)
         is_code = name in table.code_columns and name != config.id
@@ -242,32 +248,17 @@ def build_frame(
             codes[name] = table.id_codes(name) if name == config.id else table.codes(name)
         if values is not None and (not is_code or is_plain_numbers(codes[name].labels)):
             numbers[name] = values
-    at_hand = table.columns.keys() - set(hidden) - needs.aliases
-    usable = {name: item for name, item in needs.models.items() if item.columns <= at_hand}
-    weights = table.numbers(config.weights) if config.weights and config.weights in table else None
-    parts = (domains, areas, weights, numbers, codes)
-    frame = (
-        Frame(*parts, models={}, components=components)
-        if counts is None
-        else FrameOfMeans(*parts, models={}, components=components, units=counts)
-    )
-    models = model_matrices(table, usable, config.domain, frame)
-    return (
-        _without_copies(replace(frame, models=models), table)
-        if len(table) > _MANY_UNITS
-        else replace(frame, models=models)
-    )
+    return replace(frame, numbers=numbers, codes=codes, models=models)
 
 
-def _without_copies(frame: Frame, table: Table) -> Frame:
+def _share_memory(table: Table, models: Iterable[ModelMatrix]) -> None:
     """In a census, a column that a model matrix holds as it is stays in memory only there."""
-    numbers = dict(frame.numbers)
-    for model in frame.models.values():
+    for model in models:
         for name, values in zip(model.names, model.values.T, strict=True):
-            if name in numbers and table.holds_floats(name) and np.array_equal(numbers[name], values):
-                numbers[name] = values
+            if name in table and table.holds_floats(name) and np.array_equal(table.numbers(name), values):
                 table.move(name, values)
-    return replace(frame, numbers=numbers)
+    gc.collect()  # formulaic's objects refer to each other, and to the old columns
+    pa.default_memory_pool().release_unused()
 
 
 def with_probabilities(population: Population, needs: Needs, domain: str, probabilities: Array) -> Population:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from simstudy.base.arrays import typical_positive
 from simstudy.population.formula_spelling import is_plain_name
 from simstudy.population.needs import INCLUSION_PROBABILITY
 from simstudy.starter.choices import Choices
@@ -49,7 +50,7 @@ class Derived:
     def logarithm(self, column: str) -> str:
         """Spell the logarithm of one of the file's amounts, shifted by about its median."""
         values = as_amounts(self._register.numbers(column))
-        typical = two_digits(np.median(values[values > 0])) if (values > 0).any() else 1.0
+        typical = two_digits(typical_positive(values))
         return f"log({self.amounts[column]} + {number(typical)})"
 
     def _add(self, name: str, expression: str, reason: str) -> str:

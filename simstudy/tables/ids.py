@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from simstudy.base.arrays import Array, Groups, PackedLabels
+from simstudy.base.arrays import Array, Groups, PackedLabels, stable_order
 from simstudy.tables.columns import Column
 
 INT64_DIGITS = 18
@@ -113,7 +113,7 @@ def as_groups(column: Column, keys: Array) -> Groups | None:
     values = spelled(column)
     if values is None or not pa.types.is_string(values.type):
         return None
-    order = np.argsort(keys)
+    order = stable_order(keys)
     codes = np.empty(len(order), dtype=np.intp)
     codes[order] = np.arange(len(order))
     return Groups(codes, PackedLabels(*_bytes_of(values.take(order))))  # type: ignore[arg-type]

@@ -38,7 +38,7 @@ def totals_row(table: Table, numeric: Collection[str], coded: Collection[str]) -
     if len(table) <= _FEW_ROWS:
         return None
     first, last = 0, len(table) - 1
-    largest = [int(np.argmax(np.nan_to_num(values))) for values in columns.values()]
+    largest = [_place_of_largest(values) for values in columns.values()]
     for row in dict.fromkeys([last, first, *largest]):
         is_named = any(_is_total(table.columns[name].values[row].as_py()) for name in coded)
         if row not in (first, last) and not is_named:
@@ -48,6 +48,11 @@ def totals_row(table: Table, numeric: Collection[str], coded: Collection[str]) -
         if sums and (is_named or row == last or len(sums) == len(filled)):
             return row, sums
     return None
+
+
+def _place_of_largest(values: Array) -> int:
+    place = int(values.argmax())
+    return int(np.nan_to_num(values).argmax()) if np.isnan(values[place]) else place
 
 
 def _is_total(cell: object) -> bool:

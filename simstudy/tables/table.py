@@ -96,6 +96,11 @@ class Table:
     def __contains__(self, name: str) -> bool:
         return name in self.columns
 
+    @property
+    def is_large(self) -> bool:
+        """Whether it is worth some trouble to save its memory."""
+        return len(self) > _MANY_ROWS
+
     def copy(self) -> "Table":
         """Return a copy to try something on. Its notes and new columns stay its own."""
         other = Table(self.source, dict(self.columns), self.rows, self.decimal, self.likely_decimal)
@@ -185,7 +190,7 @@ class Table:
         for columns in (self.columns, self.replaced):
             for name in columns:
                 columns[name] = columns[name].take(positions, is_reordering)
-                if len(positions) > _MANY_ROWS:  # else Arrow holds on to the old column's memory
+                if self.is_large:  # else Arrow holds on to the old column's memory
                     pa.default_memory_pool().release_unused()
         self.rows = self.rows[positions]
 

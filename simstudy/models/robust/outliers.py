@@ -23,12 +23,11 @@ def conditional_bias(values: Array, weights: Array, strata: Groups, domains: Gro
     """
     sizes = strata.sizes
     reach = strata.spread(ratio(sizes, sizes - 1.0)) * np.maximum(weights - 1, 0)
-    pairs, pair_of_unit = np.unique(strata.codes * len(domains) + domains.codes, return_inverse=True)
-    stratum, domain = np.divmod(pairs, len(domains))
+    stratum, domain, pair_of_unit = strata.pairs(domains)
     means = np.bincount(pair_of_unit, values) / sizes[stratum]
     inside = reach * (values - means[pair_of_unit])
     # Outside the domain z is 0, so the unit of the stratum with the largest weight has the most extreme B.
-    largest_reach = _by_group(np.maximum, pair_of_unit, reach, len(pairs))
+    largest_reach = _by_group(np.maximum, pair_of_unit, reach, len(stratum))
     outside = -means * _largest_of_the_others(largest_reach, stratum)
     owners = np.concatenate([domains.codes, domain])
     biases = np.concatenate([inside, outside])
