@@ -244,7 +244,7 @@ def build_frame(
     for name in (name for name in table.readable() if name not in withheld and name != config.domain):
         values = table.numbers_if_clean(name)
         is_code = name in table.code_columns and name != config.id
-        if is_code or (values is None and (name in needs.columns or table.count_distinct(name) <= _MOST_CODES)):
+        if is_code or (values is None and (name in needs.columns or table.has_at_most(name, _MOST_CODES))):
             codes[name] = table.id_codes(name) if name == config.id else table.codes(name)
         if values is not None and (not is_code or is_plain_numbers(codes[name].labels)):
             numbers[name] = values

@@ -35,6 +35,7 @@ _FEW_PADDED = 0.02
 """If at most this share of a column's numbers have leading zeros, they may be slips in a column of amounts."""
 _FAR_OUT = 20
 """A value so many times the next largest may be a mark for missing, such as 999999999."""
+_FIRST_ROWS = 1000
 _FEWEST_RANKS = 20
 _EVEN = 0.006
 """Ranks lie within this share of their range from an even spacing, which allows for rounding to whole per cents."""
@@ -86,7 +87,7 @@ def find_candidates(table: Table, taken: Collection[str | None], responses: Iter
         if candidate is None or 1 - candidate.gaps <= _LEAST_PRESENT:
             continue
         present = candidate.values[~np.isnan(candidate.values)]
-        if len(pd.unique(present)) > 2:
+        if _has_more_than(present, 2):
             found[name] = replace(candidate, looks_like=_looks_like(name, present, weighs_goods))
     for name, candidate in found.items():
         if not candidate.looks_like and _ranks_another(candidate, found.values()):
@@ -138,19 +139,23 @@ def without_far_value(table: Table, name: str, values: Array) -> Candidate | Non
 
 def _looks_like(name: str, values: Array, weighs_goods: bool) -> str | None:
     words = _words(name)
-    is_whole = bool((values % 1 == 0).all())
-    distinct = len(pd.unique(values))
-    if is_whole and ((is_named_like_a_period(name) and distinct <= MOST_PERIODS) or _are_dates(values)):
+    is_whole = bool((values == np.floor(values)).all())
+    if is_whole and ((is_named_like_a_period(name) and not _has_more_than(values, MOST_PERIODS)) or _are_dates(values)):
         return "a year or a date"
     if is_named_like_an_id(name) or _CODE.search(words):
         return "a code"
-    if is_whole and (_ID.search(words) or (_GROUP.search(words) and 2 * distinct <= len(values))):
+    if is_whole and (_ID.search(words) or (_GROUP.search(words) and not _has_more_than(values, len(values) // 2))):
         return "a code"
     if _WEIGHT.search(words) and not weighs_goods:
         return "a weight"
     if _RANK.search(words) or _are_ranks(values):
         return "a rank"
     return None
+
+
+def _has_more_than(values: Array, count: int) -> bool:
+    """Whether it has more different values than this, as its first rows mostly show."""
+    return len(pd.unique(values[: _FIRST_ROWS + count])) > count or len(pd.unique(values)) > count
 
 
 def _are_dates(values: Array) -> bool:
@@ -172,7 +177,7 @@ def _spans_ranks(values: Array, rows: int) -> bool:
 
 def _are_ranks(values: Array) -> bool:
     """Whether the values are their own ranks, perhaps as shares or per cents."""
-    if not _spans_ranks(values, len(values)) or len(pd.unique(values)) < _FEWEST_RANKS:
+    if not _spans_ranks(values, len(values)) or not _has_more_than(values, _FEWEST_RANKS - 1):
         return False
     column = pd.Series(values)
     for ranks in (column.rank(method="average"), column.rank(method="min"), column.rank(method="max")):

@@ -10,7 +10,6 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from simstudy.base.arrays import Array
 from simstudy.base.notes import Notes
@@ -23,6 +22,7 @@ from simstudy.population.preparation import apply_derive, apply_keep
 from simstudy.starter import layout
 from simstudy.starter.candidates import is_named_like_an_id
 from simstudy.starter.wishes import NONE, Wishes, offered_flag, set_flag
+from simstudy.surveys.rows import positions_in
 from simstudy.tables import suspicions
 from simstudy.tables.expressions import Expression, as_written
 from simstudy.tables.reading import read_table
@@ -89,9 +89,7 @@ class Data:
             return np.arange(len(self.register))
         if not self.id:
             return None
-        places = pd.Series(np.arange(len(self.register)), index=self.register.text(self.id))
-        places = places[~places.index.duplicated()]  # the study refuses those, in its own words
-        return np.asarray(places.reindex(self.observed.text(self.id), fill_value=-1))
+        return positions_in(self.register, self.observed, self.id)
 
     @property
     def design_weights(self) -> Array:
@@ -150,10 +148,11 @@ class Data:
             return None if wishes.id == NONE else wishes.id
         taken = {wishes.response, wishes.domain, wishes.auxiliary, wishes.size, *table.origin.repeated}
         for name in table.readable():
-            if name in taken or name not in self.observed or table.count_distinct(name) < len(table):
+            if name in taken or name not in self.observed:
                 continue
             values = table.numbers_if_clean(name)
-            if is_named_like_an_id(name) or (values is not None and (np.diff(values) == 1).all()):
+            counts_rows = values is not None and (np.diff(values) == 1).all()
+            if counts_rows or (is_named_like_an_id(name) and table.count_distinct(name) == len(table)):
                 return name
         return None
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from simstudy.base.arrays import Array
 from simstudy.base.notes import Notes
+from simstudy.base.randomness import random_stream
 from simstudy.errors import DataError
 from simstudy.starter import measures
 from simstudy.starter.candidates import Candidate, is_named_like_a_size
@@ -21,6 +22,8 @@ MODEST = 0.2
 """A size measure has more than this."""
 CLEAR = 0.3
 """A column of which no multiple fits needs this."""
+_MOST_ROWS = 250_000
+"""Columns are judged on a random choice of so many rows. A census would take minutes, and tell no more."""
 _MANY_VALUES = 500
 """Few classifications have so many codes."""
 _BETWEEN_GROUPS = 0.2
@@ -51,6 +54,8 @@ class Evidence:
         self._known = np.isfinite(y) if domains is None else np.isfinite(y) & (domains >= 0)
         if not self._known.any():
             raise DataError(f"{data.observed.source}: no row has both '{response}' and a '{domain}' of the population.")
+        if len(rows := np.flatnonzero(self._known)) > _MOST_ROWS:
+            self._known = np.sort(random_stream("evidence").choice(rows, _MOST_ROWS, replace=False))
         self.y = y[self._known]
         self.weights = data.design_weights[self._known]
         self._domains = np.zeros(len(self.y)) if domains is None else domains[self._known]
@@ -98,6 +103,8 @@ class Evidence:
 
     def _observed(self, name: str, values: Array, as_codes: bool = False) -> Array | None:
         data = self.data
+        if data.observed is data.register:
+            return values
         if data.rows is not None:
             return np.where(data.rows < 0, np.nan, values[data.rows])
         if name not in data.observed.readable():

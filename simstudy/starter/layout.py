@@ -62,7 +62,11 @@ def period_columns(table: Table, others: Collection[str]) -> list[str]:
     """Return the columns that have a few years, quarters or dates."""
     found = []
     for name in table.readable():
-        if name in others or not 2 <= table.count_distinct(name) <= min(MOST_PERIODS, len(table) / 2):
+        if (
+            name in others
+            or not table.has_at_most(name, min(MOST_PERIODS, len(table) / 2))
+            or table.has_at_most(name, 1)
+        ):
             continue
         if is_named_like_a_period(name) or all(map(_PERIOD_VALUE.fullmatch, table.codes(name).labels)):
             found.append(name)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from simstudy.base.arrays import Array, Groups
 from simstudy.starter.data import Data, require
@@ -44,8 +45,8 @@ def plan_design(wishes: Wishes, register: Table, classes: Array, is_kept: Array)
     if wishes.strata:
         options = [_asked_strata(wishes.strata, register)]
     for strata in options:
-        codes = np.array([classes if name is None else register.codes(name).codes for name in strata])
-        _, sizes = np.unique(codes[:, is_kept], axis=1, return_counts=True)
+        codes = [classes if name is None else register.codes(name).codes for name in strata]
+        sizes = pd.DataFrame(dict(enumerate(codes)))[is_kept].value_counts(sort=False).to_numpy()
         least = int(np.minimum(sizes, MINIMUM).sum())
         if least <= (wishes.sample_size or units / 4):
             break

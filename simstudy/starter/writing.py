@@ -28,7 +28,8 @@ def write_starter(path: Path, wishes: Wishes | None = None) -> None:
     if path.exists():
         raise InputError(f"{path} already exists. Give another name, as in: simstudy init other.yaml")
     if wishes:
-        _write_own_study(path, wishes := _with_responses_apart(wishes))
+        wishes = _with_responses_apart(wishes)
+        _try_study(path, told=_write_own_study(path, wishes))
     else:
         _save(path, bundled.studies()["starter"].read_text(encoding="utf-8"))
     print(f"Wrote {path}, and {SCHEMA_NAME} for your editor. Next:")
@@ -50,7 +51,8 @@ def _with_responses_apart(wishes: Wishes) -> Wishes:
     return wishes
 
 
-def _write_own_study(path: Path, wishes: Wishes) -> None:
+def _write_own_study(path: Path, wishes: Wishes) -> Notes:
+    """Returns the warnings that it gave."""
     wishes.check_settings(path)
     folder = path.resolve().parent
     draft = table_draft(wishes, folder) if wishes.other_responses else Draft(Choices(wishes), folder)
@@ -62,7 +64,7 @@ def _write_own_study(path: Path, wishes: Wishes) -> None:
         say(printable(warning))
     if any("give init" in warning.text for warning in choices.warnings):
         say(f"To run init again with other flags, delete {path} first.")
-    _try_study(path, choices.warnings)
+    return choices.warnings
 
 
 def _try_study(path: Path, told: Notes) -> None:

@@ -280,6 +280,11 @@ class Table:
     def count_distinct(self, name: str) -> int:
         return int(pc.count_distinct(self.column(name).values).as_py())
 
+    def has_at_most(self, name: str, count: float) -> bool:
+        """Whether it has no more different values than this. Its first rows mostly settle that it has more."""
+        start = self.column(name).values[: 2 * int(count) + 1]
+        return pc.count_distinct(start).as_py() <= count and self.count_distinct(name) <= count
+
     def cells(self, names: Sequence[str]) -> Groups:
         """The non-empty combinations of these columns' codes."""
         cells = self.codes(names[0]) if names else Groups.single(len(self))
