@@ -66,7 +66,7 @@ def alarms(scratch):
     rows = []
     for name, about in registers.iterrows():
         experiment = study_of(study_of_one(read(about), about, [RATIO | {"mse": NEIGHBOUR | {"draws": 24}}])).experiment
-        truth = experiment.truth(1)["total"][None]
+        truth = experiment.table.truth(1)
         for number in range(1, 51):
             sample = experiment.sample(number)
             with one_thread():

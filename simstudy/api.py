@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.base.companions import with_companions_stopped
-from simstudy.commands.estimate import estimate_survey, subject_of
+from simstudy.commands.estimate import estimate_survey
 from simstudy.commands.run import RunOptions, run_scenarios, run_study
 from simstudy.commands.survey_files import check_folder, write_survey
+from simstudy.commands.survey_tables import subject_of
 from simstudy.config.loader import ConfigLike, load_config
 from simstudy.results import Results, ScenarioResults, SurveyResults, load
 from simstudy.runner.workers import local_workers, worker_count

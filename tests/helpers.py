@@ -91,7 +91,7 @@ def truth_of(file, **population):
         "estimators": [HT],
     }
     ready = prepared(study)
-    return dict(zip(ready.experiment.frame.areas.labels, ready.truths[0]["total"].round(6).tolist(), strict=True))
+    return dict(zip(ready.experiment.frame.areas.labels, ready.truths[0][0].round(6).tolist(), strict=True))
 
 
 def in_order(table):

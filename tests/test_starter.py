@@ -212,7 +212,7 @@ def test_a_totals_row_is_named_and_changes_nothing(cli, register, place, ind):
     done, _ = init(cli, pd.concat([firms[:place], pd.DataFrame([total]), firms[place:]]))
     assert f"row {place + 2} is the sum of the other rows" in done.err
     assert done.out == clean.out
-    assert prepared("study.yaml").truths[0]["total"] == pytest.approx(register.groupby("ind")["y"].sum().to_numpy())
+    assert prepared("study.yaml").truths[0][0] == pytest.approx(register.groupby("ind")["y"].sum().to_numpy())
 
 
 def test_twin_domains_are_named_and_the_advice_merges_them(cli, register):
@@ -221,7 +221,7 @@ def test_twin_domains_are_named_and_the_advice_merges_them(cli, register):
     assert "'D1' and 'd1'" in done.err
     done, _ = init(cli, firms, *offered(done.err))
     assert not done.err
-    assert prepared("study.yaml").truths[0]["total"] == pytest.approx(register.groupby("ind")["y"].sum().to_numpy())
+    assert prepared("study.yaml").truths[0][0] == pytest.approx(register.groupby("ind")["y"].sum().to_numpy())
 
 
 @pytest.mark.parametrize(
@@ -233,7 +233,7 @@ def test_a_panel_in_long_form_is_refused_and_the_advice_works(cli, register, nam
     message = refusal(cli, panel)
     assert f"each 'id' has one row for each '{name}'" in message
     init(cli, panel, *offered(message))
-    assert prepared("study.yaml").truths[0]["total"] == pytest.approx(waves[-1].groupby("ind")["y"].sum().to_numpy())
+    assert prepared("study.yaml").truths[0][0] == pytest.approx(waves[-1].groupby("ind")["y"].sum().to_numpy())
 
 
 def test_members_of_households_with_years_of_birth_are_no_panel(cli, register):
@@ -260,4 +260,4 @@ def test_a_count_times_a_rate_gives_the_ratio_model_their_product(cli, register,
 def test_a_reader_s_key_is_offered_as_a_flag_that_works(cli, register, header):
     lines = pd.DataFrame([header[1], *register[["ind", "x", "y"]].to_numpy()], columns=header[0])
     init(cli, lines, *offered(refusal(cli, lines)))
-    assert prepared("study.yaml").truths[0]["total"].sum() == pytest.approx(register["y"].sum())
+    assert prepared("study.yaml").truths[0][0].sum() == pytest.approx(register["y"].sum())

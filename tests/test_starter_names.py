@@ -62,7 +62,7 @@ def assert_runs_on_those_columns(path, names):
     assert yaml.safe_load(path.read_text(encoding="utf-8")).keys() == KEYS
     study = prepared(path)
     kept = FIRMS[1:]
-    assert study.truths[0]["total"] == pytest.approx(kept.groupby("ind")["y"].sum().to_numpy())
+    assert study.truths[0][0] == pytest.approx(kept.groupby("ind")["y"].sum().to_numpy())
     # A name such as `no` rightly keeps a column from being chosen, and as an id it changes the order of the rows.
     has_size = "size" in study.loaded.config.estimators[-1].model_extra
     used = study.population.frame.matrix("linear")[:, 1 : 2 + has_size]

@@ -1,4 +1,4 @@
-"""A fingerprint of a plugin's code."""
+"""Fingerprints of a file's content and of a plugin's code."""
 
 import hashlib
 import inspect
@@ -11,6 +11,10 @@ from typing import Any
 from simstudy.base.own_code import is_ours, is_users
 
 
+def hash_of(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
 def source_hash(function: Callable[..., Any]) -> str:
     """A hash of the function's module where that is a file, of its code, and of what it refers to."""
     if is_ours(function):
@@ -20,7 +24,7 @@ def source_hash(function: Callable[..., Any]) -> str:
         text = inspect.getsource(module) if module and module.__name__ != "__main__" else ""
     except (OSError, TypeError):
         text = ""
-    return hashlib.sha256((text + _describe(function, set())).encode()).hexdigest()
+    return hash_of((text + _describe(function, set())).encode())
 
 
 def with_imports(digest: str, function: Callable[..., Any]) -> str:
@@ -37,7 +41,7 @@ def with_imports(digest: str, function: Callable[..., Any]) -> str:
     if not found:
         return digest
     described = [_members(found[name]) for name in sorted(found)]
-    return hashlib.sha256((digest + repr(described)).encode()).hexdigest()
+    return hash_of((digest + repr(described)).encode())
 
 
 def _members(owner: object) -> list[object]:

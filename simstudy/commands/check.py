@@ -111,8 +111,8 @@ def _row(name: str, first: Outcome, second: Outcome) -> _Row:
         return name, "failed", milliseconds, first.failures[0].message
     if np.isnan(first.estimates).all():
         return name, "ok", milliseconds, "it gave no estimate in any domain"
-    pairs = [(first.estimates, second.estimates), *([(first.mse, second.mse)] if first.mse is not None else [])]
-    if not all(np.array_equal(one, other, equal_nan=True) for one, other in pairs):  # type: ignore[arg-type]
+    pairs = [(first.estimates, second.estimates), (first.uncertainty.mse, second.uncertainty.mse)]
+    if not all(np.array_equal(one, other, equal_nan=True) for one, other in pairs):
         return (
             name,
             "is not repeatable",

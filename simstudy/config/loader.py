@@ -135,9 +135,12 @@ def _with_spellings(config: Config) -> Config:
         return config
     breakdowns = dict(config.breakdowns or {})
     column = config.population.aggregate_to
-    for name, columns in [(column, (column,)), ("all" if config.report.overall else None, ())]:
-        if name and columns not in breakdowns.values():
-            breakdowns[f"{name}_" if name in (*breakdowns, DOMAIN) else name] = columns  # type: ignore[assignment]
+    implied: list[tuple[str, tuple[str, ...]]] = [(column, (column,))] if column else []
+    if config.report.overall:
+        implied.append(("all", ()))
+    for name, columns in implied:
+        if columns not in breakdowns.values():
+            breakdowns[f"{name}_" if name in (*breakdowns, DOMAIN) else name] = columns
     population = config.population.model_copy(update={"aggregate_to": None})
     return config.model_copy(update={"breakdowns": breakdowns or None, "population": population})
 

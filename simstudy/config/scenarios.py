@@ -78,9 +78,8 @@ def _listed(items: Sequence[Any], where: str) -> list[Scenario]:
                 )
             if "." not in key and isinstance(value, Mapping):
                 values |= {f"{key}.{inner}": each for inner, each in value.items()}
-                if isinstance(
-                    lines := values.get(f"{key}.redraw"), Mapping
-                ):  # it changes some lines, and keeps the rest
+                lines = values.get(f"{key}.redraw")
+                if isinstance(lines, Mapping):  # it changes some lines, and keeps the rest
                     del values[f"{key}.redraw"]
                     values |= {f"{key}.redraw.{name}": line for name, line in lines.items()}
             else:

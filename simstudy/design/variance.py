@@ -69,6 +69,11 @@ def _by_blocks(sample: Sample, count: int, terms: Callable[[Array], Array]) -> A
     return np.concatenate([variance_of_columns(sample, terms(block)) for block in blocks])
 
 
+def multiples_of(sample: Sample) -> Array:
+    """How much each sampled unit counts in an indicator: its population weight, or else 1."""
+    return np.ones(sample.size) if sample.frame.weights is None else sample.population_weights
+
+
 def whole_of(sample: Sample) -> Selection:
     """What the design drew: the sample, or the one of which it is a subpopulation."""
     whole = sample.selection.whole
@@ -189,9 +194,7 @@ def direct_estimates(sample: Sample, indicator: SumIndicator) -> Direct:
     scarcity = np.where(scarcity == 0, by_counts, scarcity)
     scarcity[domains.sizes == sample.frame.domain_sizes] = 0
     terms = sample.targets.terms(indicator, sample.y, sample)
-    if sample.frame.weights is not None:
-        weights = weights * sample.population_weights
-    return Direct(*mean_variances(sample, terms, weights, domains), scarcity)
+    return Direct(*mean_variances(sample, terms, weights * multiples_of(sample), domains), scarcity)
 
 
 def direct_indicators(sample: Sample) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.design.sample import Sample
+from simstudy.design.variance import multiples_of
 from simstudy.errors import FitError, listing
 from simstudy.estimators.option_types import DomainGroups, Figures
 from simstudy.indicators.definitions import SUMS, TOTAL, SumIndicator
@@ -60,9 +61,7 @@ def benchmark(
     Krieg et al. (7) scale all of a total. With `by` or `figures`, only the predicted part is scaled by default.
     """
     keeps_observed = sample.has_units and (scale or ("predicted" if by or figures else "all")) == "predicted"
-    observed = np.full(sample.size, float(keeps_observed))
-    if keeps_observed and sample.frame.weights is not None:
-        observed = sample.population_weights
+    observed = multiples_of(sample) if keeps_observed else np.zeros(sample.size)
     asked = [item for item in sample.targets.sums if item.term != "value"]
     if len(asked) < len(sample.targets.sums):
         asked.insert(0, TOTAL)

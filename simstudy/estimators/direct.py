@@ -8,7 +8,7 @@ import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.design.sample import Sample
-from simstudy.design.variance import indicator_variances, note_lone_units, variance_by_area
+from simstudy.design.variance import indicator_variances, multiples_of, note_lone_units, variance_by_area
 from simstudy.estimators.option_types import NONE_SPELLINGS, VarianceShift
 from simstudy.fits.calibration import fitted_values, greg_predictions, greg_terms, regressions
 from simstudy.fits.error_variance import error_variance
@@ -46,7 +46,7 @@ def horvitz_thompson(
     """
     targets, areas = sample.targets, sample.areas
     strata = sample.selection.strata
-    multiples = 1.0 if sample.frame.weights is None else sample.population_weights
+    multiples = multiples_of(sample)
     weights = sample.weights * multiples
 
     def treated_totals(y: Array, groups: Groups) -> Array:
@@ -58,9 +58,8 @@ def horvitz_thompson(
         return groups.sum(sample.weights * y) - _taken_off(sample, y, y, stratum_means, groups, outliers, outliers_by)
 
     totals = treated_totals(sample.y, sample.domains)
-    by_area = (
-        totals if areas is sample.domains and np.isscalar(multiples) else treated_totals(multiples * sample.y, areas)
-    )
+    is_plain = areas is sample.domains and sample.frame.weights is None
+    by_area = totals if is_plain else treated_totals(multiples * sample.y, areas)
     indicators = targets.of(sample.y, weights, areas, sample) | {"total": by_area}
     if outliers != "none":
         indicators["mean"] = ratio(by_area, areas.sum(weights), np.nan)

@@ -7,7 +7,7 @@ import numpy as np
 
 from simstudy.base.arrays import Array
 from simstudy.design.sample import Sample
-from simstudy.estimators.option_types import Interval, Levels, Shift, TransformName
+from simstudy.estimators.option_types import MODEL_BOOTSTRAPS, Interval, Levels, Shift, TransformName
 from simstudy.fits import nested
 from simstudy.fits.mixed import Structure, general_fit, mixed_model
 from simstudy.fits.prediction import predicted_totals, unsampled_sums
@@ -36,7 +36,7 @@ def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
 
 @estimator(
     "eblup",
-    mse=["analytic", "parametric_bootstrap", "wild_bootstrap"],
+    mse=["analytic", *MODEL_BOOTSTRAPS],
     sees_response=_uses_population_scales,
     check=_check,
     linear=True,
@@ -78,7 +78,7 @@ def eblup(
     return Estimate(fitted.linear_totals(sample, census), parameters, mse=mse, model=fitted, predictions=fitted.mean)
 
 
-@estimator("pseudo_eblup", mse=["parametric_bootstrap", "wild_bootstrap"], linear=True, basis="model")
+@estimator("pseudo_eblup", mse=MODEL_BOOTSTRAPS, linear=True, basis="model")
 def pseudo_eblup(sample: Sample, *, model: Formula) -> Estimate:
     """Survey-weighted EBLUP of You and Rao (2002): N [gamma ybar_w + (Xbar - gamma xbar_w)' b_w]. Smith et al. (7)."""
     fit = nested.nested_error_fit(sample, model, weighting="moments")
@@ -93,7 +93,7 @@ def pseudo_eblup(sample: Sample, *, model: Formula) -> Estimate:
 
 @estimator(
     "transformed_eblup",
-    mse=["parametric_bootstrap", "wild_bootstrap"],
+    mse=MODEL_BOOTSTRAPS,
     sees_response=_uses_population_scales,
     basis="model",
 )

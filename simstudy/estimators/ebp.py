@@ -9,7 +9,15 @@ from annotated_types import Ge, Le
 
 from simstudy.base import limits
 from simstudy.design.sample import Sample
-from simstudy.estimators.option_types import WITH_LAMBDA, Interval, Levels, Shift, TransformName, Weighting
+from simstudy.estimators.option_types import (
+    MODEL_BOOTSTRAPS,
+    WITH_LAMBDA,
+    Interval,
+    Levels,
+    Shift,
+    TransformName,
+    Weighting,
+)
 from simstudy.fits import nested
 from simstudy.fits.predictive import expected_sums, one_level_model, simulated_shapes
 from simstudy.fits.two_levels import second_level_alone, two_level_model
@@ -35,7 +43,7 @@ def _is_linear(options: Mapping[str, Any]) -> bool:
 @estimator(
     "ebp",
     indicators="any",
-    mse=["parametric_bootstrap", "wild_bootstrap"],
+    mse=MODEL_BOOTSTRAPS,
     check=_check,
     linear=_is_linear,
     basis="model",

@@ -1,6 +1,5 @@
 """An estimator that is a function in R."""
 
-import hashlib
 import os
 import re
 from dataclasses import replace
@@ -9,6 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, ValidationInfo
 
+from simstudy.base.hashing import hash_of
 from simstudy.design.columns import OWN_NAMES, sample_columns
 from simstudy.design.sample import Sample
 from simstudy.errors import FitError, UnservedError
@@ -107,4 +107,4 @@ def _unknown_columns(sample: Sample, script: Script) -> list[str]:
 
 def _population(frame: Frame, columns: tuple[str, ...]) -> Population:
     data = wire.data_frame(frame.named_columns(columns), frame.size)
-    return Population(hashlib.sha256(data.content).hexdigest(), data)
+    return Population(hash_of(data.content), data)

@@ -11,6 +11,7 @@ from annotated_types import Ge, Le
 from simstudy.base.arrays import Array, ratio
 from simstudy.design.sample import Sample
 from simstudy.errors import FitError
+from simstudy.estimators.option_types import MODEL_BOOTSTRAPS
 from simstudy.fits import nested
 from simstudy.fits.non_normal import log_scale_fit
 from simstudy.fits.prediction import for_units, lognormal_totals, unsampled_totals
@@ -20,7 +21,6 @@ from simstudy.models.mixed.nested_error import NestedErrorFit
 from simstudy.plugins.interface import Estimate, Formula, OnlyWith, estimator
 
 Order: TypeAlias = Literal["exponential", "linear"]
-_BOOTSTRAPS = ["parametric_bootstrap", "wild_bootstrap"]
 
 
 class _LogModel:
@@ -83,7 +83,7 @@ def _predictions(sample: Sample, by_unit: Array, log_factor: Array | float, shif
     return for_units(lambda: by_unit * domains.spread(np.broadcast_to(np.exp(log_factor), len(domains))) - shift)
 
 
-@estimator("karlberg", mse=_BOOTSTRAPS, basis="model")
+@estimator("karlberg", mse=MODEL_BOOTSTRAPS, basis="model")
 def karlberg(
     sample: Sample,
     *,
@@ -98,7 +98,7 @@ def karlberg(
     return fitted.estimate_from(*fitted.synthetic(first_order, second_order), census)
 
 
-@estimator("model_based_direct", mse=_BOOTSTRAPS, basis="model")
+@estimator("model_based_direct", mse=MODEL_BOOTSTRAPS, basis="model")
 def model_based_direct(sample: Sample, *, model: Formula, shift: float | None = None) -> Estimate:
     """Model-based direct estimator: weights calibrated on Karlberg's predictions. Bocci and Smith (8), (9)."""
     fitted = _LogModel(sample, model, shift)
@@ -129,12 +129,12 @@ def model_based_direct(sample: Sample, *, model: Formula, shift: float | None = 
 
 
 def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
-    if options["errors"] != "normal" and (options["bias_corrected"] or mse in _BOOTSTRAPS):
+    if options["errors"] != "normal" and (options["bias_corrected"] or mse in MODEL_BOOTSTRAPS):
         return f"`{'bias_corrected' if options['bias_corrected'] else mse}` is for normal errors"
     return None
 
 
-@estimator("lognormal_eb", mse=_BOOTSTRAPS, check=_check, basis="model")
+@estimator("lognormal_eb", mse=MODEL_BOOTSTRAPS, check=_check, basis="model")
 def lognormal_eb(
     sample: Sample,
     *,
@@ -192,7 +192,7 @@ def _variance_terms(fit: NestedErrorFit, n: Array, mean_residual: Array, covaria
     return np.asarray(c1 * covariance[1, 1] + c2 * covariance[0, 0] + 2 * c3 * covariance[0, 1])
 
 
-@estimator("swee", mse=_BOOTSTRAPS, basis="model")
+@estimator("swee", mse=MODEL_BOOTSTRAPS, basis="model")
 def swee(sample: Sample, *, model: Formula, shift: float | None = None, census: bool = False) -> Estimate:
     """Lognormal predictor from survey-weighted estimating equations (Zimmermann and Münnich 2018).
 

@@ -12,6 +12,9 @@ def rising(ends: tuple[float, float]) -> bool:
     return ends[0] <= ends[1]
 
 
+MODEL_BOOTSTRAPS = ("parametric_bootstrap", "wild_bootstrap")
+"""The MSE estimators that a method offers if its `Estimate.model` is a `UnitModel`."""
+
 NONE_SPELLINGS = ((False, "none"), (None, "none"), ("no", "none"))
 _EMDI = (*NONE_SPELLINGS, ("box.cox", "box_cox"), ("dual", "dual_power"))
 TransformName: TypeAlias = Annotated[

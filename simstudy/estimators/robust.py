@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, TypeAlias
 import numpy as np
 
 from simstudy.design.sample import Sample
-from simstudy.estimators.option_types import NONE_SPELLINGS, NumericColumns, VarianceShift
+from simstudy.estimators.option_types import MODEL_BOOTSTRAPS, NONE_SPELLINGS, NumericColumns, VarianceShift
 from simstudy.fits import nested
 from simstudy.fits.error_variance import error_variance
 from simstudy.fits.m_quantiles import adjustment_terms, centre_fit, domain_fits, domain_scales, robust_mixed_fit
@@ -53,7 +53,7 @@ def robust_synthetic(
     return Estimate(fitted.totals(sample, census), parameters, mse=mse, model=fitted, predictions=fitted.mean)
 
 
-@estimator("reblup", mse=["parametric_bootstrap", "wild_bootstrap"], check=_check, linear=True, basis="model")
+@estimator("reblup", mse=MODEL_BOOTSTRAPS, check=_check, linear=True, basis="model")
 def reblup(
     sample: Sample,
     *,

@@ -10,6 +10,8 @@ from scipy.linalg import lapack
 from simstudy.base.arrays import Array, ReadOnly, ratio
 from simstudy.errors import FitError
 
+EXACT_FIT = 1e-13
+"""Residuals under this share of the response's size are only rounding error."""
 _ALIASED = 1e-9
 """A column is dropped when less than this share of its length lies outside the span of those before it."""
 _BLOCK = 4096

@@ -22,6 +22,7 @@ from simstudy.report.measures.fitted import event_summary
 from simstudy.report.output.console import show
 from simstudy.report.output.publishing import publish
 from simstudy.report.parts import Links, Page, Section, Table
+from simstudy.report.sections.provenance import SYNTHETIC_REMARK
 from simstudy.runner.workers import local_workers, worker_count
 from simstudy.store.lock import locked
 
@@ -31,7 +32,6 @@ _STAND_IN = (
     "conclusion that does not hold here may well hold on the real data."
 )
 _HOUSEHOLDS = "The households are synthetic. Name emdi's files with --population austria=FOLDER to compare with print."
-_REMARK = "Synthetic population."
 _RULE = (
     "Each conclusion is a set of inequalities, about the mean RRMSE over the industries (%) unless it says "
     "otherwise. It holds when every one is beyond its paired Monte Carlo error, and does not hold when any is "
@@ -106,7 +106,7 @@ def reproduce(
         if not made_up:
             remark = ""
         elif len(made_up) == len(keys):
-            remark = _REMARK
+            remark = SYNTHETIC_REMARK
         else:
             remark = f"Synthetic populations for {', '.join(made_up)}."
         said = list(dict.fromkeys(notices[source] for source in sources))

@@ -1,6 +1,5 @@
 """The methods, indicators and measures that a study can use: built in, installed, defined here, or from files."""
 
-import hashlib
 import importlib
 import sys
 import traceback
@@ -13,7 +12,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
-from simstudy.base.hashing import with_imports
+from simstudy.base.hashing import hash_of, with_imports
 from simstudy.errors import ConfigError, suggestion
 from simstudy.indicators import plugins as indicator_plugins
 from simstudy.indicators.definitions import ShapeIndicator
@@ -106,7 +105,7 @@ def run_module(path: Path) -> types.ModuleType:
         code = path.read_bytes()
     except OSError as error:
         raise ConfigError(f"{path}: {error.strerror}.") from error
-    module = types.ModuleType(f"simstudy_plugin_{hashlib.sha256(code).hexdigest()[:12]}")
+    module = types.ModuleType(f"simstudy_plugin_{hash_of(code)[:12]}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
     sys.path.append(str(path.parent))  # last, so that a file beside it hides no library
@@ -137,7 +136,7 @@ def _run_file(path: Path) -> Catalogue:
         for registry, old in zip(registries, before, strict=True):
             registry.clear()
             registry.update(old)
-    digest = hashlib.sha256(path.read_bytes()).hexdigest()
+    digest = hash_of(path.read_bytes())
     return Catalogue(
         {name: replace(item, source=digest) for name, item in methods.items()},
         {name: replace(item, source=digest) for name, item in indicators.items()},

@@ -4,9 +4,12 @@ import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.design.sample import Sample
+from simstudy.design.variance import multiples_of
 from simstudy.errors import UnservedError
+from simstudy.indicators.targets import Targets
 from simstudy.plugins.bound import BoundEstimator, checked, predictions_of, published
 from simstudy.plugins.interface import Estimate, estimate_of
+from simstudy.population.frame import Frame
 
 _ROUNDING = 1e-12
 
@@ -20,10 +23,9 @@ def figures(sample: Sample, estimator: BoundEstimator) -> Array:
     return np.hstack([by_area, *(_in_cells(sample, view, estimator, estimate) for view, _ in sample.views()[1:])])
 
 
-def truths(sample: Sample, population: Array) -> Array:
+def truths(frame: Frame, targets: Targets, population: Array) -> Array:
     """The same of a known population."""
-    frame = sample.frame
-    values = [sample.targets.of(population, frame.indicator_weights, view.areas, frame) for view in frame.views]
+    values = [targets.of(population, frame.indicator_weights, view.areas, frame) for view in frame.views]
     return np.hstack([np.array(list(item.values())) for item in values])
 
 
@@ -34,7 +36,7 @@ def _in_cells(sample: Sample, view: Sample, estimator: BoundEstimator, estimate:
         rows["total"] = _cell_totals(sample, view, estimator, estimate)
         masses = view.frame.area_masses
         if is_direct(estimator) and "mean" in estimate.indicators:  # it divides by its own estimate of the size
-            masses = view.areas.sum(sample.weights * _masses(sample))
+            masses = view.areas.sum(sample.weights * multiples_of(sample))
         rows["mean"] = ratio(rows["total"], masses, np.nan)
     if set(names) - rows.keys():
         if method.works_by_domain and view.frame.area_of_domain is None:
@@ -45,10 +47,6 @@ def _in_cells(sample: Sample, view: Sample, estimator: BoundEstimator, estimate:
 
 def is_direct(estimator: BoundEstimator) -> bool:
     return estimator.method.basis == "design" and not estimator.method.area_level
-
-
-def _masses(sample: Sample) -> Array | float:
-    return 1.0 if sample.frame.weights is None else sample.population_weights
 
 
 def _unserved(view: Sample) -> UnservedError:
@@ -95,7 +93,7 @@ def _parts(sample: Sample, estimate: Estimate, totals: Array, is_weighted: bool)
     if not is_weighted and _is_negligible(totals - predicted, totals):  # it predicts the sampled units too
         return of_frame, np.zeros(sample.size)
     own = predictions_of(estimate, sample)
-    residuals = _masses(sample) * (sample.y if own is None else sample.y - own)
+    residuals = multiples_of(sample) * (sample.y if own is None else sample.y - own)
     of_sample = sample.weights * residuals if is_weighted else residuals
     rest = totals - predicted - sample.areas.sum(of_sample)
     if _is_negligible(rest, totals):

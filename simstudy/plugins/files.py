@@ -1,6 +1,5 @@
 """Files that an estimator's options name: their part in its fingerprint, and their trip to another machine."""
 
-import hashlib
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from simstudy.base.hashing import hash_of
 from simstudy.errors import ConfigError
 
 
@@ -22,7 +22,7 @@ def _with_paths(value: Any, change: Callable[[Any], Any]) -> Any:
 
 def by_content(value: Any) -> Any:
     """For a fingerprint: a file counts by what it holds, so that a study can move to another folder."""
-    return _with_paths(value, lambda file: _hash(_read(file)) if isinstance(file, Path) else file.content_hash)
+    return _with_paths(value, lambda file: hash_of(_read(file)) if isinstance(file, Path) else file.content_hash)
 
 
 def packed(value: Any) -> Any:
@@ -57,7 +57,3 @@ def _read(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise ConfigError(f"{path}: {error.strerror}.") from error
-
-
-def _hash(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()

@@ -198,8 +198,9 @@ def estimator(
         "needs_extra must be a pair of a module and an extra": not needs_extra or len(as_list(needs_extra)) == 2,
         "revisions must be lines of text": all(isinstance(item, str | Revision) for item in as_list(revisions)),
     }
-    for rule in (rule for rule, holds in is_right.items() if not holds):
-        raise ConfigError(f"in the declaration of '{name}', {rule}.")
+    for rule, holds in is_right.items():
+        if not holds:
+            raise ConfigError(f"in the declaration of '{name}', {rule}.")
 
     def register(function: Function) -> Function:
         method = Method(

@@ -162,15 +162,12 @@ class ModelFormula:
                     )
                 if node not in called and (node not in helpers or node.id not in ("np", "contr")):
                     role = self.factors if node in factors else self._computed
-                    role.add(self._column_of(node))
+                    role.add(self._column_named(node.id))
             elif isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and node.args:
                 column = str(ast.literal_eval(node.args[0]))
                 self.quantities.add(column)
                 node.args[0] = ast.Constant(self._spelling.alias(column, column))
         return code
-
-    def _column_of(self, node: ast.Name) -> str:
-        return self._column_named(node.id)
 
     def _column_named(self, name: str) -> str:
         return self._spelling.columns.get(name, name)
@@ -179,7 +176,7 @@ class ModelFormula:
         """The column of a term such as C(sc)."""
         match code:
             case ast.Call(func=ast.Name(id=function), args=[ast.Name() as name, *_]) if function in FACTOR_FUNCTIONS:
-                return self._column_of(name)
+                return self._column_named(name.id)
         return None
 
     def _test_column(self, test: ast.Compare) -> str | None:
@@ -190,7 +187,7 @@ class ModelFormula:
         node, values = lookup
         if isinstance(test.ops[0], ast.Eq | ast.NotEq) and not isinstance(values[0], str):
             return None
-        column = self._column_of(node)
+        column = self._column_named(node.id)
         self.columns.add(column)
         node.id = backticked(column)
         name = f"_test_{len(self._tests)}_"

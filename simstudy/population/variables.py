@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import TypeVar
 
 from simstudy.config.loader import LoadedConfig
 from simstudy.population import preparation
@@ -9,6 +10,8 @@ from simstudy.population.frame import Frame
 from simstudy.population.needs import Needs
 from simstudy.population.register import model_matrices
 from simstudy.tables.table import Table
+
+T = TypeVar("T")
 
 
 def variable_frames(
@@ -40,13 +43,14 @@ def variable_frames(
             if item.text in own and (is_register or item.text in needs.unit_models)
         }
         models = model_matrices(renamed, formulas, loaded.config.population.domain, frame)
-        numbers, codes = (
-            {name: values for name, values in columns.items() if name not in present}
-            | {name: columns[column] for name, column in present.items() if column in columns}
-            for columns in (frame.numbers, frame.codes)
-        )
-        frames[variable] = replace(frame, numbers=numbers, codes=codes, models=frame.models | models, _memo={})  # type: ignore[arg-type]
+        numbers, codes = _under_aliases(frame.numbers, present), _under_aliases(frame.codes, present)
+        frames[variable] = replace(frame, numbers=numbers, codes=codes, models=frame.models | models, _memo={})
     return frames
+
+
+def _under_aliases(columns: dict[str, T], aliases: dict[str, str]) -> dict[str, T]:
+    kept = {name: values for name, values in columns.items() if name not in aliases}
+    return kept | {name: columns[column] for name, column in aliases.items() if column in columns}
 
 
 def own_names(needs: Needs) -> frozenset[Hashable]:

@@ -1,6 +1,5 @@
 """A user's R file, as it was when the study was prepared."""
 
-import hashlib
 import itertools
 import os
 import re
@@ -8,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from simstudy.base.hashing import hash_of
 from simstudy.errors import ConfigError
 
 _TEXT = re.compile(r""""([^"\n]+)"|'([^'\n]+)'|#.*""")
@@ -29,13 +29,13 @@ class Script:
 
     @cached_property
     def content_hash(self) -> str:
-        return _hash(repr((self.code, self.inputs)).encode())
+        return hash_of(repr((self.code, self.inputs)).encode())
 
     def check_inputs(self) -> None:
         """Its code travels to the workers, but the files that it reads do not."""
         for name, expected in self.inputs:
             path = self.path.parent / name
-            if not path.is_file() or (_is_code(path) and _hash(path.read_bytes()) != expected):
+            if not path.is_file() or (_is_code(path) and hash_of(path.read_bytes()) != expected):
                 raise OSError(f"{path} is missing here, or has changed since the run began")
 
 
@@ -48,7 +48,7 @@ def read_script(path: Path) -> Script:
             for file in files_named(_texts_in(pending.pop()), path.parent):
                 name = os.path.relpath(file, path.parent)
                 if name not in inputs and file != path:
-                    inputs[name] = _hash(content := file.read_bytes())
+                    inputs[name] = hash_of(content := file.read_bytes())
                     pending += [_text(content)] if _is_code(file) else []
     except OSError as error:
         raise ConfigError(f"{error.filename}: {error.strerror}.") from error
@@ -83,7 +83,3 @@ def _text(content: bytes) -> str:
     except UnicodeDecodeError:
         text = content.decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _hash(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()

@@ -82,11 +82,6 @@ class Experiment(ReadOnly):
         sample = replace(sample, targets=self.targets, context=sample.context.changed(seed=(self.seed, replicate)))
         return with_estimators(sample, self.estimators, response)
 
-    def truth(self, replicate: int) -> dict[str, Array]:
-        """Each indicator's true values in this replicate, by area."""
-        frame = self.frame
-        return self.targets.of(self.source.response(replicate), frame.weights, frame.areas, frame)
-
     def replicate(self, number: int, names: Sequence[str], debug: bool = False) -> list[Outcome]:
         return self.with_facts(number, names, debug)[0]
 

@@ -10,6 +10,7 @@ from simstudy.design.sample import Sample
 from simstudy.indicators.definitions import RATIO
 from simstudy.indicators.targets import Targets
 from simstudy.plugins.bound import BoundEstimator
+from simstudy.plugins.cells import truths
 from simstudy.plugins.mse import Uncertainty
 from simstudy.population.frame import Frame
 from simstudy.population.source import Source
@@ -26,8 +27,7 @@ class Variable:
 
     def truth(self, replicate: int) -> Array:
         """Indicators by the cells of all breakdowns."""
-        y, frame = self.source.response(replicate), self.frame
-        return np.hstack([list(self.targets.of(y, frame.weights, view.areas, frame).values()) for view in frame.views])
+        return truths(self.frame, self.targets, self.source.response(replicate))
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,7 +38,7 @@ def patiently(action: Callable[[], T]) -> T:
 def write_atomically(path: Path, content: bytes | str) -> None:
     # The leading dot hides an unfinished file from readers of the dataset.
     partial = path.with_name(f".{path.name}{PARTIAL}")
-    content = content.encode() if isinstance(content, str) else content
+    content = content.encode(errors="backslashreplace") if isinstance(content, str) else content
     with suppress(OSError):
         if path.stat().st_size == len(content) and path.read_bytes() == content:
             return  # so it may be open in a spreadsheet meanwhile

@@ -69,7 +69,8 @@ def _population(study: Study) -> StoredPopulation:
         rounded = source.response(1).astype(np.float32)
         core = _digest(rounded, frame.domains, frame.areas, frame.weights, source.make.definition, source.name)
     elif source.count != 1:
-        core = _digest(core, *(values for truth in study.truths for values in truth.values()))
+        indicators = len(study.experiment.targets.indicators)
+        core = _digest(core, *(row for truth in study.truths for row in truth[:indicators, : len(frame.areas)]))
     return StoredPopulation(
         hash=_digest(core, sorted(columns.items())),
         response_hash=core,
@@ -107,17 +108,16 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
     parts = []
     for view in experiment.frame.views:
         areas = view.areas
-        sizes = {"population_size": areas.sizes, "sample_size": areas.sum(probabilities).round(6)}
+        sizes = {"population_size": view.area_sizes, "sample_size": areas.sum(probabilities).round(6)}
         breakdown = {"breakdown": view.breakdown or DOMAIN} if is_table else {}
         parts.append(pd.DataFrame({"domain": areas.labels, **sizes, **breakdown}))
     domains = pd.concat(parts, ignore_index=True)
     found = {"domains": domains, "allocation": study.design.allocation}
     if count := experiment.source.count:  # of redrawn populations, the run stores the mean truth when it is done
-        truths = [experiment.table.truth(number + 1) for number in range(count)]
         rows = partial(truth_table, domains, experiment.table.rows)
-        found["truth"] = rows(np.mean(truths, axis=0))
+        found["truth"] = rows(np.mean(study.truths, axis=0))
         if count > 1:
-            numbered = [rows(truth).assign(population=number) for number, truth in enumerate(truths, 1)]
+            numbered = [rows(truth).assign(population=number) for number, truth in enumerate(study.truths, 1)]
             found["populations"] = pd.concat(numbered, ignore_index=True)
     return found | study.more_tables()
 

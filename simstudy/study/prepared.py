@@ -50,6 +50,6 @@ class Study:
     """Gives what its source of populations wants stored beside the results."""
 
     @cached_property
-    def truths(self) -> list[dict[str, Array]]:
-        """Each population's true values; of those that are redrawn, the first one's."""
-        return [self.experiment.truth(number) for number in range(1, (self.experiment.source.count or 1) + 1)]
+    def truths(self) -> list[Array]:
+        """Each population's true values, as indicators by cells; of those that are redrawn, the first one's."""
+        return [self.experiment.table.truth(number + 1) for number in range(self.experiment.source.count or 1)]

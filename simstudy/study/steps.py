@@ -87,7 +87,8 @@ def study_of(
         loaded = _within_stored(loaded, sampler.count, can_repeat=source.count is None)
     plan = plan or Drawn(sampler, bool(config.design and config.design.fixed))
     has_varying_sizes = isinstance(sampler, StoredSamples | SomeDomains) or config.areas is not None
-    facts = ("truth",) * (source.count is None) + ("sample_size",) * has_varying_sizes
+    varies = {"truth": source.count is None, "sample_size": has_varying_sizes}
+    facts = tuple(name for name, does in varies.items() if does)
     experiment = Experiment(table, sampler, binding.estimators, config.seed, plan, facts)
     return Study(loaded, binding, population, design, experiment)
 

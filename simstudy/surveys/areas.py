@@ -78,6 +78,11 @@ def read_areas(loaded: LoadedConfig, population: Population) -> tuple[Sample, Po
     if not has_estimate.any():
         raise DataError(f"{table.source}: column '{config.estimate}' holds no estimate.")
     sizes = table.numbers(config.sample_size) if config.sample_size else np.full(len(table), np.nan)
+    if config.population_size and (is_crowded := sizes > frame.domain_sizes).any():
+        table.warn(
+            f"{table.source}: '{config.sample_size}' is above '{config.population_size}' in "
+            f"{table.where(is_crowded)}. Check that both count the same units."
+        )
     return (
         _as_sample(frame, table.numbers(config.estimate), table.numbers(config.standard_error), sizes),
         population,

@@ -117,6 +117,13 @@ def _scales(table: Table, given: ReplicateWeightsConfig, factors: Array, full: A
     count = factors.shape[1]
     if given.method == "jackknife":
         if (scales := _stratified_jackknife(factors, full, strata)) is None:
+            if len(strata) < 2 and not _raises_all_alike(factors):
+                table.warn(
+                    f"{table.source}: the replicate weights do not show whether their jackknife is stratified, as "
+                    "happens when they were calibrated again. It is taken as a plain one. If it is stratified, name "
+                    f"its `strata` under `sample`; if not, `scale: {(count - 1) / count:.6g}` in place of the method "
+                    "says so."
+                )
             return np.full(count, (count - 1) / count)
         shown = listing(dict.fromkeys(f"{scale:.3g}" for scale in scales[scales > 0]))
         table.note(
@@ -138,6 +145,12 @@ def _scales(table: Table, given: ReplicateWeightsConfig, factors: Array, full: A
             )
         return np.full(count, 1 / (count * (1 - given.rho) ** 2))
     return np.full(count, 1 / (count - 1) if given.method == "bootstrap" else 4 / count)
+
+
+def _raises_all_alike(factors: Array) -> bool:
+    """Whether each replicate multiplies the units that it keeps by one factor, as a plain jackknife does."""
+    kept = [column[column != 0] for column in factors.T]
+    return all(np.ptp(np.quantile(column, [0.02, 0.98])) < _ROUNDING for column in kept if len(column))
 
 
 def _is_halved(factors: Array) -> bool:

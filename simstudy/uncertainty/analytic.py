@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from simstudy.base.arrays import Array, ratio
 from simstudy.design.sample import Sample
 from simstudy.design.samplers import ReplicateWeights
-from simstudy.design.variance import degrees_of_freedom, variance_by_area
+from simstudy.design.variance import degrees_of_freedom, multiples_of, variance_by_area
 from simstudy.errors import listing
 from simstudy.indicators.definitions import Indicator, ShapeIndicator, step_quantile
 from simstudy.plugins.bound import BoundEstimator, own_interval, own_mse
@@ -106,7 +106,7 @@ def _with_woodruff(sample: Sample, estimates: Array, variances: Array) -> Uncert
     replicates = sample.selection.replicates
     assert replicates
     areas = sample.areas
-    multiples = np.ones(sample.size) if sample.frame.weights is None else sample.population_weights
+    multiples = multiples_of(sample)
     weights = sample.weights * multiples
     replicated = replicates.weights * multiples[:, None]
     reach = stdtrit(degrees_of_freedom(sample, areas), (1 + sample.targets.level) / 2)

@@ -34,6 +34,9 @@ class World(NamedTuple):
     sample: Sample
     population: Array
 
+    def truth(self) -> Array:
+        return truths(self.sample.frame, self.sample.targets, self.population)
+
 
 class Draw(NamedTuple):
     """How an estimator did in one world. Arrays are indicators by areas."""
@@ -116,7 +119,7 @@ class Bootstrap(MseEstimator):
         for number, world in zip(block, worlds, strict=False):
             if world.population is not last_population:
                 last_population = world.population
-                truth = truths(world.sample, world.population)
+                truth = world.truth()
             found = _figures_in(world, sample, estimator, number)
             draws.append(found if isinstance(found, str) else Draw(found - truth, truth))
         if len(draws) < len(block):
@@ -133,7 +136,7 @@ class Bootstrap(MseEstimator):
             if isinstance(top, str) or isinstance(bottom, str):
                 draws.append(top if isinstance(top, str) else str(bottom))
                 continue
-            true_top, true_bottom = (truths(*world)[row] for world in worlds)
+            true_top, true_bottom = (world.truth()[row] for world in worlds)
             truth = ratio(true_top, true_bottom, np.nan)
             draws.append(Draw(ratio(top[row], bottom[row], np.nan) - truth, truth))
         return draws

@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 
 from simstudy.base.arrays import Array, ratio
 from simstudy.design.sample import Sample
+from simstudy.design.variance import multiples_of
 from simstudy.fits.neighbours import design_of, joint_lookalikes, lookalikes
 from simstudy.fits.ratio import corrected, two_parts
 from simstudy.plugins.bound import BoundEstimator
@@ -127,7 +128,7 @@ def _observed(sample: Sample) -> Array:
 def _as_totals(sample: Sample, terms: Array, otherwise: float) -> Array:
     """Indicators by areas: the sampled units' sum of these terms, as a part of the total and of the mean."""
     frame = sample.frame
-    totals = sample.areas.sum(terms if frame.weights is None else terms * sample.population_weights)
+    totals = sample.areas.sum(terms * multiples_of(sample))
     rows = {"total": totals, "mean": ratio(totals, frame.area_masses)}
     return np.array([rows.get(name, np.full(len(totals), otherwise)) for name in sample.targets.names])
 

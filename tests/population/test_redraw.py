@@ -220,3 +220,17 @@ def test_memory_does_not_grow_with_the_replicates():
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert sizes[2] - sizes[1] < 5 * 8 * experiment.frame.size
+
+
+def test_the_truth_of_a_group_of_areas_counts_each_by_its_size():
+    file = pd.DataFrame({"area": range(6), "half": [1, 1, 1, 2, 2, 2], "units": [10, 10, 980, 5, 15, 30], "se": 1.0})
+    redraw = {"theta": "10 * area + 0 * normal()", "direct": "theta"}
+    areas = {"file": file, "domain": "area", "estimate": "direct", "standard_error": "se", "truth": "theta"}
+    config = {
+        "areas": areas | {"population_size": "units", "redraw": redraw},
+        "breakdowns": {"half": ["half"]},
+        "estimators": [{"method": "direct"}],
+    }
+    halves = simstudy.run(config, "out", jobs=1, replicates=2, report=False).performance.query("breakdown == 'half'")
+    assert halves["truth"].tolist() == pytest.approx([19.7, 45])
+    assert halves["rrmse"].tolist() == pytest.approx([0, 0], abs=1e-9)

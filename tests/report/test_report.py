@@ -205,7 +205,8 @@ def test_the_advice_gives_the_best_estimators_own_figures(report):
     rrmse = report.performance.query("estimator == @best").set_index("domain")["rrmse"]
     assert sentences[0] == f"Use {best} for the total."
     assert f"worst domain, {rrmse.idxmax()}," in sentences[1]
-    assert sentences[2].startswith(f"{(rrmse <= 10).sum()} of the {len(rrmse)} domains")
+    assert (rrmse <= 10).all()
+    assert f"10% or less in all of the {len(rrmse)} domains" in sentences[2]
 
 
 @pytest.mark.slow

@@ -168,3 +168,16 @@ def test_negative_weights_give_the_variance_of_the_calibration_that_made_them(re
     n = terms.size()
     spread = (n * terms["t"].var()).fillna((terms["t"].sum()) ** 2)
     assert rows["mse"][0] == pytest.approx((np.maximum(1 - n / terms["w"].sum(), 0) * spread).sum(), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["jk1", "jkn"])
+def test_a_jackknife_whose_strata_a_calibration_has_hidden_gets_a_warning(name):
+    columns = [column for column in SAMPLE if column.startswith(f"{name}_")]
+    adjusted = SAMPLE[columns] * np.random.default_rng(1).uniform(0.85, 1.15, SAMPLE[columns].shape)
+
+    def is_warned(file):
+        notes = estimated(replicates(name) | {"file": file}).about["notes"]
+        return any("do not show whether their jackknife is stratified" in note for note in notes)
+
+    assert is_warned(SAMPLE.assign(**adjusted))
+    assert not is_warned(SAMPLE)

@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 
 from simstudy.base.arrays import Array, Groups, ReadOnly, ratio
 from simstudy.errors import FitError
-from simstudy.models.least_squares import Basis, residual_degrees
+from simstudy.models.least_squares import EXACT_FIT, Basis, residual_degrees
 from simstudy.models.mixed.slope_algebra import absorb, paired_sums, paired_traces
 
 _MOST_STEPS = 200
@@ -23,8 +23,6 @@ _CONVERGED = 1e-8
 """The gain in -2 log-likelihood that a further Newton step may still promise."""
 _LOG_RATIO_LIMIT = 40.0
 """A class's log variance ratio stays within this, because a class that is fitted exactly would drive it on for ever."""
-_EXACT_FIT = 1e-13
-"""Residuals under this share of the response's size are only rounding error."""
 _LEAST_START_RATIO = 1e-4
 """A class's variance ratio starts from at least this, so that it has a logarithm."""
 _SINGULAR = 1e-3
@@ -85,7 +83,7 @@ class RandomSlopesDesign:
         residuals = self.fixed.residuals(y)
         weights = np.ones(len(y)) if self.fixed.weights is None else self.fixed.weights
         scale = math.sqrt(weights @ residuals**2 / self.degrees)
-        if not scale > _EXACT_FIT * math.sqrt(weights @ y**2 / len(y)):
+        if not scale > EXACT_FIT * math.sqrt(weights @ y**2 / len(y)):
             raise FitError("the fixed part fits the sample exactly, so there is no variance to estimate")
         problem = _Problem(self._cross_products(residuals / scale, weights), self._z.shape[1], self.classes.sizes)
         spreads = ratio(self.classes.sum(weights * (residuals / scale) ** 2), self.classes.sizes, 1.0)

@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 
 from simstudy.base.arrays import Array, Groups, ReadOnly
 from simstudy.errors import FitError
-from simstudy.models.least_squares import Basis, residual_degrees
+from simstudy.models.least_squares import EXACT_FIT, Basis, residual_degrees
 
 _STARTS = ((0.5, 0.5), (0.05, 3.0), (3.0, 0.05), (3.0, 3.0))
 """The search starts from the best of these points, since either level, both or neither may matter much."""
@@ -25,8 +25,6 @@ _SEARCH_OPTIONS = {"ftol": 1e-12, "gtol": 1e-5}
 """The search is told to go on well past `_FLAT`, which then judges where it stopped."""
 _FLAT = 1e-2
 """The search has arrived when no gradient that points inside the bounds is above this."""
-_EXACT_FIT = 1e-13
-"""Residuals under this share of the response's size are only rounding error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +75,7 @@ class TwoLevelDesign:
         coordinates = self._basis.coordinates(y)
         residuals = y - self._basis.vectors @ coordinates
         length = math.sqrt(residuals @ residuals)
-        if not length > _EXACT_FIT * math.sqrt(y @ y):
+        if not length > EXACT_FIT * math.sqrt(y @ y):
             raise FitError("the model fits the sample exactly, so it has no variances")
         sums = np.column_stack([self._x_sums, self._inner.sum(residuals) / length])
         at = cache(lambda *point: self._evaluate(sums, np.expm1(point) / self._typical))

@@ -154,14 +154,18 @@ class Performance:
     def ranking(self) -> pd.DataFrame:
         """The ranking, with the bias of the grand total, by which a robust estimator pays for its precision."""
         table = self.comparison.table.copy()
-        sizes = self.study.domains["population_size"].to_numpy()
-        is_plain_mean = self.indicator == "mean" and not self.study.about.has_population_weights
-        if self.indicator == "total" or is_plain_mean:
-            multiples = sizes if is_plain_mean else 1.0
-            truth = (multiples * self.truth).sum(keepdims=True)
-            biases = [metrics.relative_bias(self.summed_errors(name, multiples), truth) for name in table["estimator"]]
-            table["grand_total_bias"] = [float(bias.value[0]) for bias in biases]
+        biases = [self.grand_total_bias(name) for name in table["estimator"]]
+        if all(biases):
+            table["grand_total_bias"] = [float(bias.value[0]) for bias in biases if bias]
         return table.assign(remark=table["estimator"].map(self.comparison.remark))
+
+    def grand_total_bias(self, name: str) -> Measure | None:
+        """The relative bias of the sum over the domains; None for an indicator that does not add up."""
+        is_plain_mean = self.indicator == "mean" and not self.study.about.has_population_weights
+        if not (self.indicator == "total" or is_plain_mean):
+            return None
+        multiples = self.study.domains["population_size"].to_numpy() if is_plain_mean else 1.0
+        return metrics.relative_bias(self.summed_errors(name, multiples), (multiples * self.truth).sum(keepdims=True))
 
     def worst_domains(self) -> pd.DataFrame:
         rows = self.by_domain.dropna(subset="rrmse").sort_values("rrmse", kind="stable").groupby("estimator").tail(1)

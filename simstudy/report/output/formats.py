@@ -89,6 +89,8 @@ def columns_of(table: Table) -> list[Column]:
         if pd.api.types.is_float_dtype(values):
             decimals = 3 if str(name).endswith("mcse") else 2
             texts = [number(value, name in table.significant, decimals) for value in values]
+            if name in table.significant and values.abs().max() >= _WITHOUT_EXPONENT[1]:  # so that they look alike
+                texts = [f"{value:.3e}" if text else "" for value, text in zip(values, texts, strict=True)]
         elif pd.api.types.is_bool_dtype(values):
             texts = ["yes" if value else "" for value in values]
         else:
@@ -103,12 +105,14 @@ def columns_of(table: Table) -> list[Column]:
 
 
 def for_page(table: Table) -> Table:
-    """A column of ours that says the same in every row moves to the caption."""
+    """A column of ours that says the same in every row moves to the caption, and one that says nothing goes."""
     data = table.data
     names = [name for name in _LABELS if list(data.columns).count(name) == 1 and data[name].nunique() == 1]
     names = [name for name in names if len(data) > 1 or name != "estimator"]
     said = "".join(f" {heading(name)}: {data[name].iloc[0]}." for name in names)
-    return replace(table, caption=table.caption + said, data=data.drop(columns=names))
+    is_blank = (data.isna() | (data.astype(object) == "")).all().to_numpy() & ~data.columns.isin(table.verbatim)
+    kept = ~data.columns.isin(names) & ~(is_blank & (len(data) > 0))
+    return replace(table, caption=table.caption + said, data=data.loc[:, kept])
 
 
 def _cell(value: Any, is_number: bool) -> str:

@@ -15,6 +15,7 @@ from simstudy.report.parts import Chart, Links, Page, Part, Section, Table, file
 from simstudy.report.sections.league import league_parts
 from simstudy.report.sections.provenance import SYNTHETIC_REMARK, provenance, synthetic_notice
 from simstudy.report.sections.sample_size import SIZE, every_domain_parts, required_sizes
+from simstudy.report.wording.advice import FEW_REPLICATES
 from simstudy.report.wording.standpoints import standpoint_of
 from simstudy.store.records import ScenariosManifest, StoredScenario
 
@@ -73,6 +74,8 @@ def scenario_page(
     if is_partial:
         notices.append("This run is partial. Running the study again completes it.")
         remarks.append("Partial run.")
+    if (fewest := int(everything.groupby("scenario")["replicates"].max().min())) < FEW_REPLICATES:
+        notices.append(f"These figures are provisional: a scenario has only {fewest:,} samples.")
     notices += standpoint_of(about).notices
     remarks += standpoint_of(about).remarks
     subtitle = f"{summary['estimator'].nunique()} estimators in {len(done)} scenarios."

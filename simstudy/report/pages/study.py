@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from simstudy.base.arrays import Array
 from simstudy.base.terminal import duration
 from simstudy.errors import listing
 from simstudy.report.figures import distributions
@@ -177,6 +178,18 @@ def _trouble(study: StoredStudy, views: list[IndicatorView]) -> list[Part]:
     return parts
 
 
+def _sizes_in_words(strata: int, sizes: Array) -> str:
+    least, most = f"{sizes.min():,.0f}", f"{sizes.max():,.0f}"
+    sentence = f"The design has {f'{strata:,} strata' if strata > 1 else 'one stratum'}. A domain's expected sample"
+    if least == most:
+        return f"{sentence} size is {most}."
+    sentence += f" size runs from {least} to {most}"
+    is_small = sizes <= _SMALL_SAMPLE
+    if is_small.any() and not is_small.all():
+        sentence += f", and is {_SMALL_SAMPLE} or less in {is_small.mean():.0%} of them"
+    return f"{sentence}."
+
+
 def _design(whole: StoredStudy) -> list[Part]:
     study = whole.parts[0]
     sizes = study.domains["sample_size"]
@@ -194,8 +207,7 @@ def _design(whole: StoredStudy) -> list[Part]:
     return [
         *study.about.population.notes,
         *reading_tables(study.about.population.summary, "population"),
-        f"The design has {len(allocation):,} strata. Domains expect from {sizes.min():,.0f} to {sizes.max():,.0f} "
-        f"sampled units, and {(sizes <= _SMALL_SAMPLE).mean():.0%} of them {_SMALL_SAMPLE} or fewer.",
+        _sizes_in_words(len(allocation), sizes.to_numpy()),
         Table("domains", "The domains.", domains, is_long, is_folded=True, significant=tuple(truths)),
         Table("allocation", "The allocation.", allocation, is_long, is_folded=True, verbatim=tuple(allocation.columns)),
     ]

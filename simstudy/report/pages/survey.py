@@ -120,7 +120,12 @@ def _alarm(row: Mapping[Hashable, Any]) -> str:
 
 def over_cv_limit(estimates: pd.DataFrame, about: Mapping[str, Any]) -> str:
     if (limit := about["config"]["report"].get("cv_limit")) is None:
-        return ""
+        above = (estimates["cv"] > USUAL_CV_LIMIT).sum()
+        sentence = (
+            f"{above:,} of {len(estimates):,} estimates have a CV above {USUAL_CV_LIMIT}%. The report stars them, and "
+            "`report.cv_limit` would mark them in estimates.csv too."
+        )
+        return sentence if above else ""
     low, unknown = ((estimates["reliability"] == mark).sum() for mark in ("low", "unknown"))
     above = (estimates["cv"] > limit).sum()
     sentence = (

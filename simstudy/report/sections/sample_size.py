@@ -72,9 +72,11 @@ def every_domain_parts(by_domain: pd.DataFrame, for_means: pd.DataFrame, keys: S
         )
     table = pd.DataFrame(rows).astype({"sample_size": "Int64"})
     caption = (
-        "The sample size at which every domain's RRMSE reaches the target (%). The last columns count the domains that "
-        "are above it at the largest size, and name those whose error does not fall with the sample."
+        "The sample size at which every domain's RRMSE reaches the target (%). The domains above it are counted at "
+        "the largest size."
     )
+    if table["not_falling"].any():
+        caption += " The last column names those whose error does not fall with the sample."
     leading = table.drop_duplicates([*setting[:-1], "target_rrmse"]).query("not_falling != ''")
     sentences: list[Part] = [
         f"With {row['estimator']}, the error of the {subject(row['indicator'], *(row[name] for name in labels))} does "

@@ -2,13 +2,15 @@
 
 import numpy as np
 
+from simstudy.base.arrays import Array
 from simstudy.report.measures.performance import Performance
+from simstudy.report.measures.ranking import critical_value
 from simstudy.report.wording.standpoints import standpoint_of
 
 _USUAL_TARGET = 10.0
 _NOTABLE_BIAS = 1.0
-"""The bias of the grand total (%) from which the advice mentions it."""
-_FEW_REPLICATES = 50
+"""The bias of the grand total (%) from which the advice mentions it, unless it may be chance."""
+FEW_REPLICATES = 50
 
 
 def advice(performance: Performance) -> list[str]:
@@ -27,24 +29,29 @@ def advice(performance: Performance) -> list[str]:
         f"{study.domains['domain'][worst]}, it will be off by about {_percent(rrmse[worst])}.",
     ]
     for target in study.about.report.target_rrmse or [_USUAL_TARGET]:
-        sentence = f"{(rrmse <= target).sum():,} of the {count:,} domains have an error (RRMSE) of {target:g}% or less."
+        sentence = f"Its error (RRMSE) is {target:g}% or less in {_count(rrmse <= target)} of the {count:,} domains"
         if name != baseline:
-            sentence += f" With {baseline}, {(comparison.domain_rrmse(baseline) <= target).sum():,} do."
-        sentences.append(sentence)
+            sentence += f", and that of {baseline} in {_count(comparison.domain_rrmse(baseline) <= target)}"
+        sentences.append(f"{sentence}.")
     rows = performance.ranking.set_index("estimator")
     own, other = rows["mean_rrmse"][name], rows["mean_rrmse"][baseline]
     if name != baseline and other > 0 and baseline in comparison.ranked:
         change = f"{abs(1 - own / other):.0%} {'less' if own <= other else 'more'}"
         sentences.append(f"Its average error is {_percent(own)}, against {_percent(other)} for {baseline}: {change}.")
-    if "grand_total_bias" in rows and abs(bias := rows["grand_total_bias"][name]) >= _NOTABLE_BIAS:
+    bias = performance.grand_total_bias(name)
+    if bias and abs(bias.value[0]) >= max(_NOTABLE_BIAS, critical_value(1, study.replicates) * bias.mcse[0]):
         sentences.append(
-            f"The price is that the sum of its domains is on average {_percent(abs(bias))} too "
-            f"{'low' if bias < 0 else 'high'}."
+            f"The price is that the sum of its domains is on average {_percent(abs(bias.value[0]))} too "
+            f"{'low' if bias.value[0] < 0 else 'high'}."
         )
     sentences += standpoint.caveats
-    if study.replicates < _FEW_REPLICATES or study.is_partial:
+    if study.replicates < FEW_REPLICATES or study.is_partial:
         sentences.append(f"This advice is provisional: it rests on only {study.replicates:,} samples.")
     return sentences
+
+
+def _count(holds: Array) -> str:
+    return "all" if holds.all() else f"{holds.sum():,}" if holds.any() else "none"
 
 
 def _percent(value: float) -> str:

@@ -26,7 +26,7 @@ class Standpoint:
     """For the caption on the terminal."""
     kind = "Design-based"
     truth = "True"
-    clear_lead = "Every different estimator in the ranking is worse by more than chance."
+    clear_lead = "Its lead is more than chance."
     ranking = (
         "Estimators by mean RRMSE (%) over the domains and replicates that they share. The gap to the best has a "
         "paired Monte Carlo standard error (MCSE); verdicts hold at 5% for all comparisons together."

@@ -1,6 +1,5 @@
 """A new population in each replicate, of units or of areas."""
 
-import hashlib
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simstudy.base.hashing import hash_of
 from simstudy.config.fields import File, Section, Text, existing
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.validation import validate
@@ -121,7 +121,7 @@ def _load(loaded: LoadedConfig, given: Mapping[str, Any], key: str) -> tuple[Cal
         raise loaded.error(
             key, f"{config.file} has no function '{config.function}'. {suggestion(config.function, functions)}"
         )
-    return functions[config.function], hashlib.sha256(code).hexdigest() + config.function
+    return functions[config.function], hash_of(code) + config.function
 
 
 def _plan_needs(loaded: LoadedConfig, binding: Binding, redrawn: Collection[str]) -> None:
