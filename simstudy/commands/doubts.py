@@ -14,6 +14,7 @@ from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.cells import is_direct
 from simstudy.plugins.options import options_of
 from simstudy.report.measures.against_direct import Comparison
+from simstudy.report.output.formats import number
 from simstudy.runner.outcome import Outcome
 from simstudy.study.prepared import Survey
 
@@ -56,7 +57,8 @@ def _contradictions(labels: Sequence[str], compared: Sequence[Comparison], are_d
         is_repeated = has_total and item.indicator == "mean"
         if item.contradicted.any() and not is_repeated:
             where = listing(
-                f"{labels[area]} ({item.estimates[area]:.3g} against {item.references[area]:.3g})"
+                f"{labels[area]} ({number(item.estimates[area], significant=True)} against "
+                f"{number(item.references[area], significant=True)})"
                 for area in np.flatnonzero(item.contradicted).tolist()
             )
             message = f"the sample's weighted residuals contradict the {item.indicator} of {where}"
@@ -66,8 +68,7 @@ def _contradictions(labels: Sequence[str], compared: Sequence[Comparison], are_d
             amount = "" if np.isnan(item.total_gap) else f"about {abs(item.total_gap):.0%} "
             message = (
                 f"the sample's weighted residuals say that the {item.indicator} is {amount}too {side} over "
-                "all domains. "
-                "Try other predictors or another estimator"
+                "all domains. Try other predictors or another estimator"
             )
             yield Doubt(Event("contradicted_whole", message), np.ones(len(labels), dtype=bool), is_of_all=True)
 
@@ -92,8 +93,7 @@ def _dominant_units(survey: Survey, sample: Sample, estimator: BoundEstimator) -
         where = listing(f"{areas.labels[area]} ({shares[area]:.0%})" for area in np.flatnonzero(is_dominated))
         message = (
             f"one unsampled unit has most of '{aliases.get(name, name)}' in {where}, "
-            "far beyond the sampled units there, so the estimate "
-            f"rests on it. Check {units} of the population"
+            f"far beyond the sampled units there, so the estimate rests on it. Check {units} of the population"
         )
         yield Doubt(Event("dominant_unit", message), is_dominated)
 

@@ -14,4 +14,5 @@ def contaminate(table: Table, response: str, config: ContaminationConfig, among:
     chosen, values = ranked[: round(config.share * len(eligible))], table.numbers(response).copy()
     values[chosen] *= config.factor
     table.set(response, values)
-    table.note(f"Contaminated: {response} was multiplied by {config.factor:g} in {len(chosen):,} random units.")
+    if config.share:
+        table.note(f"Contaminated: {response} was multiplied by {config.factor:g} in {len(chosen):,} random units.")

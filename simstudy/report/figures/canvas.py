@@ -32,6 +32,8 @@ NEGLIGIBLE = 1e-9
 _LARGE = ((1e12, "tn"), (1e9, "bn"), (1e6, "m"))
 _PLAIN_SIZES = (100, 1e6)
 """Numbers in this range are written in full, since smaller ones need decimals and larger ones too much room."""
+_WITH_COMMAS = 5_000
+"""An axis that spans this much gets thousands separators."""
 _FEWEST_DECADES = 0.7
 """A log axis that spans no more than this gets evenly spaced ticks, because too few round ones fall on it."""
 _FEW_SERIES = 4
@@ -79,10 +81,11 @@ def drawn(draw: Callable[[], Figure], remark: str) -> Figure:
 
 
 def _spell_out_large_numbers(figure: Figure) -> None:
-    """Matplotlib would put a factor such as 1e9 in a corner."""
+    """Matplotlib would write 100000, or put a factor such as 1e9 in a corner."""
     for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
         is_default = isinstance(axis.get_major_formatter(), ticker.ScalarFormatter)
-        if is_default and np.abs(axis.get_view_interval()).max() >= _PLAIN_SIZES[1]:
+        ends = axis.get_view_interval()
+        if is_default and (np.abs(ends).max() >= _PLAIN_SIZES[1] or np.ptp(ends) >= _WITH_COMMAS):
             axis.set_major_formatter(ticker.FuncFormatter(plain))
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from simstudy.report.parts import Rounded, Table
+from simstudy.report.wording.names import is_key, key_in_words
 
 _HEADINGS = {
     "rrmse": "RRMSE",
@@ -42,9 +43,11 @@ _LATEX = {
 }
 _BEYOND_PDFLATEX = r"[«»ÐÞðþĄąĐđĘęĦħĮįĸĿŀŉŊŋŦŧŲų\u017f]|[^\x00-\u017e\u0218-\u021b\u2010-\u2016\u2018\u2019“”†‡•…‰€™]"
 _LABELS = ("estimator", "variable", "breakdown", "indicator")
+_MOST_COLUMNS = 14
+"""A page is wide enough for so many."""
 _LARGEST_WITH_DECIMALS = 1e6
 """From this size on a number with fixed decimals gets an exponent, so that a wild one does not widen its column."""
-_WITHOUT_EXPONENT = (1e-4, 1e18)
+_WITHOUT_EXPONENT = (1e-6, 1e18)
 """A number shown by its significant digits is written out in this range, which is wide enough for totals."""
 
 
@@ -58,6 +61,9 @@ class Column:
 
 def heading(name: object) -> str:
     """Our own column names in words. Anything else, such as an estimator's name, stays as it is."""
+    if is_key(name):
+        words = key_in_words(str(name))
+        return words.capitalize() if " " in words else words
     if not re.fullmatch(r"[a-z0-9_]+", str(name)):
         return str(name)
     words = " ".join(_HEADINGS.get(word, word) for word in str(name).split("_"))
@@ -86,7 +92,9 @@ def columns_of(table: Table) -> list[Column]:
     columns = []
     for name, values in table.data.items():
         is_number = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
-        if pd.api.types.is_float_dtype(values):
+        if pd.api.types.is_float_dtype(values) and is_key(name):
+            texts = [f"{value:,.10g}" for value in values]
+        elif pd.api.types.is_float_dtype(values):
             decimals = 3 if str(name).endswith("mcse") else 2
             texts = [number(value, name in table.significant, decimals) for value in values]
             if name in table.significant and values.abs().max() >= _WITHOUT_EXPONENT[1]:  # so that they look alike
@@ -105,14 +113,22 @@ def columns_of(table: Table) -> list[Column]:
 
 
 def for_page(table: Table) -> Table:
-    """A column of ours that says the same in every row moves to the caption, and one that says nothing goes."""
-    data = table.data
-    names = [name for name in _LABELS if list(data.columns).count(name) == 1 and data[name].nunique() == 1]
-    names = [name for name in names if len(data) > 1 or name != "estimator"]
-    said = "".join(f" {heading(name)}: {data[name].iloc[0]}." for name in names)
-    is_blank = (data.isna() | (data.astype(object) == "")).all().to_numpy() & ~data.columns.isin(table.verbatim)
-    kept = ~data.columns.isin(names) & ~(is_blank & (len(data) > 0))
-    return replace(table, caption=table.caption + said, data=data.loc[:, kept])
+    """A page is narrow. It leaves out columns that say nothing, and starts with those that say what a row is of."""
+    data, caption = table.data, table.caption
+    if not (len(data) and data.columns.is_unique):
+        return table
+    own = [name for name in data.columns if name not in table.verbatim]
+    alike = [name for name in _LABELS if name in own and data[name].nunique() == 1]
+    alike = [name for name in alike if len(data) > 1 or name != "estimator"]
+    caption += "".join(f" {heading(name)}: {data[name].iloc[0]}." for name in alike)
+    blank = [name for name in own if (data[name].isna() | (data[name].astype(object) == "")).all()]
+    data = data.drop(columns=[*alike, *blank])
+    errors = [name for name in data.columns if name in own and str(name).endswith("_mcse")]
+    if data.shape[1] > _MOST_COLUMNS and errors and table.has_files:
+        data = data.drop(columns=errors)
+        caption += f" `tables/{table.name}.csv` has the Monte Carlo errors that are left out here."
+    first = [name for name in _LABELS[1:] if name in own and name in data]
+    return replace(table, caption=caption, data=data[[*first, *data.columns.drop(first)]])
 
 
 def _cell(value: Any, is_number: bool) -> str:

@@ -72,12 +72,17 @@ def _prose(text: str) -> Markup:
     return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
+def _breakable(heading: str) -> Markup:
+    """A line may end inside a dotted key."""
+    return Markup(re.sub(r"(?<=[a-z]{4}\.)(?=[a-z])", "<wbr>", str(escape(heading))))
+
+
 @cache
 def _templates() -> jinja2.Environment:
     loader = jinja2.PackageLoader("simstudy.report.output")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.globals |= {"columns_of": formats.columns_of, "for_page": formats.for_page}
-    environment.filters["prose"] = _prose
+    environment.filters |= {"prose": _prose, "breakable": _breakable}
     for kind in (Table, Chart, Listing, Links, Advice, Picker):
         environment.tests[kind.__name__] = lambda part, kind=kind: isinstance(part, kind)
     return environment

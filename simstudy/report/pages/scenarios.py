@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from simstudy.config.schema import DOMAIN
-from simstudy.config.sweeps import show
 from simstudy.report.figures.performance import curves
 from simstudy.report.measures.performance import subject
 from simstudy.report.measures.ranking import TOO_FEW
 from simstudy.report.parts import Chart, Links, Page, Part, Section, Table, file_stem
 from simstudy.report.sections.league import league_parts
 from simstudy.report.sections.provenance import SYNTHETIC_REMARK, provenance, synthetic_notice
-from simstudy.report.sections.sample_size import SIZE, every_domain_parts, required_sizes
+from simstudy.report.sections.sample_size import every_domain_parts, required_sizes
 from simstudy.report.wording.advice import FEW_REPLICATES
+from simstudy.report.wording.names import SIZE, indicator_in_words, key_in_words, setting_in_words
 from simstudy.report.wording.standpoints import standpoint_of
 from simstudy.store.records import ScenariosManifest, StoredScenario
 
@@ -42,16 +42,17 @@ def scenario_page(
         if not targets:
             caption += f" The target is what {about.baseline} reaches at the largest size."
         table = required_sizes(summary, keys, about.baseline, targets)
-        for_mean = Table("required_sample_size", caption, table, significant=tuple(keys))
+        for_mean = Table("required_sample_size", caption, table)
         sections.append(Section("The sample size needed", [for_mean, *every_domain_parts(by_domain, table, keys)]))
     summary = _by_subject(summary)
     parts: list[Part] = []
-    for number, (indicator, rows) in enumerate(summary.groupby("indicator", sort=False), 1):
+    for number, (name, rows) in enumerate(summary.groupby("indicator", sort=False), 1):
+        indicator = indicator_in_words(str(name))
         suffix = f"_{number}" if summary["indicator"].nunique() > 1 else ""
         wide = rows.pivot_table("mean_rrmse", "estimator", "scenario", sort=False, dropna=False)
         if "breakdown" not in rows or (rows["breakdown"] == DOMAIN).all():
-            parts += league_parts(rows, str(indicator), suffix) if SIZE not in keys or len(keys) > 1 else []
-            parts += [_chart(rows, key, keys, targets, str(indicator), suffix, wide) for key in keys]
+            parts += league_parts(rows, indicator, suffix) if SIZE not in keys or len(keys) > 1 else []
+            parts += [_chart(rows, key, keys, targets, indicator, suffix, wide) for key in keys]
         caption = f"Mean RRMSE (%) of the {indicator} in each scenario."
         table = wide.T if wide.shape[1] > len(wide) else wide  # the longer side goes down the page
         data = table.reset_index(allow_duplicates=True)
@@ -109,21 +110,13 @@ def _chart(
     best = wide.rank().mean(axis=1).nsmallest(_MOST_LINES).index
     others = [other for other in keys if other != key]
     lines = rows[rows["estimator"].isin(best)].rename(columns={key: "value", "mean_rrmse": "mean", "estimator": "line"})
-    titles = [", ".join(f"{_in_words(other)} = {show(row[other])}" for other in others) for _, row in lines.iterrows()]
+    titles = [", ".join(setting_in_words(other, row[other]) for other in others) for _, row in lines.iterrows()]
     panels = {str(title): part for title, part in list(lines.groupby(np.array(titles), sort=False))[:_MOST_PANELS]}
-    caption = f"Mean RRMSE of the {indicator} by {_in_words(key)}, with 95% Monte Carlo intervals."
+    caption = f"Mean RRMSE of the {indicator} by {key_in_words(key)}, with 95% Monte Carlo intervals."
     if len(wide) > _MOST_LINES:
         caption += f" The best {_MOST_LINES} estimators are shown."
     if targets:
         caption += " Dashed: the target."
-    name = _in_words(key)
+    name = key_in_words(key)
     draw = partial(curves, name.capitalize() if " " in name else name, "Mean RRMSE (%)", panels, targets)
     return Chart(f"rrmse_by_{file_stem(key)}{suffix}", caption, draw)
-
-
-def _in_words(key: str) -> str:
-    """A config key as a reader would say it. A name that the user gave stays as it is."""
-    if key == SIZE:
-        return "sample size"
-    parts = key.split(".")
-    return parts[-1] if len(parts) > 2 else " ".join(parts).replace("_", " ")

@@ -15,6 +15,7 @@ from simstudy.report.parts import Chart, Page, Part, Section, Table
 from simstudy.report.sections.checks import diagnostic_charts
 from simstudy.report.sections.provenance import SYNTHETIC_REMARK, provenance, synthetic_notice, warnings_among
 from simstudy.report.sections.published import USUAL_CV_LIMIT, Layout, exhibits, page_parts
+from simstudy.report.wording.names import indicator_in_words
 from simstudy.report.wording.reading import reading_tables
 from simstudy.tables.boundaries import Rings
 
@@ -108,7 +109,7 @@ def check_parts(checks: pd.DataFrame) -> list[str | Table]:
 
 
 def _alarm(row: Mapping[Hashable, Any]) -> str:
-    subject = f"The {row['indicator']} by {row['estimator']}"
+    subject = f"The {indicator_in_words(row['indicator'])} by {row['estimator']}"
     if row["alarm"] == "scattered":
         return f"{subject} lies further from the sample than its MSE allows, so its intervals are too narrow."
     amount = "" if pd.isna(row["total_gap"]) else f", by about {abs(row['total_gap']):.0f}%"
@@ -141,7 +142,9 @@ def over_cv_limit(estimates: pd.DataFrame, about: Mapping[str, Any]) -> str:
 def survey_page(results: Findings) -> Page:
     about = results.about
     reading = [table for role in ("population", "sample") for table in reading_tables(about[role], role)]
-    events: list[Part] = [Table("events", "By estimator.", results.events)] if len(results.events) else []
+    events: list[Part] = (
+        [Table("events", "What the estimators reported.", results.events)] if len(results.events) else []
+    )
     sections = [
         Section(
             "Estimates",
@@ -216,8 +219,9 @@ def _comparisons(results: Findings) -> list[Part]:
         pairs = {str(name): own[["direct", "estimate"]] for name, own in rows.groupby("estimator", sort=False)}
         pairs = {name: pair for name, pair in pairs.items() if not pair["direct"].equals(pair["estimate"])}
         if pairs:
-            caption = f"Estimates of the {indicator} against the direct ones, in the sampled domains."
-            draw = partial(against_direct, dict(list(pairs.items())[:_MOST_PANELS]), str(indicator))
+            what = indicator_in_words(str(indicator))
+            caption = f"Estimates of the {what} against the direct ones, in the sampled domains."
+            draw = partial(against_direct, dict(list(pairs.items())[:_MOST_PANELS]), what)
             charts.append(Chart(f"against_direct_{number}", caption, draw))
     return charts
 
@@ -232,7 +236,11 @@ def _maps(results: Findings) -> list[Part]:
         .groupby(["estimator", "indicator"], sort=False)
     )
     for number, ((name, indicator), rows) in enumerate(groups, 1):
-        layers = {str(indicator): rows["estimate"]} | ({"CV (%)": rows["cv"]} if rows["cv"].notna().any() else {})
-        caption = f"{name}: {indicator}. Grey areas have no figure."
+        layers = {indicator_in_words(str(indicator)): rows["estimate"]} | (
+            {"CV (%)": rows["cv"]} if rows["cv"].notna().any() else {}
+        )
+        caption = f"The {indicator_in_words(str(indicator))} by {name}."
+        if any(layer.reindex(list(results.boundaries)).isna().any() for layer in layers.values()):
+            caption += " Grey areas have no figure."
         charts.append(Chart(f"map_{number}", caption, partial(choropleth, results.boundaries, layers)))
     return charts

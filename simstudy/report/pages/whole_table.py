@@ -8,12 +8,14 @@ import pandas as pd
 
 from simstudy.report.figures.performance import strips
 from simstudy.report.measures.mse_quality import MseQuality
-from simstudy.report.measures.performance import Performance
+from simstudy.report.measures.performance import Performance, subject
 from simstudy.report.measures.ranking import TOO_FEW
 from simstudy.report.pages.study import common_sections, framed, storage_notices
 from simstudy.report.parts import MOST_DRAWN, Advice, Chart, Page, Part, Section, Table, file_stem
 from simstudy.report.sections.indicator import LABELS
 from simstudy.report.sections.league import league
+from simstudy.report.wording.advice import caveats
+from simstudy.report.wording.names import indicator_in_words
 from simstudy.report.wording.standpoints import standpoint_of
 from simstudy.store.reader import StoredStudy
 
@@ -111,13 +113,14 @@ def answer(study: StoredStudy, items: list[Performance]) -> list[Part]:
     if winner:
         mean, worst = contenders.iloc[0]
         wins = sum(item.comparison.best == winner for item in items)
-        sentences = [f"Use {winner} for the whole table.", f"It is the best in {wins} of its {len(items)} parts."]
+        sentences = [f"Use {winner} for the whole table.", "It is the best in every part."]
         if wins < len(items):
+            sentences[-1] = f"It is the best in {wins} of the table's {len(items)} parts."
             sentences.append(
                 f"Its mean RRMSE is {mean:.2f} times the best one's on average, and {worst:.2f} times at worst, for "
                 f"the {ratios.iloc[:, 2:].loc[winner].idxmax()}."
             )
-        sentences += ["Figures add up only if they all come from one estimator.", *standpoint_of(study.about).caveats]
+        sentences += ["Figures add up only if they all come from one estimator.", *caveats(study)]
         parts = [Advice(sentences)]
     rows = []
     for item in items:
@@ -151,7 +154,7 @@ def _charts(items: list[Performance]) -> list[Part]:
     return [
         Chart(
             f"rrmse_{number}_{file_stem(variable)}",
-            f"RRMSE of the {indicator} of {variable}, in each cell.",
+            f"RRMSE of the {indicator_in_words(subject(indicator, variable, 'cell'))}.",
             partial(strips, tables, LABELS["rrmse"], dot="cell"),
         )
         for number, ((variable, indicator), tables) in enumerate(panels.items(), 1)

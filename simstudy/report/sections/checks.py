@@ -29,8 +29,7 @@ def mse_parts(qualities: Sequence[tuple[str, str, MseQuality]]) -> list[Part]:
         caption = (
             "MSE estimators, averaged over the domains: root mean estimated MSE over empirical RMSE, coverage (%), "
             f"width and score (% of the truth; lower is better) of {100 * quality.level:g}% intervals, "
-            "the same ratio for a bootstrap's "
-            f"variance alone, and the number of negative estimates.{of}"
+            f"the same ratio for a bootstrap's variance alone, and the number of negative estimates.{of}"
         )
         by_domain = {name: quality.by_domain[quality.by_domain["estimator"] == name] for name in names}
         parts.append(Table(f"summary_mse{suffix}", caption, quality.summary()))

@@ -38,10 +38,13 @@ def league_parts(rankings: pd.DataFrame, indicator: str, suffix: str) -> list[Pa
         winner = contenders.index[0]
         safest = contenders["worst"].idxmin()
         mean, worst = contenders.iloc[0]
-        sentence = (
-            f"Over all scenarios, {winner} does best for the {indicator}. Its mean RRMSE is {mean:.2f} times the best "
-            f"one's on average, and {worst:.2f} times at worst."
-        )
+        sentence = f"Over all scenarios, {winner} does best for the {indicator}."
+        if worst > 1:
+            sentence += (
+                f" Its mean RRMSE is {mean:.2f} times the best one's on average, and {worst:.2f} times at worst."
+            )
+        else:
+            sentence += " It is the best in each of them."
         if safest != winner:
             sentence += f" {safest} has the best worst case, at {contenders['worst'].min():.2f} times."
         parts.append(sentence)

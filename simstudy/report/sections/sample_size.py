@@ -1,6 +1,7 @@
 """The sample size at which an estimator's error meets a target."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,8 @@ from simstudy.base.arrays import Array
 from simstudy.errors import listing
 from simstudy.report.measures.performance import subject
 from simstudy.report.parts import Part, Table
+from simstudy.report.wording.names import SIZE, indicator_in_words, setting_in_words
 
-SIZE = "design.size"
 _LABELS = ("variable", "breakdown")
 _LEAST_FALL = 0.1
 """An error that falls by less than this power of the sample size does not fall. A sampling error falls by 0.5."""
@@ -78,10 +79,14 @@ def every_domain_parts(by_domain: pd.DataFrame, for_means: pd.DataFrame, keys: S
     if table["not_falling"].any():
         caption += " The last column names those whose error does not fall with the sample."
     leading = table.drop_duplicates([*setting[:-1], "target_rrmse"]).query("not_falling != ''")
-    sentences: list[Part] = [
-        f"With {row['estimator']}, the error of the {subject(row['indicator'], *(row[name] for name in labels))} does "
-        f"not fall with the sample in {row['not_falling']}. A larger sample of this design will not bring that to "
-        f"{row['target_rrmse']:.3g}%."
-        for row in leading.head(_MOST_SENTENCES).to_dict("records")
-    ]
-    return [Table("required_size_for_every_domain", caption, table, significant=tuple(keys)), *sentences]
+    sentences = [_not_falling(row, keys, labels) for row in leading.head(_MOST_SENTENCES).to_dict("records")]
+    return [Table("required_size_for_every_domain", caption, table), *sentences]
+
+
+def _not_falling(row: Mapping[Hashable, Any], keys: Sequence[str], labels: Sequence[str]) -> str:
+    setting = " and ".join([row["estimator"], *(setting_in_words(key, row[key]) for key in keys if key != SIZE)])
+    what = indicator_in_words(subject(row["indicator"], *(row[name] for name in labels)))
+    return (
+        f"With {setting}, the error of the {what} does not fall with the sample in {row['not_falling']}. A larger "
+        f"sample of this design will not bring that to {row['target_rrmse']:.3g}%."
+    )

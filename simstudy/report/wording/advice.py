@@ -5,7 +5,9 @@ import numpy as np
 from simstudy.base.arrays import Array
 from simstudy.report.measures.performance import Performance
 from simstudy.report.measures.ranking import critical_value
+from simstudy.report.wording.names import indicator_in_words
 from simstudy.report.wording.standpoints import standpoint_of
+from simstudy.store.reader import StoredStudy
 
 _USUAL_TARGET = 10.0
 _NOTABLE_BIAS = 1.0
@@ -24,7 +26,7 @@ def advice(performance: Performance) -> list[str]:
     worst = int(np.nanargmax(rrmse))
     count = len(study.domains)
     sentences = [
-        f"Use {name} for the {performance.indicator}.",
+        f"Use {name} for the {indicator_in_words(performance.indicator)}.",
         f"In a typical domain its estimate will be off by about {_percent(np.nanmedian(rrmse))}. In its worst domain, "
         f"{study.domains['domain'][worst]}, it will be off by about {_percent(rrmse[worst])}.",
     ]
@@ -44,7 +46,11 @@ def advice(performance: Performance) -> list[str]:
             f"The price is that the sum of its domains is on average {_percent(abs(bias.value[0]))} too "
             f"{'low' if bias.value[0] < 0 else 'high'}."
         )
-    sentences += standpoint.caveats
+    return sentences + caveats(study)
+
+
+def caveats(study: StoredStudy) -> list[str]:
+    sentences = list(standpoint_of(study.about).caveats)
     if study.replicates < FEW_REPLICATES or study.is_partial:
         sentences.append(f"This advice is provisional: it rests on only {study.replicates:,} samples.")
     return sentences

@@ -20,5 +20,5 @@ def reading_tables(summary: Mapping[str, Any], role: str) -> list[Table]:
     caption = f"The {role}'s columns that the study uses, as they were read. Gaps are counted before `missing`."
     return [
         Table(f"{role}_columns", caption, columns, significant=_FIGURES),
-        Table(f"{role}_rows", f"The {role}'s rows after each step.", steps),
+        Table(f"{role}_rows", f"The {role}'s rows after each step.", steps, is_folded=len(steps) == 1),
     ]

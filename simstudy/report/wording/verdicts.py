@@ -3,6 +3,7 @@
 from simstudy.errors import listing
 from simstudy.report.measures.performance import Performance
 from simstudy.report.measures.ranking import SLIGHT, TIED, TOO_FEW
+from simstudy.report.wording.names import indicator_in_words
 from simstudy.report.wording.standpoints import standpoint_of
 
 
@@ -16,18 +17,16 @@ def verdict_sentences(performance: Performance) -> list[str]:
 
 
 def _winner(performance: Performance) -> str:
-    ranking = performance.ranking
+    ranking, indicator = performance.ranking, indicator_in_words(performance.indicator)
     if not (ranking["verdict"] == "best").any():
-        return f"No estimator has an RRMSE for the {performance.indicator}."
+        return f"No estimator has an RRMSE for the {indicator}."
     best = ranking[ranking["verdict"] == "best"].iloc[0]
-    sentence = (
-        f"{best['estimator']} has the lowest mean RRMSE for the {performance.indicator}: {best['mean_rrmse']:.2f}%."
-    )
+    sentence = f"{best['estimator']} has the lowest mean RRMSE for the {indicator}: {best['mean_rrmse']:.2f}%."
     standpoint = standpoint_of(performance.study.about)
     is_twin = ranking["estimator"].isin(performance.comparison.twins)
     if len(ties := ranking.loc[(ranking["verdict"] == TIED) & ~is_twin, "estimator"]):
         why = standpoint.cause_of_ties(performance.study)
-        sentence += f" {why}, {listing(ties, 8)} cannot be told from it."
+        sentence += f" {why}, it cannot be told from {listing(ties, 8)}."
     elif (ranking["verdict"] == "worse").any():
         sentence += f" {standpoint.clear_lead}"
     return sentence
