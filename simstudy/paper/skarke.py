@@ -29,7 +29,7 @@ _POVERTY_LINE = 10885.33
 _TRANSFORMS = {"Box-Cox": "box_cox", "dual power": "dual_power", "log-shift": "log_shift"}
 _SUMMARY = ["lambda", "marginal_r2", "conditional_r2", "icc"]
 _SUMMARY += [f"{part}_{name}" for part in ("residual", "effect") for name in ("skewness", "kurtosis", "shapiro_w")]
-_NOISE = "The published estimates are means over a limited number of random populations, so they differ by chance."
+_NOISE = " The published estimates are means over a limited number of random populations, so they differ by chance."
 
 
 @dataclass(frozen=True)
@@ -107,6 +107,7 @@ def estimates(data: Households, root: Path, jobs: int | None, overwrite: bool) -
 
 def sections(data: Households, runs: dict[str, SurveyResults]) -> list[Section]:
     published = read_published("skarke.csv")
+    noise = _NOISE if data.is_austria else ""
 
     def table(name: str, caption: str, run: str, ours: pd.DataFrame) -> Table:
         """Make a table of our values; on Austria, with the published value wherever there is one."""
@@ -141,7 +142,7 @@ def sections(data: Households, runs: dict[str, SurveyResults]) -> list[Section]:
         table("weighted_model", "The mixed model behind the weighted EBP.", "models", summaries[is_weighted]),
         Chart("figure_4", "Figure 4. Checks of that model.", partial(model_checks.model_checks, *_checks(models))),
         table("coefficients", "Its coefficients with weights, and without.", "models", coefficients),
-        table("poverty", f"Poverty without and with weights. {_NOISE}", "models", poverty),
+        table("poverty", f"Poverty without and with weights.{noise}", "models", poverty),
         _dots(
             5,
             "The weighted EBP's head count (%) and its CV (%)",
@@ -152,7 +153,7 @@ def sections(data: Households, runs: dict[str, SurveyResults]) -> list[Section]:
     levels: list[Part] = [
         table(
             "states",
-            f"The states, with the random effect at the districts. {_NOISE}",
+            f"The states, with the random effect at the districts.{noise}",
             "states",
             runs["states"].estimates,
         ),

@@ -18,6 +18,7 @@ from simstudy.report.sections import checks
 from simstudy.report.sections.indicator import IndicatorView
 from simstudy.report.sections.picker import picker
 from simstudy.report.sections.provenance import SYNTHETIC_REMARK, provenance, synthetic_notice, warnings_among
+from simstudy.report.wording.names import TRANSFORMS
 from simstudy.report.wording.reading import reading_tables
 from simstudy.report.wording.standpoints import standpoint_of
 from simstudy.store.reader import StoredStudy
@@ -125,7 +126,8 @@ def _parameters(study: StoredStudy) -> list[Part]:
         panels: dict[str, dict[str, str]] = {}
         for item in study.about.estimators[:MOST_DRAWN]:
             if (item.name, "lambda") in parameters.values:
-                panels.setdefault(str(item.options.get("transform", "")), {})[item.name] = item.name
+                transform = str(item.options.get("transform", ""))
+                panels.setdefault(TRANSFORMS.get(transform, transform), {})[item.name] = item.name
         tables = {title: {"": parameters.table("lambda", names)} for title, names in panels.items()}
         parts.append(
             Chart(

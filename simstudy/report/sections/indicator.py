@@ -10,6 +10,7 @@ from simstudy.report.figures import performance as figures
 from simstudy.report.measures.performance import Performance
 from simstudy.report.parts import MOST_DRAWN, Advice, Chart, Part, Table, file_stem
 from simstudy.report.wording.advice import advice
+from simstudy.report.wording.names import indicator_in_words
 from simstudy.report.wording.standpoints import standpoint_of
 from simstudy.report.wording.verdicts import verdict_sentences
 from simstudy.store.records import StoredEstimator
@@ -31,7 +32,7 @@ class IndicatorView:
         position = self._study.indicators.index(performance.indicator) + 1
         stem = performance.indicator if re.fullmatch(r"[a-z0-9_]+", performance.indicator) else f"indicator_{position}"
         self.suffix = f"_{stem}" if is_one_of_many else ""
-        self.of = f" Indicator: {performance.indicator}." if is_one_of_many else ""
+        self.of = f" Indicator: {indicator_in_words(performance.indicator)}." if is_one_of_many else ""
         self._ranked = performance.ranking["estimator"].tolist()[:MOST_DRAWN]
         self._drawn = self.of + (f" The best {MOST_DRAWN} are shown." if len(performance.errors) > MOST_DRAWN else "")
 

@@ -6,6 +6,7 @@ from simstudy.indicators.definitions import built_in
 SIZE = "design.size"
 _BLOCKS = ("population.", "areas.", "design.")
 _OF_THE_USER = ("derive", "redraw")
+TRANSFORMS = {"box_cox": "Box-Cox", "dual_power": "Dual power", "log_shift": "Log-shift"}
 
 
 def indicator_in_words(name: str) -> str:

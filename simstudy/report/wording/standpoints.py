@@ -101,7 +101,8 @@ class FromOneSample(Standpoint):
         table = study.table("likeness")
         parts: list[Part] = [
             f"In each of {count} populations, an unsampled unit takes the residual of a sampled one that is like it in "
-            f"{listing(match)}, round a robust ratio to {match[0]}. No unit is more extreme than the sample suggests, "
+            f"{' and '.join(match)}, round a robust ratio to {match[0]}. "
+            "No unit is more extreme than the sample suggests, "
             "and estimators that resemble that ratio have an advantage. The figures below should be alike.",
             Table("likeness", caption, table, significant=tuple(table.columns)),
             *reading_tables(study.about.sample or {}, "sample"),

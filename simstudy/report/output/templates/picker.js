@@ -12,7 +12,7 @@ function box(row, place) {
   const line = (x1, x2, y1, y2, kind) => element("line", { x1, x2, y1, y2, class: kind });
   const body = element("rect", { x: first, y: 5, width: Math.max(third - first, 1), height: 14 });
   const marks = [line(place(0), place(0), 0, 24, "zero"), line(low, high, 12, 12, ""), body, line(middle, middle, 5, 19, "")];
-  return element("svg", { viewBox: "0 0 400 24", role: "img", "aria-label": `from ${row[0]}% to ${row[4]}%` }, ...marks);
+  return element("svg", { viewBox: "0 0 400 24", preserveAspectRatio: "none", role: "img", "aria-label": `from ${row[0]}% to ${row[4]}%` }, ...marks);
 }
 
 function compare(picked) {
