@@ -73,7 +73,7 @@ def assert_runs_on_those_columns(path, names):
     assert run(path, path.parent / "out", replicates=1).estimates["estimate"].notna().all()
 
 
-@pytest.mark.parametrize("examples", [8, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("examples", [4, pytest.param(200, marks=pytest.mark.slow)])
 def test_any_names_give_a_refusal_or_a_study_of_exactly_those_columns(cli, examples):
     written = []
 

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -48,13 +49,22 @@ def test_run_ends_with_a_ranked_summary_and_where_the_files_are(register, cli):
         ("init study.yaml", "already exists"),
     ],
 )
-def test_bad_input_exits_with_2_and_one_line(register, cli, arguments, words):
+def test_bad_input_exits_with_2_and_one_line(register, cli, monkeypatch, arguments, words):
     write_config(register)
+    monkeypatch.setattr("joblib.cpu_count", lambda **_: 1)  # workers would take a second to start
     result = cli(*arguments.split())
     assert result.status == 2
     assert words in result.err
     assert result.err.count("\n") == 1
     assert not Path("results").exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems refuse such a name")
+def test_a_study_runs_in_a_folder_whose_name_is_not_utf_8(register, monkeypatch):
+    (folder := Path(os.fsdecode(b"donn\xe9es"))).mkdir()
+    monkeypatch.chdir(folder)
+    results = simstudy.run(write_config(register, HT), "out", 1, replicates=2, report=False)
+    assert results.estimates["replicate"].nunique() == 2
 
 
 def test_check_shows_the_allocation_and_a_forecast_and_writes_nothing(register, cli):

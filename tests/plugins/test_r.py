@@ -111,6 +111,7 @@ def test_printing_does_no_harm_and_warnings_are_events(register):
     assert not Path("Rplots.pdf").exists()
 
 
+@pytest.mark.slow
 def test_its_random_numbers_are_ours_whatever_the_workers(register, cli):
     noisy = in_r("data.frame(domain = levels(sample$domain), mean = rnorm(8))")
     seeded = in_r('RNGkind("Wichmann-Hill"); base::set.seed(1); expansion(sample)', "seeded")
@@ -194,6 +195,7 @@ def test_without_r_one_message_says_what_to_install(register, monkeypatch):
         run(config(register, in_r("1")))
 
 
+@pytest.mark.slow
 def test_an_edit_to_its_file_or_to_what_that_reads_is_noticed(register):
     def totals():
         return set(run(config(register, method, replicates=2), "out").estimates["estimate"])

@@ -29,7 +29,7 @@ FAILING = {
     "pseudo_eblup": [CENSUS],  # it predicts the sampled units too
     "fay_herriot": [CENSUS],  # there is no sampling error to model
 }
-QUICK = ("ht", "greg", "robust_ratio", "fay_herriot")
+QUICK = ("greg", "fay_herriot")
 
 
 def renamed_copy(name):

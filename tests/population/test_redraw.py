@@ -166,6 +166,7 @@ def test_a_design_can_be_informative(design):
         assert len(np.unique(np.concatenate([sample.index for sample in samples]))) == 400
 
 
+@pytest.mark.slow
 def test_a_function_can_take_the_place_of_the_lines_and_scenarios_vary_its_constant():
     Path("model.py").write_text(
         "def draw(frame, rng, level):\n"

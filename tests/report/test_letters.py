@@ -4,6 +4,7 @@ from functools import partial
 
 import matplotlib
 import pandas as pd
+import pytest
 from matplotlib.text import Text
 
 from simstudy.report.figures import canvas, performance
@@ -18,6 +19,7 @@ def strips(label):
     return partial(performance.strips, {"": pd.DataFrame([[1.0, 2.0]], [label])}, "RRMSE")
 
 
+@pytest.mark.slow
 def test_a_letter_that_nothing_can_set_is_reported(register, capsys):
     results = run(config(register, HT | {"name": UNASSIGNED}), report=True)
     printed = capsys.readouterr().err

@@ -117,6 +117,16 @@ def test_a_mark_for_missing_is_named_and_the_advice_works(areas, column, value):
     assert not [note for note in mended.about["notes"] if note.startswith("Warning")]
 
 
+def test_an_area_with_more_sampled_units_than_units_is_named(areas):
+    def warnings():
+        notes = from_areas(areas, sample_size="n", population_size="N").about["notes"]
+        return [note for note in notes if "'n' is above 'N'" in note]
+
+    assert not warnings()
+    areas.loc[4, "N"] = 10
+    assert len(warnings()) == 1
+
+
 def test_a_figure_in_another_unit_and_a_floored_variance_are_events(areas):
     areas.loc[5, "se"] = 1e-6
     scaled = SCALED | {"estimator": "FH", "figures": pd.DataFrame({"mean": [15.0]})}

@@ -46,6 +46,7 @@ def test_weights_that_the_strata_do_not_explain_are_followed(register):
     assert chances.sum() == pytest.approx(len(pps))
 
 
+@pytest.mark.slow
 def test_the_interval_covers_and_a_study_judges_the_one_that_estimate_publishes():
     register, method = make_register(3000, 20), RATIO | {"mse": NEIGHBOUR | {"replicates": 12}}
     results = run(config(register, method, design={"size": 400}, replicates=60))
