@@ -72,7 +72,18 @@ class _Forks(Workers):
         except BrokenExecutor as error:
             raise RunError(WORKER_DIED) from error
         finally:
-            pool.shutdown(cancel_futures=True)
+            with _uninterrupted():  # a pool whose shutdown is cut short never lets this process end
+                pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    handlers = {number: signal.signal(number, signal.SIG_IGN) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
 
 
 def worker_count(jobs: int | None) -> int:

@@ -5,6 +5,7 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pandas as pd
@@ -75,6 +76,34 @@ def test_a_stopped_run_leaves_no_worker_and_resumes_to_the_same_numbers(study, c
     Path("hold").unlink()
     assert "Resuming" in cli("run", study, "--out", "out", "--jobs", 1, "--no-report").err
     assert_same_as_unbroken(study)
+
+
+DRAWING = """
+import pathlib, time
+from simstudy.runner.workers import drawing_workers
+
+def draw():
+    pathlib.Path("drawing").touch()
+    time.sleep(1.5)
+
+with drawing_workers(2) as workers:
+    list(workers.map(draw, [()] * 8))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="figures are drawn in forks only there")
+@pytest.mark.slow
+def test_a_second_ctrl_c_while_figures_are_drawn_does_not_hang():
+    process = psutil.Popen([sys.executable, "-c", DRAWING], stderr=subprocess.DEVNULL)
+    try:
+        wait_until(Path("drawing").exists)
+        for _ in range(2):
+            time.sleep(0.2)
+            process.send_signal(signal.SIGINT)
+        assert process.wait(timeout=20) != 0
+    finally:
+        if process.is_running():
+            process.kill()
 
 
 @pytest.mark.slow
