@@ -118,6 +118,28 @@ def test_with_a_sample_it_writes_the_study_from_one_sample(cli, register, column
     assert (published["lower"] < published["upper"]).all()
 
 
+@pytest.fixture
+def by_region(register):
+    """The strata are regions by size classes, and each region holds several domains."""
+    register = register.rename(columns={"id": "hhid"}).assign(region=np.where(register["ind"] < "d4", "north", "south"))
+    strata = register.groupby(["region", "sc"])
+    sample = strata.sample(37, random_state=1).assign(weight=strata["y"].transform("size") / 37)
+    sample[["hhid", "y", "weight"]].to_csv("survey.csv", index=False)
+    return register.drop(columns="y")
+
+
+def test_a_samples_strata_need_not_hold_the_domain(cli, by_region):
+    done, study = init(cli, by_region, "--sample", "survey.csv")
+    assert (study["population"]["id"], set(study["sample"]["strata"])) == ("hhid", {"region", "sc"})
+    assert "may be coarser" not in done.out + done.err
+
+
+def test_strata_that_look_too_fine_are_doubted(cli, by_region):
+    done, study = init(cli, by_region.drop(columns="region"), "--sample", "survey.csv")
+    assert study["sample"]["strata"] == ["ind", "sc"]
+    assert "may be coarser" in done.out + done.err
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [

@@ -66,7 +66,8 @@ def _words(name: str) -> str:
 
 
 def is_named_like_an_id(name: str) -> bool:
-    return bool(re.search(r"(^|[\W_])(id|key|code|number|nr|no)$|^id[\W_]", name, re.IGNORECASE))
+    is_joined = re.search(r"[a-z]I[dD]$", name)
+    return bool(is_joined or re.search(r"(^|[\W_])((hh|h|p)?id|key|code|number|nr|no)$|^id[\W_]", name, re.IGNORECASE))
 
 
 def is_named_like_a_size(name: str) -> bool:

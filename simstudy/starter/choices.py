@@ -20,6 +20,8 @@ class Choices:
         self.wishes = wishes
         self.warnings = Notes()
         self.data = data = Data(wishes, self.warnings)
+        if wishes.sample and not (data.id or wishes.id):
+            self.warnings.warn("No column was found that links the sample to the register. If one does, give --id.")
         self.y = data.observed.numbers(wishes.response)
         taken = {wishes.response, *wishes.other_responses, wishes.domain, data.id, data.weights}
         candidates = find_candidates(data.register, taken, [wishes.response])
@@ -80,7 +82,7 @@ class Choices:
 
     def _find_plan(self) -> sampling.Plan:
         if self.wishes.sample:
-            return sampling.plan_of_sample(self.wishes, self.data)
+            return sampling.plan_of_sample(self.wishes, self.data, self.warnings)
         register = self.data.register
         is_kept = (register.codes(self.wishes.domain).codes >= 0) & ~np.isnan(self.y)
         if self.drops_negatives:

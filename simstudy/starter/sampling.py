@@ -1,11 +1,14 @@
 """The size classes, the strata and the sample size. In a tuple of strata, None stands for the size class."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from simstudy.base.arrays import Array, Groups
+from simstudy.base.notes import Notes
 from simstudy.starter.data import Data, require
 from simstudy.starter.measures import two_digits
 from simstudy.starter.predictors import ASKED
@@ -22,6 +25,10 @@ _ROOM = 1.75
 """The sample is at least so many times the strata's minimum, so that the allocation has something to allocate."""
 _LEAST_MEAN_CELL = 1.5
 """In cells with fewer units than this on average, equal weights show nothing."""
+_MOST_COMBINED = 10
+"""Only so many columns are tried in pairs and triples, whose number grows fast."""
+_MOST_CELLS_TO_A_WEIGHT = 1.5
+_NEARLY_WHOLE = 0.05
 
 
 @dataclass(frozen=True)
@@ -64,7 +71,7 @@ def _asked_strata(names: tuple[str, ...], register: Table) -> tuple[str | None, 
     return strata
 
 
-def plan_of_sample(wishes: Wishes, data: Data) -> Plan:
+def plan_of_sample(wishes: Wishes, data: Data, warnings: Notes) -> Plan:
     """Find the coarsest cells within which the sample's weights are equal."""
     if wishes.strata:
         has_own_classes = SIZE_CLASS in data.register or SIZE_CLASS in data.observed
@@ -77,15 +84,48 @@ def plan_of_sample(wishes: Wishes, data: Data) -> Plan:
     domain = wishes.domain
     taken = {data.weights, wishes.response, domain, *data.register.origin.repeated, *sample.origin.repeated}
     few = [name for name in sample.readable() if name not in taken and sample.count_distinct(name) <= len(sample) / 2]
+    complete = [name for name in (domain, *few) if name in sample and sample.codes(name).codes.min() >= 0]
     cell_counts = {}
-    for names in [(domain,), *((name,) for name in few), *((domain, name) for name in few)]:
-        if all(name in sample and sample.codes(name).codes.min() >= 0 for name in names):
-            cells = sample.cells(names)
-            if len(cells) <= len(sample) / _LEAST_MEAN_CELL and not varies_within(weights, cells):
-                cell_counts[names] = len(cells)
+    for names in _possible_strata(sample, weights, domain, complete):
+        cells = sample.cells(names)
+        if len(cells) <= len(sample) / _LEAST_MEAN_CELL and not varies_within(weights, cells):
+            cell_counts[names] = len(cells)
     if not cell_counts:
         return Plan((), None, "no columns explain the weights; name them with --strata")
-    return Plan(min(cell_counts, key=cell_counts.__getitem__), None, "the weights are equal within these")
+    strata = min(cell_counts, key=cell_counts.__getitem__)
+    if _look_too_fine(weights, sample.cells(strata)):
+        warnings.warn(
+            f"Many cells of {' and '.join(strata)} share a weight, so the design's strata may be coarser. Then the "
+            "errors of totals come out too small. Check the strata, and name them with --strata."
+        )
+    return Plan(strata, None, "the weights are equal within these")
+
+
+def _possible_strata(sample: Table, weights: Array, domain: str, columns: list[str]) -> Iterator[tuple[str, ...]]:
+    """Each column, alone and with the domain; then combinations of those that vary least among units of one weight."""
+    yield from ((name,) for name in columns)
+    if domain in columns:
+        yield from ((domain, name) for name in columns if name != domain)
+    by_weight = np.argsort(weights, kind="stable")
+
+    def changes_against_chance(name: str) -> float:
+        codes = sample.codes(name).codes
+        by_chance = 1 - np.sum((np.bincount(codes) / len(codes)) ** 2)
+        return float(np.mean(np.diff(codes[by_weight]) != 0) / by_chance) if by_chance else np.inf
+
+    likeliest = sorted(columns, key=changes_against_chance)[:_MOST_COMBINED]
+    for count in (2, 3):
+        yield from combinations([name for name in columns if name in likeliest], count)
+
+
+def _look_too_fine(weights: Array, cells: Groups) -> bool:
+    """Real strata mostly have weights of their own, which sum to a whole number of units."""
+    sums = cells.sum(weights)
+    if np.allclose(sums, sums.round(), rtol=0, atol=_NEARLY_WHOLE) and (weights % 1).any():
+        return False
+    of_cells = weights[cells.firsts]
+    of_sampled = of_cells[of_cells > 1]
+    return len(of_sampled) > _MOST_CELLS_TO_A_WEIGHT * len(np.unique(of_sampled))
 
 
 def _with_register_columns(data: Data) -> Table:
