@@ -40,7 +40,7 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
     }
     for estimator in survey.binding.estimators:
         try:
-            for variable, figures in _apply(survey, estimator, escaping, partial(_spread, workers)).items():
+            for variable, figures in _apply(survey, estimator, escaping, workers).items():
                 found[variable][estimator.name] = figures
         except UnservedError:
             raise
@@ -54,13 +54,19 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
     return survey_results(survey, found, diagnoses, boundaries)
 
 
-def _apply(survey: Survey, estimator: BoundEstimator, escaping: Escaping, spread: Spread) -> dict[str, Found]:
+def _apply(survey: Survey, estimator: BoundEstimator, escaping: Escaping, workers: Workers) -> dict[str, Found]:
+    def spread(name: str) -> Spread:
+        return partial(_spread, workers, f" for {name}" if survey.loaded.config.variables else "")
+
     with one_thread():
         outcomes = {
-            name: evaluate(sample, estimator, estimator.mse is not None, escaping, spread)
+            name: evaluate(sample, estimator, estimator.mse is not None, escaping, spread(name))
             for name, sample in survey.samples.items()
         }
-        ratios = [evaluate_ratio(item, survey.samples, outcomes, estimator, escaping, spread) for item in survey.ratios]
+        ratios = [
+            evaluate_ratio(item, survey.samples, outcomes, estimator, escaping, spread(item.name))
+            for item in survey.ratios
+        ]
     found = {name: judged(survey.of(name), estimator, outcome) for name, outcome in outcomes.items()}
     for item, outcome in zip(survey.ratios, ratios, strict=True):
         found[item.name] = judged_ratio(survey.sample, outcome, [found[name] for name in item.variables])
@@ -93,12 +99,17 @@ def _boundaries(survey: Survey) -> dict[str, Rings] | None:
 
 
 def _spread(
-    workers: Workers, function: Callable[..., Any], sample: Any, estimator: BoundEstimator, blocks: Sequence[range]
+    workers: Workers,
+    of: str,
+    function: Callable[..., Any],
+    sample: Any,
+    estimator: BoundEstimator,
+    blocks: Sequence[range],
 ) -> Iterator[Any]:
     """A bootstrap's blocks of draws go to the workers."""
     draws = sum(map(len, blocks))
     calls = ((function, sample, estimator, block, workers.count > 1) for block in blocks)
-    with progress(f"Bootstrap of {estimator.name}", draws, draws) as advance:
+    with progress(f"Bootstrap of {estimator.name}{of}", draws, draws) as advance:
         for result, block in zip(workers.map(run_block, calls, ordered=True), blocks, strict=True):
             advance(len(block), len(block))
             yield result

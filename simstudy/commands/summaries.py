@@ -7,12 +7,14 @@ from simstudy.base.notes import Caution
 from simstudy.report.measures.fitted import event_summary
 from simstudy.report.measures.ranking import TOO_FEW
 from simstudy.report.output.console import show
+from simstudy.report.output.formats import for_page
 from simstudy.report.pages.study import cost_parts
-from simstudy.report.pages.survey import check_parts, over_cv_limit
+from simstudy.report.pages.survey import check_parts, over_cv_limit, poverty_thresholds
 from simstudy.report.pages.whole_table import answer
 from simstudy.report.parts import Advice, Table
 from simstudy.report.sections.indicator import IndicatorView
 from simstudy.report.wording.advice import advice
+from simstudy.report.wording.names import indicator_in_words
 from simstudy.report.wording.standpoints import standpoint_of
 from simstudy.report.wording.verdicts import verdict_sentences
 from simstudy.results import Results, ScenarioResults, SurveyResults
@@ -36,7 +38,7 @@ def print_study(results: Results | ScenarioResults) -> None:
     else:
         for part in results.page.parts():
             if isinstance(part, Table) and not part.is_detail:
-                show(replace(part, caption=f"{part.caption} {results.page.remark}"))
+                show(for_page(replace(part, caption=f"{part.caption} {results.page.remark}".strip())))
             elif isinstance(part, str) and part.startswith(("Over all", "With ")):
                 print(f"\n{part}")
     print(f"\nResults: {results.folder}", flush=True)
@@ -49,7 +51,7 @@ def _print_ranking(results: Results) -> None:
         ranking = performance.ranking
         is_apart = ranking["verdict"].isin(["oracle", TOO_FEW])
         names = ranking["estimator"].where(~is_apart, ranking["estimator"] + " (" + ranking["verdict"] + ")")
-        caption = f"Estimators of the {indicator}, in per cent{setting}"
+        caption = f"Estimators of the {indicator_in_words(indicator)}, in per cent{setting}"
         show(Table("", caption, ranking.assign(estimator=names).filter(_COLUMNS)))
         view = IndicatorView(performance, len(results.indicators) > 1)
         if results.about.redraw:
@@ -82,12 +84,8 @@ def _print_trouble(results: Results) -> None:
 
 def print_survey(results: SurveyResults, folder: Path) -> None:
     print(results.coverage + (" The population is synthetic." if results.about["synthetic"] else ""))
-    if not set(results.estimates["indicator"]).isdisjoint(["head_count", "poverty_gap", "squared_poverty_gap"]):
-        for variable, line in results.about["thresholds"].items():
-            shown = f"each unit's '{line}'" if isinstance(line, str) else f"{line:,.6g}"
-            print(
-                f"The poverty threshold{f' of {variable}' if len(results.about['thresholds']) > 1 else ''} is {shown}."
-            )
+    for sentence in poverty_thresholds(results.estimates, results.about):
+        print(sentence)
     for table in results.model_tables():
         show(table)
     for part in check_parts(results.checks):

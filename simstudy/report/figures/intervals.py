@@ -23,7 +23,7 @@ def intervals(tables: Mapping[str, pd.DataFrame], label: str) -> Figure:
     low, high = everything["estimate"].min(), everything["estimate"].max()
     is_logged = low > 0 and high > _WIDE_RANGE * low
     figure, axes = canvas.panels(len(tables), 3, 0.9 + 0.14 * min(len(order), _MOST_LABELS), sharex=True, sharey=True)
-    size = 3.5 if len(order) <= _MOST_LABELS else 1.2
+    size = float(np.clip(3.5 * _MOST_LABELS / max(len(order), 1), 1.2, 3.5))
     for ax, (title, table) in zip(axes, tables.items(), strict=True):
         rows = table.set_index("domain").reindex(order).assign(place=np.arange(len(order)))
         for is_unreliable, colour in ((False, BLUE), (True, VERMILLION)):

@@ -1,6 +1,6 @@
 """The report on a real survey."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from functools import partial
 from typing import Any, Protocol
 
@@ -53,6 +53,13 @@ def coverage(about: Mapping[str, Any]) -> str:
         f"{about['sampled_units']:,} sampled units of {about['units']:,}. {about['sampled_domains']:,} domains are "
         f"in the sample and {about['domains'] - about['sampled_domains']:,} out of sample."
     )
+
+
+def poverty_thresholds(estimates: pd.DataFrame, about: Mapping[str, Any]) -> Iterator[str]:
+    if estimates["indicator"].isin(["head_count", "poverty_gap", "squared_poverty_gap"]).any():
+        for variable, line in about["thresholds"].items():
+            shown = f"each unit's '{line}'" if isinstance(line, str) else f"{line:,.6g}"
+            yield f"The poverty threshold{f' of {variable}' if len(about['thresholds']) > 1 else ''} is {shown}."
 
 
 def model_tables(parameters: pd.DataFrame) -> list[Table]:
@@ -169,7 +176,7 @@ def survey_page(results: Findings) -> Page:
     return Page(
         "Small area estimates of "
         f"{listing(about['config'].get('variables') or [about['config']['population']['response']])}: {about['name']}",
-        coverage(about),
+        " ".join([coverage(about), *poverty_thresholds(results.estimates, about)]),
         filled,
         notices,
         is_synthetic,

@@ -113,8 +113,8 @@ def _tables(
     }
     labels = {tuple(table.columns): table for table in cells.values()}
 
-    def caption(columns: tuple[str, ...], data: pd.DataFrame) -> str:
-        text = f"{title} by {' and '.join(columns)}{f', in {word}' if word else ''}. Estimator: {estimator}."
+    def caption(columns: tuple[str, ...], data: pd.DataFrame, ending: str = "") -> str:
+        text = f"{title} by {' and '.join(columns)}{f', in {word}' if word else ''}{ending}. Estimator: {estimator}."
         if data.map(lambda cell: isinstance(cell, Rounded) and bool(cell.mark)).any(axis=None):
             text += f" {MARK} Unreliable: its CV is above {limit:g}% or unknown, or the sample speaks against it."
         return text + (" Rounded figures need not add up." if len(by_columns) > 1 and "Total" in title else "")
@@ -127,7 +127,7 @@ def _tables(
     for columns in (key for key in by_columns if key):
         if grids.get(columns) is None or rows["lower"].notna().any():
             data = _list(by_columns[columns], labels[columns], by_columns.get(()), level)
-            yield caption(columns, data), data
+            yield caption(columns, data, "" if grids.get(columns) is None else ", with intervals"), data
 
 
 def _rounded(rows: pd.DataFrame, column: str, scale: float) -> list[Rounded | None]:

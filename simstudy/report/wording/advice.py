@@ -31,9 +31,11 @@ def advice(performance: Performance) -> list[str]:
         f"{study.domains['domain'][worst]}, it will be off by about {_percent(rrmse[worst])}.",
     ]
     for target in study.about.report.target_rrmse or [_USUAL_TARGET]:
-        sentence = f"Its error (RRMSE) is {target:g}% or less in {_count(rrmse <= target)} of the {count:,} domains"
+        reached = _count(rrmse <= target)
+        sentence = f"Its error (RRMSE) is {target:g}% or less in {reached} of the {count:,} domains"
         if name != baseline:
-            sentence += f", and that of {baseline} in {_count(comparison.domain_rrmse(baseline) <= target)}"
+            theirs = _count(comparison.domain_rrmse(baseline) <= target)
+            sentence += f", as with {baseline}" if theirs == reached else f", and that of {baseline} in {theirs}"
         sentences.append(f"{sentence}.")
     rows = performance.ranking.set_index("estimator")
     own, other = rows["mean_rrmse"][name], rows["mean_rrmse"][baseline]
