@@ -77,7 +77,7 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
     if study.binding.measures or manifest.redraw:
         stored = StoredStudy(folder)
         summaries = {"truth": stored.truth} if manifest.redraw else {}
-        writer.keep_summaries(summaries)
+        writer.keep_summaries(summaries)  # first, so that a measure that fails does not cost the truth
         if study.binding.measures:
             writer.keep_summaries(
                 summaries

@@ -143,7 +143,8 @@ def _cells(sample: Sample) -> pd.DataFrame:
 
 def _rows(sample: Sample, name: str, outcome: Outcome, cv_limit: float | None, is_doubted: Array) -> pd.DataFrame:
     estimates = outcome.estimates
-    mse = np.full(estimates.shape, np.nan) if outcome.mse is None else outcome.mse
+    mse = outcome.uncertainty.mse
+    is_doubted = is_doubted & ~np.isnan(estimates)
     root = np.sqrt(np.where(mse < 0, np.nan, mse))
     ends = np.empty((2, *estimates.shape))
     for row, indicator in enumerate(sample.targets.indicators):
@@ -168,9 +169,9 @@ def _rows(sample: Sample, name: str, outcome: Outcome, cv_limit: float | None, i
         "population_size": population_sizes,
     }
     if cv_limit is not None:  # an estimate whose precision is unknown does not pass
-        is_low = (cv > cv_limit) | (is_doubted & ~np.isnan(estimates))
+        is_low = (cv > cv_limit) | is_doubted
         columns["reliability"] = np.select([is_low, cv <= cv_limit], ["low", "ok"], "unknown")
-    columns["is_doubted"] = is_doubted & ~np.isnan(estimates)
+    columns["is_doubted"] = is_doubted
     rows = _cells(sample).assign(
         **{key: np.broadcast_to(item, estimates.shape).flatten() for key, item in columns.items()}
     )

@@ -109,7 +109,7 @@ class Experiment(ReadOnly):
         if "truth" in self.facts:
             facts["truth"] = self.table.truth(number)
         if "sample_size" in self.facts:
-            sizes = np.concatenate([view.areas.sizes for view, _ in sample.views()])
+            sizes = np.concatenate([view.areas.sizes for view, _ in samples[self.table.variables[0].name].views()])
             facts["sample_size"] = np.tile(sizes, (len(self.table.rows), 1))
         return [outcomes[name] for name in names], facts
 

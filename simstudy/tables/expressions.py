@@ -7,7 +7,8 @@ import ast
 import keyword
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import reduce
 from typing import Any
 
@@ -258,17 +259,19 @@ class Expression:
                 table.warn(f"{absent}.{hint}")
 
     def values(self, table: Table) -> Array:
-        try:
-            with np.errstate(all="ignore"):
-                return np.array(np.broadcast_to(self._value(self.root, table), len(table)))
-        except (TypeError, ValueError, IndexError) as error:
-            raise self.error(f"cannot work out '{self.text}': {error}.") from error
+        with self._working_out():
+            return np.array(np.broadcast_to(self._value(self.root, table), len(table)))
 
     def part(self, node: ast.expr, table: Table) -> Any:
         """The value of one of its nodes."""
+        with self._working_out():
+            return self._value(node, table, text_allowed=True)
+
+    @contextmanager
+    def _working_out(self) -> Iterator[None]:
         try:
             with np.errstate(all="ignore"):
-                return self._value(node, table, text_allowed=True)
+                yield
         except (TypeError, ValueError, IndexError) as error:
             raise self.error(f"cannot work out '{self.text}': {error}.") from error
 

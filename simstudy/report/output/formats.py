@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from simstudy.report.parts import Rounded, Table
-from simstudy.report.wording.names import is_key, key_in_words
+from simstudy.report.wording.names import is_key, key_as_heading
 
 _HEADINGS = {
     "rrmse": "RRMSE",
@@ -62,8 +62,7 @@ class Column:
 def heading(name: object) -> str:
     """Our own column names in words. Anything else, such as an estimator's name, stays as it is."""
     if is_key(name):
-        words = key_in_words(str(name))
-        return words.capitalize() if " " in words else words
+        return key_as_heading(str(name))
     if not re.fullmatch(r"[a-z0-9_]+", str(name)):
         return str(name)
     words = " ".join(_HEADINGS.get(word, word) for word in str(name).split("_"))

@@ -15,7 +15,7 @@ from simstudy.report.sections.league import league_parts
 from simstudy.report.sections.provenance import SYNTHETIC_REMARK, provenance, synthetic_notice
 from simstudy.report.sections.sample_size import every_domain_parts, required_sizes
 from simstudy.report.wording.advice import FEW_REPLICATES
-from simstudy.report.wording.names import SIZE, indicator_in_words, key_in_words, setting_in_words
+from simstudy.report.wording.names import SIZE, indicator_in_words, key_as_heading, key_in_words, setting_in_words
 from simstudy.report.wording.standpoints import standpoint_of
 from simstudy.store.records import ScenariosManifest, StoredScenario
 
@@ -117,6 +117,5 @@ def _chart(
         caption += f" The best {_MOST_LINES} estimators are shown."
     if targets:
         caption += " Dashed: the target."
-    name = key_in_words(key)
-    draw = partial(curves, name.capitalize() if " " in name else name, "Mean RRMSE (%)", panels, targets)
+    draw = partial(curves, key_as_heading(key), "Mean RRMSE (%)", panels, targets)
     return Chart(f"rrmse_by_{file_stem(key)}{suffix}", caption, draw)

@@ -29,6 +29,12 @@ def key_in_words(key: str) -> str:
     return " ".join(parts[-2:]).replace("_", " ")
 
 
+def key_as_heading(key: str) -> str:
+    """A single word is the user's own name, and keeps its case."""
+    words = key_in_words(key)
+    return words.capitalize() if " " in words else words
+
+
 def setting_in_words(key: str, value: object) -> str:
     is_number = isinstance(value, int | float) and not isinstance(value, bool)
     return f"{key_in_words(key)} = {value:,.10g}" if is_number else f"{key_in_words(key)} = {show(value)}"

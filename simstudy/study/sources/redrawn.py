@@ -62,13 +62,11 @@ def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
 
 
 def _with_lines(loaded: LoadedConfig, binding: Binding, texts: Mapping[str, str]) -> Study:
-    design, needs = loaded.config.design, binding.needs
+    needs = binding.needs
     lines = {name: parse_line(text, loaded.where(f"redraw.{name}")) for name, text in texts.items()}
     _plan_needs(loaded, binding, lines)
-    if design and design.nonresponse:
-        chance = Expression(design.nonresponse.probability, f"{loaded.source}: design.nonresponse")
-        if not chance.columns.isdisjoint(lines):
-            lines[_CHANCES] = chance
+    if (chance := _chance_of_responding(loaded)) and not chance.columns.isdisjoint(lines):
+        lines[_CHANCES] = chance
     earlier: set[str] = set()
     for name, line in lines.items():
         if early := line.columns & lines.keys() - earlier - set(loaded.config.responses.values()):
@@ -97,8 +95,8 @@ def _with_function(loaded: LoadedConfig, binding: Binding, given: Mapping[str, A
     perhaps_made = set(config.responses.values())
     if (design := config.design) is not None:
         perhaps_made |= {design.pps} if design.pps else set()
-        if design.nonresponse:
-            perhaps_made |= Expression(design.nonresponse.probability, f"{loaded.source}: design.nonresponse").columns
+        if chance := _chance_of_responding(loaded):
+            perhaps_made |= chance.columns
         add_needs(design, binding.needs, loaded.source, perhaps_made)
         binding.needs.perhaps |= perhaps_made - set(config.responses.values())
     population = steps.population_of(loaded, binding)
@@ -122,6 +120,13 @@ def _load(loaded: LoadedConfig, given: Mapping[str, Any], key: str) -> tuple[Cal
             key, f"{config.file} has no function '{config.function}'. {suggestion(config.function, functions)}"
         )
     return functions[config.function], hash_of(code) + config.function
+
+
+def _chance_of_responding(loaded: LoadedConfig) -> Expression | None:
+    design = loaded.config.design
+    if not (design and design.nonresponse):
+        return None
+    return Expression(design.nonresponse.probability, f"{loaded.source}: design.nonresponse")
 
 
 def _plan_needs(loaded: LoadedConfig, binding: Binding, redrawn: Collection[str]) -> None:
@@ -172,8 +177,7 @@ def _for_units(
     sizes = config.pps if config.pps in first else None
     chances = _CHANCES if _CHANCES in first else None
     planned = config
-    if config.nonresponse:
-        chance = Expression(config.nonresponse.probability, f"{loaded.source}: design.nonresponse")
+    if config.nonresponse and (chance := _chance_of_responding(loaded)):
         used |= chance.columns
         if not chances and not chance.columns.isdisjoint(first):
             chances = chance.copied
