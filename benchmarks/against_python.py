@@ -12,7 +12,7 @@ import pandas as pd
 
 import simstudy
 from benchmarks.measuring import Row, median_seconds, require_agreement, study_of
-from simstudy.runner.experiment import one_thread
+from simstudy.simulation.experiment import one_thread
 
 _PEERS = ["svy-sae==0.4.1", "samplics==0.6.1"]
 _X = ["schooling", "employed", "urban", "age", "members"]

@@ -12,8 +12,8 @@ from simstudy.base.arrays import Groups
 from simstudy.fits.two_levels import two_level_model
 from simstudy.models.least_squares import orthonormal_basis
 from simstudy.models.mixed.two_levels import TwoLevelDesign
-from simstudy.models.scales.transforms import IDENTITY
-from simstudy.runner.experiment import Task, one_thread, run_task
+from simstudy.models.transformations.transforms import IDENTITY
+from simstudy.simulation.experiment import Task, one_thread, run_task
 
 _ONE_THREAD = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 

@@ -6,9 +6,9 @@ import pandas as pd
 import simstudy
 from benchmarks.measuring import Row, study_of
 from benchmarks.registers import NEIGHBOUR, RATIO, SKIPPED, index, read, study_of_one
-from simstudy.commands.differences import comparisons
-from simstudy.runner.experiment import one_thread
-from simstudy.runner.outcome import Outcome, evaluate
+from simstudy.estimation.difference_estimator import comparisons
+from simstudy.simulation.experiment import one_thread
+from simstudy.simulation.outcome import Outcome, evaluate
 
 _SHOCKED = ["br_municipal_gdp", "eu_ets", "us_county_farms", "us_hospitals"]
 _GREG = {"name": "GREG", "method": "greg", "model": "previous"}

@@ -7,8 +7,8 @@ import pandas as pd
 
 import simstudy
 from benchmarks.measuring import Row, median_seconds, study_of
-from simstudy.base.companions import with_companions_stopped
-from simstudy.runner.experiment import one_thread
+from simstudy.base.child_processes import with_companions_stopped
+from simstudy.simulation.experiment import one_thread
 
 _CODE = """
 nothing <- function(sample, population) list(domain = levels(sample$domain), total = rep(1, nlevels(sample$domain)))

@@ -22,9 +22,9 @@ from benchmarks.registers import (
 )
 from simstudy.config.yaml_text import read_yaml
 from simstudy.report.measures.mse_quality import MseQuality
-from simstudy.report.wording.standpoints import GAIN_TO_SWITCH
-from simstudy.runner.experiment import one_thread
-from simstudy.runner.outcome import evaluate
+from simstudy.report.wording.study_kinds import GAIN_TO_SWITCH
+from simstudy.simulation.experiment import one_thread
+from simstudy.simulation.outcome import evaluate
 
 _BOOTSTRAPPED = 20
 _SEEDS = 16

@@ -14,7 +14,7 @@ from pathlib import Path
 import psutil
 
 from simstudy.config.loader import load_config
-from simstudy.study.setup import prepare_study
+from simstudy.preparation.prepare import prepare_study
 
 
 @dataclass(frozen=True)

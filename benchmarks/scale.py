@@ -12,7 +12,7 @@ from benchmarks.measuring import Row, alternating, study_of, whole_process
 from simstudy.base import bundled
 from simstudy.base.arrays import Groups
 from simstudy.config.yaml_text import read_yaml
-from simstudy.design.precision import allocate_for_precision, spreads
+from simstudy.design.precision_allocation import allocate_for_precision, spreads
 
 
 def _run(scratch, *arguments, **options):
@@ -76,7 +76,7 @@ def country(scratch):
 _READ = """
 import sys, time
 from simstudy.config.loader import load_config
-from simstudy.study.setup import prepare_study
+from simstudy.preparation.prepare import prepare_study
 settings = {"population.synthetic": None, "population.file": sys.argv[1], "design.size": 50000, "design.minimum": 2}
 loaded = load_config("aida", settings | {"estimators": [{"method": "greg", "model": "t2018"}], "report": {}})
 started = time.perf_counter()

@@ -6,7 +6,7 @@ from functools import partial
 
 import simstudy
 from benchmarks.measuring import Row, median_seconds, study_of
-from simstudy.runner.experiment import Task, run_task
+from simstudy.simulation.experiment import Task, run_task
 
 _KINDS = ("total", "premises", "drugs", "quality", "locums")
 

@@ -9,8 +9,6 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from simstudy.api import estimate, run
     from simstudy.base.arrays import Array, Groups
-    from simstudy.design.sample import Sample
-    from simstudy.design.variance import direct_means
     from simstudy.errors import (
         ConfigError,
         DataError,
@@ -25,10 +23,11 @@ if TYPE_CHECKING:
     from simstudy.fits.prediction import predicted_totals
     from simstudy.fits.regressors import regressor_totals
     from simstudy.indicators.plugins import indicator
+    from simstudy.method_checks import check_method
     from simstudy.models.least_squares import orthonormal_basis
     from simstudy.models.mixed.glmm import fit_glmm
     from simstudy.models.mixed.nested_error import fit_nested_error
-    from simstudy.models.scales.families import positive_shift
+    from simstudy.models.transformations.families import positive_shift
     from simstudy.plugins.catalogue import get_method
     from simstudy.plugins.interface import (
         Column,
@@ -43,13 +42,15 @@ if TYPE_CHECKING:
     )
     from simstudy.plugins.measures import measure
     from simstudy.population.frame import Frame
-    from simstudy.results import Results, ScenarioResults, SurveyResults, load
-    from simstudy.suite import check_method
+    from simstudy.publication.results import SurveyResults
+    from simstudy.results import Results, ScenarioResults, load
+    from simstudy.sample.sample import Sample, direct_means
 
 _HOMES = {
     # Running studies and surveys
     "api": ("run", "estimate"),
-    "results": ("load", "Results", "ScenarioResults", "SurveyResults"),
+    "results": ("load", "Results", "ScenarioResults"),
+    "publication.results": ("SurveyResults",),
     # Declaring plugins
     "plugins.interface": (
         "estimator",
@@ -64,9 +65,9 @@ _HOMES = {
     ),
     "indicators.plugins": ("indicator",),
     "plugins.measures": ("measure",),
-    "suite": ("check_method",),
+    "method_checks": ("check_method",),
     # What a plugin is handed
-    "design.sample": ("Sample",),
+    "sample.sample": ("Sample", "direct_means"),
     "population.frame": ("Frame",),
     "base.arrays": ("Array", "Groups"),
     # Parts to build estimators from
@@ -74,11 +75,10 @@ _HOMES = {
     "fits.nested": ("nested_error_fit",),
     "fits.prediction": ("predicted_totals",),
     "fits.regressors": ("regressor_totals",),
-    "design.variance": ("direct_means",),
     "models.mixed.nested_error": ("fit_nested_error",),
     "models.mixed.glmm": ("fit_glmm",),
     "models.least_squares": ("orthonormal_basis",),
-    "models.scales.families": ("positive_shift",),
+    "models.transformations.families": ("positive_shift",),
     # Errors
     "errors": (
         "SimstudyError",

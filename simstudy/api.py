@@ -4,16 +4,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from simstudy.base.companions import with_companions_stopped
+from simstudy.base.child_processes import with_companions_stopped
 from simstudy.commands.estimate import estimate_survey
 from simstudy.commands.run import RunOptions, run_scenarios, run_study
-from simstudy.commands.survey_files import check_folder, write_survey
-from simstudy.commands.survey_tables import subject_of
 from simstudy.config.loader import ConfigLike, load_config
-from simstudy.results import Results, ScenarioResults, SurveyResults, load
-from simstudy.runner.workers import local_workers, worker_count
+from simstudy.parallel.workers import local_workers, worker_count
+from simstudy.preparation.prepare import prepare_study, prepare_survey
+from simstudy.publication.files import check_folder, write_survey
+from simstudy.publication.result_tables import subject_of
+from simstudy.publication.results import SurveyResults
+from simstudy.results import Results, ScenarioResults, load
 from simstudy.store.lock import locked
-from simstudy.study.setup import prepare_study, prepare_survey
 
 
 @with_companions_stopped()

@@ -12,7 +12,7 @@ import simstudy
 from simstudy.base.memory import import_for_good, keep_freed_memory
 from simstudy.errors import InputError, SimstudyError
 
-_OF_REPLICATES = ("simstudy.runner.experiment", "simstudy.fits.predictive")
+_OF_REPLICATES = ("simstudy.simulation.experiment", "simstudy.fits.predictive")
 """Workers import these while the study is prepared."""
 
 app = typer.Typer(
@@ -70,7 +70,7 @@ def run(
     debug: Debug = False,
 ) -> None:
     """Run or resume a study."""
-    from simstudy.runner.workers import local_workers, worker_count
+    from simstudy.parallel.workers import local_workers, worker_count
 
     is_sure_of_workers = not (no_report or debug)
     with local_workers(worker_count(jobs), _OF_REPLICATES if is_sure_of_workers else ()):
@@ -86,7 +86,7 @@ def run(
             report=False,
             debug=debug,
         )
-    from simstudy.commands.summaries import print_study
+    from simstudy.commands.console_output import print_study
     from simstudy.store.lock import locked
 
     print_study(results)
@@ -96,7 +96,7 @@ def run(
 
 
 def _write_report(results: "simstudy.Results | simstudy.ScenarioResults", jobs: int | None) -> None:
-    from simstudy.runner.workers import drawing_workers, worker_count
+    from simstudy.parallel.workers import drawing_workers, worker_count
 
     with drawing_workers(worker_count(jobs)) as workers:
         print(f"Report:  {results.write_report(workers)}, with tables/ and figures/ beside it")
@@ -105,8 +105,8 @@ def _write_report(results: "simstudy.Results | simstudy.ScenarioResults", jobs: 
 @app.command()
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR")], jobs: Jobs = None) -> None:
     """Write tables, figures and report.html from stored results."""
-    import_for_good("simstudy.commands.summaries")
-    from simstudy.commands.summaries import print_study
+    import_for_good("simstudy.commands.console_output")
+    from simstudy.commands.console_output import print_study
     from simstudy.report.pages.study import storage_notices
 
     results = simstudy.load(folder)
@@ -130,7 +130,7 @@ def estimate(
 ) -> None:
     """Apply the estimators to one real sample."""
     import_for_good("simstudy.api")
-    from simstudy.commands.summaries import print_survey
+    from simstudy.commands.console_output import print_survey
     from simstudy.config.loader import load_config
 
     changes = _parsed(settings) | ({"report.workbook": True} if excel else {})
@@ -192,7 +192,7 @@ def paper(
     ] = None,
 ) -> None:
     """Rerun the tables and figures of the papers, on your data or on synthetic stand-ins for theirs."""
-    from simstudy.paper.index import reproduce
+    from simstudy.paper.reproduce import reproduce
 
     reproduce(out, replicates, jobs, scheduler, overwrite, population or (), only or ())
 
@@ -202,7 +202,7 @@ def list_methods(
     config: Annotated[str | None, typer.Argument(metavar="[CONFIG]", help="Also list this study's plugins.")] = None,
 ) -> None:
     """Show the methods with their options, the indicators and the bundled studies."""
-    from simstudy.commands.methods import print_methods
+    from simstudy.commands.list_methods import print_methods
     from simstudy.config.loader import load_config
 
     print_methods(
@@ -234,9 +234,9 @@ def init(
     settings: Settings = None,
 ) -> None:
     """Write a commented study: of your own file with --from, and otherwise of a synthetic population."""
+    from simstudy.commands.init.options import Wishes
+    from simstudy.commands.init.writing import write_starter
     from simstudy.config.fields import as_text
-    from simstudy.starter.wishes import Wishes
-    from simstudy.starter.writing import write_starter
 
     flags = (sample, auxiliary, size, id_column, weights)
     if not (source and response and domain):
@@ -270,7 +270,7 @@ def init(
 @app.command()
 def schema() -> None:
     """Print the JSON Schema of a config, for an editor."""
-    from simstudy.starter.editor import config_schema
+    from simstudy.commands.schema import config_schema
 
     print(config_schema(), end="")
 

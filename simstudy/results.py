@@ -1,62 +1,28 @@
 """The results of a study or of a real survey, for use from Python."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from simstudy.config.sweeps import show
-from simstudy.errors import InputError, StoreError, suggestion
-from simstudy.report.figures.canvas import drawn
+from simstudy.errors import StoreError
+from simstudy.parallel.workers import Workers
 from simstudy.report.measures.performance import Performance
-from simstudy.report.output.publishing import publish, table_html
-from simstudy.report.pages import survey as survey_page
+from simstudy.report.output.files import publish, table_html
+from simstudy.report.output.reported import Reported
 from simstudy.report.pages.scenarios import scenario_page
 from simstudy.report.pages.study import study_page
 from simstudy.report.pages.whole_table import table_page
-from simstudy.report.parts import Chart, Page, Table
-from simstudy.report.sections.published import Layout
-from simstudy.runner.workers import Workers
+from simstudy.report.parts import Page, Table
 from simstudy.store import manifest as manifests
 from simstudy.store.reader import StoredStudy
 from simstudy.store.records import ScenariosManifest, StoredScenario
-from simstudy.tables.boundaries import Rings
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
-class _Reported(ABC):
-    @property
-    @abstractmethod
-    def page(self) -> Page: ...
-
-    @property
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """The report's tables, by the names of their files."""
-        return {part.name: part.data for part in self.page.parts() if isinstance(part, Table)}
-
-    @property
-    def figure_names(self) -> list[str]:
-        """The names of the report's figures."""
-        return [part.name for part in self.page.parts() if isinstance(part, Chart)]
-
-    def figure(self, name: str | None = None) -> "Figure":
-        """One of the report's figures, as matplotlib has it; by default the first."""
-        for part in self.page.parts():
-            if isinstance(part, Chart) and name in (None, part.name):
-                return drawn(part.draw, self.page.remark)
-        raise InputError(f"There is no figure '{name}'. {suggestion(name, self.figure_names)}")
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.page.subtitle} {self.page.remark}".strip() + ">"
-
-
-class _Ranked(_Reported):
+class _Ranked(Reported):
     folder: Path
 
     @property
@@ -171,37 +137,3 @@ def load(folder: str | Path) -> Results | ScenarioResults:
     """The stored results of a study, whole or partial."""
     has_scenarios = isinstance(manifests.read_manifest(Path(folder)), ScenariosManifest)
     return ScenarioResults(folder) if has_scenarios else Results(folder)
-
-
-@dataclass(frozen=True, repr=False)
-class SurveyResults(_Reported):
-    """What `estimate` found."""
-
-    estimates: pd.DataFrame
-    """`estimator`, `domain`, `indicator`, `estimate`, `mse`, `cv`, `lower`, `upper` and the sizes."""
-    parameters: pd.DataFrame
-    events: pd.DataFrame
-    direct: pd.DataFrame
-    """`domain`, `indicator` and the design-weighted `direct` estimate with its `direct_variance`."""
-    diagnosis: list[pd.DataFrame]
-    boundaries: Mapping[str, Rings] | None
-    about: Mapping[str, Any]
-    checks: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """Each estimator's figures against what the sample itself says, with an `alarm` where they differ."""
-    layout: Layout = field(default_factory=Layout)
-    """What the page needs to lay the estimates out."""
-
-    @cached_property
-    def page(self) -> Page:
-        return survey_page.survey_page(self)
-
-    def _repr_html_(self) -> str:
-        shown = [part for part in self.page.sections[0].parts if isinstance(part, Table) and not part.is_folded]
-        return "".join(map(table_html, shown)) or self.estimates.to_html(index=False, max_rows=60)
-
-    @property
-    def coverage(self) -> str:
-        return survey_page.coverage(self.about)
-
-    def model_tables(self) -> list[Table]:
-        return survey_page.model_tables(self.parameters)

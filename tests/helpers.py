@@ -17,7 +17,7 @@ import yaml
 import simstudy
 from simstudy.base.arrays import Groups
 from simstudy.config.loader import load_config
-from simstudy.study.setup import prepare_study
+from simstudy.preparation.prepare import prepare_study
 
 ROOT = Path(__file__).resolve().parent.parent
 COMMAND = [sys.executable, "-m", "simstudy"]

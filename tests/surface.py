@@ -11,7 +11,7 @@ from pydantic import BaseModel
 import simstudy
 from simstudy.cli import app
 from simstudy.config import schema
-from simstudy.uncertainty import mse_estimators
+from simstudy.mse import mse_estimators
 
 
 def _parameters(function):

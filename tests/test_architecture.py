@@ -19,7 +19,7 @@ def test_an_mse_estimator_and_a_source_each_take_one_file_and_one_line(register)
         if file:
             Path(file).write_text(code, encoding="utf-8")
     lines = re.findall(r"```\n(    .*\n)```", page("architecture"))
-    places = {"uncertainty/__init__.py": "_CLASSES = (\n", "config/schema.py": "class Config(Section):\n"}
+    places = {"mse/__init__.py": "_CLASSES = (\n", "config/schema.py": "class Config(Section):\n"}
     for (name, start), line in zip(places.items(), lines, strict=True):
         path = Path("simstudy", name)
         path.write_text(path.read_text(encoding="utf-8").replace(start, start + line), encoding="utf-8")

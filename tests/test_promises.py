@@ -10,7 +10,7 @@ import pytest
 import simstudy
 from simstudy.base import bundled
 from simstudy.config.loader import load_config
-from simstudy.study.binding import bind
+from simstudy.preparation.binding import bind
 from tests.columns import columns
 from tests.helpers import ROOT, config, run, stored
 from tests.surface import surface

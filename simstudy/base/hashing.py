@@ -8,7 +8,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
-from simstudy.base.own_code import is_ours, is_users
+from simstudy.base.user_code import is_ours, is_users
 
 
 def hash_of(content: bytes) -> str:

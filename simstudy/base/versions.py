@@ -5,7 +5,7 @@ import sys
 from functools import cache
 from importlib.metadata import version
 
-from simstudy.base.companions import companion_versions
+from simstudy.base.child_processes import companion_versions
 
 _ALWAYS = ("simstudy", "numpy", "scipy", "pandas", "pyarrow", "formulaic", "joblib", "matplotlib")
 _IF_LOADED = {

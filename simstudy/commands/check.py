@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.base.companions import with_companions_stopped
+from simstudy.base.child_processes import with_companions_stopped
 from simstudy.base.terminal import duration
-from simstudy.commands.support import check_weights
 from simstudy.config.loader import ConfigLike, LoadedConfig, load_config
 from simstudy.errors import listing
+from simstudy.estimation.estimability import check_weights
+from simstudy.parallel.workers import worker_count
+from simstudy.preparation.prepare import prepare_study, prepare_survey
+from simstudy.preparation.prepared import Study, Survey
 from simstudy.report.output.console import show
 from simstudy.report.parts import Table
-from simstudy.report.wording.reading import reading_tables
-from simstudy.runner.experiment import Task, one_thread, run_task
-from simstudy.runner.outcome import Outcome, evaluate
-from simstudy.runner.schedule import Costs
-from simstudy.runner.workers import worker_count
-from simstudy.study.prepared import Study, Survey
-from simstudy.study.setup import prepare_study, prepare_survey
+from simstudy.report.wording.input_summary import reading_tables
+from simstudy.simulation.experiment import Task, one_thread, run_task
+from simstudy.simulation.outcome import Outcome, evaluate
+from simstudy.simulation.schedule import Costs
 
 _MOST_STRATA_SHOWN = 400
 _Row = tuple[str, str, float, str]

@@ -9,23 +9,24 @@ import numpy as np
 import pandas as pd
 
 from simstudy.base.terminal import progress, say
-from simstudy.commands.diagnostics import diagnose, statistics
-from simstudy.commands.judging import Found, judged, judged_ratio
-from simstudy.commands.support import check_weights
-from simstudy.commands.survey_tables import survey_results
 from simstudy.errors import DataError, FitError, InputError, RunError, UnservedError, listing
+from simstudy.estimation.estimability import check_weights
+from simstudy.estimation.model_diagnostics import diagnose, statistics
+from simstudy.estimation.validation import Found, judged, judged_ratio
 from simstudy.fits.unit_model import UnitModel
+from simstudy.parallel.workers import Workers
 from simstudy.plugins.bound import BoundEstimator
+from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import estimate_of
 from simstudy.plugins.mse import Spread
-from simstudy.report.output.workbook import workbook_library
-from simstudy.results import SurveyResults
-from simstudy.runner.experiment import one_thread, run_block
-from simstudy.runner.outcome import Escaping, evaluate
-from simstudy.runner.ratios import evaluate_ratio
-from simstudy.runner.workers import Workers
-from simstudy.study.prepared import Survey
-from simstudy.tables.boundaries import Rings, read_boundaries
+from simstudy.preparation.prepared import Survey
+from simstudy.publication.result_tables import survey_results
+from simstudy.publication.results import SurveyResults
+from simstudy.publication.workbook import workbook_library
+from simstudy.readers.boundaries import Rings, read_boundaries
+from simstudy.simulation.experiment import one_thread, run_block
+from simstudy.simulation.outcome import Escaping, evaluate
+from simstudy.simulation.ratios import evaluate_ratio
 
 
 def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> SurveyResults:
@@ -103,7 +104,7 @@ def _spread(
     of: str,
     function: Callable[..., Any],
     sample: Any,
-    estimator: BoundEstimator,
+    estimator: ConfiguredMethod,
     blocks: Sequence[range],
 ) -> Iterator[Any]:
     """A bootstrap's blocks of draws go to the workers."""

@@ -7,8 +7,8 @@ from typing import Any
 from simstudy.base.terminal import say
 from simstudy.config.loader import ConfigLike, load_config
 from simstudy.errors import InputError
+from simstudy.preparation.prepare import prepare_study, prepare_survey
 from simstudy.store.files import marked_for_excel, write_atomically
-from simstudy.study.setup import prepare_study, prepare_survey
 
 
 def export(config: ConfigLike, settings: Mapping[str, Any], path: Path, replicate: int | None) -> None:

@@ -11,22 +11,22 @@ import pandas as pd
 
 from simstudy.base import bundled
 from simstudy.base.terminal import progress, say
-from simstudy.commands.diagnostics import diagnose
-from simstudy.commands.own_measures import own_measures
+from simstudy.commands.user_measures import own_measures
 from simstudy.config.schema import PrecisionConfig
 from simstudy.errors import listing
+from simstudy.estimation.model_diagnostics import diagnose
+from simstudy.parallel.cluster import cluster_workers
+from simstudy.parallel.workers import Parcel, Workers, local_workers, worker_count
+from simstudy.preparation import fingerprints
+from simstudy.preparation.prepare import prepare_study
+from simstudy.preparation.prepared import Study
 from simstudy.report.measures import metrics
-from simstudy.runner.cluster import cluster_workers
-from simstudy.runner.experiment import Chunk, Experiment, Task, run_task
-from simstudy.runner.schedule import Costs, outstanding, split
-from simstudy.runner.workers import Parcel, Workers, local_workers, worker_count
+from simstudy.simulation.experiment import Chunk, Experiment, Task, run_task
+from simstudy.simulation.schedule import Costs, outstanding, split
 from simstudy.store.lock import locked
 from simstudy.store.manifest import LostManifestError, has_manifest, read_manifest, scenario_folder
 from simstudy.store.reader import StoredStudy
 from simstudy.store.writer import SET_ASIDE, Writer, open_scenarios, set_aside_whole
-from simstudy.study import description
-from simstudy.study.prepared import Study
-from simstudy.study.setup import prepare_study
 
 _FIRST_LOOK = 100
 """Replicates before a precision target is first tested: fewer say too little about the tails."""
@@ -48,10 +48,10 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
     """The caller holds the folder's lock."""
     rule = study.loaded.config.replicates
     first_aim = rule if isinstance(rule, int) else min(_FIRST_LOOK, rule.max)
-    manifest = description.describe(study, first_aim)
+    manifest = fingerprints.describe(study, first_aim)
     if not options.overwrite:
         _leave_superseded_recipe(study, folder)
-    tables = description.tables(study) | _diagnostics(study)
+    tables = fingerprints.tables(study) | _diagnostics(study)
     writer = Writer(folder, manifest, tables, options.overwrite, partial(run_task, study.experiment))
     if writer.stray_notice:
         say(writer.stray_notice)
@@ -88,7 +88,7 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
 def run_scenarios(first: Study, folder: Path, options: RunOptions) -> None:
     """Each scenario is a study of its own, in a folder below this one."""
     loaded = first.loaded
-    open_scenarios(folder, description.describe_scenarios(first), options.overwrite)
+    open_scenarios(folder, fingerprints.describe_scenarios(first), options.overwrite)
     for number, (scenario, config) in enumerate(loaded.scenarios, 1):
         say(f"\nScenario {number} of {len(loaded.scenarios)}: {scenario.label}")
         with locked(home := scenario_folder(folder, scenario.folder)):

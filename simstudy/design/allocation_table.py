@@ -6,7 +6,7 @@ import pandas as pd
 from simstudy.base.arrays import Array
 from simstudy.config.schema import DesignConfig
 from simstudy.errors import DataError, DesignError, listing
-from simstudy.tables.table import Table
+from simstudy.readers.table import Table
 
 
 def given_sizes(config: DesignConfig, table: Table, strata: pd.DataFrame, available: Array, certain: int) -> Array:

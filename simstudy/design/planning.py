@@ -13,13 +13,13 @@ from simstudy.config.schema import DesignConfig, NonResponseConfig, UnsampledCon
 from simstudy.design.allocation import allocate
 from simstudy.design.allocation_table import given_sizes
 from simstudy.design.samplers import NonResponse, ProportionalSampler, Sampler, StratifiedSampler, TwoStageSampler
-from simstudy.design.unsampled import SomeDomains, Within
+from simstudy.design.unsampled_domains import SomeDomains, Within
 from simstudy.errors import DataError, DesignError, listing, suggestion
+from simstudy.expressions.expression import Expression
 from simstudy.models.imputation import cell_variances, impute_variances
-from simstudy.population.needs import Needs
+from simstudy.population.required_columns import Needs
 from simstudy.population.side_tables import read_side_table
-from simstudy.tables.expressions import Expression
-from simstudy.tables.table import Table
+from simstudy.readers.table import Table
 
 _NEAR_CENSUS = 0.9
 """The share of the units from which a sample for a precision gets a warning."""
@@ -151,7 +151,7 @@ def _for_precision(
 ) -> tuple[Array, pd.DataFrame]:
     from scipy import sparse  # slow to import, as the solver is
 
-    from simstudy.design.precision import allocate_for_precision, spreads
+    from simstudy.design.precision_allocation import allocate_for_precision, spreads
 
     x = table.numbers(str(config.variable))
     whole = Groups(np.zeros(len(table), dtype=np.intp), ("overall",))

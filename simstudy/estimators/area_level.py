@@ -7,12 +7,12 @@ import numpy as np
 
 from simstudy.base.arrays import Array, ratio
 from simstudy.base.intervals import NORMAL_95
-from simstudy.design.sample import Sample
 from simstudy.errors import listing
 from simstudy.indicators.definitions import SUMS, TOTAL, SumIndicator
 from simstudy.models.least_squares import orthonormal_basis
 from simstudy.models.mixed.area_level import Scale, fit_areas, from_scale, interval_on, smoothed, to_scale
 from simstudy.plugins.interface import Estimate, Formula, Interval, Revision, estimator
+from simstudy.sample.sample import Sample
 
 _NO_VARIANCE = 1e-20
 """A direct variance below this share of its estimate's square is rounding error."""

@@ -6,14 +6,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
-from simstudy.design.sample import Sample
-from simstudy.design.variance import multiples_of
 from simstudy.errors import FitError, listing
 from simstudy.estimators.option_types import DomainGroups, Figures
 from simstudy.indicators.definitions import SUMS, TOTAL, SumIndicator
-from simstudy.plugins.bound import published
+from simstudy.plugins.answers import published
 from simstudy.plugins.interface import Estimate, EstimatorName, Revision, estimate_of
 from simstudy.plugins.interface import estimator as register
+from simstudy.sample.sample import Sample
+from simstudy.sample.variance import multiples_of
 
 _FAR_FACTOR = 5.0
 """Published figures that are so many times the estimates, or so many times less, are likely in another unit."""

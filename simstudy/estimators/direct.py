@@ -7,13 +7,13 @@ from typing import Annotated, Any, Literal, TypeAlias
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
-from simstudy.design.sample import Sample
-from simstudy.design.variance import indicator_variances, multiples_of, note_lone_units, variance_by_area
 from simstudy.estimators.option_types import NONE_SPELLINGS, VarianceShift
 from simstudy.fits.calibration import fitted_values, greg_predictions, greg_terms, regressions
 from simstudy.fits.error_variance import error_variance
 from simstudy.models.robust.outliers import conditional_bias, winsorised_excess
 from simstudy.plugins.interface import Column, Columns, Estimate, Formula, OnlyWith, Revision, Spellings, estimator
+from simstudy.sample.sample import Sample
+from simstudy.sample.variance import indicator_variances, multiples_of, note_lone_units, variance_by_area
 
 Outliers: TypeAlias = Annotated[
     Literal["none", "winsorise", "conditional_bias"], Spellings((*NONE_SPELLINGS, ("winsorize", "winsorise")))

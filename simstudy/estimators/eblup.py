@@ -6,16 +6,16 @@ from typing import Annotated, Any, Literal, TypeAlias
 import numpy as np
 
 from simstudy.base.arrays import Array
-from simstudy.design.sample import Sample
 from simstudy.estimators.option_types import MODEL_BOOTSTRAPS, Interval, Levels, Shift, TransformName
 from simstudy.fits import nested
 from simstudy.fits.mixed import Structure, general_fit, mixed_model
 from simstudy.fits.prediction import predicted_totals, unsampled_sums
 from simstudy.fits.two_levels import two_level_model
 from simstudy.fits.unit_model import UnitModel
-from simstudy.models.scales.smearing import smeared
-from simstudy.models.scales.transforms import IDENTITY
+from simstudy.models.transformations.smearing import smeared
+from simstudy.models.transformations.transforms import IDENTITY
 from simstudy.plugins.interface import Columns, Estimate, Formula, OnlyWith, estimator
+from simstudy.sample.sample import Sample
 
 ScaleFrom: TypeAlias = Annotated[Literal["sample", "population"], OnlyWith("scale_by")]
 

@@ -8,7 +8,6 @@ from typing import Annotated, Any, Literal
 from annotated_types import Ge, Le
 
 from simstudy.base import limits
-from simstudy.design.sample import Sample
 from simstudy.estimators.option_types import (
     MODEL_BOOTSTRAPS,
     WITH_LAMBDA,
@@ -21,8 +20,9 @@ from simstudy.estimators.option_types import (
 from simstudy.fits import nested
 from simstudy.fits.predictive import expected_sums, one_level_model, simulated_shapes
 from simstudy.fits.two_levels import second_level_alone, two_level_model
-from simstudy.models.scales.families import FAMILIES
+from simstudy.models.transformations.families import FAMILIES
 from simstudy.plugins.interface import Estimate, Formula, OnlyWith, estimator
+from simstudy.sample.sample import Sample
 
 
 def _check(options: Mapping[str, Any], mse: str | None) -> str | None:

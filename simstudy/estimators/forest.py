@@ -6,11 +6,11 @@ import numpy as np
 from annotated_types import Ge, Le
 
 from simstudy.base import limits
-from simstudy.design.sample import Sample
 from simstudy.fits.prediction import predicted_totals
 from simstudy.models.mixed.nested_error import fit_nested_error
-from simstudy.models.scales.families import positive_shift
+from simstudy.models.transformations.families import positive_shift
 from simstudy.plugins.interface import Column, Estimate, Formula, OnlyWith, Positive, estimator
+from simstudy.sample.sample import Sample
 
 
 @estimator("mixed_forest", needs_extra=("sklearn", "forest"), basis="model")

@@ -6,14 +6,14 @@ import numpy as np
 from annotated_types import Ge
 from scipy.special import expit
 
-from simstudy.design.sample import Sample
 from simstudy.errors import FitError
 from simstudy.fits.nested import note_unidentified
 from simstudy.fits.prediction import predicted_totals
 from simstudy.models.mixed.glmm import fit_glmm
 from simstudy.models.mixed.nested_error import fit_nested_error
-from simstudy.models.scales.families import positive_shift
+from simstudy.models.transformations.families import positive_shift
 from simstudy.plugins.interface import Estimate, Formula, estimator
+from simstudy.sample.sample import Sample
 
 
 @estimator("two_part", basis="model")

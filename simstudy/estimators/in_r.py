@@ -9,15 +9,15 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, ValidationInfo
 
 from simstudy.base.hashing import hash_of
-from simstudy.design.columns import OWN_NAMES, sample_columns
-from simstudy.design.sample import Sample
 from simstudy.errors import FitError, UnservedError
 from simstudy.plugins.interface import Estimate, File, Options, Positive, Role, estimator
 from simstudy.population.frame import Frame
-from simstudy.r import wire
-from simstudy.r.answers import as_estimate
-from simstudy.r.script import Script, read_script
-from simstudy.r.session import Population, session
+from simstudy.r_bridge import serialisation
+from simstudy.r_bridge.answers import as_estimate
+from simstudy.r_bridge.script import Script, read_script
+from simstudy.r_bridge.session import Population, session
+from simstudy.sample.columns import OWN_NAMES, sample_columns
+from simstudy.sample.sample import Sample
 
 
 def _with_files(options: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
@@ -67,7 +67,7 @@ def in_r(
     answer = session().call(
         script,
         function,
-        wire.data_frame(sample_columns(sample, columns, first_row=1), sample.size),
+        serialisation.data_frame(sample_columns(sample, columns, first_row=1), sample.size),
         population,
         options=options or {},
         offered={"level": sample.targets.level} | ({"threshold": sample.targets.threshold} if has_one_line else {}),
@@ -106,5 +106,5 @@ def _unknown_columns(sample: Sample, script: Script) -> list[str]:
 
 
 def _population(frame: Frame, columns: tuple[str, ...]) -> Population:
-    data = wire.data_frame(frame.named_columns(columns), frame.size)
+    data = serialisation.data_frame(frame.named_columns(columns), frame.size)
     return Population(hash_of(data.content), data)

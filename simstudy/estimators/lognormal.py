@@ -9,7 +9,6 @@ import numpy as np
 from annotated_types import Ge, Le
 
 from simstudy.base.arrays import Array, ratio
-from simstudy.design.sample import Sample
 from simstudy.errors import FitError
 from simstudy.estimators.option_types import MODEL_BOOTSTRAPS
 from simstudy.fits import nested
@@ -19,6 +18,7 @@ from simstudy.fits.unit_model import UnitModel
 from simstudy.models.least_squares import squared_lengths
 from simstudy.models.mixed.nested_error import NestedErrorFit
 from simstudy.plugins.interface import Estimate, Formula, OnlyWith, estimator
+from simstudy.sample.sample import Sample
 
 Order: TypeAlias = Literal["exponential", "linear"]
 

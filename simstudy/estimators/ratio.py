@@ -1,8 +1,8 @@
 """The recommended estimator."""
 
-from simstudy.design.sample import Sample
 from simstudy.fits.ratio import corrected, two_parts
 from simstudy.plugins.interface import Column, Estimate, Revision, estimator
+from simstudy.sample.sample import Sample
 
 
 @estimator(

@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal, TypeAlias
 
 import numpy as np
 
-from simstudy.design.sample import Sample
 from simstudy.estimators.option_types import MODEL_BOOTSTRAPS, NONE_SPELLINGS, NumericColumns, VarianceShift
 from simstudy.fits import nested
 from simstudy.fits.error_variance import error_variance
@@ -14,8 +13,9 @@ from simstudy.fits.m_quantiles import adjustment_terms, centre_fit, domain_fits,
 from simstudy.fits.pseudo_linear import pseudo_linear_mse
 from simstudy.fits.tuning import constants
 from simstudy.fits.unit_model import DomainRegressions, UnitModel
-from simstudy.models.scales.transforms import IDENTITY
+from simstudy.models.transformations.transforms import IDENTITY
 from simstudy.plugins.interface import Column, Estimate, Formula, OnlyWith, Positive, Spellings, estimator
+from simstudy.sample.sample import Sample
 
 HUBER = 1.345
 Adjustment: TypeAlias = Annotated[Literal["none", "chambers_dunstan", "welsh_ronchetti"], Spellings(NONE_SPELLINGS)]

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.base.arrays import Array, typical_positive
-from simstudy.design.sample import Sample
 from simstudy.errors import FitError
 from simstudy.fits import nested
 from simstudy.models.least_squares import Basis, orthonormal_basis
 from simstudy.population.frame import Frame
+from simstudy.sample.sample import Sample
 
 
 class ErrorVariance(NamedTuple):

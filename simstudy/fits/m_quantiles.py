@@ -3,7 +3,6 @@
 import numpy as np
 
 from simstudy.base.arrays import MAD_CONSTANT, Array, ratio
-from simstudy.design.sample import Sample
 from simstudy.fits import nested
 from simstudy.fits.error_variance import CONSTANT, ErrorVariance
 from simstudy.fits.prediction import unsampled_sizes
@@ -11,6 +10,7 @@ from simstudy.fits.unit_model import DomainRegressions
 from simstudy.models.mixed.nested_error import NestedErrorFit
 from simstudy.models.robust.m_quantile import MQuantileRegression
 from simstudy.models.robust.mixed import fit_robust
+from simstudy.sample.sample import Sample
 
 
 def centre_fit(

@@ -6,7 +6,6 @@ from typing import Literal
 import numpy as np
 
 from simstudy.base.arrays import Array
-from simstudy.design.sample import Sample
 from simstudy.errors import listing
 from simstudy.fits import nested
 from simstudy.fits.unit_model import UnitModel
@@ -14,7 +13,8 @@ from simstudy.models.imputation import cell_variances, impute_variances
 from simstudy.models.least_squares import Basis, orthonormal_basis
 from simstudy.models.mixed.nested_error import NestedErrorDesign
 from simstudy.models.mixed.random_slopes import RandomSlopesDesign, RandomSlopesFit
-from simstudy.models.scales.transforms import Root, Transform
+from simstudy.models.transformations.transforms import Root, Transform
+from simstudy.sample.sample import Sample
 
 _NO_SPREAD = 1e-14
 """A cell's variance below this share of the overall one is rounding error."""

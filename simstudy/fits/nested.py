@@ -5,13 +5,13 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from simstudy.base.arrays import Array
-from simstudy.design.sample import Sample
 from simstudy.models.least_squares import Basis, orthonormal_basis
 from simstudy.models.mixed.nested_error import NestedErrorDesign, NestedErrorFit
 from simstudy.models.mixed.two_levels import TwoLevelDesign
-from simstudy.models.scales.families import FAMILIES, Profile, fixed_transform
-from simstudy.models.scales.response_curve import ResponseCurve
-from simstudy.models.scales.transforms import IDENTITY, Transform
+from simstudy.models.transformations.families import FAMILIES, Profile, fixed_transform
+from simstudy.models.transformations.response_curve import ResponseCurve
+from simstudy.models.transformations.transforms import IDENTITY, Transform
+from simstudy.sample.sample import Sample
 
 UNIDENTIFIED = "variance_not_identified"
 Interval: TypeAlias = tuple[float, float]

@@ -1,11 +1,11 @@
 """A sample's log model with errors that are not normal."""
 
-from simstudy.design.sample import Sample
 from simstudy.errors import FitError
 from simstudy.fits import nested
-from simstudy.models.mixed.error_laws import NormalMixture, SkewNormal
+from simstudy.models.mixed.error_distributions import NormalMixture, SkewNormal
 from simstudy.models.mixed.non_normal import LogScaleFit, fit_gb2, fit_with_law
-from simstudy.models.scales.transforms import Transform
+from simstudy.models.transformations.transforms import Transform
+from simstudy.sample.sample import Sample
 
 _DOMINANT = 0.25
 """A mixture whose `widest_share` is above this gets a warning, because a few units then decide every total."""

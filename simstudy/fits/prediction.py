@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from simstudy.base.arrays import Array
-from simstudy.design.sample import Sample
 from simstudy.errors import DataError, listing
 from simstudy.population.frame import Frame
+from simstudy.sample.sample import Sample
 
 
 def predicted_totals(sample: Sample, predictions: Array, census: bool = False) -> Array:

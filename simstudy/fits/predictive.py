@@ -8,15 +8,15 @@ import numpy as np
 from scipy.special import ndtr
 
 from simstudy.base.arrays import Array, Groups
-from simstudy.design.sample import Sample
 from simstudy.fits import nested
 from simstudy.fits.prediction import lognormal_totals
 from simstudy.fits.unit_model import UnitModel
 from simstudy.indicators.definitions import SumIndicator
 from simstudy.indicators.targets import area_sum
-from simstudy.models.scales.poverty import expected_poverty, lognormal_poverty
-from simstudy.models.scales.transforms import IDENTITY, BoxCox, Log, Transform
+from simstudy.models.transformations.poverty import expected_poverty, lognormal_poverty
+from simstudy.models.transformations.transforms import IDENTITY, BoxCox, Log, Transform
 from simstudy.population.frame import Frame
+from simstudy.sample.sample import Sample
 
 _CAP_MATTERS = 1e-3
 """The share of a domain's total that must come from values at the cap for an event."""

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from simstudy.base.arrays import MAD_CONSTANT, Array, ratio
-from simstudy.design.sample import Sample
 from simstudy.fits.prediction import unsampled_sizes, unsampled_sums
 from simstudy.fits.unit_model import DomainRegressions
 from simstudy.models.robust.huber_equations import scale_floor
+from simstudy.sample.sample import Sample
 
 
 def linear_weights(

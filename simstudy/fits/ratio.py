@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from simstudy.base.arrays import Array, ratio
-from simstudy.design.sample import Sample
 from simstudy.errors import FitError
 from simstudy.models.robust.corrections import leash, tail_of, tilt, with_tail
 from simstudy.models.robust.ratio import Constants, RatioFit, Units, fit_ratio_model, size_classes
 from simstudy.models.robust.zeros import ZeroFit, chance_terms, fit_zeros
 from simstudy.population.frame import Frame
+from simstudy.sample.sample import Sample
 
 _MOST_NEGATIVE = 0.1
 """The share of the weighted absolute values that may be negative, in a model whose means never are."""

@@ -3,8 +3,8 @@
 from typing import Any
 
 from simstudy.base.arrays import Array
-from simstudy.design.sample import Sample
 from simstudy.fits.prediction import predicted_totals
+from simstudy.sample.sample import Sample
 
 
 def regressor_totals(

@@ -6,12 +6,12 @@ import numpy as np
 
 from simstudy.base.arrays import Array, ratio
 from simstudy.base.randomness import random_stream
-from simstudy.design.sample import Sample
 from simstudy.errors import FitError
 from simstudy.fits.error_variance import CONSTANT, ErrorVariance
 from simstudy.fits.m_quantiles import adjustment_terms, centre_fit, domain_scales
-from simstudy.fits.neighbours import design_of, lookalikes
+from simstudy.fits.pseudo_populations import design_of, lookalikes
 from simstudy.fits.unit_model import DomainRegressions
+from simstudy.sample.sample import Sample
 
 Constant = float | Literal["auto"]
 _B_PSI = (0.75, 1.345, 2.5, 5.0)

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from simstudy.design.sample import Sample
 from simstudy.fits import nested
 from simstudy.fits.predictive import Predictive, Shared
 from simstudy.fits.unit_model import SecondLevel, UnitModel
 from simstudy.models.mixed.nested_error import NestedErrorDesign
-from simstudy.models.scales.transforms import Transform
+from simstudy.models.transformations.transforms import Transform
+from simstudy.sample.sample import Sample
 
 
 def two_level_model(

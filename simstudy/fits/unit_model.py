@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ReadOnly, ratio
-from simstudy.design.sample import Sample
 from simstudy.fits.error_variance import CONSTANT, ErrorVariance
 from simstudy.fits.prediction import observed_totals, unsampled_sizes, unsampled_sums
 from simstudy.models.mixed.nested_error import NestedErrorFit
-from simstudy.models.scales.families import Profile
-from simstudy.models.scales.transforms import Transform
+from simstudy.models.transformations.families import Profile
+from simstudy.models.transformations.transforms import Transform
 from simstudy.population.frame import Frame
+from simstudy.sample.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

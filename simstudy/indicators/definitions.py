@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from simstudy.base.arrays import Array, ratio
-from simstudy.base.own_code import with_its_code
+from simstudy.base.user_code import with_its_code
 
 Rows = Callable[[Array, Array | None, float], Array]
 """(sorted values, their weights or None, threshold) -> a number for each row."""

@@ -9,8 +9,8 @@ import pandas as pd
 
 from simstudy.base import bundled
 from simstudy.errors import ConfigError
+from simstudy.paper.datasets import Settings
 from simstudy.paper.published import read_published
-from simstudy.paper.sources import Settings
 from simstudy.report.parts import Listing, Part, Section, Table
 from simstudy.results import Results, ScenarioResults
 

@@ -13,11 +13,11 @@ from simstudy.base import bundled
 from simstudy.config.loader import load_config
 from simstudy.errors import ConfigError
 from simstudy.paper.published import read_published
+from simstudy.preparation.prepare import prepare_study, prepare_survey
+from simstudy.publication.results import SurveyResults
 from simstudy.report.figures import model_checks
 from simstudy.report.figures.performance import strips
 from simstudy.report.parts import Chart, Part, Section, Table
-from simstudy.results import SurveyResults
-from simstudy.study.setup import prepare_study, prepare_survey
 
 _INCOMES = (
     "gender + eqsize + cash + self_empl + unempl_ben + age_ben + surv_ben + sick_ben + dis_ben + rent + fam_allow"

@@ -8,7 +8,9 @@ import pandas as pd
 
 from simstudy.base import bundled
 from simstudy.config.loader import load_config
-from simstudy.paper.sources import Settings
+from simstudy.paper.datasets import Settings
+from simstudy.preparation.prepare import prepare_study
+from simstudy.preparation.prepared import Study
 from simstudy.report.figures import performance as figures
 from simstudy.report.measures.fitted import Parameters
 from simstudy.report.measures.metrics import Measure
@@ -17,8 +19,6 @@ from simstudy.report.measures.performance import Performance
 from simstudy.report.parts import Chart, Table
 from simstudy.report.sections.indicator import LABELS
 from simstudy.store.reader import StoredStudy
-from simstudy.study.prepared import Study
-from simstudy.study.setup import prepare_study
 
 
 def folder_of(root: Path, name: str) -> Path:

@@ -12,9 +12,9 @@ from simstudy.base.hashing import mentioned_words, source_hash
 from simstudy.base.intervals import USUAL_LEVEL
 from simstudy.config import fields
 from simstudy.config.fields import as_list
-from simstudy.design.sample import Sample
 from simstudy.errors import ConfigError
 from simstudy.population.frame import Frame
+from simstudy.sample.sample import Sample
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -103,7 +103,7 @@ class Revision:
 
     reason: str
     only_if: tuple[str, ...] = ()
-    """The circumstances that must all hold for it to change a number, as `simstudy.study.revisions` names them."""
+    """The circumstances that must all hold for it to change a number, as `preparation/revisions.py` names them."""
     with_options: Callable[[Options], bool] | None = None
     """Whether it can change a number under these options."""
     reaches: tuple[str, ...] = ()

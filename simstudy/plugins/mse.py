@@ -1,25 +1,23 @@
-"""What an MSE estimator declares, and what it returns. They are in `simstudy.uncertainty`, one to a file."""
+"""What an MSE estimator declares, and what it returns. They are in `simstudy.mse`, one to a file."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
 from simstudy.base.arrays import Array
 from simstudy.config.fields import Section
-from simstudy.design.sample import Sample
 from simstudy.indicators.definitions import Indicator
+from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import Method, Revision
 from simstudy.plugins.requirements import Requirement
+from simstudy.sample.sample import Sample
 
-if TYPE_CHECKING:
-    from simstudy.plugins.bound import BoundEstimator
-
-Spread: TypeAlias = Callable[[Callable[..., Any], Any, "BoundEstimator", Sequence[range]], Iterable[Any]]
+Spread: TypeAlias = Callable[[Callable[..., Any], Any, ConfiguredMethod, Sequence[range]], Iterable[Any]]
 """Calls function(sample or pair, estimator, block) for each block of draws, here or on workers, and yields in order."""
 
 
@@ -106,7 +104,9 @@ class MseEstimator(Section, ABC):
     def needs(self, method: Method) -> list[Requirement]:
         """What it needs of the data and the design, when it serves this method."""
 
-    def objection(self, estimator: BoundEstimator, indicators: Sequence[Indicator], has_replicates: bool) -> str | None:
+    def objection(
+        self, estimator: ConfiguredMethod, indicators: Sequence[Indicator], has_replicates: bool
+    ) -> str | None:
         """Why it cannot serve this estimator for these indicators, beside what it needs."""
         return None
 
@@ -119,10 +119,12 @@ class MseEstimator(Section, ABC):
         return False
 
     @abstractmethod
-    def assess(self, sample: Sample, estimator: BoundEstimator, estimates: Array, spread: Spread) -> Uncertainty:
+    def assess(self, sample: Sample, estimator: ConfiguredMethod, estimates: Array, spread: Spread) -> Uncertainty:
         """How wrong these estimates of the estimator may be."""
 
-    def assess_ratio(self, pair: Pair, estimator: BoundEstimator, totals: Array, spread: Spread) -> Uncertainty | None:
+    def assess_ratio(
+        self, pair: Pair, estimator: ConfiguredMethod, totals: Array, spread: Spread
+    ) -> Uncertainty | None:
         """The same for the ratio of the two rows of `totals`; None if it does not know how their errors go together."""
         return None
 

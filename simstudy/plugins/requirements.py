@@ -4,7 +4,7 @@ from enum import StrEnum
 
 
 class Requirement(StrEnum):
-    """A plugin names these by their values. `simstudy.study.compatibility` knows what stands in the way of each."""
+    """A plugin names these by their values. `preparation/compatibility.py` knows what stands in the way of each."""
 
     UNITS = "units"
     EACH_X = "each_x"

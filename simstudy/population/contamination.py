@@ -3,8 +3,8 @@
 import numpy as np
 
 from simstudy.config.schema import ContaminationConfig
-from simstudy.tables.expressions import Expression
-from simstudy.tables.table import Table
+from simstudy.expressions.expression import Expression
+from simstudy.readers.table import Table
 
 
 def contaminate(table: Table, response: str, config: ContaminationConfig, among: Expression | None) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from simstudy.base.arrays import Array, Groups, ReadOnly, read_only
 from simstudy.config.fields import as_list
 from simstudy.errors import ConfigError, suggestion
+from simstudy.formulas.model_matrix import ModelMatrix
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,22 +21,6 @@ T = TypeVar("T")
 
 class ResponseComponent(UserWarning):
     """An estimator read a column that the response is made of. The runner records it as an event."""
-
-
-@dataclass(frozen=True)
-class FactorColumns:
-    name: str
-    places: dict[str, int | None]
-    """Each level's column in the model matrix; None for the reference level."""
-
-
-@dataclass(frozen=True, eq=False)
-class ModelMatrix(ReadOnly):
-    values: Array
-    """Units by columns, stored column by column."""
-    names: tuple[str, ...]
-    domain_sums: Array
-    factors: tuple[FactorColumns, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ import numpy as np
 
 from simstudy.base.arrays import Array, read_only
 from simstudy.base.hashing import source_hash, with_imports
-from simstudy.base.own_code import with_its_code
 from simstudy.base.randomness import random_stream
+from simstudy.base.user_code import with_its_code
 from simstudy.errors import UnservedError
 from simstudy.population.frame import Frame
 

@@ -13,21 +13,22 @@ from simstudy.base import limits
 from simstudy.base.arrays import Array, Groups, stable_order
 from simstudy.config.loader import LoadedConfig
 from simstudy.errors import ConfigError, DataError
-from simstudy.population import preparation
+from simstudy.expressions.expression import Expression
+from simstudy.formulas.model_formula import ModelFormula, is_plain_numbers
+from simstudy.formulas.model_matrix import ModelMatrix
+from simstudy.population import cleaning
 from simstudy.population.contamination import contaminate
-from simstudy.population.formulas import ModelFormula, is_plain_numbers
-from simstudy.population.frame import Frame, FrameOfMeans, ModelMatrix
+from simstudy.population.frame import Frame, FrameOfMeans
+from simstudy.population.hidden_columns import hidden_columns, revealing
 from simstudy.population.influence import most_influential
-from simstudy.population.needs import INCLUSION_PROBABILITY, Needs
-from simstudy.population.secrecy import hidden_columns, revealing
-from simstudy.population.sentinels import note_sentinels
+from simstudy.population.missing_value_codes import note_sentinels
+from simstudy.population.required_columns import INCLUSION_PROBABILITY, Needs
 from simstudy.population.synthetic import find_recipe, read_recipe, recipe_from, synthesise
-from simstudy.tables import suspicions
-from simstudy.tables.columns import Column
-from simstudy.tables.expressions import Expression
-from simstudy.tables.reading import read_table
-from simstudy.tables.summary import summarise
-from simstudy.tables.table import Table
+from simstudy.readers import data_warnings
+from simstudy.readers.column_types import Column
+from simstudy.readers.formats import read_table
+from simstudy.readers.summary import summarise
+from simstudy.readers.table import Table
 
 _MOST_CODES = 100_000
 """Unused text with more distinct values is names or addresses, not worth sending to workers."""
@@ -52,7 +53,7 @@ class Population:
 
 def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     config = loaded.config.population
-    derive = preparation.parse_derive(loaded)
+    derive = cleaning.parse_derive(loaded)
     keep = Expression(config.keep, loaded.where("keep")) if config.keep else None
     among = None
     if config.contaminate and config.contaminate.among:
@@ -68,7 +69,7 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
         needs.await_design()
     declare_uses(table, needs, derive, keep)
     hidden = hidden_columns(loaded.config.responses.values(), derive, {*needs.columns, *needs.perhaps})
-    relevant = preparation.sources_of(named, derive)
+    relevant = cleaning.sources_of(named, derive)
     is_survey = config.response not in needs.columns
     if is_survey:  # what the response derives from may be absent too
         derive = {
@@ -76,8 +77,8 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
             for name, step in derive.items()
             if name in relevant or step.columns <= {*table.columns, *relevant}
         }
-    suspect = preparation.find_totals_row(table, config, relevant)
-    undefined = preparation.apply_derive(table, derive, loaded.where)
+    suspect = cleaning.find_totals_row(table, config, relevant)
+    undefined = cleaning.apply_derive(table, derive, loaded.where)
     table.number_columns = set(needs.numbers)
     unfiltered = table
     if is_survey and (keep or config.missing == "drop"):
@@ -95,7 +96,7 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     if len(domains) > limits.DOMAINS:
         raise loaded.error("population.domain", f"{len(domains):,} domains; the limit is {limits.DOMAINS:,}.")
     if not is_survey:
-        suspicions.note_subtotals(table, config.response, domains)
+        data_warnings.note_subtotals(table, config.response, domains)
     if config.contaminate:
         contaminate(table, config.response, config.contaminate, among)
     areas = table.codes(config.aggregate_to) if config.aggregate_to else domains
@@ -141,26 +142,26 @@ def _clean(
 
     if keep:
         remember_ids("keep")
-        preparation.apply_keep(table, keep, loaded.where("keep"))
+        cleaning.apply_keep(table, keep, loaded.where("keep"))
     for name, key in needs.columns.items():
-        preparation.require(table, [name], key)
+        cleaning.require(table, [name], key)
     used = {*needs.columns, *(name for name in needs.perhaps if name in table)}
     for name in needs.numbers:
         table.numbers(name)
-    sources = preparation.sources_of(used, derive)
+    sources = cleaning.sources_of(used, derive)
     drop = config.missing == "drop"
     if not drop:  # a total often lacks its domain, and that is the lesser news
-        preparation.refuse_totals_row(table, suspect)
-    preparation.check_derived(table, {name: undefined[name] for name in undefined if name in sources}, derive, drop)
+        cleaning.refuse_totals_row(table, suspect)
+    cleaning.check_derived(table, {name: undefined[name] for name in undefined if name in sources}, derive, drop)
     remember_ids("missing: drop")
-    preparation.apply_missing(table, used, drop, loaded.block)
-    preparation.refuse_totals_row(table, suspect)
+    cleaning.apply_missing(table, used, drop, loaded.block)
+    cleaning.refuse_totals_row(table, suspect)
     for expression in needs.expressions:
         expression.check_codes(table)
     if config.id:
-        preparation.check_unique(table, config.id)
+        cleaning.check_unique(table, config.id)
     if config.weights:
-        preparation.check_positive(table, config.weights)
+        cleaning.check_positive(table, config.weights)
     if config.counts and (faulty := ~(table.numbers(config.counts) > 0)).any():
         raise DataError(
             f"{table.source}: column '{config.counts}' must hold numbers of units, above 0; see "
@@ -177,7 +178,7 @@ def declare_uses(table: Table, needs: Needs, derive: Mapping[str, Expression], k
         *(name for formula in needs.models.values() for name in formula.factors),
     }
     table.quantities = needs.quantities | (keep.quantities if keep else set())
-    used = preparation.sources_of(
+    used = cleaning.sources_of(
         {*needs.columns, *needs.perhaps, *needs.with_gaps, *(keep.columns if keep else ())}, derive
     )
     for name, expression in reversed(list(derive.items())):
@@ -193,7 +194,7 @@ def describe(table: Table, loaded: LoadedConfig, needs: Needs, used: Collection[
     present = {name for name in used if name in table}
     factors = {name for formula in needs.models.values() for name in formula.levels}
     numbers = {name for name in present & table.quantities - table.code_columns - factors if table.has_numbers(name)}
-    preparation.note_columns(table, present, numbers, loaded.config.population.id)
+    cleaning.note_columns(table, present, numbers, loaded.config.population.id)
     for name in sorted(numbers):
         note_sentinels(table, name)
     return summarise(table, numbers, present - numbers, loaded.config.population.id)
@@ -226,7 +227,7 @@ def build_frame(
     counts: Array | None = None,
 ) -> Frame:
     config = loaded.config.population
-    withheld = revealing(loaded.config.responses.values(), preparation.parse_derive(loaded))
+    withheld = revealing(loaded.config.responses.values(), cleaning.parse_derive(loaded))
     # Of what the response is made of, each part stays within a plugin's reach, at the price of an event.
     components = frozenset(name for name in hidden if name in table and name not in withheld)
     weights = table.numbers(config.weights) if config.weights and config.weights in table else None

@@ -4,10 +4,10 @@ from collections.abc import Collection
 
 from simstudy.config.schema import FileConfig
 from simstudy.errors import DataError
-from simstudy.population import preparation
-from simstudy.population.sentinels import note_sentinels
-from simstudy.tables.reading import read_table
-from simstudy.tables.table import Table
+from simstudy.population import cleaning
+from simstudy.population.missing_value_codes import note_sentinels
+from simstudy.readers.formats import read_table
+from simstudy.readers.table import Table
 
 
 def read_side_table(
@@ -26,12 +26,12 @@ def read_side_table(
     present = {*numbers, *(name for name in optional if name in table)}
     table.code_columns = set(codes)
     table.number_columns = table.quantities = present
-    preparation.require(table, {*codes, *numbers}, where)
-    preparation.match_labels(table, register, set(codes))
-    suspect = preparation.find_totals_row(table, options, {*codes, *present})
+    cleaning.require(table, {*codes, *numbers}, where)
+    cleaning.match_labels(table, register, set(codes))
+    suspect = cleaning.find_totals_row(table, options, {*codes, *present})
     # One stratum may well be as large as the others together. A total is no group of the population.
     if suspect and not _is_known(table, register, codes, suspect[0]):
-        preparation.refuse_totals_row(table, suspect)
+        cleaning.refuse_totals_row(table, suspect)
     for name in (*codes, *sorted(present)):
         if (gaps := table.is_missing(name)).any():
             raise DataError(f"{table.source}: column '{name}' is missing in {table.where(gaps)}.")

@@ -16,10 +16,10 @@ from simstudy.config.fields import Count, Section, Seed, Text, Texts
 from simstudy.config.validation import validate
 from simstudy.config.yaml_text import read_yaml
 from simstudy.errors import ConfigError, suggestion
-from simstudy.population.distributions import DISTRIBUTIONS, OF_GROUPS, as_groups, draw, signature_of
-from simstudy.tables.columns import Column
-from simstudy.tables.expressions import FUNCTIONS, Expression, Functions
-from simstudy.tables.table import Step, Table
+from simstudy.expressions.distributions import DISTRIBUTIONS, OF_GROUPS, as_groups, draw, signature_of
+from simstudy.expressions.expression import FUNCTIONS, Expression, Functions
+from simstudy.readers.column_types import Column
+from simstudy.readers.table import Step, Table
 
 
 class Rows(Section):

@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import TypeVar
 
 from simstudy.config.loader import LoadedConfig
-from simstudy.population import preparation
+from simstudy.population import cleaning
 from simstudy.population.frame import Frame
-from simstudy.population.needs import Needs
 from simstudy.population.register import model_matrices
-from simstudy.tables.table import Table
+from simstudy.population.required_columns import Needs
+from simstudy.readers.table import Table
 
 T = TypeVar("T")
 
@@ -23,7 +23,7 @@ def variable_frames(
     frames = {}
     for variable, aliases in loaded.config.aliases.items():
         if is_register:
-            preparation.require(table, aliases.values(), f"{loaded.source}: variables.{variable}")
+            cleaning.require(table, aliases.values(), f"{loaded.source}: variables.{variable}")
         present = {name: column for name, column in aliases.items() if column in table}
         renamed = table.copy()
         renamed.code_columns = table.code_columns - present.keys() | {

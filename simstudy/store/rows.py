@@ -14,7 +14,7 @@ from simstudy.base.arrays import Array
 from simstudy.store.chunks import SCHEMAS, Cost
 
 if TYPE_CHECKING:  # a report reads rows, and need not import what computes them
-    from simstudy.runner.experiment import Chunk
+    from simstudy.simulation.experiment import Chunk
 
 
 def chunk_costs(chunk: Chunk) -> dict[str, Cost]:

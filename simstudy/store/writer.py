@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from simstudy.errors import StoreError, listing
-from simstudy.runner.experiment import Chunk, Task
+from simstudy.simulation.experiment import Chunk, Task
 from simstudy.store import manifest as manifests
 from simstudy.store.chunks import SCHEMAS, StoredChunk, scan, stray_notice, write_chunk
 from simstudy.store.files import files_by_owner, owners, remove, replace_files, to_csv, write_atomically

@@ -6,10 +6,10 @@ import pytest
 
 from simstudy import ConfigError
 from simstudy.base import bundled
+from simstudy.commands.schema import config_schema
 from simstudy.config.loader import load_config
 from simstudy.config.yaml_text import read_yaml
-from simstudy.starter.editor import config_schema
-from simstudy.study.binding import bind
+from simstudy.preparation.binding import bind
 from tests.helpers import write_config
 
 STUDY = """

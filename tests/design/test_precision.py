@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from simstudy.commands.check import check_config
-from simstudy.design.precision import allocate_for_precision, spreads
+from simstudy.design.precision_allocation import allocate_for_precision, spreads
 from simstudy.errors import ConfigError
 from tests.helpers import config, groups, prepared, run
 

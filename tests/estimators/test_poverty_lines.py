@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from simstudy.base.arrays import Groups
-from simstudy.models.scales.poverty import expected_poverty
-from simstudy.models.scales.transforms import IDENTITY, BoxCox, DualPower, Log, Root
+from simstudy.models.transformations.poverty import expected_poverty
+from simstudy.models.transformations.transforms import IDENTITY, BoxCox, DualPower, Log, Root
 from tests.helpers import HT, LOG_EBP, config, drawn, estimates, run
 
 NAMES = ["head_count", "poverty_gap", "squared_poverty_gap"]

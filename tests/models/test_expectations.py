@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate
 
 from simstudy.base.arrays import Groups
-from simstudy.models.scales.transforms import BoxCox, DualPower, Log, Root
+from simstudy.models.transformations.transforms import BoxCox, DualPower, Log, Root
 
 CASES = {
     "plain": (Root(0, 1), (-2, 9), 2.0),

@@ -5,8 +5,8 @@ from scipy import optimize
 from simstudy import FitError, fit_nested_error
 from simstudy.models.least_squares import cooks_distances, orthonormal_basis
 from simstudy.models.mixed.nested_error import NestedErrorDesign
-from simstudy.models.scales.families import BoxCoxFamily, DualPowerFamily, LogShiftFamily, Profile
-from simstudy.models.scales.response_curve import ResponseCurve
+from simstudy.models.transformations.families import BoxCoxFamily, DualPowerFamily, LogShiftFamily, Profile
+from simstudy.models.transformations.response_curve import ResponseCurve
 from tests import dense
 from tests.helpers import groups
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import simstudy
-from simstudy.runner.experiment import Task, run_task
+from simstudy.simulation.experiment import Task, run_task
 from tests.helpers import HT, prepared, run, stored
 
 LINEAR = {"y": "10 + 2 * x + 0.8 * normal(area) + 2 * normal()"}

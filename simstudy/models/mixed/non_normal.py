@@ -10,7 +10,7 @@ from scipy import special
 
 from simstudy.base.arrays import Array, Groups, ReadOnly
 from simstudy.errors import FitError
-from simstudy.models.mixed.error_laws import SD_RANGE, ErrorLaw
+from simstudy.models.mixed.error_distributions import SD_RANGE, ErrorLaw
 from simstudy.models.mixed.nested_error import NestedErrorFit
 
 _SEARCHES = 4

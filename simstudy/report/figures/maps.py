@@ -9,8 +9,8 @@ from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.path import Path
 
+from simstudy.readers.boundaries import Rings
 from simstudy.report.figures import canvas
-from simstudy.tables.boundaries import Rings
 
 _MOST_STRETCH = 10
 """A map in degrees is drawn at most so many times taller, because a degree of longitude has no width at a pole."""

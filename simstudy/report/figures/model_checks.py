@@ -1,4 +1,4 @@
-"""Figures of one fitted model: the tables are those of `simstudy.commands.diagnostics.Diagnosis`."""
+"""Figures of one fitted model: the tables are those of `simstudy.estimation.model_diagnostics.Diagnosis`."""
 
 from collections.abc import Callable, Mapping
 

@@ -11,12 +11,12 @@ from simstudy.report.figures.performance import curves
 from simstudy.report.measures.performance import subject
 from simstudy.report.measures.ranking import TOO_FEW
 from simstudy.report.parts import Chart, Links, Page, Part, Section, Table, file_stem
-from simstudy.report.sections.league import league_parts
+from simstudy.report.sections.across_scenarios import league_parts
 from simstudy.report.sections.provenance import SYNTHETIC_REMARK, provenance, synthetic_notice
 from simstudy.report.sections.sample_size import every_domain_parts, required_sizes
 from simstudy.report.wording.advice import FEW_REPLICATES
 from simstudy.report.wording.names import SIZE, indicator_in_words, key_as_heading, key_in_words, setting_in_words
-from simstudy.report.wording.standpoints import standpoint_of
+from simstudy.report.wording.study_kinds import standpoint_of
 from simstudy.store.records import ScenariosManifest, StoredScenario
 
 _MOST_LINES = 12

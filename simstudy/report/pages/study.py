@@ -18,9 +18,9 @@ from simstudy.report.sections import checks
 from simstudy.report.sections.indicator import IndicatorView
 from simstudy.report.sections.picker import picker
 from simstudy.report.sections.provenance import SYNTHETIC_REMARK, provenance, synthetic_notice, warnings_among
+from simstudy.report.wording.input_summary import reading_tables
 from simstudy.report.wording.names import TRANSFORMS
-from simstudy.report.wording.reading import reading_tables
-from simstudy.report.wording.standpoints import standpoint_of
+from simstudy.report.wording.study_kinds import standpoint_of
 from simstudy.store.reader import StoredStudy
 
 _MOST_ROWS = 1000

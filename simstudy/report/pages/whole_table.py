@@ -12,11 +12,11 @@ from simstudy.report.measures.performance import Performance, subject
 from simstudy.report.measures.ranking import TOO_FEW
 from simstudy.report.pages.study import common_sections, framed, storage_notices
 from simstudy.report.parts import MOST_DRAWN, Advice, Chart, Page, Part, Section, Table, file_stem
+from simstudy.report.sections.across_scenarios import league
 from simstudy.report.sections.indicator import LABELS
-from simstudy.report.sections.league import league
 from simstudy.report.wording.advice import caveats
 from simstudy.report.wording.names import indicator_in_words
-from simstudy.report.wording.standpoints import standpoint_of
+from simstudy.report.wording.study_kinds import standpoint_of
 from simstudy.store.reader import StoredStudy
 
 _MOST_PANELS = 6

@@ -11,7 +11,7 @@ from simstudy.report.measures.performance import Performance
 from simstudy.report.parts import MOST_DRAWN, Advice, Chart, Part, Table, file_stem
 from simstudy.report.wording.advice import advice
 from simstudy.report.wording.names import indicator_in_words
-from simstudy.report.wording.standpoints import standpoint_of
+from simstudy.report.wording.study_kinds import standpoint_of
 from simstudy.report.wording.verdicts import verdict_sentences
 from simstudy.store.records import StoredEstimator
 

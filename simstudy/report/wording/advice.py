@@ -6,7 +6,7 @@ from simstudy.base.arrays import Array
 from simstudy.report.measures.performance import Performance
 from simstudy.report.measures.ranking import critical_value
 from simstudy.report.wording.names import indicator_in_words
-from simstudy.report.wording.standpoints import standpoint_of
+from simstudy.report.wording.study_kinds import standpoint_of
 from simstudy.store.reader import StoredStudy
 
 _USUAL_TARGET = 10.0

@@ -4,7 +4,7 @@ from simstudy.errors import listing
 from simstudy.report.measures.performance import Performance
 from simstudy.report.measures.ranking import SLIGHT, TIED, TOO_FEW
 from simstudy.report.wording.names import indicator_in_words
-from simstudy.report.wording.standpoints import standpoint_of
+from simstudy.report.wording.study_kinds import standpoint_of
 
 
 def verdict_sentences(performance: Performance) -> list[str]:

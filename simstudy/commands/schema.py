@@ -1,0 +1,45 @@
+"""The JSON Schema that gives editors completion."""
+
+import json
+from typing import Any
+
+from simstudy.config.schema import Config
+from simstudy.mse import mse_estimators
+from simstudy.plugins.catalogue import load_catalogue
+from simstudy.plugins.options import option_schema
+
+SCHEMA_NAME = "simstudy.schema.json"
+
+
+def config_schema() -> str:
+    schema = Config.model_json_schema()
+    methods = load_catalogue().methods
+    mse = schema["$defs"]["MseConfig"]
+    mse["properties"]["method"] = {"enum": list(mse_estimators())}
+    mse["additionalProperties"] = False
+    for kind in mse_estimators().values():
+        mse["properties"] = kind.model_json_schema()["properties"] | mse["properties"]
+    schema["required"].remove("name")
+    schema["required"].remove("population")  # listed scenarios may each bring their own
+    estimator = schema["$defs"]["EstimatorConfig"]
+    estimator["properties"]["method"] = {"anyOf": [{"enum": list(methods)}, {"type": "string"}]}
+    estimator["properties"]["mse"]["anyOf"].append(mse["properties"]["method"])
+    estimator["allOf"] = [
+        {"if": {"properties": {"method": {"const": name}}}, "then": {"properties": option_schema(method)}}
+        for name, method in methods.items()
+    ]
+    return json.dumps({"$schema": "https://json-schema.org/draft/2020-12/schema", **_lenient(schema)}, indent=1) + "\n"
+
+
+def _lenient(node: Any) -> Any:
+    """The loader takes a number for text, and one item for a list, so the editor must too."""
+    if isinstance(node, list):
+        return [_lenient(item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    wider = {key: _lenient(value) for key, value in node.items()}
+    if node.get("type") == "string" and "enum" not in node:
+        wider["type"] = ["string", "number"]
+    elif node.get("type") == "array" and node.get("items", {}).get("type") in ("string", "number"):
+        wider["type"] = ["array", node["items"]["type"]]
+    return wider

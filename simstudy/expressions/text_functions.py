@@ -1,0 +1,52 @@
+"""The functions of codes in an expression. A code is a str, and None where it is missing."""
+
+import unicodedata
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from simstudy.base.arrays import Array
+from simstudy.readers.numbers import spell
+from simstudy.readers.raw_table import cell_text
+
+
+def left(code: Array, letters: float) -> Array:
+    return _for_each_distinct(code, lambda text: text[: int(letters)])
+
+
+def upper(code: Array) -> Array:
+    return _for_each_distinct(code, lambda text: unicodedata.normalize("NFC", text.upper()))
+
+
+def lower(code: Array) -> Array:
+    return _for_each_distinct(code, lambda text: unicodedata.normalize("NFC", text.lower()))
+
+
+def paste(code: Array, *others: Array, sep: Any = " ") -> Array:
+    """Join each row's codes. If one of them is missing, so is the whole."""
+    parts = np.broadcast_arrays(code, *others, np.asarray(sep, dtype=object))
+    joined = pc.binary_join_element_wise(*(pa.array(part.ravel(), pa.string()) for part in parts))
+    return np.asarray(joined.to_numpy(zero_copy_only=False)).reshape(parts[0].shape)
+
+
+def as_codes(values: Array) -> Array:
+    """Spell numbers as codes, also where they stand among text."""
+    if values.dtype != object:
+        distinct, places = np.unique(values, return_inverse=True)
+        spelled = [None if np.isnan(value) else spell(value) for value in distinct]
+        return np.array(spelled, dtype=object)[places.ravel()].reshape(values.shape)
+    is_missing = pd.isna(values)
+    if pd.api.types.infer_dtype(values[~np.asarray(is_missing)]) == "string":
+        return np.where(is_missing, np.array(None), values)
+    spelled = [None if pd.isna(value) else cell_text(value) for value in values.ravel()]
+    return np.array(spelled, dtype=object).reshape(values.shape)
+
+
+def _for_each_distinct(codes: Array, change: Callable[[str], str]) -> Array:
+    encoded = pa.array(codes.ravel(), pa.string()).dictionary_encode()
+    changed = np.array([*map(change, encoded.dictionary.to_pylist()), None], dtype=object)
+    return np.asarray(changed[encoded.indices.fill_null(-1).to_numpy()]).reshape(codes.shape)

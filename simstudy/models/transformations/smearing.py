@@ -1,0 +1,36 @@
+"""Duan's (1983) smearing: the way back from a transformation under the residuals' own distribution."""
+
+import math
+
+import numpy as np
+
+from simstudy.base.arrays import Array, Groups
+from simstudy.models.transformations.transforms import Log, Root, Transform
+
+_TABLE_POINTS = 200
+"""A group with more distinct means than this is interpolated, since each mean costs a pass over the residuals."""
+
+
+def smeared(transform: Transform, mean: Array, sd: Array, groups: Groups, residuals: Array) -> Array:
+    """For each unit, the average over the standardised residuals r of T^-1(mean + sd r), with its group's sd."""
+    if isinstance(transform, Root):  # the binomial theorem leaves only the residuals' moments
+        degree = transform.degree
+        scale = groups.spread(sd)
+        terms = (
+            math.comb(degree, k) * np.mean(residuals**k) * mean ** (degree - k) * scale**k for k in range(degree + 1)
+        )
+        return np.asarray(sum(terms) - transform.shift)
+    if isinstance(transform, Log):
+        factors = np.exp(np.outer(sd, residuals)).mean(axis=1)
+        return np.asarray(np.exp(mean) * groups.spread(factors) - transform.shift)
+    from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
+
+    values = np.empty(len(mean))
+    for units, scale in zip(groups.members(), sd, strict=True):
+        points = np.unique(mean[units])
+        if len(points) > _TABLE_POINTS:  # half the points follow the units, and half cover the range
+            shares = np.linspace(0, 1, _TABLE_POINTS // 2)
+            points = np.unique([*np.quantile(points, shares), *np.linspace(points[0], points[-1], len(shares))])
+        table = transform.inverse(points[:, None] + scale * residuals).mean(axis=1)
+        values[units] = PchipInterpolator(points, table)(mean[units]) if len(points) > 1 else table
+    return values

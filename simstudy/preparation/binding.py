@@ -1,0 +1,232 @@
+"""The config's estimators and indicators, matched to their code and checked before any file is read."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from simstudy.base.extras import require
+from simstudy.config.loader import LoadedConfig
+from simstudy.config.sweeps import Variant
+from simstudy.config.validation import validate
+from simstudy.errors import InputError, listing, suggestion
+from simstudy.indicators.definitions import BUILT_IN, Indicator, ShapeIndicator, built_in
+from simstudy.mse import mse_estimators
+from simstudy.mse.analytic import Analytic
+from simstudy.plugins.bound import BoundEstimator
+from simstudy.plugins.catalogue import Catalogue, load_catalogue
+from simstudy.plugins.interface import Method
+from simstudy.plugins.measures import Measure
+from simstudy.plugins.mse import MseEstimator
+from simstudy.plugins.options import CODE_ROLES, Option, check_options, options_of, options_of_mse
+from simstudy.population.cleaning import parse_derive
+from simstudy.population.hidden_columns import revealing
+from simstudy.population.required_columns import Needs
+from simstudy.preparation.compatibility import Setting, misfit
+from simstudy.preparation.ratios import add_table_needs
+
+
+@dataclass(frozen=True)
+class Binding:
+    estimators: tuple[BoundEstimator, ...]
+    indicators: tuple[Indicator, ...]
+    needs: Needs
+    depends_on: dict[str, list[str]]
+    """The estimators that each one wraps."""
+    methods: dict[str, Method]
+    """All that the study could have used."""
+    measures: dict[str, Measure]
+    """The user's own, which the report is to have."""
+
+
+def bind(loaded: LoadedConfig, is_survey: bool = False) -> Binding:
+    """`is_survey` says that the estimators are to get the real sample."""
+    catalogue = load_catalogue(loaded.config.plugins)
+    indicators = tuple(_indicator(loaded, name, catalogue) for name in loaded.config.indicators)
+    measures = {name: _measure(loaded, name, catalogue) for name in loaded.config.report.measures}
+    needs = Needs()
+    estimators = {variant.name: _bind_one(loaded, variant, catalogue, needs) for variant in loaded.variants}
+    depends_on = {name: _wrapped(estimator) for name, estimator in estimators.items()}
+    try:
+        TopologicalSorter(depends_on).prepare()
+    except CycleError as error:
+        raise loaded.error("estimators", f"these depend on each other in a circle: {listing(error.args[1])}.") from None
+    setting = Setting(loaded, is_survey, indicators, estimators, catalogue.methods)
+    for variant in loaded.variants:
+        if problem := misfit(estimators[variant.name], setting):
+            raise loaded.error(variant.key, f"{problem}.")
+    estimators = {name: _with_own_mse_judged(estimator, setting) for name, estimator in estimators.items()}
+    add_table_needs(loaded, needs)
+    _add_population_keys(loaded, needs, indicators)
+    refuse_leaks(loaded, needs)
+    return Binding(tuple(estimators.values()), indicators, needs, depends_on, catalogue.methods, measures)
+
+
+def _with_own_mse_judged(estimator: BoundEstimator, setting: Setting) -> BoundEstimator:
+    """An MSE that a method returns unasked must fit the design as well as one that the config asks for."""
+    if estimator.mse or not Analytic.serves(estimator.method):
+        return estimator
+    problem = misfit(replace(estimator, mse=Analytic()), setting)
+    return replace(estimator, own_mse_misfit=problem) if problem else estimator
+
+
+def refuse_leaks(loaded: LoadedConfig, needs: Needs) -> None:
+    """No estimator may see the response, or a column that gives it away."""
+    responses = loaded.config.responses.values()
+    for response in (name for name in responses if name in needs.for_estimators):
+        whose = "a predictor, since only the sample has it" if len(responses) > 1 else "its own predictor"
+        raise loaded.error("estimators", f"the response '{response}' cannot be {whose}.")
+    for response in responses:
+        giving_away = revealing([response], parse_derive(loaded)) - {loaded.config.population.domain}
+        if leaks := sorted(giving_away & needs.for_estimators):
+            raise loaded.error(
+                "estimators",
+                f"by `population.derive`, {listing(map(repr, leaks))} gives away the response '{response}', "
+                "which no estimator may see. Derive it from an auxiliary, such as last year's value.",
+            )
+
+
+def add_model(loaded: LoadedConfig, needs: Needs, name: str, key: str, by_unit: bool = True) -> str:
+    """Ask for a model by its name or formula. Returns the formula, which is how estimators share their fits."""
+    models = loaded.config.models
+    if by_unit:
+        needs.unit_models.add(models.get(name, name))
+    if name in models:
+        needs.models[name] = needs.add_model(models[name], f"{loaded.source}: models.{name}")
+        return models[name]
+    where = f"{loaded.source}: {key}"
+    if models and re.fullmatch(r"\w+", name):
+        where += f": '{name}' is not in `models`. {suggestion(name, models)} As a formula"
+    needs.add_model(name, where)
+    return name
+
+
+def _add_population_keys(loaded: LoadedConfig, needs: Needs, indicators: tuple[Indicator, ...]) -> None:
+    config = loaded.config
+    for wanted, keys in ((needs.codes, ("id", "domain", "aggregate_to")), (needs.numbers, ("weights", "counts"))):
+        for key in keys:
+            if column := getattr(config.population, key):
+                wanted[column] = loaded.where("population_size" if config.areas and key == "counts" else key)
+    if isinstance(config.threshold, str):
+        if own := [item.name for item in indicators if isinstance(item, ShapeIndicator) and item.function]:
+            raise loaded.error("threshold", f"the plugin indicator {listing(own)} takes one number, and not a column.")
+        needs.numbers[config.threshold] = f"{loaded.source}: threshold"
+        needs.for_estimators.add(config.threshold)
+    if influence := config.population.drop_influential:
+        add_model(loaded, needs, influence.model, "population.drop_influential.model")
+
+
+def _indicator(loaded: LoadedConfig, name: str, catalogue: Catalogue) -> Indicator:
+    if found := catalogue.indicators.get(name) or built_in(name):
+        return found
+    hint = suggestion(name, [*BUILT_IN, "quantile_10", "quantile_90", *catalogue.indicators])
+    raise loaded.error("indicators", f"there is no indicator '{name}'. {hint}")
+
+
+def _measure(loaded: LoadedConfig, name: str, catalogue: Catalogue) -> Measure:
+    if name not in catalogue.measures:
+        raise loaded.error("report.measures", f"no plugin defines '{name}'. {suggestion(name, catalogue.measures)}")
+    return catalogue.measures[name]
+
+
+def _wrapped(estimator: BoundEstimator) -> list[str]:
+    values = [estimator.options[option.name] for option in options_of(estimator.method) if option.role == "estimator"]
+    return [value for value in values if value is not None]
+
+
+def _bind_one(loaded: LoadedConfig, variant: Variant, catalogue: Catalogue, needs: Needs) -> BoundEstimator:
+    if variant.method not in catalogue.methods:
+        hint = suggestion(variant.method, catalogue.methods)
+        raise loaded.error(f"{variant.key}.method", f"there is no method '{variant.method}'. {hint}")
+    method = catalogue.methods[variant.method]
+    if method.needs_extra:
+        require(*method.needs_extra, f"`method: {method.name}`")
+    options = check_options(method, variant.options, loaded.source, variant.key, loaded.folder)
+    mse = _bind_mse(loaded, variant)
+    _try_declarations(loaded, variant, BoundEstimator(variant.name, method, options, mse))
+    names = [other.name for other in loaded.variants]
+    for option in options_of(method):
+        key = f"{variant.key}.{option.name}"
+        if (value := options[option.name]) is None:
+            continue
+        if option.role == "formula":
+            by_unit = not (method.area_level and loaded.config.population.counts)
+            options[option.name] = add_model(loaded, needs, value, key, by_unit)
+        elif option.role == "estimator":
+            if value not in names:
+                raise loaded.error(key, f"no estimator is called '{value}'. {suggestion(value, names)}")
+        elif option.role:
+            _add_columns(needs, option, value, f"{loaded.source}: {key}")
+        elif not (option.choices and method.basis):  # a method that declares its basis is taken at its word
+            _add_guesses(loaded, needs, value, key)
+    for option in options_of_mse(type(mse)) if mse else ():
+        _add_columns(needs, option, getattr(mse, option.name), f"{loaded.source}: {variant.key}.mse.{option.name}")
+    return BoundEstimator(variant.name, method, options, mse)
+
+
+def _try_declarations(loaded: LoadedConfig, variant: Variant, estimator: BoundEstimator) -> None:
+    """Some are functions of the options, and a mistake in one should not end in a traceback."""
+    method = estimator.method
+    if method.model_from and method.model_from not in (
+        item.name for item in options_of(method) if item.role == "estimator"
+    ):
+        raise loaded.error(variant.key, f"`model_from` of '{method.name}' must name an option of type EstimatorName.")
+    try:
+        estimator.needs(())
+        problem = method.check and method.check(estimator.options, estimator.mse.name if estimator.mse else None)
+    except InputError:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise loaded.error(variant.key, f"a function in the declaration of '{method.name}' failed: {cause}.") from error
+    if problem:
+        raise loaded.error(variant.key, f"'{variant.name}': {problem}.")
+
+
+def _bind_mse(loaded: LoadedConfig, variant: Variant) -> MseEstimator | None:
+    if (config := variant.mse) is None:
+        return None
+    key = f"{variant.key}.mse"
+    kinds = mse_estimators()
+    if config.method not in kinds:
+        raise loaded.error(f"{key}.method", f"'{config.method}' is not valid. {suggestion(config.method, kinds)}")
+    options = {option.name: option for option in options_of_mse(kinds[config.method])}
+    given = {}
+    for name, value in (config.model_extra or {}).items():
+        takers = [f"`{other}`" for other, kind in kinds.items() if name in kind.model_fields]
+        if name in options or not takers:
+            given[name] = options[name].respelled(value) if name in options else value
+        elif value:
+            raise loaded.error(key, f"`{name}` is for {listing(takers)}.")
+    for name, field in kinds[config.method].model_fields.items():
+        if field.is_required() and not given.get(name):
+            example = f", as in {field.examples[0]}" if field.examples else ""
+            raise loaded.error(key, f"`{config.method}` needs `{name}`{example}.")
+    given |= {"draws": config.draws, "replicates": config.replicates}
+    return validate(kinds[config.method], given, loaded.source, key, known=["method"])
+
+
+def _add_columns(needs: Needs, option: Option, value: Any, where: str) -> None:
+    if option.role == "any columns":
+        needs.either |= dict.fromkeys(value, where)
+        needs.perhaps |= set(value)
+        needs.for_estimators |= set(value)
+    if option.role not in ("column", "numeric columns", *CODE_ROLES):
+        return
+    columns = dict.fromkeys([value] if option.role == "column" else value, where)
+    (needs.codes if option.role in CODE_ROLES else needs.numbers).update(columns)
+    if option.role != "domain groups":  # those are read from the register alone
+        needs.for_estimators |= columns.keys()
+
+
+def _add_guesses(loaded: LoadedConfig, needs: Needs, value: Any, key: str) -> None:
+    """Plain text counts as a column or a model if it names one."""
+    texts = set(_texts(value))
+    needs.perhaps |= texts - set(loaded.config.responses.values())
+    for name in texts & loaded.config.models.keys():
+        add_model(loaded, needs, name, key)
+
+
+def _texts(value: Any) -> Iterator[str]:
+    yield from (item for item in (value if isinstance(value, list | tuple) else [value]) if isinstance(item, str))

@@ -1,0 +1,1 @@
+"""The output of `estimate`: its result tables, their rounded layout, the workbook and the web page."""

@@ -1,0 +1,88 @@
+"""A page as files: tables/, figures/ and one self-contained HTML file."""
+
+import base64
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import jinja2
+from markupsafe import Markup, escape
+
+from simstudy.base.notes import Caution
+from simstudy.base.terminal import say
+from simstudy.errors import listing
+from simstudy.parallel.workers import Workers
+from simstudy.report.figures.canvas import render
+from simstudy.report.figures.fonts import users_fonts
+from simstudy.report.output import formats
+from simstudy.report.parts import Advice, Chart, Links, Listing, Page, Picker, Table
+from simstudy.store.files import replace_files, to_csv
+
+
+def publish(page: Page, folder: Path, workers: Workers, html_name: str = "report.html") -> Path:
+    replace_files(folder, "report", _files(page, workers, html_name))
+    return folder / html_name
+
+
+def _files(page: Page, workers: Workers, html_name: str) -> Iterator[tuple[str, bytes | str]]:
+    beyond_latex: set[str] = set()
+    beyond_fonts: set[str] = set()
+    for table in (part for part in page.parts() if isinstance(part, Table) and part.has_files):
+        data = table.data.assign(population="synthetic") if page.is_synthetic else table.data
+        yield f"tables/{table.name}.csv", to_csv(data, page.byte_order_mark)
+        if not table.is_detail:
+            yield f"tables/{table.name}.md", formats.markdown(table, page.remark)
+            source = formats.latex(table, page.remark)
+            yield f"tables/{table.name}.tex", source
+            beyond_latex |= formats.beyond_pdflatex(source)
+    charts = [part for part in page.parts() if isinstance(part, Chart)]
+    images = {}
+    rendered = workers.map(render, ((chart.draw, page.remark, users_fonts()) for chart in charts), ordered=True)
+    for chart, (png, pdf, missing) in zip(charts, rendered, strict=True):
+        images[chart.name] = base64.b64encode(png).decode()
+        beyond_fonts |= missing
+        yield f"figures/{chart.name}.png", png
+        yield f"figures/{chart.name}.pdf", pdf
+    if beyond_latex:
+        say(
+            Caution(
+                f"pdfLaTeX cannot set the letters {listing(sorted(beyond_latex), 8, ' ')} in tables/*.tex. "
+                "Use XeLaTeX or LuaLaTeX with a font that has them."
+            )
+        )
+    if beyond_fonts:
+        warning = Caution(
+            f"no installed font has the letters {listing(sorted(beyond_fonts), 8, ' ')}, so figures show "
+            "boxes for them. Install one, such as Noto Sans, delete matplotlib's font cache, and write the report "
+            "again."
+        )
+        say(warning)
+        page = replace(page, notices=[*page.notices, str(warning)])
+    yield html_name, _templates().get_template("page.html").render(page=page, images=images)
+
+
+def table_html(table: Table) -> str:
+    return f"<p>{_prose(table.caption)}</p>{_templates().get_template('table.html').render(table=table)}"
+
+
+def _prose(text: str) -> Markup:
+    """A sentence as HTML. What the terminal shows between backticks is set as code."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
+
+
+def _breakable(heading: str) -> Markup:
+    """A line may end inside a dotted key."""
+    return Markup(re.sub(r"(?<=[a-z]{4}\.)(?=[a-z])", "<wbr>", str(escape(heading))))
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    loader = jinja2.PackageLoader("simstudy.report.output")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    environment.globals |= {"columns_of": formats.columns_of, "for_page": formats.for_page}
+    environment.filters |= {"prose": _prose, "breakable": _breakable}
+    for kind in (Table, Chart, Listing, Links, Advice, Picker):
+        environment.tests[kind.__name__] = lambda part, kind=kind: isinstance(part, kind)
+    return environment

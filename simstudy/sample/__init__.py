@@ -1,0 +1,1 @@
+"""One sample as an estimator sees it: its data, its cached results, and its design-based variances."""

@@ -1,0 +1,90 @@
+"""Direct estimates with known errors, as a sample with one row for each domain that has an estimate."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from simstudy.base.arrays import Array
+from simstudy.config.loader import LoadedConfig
+from simstudy.design.samplers import Selection
+from simstudy.errors import DataError, UnservedError
+from simstudy.population import cleaning
+from simstudy.population.frame import Frame
+from simstudy.population.register import Population
+from simstudy.sample.sample import Sample
+from simstudy.survey_data.unlinked_samples import AreaSample, GivenErrors
+
+
+@dataclass(frozen=True, eq=False)
+class DrawnAreas:
+    """In a simulation, each replicate's direct estimates are columns that are drawn for it."""
+
+    estimate: str
+    standard_error: str
+    fixed_errors: Array | None
+    """None if the standard errors are drawn too."""
+    sizes: Array
+
+    def sample(self, frame: Frame, y: Array, columns: Mapping[str, Array], seed: int, replicate: int) -> Sample:
+        errors = columns[self.standard_error] if self.fixed_errors is None else self.fixed_errors
+        direct = np.where(np.isnan(errors) | (self.sizes == 0), np.nan, columns[self.estimate])
+        if np.isnan(direct).all() or np.isinf(direct).any() or (errors < 0).any():
+            raise UnservedError(f"replicate {replicate} has no usable direct estimates, or a negative standard error")
+        return _as_sample(frame, direct, errors, self.sizes)
+
+
+def _as_sample(frame: Frame, direct: Array, errors: Array, sizes: Array) -> AreaSample:
+    rows = np.flatnonzero(~np.isnan(direct))
+    given = GivenErrors(np.where(np.isnan(direct), np.nan, errors**2), sizes)
+    selection = Selection(rows, np.ones(len(rows)), frame.domains.take(rows), np.ones(frame.size), is_stated=False)
+    return AreaSample(frame, selection, direct[rows], errors=given)
+
+
+def require_one_row_each(population: Population, domain: str) -> None:
+    domains, table = population.frame.domains, population.table
+    if (repeated := domains.spread(domains.sizes) > 1).any():
+        raise DataError(f"{table.source}: a domain must have one row; see {table.where(repeated, domain)}.")
+
+
+def read_areas(loaded: LoadedConfig, population: Population) -> tuple[Sample, Population, dict[str, Any]]:
+    config = loaded.config.areas
+    table, frame = population.table, population.frame
+    assert config
+    names = {name for name in (config.estimate, config.standard_error, config.sample_size) if name}
+    cleaning.require(table, names, f"{loaded.source}: areas")
+    table.number_columns = table.number_columns | names
+    table.quantities = table.quantities | names
+    require_one_row_each(population, config.domain)
+    has_estimate = ~np.isnan(table.numbers(config.estimate))
+    lowest = {config.estimate: -np.inf, config.standard_error: 0, config.sample_size: 1}
+    for name in sorted(names):
+        values = table.numbers(name)
+        faulty = has_estimate & ~(np.isfinite(values) & (values >= lowest[name]))
+        remedy = "Mend those rows, or leave them out with `keep`."
+        if name == config.standard_error and (gaps := faulty & np.isnan(values)).any():
+            remedy += " With `areas.sample_size`, `smooth: true` gives an area the error that it lacks."
+            if config.sample_size:
+                faulty &= ~gaps
+                table.note(
+                    f"{table.source}: '{name}' is missing in {table.where(gaps)}. `smooth: true` supplies it; without "
+                    "that, the direct estimate stands and has no MSE."
+                )
+        if faulty.any():
+            raise DataError(
+                f"{table.source}: column '{name}' has no usable value in {table.where(faulty, name)}. {remedy}"
+            )
+    if not has_estimate.any():
+        raise DataError(f"{table.source}: column '{config.estimate}' holds no estimate.")
+    sizes = table.numbers(config.sample_size) if config.sample_size else np.full(len(table), np.nan)
+    if config.population_size and (is_crowded := sizes > frame.domain_sizes).any():
+        table.warn(
+            f"{table.source}: '{config.sample_size}' is above '{config.population_size}' in "
+            f"{table.where(is_crowded)}. Check that both count the same units."
+        )
+    return (
+        _as_sample(frame, table.numbers(config.estimate), table.numbers(config.standard_error), sizes),
+        population,
+        {},
+    )
