@@ -2,17 +2,36 @@
 
 import hashlib
 import inspect
+import json
 import re
 import sys
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
+from simstudy.base.arrays import Groups, PackedLabels
 from simstudy.base.user_code import is_ours, is_users
 
 
 def hash_of(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
+
+
+def digest(*parts: object) -> str:
+    """Hash a sequence of arrays, groupings and plain values, in a way that is the same on every machine."""
+    hasher = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, Groups):
+            hasher.update(digest(part.labels, part.codes).encode())
+        elif isinstance(part, np.ndarray):
+            hasher.update(np.ascontiguousarray(part, dtype="<f8").data)
+        elif isinstance(part, PackedLabels):
+            hasher.update(part.as_json() or json.dumps(list(part)).encode())
+        else:
+            hasher.update(json.dumps(part, default=str).encode())
+    return hasher.hexdigest()
 
 
 def source_hash(function: Callable[..., Any]) -> str:
@@ -27,10 +46,10 @@ def source_hash(function: Callable[..., Any]) -> str:
     return hash_of((text + _describe(function, set())).encode())
 
 
-def with_imports(digest: str, function: Callable[..., Any]) -> str:
-    """The digest, changed by the loaded code of the user's other modules that the function's module imports."""
+def with_imports(code_hash: str, function: Callable[..., Any]) -> str:
+    """The hash, changed by the loaded code of the user's other modules that the function's module imports."""
     found: dict[str, ModuleType] = {}
-    pending = [getattr(function, "__globals__", {})] if digest else []
+    pending = [getattr(function, "__globals__", {})] if code_hash else []
     while pending:
         for value in list(pending.pop().values()):
             is_defined = inspect.isfunction(value) or inspect.isclass(value) or hasattr(type(value), "cache_info")
@@ -39,9 +58,9 @@ def with_imports(digest: str, function: Callable[..., Any]) -> str:
                 found[module.__name__] = module
                 pending.append(vars(module))
     if not found:
-        return digest
+        return code_hash
     described = [_members(found[name]) for name in sorted(found)]
-    return hash_of((digest + repr(described)).encode())
+    return hash_of((code_hash + repr(described)).encode())
 
 
 def _members(owner: object) -> list[object]:

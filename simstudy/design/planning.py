@@ -12,8 +12,12 @@ from simstudy.base.randomness import random_stream
 from simstudy.config.schema import DesignConfig, NonResponseConfig, UnsampledConfig
 from simstudy.design.allocation import allocate
 from simstudy.design.allocation_table import given_sizes
-from simstudy.design.samplers import NonResponse, ProportionalSampler, Sampler, StratifiedSampler, TwoStageSampler
-from simstudy.design.unsampled_domains import SomeDomains, Within
+from simstudy.design.samplers import chosen_samplers, selection_method
+from simstudy.design.samplers.base import Sampler
+from simstudy.design.samplers.nonresponse import NonResponse
+from simstudy.design.samplers.stored import StoredSamples
+from simstudy.design.samplers.two_stage import TwoStageSampler
+from simstudy.design.samplers.unsampled_domains import PartOfFrame, SomeDomains
 from simstudy.errors import DataError, DesignError, listing, suggestion
 from simstudy.expressions.expression import Expression
 from simstudy.models.imputation import cell_variances, impute_variances
@@ -34,6 +38,8 @@ class Design:
     """A row for each stratum, with the stratum columns, `population_size` and `sample_size`."""
     targets: pd.DataFrame | None = None
     """An allocation for a precision lists each `target`, its `cv`, the one `reached`, and `units_per_hundredth`."""
+    stored: StoredSamples | None = None
+    """The samples of `design.samples`, which the replicates take in turn."""
 
 
 def add_needs(config: DesignConfig, needs: Needs, source: str, redrawn: Collection[str] = ()) -> None:
@@ -41,12 +47,10 @@ def add_needs(config: DesignConfig, needs: Needs, source: str, redrawn: Collecti
     needs.codes |= dict.fromkeys(config.strata, f"{source}: design.strata")
     if config.variable and config.allocation in ("neyman", "power", "precision"):
         needs.numbers[config.variable] = f"{source}: design.variable"
-    if config.pps and config.pps not in redrawn:
-        needs.numbers[config.pps] = f"{source}: design.pps"
-    if config.clusters:
-        needs.codes[config.clusters.column] = f"{source}: design.clusters.column"
-    if config.nonresponse:
-        needs.codes |= dict.fromkeys(config.nonresponse.classes or (), f"{source}: design.nonresponse.classes")
+    for sampler in chosen_samplers(config):
+        for column in sampler.required_columns(config):
+            if not (column.is_numeric and column.name in redrawn):
+                (needs.numbers if column.is_numeric else needs.codes)[column.name] = f"{source}: design.{column.key}"
     for key, expression in _expressions(config, source).items():
         if key == "take_all" or expression.columns.isdisjoint(redrawn):
             needs.add_expression(expression, f"{source}: design.{key}")
@@ -81,7 +85,7 @@ def plan_design(config: DesignConfig, table: Table, source: str, domains: Groups
     uncovered = domains.take(rows).sum(probabilities) == 0
     if cut_off := np.count_nonzero((probabilities == 0) & ~domains.take(rows).spread(uncovered)):
         table.warn(f"{cut_off:,} units of sampled domains can never be drawn, so the weights do not stand for them.")
-    return replace(design, sampler=Within(design.sampler, rows, len(table), uncovered))
+    return replace(design, sampler=PartOfFrame(design.sampler, rows, len(table), uncovered))
 
 
 def _left_out(unsampled: tuple[str, ...] | UnsampledConfig | None, domains: Groups, seed: int) -> Array:
@@ -111,6 +115,14 @@ def _plan_whole(config: DesignConfig, table: Table, source: str, areas: Groups) 
     def totals(column: str) -> Array:
         return clusters.sum(table.numbers(column)) if clusters else table.numbers(column)
 
+    def sizes_in(column: str) -> Array:
+        if (faulty := ~(table.numbers(column) > 0)).any():
+            raise DataError(
+                f"{table.source}: `design.pps` needs positive sizes, but column '{column}' is 0 or negative in "
+                f"{table.where(faulty, column)}. Derive a positive column, such as {column} + 1."
+            )
+        return totals(column)
+
     taken = first_stage.sizes.copy()
     is_free = ~is_certain[strata.firsts]
     targets = None
@@ -124,16 +136,7 @@ def _plan_whole(config: DesignConfig, table: Table, source: str, areas: Groups) 
         x = totals(config.variable) if config.variable and config.allocation in ("neyman", "power") else None
         measures = _measures(config, x, first_stage, keys, is_free, table.notes)
         taken[is_free] = _allocated(config, measures, taken, is_free)
-    sampler: Sampler = StratifiedSampler(first_stage, taken)
-    if config.pps:
-        faulty = ~(table.numbers(config.pps) > 0)
-        if faulty.any():
-            raise DataError(
-                f"{table.source}: `design.pps` needs positive sizes, but column '{config.pps}' has others in "
-                f"{table.where(faulty, config.pps)}. Derive one, such as {config.pps} + 1."
-            )
-        sampler = ProportionalSampler.by_size(first_stage, taken, totals(config.pps))
-
+    sampler: Sampler = selection_method(config).from_allocation(config, first_stage, taken, sizes_in)
     if config.take_all:
         allocation["take_all"] = ~is_free
     allocation = allocation.assign(population_size=strata.sizes, sample_size=taken)

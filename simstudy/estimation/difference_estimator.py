@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.base.arrays import Array, ratio
-from simstudy.design.samplers import Stages
+from simstudy.design.selection import Stages
 from simstudy.errors import ConfigError, FitError
 from simstudy.estimation.comparison import Comparison
 from simstudy.fits.ratio import corrected, two_parts

@@ -11,7 +11,10 @@ import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ReadOnly, ratio, read_only, typical_positive
 from simstudy.base.randomness import random_stream
-from simstudy.design.samplers import ProportionalSampler, Sampler, Selection, StratifiedSampler
+from simstudy.design.samplers.base import Sampler
+from simstudy.design.samplers.proportional import ProportionalSampler
+from simstudy.design.samplers.stratified import StratifiedSampler
+from simstudy.design.selection import Selection
 from simstudy.errors import FitError
 from simstudy.fits.ratio import frame_terms, frame_units, ratio_fit, sample_units, two_parts
 from simstudy.models.robust.zeros import ZeroFit

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from simstudy.base.arrays import Array, ratio
-from simstudy.design.samplers import ReplicateWeights
+from simstudy.design.selection import ReplicateWeights
 from simstudy.errors import listing
 from simstudy.indicators.definitions import Indicator, ShapeIndicator, step_quantile
 from simstudy.plugins.answers import own_interval, own_mse
@@ -32,9 +32,9 @@ class Analytic(MseEstimator):
 
     def needs(self, method: Method) -> list[Requirement]:
         if method.design_variance and method.basis == "design":
-            return [Requirement.FULL_RESPONSE]
+            return [Requirement.FULL_RESPONSE, Requirement.DESIGN_VARIANCE]
         if method.design_variance:
-            return [Requirement.FULL_RESPONSE, Requirement.SIMPLE_DESIGN]
+            return [Requirement.FULL_RESPONSE, Requirement.DESIGN_VARIANCE, Requirement.SIMPLE_DESIGN]
         return [Requirement.MODELLED_CLUSTERS] if method.basis == "model" else []
 
     def objection(

@@ -5,17 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simstudy.base.arrays import Array, Groups, ReadOnly
-from simstudy.design.samplers import (
-    Calibrated,
-    ProportionalSampler,
-    Sampler,
-    Selection,
-    Stages,
-    StratifiedSampler,
-    WholeSample,
-    systematic_counts,
-)
+from simstudy.base.arrays import Array, Groups
+from simstudy.design.samplers.base import DesignVariance, Sampler, SamplerWrapper
+from simstudy.design.samplers.calibrated import Calibrated
+from simstudy.design.samplers.proportional import ProportionalSampler, systematic_counts
+from simstudy.design.samplers.stratified import StratifiedSampler
+from simstudy.design.selection import Selection, Stages, WholeSample
 from simstudy.errors import ConfigError
 from simstudy.mse.bootstrap import Bootstrap, World
 from simstudy.plugins.configured import ConfiguredMethod
@@ -34,7 +29,14 @@ class PopulationBootstrap(Bootstrap):
     keeps_variables_together = True
 
     def needs(self, method: Method) -> list[Requirement]:
-        return [Requirement.UNITS, Requirement.WEIGHTS, Requirement.FULL_RESPONSE, Requirement.KNOWN_DESIGN]
+        # It rebuilds the design from the sample, which is right only for a design with a known variance formula.
+        return [
+            Requirement.UNITS,
+            Requirement.WEIGHTS,
+            Requirement.FULL_RESPONSE,
+            Requirement.KNOWN_DESIGN,
+            Requirement.DESIGN_VARIANCE,
+        ]
 
     def rests_on_design(self, method: Method) -> bool:
         return method.design_variance == "mse"
@@ -65,18 +67,20 @@ def _subpopulation(whole: WholeSample, originals: Array, sampler: Sampler, size:
 
 
 @dataclass(frozen=True, eq=False)
-class _FirstRows(ReadOnly):
+class _FirstRows(SamplerWrapper):
     """A design over more rows than the frame has. Those beyond it are outside the subpopulation."""
 
-    whole: Sampler
+    kind = "subpopulation"
+    variance = DesignVariance.INHERITED
+
     count: int
     x: Array | None
 
     def inclusion_probabilities(self) -> Array:
-        return self.whole.inclusion_probabilities()[: self.count]
+        return self.inner.inclusion_probabilities()[: self.count]
 
-    def draw(self, rng: np.random.Generator) -> Selection:
-        drawn = self.whole.draw(rng)
+    def select(self, rng: np.random.Generator) -> Selection:
+        drawn = self.inner.draw(rng)
         inside = int(np.count_nonzero(drawn.rows < self.count))
         return drawn.first(inside, None if self.x is None else self.x[drawn.rows])
 
@@ -125,10 +129,12 @@ def _copied_clusters(
 
 
 @dataclass(frozen=True, eq=False)
-class _WholeClusters(ReadOnly):
+class _WholeClusters(SamplerWrapper):
     """Copies of clusters are drawn, and each gives its original's units. Their spread includes the second stage's."""
 
-    first_stage: Sampler
+    kind = "copied_clusters"
+    variance = DesignVariance.TWO_STAGE
+
     entries: Groups
     rows: Array
     inner_weights: Array
@@ -136,11 +142,11 @@ class _WholeClusters(ReadOnly):
 
     def inclusion_probabilities(self) -> Array:
         chances = np.zeros(round(self.stratum_sizes.sum()))
-        chances[self.rows] = self.entries.spread(self.first_stage.inclusion_probabilities())
+        chances[self.rows] = self.entries.spread(self.inner.inclusion_probabilities())
         return chances
 
-    def draw(self, rng: np.random.Generator) -> Selection:
-        drawn = self.first_stage.draw(rng)
+    def select(self, rng: np.random.Generator) -> Selection:
+        drawn = self.inner.draw(rng)
         chosen = np.flatnonzero(np.isin(self.entries.codes, drawn.rows))
         clusters = Groups(np.searchsorted(drawn.rows, self.entries.codes[chosen]), ("",) * len(drawn.rows))
         outer, inner = clusters.spread(drawn.weights), self.inner_weights[chosen]

@@ -46,6 +46,7 @@ class ConfiguredMethod:
             Requirement.EQUAL_UNITS: not method.indicators,
             Requirement.WHOLE_RESPONSE: self.sees_response,
             Requirement.FULL_RESPONSE: has_design_variance,
+            Requirement.DESIGN_VARIANCE: has_design_variance,
             Requirement.SIMPLE_DESIGN: has_design_variance and method.basis != "design",
         }
         declared = as_list(method.needs(self.options) or ()) if callable(method.needs) else method.needs

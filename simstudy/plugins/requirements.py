@@ -13,6 +13,7 @@ class Requirement(StrEnum):
     WHOLE_RESPONSE = "whole_response"
     EQUAL_UNITS = "equal_units"
     FULL_RESPONSE = "full_response"
+    DESIGN_VARIANCE = "design_variance"
     SIMPLE_DESIGN = "simple_design"
     KNOWN_DESIGN = "known_design"
     UNCLUSTERED_SAMPLE = "unclustered_sample"
@@ -34,6 +35,7 @@ _CLAIMS = {
     Requirement.WHOLE_RESPONSE: "needs the whole population's response",
     Requirement.EQUAL_UNITS: "gives unweighted totals",
     Requirement.FULL_RESPONSE: "assumes full response",
+    Requirement.DESIGN_VARIANCE: "needs a formula for the variance under the design",
     Requirement.SIMPLE_DESIGN: "assumes stratified simple random sampling",
     Requirement.KNOWN_DESIGN: "draws the sample again",
     Requirement.UNCLUSTERED_SAMPLE: _INDEPENDENCE,

@@ -4,6 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from simstudy.config.loader import LoadedConfig
+from simstudy.config.schema import DesignConfig
+from simstudy.design.samplers import chosen_samplers
+from simstudy.design.samplers.base import DesignVariance
 from simstudy.errors import listing
 from simstudy.indicators.definitions import Indicator, ShapeIndicator
 from simstudy.mse import mse_estimators
@@ -123,18 +126,18 @@ def _in_the_design(setting: Setting, levels: set[str]) -> Iterator[tuple[Require
     config = setting.loaded.config
     if setting.is_survey and (sample := config.sample):
         key, clusters = "sample", sample.clusters
-        complications = {"clusters": sample.clusters, "calibrated_on": sample.calibrated_on}
+        if clusters or sample.calibrated_on:
+            yield (
+                Requirement.SIMPLE_DESIGN,
+                f"so it does not fit `sample.{'clusters' if clusters else 'calibrated_on'}`",
+            )
         if sample.replicate_weights and not clusters:
             yield Requirement.KNOWN_DESIGN, "so it does not fit `sample.replicate_weights`, which hide the design"
     elif not setting.is_survey and (design := config.design):
         key, clusters = "design", design.clusters.column if design.clusters else None
-        complications = {"clusters": clusters, "pps": design.pps}
-        if design.nonresponse:
-            yield Requirement.FULL_RESPONSE, "so it does not fit `design.nonresponse`"
+        yield from _unmet_by_samplers(design)
     else:
         return
-    if present := [name for name, value in complications.items() if value]:
-        yield Requirement.SIMPLE_DESIGN, f"so it does not fit `{key}.{present[0]}`"
     if clusters:
         ending = f"so it does not fit `{key}.clusters`. {_FOR_CLUSTERS}"
         if setting.is_survey:  # drawing again would take single units
@@ -143,3 +146,15 @@ def _in_the_design(setting: Setting, levels: set[str]) -> Iterator[tuple[Require
             yield Requirement.INDEPENDENT_UNITS, ending
             if clusters not in levels:
                 yield Requirement.MODELLED_CLUSTERS, ending
+
+
+def _unmet_by_samplers(design: DesignConfig) -> Iterator[tuple[Requirement, str]]:
+    """Yield the requirements that the samplers' own declarations rule out, each with the end of its message."""
+    for sampler in chosen_samplers(design):
+        ending = f"so it does not fit `design.{sampler.key}`"
+        if sampler.has_nonresponse:
+            yield Requirement.FULL_RESPONSE, ending
+        if sampler.variance is None:
+            yield Requirement.DESIGN_VARIANCE, f"but `design.{sampler.key}` declares none"
+        if sampler.variance is not DesignVariance.STRATIFIED:
+            yield Requirement.SIMPLE_DESIGN, ending

@@ -1,15 +1,13 @@
 """What is stored about a study besides its replicates, including the fingerprints that decide what can be reused."""
 
-import hashlib
 import json
-from dataclasses import fields
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from simstudy.base.arrays import Array, Groups, PackedLabels
+from simstudy.base.hashing import digest
 from simstudy.base.intervals import USUAL_LEVEL
 from simstudy.base.versions import versions
 from simstudy.config.schema import DOMAIN, Config
@@ -19,7 +17,6 @@ from simstudy.plugins.files import by_content
 from simstudy.population.redraw import Redrawn
 from simstudy.preparation.prepared import Study
 from simstudy.preparation.revisions import corrections
-from simstudy.sample.drawing import Drawn
 from simstudy.simulation.experiment import Experiment
 from simstudy.store.records import ScenariosManifest, StoredEstimator, StoredPopulation, StoredScenario, StudyManifest
 from simstudy.store.rows import truth_table
@@ -58,21 +55,21 @@ def describe(study: Study, replicates: int) -> StudyManifest:
 
 def _population(study: Study) -> StoredPopulation:
     frame, source = study.population.frame, study.experiment.source
-    columns = {name: _digest(values) for name, values in (frame.codes | frame.numbers).items()}
-    core = _digest(source.response(1), frame.domains, frame.areas, frame.weights)
+    columns = {name: digest(values) for name, values in (frame.codes | frame.numbers).items()}
+    core = digest(source.response(1), frame.domains, frame.areas, frame.weights)
     if study.loaded.config.variables and source.count == 1:  # so that a variable can be added to a stored study
-        core = _digest(frame.domains, frame.weights)
+        core = digest(frame.domains, frame.weights)
         responses = zip(study.loaded.config.responses.values(), study.experiment.table.variables, strict=True)
-        columns |= {name: _digest(variable.source.response(1)) for name, variable in responses}
+        columns |= {name: digest(variable.source.response(1)) for name, variable in responses}
     elif isinstance(source, Redrawn):
         # Another library or processor can change a draw's last bit, which must not keep a study from resuming.
         rounded = source.response(1).astype(np.float32)
-        core = _digest(rounded, frame.domains, frame.areas, frame.weights, source.make.definition, source.name)
+        core = digest(rounded, frame.domains, frame.areas, frame.weights, source.make.definition, source.name)
     elif source.count != 1:
         indicators = len(study.experiment.targets.indicators)
-        core = _digest(core, *(row for truth in study.truths for row in truth[:indicators, : len(frame.areas)]))
+        core = digest(core, *(row for truth in study.truths for row in truth[:indicators, : len(frame.areas)]))
     return StoredPopulation(
-        hash=_digest(core, sorted(columns.items())),
+        hash=digest(core, sorted(columns.items())),
         response_hash=core,
         column_hashes=columns,
         units=frame.size,
@@ -154,7 +151,7 @@ def _estimators(study: Study) -> list[StoredEstimator]:
         if targets.level != USUAL_LEVEL and (item.mse.gives_intervals if item.mse else item.method.basis is None):
             own.append(targets.level)
         own += layout
-        return _digest(own, formulas, asked, threshold, [fingerprint(other) for other in depends_on[name]])[:16]
+        return digest(own, formulas, asked, threshold, [fingerprint(other) for other in depends_on[name]])[:16]
 
     def is_oracle(name: str) -> bool:
         return by_name[name].sees_response or any(map(is_oracle, depends_on[name]))
@@ -183,31 +180,9 @@ def _layout_digest(study: Study) -> str:
         if not variable.targets.follow_from_totals or variable.targets.shapes
     ]
     cells = [part for item in study.experiment.frame.breakdowns.items() for part in item]
-    return _digest(table.rows, config.responses, config.aliases, config.ratios, lines, *cells)
+    return digest(table.rows, config.responses, config.aliases, config.ratios, lines, *cells)
 
 
 def _design_digest(experiment: Experiment) -> str:
-    digest, plan = _sampler_digest(experiment.sampler), experiment.plan
-    if isinstance(plan, Drawn):
-        more = [plan.is_fixed, plan.sizes, plan.chances]
-        return _digest(digest, more) if any(more) else digest
-    return _digest(digest, _sampler_digest(plan))
-
-
-def _sampler_digest(sampler: Any) -> str:
-    parts = [getattr(sampler, item.name) for item in fields(sampler)]
-    return _digest(*(_sampler_digest(part) if hasattr(part, "draw") else part for part in parts))
-
-
-def _digest(*parts: Array | Groups | object) -> str:
-    digest = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, Groups):
-            digest.update(_digest(part.labels, part.codes).encode())
-        elif isinstance(part, np.ndarray):
-            digest.update(np.ascontiguousarray(part, dtype="<f8").data)
-        elif isinstance(part, PackedLabels):
-            digest.update(part.as_json() or json.dumps(list(part)).encode())
-        else:
-            digest.update(json.dumps(part, default=str).encode())
-    return digest.hexdigest()
+    of_sampler, of_plan = experiment.sampler.fingerprint(), experiment.plan.fingerprint()
+    return of_sampler if of_plan is None else digest(of_sampler, of_plan)

@@ -1,8 +1,5 @@
 """Corrections to released numbers. Each makes stale only those stored results that it can have changed."""
 
-import numpy as np
-
-from simstudy.design.samplers import ProportionalSampler, StratifiedSampler
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.interface import Revision
 from simstudy.preparation.prepared import Study
@@ -30,7 +27,7 @@ def _circumstances(study: Study, estimator: BoundEstimator) -> set[str]:
     models = study.binding.needs.models
     formulas = [models[value] for value in estimator.options.values() if isinstance(value, str) and value in models]
     holds = {
-        "unsampled domains": _may_miss_a_domain(study),
+        "unsampled domains": study.experiment.sampler.may_miss_a_domain(study.experiment.frame.domains),
         "hidden design columns": not study.population.hidden.isdisjoint(_design_columns(study)),
         "rates": not study.experiment.targets.follow_from_totals,
         "unfit own MSE": estimator.own_mse_misfit is not None,
@@ -43,15 +40,3 @@ def _circumstances(study: Study, estimator: BoundEstimator) -> set[str]:
 
 def _design_columns(study: Study) -> set[str]:
     return study.binding.needs.columns.keys() - {study.loaded.config.population.response}
-
-
-def _may_miss_a_domain(study: Study) -> bool:
-    """False if every domain holds a whole stratum."""
-    sampler = study.experiment.sampler
-    domains = study.experiment.frame.domains
-    if not isinstance(sampler, StratifiedSampler | ProportionalSampler):
-        return True
-    strata = sampler.strata
-    home = domains.codes[strata.firsts]
-    is_whole = strata.sum(domains.codes != strata.spread(home)) == 0
-    return len(np.unique(home[is_whole])) < len(domains)

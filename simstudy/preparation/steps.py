@@ -9,7 +9,6 @@ from simstudy.base.arrays import Array
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.schema import PrecisionConfig
 from simstudy.design.planning import Design, plan_design
-from simstudy.design.unsampled_domains import SomeDomains
 from simstudy.errors import DesignError, listing
 from simstudy.indicators.targets import Targets, default_threshold
 from simstudy.plugins.configured import with_estimators
@@ -21,7 +20,7 @@ from simstudy.preparation.binding import Binding, add_model, refuse_leaks
 from simstudy.preparation.prepared import Study, Survey
 from simstudy.preparation.ratios import ratios_of
 from simstudy.preparation.stored_samples import read_samples
-from simstudy.sample.drawing import Drawn, Plan, StoredSamples
+from simstudy.sample.drawing import DrawnSamples, SamplePlan, SamplesInTurn
 from simstudy.simulation.experiment import Experiment
 from simstudy.simulation.variables import Variable, WholeTable
 from simstudy.survey_data.area_estimates import read_areas
@@ -72,7 +71,7 @@ def study_of(
     population: Population,
     design: Design,
     sources: Sequence[Source],
-    plan: Plan | None = None,
+    plan: SamplePlan | None = None,
 ) -> Study:
     """There is a source for each variable. By default, the samples are as `design` says."""
     config, sampler, source = loaded.config, design.sampler, sources[0]
@@ -82,11 +81,11 @@ def study_of(
         for (name, frame), own in zip(frames.items(), sources, strict=True)
     )
     table = WholeTable(variables, ratios_of(loaded, population.frame), own_names(binding.needs))
-    if isinstance(sampler, StoredSamples):
-        plan = sampler
-        loaded = _within_stored(loaded, sampler.count, can_repeat=source.count is None)
-    plan = plan or Drawn(sampler, bool(config.design and config.design.fixed))
-    has_varying_sizes = isinstance(sampler, StoredSamples | SomeDomains) or config.areas is not None
+    if design.stored:
+        plan = SamplesInTurn(design.stored)
+        loaded = _within_stored(loaded, design.stored.count, can_repeat=source.count is None)
+    plan = plan or DrawnSamples(sampler, bool(config.design and config.design.fixed))
+    has_varying_sizes = sampler.stores_sample_sizes or config.areas is not None
     varies = {"truth": source.count is None, "sample_size": has_varying_sizes}
     facts = tuple(name for name, does in varies.items() if does)
     experiment = Experiment(table, sampler, binding.estimators, config.seed, plan, facts)

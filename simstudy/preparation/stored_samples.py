@@ -6,11 +6,11 @@ import pandas as pd
 from simstudy.base.arrays import Array
 from simstudy.config.loader import LoadedConfig
 from simstudy.design.planning import Design
+from simstudy.design.samplers.stored import StoredSamples
 from simstudy.errors import DataError
 from simstudy.population.register import Population
 from simstudy.population.side_tables import read_side_table
 from simstudy.readers.table import Table
-from simstudy.sample.drawing import StoredSamples
 from simstudy.survey_data.declared_design import varies_within
 from simstudy.survey_data.rows import positions_in
 
@@ -54,7 +54,7 @@ def read_samples(loaded: LoadedConfig, population: Population) -> Design:
         )
     keys = {name: register.text(name)[strata.firsts] for name in config.strata}
     sizes = {"population_size": strata.sizes, "sample_size": strata.sum(probabilities).round(6)}
-    return Design(samples, pd.DataFrame(keys | sizes))
+    return Design(samples, pd.DataFrame(keys | sizes), stored=samples)
 
 
 def _require(table: Table, holds: Array, column: str, rule: str) -> None:

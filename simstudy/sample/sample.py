@@ -12,7 +12,9 @@ import numpy as np
 from simstudy.base.arrays import Array
 from simstudy.base.randomness import random_stream
 from simstudy.config.fields import as_list
-from simstudy.design.samplers import Calibrated, Sampler, Selection
+from simstudy.design.samplers.base import Sampler
+from simstudy.design.samplers.calibrated import Calibrated
+from simstudy.design.selection import Selection
 from simstudy.indicators.definitions import TOTAL, SumIndicator
 from simstudy.indicators.targets import Targets
 from simstudy.population.frame import Frame

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, ClassVar, Self, TypeVar
 
 from simstudy.base.arrays import Array, Groups, ReadOnly, read_only
-from simstudy.design.samplers import Sampler, Selection
+from simstudy.design.samplers.base import Sampler
+from simstudy.design.selection import Selection
 from simstudy.errors import ConfigError, listing
 from simstudy.indicators.targets import Targets
 from simstudy.population.frame import Frame

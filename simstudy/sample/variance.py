@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
-from simstudy.design.samplers import Selection, Stages
+from simstudy.design.selection import Selection, Stages
 from simstudy.errors import listing
 from simstudy.indicators.definitions import SumIndicator
 from simstudy.models.least_squares import Basis, orthonormal_basis
@@ -39,6 +39,9 @@ class Direct(NamedTuple):
 def variance_of_columns(sample: SampledUnits, terms: Array) -> Array:
     """The variance of the sum of each column of weighted terms."""
     selection = sample.selection
+    if not selection.has_variance:
+        sample.warn("no_design_variance", "the sample design declares no variance formula")
+        return np.full(terms.shape[1], np.nan)
     if replicates := selection.replicates:
         return replicates.variance((replicates.weights.T / selection.weights) @ terms, terms.sum(axis=0))
     selection = whole_of(sample)
@@ -170,7 +173,8 @@ def indicator_variances(sample: SampledUnits, weights: Array) -> dict[str, Array
         if indicator.is_mean:
             variances[indicator.name] = mean_variances(sample, terms, weights, sample.areas)[1]
         else:
-            variances[indicator.name] = np.nan_to_num(variance_by_group(sample, weights * terms, sample.areas))
+            of_total = variance_by_group(sample, weights * terms, sample.areas)
+            variances[indicator.name] = np.nan_to_num(of_total) if sample.selection.has_variance else of_total
     return variances
 
 

@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 from simstudy.base.arrays import Array, ReadOnly
 from simstudy.base.versions import versions
-from simstudy.design.samplers import Sampler
+from simstudy.design.samplers.base import Sampler
 from simstudy.indicators.targets import Targets
 from simstudy.parallel.workers import Parcel
 from simstudy.plugins.bound import BoundEstimator
@@ -20,7 +20,7 @@ from simstudy.plugins.files import packed
 from simstudy.plugins.mse import Pair
 from simstudy.population.frame import Frame
 from simstudy.population.source import Source
-from simstudy.sample.drawing import Plan
+from simstudy.sample.drawing import SamplePlan
 from simstudy.sample.sample import Sample
 from simstudy.simulation.outcome import Outcome
 from simstudy.simulation.variables import WholeTable
@@ -49,7 +49,7 @@ class Experiment(ReadOnly):
     sampler: Sampler
     estimators: tuple[BoundEstimator, ...]
     seed: int
-    plan: Plan
+    plan: SamplePlan
     facts: tuple[str, ...] = ()
     """What differs between the replicates, and is stored with each: the `truth`, and the `sample_size`."""
 

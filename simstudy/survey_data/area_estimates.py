@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from simstudy.base.arrays import Array
+from simstudy.base.hashing import digest
 from simstudy.config.loader import LoadedConfig
-from simstudy.design.samplers import Selection
+from simstudy.design.selection import Selection
 from simstudy.errors import DataError, UnservedError
 from simstudy.population import cleaning
 from simstudy.population.frame import Frame
@@ -33,6 +34,9 @@ class DrawnAreas:
         if np.isnan(direct).all() or np.isinf(direct).any() or (errors < 0).any():
             raise UnservedError(f"replicate {replicate} has no usable direct estimates, or a negative standard error")
         return _as_sample(frame, direct, errors, self.sizes)
+
+    def fingerprint(self) -> object:
+        return digest(self.estimate, self.standard_error, self.fixed_errors, self.sizes)
 
 
 def _as_sample(frame: Frame, direct: Array, errors: Array, sizes: Array) -> AreaSample:

@@ -8,7 +8,7 @@ import pandas as pd
 from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.schema import SampleConfig
-from simstudy.design.samplers import Selection, Stages
+from simstudy.design.selection import Selection, Stages
 from simstudy.errors import InputError, listing
 from simstudy.population.cleaning import column_at
 from simstudy.population.register import Population

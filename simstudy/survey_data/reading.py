@@ -8,7 +8,7 @@ import numpy as np
 from simstudy.base.arrays import Array, Groups
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.schema import SampleConfig
-from simstudy.design.samplers import StratifiedSampler
+from simstudy.design.samplers.stratified import StratifiedSampler
 from simstudy.errors import DataError, InputError, listing
 from simstudy.expressions.expression import Expression
 from simstudy.population.register import Population, build_frame, describe, sort_units, with_probabilities

@@ -10,7 +10,7 @@ import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.config.schema import ReplicateWeightsConfig, SampleConfig
-from simstudy.design.samplers import ReplicateWeights
+from simstudy.design.selection import ReplicateWeights
 from simstudy.errors import DataError, listing, suggestion
 from simstudy.readers.table import Table
 

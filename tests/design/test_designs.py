@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 from simstudy import ConfigError, DataError, Sample
-from simstudy.design.samplers import Selection, choose
+from simstudy.design.samplers.stratified import choose
+from simstudy.design.selection import Selection
 from simstudy.estimators.direct import horvitz_thompson
 from tests.helpers import EBLUP, HT, config, groups, make_register, prepared, run
 

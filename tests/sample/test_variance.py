@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.design.samplers import Selection, Stages
+from simstudy.design.selection import Selection, Stages
 from simstudy.report.measures.mse_quality import MseQuality
 from simstudy.simulation.outcome import evaluate
 from tests.helpers import EBLUP, HT, ROOT, config, drawn, groups, make_register, prepared, run, survey

@@ -9,7 +9,7 @@ import pandas as pd
 from simstudy.base.arrays import Array
 from simstudy.config.loader import LoadedConfig
 from simstudy.design.planning import Design
-from simstudy.design.samplers import StratifiedSampler
+from simstudy.design.samplers.stratified import StratifiedSampler
 from simstudy.errors import FitError
 from simstudy.fits.pseudo_populations import BuiltPopulations, design_of, lookalikes
 from simstudy.indicators.definitions import step_quantile

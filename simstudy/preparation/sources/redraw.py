@@ -13,7 +13,7 @@ from simstudy.config.fields import File, Section, Text, existing
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.validation import validate
 from simstudy.design.planning import Design, add_needs
-from simstudy.design.samplers import StratifiedSampler
+from simstudy.design.samplers.stratified import StratifiedSampler
 from simstudy.errors import UnservedError, listing, suggestion
 from simstudy.expressions.expression import Expression
 from simstudy.plugins.catalogue import run_module
@@ -25,7 +25,7 @@ from simstudy.population.register import Population
 from simstudy.preparation import steps
 from simstudy.preparation.binding import Binding
 from simstudy.preparation.prepared import Study
-from simstudy.sample.drawing import Drawn
+from simstudy.sample.drawing import DrawnSamples
 from simstudy.survey_data.area_estimates import DrawnAreas, require_one_row_each
 
 KEY = "population.redraw"
@@ -170,7 +170,7 @@ def _study(loaded: LoadedConfig, binding: Binding, population: Population, maker
 
 def _for_units(
     loaded: LoadedConfig, binding: Binding, population: Population, first: Mapping[str, Any]
-) -> tuple[Design, Drawn]:
+) -> tuple[Design, DrawnSamples]:
     config = loaded.config.design
     assert config
     used = set(binding.needs.columns) | {config.pps}
@@ -203,7 +203,7 @@ def _for_units(
         table.set(sizes, np.array(first[sizes]))
     planning = replace(loaded, config=loaded.config.model_copy(update={"design": planned}))
     design = steps.design_of(planning, replace(population, table=table))
-    return design, Drawn(design.sampler, config.fixed, sizes, chances)
+    return design, DrawnSamples(design.sampler, config.fixed, sizes, chances)
 
 
 def _for_areas(loaded: LoadedConfig, population: Population, first: Mapping[str, Any]) -> tuple[Design, DrawnAreas]:

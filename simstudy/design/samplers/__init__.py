@@ -1,0 +1,25 @@
+"""The sample designs, one to a file. `base.py` says what each of them must declare."""
+
+from simstudy.config.schema import DesignConfig
+from simstudy.design.samplers.base import Sampler, SelectionMethod
+from simstudy.design.samplers.nonresponse import NonResponse
+from simstudy.design.samplers.proportional import ProportionalSampler
+from simstudy.design.samplers.stratified import StratifiedSampler
+from simstudy.design.samplers.two_stage import TwoStageSampler
+
+_SELECTION_METHODS: tuple[type[SelectionMethod], ...] = (
+    ProportionalSampler,
+    StratifiedSampler,
+)
+"""The ways to select within strata. A design uses the first of them that its config chooses."""
+_LATER_STEPS: tuple[type[Sampler], ...] = (TwoStageSampler, NonResponse)
+
+
+def selection_method(config: DesignConfig) -> type[SelectionMethod]:
+    """Return the sampler that selects this design's units, or its clusters, within the strata."""
+    return next(method for method in _SELECTION_METHODS if method.is_chosen(config))
+
+
+def chosen_samplers(config: DesignConfig) -> list[type[Sampler]]:
+    """Return the samplers that the config chooses, so that their declarations can be checked before data are read."""
+    return [selection_method(config), *(step for step in _LATER_STEPS if step.is_chosen(config))]

@@ -1,0 +1,48 @@
+"""Samples that were drawn by another program and read from a file."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.base.arrays import Array, Groups
+from simstudy.design.samplers.base import DesignVariance, Sampler
+from simstudy.design.selection import Selection
+
+_WEIGHT_TOLERANCE = 0.01
+"""If the weights sum to the size of the sampled domains within this fraction, they represent those domains only."""
+
+
+@dataclass(frozen=True, eq=False)
+class StoredSamples(Sampler):
+    """A fixed list of samples. A bootstrap that repeats the design takes one of them at random."""
+
+    kind = "stored"
+    variance = DesignVariance.STRATIFIED
+    stores_sample_sizes = True
+
+    rows: Array
+    weights: Array
+    bounds: Array
+    """Sample k, counting from 0, is `bounds[k]:bounds[k + 1]` of `rows` and `weights`."""
+    strata: Groups
+    domains: Groups
+
+    @property
+    def count(self) -> int:
+        return len(self.bounds) - 1
+
+    def inclusion_probabilities(self) -> Array:
+        return np.bincount(self.rows, minlength=len(self.domains.codes)) / self.count
+
+    def select(self, rng: np.random.Generator) -> Selection:
+        return self.selection_of(int(rng.integers(self.count)))
+
+    def selection_of(self, number: int) -> Selection:
+        """Return the sample with this number, counting from 0."""
+        part = slice(self.bounds[number], self.bounds[number + 1])
+        rows, weights = self.rows[part], self.weights[part]
+        strata = self.strata.take(rows)
+        is_unsampled = self.domains.take(rows).sizes == 0
+        covered = self.domains.sizes[~is_unsampled].sum()
+        is_planned = is_unsampled.any() and abs(weights.sum() / covered - 1) < _WEIGHT_TOLERANCE
+        return Selection(rows, weights, strata, strata.sum(weights), uncovered=is_unsampled if is_planned else None)
