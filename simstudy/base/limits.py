@@ -3,6 +3,11 @@
 YAML_BYTES = 2_000_000
 YAML_VALUES = 500_000
 """Counted with every alias expanded."""
+EXPRESSION_CHARACTERS = 1_000_000
+EXPRESSION_TERMS = 1_000
+"""In one chain of arithmetic, such as a + b - c."""
+EXPRESSION_NESTING = 200
+"""Levels of brackets, calls and operators inside one another. Python's parser allows no more brackets."""
 ESTIMATORS = 1_000
 """Counted with every sweep expanded."""
 SCENARIOS = 200

@@ -19,7 +19,8 @@ from formulaic.parser.types import Factor, Term
 from simstudy.base import limits
 from simstudy.base.arrays import Array
 from simstudy.errors import ConfigError, DataError, SimstudyError, listing
-from simstudy.expressions.expression import QUOTED, Expression, backticked, lookup_in
+from simstudy.expressions.expression import Expression
+from simstudy.expressions.syntax import QUOTED, backticked, lookup_in
 from simstudy.formulas.functions import CONTEXT, FACTOR_FUNCTIONS, FUNCTION_NAMES
 from simstudy.formulas.model_matrix import FactorColumns
 from simstudy.formulas.r_syntax import Spelling, hint_for, is_taken, respell
@@ -314,7 +315,7 @@ class ModelFormula:
             cause = self._spelling.restored(_first_line(error.__cause__ or error))
             texts = [repr(name) for name in sorted(self._computed & self.levels.keys())]
             hint = f" It computes with {listing(texts)}, which holds text." if texts else ""
-            raise ConfigError(f"{self._where}: cannot work out '{self.text}': {cause}.{hint}") from error
+            raise ConfigError(f"{self._where}: cannot compute '{self.text}': {cause}.{hint}") from error
 
 
 def _groupings(spelling: Spelling) -> list[str]:

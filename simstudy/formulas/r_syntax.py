@@ -4,7 +4,7 @@ import keyword
 import re
 from dataclasses import dataclass, field
 
-from simstudy.expressions.expression import FROM_R, QUOTED, backticked, is_respelled_by_python, unquoted
+from simstudy.expressions.syntax import FROM_R, QUOTED, backticked, is_respelled_by_python, unquoted
 from simstudy.formulas.functions import FUNCTION_NAMES, R_FUNCTIONS, alias_of
 
 _NAME = r"(?:[^\W\d]|[^\s\d\x00-\x7f])(?:[\w.]|[^\s\x00-\x7f])*"

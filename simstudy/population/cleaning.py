@@ -100,7 +100,7 @@ def check_derived(
     """A logarithm of a negative value is a mistake. A value outside the breaks of `cut` is merely missing."""
     for name, rows in undefined.items():
         expression = derive[name]
-        if (faulty := np.isin(table.rows, rows)).any() and not (drop and "cut(" in expression.text):
+        if (faulty := np.isin(table.rows, rows)).any() and not (drop and "cut" in expression.functions):
             cause = min(expression.columns - {name}, default=None)
             raise DataError(
                 f"{table.source}: column '{name}' = {expression.text} has no value in {table.where(faulty, cause)}. "

@@ -11,7 +11,11 @@ from simstudy.base.hashing import source_hash, with_imports
 from simstudy.base.randomness import random_stream
 from simstudy.base.user_code import with_its_code
 from simstudy.errors import UnservedError
+from simstudy.expressions.deferred import Deferred
+from simstudy.expressions.expression import Expression
+from simstudy.expressions.syntax import shortened
 from simstudy.population.frame import Frame
+from simstudy.readers.table import Table
 
 
 class Maker(Protocol):
@@ -20,6 +24,42 @@ class Maker(Protocol):
         """What stands for it in the population's hash."""
 
     def __call__(self, seed: int, replicate: int) -> dict[str, Array]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class ByExpressions:
+    """Draws the columns of `redraw` from their compiled expressions, in the order in which they are written."""
+
+    compiled: dict[str, Deferred]
+    texts: dict[str, str]
+    size: int
+
+    @staticmethod
+    def compile(expressions: Mapping[str, Expression], table: Table) -> "ByExpressions":
+        compiled: dict[str, Deferred] = {}
+        for name, expression in expressions.items():
+            compiled[name] = expression.for_replicates(table, redrawn=compiled)
+        return ByExpressions(compiled, {name: item.text for name, item in expressions.items()}, len(table))
+
+    @property
+    def definition(self) -> object:
+        return [(name, "".join(text.split())) for name, text in self.texts.items()]
+
+    @property
+    def is_random(self) -> bool:
+        return any(column.is_random for column in self.compiled.values())
+
+    def __call__(self, seed: int, replicate: int) -> dict[str, Array]:
+        values: dict[str, Any] = {}
+        for name, column in self.compiled.items():
+            # Each column has its own stream, so that editing one expression does not change the others' draws.
+            rng = random_stream(seed, replicate, "population", name) if column.is_random else None
+            try:
+                with np.errstate(all="ignore"):
+                    values[name] = column.run(values, rng)
+            except (TypeError, ValueError, OverflowError) as error:
+                raise UnservedError(f"redraw.{name}: cannot compute '{shortened(self.texts[name])}': {error}") from None
+        return {name: np.broadcast_to(np.asarray(column, dtype=float), self.size) for name, column in values.items()}
 
 
 @dataclass(frozen=True, eq=False)

@@ -88,6 +88,8 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     if config.drop_influential:
         _drop_influential(table, loaded, needs)
 
+    _refuse_far_too_many_cells(table, loaded)
+
     # A study without ids keeps the file's order: its samples must not depend on which columns the estimators use.
     sort_units(
         table, table.codes(config.domain), [config.id] if config.id else [] if needs.is_simulated else sorted(used)
@@ -106,6 +108,23 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     frame = replace(frame, breakdowns=_breakdowns(table, loaded, hidden))
     summary = describe(table, loaded, needs, relevant)
     return Population(table, frame, synthetic, summary, hidden, removed_ids, unfiltered, rows_as_read)
+
+
+def _refuse_far_too_many_cells(table: Table, loaded: LoadedConfig) -> None:
+    """Count cells on the raw values, because spelling and sorting millions of labels would delay the refusal.
+
+    Two raw values can be spellings of one code, so a count near the limit is left to the exact check.
+    """
+    config = loaded.config
+    groupings: dict[str, tuple[str, tuple[str, ...]]] = {"population.domain": ("domains", (config.population.domain,))}
+    groupings |= {f"breakdowns.{name}": ("cells", columns) for name, columns in (config.breakdowns or {}).items()}
+    for key, (what, columns) in groupings.items():
+        if (
+            columns
+            and len(table) > 2 * limits.DOMAINS
+            and (count := table.count_raw_cells(columns)) > 2 * limits.DOMAINS
+        ):
+            raise loaded.error(key, f"{count:,} {what}; the limit is {limits.DOMAINS:,}.")
 
 
 def _breakdowns(table: Table, loaded: LoadedConfig, hidden: Collection[str]) -> dict[str, Groups]:

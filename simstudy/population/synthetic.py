@@ -1,23 +1,19 @@
 """Synthetic populations, made from the seeded recipes in populations/."""
 
-from collections.abc import Callable, Mapping
-from functools import partial, wraps
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 from pydantic import Field, model_validator
 
 from simstudy.base import bundled, limits
-from simstudy.base.arrays import Array, Groups
 from simstudy.config.fields import Count, Section, Seed, Text, Texts
 from simstudy.config.validation import validate
 from simstudy.config.yaml_text import read_yaml
 from simstudy.errors import ConfigError, suggestion
-from simstudy.expressions.distributions import DISTRIBUTIONS, OF_GROUPS, as_groups, draw, signature_of
-from simstudy.expressions.expression import FUNCTIONS, Expression, Functions
+from simstudy.expressions.expression import Expression
 from simstudy.readers.column_types import Column
 from simstudy.readers.table import Step, Table
 
@@ -102,21 +98,9 @@ def synthesise(recipe: Recipe, source: str) -> Table:
     for name, text in recipe.draw.items():
         # A stream for each line, so that editing one line leaves the others' draws alone.
         rng = np.random.default_rng([recipe.seed, *name.encode()])
-        expression = Expression(text, f"{source}: draw.{name}", {**FUNCTIONS, **_recipe_functions(rng, len(table))})
-        table.set(name, expression.evaluate(table))
+        expression = Expression(text, f"{source}: draw.{name}", can_draw=True)
+        table.set(name, expression.evaluate(table, rng))
     kept = recipe.columns or [name for name in table.columns if name != "units"]
     table = Table(source, {name: table.column(name) for name in kept}, ids)
     table.steps.append(Step("synthesised", 0, len(table)))
     return table
-
-
-def _recipe_functions(rng: np.random.Generator, size: int) -> Functions:
-    def drawn(name: str, *arguments: Any) -> Array:
-        count = len(DISTRIBUTIONS[name].parameters)
-        return draw(name, rng, size, arguments[:count], as_groups(arguments[count:], name), is_stable=True)
-
-    def of_groups(function: Callable[[Array, Groups], Array]) -> Callable[[Array, Array], Array]:
-        return lambda values, group: function(values, Groups(pd.factorize(group)[0], ()))
-
-    draws = {name: wraps(signature_of(name))(partial(drawn, name)) for name in DISTRIBUTIONS}
-    return draws | {name: of_groups(function) for name, function in OF_GROUPS.items()}

@@ -292,6 +292,11 @@ class Table:
             cells = cells.cross(self.codes(name))
         return cells
 
+    def count_raw_cells(self, names: Sequence[str]) -> int:
+        """Count the distinct combinations of these columns' raw values, without making labels for them."""
+        values = pa.table({str(place): self.column(name).values for place, name in enumerate(names)})
+        return int(values.group_by(values.column_names, use_threads=False).aggregate([]).num_rows)
+
     def where(self, faulty: Array, name: str | None = None) -> str:
         """The first of these rows as a message gives them, with their values in column `name`."""
         positions = np.flatnonzero(faulty)

@@ -111,5 +111,5 @@ def test_an_mse_estimator_that_does_not_fit_the_design_is_refused(small, name, e
 
 def test_a_size_of_zero_is_refused_for_pps(small):
     small.loc[4, "x"] = 0
-    with pytest.raises(DataError, match=r"'x' has others in row 5"):
+    with pytest.raises(DataError, match=r"'x' is 0 or negative in row 5"):
         prepared(config(small, design={"pps": "x", "size": 50}))

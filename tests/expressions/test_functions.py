@@ -3,7 +3,8 @@
 import pytest
 
 from simstudy import ConfigError
-from simstudy.expressions.expression import Expression, as_written
+from simstudy.expressions.expression import Expression
+from simstudy.expressions.syntax import as_written
 from simstudy.formulas.model_formula import ModelFormula
 from tests.expressions.from_r import IN_R, r_table, table_of
 

@@ -7,7 +7,7 @@ from simstudy.commands.init.association import as_amounts, two_digits
 from simstudy.commands.init.choices import Choices
 from simstudy.commands.init.commented_yaml import Entry
 from simstudy.commands.init.sampling import SIZE_CLASS
-from simstudy.expressions.expression import as_written
+from simstudy.expressions.syntax import as_written
 from simstudy.formulas.r_syntax import is_plain_name
 from simstudy.population.required_columns import INCLUSION_PROBABILITY
 from simstudy.readers.header import folded

@@ -12,7 +12,7 @@ from simstudy.commands.init.commented_yaml import Entry, block
 from simstudy.commands.init.derived_columns import Derived, number
 from simstudy.commands.init.predictors import ASKED
 from simstudy.commands.init.sampling import MINIMUM
-from simstudy.expressions.expression import as_written
+from simstudy.expressions.syntax import as_written
 
 _MOST_STEPS_UP = 2
 """A file that lies further from the study than so many folders up is named by its whole path."""

@@ -21,7 +21,8 @@ from simstudy.config.schema import FileConfig
 from simstudy.config.validation import validate
 from simstudy.config.yaml_text import inline_yaml, printable
 from simstudy.errors import ConfigError, DataError, InputError, listing
-from simstudy.expressions.expression import Expression, as_written
+from simstudy.expressions.expression import Expression
+from simstudy.expressions.syntax import as_written
 from simstudy.population.cleaning import apply_derive, apply_keep
 from simstudy.readers import data_warnings
 from simstudy.readers.formats import read_table

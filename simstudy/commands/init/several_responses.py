@@ -12,7 +12,7 @@ from simstudy.commands.init.commented_yaml import Entry
 from simstudy.commands.init.draft import Draft
 from simstudy.commands.init.options import Wishes
 from simstudy.errors import DataError, InputError
-from simstudy.expressions.expression import as_written
+from simstudy.expressions.syntax import as_written
 
 
 def table_draft(wishes: Wishes, folder: Path) -> "TableDraft":

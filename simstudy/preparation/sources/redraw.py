@@ -19,8 +19,7 @@ from simstudy.expressions.expression import Expression
 from simstudy.plugins.catalogue import run_module
 from simstudy.population import cleaning
 from simstudy.population.hidden_columns import revealing
-from simstudy.population.redraw import ByFunction, Maker, Redrawn
-from simstudy.population.redraw_expressions import Lines, parse_line
+from simstudy.population.redraw import ByExpressions, ByFunction, Maker, Redrawn
 from simstudy.population.register import Population
 from simstudy.preparation import steps
 from simstudy.preparation.binding import Binding
@@ -63,7 +62,7 @@ def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
 
 def _with_lines(loaded: LoadedConfig, binding: Binding, texts: Mapping[str, str]) -> Study:
     needs = binding.needs
-    lines = {name: parse_line(text, loaded.where(f"redraw.{name}")) for name, text in texts.items()}
+    lines = {name: Expression(text, loaded.where(f"redraw.{name}"), can_draw=True) for name, text in texts.items()}
     _plan_needs(loaded, binding, lines)
     if (chance := _chance_of_responding(loaded)) and not chance.columns.isdisjoint(lines):
         lines[_CHANCES] = chance
@@ -75,7 +74,7 @@ def _with_lines(loaded: LoadedConfig, binding: Binding, texts: Mapping[str, str]
         needs.perhaps |= line.quantities - earlier - needs.with_gaps
         earlier.add(name)
     population = steps.population_of(loaded, binding)
-    maker = Lines.prepare(lines, population.table)
+    maker = ByExpressions.compile(lines, population.table)
     if not maker.is_random:
         raise loaded.error(f"{loaded.block}.redraw", "no line makes a draw, such as normal().")
     return _study(loaded, binding, population, maker)
