@@ -107,11 +107,11 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")], jobs: Jobs = 
     """Write tables, figures and report.html from stored results."""
     import_for_good("simstudy.commands.console_output")
     from simstudy.commands.console_output import print_study
-    from simstudy.report.pages.study import storage_notices
+    from simstudy.report.findings.notices import storage_warnings
 
     results = simstudy.load(folder)
     if isinstance(results, simstudy.Results):
-        for notice in storage_notices(results, results.by_indicator):
+        for notice in storage_warnings(results, results.by_indicator.get("total")):
             print(notice, file=sys.stderr)
     print_study(results)
     _write_report(results, jobs)

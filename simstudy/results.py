@@ -15,8 +15,8 @@ from simstudy.report.output.files import publish, table_html
 from simstudy.report.output.reported import Reported
 from simstudy.report.pages.scenarios import scenario_page
 from simstudy.report.pages.study import study_page
-from simstudy.report.pages.whole_table import table_page
 from simstudy.report.parts import Page, Table
+from simstudy.report.sections.study_view import StudyView
 from simstudy.store import manifest as manifests
 from simstudy.store.reader import StoredStudy
 from simstudy.store.records import ScenariosManifest, StoredScenario
@@ -60,7 +60,7 @@ class Results(StoredStudy, _Ranked):
 
     @cached_property
     def page(self) -> Page:
-        return (table_page if self.about.rows else study_page)(self, self.by_indicator)
+        return study_page(StudyView(self, list(self.by_indicator.values())))
 
     def _release(self) -> None:
         """Forget the replicates' errors, of which many scenarios together would fill the memory."""

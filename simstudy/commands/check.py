@@ -17,7 +17,7 @@ from simstudy.preparation.prepare import prepare_study, prepare_survey
 from simstudy.preparation.prepared import Study, Survey
 from simstudy.report.output.console import show
 from simstudy.report.parts import Table
-from simstudy.report.wording.input_summary import reading_tables
+from simstudy.report.sections.input_summary import reading_tables
 from simstudy.simulation.experiment import Task, one_thread, run_task
 from simstudy.simulation.outcome import Outcome, evaluate
 from simstudy.simulation.schedule import Costs

@@ -7,7 +7,7 @@ import pandas as pd
 from simstudy.paper.studies import PaperStudy, Studies
 from simstudy.report.figures import distributions
 from simstudy.report.parts import Chart, Part, Section, Table
-from simstudy.report.sections.checks import RELATIVE, mse_boxes
+from simstudy.report.sections.mse_estimation import RELATIVE, mse_boxes
 
 _SAE = "transformed SAE"
 _HEADINGS = {

@@ -19,11 +19,11 @@ from simstudy.paper.gallery import GALLERY
 from simstudy.paper.published import comparison
 from simstudy.paper.studies import PaperStudy, Studies, folder_of
 from simstudy.parallel.workers import local_workers, worker_count
+from simstudy.report.findings.notices import SYNTHETIC_REMARK
 from simstudy.report.measures.fitted import event_summary
 from simstudy.report.output.console import show
 from simstudy.report.output.files import publish
 from simstudy.report.parts import Links, Page, Section, Table
-from simstudy.report.sections.provenance import SYNTHETIC_REMARK
 from simstudy.store.lock import locked
 
 _STAND_IN = (

@@ -17,7 +17,7 @@ from simstudy.report.measures.metrics import Measure
 from simstudy.report.measures.mse_quality import MseQuality
 from simstudy.report.measures.performance import Performance
 from simstudy.report.parts import Chart, Table
-from simstudy.report.sections.indicator import LABELS
+from simstudy.report.wording.names import LABELS
 from simstudy.store.reader import StoredStudy
 
 

@@ -13,8 +13,8 @@ from simstudy.parallel.workers import Workers
 from simstudy.publication.results import SurveyResults
 from simstudy.publication.rounded_tables import exhibits
 from simstudy.publication.workbook import workbook
+from simstudy.report.findings.notices import SYNTHETIC_REMARK
 from simstudy.report.output.files import publish
-from simstudy.report.sections.provenance import SYNTHETIC_REMARK
 from simstudy.store import manifest
 from simstudy.store.files import HeldOpenError, owners, replace_files, to_csv
 from simstudy.store.lock import locked
@@ -54,7 +54,7 @@ def write_survey(results: SurveyResults, folder: Path, workers: Workers, with_re
     tables = {"estimates": results.estimates, "parameters": results.parameters, "events": results.events}
     if results.about["synthetic"]:
         tables["estimates"] = results.estimates.assign(population="synthetic")
-    options = results.about["config"]["report"]
+    options = results.options
 
     def files() -> Iterator[tuple[str, bytes | str]]:
         """The slowest and least essential come last."""
@@ -63,8 +63,8 @@ def write_survey(results: SurveyResults, folder: Path, workers: Workers, with_re
         buffer = pa.BufferOutputStream()
         pq.write_table(table.replace_schema_metadata(metadata), buffer)
         yield _TABLE, bytes(buffer.getvalue())
-        yield from ((f"{name}.csv", to_csv(data, options["byte_order_mark"])) for name, data in tables.items())
-        if options["workbook"]:
+        yield from ((f"{name}.csv", to_csv(data, options.byte_order_mark)) for name, data in tables.items())
+        if options.workbook:
             yield (
                 "estimates.xlsx",
                 workbook(

@@ -1,22 +1,23 @@
 """The report on a real survey."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
-from simstudy.base.notes import stored_note
 from simstudy.config.schema import DOMAIN
 from simstudy.errors import listing
+from simstudy.publication.findings import poverty_thresholds, precision_findings, survey_notices, validation_findings
 from simstudy.publication.rounded_tables import USUAL_CV_LIMIT, exhibits, page_parts
 from simstudy.publication.survey_output import SurveyOutput
 from simstudy.report.figures.maps import choropleth
 from simstudy.report.figures.model_checks import against_direct
+from simstudy.report.findings.notices import SYNTHETIC_REMARK
 from simstudy.report.parts import Chart, Page, Part, Section, Table
-from simstudy.report.sections.checks import diagnostic_charts
-from simstudy.report.sections.provenance import SYNTHETIC_REMARK, provenance, synthetic_notice, warnings_among
-from simstudy.report.wording.input_summary import reading_tables
+from simstudy.report.sections.input_summary import reading_tables
+from simstudy.report.sections.model_diagnostics import diagnostic_charts
+from simstudy.report.sections.provenance import provenance
 from simstudy.report.wording.names import indicator_in_words
 
 _MOST_PANELS = 30
@@ -30,13 +31,6 @@ def coverage(about: Mapping[str, Any]) -> str:
         f"{about['sampled_units']:,} sampled units of {about['units']:,}. {about['sampled_domains']:,} domains are "
         f"in the sample and {about['domains'] - about['sampled_domains']:,} out of sample."
     )
-
-
-def poverty_thresholds(estimates: pd.DataFrame, about: Mapping[str, Any]) -> Iterator[str]:
-    if estimates["indicator"].isin(["head_count", "poverty_gap", "squared_poverty_gap"]).any():
-        for variable, line in about["thresholds"].items():
-            shown = f"each unit's '{line}'" if isinstance(line, str) else f"{line:,.6g}"
-            yield f"The poverty threshold{f' of {variable}' if len(about['thresholds']) > 1 else ''} is {shown}."
 
 
 def model_tables(parameters: pd.DataFrame) -> list[Table]:
@@ -72,7 +66,7 @@ def model_tables(parameters: pd.DataFrame) -> list[Table]:
     return tables
 
 
-def check_parts(checks: pd.DataFrame) -> list[str | Table]:
+def check_parts(checks: pd.DataFrame) -> list[Part]:
     """What the checks against the sample mean, and then their figures."""
     if not len(checks):
         return []
@@ -83,44 +77,7 @@ def check_parts(checks: pd.DataFrame) -> list[str | Table]:
     table = Table(
         "checks_against_direct", caption, checks, significant=("intercept", "line_p", "chi_squared_p", "total_p")
     )
-    sentences = [_alarm(row) for row in _named(checks).query("alarm != 'none'").to_dict("records")]
-    if len(passed := checks.groupby("estimator", sort=False).filter(lambda rows: (rows["alarm"] == "none").all())):
-        sentences.append(
-            f"The sample raises no alarm for {listing(passed['estimator'].unique())}. That rules out only an error "
-            "large enough to show in a sample of this size."
-        )
-    return [*sentences, table]
-
-
-def _alarm(row: Mapping[Hashable, Any]) -> str:
-    subject = f"The {indicator_in_words(row['indicator'])} by {row['estimator']}"
-    if row["alarm"] == "scattered":
-        return f"{subject} lies further from the sample than its MSE allows, so its intervals are too narrow."
-    amount = "" if pd.isna(row["total_gap"]) else f", by about {abs(row['total_gap']):.0f}%"
-    return (
-        f"{subject} is {row['alarm']} over all domains{amount}, if the sample and its weights are right. Do not "
-        "publish it before you know why."
-    )
-
-
-def over_cv_limit(estimates: pd.DataFrame, about: Mapping[str, Any]) -> str:
-    if (limit := about["config"]["report"].get("cv_limit")) is None:
-        above = (estimates["cv"] > USUAL_CV_LIMIT).sum()
-        sentence = (
-            f"{above:,} of {len(estimates):,} estimates have a CV above {USUAL_CV_LIMIT}%. The report stars them, and "
-            "`report.cv_limit` would mark them in estimates.csv too."
-        )
-        return sentence if above else ""
-    low, unknown = ((estimates["reliability"] == mark).sum() for mark in ("low", "unknown"))
-    above = (estimates["cv"] > limit).sum()
-    sentence = (
-        f"{above:,} of {len(estimates):,} estimates have a CV above {limit:g}%, and are marked low in `reliability`."
-    )
-    if low > above:
-        sentence += f" So are {low - above:,} more, for a reason that the warnings give."
-    if unknown:
-        sentence += f" {unknown:,} have no CV, and are marked unknown."
-    return sentence
+    return [*validation_findings(_named(checks)), table]
 
 
 def survey_page(results: SurveyOutput) -> Page:
@@ -132,7 +89,7 @@ def survey_page(results: SurveyOutput) -> Page:
     sections = [
         Section(
             "Estimates",
-            [*page_parts(exhibits(results.estimates, results.layout, about["config"]["report"])), *_estimates(results)],
+            [*page_parts(exhibits(results.estimates, results.layout, results.options)), *_estimates(results)],
         ),
         Section("Maps", _maps(results)),
         Section("Against the direct estimates", _comparisons(results)),
@@ -140,34 +97,28 @@ def survey_page(results: SurveyOutput) -> Page:
         Section("Model diagnostics", diagnostic_charts(results.diagnosis) if results.diagnosis else []),
         Section("Failures and warnings", events),
         Section("What was read", [*about["notes"], *reading]),
-        provenance(about["config"], about["versions"]),
+        Section("Config and versions", provenance(about["config"], about["versions"])),
     ]
-    notices = synthetic_notice(about["synthetic"]) + warnings_among(map(stored_note, about["notes"]))
-    if len(failed := results.events.loc[results.events["level"] == "failure", "estimator"].unique()):
-        notices.append(f"Some figures are missing, because of failures in: {', '.join(failed)}.")
-    if len(results.checks) and len(alarms := results.checks.query("alarm != 'none'")):
-        notices.append(f"The sample speaks against {listing(alarms['estimator'].unique())}: see the checks below.")
+    notices = [str(notice) for notice in survey_notices(results)]
     filled = [section for section in sections if section.parts]
     is_synthetic = bool(about["synthetic"])
     remark = SYNTHETIC_REMARK if is_synthetic else ""
     return Page(
         "Small area estimates of "
         f"{listing(about['config'].get('variables') or [about['config']['population']['response']])}: {about['name']}",
-        " ".join([coverage(about), *poverty_thresholds(results.estimates, about)]),
+        " ".join([coverage(about), *map(str, poverty_thresholds(results))]),
         filled,
         notices,
         is_synthetic,
         remark,
-        about["config"]["report"]["byte_order_mark"],
+        results.options.byte_order_mark,
     )
 
 
 def _estimates(results: SurveyOutput) -> list[Part]:
     estimates = results.estimates
-    parts: list[Part] = []
-    if sentence := over_cv_limit(estimates, results.about):
-        parts.append(sentence)
-    limit = results.about["config"]["report"].get("cv_limit", USUAL_CV_LIMIT)
+    parts: list[Part] = [*precision_findings(results)]
+    limit = results.options.cv_limit or USUAL_CV_LIMIT
     cvs = estimates.dropna(subset="cv").groupby(_keys(estimates, "estimator", "indicator"), sort=False)["cv"]
     precision = cvs.agg(domains="count", median_cv="median", max_cv="max", above=lambda cv: int((cv > limit).sum()))
     if len(precision):
@@ -177,7 +128,7 @@ def _estimates(results: SurveyOutput) -> list[Part]:
     table = Table(
         "estimates",
         "Every estimate in full, with its MSE, "
-        f"coefficient of variation (%) and {results.about['config']['report']['level']:g}% "
+        f"coefficient of variation (%) and {results.options.level:g}% "
         "interval where an MSE was asked for.",
         shown,
         is_detail=len(shown) > _MOST_ROWS,

@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from simstudy.config.schema import DOMAIN
+from simstudy.config.schema import DOMAIN, ReportConfig
 from simstudy.report.figures.intervals import intervals
 from simstudy.report.parts import Chart, Part, Rounded, Table, file_stem
 
@@ -41,10 +41,10 @@ class Exhibit(NamedTuple):
     chart: Chart | None
 
 
-def exhibits(estimates: pd.DataFrame, layout: Layout, report: Mapping[str, Any]) -> list[Exhibit]:
+def exhibits(estimates: pd.DataFrame, layout: Layout, report: ReportConfig) -> list[Exhibit]:
     if not len(layout.rows):
         return []
-    limit = report.get("cv_limit", USUAL_CV_LIMIT)
+    limit = report.cv_limit or USUAL_CV_LIMIT
     rows = estimates.assign(**layout.rows)
     has_errors = rows.groupby(["estimator", "variable", "indicator", "breakdown"])["mse"].transform("count") > 0
     rows["is_unreliable"] = (rows["cv"] > limit) | rows["is_doubted"] | (has_errors & rows["mse"].isna())
@@ -59,9 +59,7 @@ def exhibits(estimates: pd.DataFrame, layout: Layout, report: Mapping[str, Any])
         }
         tables = []
         for place, (name, part) in enumerate(working.items(), 1):
-            for index, (caption, data) in enumerate(
-                _tables(part, layout.cells, title, name, limit, report["level"]), 1
-            ):
+            for index, (caption, data) in enumerate(_tables(part, layout.cells, title, name, limit, report.level), 1):
                 is_folded = place > 1 or len(data) > _MOST_OPEN_ROWS
                 key = f"published_{number}_{place}_{index}"
                 tables.append(
@@ -73,7 +71,7 @@ def exhibits(estimates: pd.DataFrame, layout: Layout, report: Mapping[str, Any])
         chart = None
         if panels:
             draw = partial(intervals, dict(list(panels.items())[:_MOST_PANELS]), title)
-            caption = f"{title} in each domain, with its {report['level']:g}% interval."
+            caption = f"{title} in each domain, with its {report.level:g}% interval."
             chart = Chart(f"intervals_{number}_{file_stem(str(variable))}", caption, draw)
         found.append(Exhibit(title, tables, chart))
     return found

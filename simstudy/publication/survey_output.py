@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
+from simstudy.config.schema import ReportConfig
 from simstudy.publication.rounded_tables import Layout
 from simstudy.readers.boundaries import Rings
+from simstudy.store.records import stored_report_options
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,3 +30,8 @@ class SurveyOutput:
     """Each estimator's figures against what the sample itself says, with an `alarm` where they differ."""
     layout: Layout = field(default_factory=Layout)
     """What the page needs to lay the estimates out."""
+
+    @cached_property
+    def options(self) -> ReportConfig:
+        """The config's `report` block."""
+        return stored_report_options(self.about["config"])

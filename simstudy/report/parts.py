@@ -1,7 +1,8 @@
 """What a report is made of. A page says what to show; `publishing` turns it into files."""
 
 import re
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,17 @@ if TYPE_CHECKING:
 
 MOST_DRAWN = 48
 """Figures show the best so many estimators."""
+
+
+class Finding(ABC):
+    """A conclusion, warning or recommendation. Code decides by its type and its fields, and never by its sentence."""
+
+    @abstractmethod
+    def sentence(self) -> str:
+        """Say it to the reader of a report."""
+
+    def __str__(self) -> str:
+        return self.sentence()
 
 
 @dataclass(frozen=True)
@@ -65,7 +77,13 @@ class Links:
 
 @dataclass(frozen=True)
 class Advice:
-    sentences: list[str]
+    """A box that opens with a recommendation, followed by the findings that support or qualify it."""
+
+    findings: Sequence[Finding]
+
+    @property
+    def sentences(self) -> list[str]:
+        return [finding.sentence() for finding in self.findings]
 
 
 @dataclass(frozen=True)
@@ -75,7 +93,7 @@ class Picker:
     """As output/templates/picker.js reads it."""
 
 
-Part = str | Table | Chart | Listing | Links | Advice | Picker
+Part = str | Finding | Table | Chart | Listing | Links | Advice | Picker
 
 
 @dataclass(frozen=True)

@@ -111,18 +111,16 @@ def scan(root: Path) -> tuple[list[StoredChunk], list[Path]]:
     return chunks, [path for path in files if path.name not in sound]
 
 
-def stray_notice(root: Path, chunks: Iterable[StoredChunk], study: str) -> str | None:
+def stray_notice(root: Path, chunks: Iterable[StoredChunk], study: str) -> Caution | None:
     """About files among the datasets that simstudy does not count, and that another program would."""
     paths = [path for dataset in SCHEMAS for path in sorted((root / dataset).glob("[!._]*")) if not _is_ours(path.name)]
     paths += [root / "estimates" / chunk.name for chunk in chunks if not chunk.is_of(study)]
     if not paths:
         return None
-    return str(
-        Caution(
-            f"{root} has files that are no part of this study: "
-            f"{listing(path.relative_to(root) for path in paths)}. simstudy ignores them, but a program that opens the "
-            "folder as a dataset would count them. Move them away."
-        )
+    return Caution(
+        f"{root} has files that are no part of this study: "
+        f"{listing(path.relative_to(root) for path in paths)}. simstudy ignores them, but a program that opens the "
+        "folder as a dataset would count them. Move them away."
     )
 
 

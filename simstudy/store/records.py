@@ -2,11 +2,13 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from simstudy.base.notes import Note, stored_note
+from simstudy.config.schema import ReportConfig
 from simstudy.indicators.definitions import RATES
 
 FORMAT_VERSION = 2
@@ -17,15 +19,10 @@ class Record(BaseModel):
     model_config = ConfigDict(frozen=True, extra="allow")
 
 
-class ReportOptions(Record):
-    """The part of the stored config that the report follows."""
-
-    overall: bool = False
-    level: float = 95.0
-    measures: list[str] = Field(default_factory=list)
-    byte_order_mark: bool = False
-    target_rrmse: list[float] = Field(default_factory=list)
-    diagnostics: dict[str, Any] | None = None
+def stored_report_options(config: Mapping[str, Any]) -> ReportConfig:
+    """Return the `report` block of a stored config. A key that only a later release knows is ignored."""
+    block = config.get("report", {})
+    return ReportConfig(**{key: value for key, value in block.items() if key in ReportConfig.model_fields})
 
 
 class StoredEstimator(Record):
@@ -74,8 +71,8 @@ class Manifest(Record):
     """Every version of each library that has computed a replicate."""
 
     @property
-    def report(self) -> ReportOptions:
-        return ReportOptions(**self.config.get("report", {}))
+    def report(self) -> ReportConfig:
+        return stored_report_options(self.config)
 
     @property
     def is_from_one_sample(self) -> bool:

@@ -67,9 +67,9 @@ def table_html(table: Table) -> str:
     return f"<p>{_prose(table.caption)}</p>{_templates().get_template('table.html').render(table=table)}"
 
 
-def _prose(text: str) -> Markup:
+def _prose(text: object) -> Markup:
     """A sentence as HTML. What the terminal shows between backticks is set as code."""
-    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(str(text)))))
 
 
 def _breakable(heading: str) -> Markup:

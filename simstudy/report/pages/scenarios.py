@@ -8,15 +8,15 @@ import pandas as pd
 
 from simstudy.config.schema import DOMAIN
 from simstudy.report.figures.performance import curves
+from simstudy.report.findings.advice import FEW_REPLICATES
+from simstudy.report.findings.notices import PartialRun, ProvisionalScenarios, notices_of_origin
 from simstudy.report.measures.performance import subject
 from simstudy.report.measures.ranking import TOO_FEW
 from simstudy.report.parts import Chart, Links, Page, Part, Section, Table, file_stem
-from simstudy.report.sections.across_scenarios import league_parts
-from simstudy.report.sections.provenance import SYNTHETIC_REMARK, provenance, synthetic_notice
+from simstudy.report.sections.across_scenarios import across_scenarios
+from simstudy.report.sections.provenance import provenance
 from simstudy.report.sections.sample_size import every_domain_parts, required_sizes
-from simstudy.report.wording.advice import FEW_REPLICATES
 from simstudy.report.wording.names import SIZE, indicator_in_words, key_as_heading, key_in_words, setting_in_words
-from simstudy.report.wording.study_kinds import standpoint_of
 from simstudy.store.records import ScenariosManifest, StoredScenario
 
 _MOST_LINES = 12
@@ -51,7 +51,7 @@ def scenario_page(
         suffix = f"_{number}" if summary["indicator"].nunique() > 1 else ""
         wide = rows.pivot_table("mean_rrmse", "estimator", "scenario", sort=False, dropna=False)
         if "breakdown" not in rows or (rows["breakdown"] == DOMAIN).all():
-            parts += league_parts(rows, indicator, suffix) if SIZE not in keys or len(keys) > 1 else []
+            parts += across_scenarios(rows, indicator, suffix) if SIZE not in keys or len(keys) > 1 else []
             parts += [_chart(rows, key, keys, targets, indicator, suffix, wide) for key in keys]
         caption = f"Mean RRMSE (%) of the {indicator} in each scenario."
         table = wide.T if wide.shape[1] > len(wide) else wide  # the longer side goes down the page
@@ -69,24 +69,20 @@ def scenario_page(
     parts.append(Table("scenarios", "Each scenario's ranking, with Monte Carlo errors.", everything, is_detail=True))
     links = Links({item.label: f"scenarios/{item.folder}/report.html" for item in done})
     sections += [Section("The scenarios compared", parts), Section("Each scenario's report", [links])]
-    sections.append(provenance(about.config, about.versions))
-    notices = synthetic_notice(synthetic)
-    remarks = [SYNTHETIC_REMARK] if synthetic else []
+    sections.append(Section("Config and versions", provenance(about.config, about.versions)))
+    notices = notices_of_origin(about, synthetic)
     if is_partial:
-        notices.append("This run is partial. Running the study again completes it.")
-        remarks.append("Partial run.")
-    if (fewest := int(everything.groupby("scenario")["replicates"].max().min())) < FEW_REPLICATES:
-        notices.append(f"These figures are provisional: a scenario has only {fewest:,} samples.")
-    notices += standpoint_of(about).notices
-    remarks += standpoint_of(about).remarks
+        notices.append(PartialRun())
+    fewest = int(everything.groupby("scenario")["replicates"].max().min())
+    warnings = [ProvisionalScenarios(fewest)] if fewest < FEW_REPLICATES else []
     subtitle = f"{summary['estimator'].nunique()} estimators in {len(done)} scenarios."
     return Page(
         f"Scenarios: {about.name}",
         subtitle,
         sections,
-        notices,
+        [str(item) for item in (*notices, *warnings)],
         bool(synthetic),
-        " ".join(remarks),
+        " ".join(notice.remark() for notice in notices),
         about.report.byte_order_mark,
     )
 

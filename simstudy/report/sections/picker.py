@@ -4,14 +4,19 @@ import numpy as np
 
 from simstudy.report.measures.metrics import percent_of
 from simstudy.report.measures.performance import Performance
-from simstudy.report.parts import Picker
+from simstudy.report.parts import Part, Picker
+from simstudy.report.sections.study_view import StudyView
 
 _MOST_CELLS = 50_000
 """Estimators times domains, which keeps the page under a few megabytes."""
 _SHARES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
-def picker(performance: Performance, of: str) -> Picker:
+def pickers(view: StudyView) -> list[Part]:
+    return [_picker(indicator.performance, indicator.of) for indicator in view.indicators]
+
+
+def _picker(performance: Performance, of: str) -> Picker:
     domains = performance.study.domains
     twins = performance.comparison.twins
     ranked = performance.ranking["estimator"].tolist()

@@ -1,16 +1,16 @@
 """The sample size at which an estimator's error meets a target."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from simstudy.base.arrays import Array
 from simstudy.errors import listing
+from simstudy.report.findings.sample_size import ErrorDoesNotFall
 from simstudy.report.measures.performance import subject
 from simstudy.report.parts import Part, Table
-from simstudy.report.wording.names import SIZE, indicator_in_words, setting_in_words
+from simstudy.report.wording.names import SIZE
 
 _LABELS = ("variable", "breakdown")
 _LEAST_FALL = 0.1
@@ -79,14 +79,14 @@ def every_domain_parts(by_domain: pd.DataFrame, for_means: pd.DataFrame, keys: S
     if table["not_falling"].any():
         caption += " The last column names those whose error does not fall with the sample."
     leading = table.drop_duplicates([*setting[:-1], "target_rrmse"]).query("not_falling != ''")
-    sentences = [_not_falling(row, keys, labels) for row in leading.head(_MOST_SENTENCES).to_dict("records")]
-    return [Table("required_size_for_every_domain", caption, table), *sentences]
-
-
-def _not_falling(row: Mapping[Hashable, Any], keys: Sequence[str], labels: Sequence[str]) -> str:
-    setting = " and ".join([row["estimator"], *(setting_in_words(key, row[key]) for key in keys if key != SIZE)])
-    what = indicator_in_words(subject(row["indicator"], *(row[name] for name in labels)))
-    return (
-        f"With {setting}, the error of the {what} does not fall with the sample in {row['not_falling']}. A larger "
-        f"sample of this design will not bring that to {row['target_rrmse']:.3g}%."
-    )
+    findings = [
+        ErrorDoesNotFall(
+            row["estimator"],
+            {key: row[key] for key in keys if key != SIZE},
+            subject(row["indicator"], *(row[name] for name in labels)),
+            row["not_falling"],
+            row["target_rrmse"],
+        )
+        for row in leading.head(_MOST_SENTENCES).to_dict("records")
+    ]
+    return [Table("required_size_for_every_domain", caption, table), *findings]

@@ -1,1 +1,1 @@
-"""What the numbers come to, in sentences."""
+"""The words that a report uses for indicators, config keys and kinds of study."""

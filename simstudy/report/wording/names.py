@@ -6,6 +6,13 @@ from simstudy.indicators.definitions import built_in
 SIZE = "design.size"
 _BLOCKS = ("population.", "areas.", "design.")
 _OF_THE_USER = ("derive", "redraw")
+LABELS = {
+    "relative_bias": "Relative bias (%)",
+    "relative_se": "Relative standard error (%)",
+    "rrmse": "RRMSE (%)",
+    "efficiency": "Efficiency (%)",
+}
+"""The heading of each measure of performance."""
 TRANSFORMS = {"box_cox": "Box-Cox", "dual_power": "Dual power", "log_shift": "Log-shift"}
 
 

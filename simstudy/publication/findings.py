@@ -1,0 +1,146 @@
+"""What `estimate` says about a real survey's estimates, as typed records."""
+
+import math
+from dataclasses import dataclass
+
+import pandas as pd
+
+from simstudy.base.notes import Caution, stored_note
+from simstudy.errors import listing
+from simstudy.publication.rounded_tables import USUAL_CV_LIMIT
+from simstudy.publication.survey_output import SurveyOutput
+from simstudy.report.findings.notices import SyntheticPopulation
+from simstudy.report.parts import Finding
+from simstudy.report.wording.names import indicator_in_words
+
+
+@dataclass(frozen=True)
+class PovertyThreshold(Finding):
+    variable: str | None
+    """None if the survey has one variable."""
+    threshold: float | str
+    """A number, or the column that holds each unit's threshold."""
+
+    def sentence(self) -> str:
+        shown = f"each unit's '{self.threshold}'" if isinstance(self.threshold, str) else f"{self.threshold:,.6g}"
+        return f"The poverty threshold{f' of {self.variable}' if self.variable else ''} is {shown}."
+
+
+@dataclass(frozen=True)
+class Alarm(Finding):
+    """The sample contradicts an estimator's estimates of one indicator."""
+
+    estimator: str
+    indicator: str
+    alarm: str
+    """The value of the column `alarm`: scattered, too high or too low."""
+    total_difference: float
+
+    def sentence(self) -> str:
+        subject = f"The {indicator_in_words(self.indicator)} by {self.estimator}"
+        if self.alarm == "scattered":
+            return f"{subject} lies further from the sample than its MSE allows, so its intervals are too narrow."
+        amount = "" if math.isnan(self.total_difference) else f", by about {abs(self.total_difference):.0f}%"
+        return (
+            f"{subject} is {self.alarm} over all domains{amount}, if the sample and its weights are right. Do not "
+            "publish it before you know why."
+        )
+
+
+@dataclass(frozen=True)
+class NoAlarm(Finding):
+    estimators: list[str]
+
+    def sentence(self) -> str:
+        return (
+            f"The sample raises no alarm for {listing(self.estimators)}. Passing these checks does not show that an "
+            "estimator is accurate. They detect only errors that are large compared with the sampling error."
+        )
+
+
+@dataclass(frozen=True)
+class AboveDefaultCvLimit(Finding):
+    above: int
+    estimates: int
+
+    def sentence(self) -> str:
+        return (
+            f"{self.above:,} of {self.estimates:,} estimates have a CV above {USUAL_CV_LIMIT}%. The report stars them, "
+            "and `report.cv_limit` would mark them in estimates.csv too."
+        )
+
+
+@dataclass(frozen=True)
+class ReliabilityCounts(Finding):
+    limit: float
+    estimates: int
+    above: int
+    low: int
+    unknown: int
+
+    def sentence(self) -> str:
+        text = (
+            f"{self.above:,} of {self.estimates:,} estimates have a CV above {self.limit:g}%, and are marked low in "
+            "`reliability`."
+        )
+        if self.low > self.above:
+            text += f" So are {self.low - self.above:,} more, for a reason that the warnings give."
+        if self.unknown:
+            text += f" {self.unknown:,} have no CV, and are marked unknown."
+        return text
+
+
+@dataclass(frozen=True)
+class FailedEstimators(Finding):
+    estimators: list[str]
+
+    def sentence(self) -> str:
+        return f"Some estimates are missing, because of failures in: {', '.join(self.estimators)}."
+
+
+@dataclass(frozen=True)
+class ContradictedEstimators(Finding):
+    estimators: list[str]
+
+    def sentence(self) -> str:
+        return f"The sample speaks against {listing(self.estimators)}: see the checks below."
+
+
+def poverty_thresholds(results: SurveyOutput) -> list[Finding]:
+    if not results.estimates["indicator"].isin(["head_count", "poverty_gap", "squared_poverty_gap"]).any():
+        return []
+    thresholds = results.about["thresholds"]
+    return [PovertyThreshold(name if len(thresholds) > 1 else None, value) for name, value in thresholds.items()]
+
+
+def validation_findings(checks: pd.DataFrame) -> list[Finding]:
+    """List each alarm that the checks against the sample raised, and then the estimators without any."""
+    alarms = checks[checks["alarm"] != "none"]
+    findings: list[Finding] = [
+        Alarm(row["estimator"], row["indicator"], row["alarm"], row["total_gap"]) for row in alarms.to_dict("records")
+    ]
+    if passed := [name for name in checks["estimator"].unique() if name not in set(alarms["estimator"])]:
+        findings.append(NoAlarm(passed))
+    return findings
+
+
+def precision_findings(results: SurveyOutput) -> list[Finding]:
+    """Count the estimates whose CV is above the limit."""
+    estimates, limit = results.estimates, results.options.cv_limit
+    above = int((estimates["cv"] > (limit or USUAL_CV_LIMIT)).sum())
+    if limit is None:
+        return [AboveDefaultCvLimit(above, len(estimates))] if above else []
+    low, unknown = (int((estimates["reliability"] == mark).sum()) for mark in ("low", "unknown"))
+    return [ReliabilityCounts(limit, len(estimates), above, low, unknown)]
+
+
+def survey_notices(results: SurveyOutput) -> list[Finding | Caution]:
+    """List what stands at the top of the page."""
+    about, events, checks = results.about, results.events, results.checks
+    notices: list[Finding | Caution] = [SyntheticPopulation(about["synthetic"])] if about["synthetic"] else []
+    notices += [note for note in map(stored_note, about["notes"]) if isinstance(note, Caution)]
+    if failed := events.loc[events["level"] == "failure", "estimator"].unique().tolist():
+        notices.append(FailedEstimators(failed))
+    if len(checks) and (contradicted := checks.loc[checks["alarm"] != "none", "estimator"].unique().tolist()):
+        notices.append(ContradictedEstimators(contradicted))
+    return notices
