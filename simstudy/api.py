@@ -11,7 +11,6 @@ from simstudy.config.loader import ConfigLike, load_config
 from simstudy.parallel.workers import local_workers, worker_count
 from simstudy.preparation.prepare import prepare_study, prepare_survey
 from simstudy.publication.files import check_folder, write_survey
-from simstudy.publication.result_tables import subject_of
 from simstudy.publication.results import SurveyResults
 from simstudy.results import Results, ScenarioResults, load
 from simstudy.store.lock import locked
@@ -67,9 +66,9 @@ def estimate(
     count = 1 if debug else worker_count(jobs)
     survey = prepare_survey(load_config(config, settings))
     if out is not None:
-        check_folder(Path(out), subject_of(survey), overwrite)
+        check_folder(Path(out), overwrite)
     with local_workers(count) as workers:
         results = estimate_survey(survey, workers, debug)
         if out is not None:
-            write_survey(results, Path(out), workers, report)
+            write_survey(results, Path(out), workers, report, overwrite)
     return results

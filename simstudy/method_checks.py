@@ -16,6 +16,7 @@ from simstudy.base.randomness import random_stream
 from simstudy.config.loader import load_config
 from simstudy.errors import InputError
 from simstudy.mse import mse_estimators
+from simstudy.plugins.interface import estimate_of
 from simstudy.preparation.prepare import prepare_study, prepare_survey
 from simstudy.simulation.experiment import Task, one_thread, run_task
 from simstudy.simulation.outcome import Outcome, evaluate
@@ -143,8 +144,10 @@ class _Suite:
     def _study(self, design: dict[str, Any], mse: dict[str, Any] | None = None) -> Outcome:
         experiment = prepare_study(load_config(self.config(mse, design=design))).experiment
         outcome = run_task(experiment, Task(range(1, 2), (_NAME,))).outcomes[0][0]
-        if outcome.failures and outcome.failures[0].message.endswith("gave no MSE of its own"):
-            raise InputError("it gives no MSE of its own")
+        if mse and mse["method"] == "analytic" and any(event.kind == "mse_failed" for event in outcome.failures):
+            estimate = estimate_of(experiment.sample(1), _NAME)
+            if estimate.mse is None and estimate.interval is None:
+                raise InputError("it gives no MSE of its own")
         return _sound(outcome)
 
     def _survey(

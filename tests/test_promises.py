@@ -1,5 +1,6 @@
 """What worked with a release still works, and what it stored still opens and resumes."""
 
+from tests.helpers import in_order
 import json
 import shutil
 from pathlib import Path
@@ -15,15 +16,17 @@ from tests.columns import columns
 from tests.helpers import ROOT, config, run, stored
 from tests.surface import surface
 
-FIRST, SECOND = (ROOT / "tests" / "files" / f"{number}_release" for number in ("first", "second"))
+RELEASES = [ROOT / "tests" / "files" / f"{number}_release" for number in ("first", "second", "third")]
+FIRST, SECOND, THIRD = RELEASES
 CONFIGS = [
     pytest.param(release, path, id=f"{release.name}-{path.stem}")
-    for release in (FIRST, SECOND)
+    for release in RELEASES
     for path in sorted((release / "configs").rglob("*.yaml"))
+    if path.stem != "wuerz"  # its data are not shipped
 ]
 
 
-@pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda path: path.name)
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 def test_every_name_option_and_flag_keeps_its_place_and_default(release):
     before = json.loads((release / "surface.json").read_text())
     now = surface([name.removeprefix("method ") for name in before if name.startswith("method ")])
@@ -35,7 +38,7 @@ def test_every_name_option_and_flag_keeps_its_place_and_default(release):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda path: path.name)
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 def test_every_table_is_still_written_and_its_columns_keep_their_order(release):
     before = json.loads((release / "columns.json").read_text())
     now = columns(release / "study.yaml", Path("out"))
@@ -47,7 +50,8 @@ def test_its_bundled_configs_keep_their_names_and_are_valid(release, path):
     assert path.relative_to(release / "configs").with_suffix("").as_posix() in bundled.studies()
     loaded = load_config(path)
     assert len(bind(loaded).estimators) == len(loaded.variants)
-    assert loaded.config.population.synthetic in bundled.recipes()
+    recipe = loaded.config.population.synthetic
+    assert isinstance(recipe, dict) or recipe in bundled.recipes()
 
 
 @pytest.mark.slow
@@ -88,6 +92,17 @@ def test_its_results_resume_and_equal_a_fresh_run(capsys, study, results, correc
     kept = (table.query(f"replicate <= 3 and estimator not in {corrected}") for table in (stored(folder), before))
     pd.testing.assert_frame_equal(*kept, check_exact=True)
     pd.testing.assert_frame_equal(stored(fresh), stored(folder), rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["designs", "areas"])
+def test_the_third_release_s_results_resume_without_computing_again_and_equal_a_fresh_run(name, capsys):
+    folder = shutil.copytree(THIRD / name, Path("old"))
+    before = simstudy.load(folder).estimates
+    chunks = set(folder.rglob("estimates/*.parquet"))
+    run(THIRD / f"{name}.yaml", folder)
+    assert set(folder.rglob("estimates/*.parquet")) == chunks
+    assert capsys.readouterr().err.count("All 3 replicates are already stored") == len(list(folder.rglob("estimates")))
+    pd.testing.assert_frame_equal(in_order(run(THIRD / f"{name}.yaml").estimates), in_order(before), rtol=1e-9)
 
 
 def test_plugins_keep_the_names_that_have_since_become_built_in(register):

@@ -14,6 +14,10 @@ from simstudy.population.frame import Frame
 from simstudy.sample.sample import Sample
 
 
+class InfiniteEstimateError(FitError):
+    """An estimator returned infinity. Unlike other failures of a fit, its traceback is stored with the event."""
+
+
 def predictions_of(estimate: Estimate, units: Frame | Sample) -> Array | None:
     """The estimator's prediction for each unit of the register or of the sample, if it has any."""
     if (given := estimate.predictions) is None:
@@ -38,7 +42,7 @@ def checked(values: Any, labels: Sequence[str], what: str) -> Array:
             f"the estimator's {what} have shape {array.shape}; expected one for each of {len(labels)} domains"
         )
     if np.isinf(array).any():
-        raise FitError(
+        raise InfiniteEstimateError(
             f"the estimator's {what} are infinite in the domains {listing(np.array(labels)[np.isinf(array)])}"
         )
     return read_only(array)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from simstudy.base.notes import Caution
 from simstudy.base.terminal import say
 from simstudy.config.loader import LoadedConfig
 from simstudy.design.planning import add_needs
@@ -37,12 +38,6 @@ def prepare_study(loaded: LoadedConfig, quietly: bool = False) -> Study:
 def prepare_survey(loaded: LoadedConfig, quietly: bool = False) -> Survey:
     if loaded.config.sample is None and loaded.config.areas is None:
         raise loaded.error("sample", "`estimate` needs one, such as {file: survey.csv, weights: weight}.")
-    if swept := sorted({key for item, _ in loaded.scenarios for key in item.values if not key.startswith("design.")}):
-        raise loaded.error(
-            "scenarios",
-            f"`estimate` makes one table, so it cannot vary {listing(swept)}. Choose one value, as in "
-            f"--set {swept[0]}=VALUE, or leave them out with --set scenarios=null.",
-        )
     if loaded.config.areas and loaded.config.areas.redraw:
         raise loaded.error("areas.redraw", "it describes a simulation. Use `simstudy run`.")
     if loaded.config.report.overall and not loaded.config.is_table:
@@ -52,10 +47,24 @@ def prepare_survey(loaded: LoadedConfig, quietly: bool = False) -> Survey:
     binding = bind(loaded, is_survey=True)
     with one_thread():
         survey = survey_of(loaded, binding)
-    survey.population.table.notes += idle_keys(loaded, binding, is_survey=True)
+    survey.population.table.notes += [*_unused_scenarios(loaded), *idle_keys(loaded, binding, is_survey=True)]
     if not quietly:
         _tell(survey.population)
     return survey
+
+
+def _unused_scenarios(loaded: LoadedConfig) -> list[Caution]:
+    """Warn of scenarios that would change the table of `estimate`. Those of the design cannot."""
+    swept = sorted({key for item, _ in loaded.scenarios for key in item.values if not key.startswith("design.")})
+    if not swept:
+        return []
+    return [
+        Caution(
+            f"`estimate` makes one table, so the `scenarios` over {listing(swept)} are not used. The table has the "
+            f"settings of the first scenario only ({loaded.scenarios[0][0].label}). Choose others with --set "
+            f"{swept[0]}=VALUE, or leave the scenarios out with --set scenarios=null."
+        )
+    ]
 
 
 def _tell(population: Population) -> None:

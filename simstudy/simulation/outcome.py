@@ -13,6 +13,7 @@ from simstudy.base.arrays import Array
 from simstudy.base.compiled import working_seconds
 from simstudy.errors import FitError, SimstudyError, UnservedError, listing
 from simstudy.mse.analytic import Analytic
+from simstudy.plugins.answers import InfiniteEstimateError
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.breakdowns import figures
 from simstudy.plugins.configured import ConfiguredMethod
@@ -123,6 +124,7 @@ def recording(name: str, events: list[Event], stage: str, escaping: Escaping) ->
             raise
         except (Exception, SystemExit) as error:
             cause = str(error) if isinstance(error, SimstudyError) else f"{type(error).__name__}: {error}"
-            trace = traceback.format_exc() if not isinstance(error, FitError) or "infinite" in cause else ""
+            is_expected = isinstance(error, FitError) and not isinstance(error, InfiniteEstimateError)
+            trace = "" if is_expected else traceback.format_exc()
             events.append(Event(f"{stage}_failed", cause, "failure", trace))
     events.extend(Event(warning.category.__name__, str(warning.message)) for warning in caught)

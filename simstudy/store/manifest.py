@@ -2,7 +2,9 @@
 
 import json
 import re
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from simstudy.errors import StoreError, listing
 from simstudy.store.files import patiently, remove, write_atomically
@@ -67,12 +69,23 @@ def remove_manifest(folder: Path) -> None:
         remove(folder / name)
 
 
-def difference(old: StudyManifest, new: StudyManifest) -> str | None:
+@dataclass(frozen=True)
+class Difference:
+    """What differs between a stored study and the one that is about to run."""
+
+    part: Literal["seed", "population", "design"]
+    detail: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.part} ({self.detail})" if self.detail else self.part
+
+
+def difference(old: StudyManifest, new: StudyManifest) -> Difference | None:
     """What makes the stored samples differ from those of the new study, if anything."""
     if old.seed != new.seed:
-        return f"seed ({old.seed}, not {new.seed})"
+        return Difference("seed", f"{old.seed}, not {new.seed}")
     if old.population.response_hash != new.population.response_hash:
-        return "population"
+        return Difference("population")
     before, now = old.population.column_hashes, new.population.column_hashes
     changed = [name for name in now if before.get(name, now[name]) != now[name]]
     if old.is_of_first_release and not old.config.get("plugins"):
@@ -80,8 +93,8 @@ def difference(old: StudyManifest, new: StudyManifest) -> str | None:
         configs = json.dumps([old.config, new.config], ensure_ascii=False)
         changed = [name for name in changed if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", configs)]
     if changed:
-        return f"population (it differs in {listing(changed)})"
-    return "design" if old.design_hash != new.design_hash else None
+        return Difference("population", f"it differs in {listing(changed)}")
+    return Difference("design") if old.design_hash != new.design_hash else None
 
 
 def library_change(old: StudyManifest, new: StudyManifest) -> str:

@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.base.arrays import Array, ratio
-from simstudy.errors import StoreError
 from simstudy.store import manifest as manifests
 from simstudy.store.chunks import SCHEMAS, Cost, StoredChunk, scan, stray_notice
 from simstudy.store.rows import truth_table
+from simstudy.store.tables import read_stored_table
 
 
 class StoredStudy:
@@ -89,11 +89,7 @@ class StoredStudy:
         return pd.DataFrame(rows, columns=["estimator", "replicates", *Cost._fields]).astype({"typical_mse": float})
 
     def table(self, name: str) -> pd.DataFrame:
-        path = self.folder / f"{name}.parquet"
-        try:
-            return pd.read_parquet(path)
-        except (OSError, pa.ArrowException) as error:
-            raise StoreError(f"{path} is missing or damaged. Running the study again restores it.") from error
+        return read_stored_table(self.folder / f"{name}.parquet")
 
     def dataset(self, name: str, columns: list[str] | None = None, as_categories: bool = False) -> pd.DataFrame:
         parts = [chunk.read(name, columns, as_categories) for chunk in self._chunks if name in chunk.datasets]

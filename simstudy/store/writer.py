@@ -16,6 +16,7 @@ from simstudy.store.chunks import SCHEMAS, StoredChunk, scan, stray_notice, writ
 from simstudy.store.files import files_by_owner, owners, remove, replace_files, to_csv, write_atomically
 from simstudy.store.records import ScenariosManifest, StudyManifest
 from simstudy.store.rows import chunk_costs, chunk_tables
+from simstudy.store.tables import read_stored_table, table_bytes
 
 SET_ASIDE = "set_aside"
 _WAYS_OUT = "Choose another folder with --out, or replace them with --overwrite."
@@ -133,7 +134,7 @@ class Writer:
         self._is_opening = True
         self.aim_at(manifest.replicates)
         self._is_opening = False
-        files = [(f"{name}.parquet", table.to_parquet(index=False)) for name, table in tables.items()]
+        files = [(f"{name}.parquet", table_bytes(table)) for name, table in tables.items()]
         replace_files(
             folder, "study", [*files, ("allocation.csv", to_csv(tables["allocation"], manifest.report.byte_order_mark))]
         )
@@ -167,7 +168,7 @@ class Writer:
 
     def keep_summaries(self, tables: Mapping[str, pd.DataFrame]) -> None:
         """Tables that rest on all the replicates. They go when the folder is next opened for a run."""
-        files = [(f"{name}.parquet", table.to_parquet(index=False)) for name, table in tables.items()]
+        files = [(f"{name}.parquet", table_bytes(table)) for name, table in tables.items()]
         replace_files(self.folder, "summaries", files)
 
     def _mark(self, chunk: StoredChunk) -> None:
@@ -210,7 +211,7 @@ class Writer:
                 f"{self.folder} holds results for another study, one with scenarios, and they must not mix. {_WAYS_OUT}"
             )
         if changed := manifests.difference(old, self.manifest):
-            cause = manifests.library_change(old, self.manifest) if changed.startswith("population") else ""
+            cause = manifests.library_change(old, self.manifest) if changed.part == "population" else ""
             raise StoreError(
                 f"{self.folder} holds results for another {changed}, and they must not mix.{cause} {_WAYS_OUT}"
             )
@@ -231,8 +232,8 @@ class Writer:
         """Whether the stored truth is this study's, and each estimator repeats a stored replicate of its own."""
         chunks = scan(self.folder)[0]
         unproven = dict(self._fingerprints)
-        with suppress(OSError, ValueError):
-            if truth is not None and not pd.read_parquet(self.folder / "truth.parquet").astype(truth.dtypes).equals(
+        with suppress(StoreError, ValueError):
+            if truth is not None and not read_stored_table(self.folder / "truth.parquet").astype(truth.dtypes).equals(
                 truth
             ):
                 return False

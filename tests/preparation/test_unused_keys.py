@@ -1,5 +1,6 @@
 """No key is ignored in silence, and no table is replaced by another's."""
 
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -33,20 +34,21 @@ def test_an_option_that_serves_a_part_of_a_sweep_is_in_use(register):
     assert "apply" not in notes_of(config(register, swept))
 
 
-def test_estimate_names_a_simulation_s_keys_and_refuses_scenarios_that_would_change_it(register):
+def test_estimate_names_a_simulation_s_keys_and_warns_of_scenarios_that_would_change_it(register):
     study = survey(register, drawn(register), scenarios={"design.size": [100, 200]}) | {
         "design": config(register)["design"]
     }
     assert "do not apply here: design, replicates, scenarios" in " ".join(simstudy.estimate(study).about["notes"])
     study["scenarios"] = {"population.response": ["y", "wp"]}
-    with pytest.raises(simstudy.ConfigError, match=r"--set population\.response=VALUE, or .* --set scenarios=null"):
-        simstudy.estimate(study)
+    results = simstudy.estimate(study)
+    assert "are not used. The table has the settings of the first scenario only (response = y)" in results.page.notices[0]
+    assert results.estimates.equals(simstudy.estimate(study, settings={"scenarios": None}).estimates)
     for settings in ({"population.response": "y"}, {"scenarios": None}):
         assert len(simstudy.estimate(study, settings=settings).estimates) == 8
 
 
 @pytest.mark.parametrize("change", [{"response": "z"}, {"derive": {"y": "y * 2"}}, {"domain": "sc"}])
-def test_a_table_of_something_else_is_not_replaced_unasked(register, change):
+def test_another_table_in_the_folder_is_set_aside(register, change, capsys):
     sample = drawn(register).assign(z=1)
     simstudy.estimate(survey(register, sample), "out", report=False)
     Path("out/.simstudy-files.json").write_text("damaged")
@@ -54,11 +56,15 @@ def test_a_table_of_something_else_is_not_replaced_unasked(register, change):
     before = Path("out/estimates.csv").read_bytes()
     other = survey(register, sample, population=change)
     other["sample"]["derived"] = False
-    with pytest.raises(simstudy.StoreError, match="--overwrite"):
-        simstudy.estimate(other, "out", report=False)
-    assert Path("out/estimates.csv").read_bytes() == before
-    simstudy.estimate(other, "out", report=False, overwrite=True)
-    assert set(pd.read_csv("out/estimates.csv")["estimator"]) == {"HT"}
+    shutil.copytree("out", "replaced")
+    simstudy.estimate(other, "out", report=False)
+    (earlier,) = Path("out/set_aside").iterdir()
+    assert f"moved to {earlier}" in capsys.readouterr().err
+    assert (earlier / "estimates.csv").read_bytes() == before
+    simstudy.estimate(other, "replaced", report=False, overwrite=True)
+    assert not Path("replaced/set_aside").exists()
+    for folder in ("out", "replaced"):
+        assert set(pd.read_csv(f"{folder}/estimates.csv")["estimator"]) == {"HT"}
 
 
 @pytest.mark.parametrize("name", ["../up", "..", ".. ", "C:up", "a\\b"])

@@ -1,5 +1,6 @@
 """Several populations in one study, and what the ranking says besides the order."""
 
+from simstudy.report.parts import Finding
 import numpy as np
 import pytest
 
@@ -63,6 +64,6 @@ def test_the_ranking_gives_the_grand_total_s_bias_and_says_what_does_not_matter_
     ranking = results.ranking.set_index("estimator").sort_index()
     assert ranking["grand_total_bias"].tolist() == pytest.approx([-9.06, 9.14, (790 + 7 * 5) / 8, -9.06], abs=0.01)
     assert ranking["remark"].tolist() == ["", "gap too small to matter", "one domain dominates", "repeats A"]
-    sentences = " ".join(part for part in results.page.parts() if isinstance(part, str))
+    sentences = " ".join(str(part) for part in results.page.parts() if isinstance(part, Finding))
     for words in ("B (9.14) is real, but too small to matter", "d1, with 150 units, is at 790%", "D repeats A"):
         assert words in sentences

@@ -1,5 +1,6 @@
 """A study scores and ranks fairly."""
 
+from simstudy.report.parts import Finding
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,7 +49,7 @@ def test_withholding_estimates_gains_nothing_and_too_few_are_listed_apart(regist
     shared = wide.dropna(subset="some").reset_index()
     by_hand = ((100 * (shared["HT"] / shared["truth"] - 1)) ** 2).groupby(shared["domain"]).mean() ** 0.5
     assert ranking.loc["HT", "mean_rrmse"] == pytest.approx(by_hand.mean())
-    sentences = " ".join(part for part in results.page.parts() if isinstance(part, str))
+    sentences = " ".join(str(part) for part in results.page.parts() if isinstance(part, Finding))
     for words in ("93.8% of domains and replicates", "few is not ranked", "none gave no estimate in any domain"):
         assert words in sentences
 

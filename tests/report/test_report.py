@@ -224,3 +224,13 @@ def test_tables_sort_in_a_real_browser(report, browser):
     names = sorted_by(2)
     assert set(names) == set(report.estimator_names)
     assert sorted_by(2) == names[::-1]
+
+
+def test_adding_breakdowns_drops_no_section_and_no_table(register):
+    swept = {"name": "MQ {b_psi}", "method": "robust_synthetic", "model": "linear", "sweep": {"b_psi": [1, 2]}}
+    estimators = [{"method": "ht", "mse": "analytic"}, {"method": "eblup", "model": "linear"}, swept]
+    study = config(register, *estimators, report={"diagnostics": {}})
+    plain, with_breakdowns = run(study), run(study | {"breakdowns": {"size": ["sc"]}}, "other")
+    assert [item.title for item in with_breakdowns.page.sections] == [item.title for item in plain.page.sections]
+    assert set(plain.tables) <= set(with_breakdowns.tables)
+    assert all(any(other.startswith(name) for other in with_breakdowns.figure_names) for name in plain.figure_names)
