@@ -1,7 +1,9 @@
-"""Arrays in, a frozen fit out. Each part builds on those before it.
+"""Statistical models. Each takes arrays and returns a frozen fit.
 
-least_squares, imputation    What every fit shares.
-scales/                      Transformations of the response, and expectations on the way back.
-mixed/                       Models with random effects, by likelihood.
-robust/                      Fits that bound the influence of outliers.
+Each part may import the parts above it:
+
+    least_squares, imputation    Least squares on an orthonormal basis, and imputation of missing variances.
+    transformations/             Transformations of the response, and expectations on the original scale.
+    mixed/                       Models with random effects, fitted by maximum likelihood or REML.
+    robust/                      Fits that bound the influence of outliers.
 """

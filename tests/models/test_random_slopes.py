@@ -91,6 +91,6 @@ def test_prediction_error_is_prasad_and_raos():
 
 def test_a_fit_that_does_not_converge_says_so(monkeypatch):
     design, _, y, _, _ = case(0, 0.8)
-    monkeypatch.setattr(random_slopes, "_MOST_STEPS", 1)
+    monkeypatch.setattr(random_slopes, "_MAX_STEPS", 1)
     with pytest.raises(FitError, match="did not converge"):
         design.fit(y)

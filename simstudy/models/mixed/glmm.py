@@ -1,4 +1,9 @@
-"""Logistic and gamma models with a random intercept, by maximum likelihood with Laplace's approximation."""
+"""Logistic and gamma models with a random intercept, fitted by maximum likelihood with Laplace's approximation.
+
+    link(E y) = eta = x' beta + u_d,    u_d ~ N(0, sigma2_u)
+
+The link is the logit for the logistic model, and the log for the gamma model.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,215 +18,263 @@ from simstudy.base.arrays import Array, Groups, ReadOnly
 from simstudy.errors import FitError
 from simstudy.models.least_squares import orthonormal_basis, residual_degrees
 
-_RESTARTS = 5
-"""A search that stalls is run again up to so many times, each in units that suit its new start."""
+_MAX_RESTARTS = 5
+"""The number of times that a stalled search is restarted. Each restart rescales the parameters for its new start."""
 _PRIOR_SD = 10.0
-"""The weak penalty is a normal prior with this sd on the root mean square of the logits."""
-_LARGEST_LOGIT_VARIANCE = 25.0
-"""A penalised fit's s2u is held to this, because separated domains would drive it to infinity."""
+"""The standard deviation of the normal prior on the root mean square of the logits, in a penalised logistic fit."""
+_MAX_LOGIT_VARIANCE = 25.0
+"""The upper limit on sigma2_u in a penalised logistic fit. Separated domains would drive it to infinity."""
 _START_VARIANCE = 0.1
-"""A search starts from this s2u, over the shape, so that the effects are small but not absent."""
-_LARGEST_START_SHAPE = 1e8
-"""The gamma's shape starts no higher, because an exact fit would make it infinite."""
-_LOG_SHAPE_REACH = 20
-"""One search may move the log of the shape this far, which keeps the shape from overflowing."""
-_LARGEST_EXPONENT = 300
-"""Exponents are cut to this, so that a wild trial step gives a large number and not infinity."""
-_TINY = 1e-300
-"""This stands in for a divisor of 0."""
+"""A search starts with sigma2_u at this value divided by the shape, so that the effects are small but not absent."""
+_MAX_START_SHAPE = 1e8
+"""The upper limit on the starting value of the gamma's shape, which an exact fit would make infinite."""
+_MAX_LOG_SHAPE_CHANGE = 20
+"""The largest change in the log of the gamma's shape in one search, which keeps the shape from overflowing."""
+_MAX_EXPONENT = 300
+"""The upper limit on exponents, so that an extreme trial step gives a large number and not infinity."""
+_MIN_DIVISOR = 1e-300
+"""The value that replaces a divisor of 0."""
 _JITTER = 1e-9
-"""This is added to the diagonal of an information matrix, which is singular where the data are separated."""
-_LEAST_INFORMATION = 1e-3
-"""This is added to the information on s2u, so that its unit is finite even where the data say nothing."""
+"""A small value added to the diagonal of an information matrix, which is singular where the data are separated."""
+_MIN_INFORMATION = 1e-3
+"""A small value added to the information on sigma2_u, so that its rough standard error is always finite."""
 _SEARCH_OPTIONS = {"ftol": 1e-14, "gtol": 1e-5, "maxiter": 500}
-"""The search is told to go on well past `_FLAT`, which then judges where it stopped."""
-_FLAT = 1e-2
-"""A search has arrived when no gradient is above this, in rough standard errors."""
-_MOST_GLM_STEPS = 25
-"""The plain GLM is only a start, so it gets no more Newton steps than this."""
-_GLM_GAIN = 1e-4
-"""A Newton step of the plain GLM that promises no more log-likelihood than this is not worth taking."""
-_MOST_MODE_STEPS = 200
-"""The search for the modes ends after so many steps, whether or not it has settled."""
+"""The options of L-BFGS-B. They are much stricter than `_GRADIENT_TOLERANCE`, which then decides convergence."""
+_GRADIENT_TOLERANCE = 1e-2
+"""A search has converged when no gradient exceeds this, with the parameters measured in rough standard errors."""
+_MAX_GLM_STEPS = 25
+"""The limit on Newton steps for the model without domain effects, which only supplies starting values."""
+_MIN_GLM_GAIN = 1e-4
+"""The fit without domain effects stops when a Newton step is predicted to gain no more log-likelihood than this."""
+_MAX_MODE_STEPS = 200
+"""The search for the conditional modes ends after this number of steps, whether or not it has converged."""
 _FULL_MODE_STEPS = 100
-"""After so many steps the modes move by half steps, which end a cycle."""
+"""After this number of steps the conditional modes move by half steps, which ends any cycle."""
 _MODE_TOLERANCE = 1e-11
-"""The modes are found this closely, because the gradient takes them to be exact."""
+"""The accuracy of the conditional modes. It is high because the likelihood's gradient assumes that they are exact."""
 
 
 @dataclass(frozen=True, eq=False)
 class GlmmFit(ReadOnly):
+    """A fitted logistic or gamma model with a random intercept for each domain."""
+
     beta: Array
+    """The coefficient of each column of the model matrix, on the scale of the link."""
     domain_effect: Array
-    """The conditional mode; 0 for an unsampled domain."""
+    """The conditional mode of each domain's effect u_d. It is 0 for an unsampled domain."""
     sigma2_u: float
+    """The variance of the domain effects."""
     shape: float
-    """The gamma's shape, or 1 for the logistic model."""
+    """The shape parameter of the gamma distribution, or 1 for the logistic model."""
     dropped: tuple[int, ...]
+    """The positions of the columns that the sample cannot identify. Their coefficients are 0."""
     is_penalised: bool = False
-    """Whether the likelihood had no maximum, so that the coefficients and the variance were held back."""
+    """Whether the coefficients were penalised and sigma2_u bounded, because the likelihood had no maximum."""
 
 
-class _Terms(NamedTuple):
-    """Each unit's log-likelihood kernel at shape 1, and its derivatives in the linear predictor."""
+class _LikelihoodTerms(NamedTuple):
+    """Each unit's log-likelihood kernel at shape 1, and its derivatives with respect to the linear predictor."""
 
     kernel: Callable[[], Array]
+    """A function that returns each unit's kernel, so that the kernel is computed only where it is needed."""
     score: Array
+    """The first derivative of the kernel."""
     curvature: Array
-    """Minus the second derivative."""
+    """Minus the second derivative of the kernel."""
     curvature_slope: Array
+    """Minus the third derivative of the kernel."""
 
 
-def _logistic(y: Array, eta: Array) -> _Terms:
-    chance = special.expit(eta)
-    curvature = chance * (1 - chance)
-    return _Terms(lambda: y * eta - np.logaddexp(0, eta), y - chance, curvature, curvature * (1 - 2 * chance))
+def _logistic_terms(y: Array, eta: Array) -> _LikelihoodTerms:
+    """Return the log-likelihood terms of the logistic model at the linear predictor `eta`."""
+    probability = special.expit(eta)
+    curvature = probability * (1 - probability)
+    return _LikelihoodTerms(
+        lambda: y * eta - np.logaddexp(0, eta), y - probability, curvature, curvature * (1 - 2 * probability)
+    )
 
 
-def _gamma(y: Array, eta: Array) -> _Terms:
-    relative = y * np.exp(np.minimum(-eta, _LARGEST_EXPONENT))
-    return _Terms(lambda: np.log(y) - eta - relative, relative - 1, relative, -relative)
+def _gamma_terms(y: Array, eta: Array) -> _LikelihoodTerms:
+    """Return the log-likelihood terms of the gamma model with a log link at the linear predictor `eta`."""
+    y_over_mean = y * np.exp(np.minimum(-eta, _MAX_EXPONENT))
+    return _LikelihoodTerms(lambda: np.log(y) - eta - y_over_mean, y_over_mean - 1, y_over_mean, -y_over_mean)
 
 
-class _Guess(NamedTuple):
+class _Parameters(NamedTuple):
+    """The values of the model's parameters and domain effects, at the start or the end of a search."""
+
     coordinates: Array
-    """The fixed part's coordinates in the orthonormal basis."""
+    """The coefficients of the fixed part in the orthonormal basis."""
     variance: float
+    """The variance of the domain effects, sigma2_u."""
     shape: float
     effects: Array
 
 
 def fit_glmm(x: Array, y: Array, domains: Groups, family: Literal["logistic", "gamma"]) -> GlmmFit:
-    """Fit with a logit link for responses of 0 and 1, or a log link for positive ones.
+    """Fit a logistic or gamma model with a random intercept for each domain, by Laplace's approximation.
 
-    A search can stall for two reasons. One wild value can put the gamma's first shape, and so the search's units, off
-    by orders of magnitude: it then starts again from a better one. And a handful of zeros can be separated from the
-    ones, which leaves the logistic likelihood without a maximum: a weak penalty then gives it one.
+    The search can stall for two reasons. In the gamma model, one extreme value can put the starting shape, and so the
+    scaling of the search, off by orders of magnitude. The search then starts again from a better shape. In the logistic
+    model, a few zeros can be separated from the ones, which leaves the likelihood without a maximum. A weak penalty
+    then gives it one.
+
+    Args:
+        x: The model matrix, with shape (units, columns). Include a column of ones for an intercept.
+        y: Each unit's response: 0 or 1 for the logistic model, and positive for the gamma model.
+        domains: Each unit's domain.
+        family: "logistic" for a logit link, or "gamma" for a log link.
+
+    Returns:
+        The fit, with `beta`, `sigma2_u`, `shape` and `is_penalised`, and with `domain_effect` for each domain.
+
+    Raises:
+        FitError: If there are too few units for the coefficients, or the search does not converge.
+
+    Example:
+        >>> is_positive = (sample.y > 0).astype(float)
+        >>> fit = simstudy.fit_glmm(sample.matrix(model), is_positive, sample.domains, "logistic")
+        >>> log_odds = sample.matrix(model) @ fit.beta + sample.domains.spread(fit.domain_effect)
     """
     basis = orthonormal_basis(x)
     degrees = residual_degrees(basis)
     is_gamma = family == "gamma"
-    terms_at = _gamma if is_gamma else _logistic
-    rough = basis.coordinates(np.log(y) if is_gamma else 4 * y - 2)
-    start = _without_effects(basis.vectors, y, terms_at, rough)
+    terms_at = _gamma_terms if is_gamma else _logistic_terms
+    rough_start = basis.coordinates(np.log(y) if is_gamma else 4 * y - 2)
+    start = _fit_without_effects(basis.vectors, y, terms_at, rough_start)
     terms = terms_at(y, basis.vectors @ start)
-    shape = _first_shape(degrees, float(terms.score @ terms.score)) if is_gamma else 1.0
-    guess = _Guess(start, _START_VARIANCE / shape, shape, np.zeros(len(domains)))
+    shape = _starting_shape(degrees, float(terms.score @ terms.score)) if is_gamma else 1.0
+    parameters = _Parameters(start, _START_VARIANCE / shape, shape, np.zeros(len(domains)))
     ridge = 0.0
-    for attempt in range(_RESTARTS + 1):
-        guess, has_converged = _search(basis.vectors, y, domains, is_gamma, guess, ridge)
+    for attempt in range(_MAX_RESTARTS + 1):
+        parameters, has_converged = _maximise_likelihood(basis.vectors, y, domains, is_gamma, parameters, ridge)
         if has_converged:
-            beta = basis.to_coefficients @ guess.coordinates
-            return GlmmFit(beta, guess.effects, guess.variance, guess.shape, basis.dropped, ridge > 0)
-        if is_gamma and not attempt:  # the deviance, unlike Pearson's statistic, grows only linearly with a wild value
+            beta = basis.to_coefficients @ parameters.coordinates
+            return GlmmFit(beta, parameters.effects, parameters.variance, parameters.shape, basis.dropped, ridge > 0)
+        if is_gamma and not attempt:
+            # Unlike Pearson's statistic, the deviance grows only linearly with an extreme value.
             deviance = 2 * float((terms.score - np.log(terms.curvature)).sum())
-            shape = _first_shape(degrees, deviance)
-            guess = _Guess(start, _START_VARIANCE / shape, shape, np.zeros(len(domains)))
+            shape = _starting_shape(degrees, deviance)
+            parameters = _Parameters(start, _START_VARIANCE / shape, shape, np.zeros(len(domains)))
         elif not attempt:
-            guess = _Guess(rough, _START_VARIANCE, 1.0, np.zeros(len(domains)))
+            parameters = _Parameters(rough_start, _START_VARIANCE, 1.0, np.zeros(len(domains)))
             ridge = 1 / (_PRIOR_SD**2 * len(y))
-    raise FitError(f"the {family} mixed model did not converge in {_RESTARTS + 1} searches")
+    raise FitError(f"the {family} mixed model did not converge in {_MAX_RESTARTS + 1} attempts. Try a simpler model")
 
 
-def _first_shape(degrees: int, misfit: float) -> float:
-    """Estimate the gamma's shape from Pearson's statistic or from the deviance."""
-    return min(degrees / max(misfit, _TINY), _LARGEST_START_SHAPE)
+def _starting_shape(degrees: int, misfit: float) -> float:
+    """Return a starting value for the gamma's shape. `misfit` is Pearson's statistic or the deviance."""
+    return min(degrees / max(misfit, _MIN_DIVISOR), _MAX_START_SHAPE)
 
 
-def _search(
-    vectors: Array, y: Array, domains: Groups, is_gamma: bool, guess: _Guess, ridge: float
-) -> tuple[_Guess, bool]:
-    """Search from a guess, and return the result and whether it converged.
+def _maximise_likelihood(
+    vectors: Array, y: Array, domains: Groups, is_gamma: bool, parameters: _Parameters, ridge: float
+) -> tuple[_Parameters, bool]:
+    """Maximise the approximate likelihood from a starting point. Return the result, and whether it converged.
 
-    The search runs in units of rough standard errors, where the likelihood is nearly round. Its point holds the fixed
-    part, then the variance, then the log of the shape.
+    `vectors` is the orthonormal basis of the model matrix, and `ridge` the weight of a quadratic penalty on the
+    coordinates. The optimiser measures each parameter in rough standard errors, so that the likelihood is about equally
+    curved in all directions. Its point holds the change in the fixed part, then sigma2_u, then the change in the log of
+    the shape.
     """
-    start, variance, shape, effects = guess
-    terms_at = _gamma if is_gamma else _logistic
+    start, variance, shape, effects = parameters
+    terms_at = _gamma_terms if is_gamma else _logistic_terms
     rank = vectors.shape[1]
     offset = vectors @ start
     weights = shape * terms_at(y, offset + domains.spread(effects)).curvature
-    sums = domains.sum((vectors.T * weights).T)
-    mass = domains.sum(weights)
-    information = (vectors.T * weights) @ vectors - (sums.T * variance / (1 + variance * mass)) @ sums
+    x_sums = domains.sum((vectors.T * weights).T)
+    curvature = domains.sum(weights)
+    information = (vectors.T * weights) @ vectors - (x_sums.T * variance / (1 + variance * curvature)) @ x_sums
     whitener = np.linalg.inv(np.linalg.cholesky(information + (_JITTER + ridge) * np.eye(rank))).T
-    variance_information = ((mass / (1 + variance * mass)) ** 2).sum() + _LEAST_INFORMATION
-    units = np.array([1 / math.sqrt(variance_information), 1 / math.sqrt(len(y))])
+    variance_information = ((curvature / (1 + variance * curvature)) ** 2).sum() + _MIN_INFORMATION
+    standard_errors = np.array([1 / math.sqrt(variance_information), 1 / math.sqrt(len(y))])
     directions = vectors @ whitener
 
     def objective(point: Array) -> tuple[float, Array]:
+        """Return minus the penalised log-likelihood and its gradient, and update the conditional modes."""
         nonlocal effects
-        tau = point[-2] * units[0]
-        a = shape * math.exp(point[-1] * units[1])
+        sigma2_u = point[-2] * standard_errors[0]
+        trial_shape = shape * math.exp(point[-1] * standard_errors[1])
         fixed = offset + directions @ point[:-2]
-        effects, terms = _modes(lambda eta: terms_at(y, eta), fixed, domains, a * tau, effects)
-        score, mass, slope = (a * domains.sum(values) for values in terms[1:])
+        effects, terms = _conditional_modes(
+            lambda eta: terms_at(y, eta), fixed, domains, trial_shape * sigma2_u, effects
+        )
+        score, curvature, slope = (trial_shape * domains.sum(values) for values in terms[1:])
         kernel = float(terms.kernel().sum())
-        pull = tau / (1 + tau * mass)
-        value = (
-            a * kernel + len(y) * (a * math.log(a) - math.lgamma(a)) - (tau * score**2 + np.log1p(tau * mass)).sum() / 2
-        )
-        # The log determinant also moves with the modes, which move with every parameter.
-        by_unit = terms.score - domains.spread(pull / 2) * (
-            terms.curvature_slope - domains.spread(pull * slope) * terms.curvature
-        )
-        in_tau = (score**2 - (mass + pull * slope * score) / (1 + tau * mass)).sum() / 2
-        in_shape = (
-            a * kernel + len(y) * a * (math.log(a) + 1 - special.digamma(a)) - pull @ (mass + pull * slope * score) / 2
-        )
+        posterior_variance = sigma2_u / (1 + sigma2_u * curvature)
+        given_effects = trial_shape * kernel + len(y) * (trial_shape * math.log(trial_shape) - math.lgamma(trial_shape))
+        value = given_effects - (sigma2_u * score**2 + np.log1p(sigma2_u * curvature)).sum() / 2
+        # The log determinant of Laplace's approximation also depends on the modes, which depend on every parameter.
+        curvature_change = terms.curvature_slope - domains.spread(posterior_variance * slope) * terms.curvature
+        d_eta = terms.score - domains.spread(posterior_variance / 2) * curvature_change
+        adjusted_curvature = curvature + posterior_variance * slope * score
+        d_variance = (score**2 - adjusted_curvature / (1 + sigma2_u * curvature)).sum() / 2
+        d_normaliser = math.log(trial_shape) + 1 - special.digamma(trial_shape)
+        d_given_effects = trial_shape * kernel + len(y) * trial_shape * d_normaliser
+        d_log_shape = d_given_effects - posterior_variance @ adjusted_curvature / 2
         coordinates = start + whitener @ point[:-2]
-        in_fixed = a * by_unit @ directions - ridge * coordinates @ whitener
+        d_fixed = trial_shape * d_eta @ directions - ridge * coordinates @ whitener
         penalty = ridge * float(coordinates @ coordinates) / 2
-        return penalty - float(value), -np.concatenate([in_fixed, units * [in_tau, in_shape * is_gamma]])
+        gradient = np.concatenate([d_fixed, standard_errors * [d_variance, d_log_shape * is_gamma]])
+        return penalty - float(value), -gradient
 
-    largest = _LARGEST_LOGIT_VARIANCE / units[0] if ridge else None
-    shape_bounds = (-_LOG_SHAPE_REACH / units[1], _LOG_SHAPE_REACH / units[1])
-    bounds = [(None, None)] * rank + [(0, largest), shape_bounds]
-    first = np.append(np.zeros(rank), [variance / units[0], 0])
+    max_variance = _MAX_LOGIT_VARIANCE / standard_errors[0] if ridge else None
+    shape_bounds = (-_MAX_LOG_SHAPE_CHANGE / standard_errors[1], _MAX_LOG_SHAPE_CHANGE / standard_errors[1])
+    bounds = [(None, None)] * rank + [(0, max_variance), shape_bounds]
+    first_point = np.append(np.zeros(rank), [variance / standard_errors[0], 0])
     point = scipy.optimize.minimize(
-        objective, first, jac=True, method="L-BFGS-B", bounds=bounds, options=_SEARCH_OPTIONS
+        objective, first_point, jac=True, method="L-BFGS-B", bounds=bounds, options=_SEARCH_OPTIONS
     ).x
     _, gradient = objective(point)
-    # A variance that presses against its bound has arrived too.
-    if point[-2] in (0, largest) and (gradient[-2] > 0) == (point[-2] == 0):
+    # A variance at its bound has converged too, if the gradient pushes it outwards.
+    if point[-2] in (0, max_variance) and (gradient[-2] > 0) == (point[-2] == 0):
         gradient[-2] = 0
-    found = _Guess(
+    result = _Parameters(
         coordinates=start + whitener @ point[:-2],
-        variance=float(point[-2] * units[0]),
-        shape=shape * math.exp(point[-1] * units[1]),
+        variance=float(point[-2] * standard_errors[0]),
+        shape=shape * math.exp(point[-1] * standard_errors[1]),
         effects=effects,
     )
-    return found, bool(np.abs(gradient).max() < _FLAT)
+    return result, bool(np.abs(gradient).max() < _GRADIENT_TOLERANCE)
 
 
-def _without_effects(vectors: Array, y: Array, terms_at: Callable[[Array, Array], _Terms], start: Array) -> Array:
-    """Fit the plain GLM, by Newton's method with step halving."""
+def _fit_without_effects(
+    vectors: Array, y: Array, terms_at: Callable[[Array, Array], _LikelihoodTerms], start: Array
+) -> Array:
+    """Fit the generalised linear model without domain effects, and return its coordinates in the basis `vectors`.
+
+    The fit uses Newton's method with step halving.
+    """
     terms = terms_at(y, vectors @ start)
-    for _ in range(_MOST_GLM_STEPS):
+    for _ in range(_MAX_GLM_STEPS):
         gradient = terms.score @ vectors
         value = terms.kernel().sum()
         step = np.linalg.solve((vectors.T * terms.curvature) @ vectors + _JITTER * np.eye(len(start)), gradient)
-        while step @ gradient > _GLM_GAIN:
+        while step @ gradient > _MIN_GLM_GAIN:
             trial = terms_at(y, vectors @ (start + step))
             if trial.kernel().sum() >= value:
                 break
             step /= 2
-        if not step @ gradient > _GLM_GAIN:  # also if the step is NaN
+        if not step @ gradient > _MIN_GLM_GAIN:  # also if the step is NaN
             break
         start = start + step
         terms = trial
     return start
 
 
-def _modes(
-    terms_at: Callable[[Array], _Terms], fixed: Array, domains: Groups, variance: float, start: Array
-) -> tuple[Array, _Terms]:
-    """Return the conditional modes, and the terms at them. Each u solves u = variance * sum of scores."""
+def _conditional_modes(
+    terms_at: Callable[[Array], _LikelihoodTerms], fixed: Array, domains: Groups, variance: float, start: Array
+) -> tuple[Array, _LikelihoodTerms]:
+    """Return the conditional mode of each domain's effect, and the log-likelihood terms at these modes.
+
+    `fixed` is each unit's x' beta. Each mode u solves u = variance * (the domain's sum of scores), where `variance` is
+    sigma2_u times the shape.
+    """
     effects = start if variance else np.zeros(len(domains))
-    for attempt in range(_MOST_MODE_STEPS):
+    for iteration in range(_MAX_MODE_STEPS):
         terms = terms_at(fixed + domains.spread(effects))
         step = (variance * domains.sum(terms.score) - effects) / (1 + variance * domains.sum(terms.curvature))
         if np.abs(step).max() < _MODE_TOLERANCE:
             break
-        effects = effects + np.clip(step, -1, 1) * (1 if attempt < _FULL_MODE_STEPS else 0.5)
+        effects = effects + np.clip(step, -1, 1) * (1 if iteration < _FULL_MODE_STEPS else 0.5)
     return effects, terms

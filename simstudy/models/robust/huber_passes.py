@@ -1,4 +1,4 @@
-"""The passes over the sample that a step of `HuberEquations` makes."""
+"""The compiled loops over the sampled units that a Newton step of `HuberEquations` needs."""
 
 import math
 
@@ -7,21 +7,30 @@ import numpy as np
 from simstudy.base.arrays import MAD_CONSTANT, Array
 from simstudy.base.compiled import kernel
 
-_LEAST_RATE = 0.1
-"""A unit that outruns the scale never meets it, so it gets this rate; any above 0 leaves the solution where it is."""
-_WINDOWS_IN_SCALE = 200
-"""The median change is first sought within the scale over this, because few values there need ordering."""
-_MARGIN = 1e-4
-"""A trial change keeps this share of their distance from two meetings, so that each unit has a clear side."""
+_MIN_RATE = 0.1
+"""The lower limit on the rate at which a growing scale catches up with a unit's |residual|.
+
+A residual that grows faster than the scale would never be met. Any limit above 0 leaves the solution unchanged.
+"""
+_WINDOW_DIVISOR = 200
+"""The median change of the scale is first sought in a window whose half-width is the scale divided by this.
+
+A narrow window holds few values that need ordering.
+"""
+_CROSSING_MARGIN = 1e-4
+"""A trial change of the scale stays this fraction of their distance inside the two middle crossing points.
+
+Each unit is then clearly above or below the median.
+"""
 _WIDENING = 4
-"""A window that misses the median grows by this factor, so that a poor guess costs few passes."""
-_LEAST_WIDTH = 1e-300
-"""A window grows to at least this, since one of width 0 would stay so."""
+"""A search window that misses the median grows by this factor, so that a poor guess costs few passes."""
+_MIN_WIDTH = 1e-300
+"""A search window grows to at least this half-width, since multiplying would leave a width of 0 unchanged."""
 
 
 @kernel
-def sides_of(residuals: Array, bound: float) -> Array:
-    """Return each residual's side: 0 below -bound, 1 up to 0, 2 up to bound, 3 above."""
+def residual_sides(residuals: Array, bound: float) -> Array:
+    """Return the interval, or "side", of each residual: 0 below -bound, 1 up to 0, 2 up to bound, and 3 above."""
     sides = np.empty(len(residuals), np.int8)
     for i in range(len(residuals)):
         sides[i] = int(residuals[i] >= -bound) + int(residuals[i] > 0) + int(residuals[i] > bound)
@@ -29,10 +38,15 @@ def sides_of(residuals: Array, bound: float) -> Array:
 
 
 @kernel
-def move_units(
+def update_sums(
     rows: Array, weights: Array, by_side: Array, residuals: Array, before: Array, after: Array, sums: Array
 ) -> int:
-    """Bring `sums` up to date for the units that changed side, and count those. Its rows are those of a `_System`."""
+    """Correct the sums of the M-quantile equations in place for the units that changed side, and return their number.
+
+    `before` and `after` hold each unit's side, from `residual_sides`. `rows` is the basis, with shape (coefficients,
+    units). `by_side` has a column for each side: the weight of an unclipped residual, and psi of a clipped one. `sums`
+    is laid out as in `huber_equations._LinearSystem`.
+    """
     size = len(rows)
     count = 0
     for i in range(len(residuals)):
@@ -49,61 +63,72 @@ def move_units(
 
 
 @kernel
-def scale_change(residuals: Array, drift: Array, scale: float, tolerance: float) -> float:
-    """Return the change that solves for the scale.
+def scale_change(residuals: Array, d_fitted: Array, scale: float, tolerance: float) -> float:
+    """Return the change in the scale s that solves s = median |r| / MAD_CONSTANT, when the residuals r move with s.
 
-    Each unit's |r| / MAD_CONSTANT meets the scale after some change in it, and the solution is the median of these.
+    `d_fitted` is the derivative of each unit's fitted value with respect to s. Each unit has a crossing point: the
+    change at which its |r| / MAD_CONSTANT equals the scale. The solution is the median of these points. The two middle
+    ones count as equal if they are within `tolerance` times the scale.
     """
-    gaps = np.empty(len(drift))
-    rates = np.empty(len(drift))
-    meetings = np.empty(len(drift))
-    for i in range(len(drift)):
-        gaps[i] = abs(residuals[i]) - MAD_CONSTANT * scale
-        rates[i] = max(math.copysign(1.0, residuals[i]) * drift[i] + MAD_CONSTANT, _LEAST_RATE)
-        meetings[i] = gaps[i] / rates[i]
-    earlier, later = middle_pair(meetings, 0.0, scale / _WINDOWS_IN_SCALE)
+    excesses = np.empty(len(d_fitted))
+    rates = np.empty(len(d_fitted))
+    crossings = np.empty(len(d_fitted))
+    for i in range(len(d_fitted)):
+        excesses[i] = abs(residuals[i]) - MAD_CONSTANT * scale
+        rates[i] = max(math.copysign(1.0, residuals[i]) * d_fitted[i] + MAD_CONSTANT, _MIN_RATE)
+        crossings[i] = excesses[i] / rates[i]
+    earlier, later = middle_pair(crossings, 0.0, scale / _WINDOW_DIVISOR)
     if not later - earlier > tolerance * scale:
         return later
-    # Between the two middle meetings the median is the mean of the nearest unit on either side.
-    margin = _MARGIN * (later - earlier)
+    # Between the two middle crossing points, the median is the mean of the nearest unit on either side.
+    margin = _CROSSING_MARGIN * (later - earlier)
     change = min(max(0.0, earlier + margin), later - margin)
     upper, above = 0, np.inf  # the nearest unit on that side, and its distance
     lower, below = 0, -np.inf
-    for i in range(len(drift)):
-        distance = gaps[i] - change * rates[i]
+    for i in range(len(d_fitted)):
+        distance = excesses[i] - change * rates[i]
         if abs(distance) < max(above, -below):
             if 0 <= distance < above:
                 upper, above = i, distance
             elif below < distance < 0:
                 lower, below = i, distance
-    return float(min(max((gaps[upper] + gaps[lower]) / (rates[upper] + rates[lower]), earlier), later))
+    return float(min(max((excesses[upper] + excesses[lower]) / (rates[upper] + rates[lower]), earlier), later))
 
 
 @kernel
 def middle_pair(values: Array, guess: float, width: float) -> tuple[float, float]:
-    """The two values whose mean is the median. Only those in a window round the guess need ordering."""
+    """Return the two middle order statistics of `values`, whose mean is the median. They are equal for an odd count.
+
+    Only the values within `width` of `guess` are ordered, and this window is widened until it holds both. The results
+    are NaN if it never does, as when the values are NaN.
+    """
     first, second = (len(values) - 1) // 2, len(values) // 2
     while width < np.inf:
         low, high = guess - width, guess + width
-        under = 0
-        up_to = 0
+        count_below = 0
+        count_up_to = 0
         for i in range(len(values)):
-            under += values[i] < low
-            up_to += values[i] <= high
-        if under <= first and second < up_to:
-            near = np.empty(up_to - under + 1)
+            count_below += values[i] < low
+            count_up_to += values[i] <= high
+        if count_below <= first and second < count_up_to:
+            in_window = np.empty(count_up_to - count_below + 1)
             count = 0
             for i in range(len(values)):
-                near[count] = values[i]
+                in_window[count] = values[i]
                 count += (values[i] >= low) & (values[i] <= high)
-            return _select(near, count, first - under), _select(near, count, second - under)
-        width = max(_WIDENING * width, _LEAST_WIDTH)
+            lower = _order_statistic(in_window, count, first - count_below)
+            upper = _order_statistic(in_window, count, second - count_below)
+            return lower, upper
+        width = max(_WIDENING * width, _MIN_WIDTH)
     return np.nan, np.nan
 
 
 @kernel
-def _select(values: Array, count: int, rank: int) -> float:
-    """Hoare's selection among the first so many values, which it reorders."""
+def _order_statistic(values: Array, count: int, rank: int) -> float:
+    """Return the order statistic `rank`, counted from 0, of the first `count` values. It reorders them in place.
+
+    This is Hoare's selection algorithm.
+    """
     left, right = 0, count - 1
     while left < right:
         pivot = values[rank]

@@ -9,29 +9,41 @@ from simstudy.models.least_squares import Basis, residual_degrees
 from simstudy.models.robust.huber_equations import HuberEquations
 
 GRID = np.sort(np.concatenate([np.arange(6, 990, 45) / 1000, [0.01, 0.02, 0.5, 0.96, 0.98, 0.994]]))
-_CENTRE = int(np.flatnonzero(GRID == 0.5)[0])
+"""The M-quantile orders q at which the regression is fitted, and between which each unit's order is interpolated."""
+_CENTRE_INDEX = int(np.flatnonzero(GRID == 0.5)[0])
+"""The position of the order 0.5 in `GRID`."""
 _REWEIGHTINGS = 4
-"""So many rounds of reweighting come first, since they gain more than Newton's where least squares is far off."""
-_ZERO_SCALE = 2
-"""A scale within so many times its floor has been driven down to it."""
-_ON_PLANE = 1000
-"""Under a scale of 0, a residual within so many times the floor is on the plane, whatever rounding says."""
-_LONGEST_STRIDE = 20
-"""A start is extrapolated less than so many times the last stride, since a short one says little of the trend."""
+"""The number of rounds of reweighting before Newton's method. They gain more while the fit is far from the solution."""
+_ZERO_SCALE_FACTOR = 2
+"""A scale within this multiple of its lower limit has been driven down to that limit, and counts as 0."""
+_ZERO_RESIDUAL_FACTOR = 1000
+"""When the scale counts as 0, a residual within this multiple of the scale's lower limit counts as exactly 0."""
+_MAX_STEP_RATIO = 20
+"""A starting value is extrapolated only if the next step between orders is under this multiple of the last one.
+
+A much shorter last step says little about the trend.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class MQuantileGrid(ReadOnly):
+    """The M-quantile fits of one sample at all the orders in `GRID`."""
+
     solutions: Array
-    """For each order of the grid: coordinates in the basis, then the scale."""
+    """A row for each order in `GRID`: the fit's coordinates in the orthonormal basis, followed by its scale."""
     unit_orders: Array
+    """Each sampled unit's M-quantile coefficient q_i: the order at which the fit passes through its response."""
 
 
 class MQuantileRegression:
-    """Each order starts from its neighbours, always by the same path, so a result depends on the sample alone."""
+    """Fits M-quantile regressions of one response at any order, with Huber's tuning constant `b_psi`.
+
+    A "solution" is one array: the fit's coordinates in the orthonormal basis, followed by its scale. Each order starts
+    from the solutions at its neighbours, always by the same path, so a result depends on the sample alone.
+    """
 
     def __init__(self, basis: Basis, y: Array, b_psi: float, weights: Array | None = None) -> None:
-        residual_degrees(basis)
+        residual_degrees(basis)  # raises FitError if there are too few units
         self._basis = basis
         self._rows = basis.vectors.T
         self._y = y
@@ -40,13 +52,15 @@ class MQuantileRegression:
         self._equations = HuberEquations(self._rows, y, self._weights, b_psi)
 
     def coefficients(self, solutions: Array) -> Array:
+        """Convert one solution, or a row for each of several, to coefficients of the model matrix's columns."""
         return np.asarray(solutions[..., :-1] @ self._basis.to_coefficients.T)
 
     def has_zero_scale(self, solution: Array) -> bool:
-        return bool(solution[-1] <= _ZERO_SCALE * self._equations.floor)
+        """Whether the solution's scale is effectively 0, as when over half of the units are fitted exactly."""
+        return bool(solution[-1] <= _ZERO_SCALE_FACTOR * self._equations.floor)
 
     def centre(self) -> Array:
-        """The solution at order 0.5: Huber's M-regression."""
+        """Return the solution at the order 0.5, which is Huber's M-regression."""
         coordinates = self._basis.coordinates(self._y)
         for _ in range(_REWEIGHTINGS):
             residuals = self._y - coordinates @ self._rows
@@ -57,22 +71,23 @@ class MQuantileRegression:
         return self._equations.solve(0.5, np.append(coordinates, scale))
 
     def grid(self, centre: Array) -> MQuantileGrid:
+        """Fit every order in `GRID`, working outwards from `centre`, the solution at the order 0.5."""
         solutions = np.empty((len(GRID), len(centre)))
-        solutions[_CENTRE] = centre
+        solutions[_CENTRE_INDEX] = centre
         logits = np.log(GRID / (1 - GRID))
-        for path in (range(_CENTRE, len(GRID)), range(_CENTRE, -1, -1)):
-            for before, last, index in zip([path[0], *path], path, path[1:], strict=False):
+        for path in (range(_CENTRE_INDEX, len(GRID)), range(_CENTRE_INDEX, -1, -1)):
+            for second_last, last, index in zip([path[0], *path], path, path[1:], strict=False):
                 start = solutions[last].copy()
-                if before != last:
-                    stride = (logits[index] - logits[last]) / (logits[last] - logits[before])
-                    if stride < _LONGEST_STRIDE:
-                        start += stride * (solutions[last] - solutions[before])
+                if second_last != last:  # extrapolate from the last two solutions, linearly in the logit of the order
+                    step_ratio = (logits[index] - logits[last]) / (logits[last] - logits[second_last])
+                    if step_ratio < _MAX_STEP_RATIO:
+                        start += step_ratio * (solutions[last] - solutions[second_last])
                         start[-1] = max(start[-1], solutions[last, -1] / 2)
                 solutions[index] = self._equations.solve(GRID[index], start)
         return MQuantileGrid(solutions, self._unit_orders(solutions))
 
     def at(self, orders: Array, grid: MQuantileGrid) -> Array:
-        """Solutions at any orders, each started from the grid."""
+        """Return a row with the solution at each of `orders`. Each fit starts from an interpolation in `grid`."""
         distinct, inverse = np.unique(orders, return_inverse=True)
         starts = np.column_stack([np.interp(distinct, GRID, column) for column in grid.solutions.T])
         solutions = [
@@ -81,17 +96,21 @@ class MQuantileRegression:
         return np.asarray(np.array(solutions)[inverse])
 
     def _unit_orders(self, solutions: Array) -> Array:
-        """Return each unit's order, between the fits with its smallest positive and largest non-positive residual."""
+        """Return each unit's M-quantile order, given the solutions at all the orders in `GRID`.
+
+        The order is interpolated linearly between the two fits that give the unit its smallest positive residual and
+        its largest non-positive one.
+        """
         residuals = self._y - solutions[:, :-1] @ self._rows
         for row, solution in zip(residuals, solutions, strict=True):
             if self.has_zero_scale(solution):
-                row[np.abs(row) < _ON_PLANE * self._equations.floor] = 0
+                row[np.abs(row) < _ZERO_RESIDUAL_FACTOR * self._equations.floor] = 0
         # A reciprocal is largest for the smallest positive residual, and lowest for the largest non-positive one.
         with np.errstate(divide="ignore"):
-            closeness = np.ascontiguousarray(-1 / (0.0 - residuals).T)
+            reciprocals = np.ascontiguousarray(-1 / (0.0 - residuals).T)
         units = np.arange(len(self._y))
-        lower = len(GRID) - 1 - closeness[:, ::-1].argmax(axis=1)
-        upper = closeness.argmin(axis=1)
+        lower = len(GRID) - 1 - reciprocals[:, ::-1].argmax(axis=1)
+        upper = reciprocals.argmin(axis=1)
         above, below = residuals[lower, units], residuals[upper, units]
         with np.errstate(invalid="ignore", divide="ignore"):
             between = GRID[lower] + (GRID[upper] - GRID[lower]) * above / (above - below)

@@ -1,1 +1,1 @@
-"""Transformations of the response, the choice of their parameter, and expectations on the way back."""
+"""Transformations of the response, the choice of their parameter, and expectations on the original scale."""

@@ -1,4 +1,4 @@
-"""Duan's (1983) smearing: the way back from a transformation under the residuals' own distribution."""
+"""Duan's (1983) smearing estimator: a back-transformation that uses the residuals in place of normal errors."""
 
 import math
 
@@ -7,12 +7,15 @@ import numpy as np
 from simstudy.base.arrays import Array, Groups
 from simstudy.models.transformations.transforms import Log, Root, Transform
 
-_TABLE_POINTS = 200
+_MAX_TABLE_POINTS = 200
 """A group with more distinct means than this is interpolated, since each mean costs a pass over the residuals."""
 
 
 def smeared(transform: Transform, mean: Array, sd: Array, groups: Groups, residuals: Array) -> Array:
-    """For each unit, the average over the standardised residuals r of T^-1(mean + sd r), with its group's sd."""
+    """Return each unit's smearing estimate of y: the average of T^-1(mean + sd r) over the standardised residuals r.
+
+    `mean` has a value for each unit, on the transformed scale. `sd` has one for each group in `groups`.
+    """
     if isinstance(transform, Root):  # the binomial theorem leaves only the residuals' moments
         degree = transform.degree
         scale = groups.spread(sd)
@@ -28,8 +31,8 @@ def smeared(transform: Transform, mean: Array, sd: Array, groups: Groups, residu
     values = np.empty(len(mean))
     for units, scale in zip(groups.members(), sd, strict=True):
         points = np.unique(mean[units])
-        if len(points) > _TABLE_POINTS:  # half the points follow the units, and half cover the range
-            shares = np.linspace(0, 1, _TABLE_POINTS // 2)
+        if len(points) > _MAX_TABLE_POINTS:  # half the points are quantiles, and half are evenly spaced
+            shares = np.linspace(0, 1, _MAX_TABLE_POINTS // 2)
             points = np.unique([*np.quantile(points, shares), *np.linspace(points[0], points[-1], len(shares))])
         table = transform.inverse(points[:, None] + scale * residuals).mean(axis=1)
         values[units] = PchipInterpolator(points, table)(mean[units]) if len(points) > 1 else table

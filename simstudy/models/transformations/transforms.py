@@ -1,4 +1,7 @@
-"""Transformations of the response (Bocci and Smith, Table 1), and exact expectations back on the original scale."""
+"""Transformations of the response (Bocci and Smith, Table 1), and exact expectations on the original scale.
+
+Throughout, y is the response, t = T(y + shift) is its transformed value, and v = log(y + shift).
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -10,47 +13,53 @@ from scipy.special import ndtr
 from simstudy.base.arrays import Array, Groups
 from simstudy.models.transformations.expectations import expected_exponential, normal_density
 
-LEAST_SD = 1e-100
-"""A perfect fit gets this sd, which can be divided by and is too small to matter."""
-_PLAIN_LOG_POWER = 1e-3
-"""Above this |lambda| the quicker log stands in for log1p, and loses at most three digits."""
-_SINGLE_PRECISION_POWER = 0.02
-"""Below this |lambda| single precision would leave a random draw fewer than five digits."""
+MIN_SD = 1e-100
+"""The standard deviation that replaces 0 after an exact fit. It is safe to divide by, and too small to matter."""
+_MIN_PLAIN_LOG_POWER = 1e-3
+"""Above this |lambda|, the Box-Cox inverse uses the quicker log in place of log1p, and loses at most three digits."""
+_MIN_SINGLE_PRECISION_POWER = 0.02
+"""The smallest |lambda| at which the Box-Cox inverse in single precision still has five correct digits."""
 
 
 @dataclass(frozen=True)
 class Transform(ABC):
-    """t = T(y + shift). Methods take and give y itself, without the shift.
+    """A transformation t = T(y + shift) of the response. Its methods take and return y itself, without the shift.
 
-    In `expected` and `chance_below`, unit i has t ~ N(mean[i], sd[g]^2), where g is its group.
+    In `expected` and `chance_below`, unit i has t ~ N(mean[i], sd[g]^2), where g is its group in `groups`. So `mean`
+    has a value for each unit, and `sd` has one for each group.
     """
 
     shift: float
 
     @abstractmethod
-    def forward(self, y: Array) -> Array: ...
+    def forward(self, y: Array) -> Array:
+        """Transform responses y to the model's scale, t = T(y + shift)."""
 
     @abstractmethod
-    def inverse(self, t: Array) -> Array: ...
+    def inverse(self, t: Array) -> Array:
+        """Transform values t from the model's scale back to responses y."""
 
     @abstractmethod
     def expected(self, mean: Array, sd: Array, groups: Groups, ceiling: float = math.inf) -> Array:
-        """E min(y, ceiling)."""
+        """Return E min(y, ceiling) for each unit, when its transformed value is N(mean[unit], sd[group]^2)."""
 
     def rough_inverse(self, t: Array) -> Array:
-        """Invert random draws, for which five digits are plenty. It may overwrite t."""
+        """Transform `t` back to the original scale quickly, to at least five digits. It may overwrite `t`.
+
+        That accuracy is enough for random draws.
+        """
         return self.inverse(t)
 
     def chance_below(self, threshold: float, mean: Array, sd: Array, groups: Groups) -> Array:
-        """P(y < threshold)."""
+        """Return P(y < threshold) for each unit, when its transformed value is N(mean[unit], sd[group]^2)."""
         if threshold + self.shift <= 0:
             return np.zeros(len(mean))
-        return np.asarray(ndtr((self.forward(np.array(threshold)) - mean) / _positive(sd, groups)))
+        return np.asarray(ndtr((self.forward(np.array(threshold)) - mean) / unit_sds(sd, groups)))
 
 
 @dataclass(frozen=True)
 class Root(Transform):
-    """No transformation (degree 1), the square root or the cube root."""
+    """A root transformation: the identity (degree 1), the square root (degree 2) or the cube root (degree 3)."""
 
     degree: int
 
@@ -75,14 +84,17 @@ class Root(Transform):
                 moment *= mean
             moment -= self.shift
             return moment
-        moments = self._moments_below(ceiling, mean, _positive(sd, groups))
+        moments = self._moments_below(ceiling, mean, unit_sds(sd, groups))
         return np.asarray(moments[-1] - self.shift * moments[0] + ceiling * (1 - moments[0]))
 
     def chance_below(self, threshold: float, mean: Array, sd: Array, groups: Groups) -> Array:
-        return self._moments_below(threshold, mean, _positive(sd, groups))[0]
+        return self._moments_below(threshold, mean, unit_sds(sd, groups))[0]
 
     def _moments_below(self, ceiling: float, mean: Array, sd: Array) -> list[Array]:
-        """E[t^k; y < ceiling] for k up to the degree."""
+        """Return the partial moments E[t^k 1(y < ceiling)] for k = 0 to the degree, where t ~ N(mean, sd^2).
+
+        Both `mean` and `sd` have a value for each unit.
+        """
         if self.degree != 2:
             return self._moments_up_to(float(self.forward(np.array(ceiling))), mean, sd)
         end = math.sqrt(max(ceiling + self.shift, 0))
@@ -90,11 +102,12 @@ class Root(Transform):
         return [upper - lower for upper, lower in pairs]
 
     def _moments_up_to(self, end: float, mean: Array, sd: Array) -> list[Array]:
+        """Return the partial moments E[t^k 1(t < end)] for k = 0 to the degree, where t ~ N(mean, sd^2)."""
         z = (end - mean) / sd
         moments = [np.zeros(len(mean)), ndtr(z)]
-        edge = sd * normal_density(z)
+        boundary_term = sd * normal_density(z)
         for k in range(1, self.degree + 1):  # integration by parts
-            moments.append(mean * moments[-1] + (k - 1) * sd**2 * moments[-2] - end ** (k - 1) * edge)
+            moments.append(mean * moments[-1] + (k - 1) * sd**2 * moments[-2] - end ** (k - 1) * boundary_term)
         return moments[1:]
 
 
@@ -103,6 +116,8 @@ IDENTITY = Root(0.0, 1)
 
 @dataclass(frozen=True)
 class Log(Transform):
+    """The log transformation, t = log(y + shift)."""
+
     def forward(self, y: Array) -> Array:
         return np.asarray(np.log(y + self.shift))
 
@@ -118,36 +133,41 @@ class Log(Transform):
         values = mean + groups.spread(sd**2 / 2)
         np.exp(values, out=values)
         if ceiling < math.inf:
-            spread = _positive(sd, groups)
-            z = (math.log(ceiling + self.shift) - mean) / spread
-            values = values * ndtr(z - spread) + (ceiling + self.shift) * ndtr(-z)
+            unit_sd = unit_sds(sd, groups)
+            z = (math.log(ceiling + self.shift) - mean) / unit_sd
+            values = values * ndtr(z - unit_sd) + (ceiling + self.shift) * ndtr(-z)
         values -= self.shift
         return np.asarray(values)
 
 
 @dataclass(frozen=True)
 class Power(Transform):
-    """A transformation that bends v = log(y + shift) by a power other than 0."""
+    """The base of the Box-Cox and dual power transformations, which are functions of v = log(y + shift).
+
+    The power must not be 0. That limit is the `Log` transformation.
+    """
 
     power: float
     """The power, which the papers call lambda."""
     cap: float = math.inf
-    """The largest y + shift that is ever predicted."""
+    """The upper limit on y + shift in every back-transformed value."""
 
     @abstractmethod
-    def from_log(self, v: Array) -> Array: ...
+    def from_log(self, v: Array) -> Array:
+        """Return the transformed value t for each v = log(y + shift)."""
 
     @abstractmethod
-    def to_log(self, t: Array) -> Array: ...
+    def to_log(self, t: Array) -> Array:
+        """Return v = log(y + shift) for each transformed value t."""
 
     @abstractmethod
     def slope(self, v: Array) -> Array:
-        """dt / dv."""
+        """Return the derivative dt / dv of the transformed value, at each v = log(y + shift)."""
 
     @property
     @abstractmethod
     def singularity(self) -> complex:
-        """Where the inverse stops being analytic."""
+        """The value of t, possibly complex, at which the inverse stops being analytic. Quadrature is poor near it."""
 
     def forward(self, y: Array) -> Array:
         return self.from_log(np.log(y + self.shift))
@@ -175,7 +195,11 @@ class Power(Transform):
 
 @dataclass(frozen=True)
 class BoxCox(Power):
-    """Bounded at t = -1 / lambda. Past the bound y + shift is 0 for lambda > 0, and the cap for lambda < 0."""
+    """The Box-Cox transformation, t = ((y + shift)^lambda - 1) / lambda.
+
+    Its range is bounded at t = -1 / lambda. Beyond the bound, y + shift is taken as 0 for lambda > 0, and as `cap` for
+    lambda < 0.
+    """
 
     def from_log(self, v: Array) -> Array:
         return np.asarray(np.expm1(self.power * v) / self.power)
@@ -184,7 +208,7 @@ class BoxCox(Power):
         v = np.asarray(self.power * t)
         v[v < -1] = -1
         with np.errstate(divide="ignore"):
-            if abs(self.power) > _PLAIN_LOG_POWER:
+            if abs(self.power) > _MIN_PLAIN_LOG_POWER:
                 v += 1
                 np.log(v, out=v)
             else:
@@ -193,11 +217,11 @@ class BoxCox(Power):
         return v
 
     def rough_inverse(self, t: Array) -> Array:
-        if abs(self.power) < _SINGLE_PRECISION_POWER:
+        if abs(self.power) < _MIN_SINGLE_PRECISION_POWER:
             return self.inverse(t)
         t *= self.power
         t += 1
-        single = t.astype(np.float32)  # whose logs and exponentials are several times quicker
+        single = t.astype(np.float32)  # logs and exponentials are several times quicker in single precision
         single[single < 0] = 0
         with np.errstate(divide="ignore"):
             np.log(single, out=single)
@@ -218,7 +242,7 @@ class BoxCox(Power):
 
 @dataclass(frozen=True)
 class DualPower(Power):
-    """The dual power transformation of Yang (2006): t = sinh(lambda v) / lambda."""
+    """The dual power transformation of Yang (2006): t = sinh(lambda v) / lambda, with v = log(y + shift)."""
 
     def from_log(self, v: Array) -> Array:
         return np.asarray(np.sinh(self.power * v) / self.power)
@@ -234,6 +258,6 @@ class DualPower(Power):
         return 1j / self.power
 
 
-def _positive(sd: Array, groups: Groups) -> Array:
-    """Return each unit's sd, which is never 0."""
-    return groups.spread(np.maximum(sd, LEAST_SD))
+def unit_sds(sd: Array, groups: Groups) -> Array:
+    """Return each unit's standard deviation from that of its group, raised to `MIN_SD` so that it is never 0."""
+    return groups.spread(np.maximum(sd, MIN_SD))
