@@ -1,1 +1,1 @@
-"""What is estimated for each area: totals, means, poverty and inequality measures, and users' own."""
+"""The quantities that are estimated for each area: totals, means, poverty and inequality measures, and plugins."""

@@ -1,4 +1,4 @@
-"""Users' own indicators."""
+"""The `@indicator` decorator, with which users define indicators of their own."""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,22 +13,42 @@ from simstudy.indicators.definitions import ShapeIndicator, built_in
 
 Function = TypeVar("Function", bound=Callable[[Array, Array, float], float])
 DEFINED: dict[str, ShapeIndicator] = {}
+"""The indicators that plugins have registered, by name."""
 
 
 def indicator(name: str) -> Callable[[Function], Function]:
-    """Make a function of (y, weights, threshold) available under `indicators`. It gets one area's values, sorted."""
+    """Return a decorator that registers a function as an indicator, which a config can list under `indicators`.
+
+    The function is called as `function(y, weights, threshold)`, and returns one number. `y` holds one area's values,
+    sorted upwards, and `weights` holds their weights, which are all 1 if there are none. Both arrays are read-only.
+    `threshold` is the poverty line.
+
+    Args:
+        name: The indicator's name in configs and in the results.
+
+    Raises:
+        ConfigError: If the name is not a string, or is that of a built-in indicator. Only `squared_poverty_gap` may be
+            redefined.
+
+    Example:
+        >>> @simstudy.indicator("share_above_line")
+        ... def share_above_line(y, weights, threshold):
+        ...     return weights @ (y > threshold) / weights.sum()
+    """
     if not isinstance(name, str):
         raise ConfigError('give the indicator a name: @indicator("name").')
-    if built_in(name) and name != "squared_poverty_gap":  # that name was once free, so a plugin's own comes first
+    # Users' plugins may already define squared_poverty_gap, so a plugin takes precedence for that one name.
+    if built_in(name) and name != "squared_poverty_gap":
         raise ConfigError(f"'{name}' is a built-in indicator. Choose another name.")
 
     def register(function: Function) -> Function:
-        DEFINED[name] = ShapeIndicator(name, partial(_row_by_row, function), source_hash(function), function)
+        DEFINED[name] = ShapeIndicator(name, partial(_apply_to_rows, function), source_hash(function), function)
         return function
 
     return register
 
 
-def _row_by_row(function: Function, y: Array, weights: Array | None, threshold: float) -> Array:
+def _apply_to_rows(function: Function, y: Array, weights: Array | None, threshold: float) -> Array:
+    """Apply a plugin's indicator function to each row of `y`, with read-only arrays and weights of 1 by default."""
     weights = np.broadcast_to(1.0, y.shape) if weights is None else read_only(weights)
     return np.array([float(function(*row, threshold)) for row in zip(read_only(y), weights, strict=True)])
