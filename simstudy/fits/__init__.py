@@ -1,1 +1,4 @@
-"""A sample's cached fits, and predictions from them. Each is computed once, by whichever estimator asks first."""
+"""Models fitted to one sample, and the predictions made from them.
+
+Each fit is cached on the sample, so it is computed once, by the first estimator that needs it.
+"""

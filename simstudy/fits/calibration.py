@@ -1,4 +1,4 @@
-"""The design-weighted regressions behind GREG, and its variance."""
+"""The design-weighted regressions of the GREG estimator, and the linearised terms of its variance."""
 
 from dataclasses import dataclass
 
@@ -14,81 +14,111 @@ from simstudy.sample.sample import Sample
 
 
 @dataclass(frozen=True)
-class Regression:
-    """The regression that serves one cell."""
+class CellRegression:
+    """The design-weighted regression that GREG uses in one cell of `by`, or in the whole sample without `by`."""
 
     units: Array | slice
+    """The positions in the sample of the units that the regression is fitted to."""
     basis: Basis
+    """The model's columns for those units, orthonormal under the regression's weights."""
     domains: Array
+    """The codes of the domains that have population units in the cell."""
     shortfall: Array
-    """X - X_HT of the cell, in each of those domains."""
+    """X - X_HT: the cell's known totals of x minus their Horvitz-Thompson estimates, as (domains, model columns)."""
     cell: int = 0
-    """Its number among the register's cells."""
-    is_borrowed: bool = False
+    """The cell's code in `frame.groups(by)`."""
+    is_unsampled: bool = False
+    """Whether the cell has no sampled unit, and therefore uses the regression of the whole sample."""
 
 
-def regressions(sample: Sample, model: str, by: tuple[str, ...], variance: ErrorVariance) -> list[Regression]:
-    return sample.cached_for_units(("greg", model, by, variance), lambda: _regressions(sample, model, by, variance))
+def cell_regressions(sample: Sample, model: str, by: tuple[str, ...], variance: ErrorVariance) -> list[CellRegression]:
+    """Return GREG's regression for each cell of the columns `by`, or a single regression if `by` is empty."""
+    return sample.cached_for_units(
+        ("greg", model, by, variance), lambda: _build_regressions(sample, model, by, variance)
+    )
 
 
 def greg_predictions(
-    sample: Sample, model: str, by: tuple[str, ...], cells: list[Regression], betas: list[Array], units: Frame | Sample
+    sample: Sample,
+    model: str,
+    by: tuple[str, ...],
+    regressions: list[CellRegression],
+    betas: list[Array],
+    units: Frame | Sample,
 ) -> Array:
-    """Each unit's value on its cell's regression."""
+    """Predict each unit of a frame or sample as x'b, with the coefficients of its cell.
+
+    `betas` holds one vector of coefficients for each of the `regressions`.
+    """
     if not by:
         return np.asarray(units.matrix(model) @ betas[0])
     by_cell = np.zeros((len(sample.frame.groups(by)), len(betas[0])))
-    by_cell[[regression.cell for regression in cells]] = betas
+    by_cell[[regression.cell for regression in regressions]] = betas
     return np.asarray(np.einsum("ij,ij->i", units.matrix(model), by_cell[units.groups(by).codes]))
 
 
-def fitted_values(sample: Sample, cells: list[Regression], trust: Array) -> Array:
-    """The regressions' fitted values, when each unit's design weight is multiplied by `trust`."""
+def fitted_values(sample: Sample, regressions: list[CellRegression], weight_factors: Array) -> Array:
+    """Return the sampled units' fitted values from GREG's regressions, with the weights times `weight_factors`."""
     fitted = np.empty(sample.size)
-    for cell in (cell for cell in cells if not cell.is_borrowed):
-        vectors = cell.basis.vectors
-        weighted = vectors.T * (cell.basis.weights * trust[cell.units])
-        fitted[cell.units] = vectors @ np.linalg.solve(weighted @ vectors, weighted @ sample.y[cell.units])
+    for regression in regressions:
+        if regression.is_unsampled:
+            continue
+        vectors = regression.basis.vectors
+        weighted = vectors.T * (regression.basis.weights * weight_factors[regression.units])
+        fitted[regression.units] = vectors @ np.linalg.solve(weighted @ vectors, weighted @ sample.y[regression.units])
     return fitted
 
 
-def _regressions(sample: Sample, model: str, by: tuple[str, ...], variance: ErrorVariance) -> list[Regression]:
+def _build_regressions(
+    sample: Sample, model: str, by: tuple[str, ...], variance: ErrorVariance
+) -> list[CellRegression]:
+    """Set up GREG's regression in each cell of `by`, and warn about cells with no sample or with dropped columns."""
     frame = sample.frame
     x = sample.matrix(model)
-    count = len(sample.domains)
+    n_domains = len(sample.domains)
     weighted_x = (x.T * sample.weights).T
     weights = sample.weights / variance.sd(sample) ** 2
 
-    def pooled() -> Basis:
+    def pooled_basis() -> Basis:
         return weighted_basis(sample, model) if variance == CONSTANT else model_basis(sample, model).weighted(weights)
 
     if not by:
         shortfall = frame.model(model).domain_sums - sample.domain_sum(weighted_x)
-        return [Regression(slice(None), pooled(), np.arange(count), shortfall)]
-    pairs, totals, ranks = frame.cached(("greg", model, by), lambda: _register_cells(frame, model, by))
+        return [CellRegression(slice(None), pooled_basis(), np.arange(n_domains), shortfall)]
+    pairs, totals, ranks = frame.cached(("greg", model, by), lambda: _cell_totals_and_ranks(frame, model, by))
     cells = sample.groups(by)
-    place = np.minimum(np.searchsorted(pairs, cells.codes * count + sample.domain), len(pairs) - 1)
-    shortfalls = totals - Groups(place, ("",) * len(pairs)).sum(weighted_x)
-    found, empty, deficient = [], [], []
+    pair_of_unit = np.minimum(np.searchsorted(pairs, cells.codes * n_domains + sample.domain), len(pairs) - 1)
+    shortfalls = totals - Groups(pair_of_unit, ("",) * len(pairs)).sum(weighted_x)
+    regressions, empty, deficient = [], [], []
     for cell, units in enumerate(cells.members()):
-        own = slice(*np.searchsorted(pairs, [cell * count, (cell + 1) * count]))
+        cell_pairs = slice(*np.searchsorted(pairs, [cell * n_domains, (cell + 1) * n_domains]))
+        domains, shortfall = pairs[cell_pairs] % n_domains, shortfalls[cell_pairs]
         if len(units):
             basis = orthonormal_basis(x[units]).weighted(weights[units])
-            found.append(Regression(units, basis, pairs[own] % count, shortfalls[own], cell))
+            regressions.append(CellRegression(units, basis, domains, shortfall, cell))
             if basis.rank < ranks[cell]:
                 deficient.append(cells.labels[cell])
-        elif own.start < own.stop:
-            found.append(Regression(slice(None), pooled(), pairs[own] % count, shortfalls[own], cell, is_borrowed=True))
+        elif len(domains):
+            regressions.append(CellRegression(slice(None), pooled_basis(), domains, shortfall, cell, is_unsampled=True))
             empty.append(cells.labels[cell])
     if deficient:
-        sample.warn("dropped_columns", f"the sample cannot identify every column in the cells {listing(deficient)}")
+        sample.warn(
+            "dropped_columns",
+            f"some columns of the model were dropped in the cells {listing(deficient)}, because the sample there "
+            "cannot identify their coefficients",
+        )
     if empty:
-        sample.warn("empty_cell", f"the pooled regression stands in for the unsampled cells {listing(empty)}")
-    return found
+        sample.warn(
+            "empty_cell", f"the cells {listing(empty)} have no sampled units, so they use the whole sample's regression"
+        )
+    return regressions
 
 
-def _register_cells(frame: Frame, model: str, by: tuple[str, ...]) -> tuple[Array, Array, list[int]]:
-    """The (cell, domain) pairs that exist, their totals of x, and the rank of x in each cell."""
+def _cell_totals_and_ranks(frame: Frame, model: str, by: tuple[str, ...]) -> tuple[Array, Array, list[int]]:
+    """Return the register's non-empty (cell, domain) pairs, each pair's totals of x, and the rank of x in each cell.
+
+    A pair is coded as cell * number of domains + domain, and the pairs are sorted.
+    """
     cells = frame.groups(by)
     x = frame.matrix(model)
     pairs, pair_of_unit = np.unique(cells.codes * len(frame.domains) + frame.domain, return_inverse=True)
@@ -96,29 +126,39 @@ def _register_cells(frame: Frame, model: str, by: tuple[str, ...]) -> tuple[Arra
     return pairs, frame.sum_by(Groups(pair_of_unit, ("",) * len(pairs)), x), ranks
 
 
-def greg_terms(sample: Sample, model: str, by: tuple[str, ...], cells: list[Regression], areas: Array) -> Array:
-    """g w e for each unit (rows) in these areas (columns), where g are the area's calibration factors."""
+def greg_linearised_terms(
+    sample: Sample, model: str, by: tuple[str, ...], regressions: list[CellRegression], areas: Array
+) -> Array:
+    """Return the linearised terms of GREG's area totals, with a row for each sampled unit and a column for each area.
+
+    A term is g w e: the area's calibration factor, times the design weight, times the residual. The design variance of
+    a column's sum is the variance of that area's total. `areas` holds the codes of the areas to return.
+    """
     residuals = np.empty(sample.size)
-    for cell in cells:
-        if not cell.is_borrowed:
-            residuals[cell.units] = cell.basis.residuals(sample.y[cell.units])
+    for regression in regressions:
+        if not regression.is_unsampled:
+            residuals[regression.units] = regression.basis.residuals(sample.y[regression.units])
     terms = (sample.areas.codes[:, None] == areas) * (sample.weights * residuals)[:, None]
-    for cell in cells:
-        if (shortfall := _shortfall_by_area(sample, model, by, cell, areas)).any():
-            basis = cell.basis
-            own = basis.weights * basis.residuals(sample.y[cell.units])
-            terms[cell.units] += own[:, None] * (basis.vectors @ (shortfall @ basis.to_coefficients * basis.signs).T)
+    for regression in regressions:
+        if (shortfall := _shortfall_by_area(sample, model, by, regression, areas)).any():
+            basis = regression.basis
+            weighted_residuals = basis.weights * basis.residuals(sample.y[regression.units])
+            calibration_terms = basis.vectors @ (shortfall @ basis.to_coefficients * basis.signs).T
+            terms[regression.units] += weighted_residuals[:, None] * calibration_terms
     return np.asarray(terms)
 
 
-def _shortfall_by_area(sample: Sample, model: str, by: tuple[str, ...], cell: Regression, areas: Array) -> Array:
+def _shortfall_by_area(
+    sample: Sample, model: str, by: tuple[str, ...], regression: CellRegression, areas: Array
+) -> Array:
+    """Return one cell's known totals of x minus their Horvitz-Thompson estimates, as (areas, model columns)."""
     frame = sample.frame
     if (area_of_domain := frame.area_of_domain) is not None:
-        return np.asarray((area_of_domain[cell.domains] == areas[:, None]) @ cell.shortfall)
+        return np.asarray((area_of_domain[regression.domains] == areas[:, None]) @ regression.shortfall)
 
     def totals() -> Array:
-        return frame.sum_by(frame.areas, frame.matrix(model) * (frame.groups(by).codes == cell.cell)[:, None])
+        return frame.sum_by(frame.areas, frame.matrix(model) * (frame.groups(by).codes == regression.cell)[:, None])
 
-    weights = sample.weights * (sample.groups(by).codes == cell.cell)
-    known = frame.cached(("greg totals", model, by, cell.cell, frame.breakdown), totals)
-    return np.asarray((known - sample.areas.sum(sample.matrix(model) * weights[:, None]))[areas])
+    weights = sample.weights * (sample.groups(by).codes == regression.cell)
+    known_totals = frame.cached(("greg totals", model, by, regression.cell, frame.breakdown), totals)
+    return np.asarray((known_totals - sample.areas.sum(sample.matrix(model) * weights[:, None]))[areas])

@@ -1,4 +1,4 @@
-"""An error variance that grows with a column, as in the model behind the ratio estimator."""
+"""An error variance that is proportional to a column, as in the model behind the ratio estimator."""
 
 from typing import NamedTuple
 
@@ -13,12 +13,13 @@ from simstudy.sample.sample import Sample
 
 
 class ErrorVariance(NamedTuple):
-    """Var(e) is proportional to the column plus the shift. Without a column, it is constant."""
+    """A model for the unit errors' variance: proportional to `column` plus `shift`, or constant without a column."""
 
     column: str | None = None
     shift: float = 0.0
 
     def sd(self, units: Frame | Sample) -> Array | float:
+        """Return each unit's error standard deviation up to a common factor, or 1.0 if the variance is constant."""
         return 1.0 if self.column is None else np.sqrt(units.column(self.column) + self.shift)
 
     @property
@@ -26,10 +27,10 @@ class ErrorVariance(NamedTuple):
         return {} if self.column is None else {"variance_shift": self.shift}
 
     def basis(self, sample: Sample, model: str) -> Basis:
-        """A basis of the model's columns over each unit's standard deviation."""
-        plain = nested.model_basis(sample, model)  # it also says which columns are dropped
+        """Return an orthonormal basis of the sample's model matrix, after dividing each row by the unit's `sd`."""
+        unscaled = nested.model_basis(sample, model)  # always called, because it warns about dropped columns
         if self.column is None:
-            return plain
+            return unscaled
         return sample.cached_for_units(
             ("scaled basis", model, self), lambda: orthonormal_basis((sample.matrix(model).T / self.sd(sample)).T)
         )
@@ -39,20 +40,25 @@ CONSTANT = ErrorVariance()
 
 
 def error_variance(sample: Sample, column: str | None, shift: float | None) -> ErrorVariance:
-    """The default shift is 0 for a positive column. Otherwise it lifts the least value to the positive ones' median."""
+    """Build the error variance model from the options `variance_with` (`column`) and `variance_shift` (`shift`).
+
+    The default shift is 0 if the column is positive. Otherwise it raises the column's smallest value to the median of
+    its positive values. Raises `FitError` if some unit's variance would not be positive.
+    """
     if column is None:
         return CONSTANT
 
-    def ends() -> tuple[float, float]:
+    def smallest_and_typical() -> tuple[float, float]:
         values = sample.frame.column(column)
         return float(values.min()), typical_positive(values)
 
-    least, typical = sample.frame.cached(("least and typical", column), ends)
-    least = min(least, float(sample.column(column).min(initial=np.inf)))
+    smallest, typical = sample.frame.cached(("least and typical", column), smallest_and_typical)
+    smallest = min(smallest, float(sample.column(column).min(initial=np.inf)))
     if shift is None:
-        shift = 0.0 if least > 0 else typical - least
-    if least + shift <= 0:
+        shift = 0.0 if smallest > 0 else typical - smallest
+    if smallest + shift <= 0:
         raise FitError(
-            f"a variance must be positive, but '{column}' plus `variance_shift` is {least + shift:g} at its least"
+            f"a variance must be positive, but the smallest value of '{column}' plus `variance_shift` is "
+            f"{smallest + shift:g}. Raise `variance_shift`, or leave it out"
         )
     return ErrorVariance(column, shift)

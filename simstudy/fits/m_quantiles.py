@@ -1,4 +1,4 @@
-"""A sample's robust fits: Huber's regression, each domain's M-quantile, and the robust mixed model."""
+"""Robust fits to a sample: Huber's regression, an M-quantile regression per domain, and the robust mixed model."""
 
 import numpy as np
 
@@ -13,27 +13,33 @@ from simstudy.models.robust.mixed import fit_robust
 from simstudy.sample.sample import Sample
 
 
-def centre_fit(
+def huber_fit(
     sample: Sample, model: str, b_psi: float, weighted: bool = False, variance: ErrorVariance = CONSTANT
 ) -> tuple[MQuantileRegression, Array]:
-    """The sample's M-quantile regression, and its solution at order 0.5, which is Huber's fit."""
+    """Fit Huber's regression, which is the M-quantile regression of order 0.5.
+
+    Returns the `MQuantileRegression`, which can fit other orders too, and the solution at 0.5. A solution holds the
+    coordinates in the model's basis, followed by the scale. `b_psi` is Huber's tuning constant.
+    """
 
     def fit() -> tuple[MQuantileRegression, Array]:
         weights = sample.weights if weighted else None
         regression = MQuantileRegression(variance.basis(sample, model), sample.y / variance.sd(sample), b_psi, weights)
-        centre = regression.centre()
-        if regression.has_zero_scale(centre):
-            sample.warn("zero_scale", "over half the sample lies on one plane, so the robust scale is 0")
-        return regression, centre
+        solution = regression.centre()
+        if regression.has_zero_scale(solution):
+            sample.warn("zero_scale", "the model fits over half of the sampled units exactly, so the robust scale is 0")
+        return regression, solution
 
     return sample.cached(("m-regression", model, b_psi, weighted, variance), fit)
 
 
 def robust_mixed_fit(sample: Sample, model: str, b_psi: float) -> NestedErrorFit:
+    """Fit the robust nested error model of Sinha and Rao (2009), starting from Huber's regression."""
+
     def fit() -> NestedErrorFit:
-        _, start = centre_fit(sample, model, b_psi)
+        _, start = huber_fit(sample, model, b_psi)
         basis = nested.model_basis(sample, model)
-        nested.note_unidentified(sample)
+        nested.warn_if_unidentified(sample)
         return fit_robust(basis, sample.y, sample.domains, b_psi, start[:-1], float(start[-1]))
 
     return sample.cached(("robust mixed", model, b_psi), fit)
@@ -42,7 +48,12 @@ def robust_mixed_fit(sample: Sample, model: str, b_psi: float) -> NestedErrorFit
 def domain_fits(
     sample: Sample, model: str, b_psi: float, weighted: bool, weighted_order: bool, variance: ErrorVariance
 ) -> tuple[DomainRegressions, dict[str, float], Array]:
-    """Return each domain's M-quantile fit, the parameters to report, and each unit's omega."""
+    """Fit an M-quantile regression for each domain, at the mean of its sampled units' M-quantile orders.
+
+    Returns the regressions, the parameters to report, and for each sampled unit the robust scale (omega) of its
+    domain's residuals. An unsampled domain gets the order 0.5. `weighted` puts the design weights into the regressions,
+    and `weighted_order` puts them into the mean of the orders.
+    """
     key = (model, b_psi, weighted, weighted_order, variance)
     return sample.cached(("m-quantile", *key), lambda: _domain_fits(sample, *key))
 
@@ -50,38 +61,50 @@ def domain_fits(
 def _domain_fits(
     sample: Sample, model: str, b_psi: float, weighted: bool, weighted_order: bool, variance: ErrorVariance
 ) -> tuple[DomainRegressions, dict[str, float], Array]:
-    regression, centre = centre_fit(sample, model, b_psi, weighted, variance)
-    grid = sample.cached(("m-quantile grid", model, b_psi, weighted, variance), lambda: regression.grid(centre))
+    regression, huber_solution = huber_fit(sample, model, b_psi, weighted, variance)
+    grid = sample.cached(("m-quantile grid", model, b_psi, weighted, variance), lambda: regression.grid(huber_solution))
     weights = sample.weights if weighted_order else np.ones(sample.size)
     orders = ratio(sample.domain_sum(weights * grid.unit_orders), sample.domain_sum(weights), 0.5)
     fitted = DomainRegressions.of(sample, model, regression.coefficients(regression.at(orders, grid)), orders, variance)
-    parameters = {"scale": float(centre[-1]), "lowest_order": float(orders.min()), "highest_order": float(orders.max())}
+    parameters = {
+        "scale": float(huber_solution[-1]),
+        "lowest_order": float(orders.min()),
+        "highest_order": float(orders.max()),
+    }
     return fitted, parameters, domain_scales(sample, fitted.residuals, variance)
 
 
 def domain_scales(sample: Sample, residuals: Array, variance: ErrorVariance = CONSTANT) -> Array:
-    """Return omega for each unit: its domain's median |residual|, divided by `MAD_CONSTANT`."""
+    """Return, for each sampled unit, the robust scale (omega) of the residuals in its domain.
+
+    The scale is the domain's median |residual| divided by `MAD_CONSTANT`. If the error variance is not constant, the
+    residuals are standardised first, and the scale is multiplied by each unit's standard deviation.
+    """
     domains = sample.domains
     sd = variance.sd(sample)
     by_domain = np.split(np.abs(residuals) / sd, domains.bounds[1:-1])
-    ranked = np.concatenate([np.sort(part) for part in by_domain])
+    sorted_in_domains = np.concatenate([np.sort(part) for part in by_domain])
     starts = domains.spread(domains.bounds[:-1])
     counts = domains.spread(domains.sizes)
-    lower_middle = ranked[starts + (counts - 1) // 2]
-    upper_middle = ranked[starts + counts // 2]
+    lower_middle = sorted_in_domains[starts + (counts - 1) // 2]
+    upper_middle = sorted_in_domains[starts + counts // 2]
     return np.asarray(sd * (lower_middle + upper_middle) / (2 * MAD_CONSTANT))
 
 
-def adjustment_terms(
+def residual_multipliers(
     sample: Sample, residuals: Array, adjustment: str, bounds: Array, weighted: bool, census: bool
 ) -> Array:
-    """How often each residual is added to its domain's total: Smith et al. (13), (14), or (15) within `bounds`."""
+    """Return how many times a bias adjustment adds each sampled unit's residual to its domain's total.
+
+    `chambers_dunstan` is Smith et al. (13), or (14) if `weighted`. `welsh_ronchetti` is (15): the multiplier is reduced
+    so that each residual counts as if it were clipped at plus or minus its value in `bounds`.
+    """
     if adjustment == "none":
         return np.zeros(sample.size)
-    if weighted:  # each residual stands for the predicted units that its weight covers
-        added = sample.weights - (0 if census else 1)
+    if weighted:  # each residual represents the predicted units that its weight covers
+        multipliers = sample.weights - (0 if census else 1)
     else:
-        added = sample.domains.spread(ratio(unsampled_sizes(sample, census), sample.domains.sizes))
+        multipliers = sample.domains.spread(ratio(unsampled_sizes(sample, census), sample.domains.sizes))
     if adjustment == "welsh_ronchetti":
-        added = added * ratio(np.clip(residuals, -bounds, bounds), residuals, 1.0)
-    return np.asarray(added)
+        multipliers = multipliers * ratio(np.clip(residuals, -bounds, bounds), residuals, 1.0)
+    return np.asarray(multipliers)

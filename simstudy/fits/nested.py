@@ -1,4 +1,4 @@
-"""The nested error model of a sample's transformed response, and the bases and transformations that it rests on."""
+"""The nested error (random intercept) model of a sample, with the bases and transformations that it needs."""
 
 from typing import Literal, TypeAlias
 
@@ -14,11 +14,14 @@ from simstudy.models.transformations.transforms import IDENTITY, Transform
 from simstudy.sample.sample import Sample
 
 UNIDENTIFIED = "variance_not_identified"
+"""The kind of the event that says that the sample cannot identify a variance component."""
 Interval: TypeAlias = tuple[float, float]
 Weighting: TypeAlias = Literal["none", "moments", "likelihood"]
 
 
 def model_basis(sample: Sample, model: str) -> Basis:
+    """Return an orthonormal basis of the sample's model matrix, and warn about any columns that it has to drop."""
+
     def build() -> Basis:
         basis = orthonormal_basis(sample.matrix(model))
         sample.note_dropped(model, basis.dropped)
@@ -28,14 +31,17 @@ def model_basis(sample: Sample, model: str) -> Basis:
 
 
 def weighted_basis(sample: Sample, model: str) -> Basis:
-    """The model's basis, made orthonormal under the design weights, which are scaled to mean 1."""
+    """Return a basis of the sample's model matrix that is orthonormal under the design weights, scaled to mean 1."""
     return sample.cached_for_units(
         ("weighted basis", model), lambda: model_basis(sample, model).weighted(sample.weights / sample.weights.mean())
     )
 
 
-def note_unidentified(sample: Sample) -> None:
-    """Warn if the sample says nothing of the domain variance. Every model with a domain effect calls this."""
+def warn_if_unidentified(sample: Sample) -> None:
+    """Warn if the sample cannot identify the variance of the domain effects.
+
+    Every model with a domain effect calls this.
+    """
     sizes = sample.domains.sizes
     if sizes.max() <= 1:
         cause = "no domain has two sampled units"
@@ -47,7 +53,8 @@ def note_unidentified(sample: Sample) -> None:
 
 
 def nested_design(sample: Sample, model: str, weighted: bool = False) -> NestedErrorDesign:
-    note_unidentified(sample)
+    """Return the part of a nested error fit that does not depend on the response, so that many fits can share it."""
+    warn_if_unidentified(sample)
     basis = weighted_basis if weighted else model_basis
     return sample.cached_for_units(
         ("nested design", model, weighted), lambda: NestedErrorDesign(basis(sample, model), sample.domains)
@@ -55,46 +62,81 @@ def nested_design(sample: Sample, model: str, weighted: bool = False) -> NestedE
 
 
 def two_level_design(sample: Sample, model: str, columns: tuple[str, ...]) -> TwoLevelDesign:
+    """Return the response-free part of a fit with two nested random intercepts: domains, and cells of `columns`."""
+
     def build() -> TwoLevelDesign:
         inner, outer = sample.frame.levels(columns)
-        own = sample.domains if inner is sample.frame.domains else sample.groups(columns)
-        design = TwoLevelDesign(model_basis(sample, model), own, outer)
+        sampled_inner = sample.domains if inner is sample.frame.domains else sample.groups(columns)
+        design = TwoLevelDesign(model_basis(sample, model), sampled_inner, outer)
         if not design.is_identified:
-            sample.warn(UNIDENTIFIED, "the two levels' variances are not identified: the sample has no repeats at one")
+            sample.warn(
+                UNIDENTIFIED,
+                "the variances of the domains and of `second_level` are not identified, because the sample has too "
+                "few units or cells at one of the two levels",
+            )
         return design
 
     return sample.cached_for_units(("two-level design", model, columns), build)
 
 
 def transformed(sample: Sample, transform: Transform) -> Array:
+    """Return the sample's response on the transformed scale, T(y)."""
     return sample.cached(("transformed", transform), lambda: transform.forward(sample.y))
 
 
 def nested_error_fit(
     sample: Sample, model: str, transform: Transform = IDENTITY, weighting: Weighting = "none"
 ) -> NestedErrorFit:
-    """The random-intercept model of the transformed response, by REML."""
+    """Fit the nested error model T(y) = x'b + u_d + e to the sample by REML.
+
+    The fit is cached on the sample, so estimators that ask for the same model share it.
+
+    Args:
+        sample: The sample that the estimator received.
+        model: An option of type `Formula`, which gives the columns x.
+        transform: The transformation T of the response. By default there is none.
+        weighting: How the design weights are used. "none" ignores them. "moments" keeps the unweighted variance
+            components, and weights the coefficients and the domain effects (You and Rao 2002). "likelihood" makes
+            each unit's error variance inversely proportional to its weight.
+
+    Returns:
+        The fit, with the coefficients `beta`, the variances `sigma2_u` and `sigma2_e`, and each domain's
+        `domain_effect` and `shrinkage`.
+
+    Raises:
+        FitError: If the sample has too few units for the model.
+
+    Example:
+        >>> @simstudy.estimator("my_eblup")
+        ... def my_eblup(sample, *, model: simstudy.Formula):
+        ...     fit, frame = simstudy.nested_error_fit(sample, model), sample.frame
+        ...     predictions = frame.matrix(model) @ fit.beta + fit.domain_effect[frame.domain]
+        ...     return simstudy.predicted_totals(sample, predictions)
+    """
 
     def fit() -> NestedErrorFit:
         y = transformed(sample, transform)
         design = nested_design(sample, model, weighted=weighting != "none")
         if weighting != "moments":
             return design.fit(y)
-        plain = nested_error_fit(sample, model, transform)
-        return design.fit_by_moments(y, plain.sigma2_u, plain.sigma2_e)
+        unweighted = nested_error_fit(sample, model, transform)
+        return design.fit_by_moments(y, unweighted.sigma2_u, unweighted.sigma2_e)
 
     return sample.cached(("nested error", model, transform, weighting), fit)
 
 
 def predictive_shrinkage(sample: Sample, model: str, fit: NestedErrorFit, weighting: Weighting) -> Array:
-    """Return the gamma of the predictive variance. Under the weighted likelihood it is gamma_w, as in R's povmap."""
+    """Return each domain's shrinkage factor gamma for the predictive variance s2e + s2u (1 - gamma).
+
+    Under the weighted likelihood this is the design-weighted gamma_w, as in R's povmap.
+    """
     if weighting != "likelihood":
         return fit.shrinkage
     return nested_design(sample, model, weighted=True).weighted_shrinkage(fit.sigma2_u, fit.sigma2_e)
 
 
 def exponentiated(sample: Sample, model: str, log: Transform, weighting: Weighting = "none") -> Array:
-    """exp(x'b) of a log model, for every unit of the frame."""
+    """Return exp(x'b) for every unit of the frame, where b is from the nested error model of the log response."""
 
     def compute() -> Array:
         values = sample.frame.linear_predictor(model, nested_error_fit(sample, model, log, weighting).beta)
@@ -112,11 +154,15 @@ def lambda_profile(
     weighted: bool,
     second_level: tuple[str, ...] = (),
 ) -> Profile:
-    base = FAMILIES[name].base_shift(sample.y, shift, interval)
+    """Return the REML profile likelihood of lambda, the parameter of the transformation family `name`.
+
+    The profile covers `interval`, or the family's default interval.
+    """
+    base_shift = FAMILIES[name].base_shift(sample.y, shift, interval)
     design = two_level_design(sample, model, second_level) if second_level else nested_design(sample, model, weighted)
-    curve = sample.cached(("response curve", base), lambda: ResponseCurve(sample.y, base))
+    curve = sample.cached(("response curve", base_shift), lambda: ResponseCurve(sample.y, base_shift))
     criterion = sample.cached(
-        ("criterion", model, base, weighted, second_level), lambda: design.criterion_within(curve.polynomials)
+        ("criterion", model, base_shift, weighted, second_level), lambda: design.criterion_within(curve.polynomials)
     )
     family = FAMILIES[name](sample.y, curve)
     return Profile(family, criterion, design.degrees, interval or family.default_interval())
@@ -131,7 +177,10 @@ def choose_transform(
     weighted: bool = False,
     second_level: tuple[str, ...] = (),
 ) -> tuple[Transform, dict[str, float]]:
-    """The transformation for this sample, and the parameters to report of it."""
+    """Return the transformation `name` for this sample, and its parameters to report.
+
+    If the transformation has a parameter lambda, that is estimated by REML within `interval`.
+    """
     if name not in FAMILIES:
         transform = fixed_transform(name, sample.y, shift)
         parameters = {} if name == "none" else {"shift": transform.shift}
@@ -142,7 +191,7 @@ def choose_transform(
         best = profile.best()
         on_boundary = best in profile.interval
         if on_boundary:
-            sample.warn("lambda_on_boundary", f"lambda = {best:g} is an end of its interval")
+            sample.warn("lambda_on_boundary", f"the estimate lambda = {best:g} is at an end of its search `interval`")
         transform = profile.family.at(best)
         return transform, {"lambda": best, "lambda_on_boundary": float(on_boundary), "shift": transform.shift}
 
@@ -150,4 +199,5 @@ def choose_transform(
 
 
 def fit_parameters(sample: Sample, model: str, fit: NestedErrorFit) -> dict[str, float]:
+    """Return a nested error fit's variances and coefficients, under the names that they have in the results."""
     return {"sigma2_u": fit.sigma2_u, "sigma2_e": fit.sigma2_e, **sample.frame.named(model, fit.beta)}

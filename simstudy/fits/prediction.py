@@ -1,4 +1,8 @@
-"""From predictions for units to totals: sampled units count as observed, unless `census` is set."""
+"""Domain totals from unit-level predictions.
+
+Sampled units contribute their observed values, and only the other units are predicted. With `census`, every unit is
+predicted.
+"""
 
 from collections.abc import Callable
 
@@ -11,19 +15,43 @@ from simstudy.sample.sample import Sample
 
 
 def predicted_totals(sample: Sample, predictions: Array, census: bool = False) -> Array:
-    """Domain totals from a prediction for every unit of the frame."""
+    """Return each domain's total: the sampled units' observed values plus the predictions for the other units.
+
+    The predictions are also recorded, so that totals can be computed for breakdowns that cut across the domains.
+
+    Args:
+        sample: The sample that the estimator received.
+        predictions: One value for every unit of `sample.frame`, including the sampled units.
+        census: Whether the sampled units also contribute their predictions, instead of their observed values.
+
+    Returns:
+        One total for each domain, in the order of `sample.domains.labels`.
+
+    Raises:
+        ConfigError: If `census` is false and no `population.id` links the sampled units to the register.
+
+    Example:
+        >>> @simstudy.estimator("common_ratio")
+        ... def common_ratio(sample, *, auxiliary: simstudy.Column):
+        ...     slope = sample.y.sum() / sample.column(auxiliary).sum()
+        ...     return simstudy.predicted_totals(sample, slope * sample.frame.column(auxiliary))
+    """
     totals = observed_totals(sample, census) + unsampled_totals(sample, predictions, census)
     sample.context.predicted[sample.context.name] = totals.copy(), predictions
     return totals
 
 
-def for_units(compute: Callable[[], Array]) -> Callable[[Frame | Sample], Array]:
-    """Predictions for the frame that are worked out only if they are asked for."""
+def lazy_predictions(compute: Callable[[], Array]) -> Callable[[Frame | Sample], Array]:
+    """Wrap `compute`, which predicts every unit of the frame, as a function for `Estimate.predictions`.
+
+    The function takes the frame or the sample, and returns the predictions of its units. Nothing is computed until it
+    is called.
+    """
     return lambda units: compute() if isinstance(units, Frame) else compute()[units.index]
 
 
 def unsampled_totals(sample: Sample, values: Array, census: bool = False) -> Array:
-    """Domain sums of these values over the predicted units."""
+    """Sum one value per unit of the frame by domain, over the unsampled units (over all units with `census`)."""
     if not census:  # subtracting the sampled units instead could lose every digit to one huge value
         values = np.array(values, dtype=float)
         values[sample.index] = 0
@@ -31,27 +59,38 @@ def unsampled_totals(sample: Sample, values: Array, census: bool = False) -> Arr
 
 
 def observed_totals(sample: Sample, census: bool = False) -> Array:
+    """Return each domain's unweighted sum of the sampled responses, or zeros with `census`."""
     return np.zeros(len(sample.domains)) if census else sample.domain_sum(sample.y)
 
 
-def lognormal_totals(sample: Sample, by_unit: Array, log_factor: Array | float, shift: float, census: bool) -> Array:
-    """Domain totals when a unit's prediction is by_unit * exp(log_factor) - shift, with one factor for each domain."""
-    predicted = unsampled_totals(sample, by_unit, census) * np.exp(log_factor) - shift * unsampled_sizes(sample, census)
+def lognormal_totals(
+    sample: Sample, unit_factors: Array, log_factor: Array | float, shift: float, census: bool
+) -> Array:
+    """Return the domain totals when a unit's prediction is `unit_factors * exp(log_factor) - shift`.
+
+    `unit_factors` has a value for each unit of the frame. `log_factor` has one for each domain, or is a single number.
+    """
+    predicted = unsampled_totals(sample, unit_factors, census) * np.exp(log_factor) - shift * unsampled_sizes(
+        sample, census
+    )
     return np.asarray(observed_totals(sample, census) + predicted)
 
 
 def unsampled_sizes(sample: Sample, census: bool = False) -> Array:
-    """How many units of each domain are predicted."""
-    whole = sample.frame.domain_sizes
-    sizes = whole - (0 if census else sample.domains.sizes * (whole > 0))
+    """Return each domain's number of units to predict: N - n, or N with `census`."""
+    population_sizes = sample.frame.domain_sizes
+    sizes = population_sizes - (0 if census else sample.domains.sizes * (population_sizes > 0))
     if sizes.min() < 0:
-        crowded = listing(np.array(sample.domains.labels)[sizes < 0])
-        raise DataError(f"the sample has more units than the population in the domains {crowded}.")
+        names = listing(np.array(sample.domains.labels)[sizes < 0])
+        raise DataError(f"the sample has more units than the population in the domains {names}.")
     return np.asarray(sizes)
 
 
 def unsampled_sums(sample: Sample, model: str, census: bool = False) -> Array:
-    """Domain sums of x over the predicted units: all that a linear prediction needs."""
+    """Sum the model's columns over each domain's unsampled units (over all its units with `census`).
+
+    The result has the shape (domains, model columns). A linear predictor needs nothing else from the register.
+    """
     sums = sample.frame.model(model).domain_sums
     if census:
         return sums

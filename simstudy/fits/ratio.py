@@ -1,4 +1,4 @@
-"""The robust ratio model of a sample."""
+"""The model of `robust_ratio`, fitted to a sample, and its corrected predictions. docs/robust_ratio.md defines it."""
 
 from dataclasses import dataclass
 
@@ -12,47 +12,61 @@ from simstudy.models.robust.zeros import ZeroFit, chance_terms, fit_zeros
 from simstudy.population.frame import Frame
 from simstudy.sample.sample import Sample
 
-_MOST_NEGATIVE = 0.1
-"""The share of the weighted absolute values that may be negative, in a model whose means never are."""
-OF_NON_ZEROS = Constants(effect_bound=2.0)
-"""Without the zeros among them, the residuals need less room."""
-_ALL = slice(None)
+_MAX_NEGATIVE_SHARE = 0.1
+"""The largest share of the weighted sum of |y| that may come from negative values. The model never predicts one."""
+_NON_ZERO_CONSTANTS = Constants(effect_bound=2.0)
+"""The tuning constants for a fit to the non-zero responses. Without the zeros, a tighter Huber bound is enough."""
+_ALL_ROWS = slice(None)
 
 
 def frame_units(frame: Frame, auxiliary: str, size: str | None, register: Frame | None = None) -> Units:
-    """A negative value counts as 0. The `register` says what is typical at each size; by default it is the frame."""
+    """Return the ratio model's predictors for a frame's units: auxiliary, size, and typical auxiliary at that size.
 
-    def plain(source: Frame) -> tuple[Array, Array]:
+    Negative values count as 0. The typical values come from `register`, which is the frame itself by default.
+    """
+
+    def non_negative_columns(source: Frame) -> tuple[Array, Array]:
         x = np.maximum(source.column(auxiliary), 0)
-        return x, np.zeros(len(x)) if size in (None, auxiliary) else np.maximum(source.column(str(size)), 0)
+        if size is None or size == auxiliary:
+            return x, np.zeros(len(x))
+        return x, np.maximum(source.column(size), 0)
 
     def build() -> Units:
-        whole = register or frame
-        classes = whole.cached(("size classes", auxiliary, size), lambda: size_classes(*plain(whole)))
-        x, sizes = plain(frame)
+        reference = register or frame
+        classes = reference.cached(
+            ("size classes", auxiliary, size), lambda: size_classes(*non_negative_columns(reference))
+        )
+        x, sizes = non_negative_columns(frame)
         return Units(x, sizes, np.interp(sizes, *classes))
 
     return frame.cached(("ratio units", auxiliary, size), build)
 
 
 def sample_units(sample: Sample, auxiliary: str, size: str | None) -> Units:
-    return Units(
-        *(values[sample.selection.rows] for values in frame_units(sample.source, auxiliary, size, sample.frame))
-    )
+    """Return the ratio model's predictors for the sampled units: auxiliary, size, and the size's typical auxiliary."""
+    return _take(frame_units(sample.source, auxiliary, size, sample.frame), sample.selection.rows)
 
 
-def frame_terms(frame: Frame, auxiliary: str, size: str | None, register: Frame) -> Array:
-    """The terms of the chance that a response is not 0, on the register's scales."""
+def _take(units: Units, rows: Array | slice) -> Units:
+    return Units(*(values[rows] for values in units))
+
+
+def zero_model_terms(frame: Frame, auxiliary: str, size: str | None, register: Frame) -> Array:
+    """Return the predictors of the logistic model for a non-zero response, as (terms, units of `frame`).
+
+    They are standardised with the means and standard deviations of `register`.
+    """
 
     def build() -> Array:
-        own, whole = (list(frame_units(source, auxiliary, size, register)[:2]) for source in (frame, register))
-        return chance_terms(own, own if frame is register else whole)
+        columns = list(frame_units(frame, auxiliary, size, register)[:2])
+        register_columns = list(frame_units(register, auxiliary, size, register)[:2])
+        return chance_terms(columns, columns if frame is register else register_columns)
 
     return frame.cached(("chance terms", auxiliary, size), build)
 
 
 def ratio_fit(sample: Sample, auxiliary: str, size: str | None) -> RatioFit:
-    """The model of the amounts, fitted to every sampled unit."""
+    """Fit the robust ratio model to all sampled units, including those whose response is 0."""
 
     def fit() -> RatioFit:
         _require_amounts(sample)
@@ -62,87 +76,110 @@ def ratio_fit(sample: Sample, auxiliary: str, size: str | None) -> RatioFit:
 
 
 def _require_amounts(sample: Sample) -> None:
+    """Raise `FitError` if the sample is empty, or if too much of its response is negative for a ratio model."""
     negative = -(sample.weights @ np.minimum(sample.y, 0))
-    whole = sample.weights @ np.abs(sample.y)
-    if negative > _MOST_NEGATIVE * whole:
-        raise FitError(f"a ratio model is for amounts, but {negative / whole:.0%} of this response is negative")
+    absolute = sample.weights @ np.abs(sample.y)
+    if negative > _MAX_NEGATIVE_SHARE * absolute:
+        raise FitError(
+            f"the robust ratio model needs a response that is rarely negative, but {negative / absolute:.0%} of this "
+            "response is negative, as a share of its weighted absolute values"
+        )
     if not sample.size:
         raise FitError("the sample is empty")
 
 
 @dataclass(frozen=True, eq=False)
-class TwoParts:
-    """A unit's mean is the chance that its response is not 0, times its amount if it is not."""
+class TwoPartModel:
+    """A fitted model in which a unit's mean is P(y is not 0) times its amount, the expected y if it is not 0."""
 
     register: Frame
     auxiliary: str
     size: str | None
     amounts: RatioFit
+    """The robust ratio model of the non-zero responses."""
     zeros: ZeroFit | None
-    """None if the sample has no 0."""
+    """The model for the probability of a non-zero response. None if no sampled response is 0."""
 
-    def parts(self, frame: Frame, rows: Array | slice = _ALL) -> tuple[Array, Array | float]:
-        """The amounts and the chances of these rows, of the register or of a sample's own frame."""
-        units = Units(*(values[rows] for values in frame_units(frame, self.auxiliary, self.size, self.register)))
+    def amounts_and_probabilities(self, frame: Frame, rows: Array | slice = _ALL_ROWS) -> tuple[Array, Array | float]:
+        """Return the predicted amounts and the probabilities of a non-zero response, for some rows of a frame.
+
+        The frame is the register, or the `source` frame of a sample. The probability is 1.0 if zeros are not modelled.
+        """
+        units = _take(frame_units(frame, self.auxiliary, self.size, self.register), rows)
         domains = frame.domains if isinstance(rows, slice) else frame.domains.take(rows)
         amounts = self.amounts.mean(units, domains)
         if self.zeros is None:
             return amounts, 1.0
-        terms = frame_terms(frame, self.auxiliary, self.size, self.register)
+        terms = zero_model_terms(frame, self.auxiliary, self.size, self.register)
         return amounts, self.zeros.chances(terms[:, rows], domains)
 
 
-def two_parts(sample: Sample, auxiliary: str, size: str | None, constants: Constants = OF_NON_ZEROS) -> TwoParts:
-    def fit() -> TwoParts:
+def two_parts(
+    sample: Sample, auxiliary: str, size: str | None, constants: Constants = _NON_ZERO_CONSTANTS
+) -> TwoPartModel:
+    """Fit the two-part model: a robust ratio model of the non-zero responses, and a logistic model for the zeros."""
+
+    def fit() -> TwoPartModel:
         _require_amounts(sample)
         is_zero = sample.y == 0
         rows = np.flatnonzero(~is_zero)
-        units = Units(*(values[rows] for values in sample_units(sample, auxiliary, size)))
+        units = _take(sample_units(sample, auxiliary, size), rows)
         amounts = fit_ratio_model(sample.y[rows], units, sample.weights[rows], sample.domains.take(rows), constants)
         zeros = None
         if is_zero.any():
-            terms = frame_terms(sample.source, auxiliary, size, sample.frame)[:, sample.selection.rows]
+            terms = zero_model_terms(sample.source, auxiliary, size, sample.frame)[:, sample.selection.rows]
             zeros = fit_zeros(is_zero, terms, sample.domains)
-        return TwoParts(sample.frame, auxiliary, size, amounts, zeros)
+        return TwoPartModel(sample.frame, auxiliary, size, amounts, zeros)
 
     return sample.cached(("two parts", auxiliary, size, constants), fit)
 
 
 @dataclass(frozen=True, eq=False)
-class Corrected:
-    """The two parts, after the tail and the leash."""
+class CorrectedPredictions:
+    """The predictions of `robust_ratio`: its two-part model after the bias correction and limited translation."""
 
     totals: Array
-    tail: float
-    """What the tail adds, as a share of the predicted total."""
+    """Each domain's estimated total."""
+    bias_correction: float
+    """What the bias correction adds, as a share of the uncorrected predicted total of the unsampled units."""
     factors: Array
-    """What the leash multiplies each domain's predictions by."""
+    """For each domain, the factor by which limited translation multiplies its predictions."""
     means: Array
-    """Each unit's mean in the register, before the leash."""
-    own_means: Array
-    """The same for the sampled units."""
+    """The prediction for each unit of the register, after the bias correction and before limited translation."""
+    sample_means: Array
+    """The prediction for each sampled unit, after the bias correction and before limited translation."""
 
     def predictions(self, units: Frame | Sample) -> Array:
-        """For the register, or for the sample."""
-        means = self.means if isinstance(units, Frame) else self.own_means
+        """Return the final prediction for each unit of the register, or of the sample."""
+        means = self.means if isinstance(units, Frame) else self.sample_means
         return np.asarray(means * units.domains.spread(self.factors))
 
 
-def corrected(sample: Sample, model: TwoParts) -> Corrected:
+def corrected(sample: Sample, model: TwoPartModel) -> CorrectedPredictions:
+    """Correct a two-part model's predictions with the design-weighted residuals, and return them with the totals.
+
+    First, a bias correction adds the part of the grand total that a robust fit misses. Then limited translation (Efron
+    and Morris 1972) keeps each domain's total close to its difference estimator.
+    """
     floor = model.amounts.floor
-    amounts, chances = model.parts(sample.frame)
-    own_amounts, own_chances = model.parts(sample.source, sample.selection.rows)
-    tilts, own_tilts = tilt(amounts, floor), tilt(own_amounts, floor)
-    means, own_means = amounts * chances, own_amounts * own_chances
+    amounts, probabilities = model.amounts_and_probabilities(sample.frame)
+    sample_amounts, sample_probabilities = model.amounts_and_probabilities(sample.source, sample.selection.rows)
+    tilts, sample_tilts = tilt(amounts, floor), tilt(sample_amounts, floor)
+    means, sample_means = amounts * probabilities, sample_amounts * sample_probabilities
     observed = sample.domain_sum(sample.y)
 
-    plain = sample.unsampled_sum(means, lambda: own_means).sum()
-    excesses = np.maximum(sample.weights - 1, 0) * (sample.y - own_amounts)
-    tail = tail_of(excesses[sample.y != 0], plain, sample.frame.domain_sum(means).sum())
-    rate = tail / sample.unsampled_sum(means * tilts, lambda: own_means * own_tilts).sum() if tail else 0.0
-    means, own_means = with_tail(means, tilts, rate), with_tail(own_means, own_tilts, rate)
+    # The bias correction: the large units get the largest share of what the robust fit misses in the grand total.
+    uncorrected_total = sample.unsampled_sum(means, lambda: sample_means).sum()
+    weighted_residuals = np.maximum(sample.weights - 1, 0) * (sample.y - sample_amounts)
+    correction = tail_of(weighted_residuals[sample.y != 0], uncorrected_total, sample.frame.domain_sum(means).sum())
+    rate = relative_correction = 0.0
+    if correction:
+        rate = correction / sample.unsampled_sum(means * tilts, lambda: sample_means * sample_tilts).sum()
+        relative_correction = correction / uncorrected_total
+    means, sample_means = with_tail(means, tilts, rate), with_tail(sample_means, sample_tilts, rate)
 
-    predicted = sample.unsampled_sum(means, lambda: own_means)
-    pulls = leash(sample.y - own_means, own_amounts + floor, sample.weights, sample.domains)
-    factors = np.maximum(1 + ratio(pulls, predicted), 0)
-    return Corrected(observed + factors * predicted, tail / plain if tail else 0.0, factors, means, own_means)
+    # Limited translation: scale each domain's predictions until it is close enough to its difference estimator.
+    predicted = sample.unsampled_sum(means, lambda: sample_means)
+    translations = leash(sample.y - sample_means, sample_amounts + floor, sample.weights, sample.domains)
+    factors = np.maximum(1 + ratio(translations, predicted), 0)
+    return CorrectedPredictions(observed + factors * predicted, relative_correction, factors, means, sample_means)

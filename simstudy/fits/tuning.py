@@ -1,4 +1,4 @@
-"""Huber's constants, chosen by a sweep on populations that are built from the sample."""
+"""Automatic choice of the Huber constants `b_psi` and `b_phi`, by a grid search on pseudo-populations."""
 
 from typing import Literal
 
@@ -8,42 +8,46 @@ from simstudy.base.arrays import Array, ratio
 from simstudy.base.randomness import random_stream
 from simstudy.errors import FitError
 from simstudy.fits.error_variance import CONSTANT, ErrorVariance
-from simstudy.fits.m_quantiles import adjustment_terms, centre_fit, domain_scales
+from simstudy.fits.m_quantiles import domain_scales, huber_fit, residual_multipliers
 from simstudy.fits.pseudo_populations import design_of, lookalikes
 from simstudy.fits.unit_model import DomainRegressions
 from simstudy.sample.sample import Sample
 
-Constant = float | Literal["auto"]
-_B_PSI = (0.75, 1.345, 2.5, 5.0)
-_B_PHI = (0.25, 0.5, 1.0, 2.0, 3.0, 6.0)
-_POPULATIONS = 16
+NumberOrAuto = float | Literal["auto"]
+_B_PSI_GRID = (0.75, 1.345, 2.5, 5.0)
+_B_PHI_GRID = (0.25, 0.5, 1.0, 2.0, 3.0, 6.0)
+_TRIAL_POPULATIONS = 16
 
 
-def constants(
+def tuning_constants(
     sample: Sample,
     model: str,
-    b_psi: Constant,
-    b_phi: Constant,
+    b_psi: NumberOrAuto,
+    b_phi: NumberOrAuto,
     adjustment: str,
     weighted: bool,
     match: tuple[str, ...],
     variance: ErrorVariance = CONSTANT,
 ) -> tuple[float, float, dict[str, float]]:
-    """b_psi and b_phi, and those of them that were chosen, to report."""
+    """Return the Huber constants `b_psi` and `b_phi`, choosing from the sample any that is "auto".
+
+    The third result holds the constants that were chosen, by name, to be reported as parameters.
+    """
     if b_psi != "auto" and b_phi != "auto":
         return b_psi, b_phi, {}
-    grids = (_B_PSI if b_psi == "auto" else (b_psi,), _B_PHI if b_phi == "auto" else (b_phi,))
-    key = (model, *grids, adjustment, weighted, match, variance)
-    psi, phi = sample.cached(("constants", *key), lambda: _sweep(sample, *key))
+    b_psis = _B_PSI_GRID if b_psi == "auto" else (b_psi,)
+    b_phis = _B_PHI_GRID if b_phi == "auto" else (b_phi,)
+    key = (model, b_psis, b_phis, adjustment, weighted, match, variance)
+    best_b_psi, best_b_phi = sample.cached(("constants", *key), lambda: _grid_search(sample, *key))
     chosen = {}
     if b_psi == "auto":
-        chosen["b_psi"] = psi
+        chosen["b_psi"] = best_b_psi
     if b_phi == "auto":
-        chosen["b_phi"] = phi
-    return psi, phi, chosen
+        chosen["b_phi"] = best_b_phi
+    return best_b_psi, best_b_phi, chosen
 
 
-def _sweep(
+def _grid_search(
     sample: Sample,
     model: str,
     b_psis: tuple[float, ...],
@@ -53,34 +57,40 @@ def _sweep(
     match: tuple[str, ...],
     variance: ErrorVariance,
 ) -> tuple[float, float]:
-    """The pair with the least mean RRMSE. Huber's regression stands in for the domains' own fits, for speed."""
+    """Return the pair (b_psi, b_phi) with the lowest mean RRMSE over the domains, in samples from pseudo-populations.
+
+    For speed, each trial fits one Huber regression instead of the estimator's own fit for each domain.
+    """
     frame = sample.frame
-    built = lookalikes(sample, match)
+    donor_model = lookalikes(sample, match)
     sampler = sample.weighted_alike(design_of(sample, match), frame)
     rng = random_stream(*sample.context.seed, "tuning")
-    squares = []
-    for _ in range(_POPULATIONS):
-        population = built.population(rng)
+    squared_errors = []
+    for _ in range(_TRIAL_POPULATIONS):
+        population = donor_model.population(rng)
         truth = frame.domain_sum(population)
         selection = sampler.draw(rng)
         trial = sample.with_units(frame, selection, population[selection.rows]).in_context(events=[])
         try:
             totals = np.array(
-                [_totals(trial, model, b_psi, b_phis, adjustment, weighted, variance) for b_psi in b_psis]
+                [_trial_totals(trial, model, b_psi, b_phis, adjustment, weighted, variance) for b_psi in b_psis]
             )
-            squares.append(ratio(totals - truth, truth) ** 2)
+            squared_errors.append(ratio(totals - truth, truth) ** 2)
         except FitError:
             continue
         finally:
             trial.release()
-    if not squares:
-        raise FitError("no trial population could be fitted, so the constants cannot be chosen")
-    scores = np.sqrt(np.mean(squares, axis=0)).mean(axis=2)
-    psi, phi = np.unravel_index(scores.argmin(), scores.shape)
-    return b_psis[psi], b_phis[phi]
+    if not squared_errors:
+        raise FitError(
+            "`auto` cannot choose the tuning constants, because the model could not be fitted in any of the trial "
+            "pseudo-populations. Give them as numbers"
+        )
+    mean_rrmse = np.sqrt(np.mean(squared_errors, axis=0)).mean(axis=2)
+    psi_index, phi_index = np.unravel_index(mean_rrmse.argmin(), mean_rrmse.shape)
+    return b_psis[psi_index], b_phis[phi_index]
 
 
-def _totals(
+def _trial_totals(
     trial: Sample,
     model: str,
     b_psi: float,
@@ -89,9 +99,13 @@ def _totals(
     weighted: bool,
     variance: ErrorVariance,
 ) -> list[Array]:
-    regression, centre = centre_fit(trial, model, b_psi, weighted, variance)
-    fitted = DomainRegressions.pooled(trial, model, regression.coefficients(centre), variance)
-    plain = fitted.totals(trial, census=False)
+    """Return the bias-adjusted domain totals from a Huber regression with `b_psi`: an array for each of `b_phis`."""
+    regression, solution = huber_fit(trial, model, b_psi, weighted, variance)
+    fitted = DomainRegressions.pooled(trial, model, regression.coefficients(solution), variance)
+    unadjusted = fitted.totals(trial, census=False)
     omega = domain_scales(trial, fitted.residuals, variance)
-    terms = (adjustment_terms(trial, fitted.residuals, adjustment, b_phi * omega, weighted, False) for b_phi in b_phis)
-    return [plain + trial.domain_sum(added * fitted.residuals) for added in terms]
+    totals = []
+    for b_phi in b_phis:
+        multipliers = residual_multipliers(trial, fitted.residuals, adjustment, b_phi * omega, weighted, census=False)
+        totals.append(unadjusted + trial.domain_sum(multipliers * fitted.residuals))
+    return totals

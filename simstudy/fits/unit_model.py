@@ -1,4 +1,4 @@
-"""Fitted models tied to the register's columns, so that they can predict or simulate any unit."""
+"""Fitted models that know their formulas, and can therefore predict or simulate any unit of the register."""
 
 from __future__ import annotations
 
@@ -19,38 +19,48 @@ from simstudy.sample.sample import Sample
 
 @dataclass(frozen=True, eq=False)
 class SecondLevel(ReadOnly):
-    """A further random intercept, for each cell of `columns`."""
+    """A second random intercept, for the cells of `columns`: each cell's predicted effect, and their variance."""
 
     columns: tuple[str, ...]
     effects: Array
     variance: float
 
     def of(self, units: Frame | Sample) -> Array:
+        """Return, for each unit, the predicted effect of its cell."""
         return units.groups(self.columns).spread(self.effects)
 
 
 @dataclass(frozen=True, eq=False)
 class UnitModel(ReadOnly):
-    """T(y) = x'b + z'v_d + e, with v_d ~ N(0, effect_covariance) and e ~ N(0, error_sd[cell]^2)."""
+    """A fitted unit-level linear mixed model of the transformed response.
+
+    T(y) = x'b + z'v_d + e, with the domain effects v_d ~ N(0, effect_covariance) and e ~ N(0, error_sd[cell]^2).
+    """
 
     formula: str
     transform: Transform
     beta: Array
     effects: Array
-    """The predicted v, with a row for each domain and a column for each random coefficient."""
+    """The predicted domain effects v, with a row for each domain and a column for each random coefficient."""
     effect_covariance: Array
     error_sd: Array
+    """The standard deviation of the unit errors in each cell of `cells`. It has one value if `cells` is empty."""
     cells: tuple[str, ...] = ()
+    """The columns whose cells each have their own error variance."""
     random: str | None = None
     """The formula of z, or None for a random intercept alone."""
     profile: Callable[[], Profile] | None = None
-    """The likelihood of lambda, where one was fitted."""
+    """A function that returns the profile likelihood of the transformation's lambda.
+
+    None if no lambda was estimated.
+    """
     second: SecondLevel | None = None
 
     @staticmethod
     def of(
         formula: str, transform: Transform, fit: NestedErrorFit, profile: Callable[[], Profile] | None = None
     ) -> UnitModel:
+        """Build a `UnitModel` from the fit of a nested error (random intercept) model."""
         covariance = np.array([[fit.sigma2_u]])
         error_sd = np.sqrt([fit.sigma2_e])
         return UnitModel(
@@ -59,7 +69,7 @@ class UnitModel(ReadOnly):
 
     @property
     def kind(self) -> Hashable:
-        """A key that is equal for fits of the same model, whatever their weighting."""
+        """A cache key that identifies the model's specification. It does not distinguish between weightings."""
         return (
             self.formula,
             self.transform,
@@ -70,9 +80,13 @@ class UnitModel(ReadOnly):
         )
 
     def mean(self, units: Frame | Sample, effects: Array | None = None, fixed: Array | None = None) -> Array:
-        """x'b + z'v for each unit, with the predicted effects or the given ones. `fixed` is x'b, if it is at hand."""
+        """Return each unit's mean on the transformed scale: x'b + z'v, plus any second-level effect.
+
+        `effects` replaces the predicted domain effects v. `fixed` is x'b, which saves time if the caller already has
+        it.
+        """
         effects = self.effects if effects is None else effects
-        if self.random == self.formula and isinstance(units, Frame):  # one pass over the register does both parts
+        if self.random == self.formula and isinstance(units, Frame):  # z = x, so one pass computes x'(b + v)
             return units.linear_predictor(self.formula, effects + self.beta)
         if fixed is not None and self.random is None and not self.second:
             mean = units.domains.spread(effects[:, 0])
@@ -88,16 +102,22 @@ class UnitModel(ReadOnly):
         return np.asarray(mean + self.second.of(units) if self.second else mean)
 
     def error_groups(self, units: Frame | Sample) -> Groups:
+        """Group the units by the cells that share an error variance."""
         return units.groups(self.cells)
 
     def unit_sd(self, units: Frame | Sample) -> Array:
+        """Return the standard deviation of each unit's error."""
         return self.error_groups(units).spread(self.error_sd)
 
     def standardised_residuals(self, sample: Sample) -> Array:
+        """Return each sampled unit's residual on the transformed scale, divided by its error standard deviation."""
         return ratio(self.transform.forward(sample.y) - self.mean(sample), self.unit_sd(sample))
 
     def unsampled_loads(self, sample: Sample, census: bool) -> Array:
-        """Return the domain sums of z over the predicted units."""
+        """Sum the random-effect columns z over each domain's unsampled units (over all its units with `census`).
+
+        The result has the shape (domains, random coefficients).
+        """
         if self.random is None:
             return unsampled_sizes(sample, census)[:, None]
         return unsampled_sums(sample, self.random, census)
@@ -115,10 +135,11 @@ class UnitModel(ReadOnly):
 
 @dataclass(frozen=True, eq=False)
 class DomainRegressions(ReadOnly):
-    """A linear predictor for each domain, and the sample's residuals from it."""
+    """A fitted M-quantile regression for each domain, with the residuals of the sampled units."""
 
     formula: str
     betas: Array
+    """The coefficients, with a row for each domain."""
     residuals: Array
     orders: Array
     """Each domain's M-quantile order."""
@@ -126,20 +147,23 @@ class DomainRegressions(ReadOnly):
 
     @staticmethod
     def of(sample: Sample, formula: str, betas: Array, orders: Array, variance: ErrorVariance) -> DomainRegressions:
+        """Build the regressions from each domain's coefficients and order, and compute the sample's residuals."""
         fitted = np.einsum("ij,ij->i", sample.matrix(formula), sample.domains.spread(betas))
         return DomainRegressions(formula, betas, sample.y - fitted, orders, variance)
 
     @staticmethod
     def pooled(sample: Sample, formula: str, beta: Array, variance: ErrorVariance) -> DomainRegressions:
-        """One regression, of order 0.5, for every domain."""
+        """Build the regressions for the case in which every domain has the same coefficients, of order 0.5."""
         count = len(sample.domains)
         return DomainRegressions.of(sample, formula, np.tile(beta, (count, 1)), np.full(count, 0.5), variance)
 
     def mean(self, units: Frame | Sample) -> Array:
+        """Return x'b for each unit, with the coefficients of its domain."""
         if isinstance(units, Frame):
             return units.linear_predictor(self.formula, self.betas)
         return np.asarray(np.einsum("ij,ij->i", units.matrix(self.formula), units.domains.spread(self.betas)))
 
     def totals(self, sample: Sample, census: bool) -> Array:
+        """Return each domain's observed sum plus its unsampled units' predictions. `census` predicts every unit."""
         predicted = (unsampled_sums(sample, self.formula, census) * self.betas).sum(axis=1)
         return np.asarray(observed_totals(sample, census) + predicted)
