@@ -1,4 +1,4 @@
-"""The built-in estimators, a file for each family. Importing a file declares its methods."""
+"""The built-in estimators, with one module for each family. Importing a module registers its methods."""
 
 FAMILIES = (
     "ratio",
@@ -13,4 +13,4 @@ FAMILIES = (
     "forest",
     "in_r",
 )
-"""In the order in which `simstudy list` shows them."""
+"""The modules of this package, in the order in which `simstudy list` shows their methods."""

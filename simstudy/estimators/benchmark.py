@@ -1,4 +1,4 @@
-"""Making one estimator's figures add up to another's, or to published ones."""
+"""Benchmarking: scaling one estimator's estimates so that they add up to another's, or to published values."""
 
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
@@ -15,33 +15,35 @@ from simstudy.plugins.interface import estimator as register
 from simstudy.sample.sample import Sample
 from simstudy.sample.variance import multiples_of
 
-_FAR_FACTOR = 5.0
-"""Published figures that are so many times the estimates, or so many times less, are likely in another unit."""
+_SUSPICIOUS_FACTOR = 5.0
+"""A published value that differs from the estimates by more than this factor is probably in another unit."""
 
 
 class _Parts(NamedTuple):
-    """What is scaled: the domains for plain totals, and otherwise the areas."""
+    """The parts of the population whose estimates are scaled: domains for unweighted totals, otherwise areas."""
 
     are_domains: bool
     sampled: Groups
-    """The sampled units' parts."""
-    masses: Array
+    """The part that each sampled unit belongs to."""
+    sizes: Array
     """Each part's number of units, or its sum of population weights."""
     groups: Groups
     """The group of `by` that each part lies in."""
     uncovered: Array
-    """Marks the parts that the design leaves out."""
+    """For each part, whether the design leaves it out, so that none of its units can be sampled."""
 
 
-def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
-    return "give either `to` or `figures`" if (options["to"] is None) == (options["figures"] is None) else None
+def _check_options(options: Mapping[str, Any], mse: str | None) -> str | None:
+    if (options["to"] is None) == (options["figures"] is None):
+        return "a benchmark needs exactly one target. Give either `to` (an estimator) or `figures` (a file)"
+    return None
 
 
 @register(
     "benchmark",
     indicators=SUMS,
     linear=True,
-    check=_check,
+    check=_check_options,
     basis="model",
     area_level=True,
     model_from="estimator",
@@ -56,68 +58,85 @@ def benchmark(
     by: DomainGroups = (),
     scale: Literal["all", "predicted"] | None = None,
 ) -> Estimate:
-    """Ratio benchmarking: `estimator`, scaled so that each group of `by` meets the sum of `to`, or `figures`.
+    """Ratio benchmarking, which scales the estimates of `estimator` so that they add up to a target.
 
-    Krieg et al. (7) scale all of a total. With `by` or `figures`, only the predicted part is scaled by default.
+    The target is the sum of the estimator `to`, or a published value from the file `figures`. With `by`, each group of
+    domains has its own target and factor. By default the whole estimate is scaled, as in Krieg et al., equation (7).
+    With `by` or `figures`, the default is to scale only the predicted part, and leave the observed values as they are.
+    `scale` overrides the default.
     """
-    keeps_observed = sample.has_units and (scale or ("predicted" if by or figures else "all")) == "predicted"
-    observed = multiples_of(sample) if keeps_observed else np.zeros(sample.size)
-    asked = [item for item in sample.targets.sums if item.term != "value"]
-    if len(asked) < len(sample.targets.sums):
-        asked.insert(0, TOTAL)
+    default_scale = "predicted" if by or figures else "all"
+    keeps_observed = sample.has_units and (scale or default_scale) == "predicted"
+    observed_weights = multiples_of(sample) if keeps_observed else np.zeros(sample.size)
+    requested = [indicator for indicator in sample.targets.sums if indicator.term != "value"]
+    if len(requested) < len(sample.targets.sums):
+        requested.insert(0, TOTAL)  # the total and the mean share one factor
     totals = None
     indicators = {}
     parameters = {}
-    for item in asked:
-        parts = _parts(sample, item, by)
+    for indicator in requested:
+        parts = _parts_to_scale(sample, indicator, by)
         groups = parts.groups
-        sums = _sums(sample, estimator, item, parts)
+        sums = _estimated_sums(sample, estimator, indicator, parts)
         if to:
-            goals = _sums_of_target(sample, to, item, parts)
+            targets = _targets_from_estimator(sample, to, indicator, parts)
         else:
-            goals = _published_sums(sample, dict(figures or ()), item, sample.frame.groups(by))
-        goals = goals * _share_with_figure(_gaps(sample, estimator, sums, item, parts), parts)
-        if item is TOTAL and (is_empty := (sums == 0) & (parts.sampled.sizes == 0) & (parts.masses > 0)).any():
+            targets = _targets_from_file(sample, dict(figures or ()), indicator, sample.frame.groups(by))
+        targets = targets * _represented_share(_unrepresented(sample, estimator, sums, indicator, parts), parts)
+        if indicator is TOTAL and (is_empty := (sums == 0) & (parts.sampled.sizes == 0) & (parts.sizes > 0)).any():
             names = listing(np.array(parts.sampled.labels)[is_empty])
-            sample.warn("no_share", f"'{estimator}' has nothing in {names}, so the other domains meet the target alone")
-        fixed = parts.sampled.sum(observed * sample.targets.terms(item, sample.y, sample))
-        room = parts.masses - parts.sampled.sum(observed) if _is_share(sample, item, sums, goals, parts) else np.inf
-        predicted, factors = _scaled(sums - fixed, goals - groups.sum(fixed * ~np.isnan(sums)), groups, room)
+            sample.warn(
+                "no_share",
+                f"'{estimator}' estimates 0 for the unsampled domains {names}, so the whole target is allocated to "
+                "the other domains",
+            )
+        observed_sums = parts.sampled.sum(observed_weights * sample.targets.terms(indicator, sample.y, sample))
+        is_proportion = _is_proportion(sample, indicator, sums, targets, parts)
+        ceilings = parts.sizes - parts.sampled.sum(observed_weights) if is_proportion else np.inf
+        remaining_targets = targets - groups.sum(observed_sums * ~np.isnan(sums))
+        predicted, factors = _scale_to_targets(sums - observed_sums, remaining_targets, groups, ceilings)
         if (keeps_observed or by) and (factors < 0).any():
             names = listing(np.array(groups.labels)[factors < 0])
-            raise FitError(f"the {item.name} cannot meet its target without turning the predictions round, in {names}")
+            raise FitError(
+                f"the {indicator.name} cannot be benchmarked in {names}, because meeting the target would need a "
+                "negative factor, which reverses the signs of the predictions"
+            )
         if figures:
-            _note_far_targets(sample, item, ratio(goals, groups.sum(np.nan_to_num(sums)), 1.0), groups)
-        prefix = "" if item is TOTAL else f"{item.name}: "
+            _warn_about_distant_targets(sample, indicator, ratio(targets, groups.sum(np.nan_to_num(sums)), 1.0), groups)
+        prefix = "" if indicator is TOTAL else f"{indicator.name}: "
         for label, factor in zip(groups.labels, factors, strict=True):
             parameters[f"{prefix}factor[{label}]" if by else f"{prefix}factor"] = factor
         if parts.are_domains:
-            totals = fixed + predicted
+            totals = observed_sums + predicted
         else:
-            indicators[item.name] = (fixed + predicted) / (parts.masses if item.is_mean else 1)
-    scaled = estimate_of(sample, estimator)
-    return Estimate(totals, parameters, indicators, model=scaled.model, predictions=scaled.predictions)
+            indicators[indicator.name] = (observed_sums + predicted) / (parts.sizes if indicator.is_mean else 1)
+    original = estimate_of(sample, estimator)
+    return Estimate(totals, parameters, indicators, model=original.model, predictions=original.predictions)
 
 
-def _parts(sample: Sample, indicator: SumIndicator, by: tuple[str, ...]) -> _Parts:
+def _parts_to_scale(sample: Sample, indicator: SumIndicator, by: tuple[str, ...]) -> _Parts:
+    """Describe the domains or areas whose estimates of an indicator are scaled, with their groups of `by`."""
     frame = sample.frame
     are_domains = indicator.term == "value" and frame.weights is None
-    whole = frame.domains if are_domains else frame.areas
+    population_parts = frame.domains if are_domains else frame.areas
     cells = frame.groups(by)
-    uncovered = np.zeros(len(whole), dtype=bool)
+    uncovered = np.zeros(len(population_parts), dtype=bool)
     if (left_out := sample.selection.uncovered) is not None:
         uncovered = left_out if are_domains else frame.area_sum(~left_out) == 0
     return _Parts(
         are_domains,
         sampled=sample.domains if are_domains else sample.areas,
-        masses=frame.domain_sizes if are_domains else frame.area_masses,
-        groups=Groups(cells.codes[whole.firsts], cells.labels),
+        sizes=frame.domain_sizes if are_domains else frame.area_masses,
+        groups=Groups(cells.codes[population_parts.firsts], cells.labels),
         uncovered=uncovered,
     )
 
 
-def _sums(sample: Sample, name: str, indicator: SumIndicator, parts: _Parts) -> Array:
-    """An estimator's sum of the terms in each part. A direct 0 where the design never looks is no figure."""
+def _estimated_sums(sample: Sample, name: str, indicator: SumIndicator, parts: _Parts) -> Array:
+    """Return the estimator `name`'s estimate of the indicator in each part, as a sum over units rather than a mean.
+
+    A sum of 0 in a part that the design leaves out becomes NaN, because a direct 0 there is not an estimate.
+    """
     estimate = estimate_of(sample, name)
     if parts.are_domains:
         if (sums := estimate.totals) is None:
@@ -125,90 +144,115 @@ def _sums(sample: Sample, name: str, indicator: SumIndicator, parts: _Parts) -> 
     elif indicator.term == "value" and "total" in estimate.indicators:
         sums = estimate.indicators["total"]
     else:
-        row, given = next(
-            (row, item) for row, item in enumerate(sample.targets.indicators) if _is_like(item, indicator)
-        )
-        sums = published(sample, estimate)[row] * (1 if given.name == "total" else parts.masses)
+        requested = sample.targets.indicators
+        row = [_has_same_term(other, indicator) for other in requested].index(True)
+        sums = published(sample, estimate)[row] * (1 if requested[row].name == "total" else parts.sizes)
     return np.where(parts.uncovered & (sums == 0), np.nan, sums)
 
 
-def _gaps(sample: Sample, name: str, sums: Array, indicator: SumIndicator, parts: _Parts) -> Array:
-    """The parts that these sums do not stand for.
+def _unrepresented(sample: Sample, name: str, sums: Array, indicator: SumIndicator, parts: _Parts) -> Array:
+    """Mark the parts of the population that the estimator `name`'s `sums` do not represent.
 
-    The weights of a direct total make up for a domain that was missed by chance, but a mean of each domain does not.
+    These are the parts whose sum is missing, with one exception. If the estimator gives only totals, its weights are
+    taken to compensate for a domain that happened not to be sampled, so only parts that the design leaves out are
+    marked. An estimator that gives each domain's mean does not compensate in that way.
     """
-    is_made_up_for = indicator.term == "value" and not estimate_of(sample, name).indicators
-    return np.asarray(np.isnan(sums) & (parts.uncovered if is_made_up_for else True))
+    weights_compensate = indicator.term == "value" and not estimate_of(sample, name).indicators
+    return np.asarray(np.isnan(sums) & (parts.uncovered if weights_compensate else True))
 
 
-def _is_like(item: object, indicator: SumIndicator) -> bool:
-    return isinstance(item, SumIndicator) and item.term == indicator.term
+def _has_same_term(other: object, indicator: SumIndicator) -> bool:
+    """Whether `other` is a sum indicator of the same unit-level term as `indicator`, as a total and a mean are."""
+    return isinstance(other, SumIndicator) and other.term == indicator.term
 
 
-def _share_with_figure(is_gap: Array, parts: _Parts) -> Array:
-    """How much of each group has a figure."""
-    return ratio(parts.groups.sum(parts.masses * ~is_gap), parts.groups.sum(parts.masses), 1.0)
+def _represented_share(is_unrepresented: Array, parts: _Parts) -> Array:
+    """Return the share of each group's population that lies in parts that are not marked as unrepresented."""
+    return ratio(parts.groups.sum(parts.sizes * ~is_unrepresented), parts.groups.sum(parts.sizes), 1.0)
 
 
-def _sums_of_target(sample: Sample, name: str, indicator: SumIndicator, parts: _Parts) -> Array:
-    """Each group's sum by the estimator `to`. Where that has no figure, the group's other parts stand in."""
+def _targets_from_estimator(sample: Sample, name: str, indicator: SumIndicator, parts: _Parts) -> Array:
+    """Return each group's target, which is the sum of the estimator `name` over the group.
+
+    A part that this estimator does not represent is assumed to have the mean of the group's other parts.
+    """
     groups = parts.groups
-    sums = _sums(sample, name, indicator, parts)
-    goals = ratio(
-        groups.sum(np.nan_to_num(sums)),
-        _share_with_figure(is_gap := _gaps(sample, name, sums, indicator, parts), parts),
-    )
-    if (is_open := (groups.sum(parts.sampled.sizes) == 0) & ~(np.abs(goals) > 0)).any():
-        raise FitError(f"'{name}' gives no target for the unsampled groups {listing(np.array(groups.labels)[is_open])}")
-    if (indicator.term == "value" and is_gap.any()) or (parts.uncovered & is_gap).any():
-        names = listing(np.array(parts.sampled.labels)[is_gap])
-        sample.warn("uncovered", f"the weights do not stand for {names}, so the target takes the others' mean there")
+    sums = _estimated_sums(sample, name, indicator, parts)
+    is_unrepresented = _unrepresented(sample, name, sums, indicator, parts)
+    targets = ratio(groups.sum(np.nan_to_num(sums)), _represented_share(is_unrepresented, parts))
+    if (has_no_target := (groups.sum(parts.sampled.sizes) == 0) & ~(np.abs(targets) > 0)).any():
+        raise FitError(
+            f"'{name}' gives no target for the unsampled groups {listing(np.array(groups.labels)[has_no_target])}"
+        )
+    if (indicator.term == "value" and is_unrepresented.any()) or (parts.uncovered & is_unrepresented).any():
+        names = listing(np.array(parts.sampled.labels)[is_unrepresented])
+        sample.warn(
+            "uncovered",
+            f"the weights do not stand for {names}, so the target assumes that the mean there equals that of "
+            "the other domains",
+        )
     if not sample.has_units and sample.frame.has_units:
-        sample.warn("equal_areas", "without `areas.population_size`, every area counts the same in the target")
-    return goals
+        sample.warn(
+            "equal_areas", "every area has the same weight in the target, because `areas.population_size` is not set"
+        )
+    return targets
 
 
-def _published_sums(sample: Sample, figures: Mapping[str, Any], indicator: SumIndicator, cells: Groups) -> Array:
-    """Each group's sum by the published figures. They count as exact, so a bootstrap population has its own."""
+def _targets_from_file(sample: Sample, figures: Mapping[str, Any], indicator: SumIndicator, cells: Groups) -> Array:
+    """Return each group's target, as a sum over units, from the published values in `figures`.
+
+    Published values are treated as exact. In a bootstrap draw, the targets are therefore the true sums of the bootstrap
+    population.
+    """
     frame = sample.frame
-    masses = frame.row_counts if frame.weights is None else frame.weights
+    unit_weights = frame.row_counts if frame.weights is None else frame.weights
     if origin := sample.context.origin:
-        return cells.sum(masses * sample.targets.terms(indicator, origin.population, frame))
+        return cells.sum(unit_weights * sample.targets.terms(indicator, origin.population, frame))
     name = indicator.name if indicator.name in figures else "mean"
-    given = dict(figures[name])
-    values = np.array([given[label] for label in cells.labels])
-    return values if name == "total" else np.asarray(values * cells.sum(masses))
+    by_group = dict(figures[name])
+    values = np.array([by_group[label] for label in cells.labels])
+    return values if name == "total" else np.asarray(values * cells.sum(unit_weights))
 
 
-def _is_share(sample: Sample, indicator: SumIndicator, sums: Array, goals: Array, parts: _Parts) -> bool:
-    """Whether no part may pass 1. Direct estimates from a file are shares if they and their target all look so."""
+def _is_proportion(sample: Sample, indicator: SumIndicator, sums: Array, targets: Array, parts: _Parts) -> bool:
+    """Whether the indicator is a proportion, so that benchmarking must not raise any part's mean above 1.
+
+    A head count always is, and a poverty gap is unless some response is negative. A total or mean is if every sampled
+    response is 0 or 1 (every direct estimate from a file is between 0 and 1), and no estimate or target exceeds 1.
+    """
     if indicator.term != "value":
         return indicator.term == "below" or sample.y.min() >= 0
-    is_like_shares = np.isin(sample.y, (0, 1)) if sample.has_units else (sample.y >= 0) & (sample.y <= 1)
-    is_within = not (sums > parts.masses).any() and (goals <= parts.groups.sum(parts.masses)).all()
-    return bool(is_like_shares.all() and is_within)
+    looks_like_proportion = np.isin(sample.y, (0, 1)) if sample.has_units else (sample.y >= 0) & (sample.y <= 1)
+    is_within = not (sums > parts.sizes).any() and (targets <= parts.groups.sum(parts.sizes)).all()
+    return bool(looks_like_proportion.all() and is_within)
 
 
-def _note_far_targets(sample: Sample, indicator: SumIndicator, factors: Array, groups: Groups) -> None:
-    if (is_far := (factors > _FAR_FACTOR) | (factors < 1 / _FAR_FACTOR)).any():
-        name = indicator.name if indicator.term != "value" else "figure"
+def _warn_about_distant_targets(sample: Sample, indicator: SumIndicator, factors: Array, groups: Groups) -> None:
+    """Warn if some group's ratio of the published value to the estimate suggests that their units differ."""
+    if (is_far := (factors > _SUSPICIOUS_FACTOR) | (factors < 1 / _SUSPICIOUS_FACTOR)).any():
+        name = "value" if indicator.term == "value" else indicator.name
         sample.warn(
             "far_target",
             f"the published {name} of {listing(np.array(groups.labels)[is_far])} is {factors[is_far][0]:.3g} times "
-            "the estimates' own. Is it in per cent, or in another unit?",
+            "the estimate before benchmarking. Is it in per cent, or in another unit?",
         )
 
 
-def _scaled(values: Array, goals: Array, groups: Groups, room: Array | float) -> tuple[Array, Array]:
-    """One factor for each group. A count that would outgrow its room stops there, and the others make up for it."""
-    is_full = np.zeros(len(values), dtype=bool)
+def _scale_to_targets(values: Array, targets: Array, groups: Groups, ceilings: Array | float) -> tuple[Array, Array]:
+    """Multiply `values` by one factor per group to meet the groups' targets, and return the result and the factors.
+
+    A value that would exceed its ceiling is set to the ceiling, and the rest of its group is scaled further to
+    compensate.
+    """
+    is_capped = np.zeros(len(values), dtype=bool)
     while True:
-        free = groups.sum(np.nan_to_num(values) * ~is_full)
-        owed = goals - groups.sum(np.where(is_full, room, 0))
-        if (is_stuck := (free == 0) & (np.abs(owed) > 1e-9 * np.abs(goals))).any():
-            raise FitError(f"the figures to scale sum to 0 in {listing(np.array(groups.labels)[is_stuck])}")
-        factors = np.divide(owed, free, out=np.ones(len(free)), where=free != 0)
-        scaled = np.where(is_full, room, groups.spread(factors) * values)
-        if not (scaled > room).any():
+        scalable = groups.sum(np.nan_to_num(values) * ~is_capped)
+        remaining = targets - groups.sum(np.where(is_capped, ceilings, 0))
+        if (is_impossible := (scalable == 0) & (np.abs(remaining) > 1e-9 * np.abs(targets))).any():
+            names = listing(np.array(groups.labels)[is_impossible])
+            raise FitError(f"no factor can meet the target in {names}, because the estimates to scale sum to 0 there")
+        factors = np.divide(remaining, scalable, out=np.ones(len(scalable)), where=scalable != 0)
+        scaled = np.where(is_capped, ceilings, groups.spread(factors) * values)
+        if not (scaled > ceilings).any():
             return scaled, factors
-        is_full |= scaled > room
+        is_capped |= scaled > ceilings

@@ -1,4 +1,4 @@
-"""Design-based estimators."""
+"""Design-based estimators: Horvitz-Thompson and GREG, with optional treatment of outliers."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -8,7 +8,7 @@ import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.estimators.option_types import NONE_SPELLINGS, VarianceShift
-from simstudy.fits.calibration import fitted_values, greg_predictions, greg_terms, regressions
+from simstudy.fits.calibration import cell_regressions, fitted_values, greg_linearised_terms, greg_predictions
 from simstudy.fits.error_variance import error_variance
 from simstudy.models.robust.outliers import conditional_bias, winsorised_excess
 from simstudy.plugins.interface import Column, Columns, Estimate, Formula, OnlyWith, Revision, Spellings, estimator
@@ -21,9 +21,12 @@ Outliers: TypeAlias = Annotated[
 CutOffCells: TypeAlias = Annotated[Columns, OnlyWith("outliers", ("winsorise",))]
 
 
-def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
+def _check_options(options: Mapping[str, Any], mse: str | None) -> str | None:
     if mse == "analytic" and options["outliers"] != "none":
-        return "a design variance leaves out the bias that `outliers` brings. Use `neighbour_bootstrap`"
+        return (
+            "`mse: analytic` is a design variance, which leaves out the bias that treating `outliers` causes. "
+            "Use `neighbour_bootstrap`"
+        )
     return None
 
 
@@ -32,7 +35,7 @@ def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
     indicators="any",
     mse=["analytic"],
     design_variance="mse",
-    check=_check,
+    check=_check_options,
     linear=True,
     basis="design",
     revisions=[Revision("HT is 0 in an unsampled domain", only_if=("unsampled domains",), reaches=("get_method",))],
@@ -40,37 +43,46 @@ def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
 def horvitz_thompson(
     sample: Sample, *, outliers: Outliers = "none", outliers_by: CutOffCells | None = None
 ) -> Estimate:
-    """Horvitz-Thompson: each indicator of the area's sample, under the design weights. Bocci and Smith (1).
+    """Horvitz-Thompson estimator, which computes each indicator from an area's own sample and design weights.
 
-    `outliers` treats the totals and means. Winsorising has a cut-off for each area, or for each cell of `outliers_by`.
+    See Bocci and Smith, equation (1). `outliers` reduces the influence of outliers on totals and means. Winsorising
+    uses one cut-off for each area, or for each cell of `outliers_by`.
     """
     targets, areas = sample.targets, sample.areas
     strata = sample.selection.strata
-    multiples = multiples_of(sample)
-    weights = sample.weights * multiples
+    population_weights = multiples_of(sample)
+    weights = sample.weights * population_weights
 
     def treated_totals(y: Array, groups: Groups) -> Array:
-        """A sum over no units is 0: leaving those samples out would bias a study."""
+        """Return each group's weighted total of y, after the treatment of outliers.
 
-        def stratum_means(trust: Array) -> Array:
-            return strata.spread(ratio(strata.sum(trust * sample.weights * y), strata.sum(trust * sample.weights)))
+        A group without sampled units gets 0, because leaving such samples out would bias a simulation study.
+        """
 
-        return groups.sum(sample.weights * y) - _taken_off(sample, y, y, stratum_means, groups, outliers, outliers_by)
+        def stratum_means(weight_factors: Array) -> Array:
+            fit_weights = weight_factors * sample.weights
+            return strata.spread(ratio(strata.sum(fit_weights * y), strata.sum(fit_weights)))
+
+        return groups.sum(sample.weights * y) - _outlier_reduction(
+            sample, y, y, stratum_means, groups, outliers, outliers_by
+        )
 
     totals = treated_totals(sample.y, sample.domains)
-    is_plain = areas is sample.domains and sample.frame.weights is None
-    by_area = totals if is_plain else treated_totals(multiples * sample.y, areas)
+    areas_are_domains = areas is sample.domains and sample.frame.weights is None
+    by_area = totals if areas_are_domains else treated_totals(population_weights * sample.y, areas)
     indicators = targets.of(sample.y, weights, areas, sample) | {"total": by_area}
     if outliers != "none":
         indicators["mean"] = ratio(by_area, areas.sum(weights), np.nan)
 
-    def terms(chosen: Array) -> Array:
-        return np.asarray((areas.codes[:, None] == chosen) * (weights * sample.y)[:, None])
+    def linearised_terms(area_codes: Array) -> Array:
+        return np.asarray((areas.codes[:, None] == area_codes) * (weights * sample.y)[:, None])
 
-    return Estimate(totals, indicators=indicators, mse=partial(indicator_variances, sample, weights), linearised=terms)
+    return Estimate(
+        totals, indicators=indicators, mse=partial(indicator_variances, sample, weights), linearised=linearised_terms
+    )
 
 
-@estimator("greg", mse=["analytic"], design_variance="mse", check=_check, linear=True, basis="design")
+@estimator("greg", mse=["analytic"], design_variance="mse", check=_check_options, linear=True, basis="design")
 def greg(
     sample: Sample,
     *,
@@ -81,30 +93,31 @@ def greg(
     variance_with: Column | None = None,
     variance_shift: VarianceShift | None = None,
 ) -> Estimate:
-    """Generalised regression: HT + (X - X_HT)'b, with a design-weighted b for all or for each cell of `by`.
+    """Generalised regression (GREG) estimator, HT + (X - X_HT)'b, which corrects HT with the known totals X of `model`.
 
-    Bocci and Smith (2); Krieg et al. (1), and (B.1) for the variance. `outliers` treats the residuals, as in `ht`.
-    With `variance_with: x`, the model `0 + x` gives the ratio estimator.
+    The design-weighted coefficients b are fitted to the whole sample, or separately in each cell of `by`. See Bocci and
+    Smith, equation (2); Krieg et al., equation (1), and (B.1) for the variance. `outliers` works as in `ht`, but on the
+    residuals. With `variance_with: x`, the model `0 + x` gives the classical ratio estimator.
     """
     variance = error_variance(sample, variance_with, variance_shift)
-    cells = regressions(sample, model, by, variance)
+    regressions = cell_regressions(sample, model, by, variance)
     totals = sample.domain_sum(sample.weights * sample.y)
     betas = []
-    for cell in cells:
-        betas.append(cell.basis.coefficients(sample.y[cell.units]))
-        totals[cell.domains] += cell.shortfall @ betas[-1]
+    for regression in regressions:
+        betas.append(regression.basis.coefficients(sample.y[regression.units]))
+        totals[regression.domains] += regression.shortfall @ betas[-1]
     if outliers != "none":
-        predict = partial(fitted_values, sample, cells)
+        predict = partial(fitted_values, sample, regressions)
         residuals = sample.y - predict(np.ones(sample.size))
-        totals -= _taken_off(sample, sample.y, residuals, predict, sample.domains, outliers, outliers_by)
+        totals -= _outlier_reduction(sample, sample.y, residuals, predict, sample.domains, outliers, outliers_by)
     parameters = {} if by else sample.frame.named(model, betas[0])
-    predictions = partial(greg_predictions, sample, model, by, cells, betas)
-    terms = partial(greg_terms, sample, model, by, cells)
+    predictions = partial(greg_predictions, sample, model, by, regressions, betas)
+    terms = partial(greg_linearised_terms, sample, model, by, regressions)
     mse = partial(variance_by_area, sample, terms)
     return Estimate(totals, parameters | variance.parameters, mse=mse, predictions=predictions, linearised=terms)
 
 
-def _taken_off(
+def _outlier_reduction(
     sample: Sample,
     y: Array,
     linearised: Array,
@@ -113,7 +126,11 @@ def _taken_off(
     outliers: str,
     by: tuple[str, ...] | None,
 ) -> Array | float:
-    """What the treatment of outliers takes off each group's total. `linearised` is what the total's error sums."""
+    """Return the amount that the treatment of outliers subtracts from each group's total.
+
+    The conditional bias uses `linearised`, the values whose weighted sum gives the total's error: y for HT, and the
+    residuals for GREG. Winsorising uses `predict`, which returns fitted values given a factor for each unit's weight.
+    """
     if outliers == "winsorise":
         return groups.sum(winsorised_excess(y, sample.weights, groups if by is None else sample.groups(by), predict))
     if outliers == "conditional_bias":

@@ -1,4 +1,4 @@
-"""Empirical best linear unbiased predictors."""
+"""Empirical best linear unbiased predictors (EBLUPs) under unit-level mixed models."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeAlias
@@ -8,7 +8,7 @@ import numpy as np
 from simstudy.base.arrays import Array
 from simstudy.estimators.option_types import MODEL_BOOTSTRAPS, Interval, Levels, Shift, TransformName
 from simstudy.fits import nested
-from simstudy.fits.mixed import Structure, general_fit, mixed_model
+from simstudy.fits.mixed import MixedModelSpec, mixed_model, random_slopes_fit
 from simstudy.fits.prediction import predicted_totals, unsampled_sums
 from simstudy.fits.two_levels import two_level_model
 from simstudy.fits.unit_model import UnitModel
@@ -24,21 +24,19 @@ def _uses_population_scales(options: Mapping[str, Any]) -> bool:
     return bool(options["scale_by"]) and options["scale_from"] == "population"
 
 
-def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
+def _check_options(options: Mapping[str, Any], mse: str | None) -> str | None:
     if options["second_level"] and (options["random"] or options["variance_by"] or options["scale_by"]):
         return "`second_level` cannot be combined with `random`, `variance_by` or `scale_by`"
-    return (
-        "`second_level` has no analytic MSE. Use `parametric_bootstrap`"
-        if options["second_level"] and mse == "analytic"
-        else None
-    )
+    if options["second_level"] and mse == "analytic":
+        return "a model with `second_level` has no analytic MSE. Use `parametric_bootstrap`"
+    return None
 
 
 @estimator(
     "eblup",
     mse=["analytic", *MODEL_BOOTSTRAPS],
     sees_response=_uses_population_scales,
-    check=_check,
+    check=_check_options,
     linear=True,
     basis="model",
 )
@@ -53,7 +51,11 @@ def eblup(
     second_level: Levels = (),
     census: bool = False,
 ) -> Estimate:
-    """EBLUP under a linear mixed model. Bocci and Smith (4); Krieg et al. (3), and (B.2) for the MSE."""
+    """Empirical best linear unbiased predictor (EBLUP) under a unit-level linear mixed model.
+
+    By default the model has a random intercept for each domain. See Bocci and Smith, equation (4); Krieg et al.,
+    equation (3), and (B.2) for the MSE.
+    """
     if second_level:
         predictive, parameters = two_level_model(sample, model, IDENTITY, second_level)
         return Estimate(
@@ -62,25 +64,29 @@ def eblup(
             model=predictive.model,
             predictions=predictive.model.mean,
         )
-    structure = Structure(model, IDENTITY, random, variance_by, scale_by, scale_from)
-    fitted, parameters = mixed_model(sample, structure)
+    spec = MixedModelSpec(model, IDENTITY, random, variance_by, scale_by, scale_from)
+    fitted, parameters = mixed_model(sample, spec)
 
     def mse() -> Array:
-        design, fit = general_fit(sample, structure)
+        design, fit = random_slopes_fit(sample, spec)
         x_sums, z_sums = unsampled_sums(sample, model, census), fitted.unsampled_loads(sample, census)
         from_effects, from_beta = design.prediction_error(fit, x_sums, z_sums)
-        own_errors = sample.frame.domain_sum(fitted.unit_sd(sample.frame) ** 2)
+        unit_error_variance = sample.frame.domain_sum(fitted.unit_sd(sample.frame) ** 2)
         if not census:
-            own_errors = np.maximum(own_errors - sample.domain_sum(fitted.unit_sd(sample) ** 2), 0)
+            unit_error_variance = np.maximum(unit_error_variance - sample.domain_sum(fitted.unit_sd(sample) ** 2), 0)
         area_sum = sample.frame.area_sum
-        return np.asarray(area_sum(from_effects + own_errors) + (area_sum(from_beta) ** 2).sum(axis=1))
+        return np.asarray(area_sum(from_effects + unit_error_variance) + (area_sum(from_beta) ** 2).sum(axis=1))
 
     return Estimate(fitted.linear_totals(sample, census), parameters, mse=mse, model=fitted, predictions=fitted.mean)
 
 
 @estimator("pseudo_eblup", mse=MODEL_BOOTSTRAPS, linear=True, basis="model")
 def pseudo_eblup(sample: Sample, *, model: Formula) -> Estimate:
-    """Survey-weighted EBLUP of You and Rao (2002): N [gamma ybar_w + (Xbar - gamma xbar_w)' b_w]. Smith et al. (7)."""
+    """Survey-weighted EBLUP of You and Rao (2002), also called the pseudo-EBLUP.
+
+    A domain's total is N [gamma ybar_w + (Xbar - gamma xbar_w)' b_w], where gamma is the shrinkage factor and _w marks
+    design-weighted estimates. See Smith et al., equation (7).
+    """
     fit = nested.nested_error_fit(sample, model, weighting="moments")
     fitted = UnitModel.of(model, IDENTITY, fit)
     return Estimate(
@@ -111,16 +117,19 @@ def transformed_eblup(
     scale_from: ScaleFrom = "sample",
     census: bool = False,
 ) -> Estimate:
-    """EBLUP of T(y), brought back by the expectation over the unit error alone. Krieg et al. (4) to (6).
+    """EBLUP of the transformed response, back-transformed by taking the expectation over the unit-level error only.
 
-    `errors: smearing` takes that expectation over the standardised residuals instead of a normal (Duan 1983).
+    See Krieg et al., equations (4) to (6). With `errors: smearing`, the expectation is over the standardised residuals
+    instead of a normal distribution (Duan 1983).
     """
     frame = sample.frame
-    chosen, of_transform = nested.choose_transform(sample, model, transform, shift, interval)
-    fitted, parameters = mixed_model(sample, Structure(model, chosen, random, variance_by, scale_by, scale_from))
+    transformation, transform_parameters = nested.choose_transform(sample, model, transform, shift, interval)
+    fitted, parameters = mixed_model(
+        sample, MixedModelSpec(model, transformation, random, variance_by, scale_by, scale_from)
+    )
     distribution = (fitted.mean(frame), fitted.error_sd, fitted.error_groups(frame))
     if errors == "smearing":
-        predictions = smeared(chosen, *distribution, fitted.standardised_residuals(sample))
+        predictions = smeared(transformation, *distribution, fitted.standardised_residuals(sample))
     else:
-        predictions = chosen.expected(*distribution)
-    return Estimate(predicted_totals(sample, predictions, census), of_transform | parameters, model=fitted)
+        predictions = transformation.expected(*distribution)
+    return Estimate(predicted_totals(sample, predictions, census), transform_parameters | parameters, model=fitted)

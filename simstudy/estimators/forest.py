@@ -1,4 +1,4 @@
-"""A random forest in place of the linear predictor."""
+"""The mixed-effects random forest, in which a forest replaces the linear predictor of a mixed model."""
 
 from typing import Annotated
 
@@ -26,11 +26,12 @@ def mixed_forest(
     rounds: Annotated[int, Ge(1), Le(limits.FOREST_ROUNDS)] = 3,
     census: bool = False,
 ) -> Estimate:
-    """Mixed-effects random forest (Krennmair and Schmid 2022), on the columns of `model`.
+    """Mixed-effects random forest (Krennmair and Schmid 2022), with the columns of `model` as features.
 
-    Each of `rounds` grows a forest on y less the domain effects, then fits the effects to its out-of-bag residuals.
-    `leaf` is the fewest units in a leaf, and `features` the share of columns tried at each split.
-    With `auxiliary` x, the forest learns log(y + shift) - log(x + shift), and comes back by weighted smearing.
+    Each of the `rounds` fits a forest to y minus the domain effects, and then fits the effects to the forest's
+    out-of-bag residuals. `leaf` is the minimum number of units in a leaf, and `features` is the share of columns tried
+    at each split. With an `auxiliary` x, the forest predicts log(y + shift) - log(x + shift), which is back-transformed
+    by weighted smearing.
     """
     from sklearn.ensemble import RandomForestRegressor
 
@@ -40,7 +41,7 @@ def mixed_forest(
     x = sample.matrix(model)[:, columns]
     ones = np.ones((sample.size, 1))
     effects = np.zeros(len(frame.domains))
-    # One seed for all rounds, so that they differ by the effects and not by chance.
+    # One seed for all rounds, so that the forests differ only because the domain effects do.
     seed = int(sample.rng.integers(2**31))
     forest = RandomForestRegressor(
         trees, min_samples_leaf=leaf, max_features=features, oob_score=True, random_state=seed

@@ -1,4 +1,4 @@
-"""An estimator that is a function in R."""
+"""The method `r`, which calls an estimator that the user has written as an R function."""
 
 import os
 import re
@@ -20,8 +20,11 @@ from simstudy.sample.columns import OWN_NAMES, sample_columns
 from simstudy.sample.sample import Sample
 
 
-def _with_files(options: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
-    """Text that names a file, beside the R file or the config, is that file, so that a change in it is noticed."""
+def _resolve_file_options(options: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
+    """Replace each text in `options` that names a file by the file's full path, so that changes to it are detected.
+
+    The file is looked for beside the R file, and then beside the config.
+    """
     folders = [item.path.parent for item in info.data.values() if isinstance(item, Script)]
     folders.append((info.context or {}).get("folder", Path.cwd()))
 
@@ -36,9 +39,13 @@ def _with_files(options: dict[str, Any], info: ValidationInfo) -> dict[str, Any]
     return dict(resolved(options))
 
 
-def _check(options: Options, mse: str | None) -> str | None:
-    if taken := [name for name in options["columns"] if name in OWN_NAMES]:
-        return f"the sample's own column '{taken[0]}' would hide yours. Copy yours to another name in `derive`"
+def _check_options(options: Options, mse: str | None) -> str | None:
+    """Return why the method cannot run, or None. This loads the R file, so that its errors appear before the run."""
+    if reserved := [name for name in options["columns"] if name in OWN_NAMES]:
+        return (
+            f"`columns` cannot include '{reserved[0]}', because simstudy adds a column of that name to the sample, "
+            "which would hide yours. Copy yours to another name in `derive`"
+        )
     try:
         error = session().load(options["file"], options["function"], options["timeout"]).error
     except (FitError, OSError) as failure:
@@ -46,31 +53,37 @@ def _check(options: Options, mse: str | None) -> str | None:
     return error and f"R cannot use {options['file']}: {error.strip().rstrip('.')}"
 
 
-@estimator("r", indicators="any", needs=("equal_units",), check=_check)
+@estimator("r", indicators="any", needs=("equal_units",), check=_check_options)
 def in_r(
     sample: Sample,
     *,
     file: Annotated[File, AfterValidator(read_script)],
     function: str,
     columns: Annotated[tuple[str, ...], Role("any columns")] = (),
-    options: Annotated[dict[str, Any], AfterValidator(_with_files)] | None = None,
+    options: Annotated[dict[str, Any], AfterValidator(_resolve_file_options)] | None = None,
     timeout: Positive = 600.0,
 ) -> Estimate:
-    """A function in an R `file`, of two data frames: the sample and the population, each with `columns`.
+    """An estimator of your own, written in R: the `function` that is defined in `file`.
 
-    It also gets its `options` as named arguments. It returns a data frame with `domain` and a column for each
-    indicator, and optionally `mse`, `lower` and `upper`. `timeout` is the most seconds that one call may take.
+    The function receives two data frames, the sample and the population, each with the listed `columns`. It also
+    receives its `options` as named arguments. It must return a data frame with the column `domain` and a column for
+    each indicator, and may add `mse`, `lower` and `upper`. `timeout` is the time limit for one call, in seconds.
     """
     script = file if isinstance(file, Script) else read_script(Path(file))
-    population = sample.frame.cached(("population in R", tuple(columns)), lambda: _population(sample.frame, columns))
-    has_one_line = sample.targets.threshold_column is None
+    population = sample.frame.cached(
+        ("population in R", tuple(columns)), lambda: _encode_population(sample.frame, columns)
+    )
+    has_common_threshold = sample.targets.threshold_column is None
+    offered = {"level": sample.targets.level}
+    if has_common_threshold:
+        offered["threshold"] = sample.targets.threshold
     answer = session().call(
         script,
         function,
         serialisation.data_frame(sample_columns(sample, columns, first_row=1), sample.size),
         population,
         options=options or {},
-        offered={"level": sample.targets.level} | ({"threshold": sample.targets.threshold} if has_one_line else {}),
+        offered=offered,
         seed=int(sample.rng.integers(2**31 - 1)),
         timeout=timeout,
     )
@@ -80,31 +93,39 @@ def in_r(
         sample.warn(
             "own_seed",
             "it calls set.seed. If that seed is fixed, every replicate gets the same random numbers, and the study "
-            "misses their noise. simstudy sets a new one before each call",
+            "misses the variation that they cause. Remove the call: simstudy sets a new seed each time it calls R",
         )
-    if not has_one_line and "threshold" in answer.arguments and "threshold" not in (options or {}):
-        line = sample.targets.threshold_column
-        raise UnservedError(f"`threshold` is the column '{line}', so list that in `columns`, in place of the argument")
-    unknown = _unknown_columns(sample, script)
+    if not has_common_threshold and "threshold" in answer.arguments and "threshold" not in (options or {}):
+        column = sample.targets.threshold_column
+        raise UnservedError(
+            f"the R function has an argument `threshold`, but each unit's threshold is in the column '{column}'. "
+            "Remove the argument, and list that column in `columns`"
+        )
+    column_warnings = _missing_column_warnings(sample, script)
     if answer.error is not None:
-        raise FitError(". ".join([f"R: {answer.error.strip()}", *unknown]))
-    for remark in unknown:
-        sample.warn("unknown_column", remark)
+        raise FitError(". ".join([f"R: {answer.error.strip()}", *column_warnings]))
+    for message in column_warnings:
+        sample.warn("unknown_column", message)
     estimate = as_estimate(sample, answer.columns)
-    is_told = "level" in answer.arguments and "level" not in (options or {})
-    return replace(estimate, level=sample.targets.level) if is_told else estimate
+    received_level = "level" in answer.arguments and "level" not in (options or {})
+    return replace(estimate, level=sample.targets.level) if received_level else estimate
 
 
-def _unknown_columns(sample: Sample, script: Script) -> list[str]:
-    """What a real sample does not say is NA, which R's functions may pass over in silence."""
-    remarks = []
+def _missing_column_warnings(sample: Sample, script: Script) -> list[str]:
+    """Return a warning for each of the columns `row` and `weight` that the R code mentions but this sample lacks.
+
+    A real sample may have no link to the register, or no weights. The column is then NA, which R functions may ignore
+    silently.
+    """
+    messages = []
     if sample.source is not sample.frame and re.search(r"\brow\b(?![.(])", script.code):
-        remarks.append("`row` is NA, because no `population.id` links the sample to the population")
+        messages.append("`row` is NA, because no `population.id` links the sample to the population")
     if not sample.selection.is_stated and re.search(r"\bweight\b", script.code):
-        remarks.append("`weight` is NA, because `sample.weights` names no column")
-    return remarks
+        messages.append("`weight` is NA, because `sample.weights` names no column")
+    return messages
 
 
-def _population(frame: Frame, columns: tuple[str, ...]) -> Population:
+def _encode_population(frame: Frame, columns: tuple[str, ...]) -> Population:
+    """Encode the register's `columns` as an R data frame, with a hash by which the R process can cache it."""
     data = serialisation.data_frame(frame.named_columns(columns), frame.size)
     return Population(hash_of(data.content), data)

@@ -1,4 +1,4 @@
-"""The recommended estimator."""
+"""The robust ratio estimator, which is the recommended one."""
 
 from simstudy.fits.ratio import corrected, two_parts
 from simstudy.plugins.interface import Column, Estimate, Revision, estimator
@@ -12,14 +12,17 @@ from simstudy.sample.sample import Sample
     revisions=[Revision("zeros, the tail and a leash", reaches=("robust_ratio",))],
 )
 def robust_ratio(sample: Sample, *, auxiliary: Column, size: Column | None = None) -> Estimate:
-    """The recommended estimator: a robust curve in `auxiliary` and `size`, times the chance that a unit is not 0.
+    """The recommended estimator: a robust regression on `auxiliary` and `size`, times the probability that y is not 0.
 
-    `auxiliary` is an earlier value of the response, or 0 for a new unit. Both parts have a shrunken effect for each
-    domain. The weighted residuals then bring back the tail, and keep each domain near its own sample.
+    `auxiliary` is an earlier value of the response, or 0 for a new unit. Both parts of the model have a shrunken effect
+    for each domain. The design-weighted residuals then correct the bias of the robust fit, and keep each domain's
+    estimate close to what its own sample shows (limited translation).
     """
     model = two_parts(sample, auxiliary, size)
-    found = corrected(sample, model)
-    terms = ["Intercept", auxiliary, f"sqrt({auxiliary})", *([size] if size not in (None, auxiliary) else [])]
+    result = corrected(sample, model)
+    terms = ["Intercept", auxiliary, f"sqrt({auxiliary})"]
+    if size is not None and size != auxiliary:
+        terms.append(size)
     coefficients = {f"beta[{term}]": value for term, value in zip(terms, model.amounts.beta.tolist(), strict=False)}
-    parameters = {"sigma2_u": model.amounts.sigma2_u, **coefficients, "tail": found.tail}
-    return Estimate(found.totals, parameters, predictions=found.predictions)
+    parameters = {"sigma2_u": model.amounts.sigma2_u, **coefficients, "tail": result.bias_correction}
+    return Estimate(result.totals, parameters, predictions=result.predictions)

@@ -9,79 +9,90 @@ import numpy as np
 from simstudy.estimators.option_types import MODEL_BOOTSTRAPS, NONE_SPELLINGS, NumericColumns, VarianceShift
 from simstudy.fits import nested
 from simstudy.fits.error_variance import error_variance
-from simstudy.fits.m_quantiles import adjustment_terms, centre_fit, domain_fits, domain_scales, robust_mixed_fit
+from simstudy.fits.m_quantiles import domain_fits, domain_scales, huber_fit, residual_multipliers, robust_mixed_fit
 from simstudy.fits.pseudo_linear import pseudo_linear_mse
-from simstudy.fits.tuning import constants
+from simstudy.fits.tuning import tuning_constants
 from simstudy.fits.unit_model import DomainRegressions, UnitModel
 from simstudy.models.transformations.transforms import IDENTITY
 from simstudy.plugins.interface import Column, Estimate, Formula, OnlyWith, Positive, Spellings, estimator
 from simstudy.sample.sample import Sample
 
-HUBER = 1.345
+_DEFAULT_B_PSI = 1.345
+"""Huber's usual tuning constant, which gives 95% efficiency under normal errors."""
 Adjustment: TypeAlias = Annotated[Literal["none", "chambers_dunstan", "welsh_ronchetti"], Spellings(NONE_SPELLINGS)]
 Tunable: TypeAlias = Positive | Literal["auto"]
-"""`auto` is chosen from the sample, on populations built by the columns of `match`."""
+"""A tuning constant. `auto` chooses it from the sample, on pseudo-populations that use the columns of `match`."""
 
 
-def _check(options: Mapping[str, Any], mse: str | None) -> str | None:
+def _check_options(options: Mapping[str, Any], mse: str | None) -> str | None:
     if ("auto" in (options["b_psi"], options.get("b_phi"))) != bool(options["match"]):
-        return "`auto` needs `match`, as in [previous, staff], and `match` is for `auto` alone"
+        return (
+            "a tuning constant of `auto` needs `match`, such as `match: [previous, staff]`, and `match` is used only "
+            "with `auto`. Give both or neither"
+        )
     if options.get("b_phi") == "auto" and options["adjustment"] != "welsh_ronchetti":
-        return "`b_phi: auto` is for `adjustment: welsh_ronchetti`"
+        return "`b_phi: auto` needs `adjustment: welsh_ronchetti`, because no other adjustment uses `b_phi`"
     return None
 
 
-@estimator("robust_synthetic", mse=["analytic", "residual_bootstrap"], check=_check, linear=True, basis="model")
+@estimator("robust_synthetic", mse=["analytic", "residual_bootstrap"], check=_check_options, linear=True, basis="model")
 def robust_synthetic(
     sample: Sample,
     *,
     model: Formula,
-    b_psi: Tunable = HUBER,
+    b_psi: Tunable = _DEFAULT_B_PSI,
     match: NumericColumns = (),
     census: bool = False,
     variance_with: Column | None = None,
     variance_shift: VarianceShift | None = None,
 ) -> Estimate:
-    """Synthetic prediction from Huber's M-regression. Smith et al. (10)."""
+    """Robust synthetic estimator, which predicts units from one Huber M-regression, without domain effects.
+
+    `b_psi` is Huber's tuning constant. See Smith et al., equation (10).
+    """
     variance = error_variance(sample, variance_with, variance_shift)
-    b_psi, _, chosen = constants(sample, model, b_psi, 0.0, "none", False, match, variance)
-    regression, centre = centre_fit(sample, model, b_psi, False, variance)
-    beta = regression.coefficients(centre)
+    b_psi, _, chosen = tuning_constants(sample, model, b_psi, 0.0, "none", False, match, variance)
+    regression, solution = huber_fit(sample, model, b_psi, False, variance)
+    beta = regression.coefficients(solution)
     fitted = DomainRegressions.pooled(sample, model, beta, variance)
-    parameters = {"scale": float(centre[-1]), **sample.frame.named(model, beta), **chosen, **variance.parameters}
+    parameters = {"scale": float(solution[-1]), **sample.frame.named(model, beta), **chosen, **variance.parameters}
     mse = partial(pseudo_linear_mse, sample, fitted, b_psi, False, np.zeros(sample.size), census)
     return Estimate(fitted.totals(sample, census), parameters, mse=mse, model=fitted, predictions=fitted.mean)
 
 
-@estimator("reblup", mse=MODEL_BOOTSTRAPS, check=_check, linear=True, basis="model")
+@estimator("reblup", mse=MODEL_BOOTSTRAPS, check=_check_options, linear=True, basis="model")
 def reblup(
     sample: Sample,
     *,
     model: Formula,
-    b_psi: Tunable = HUBER,
+    b_psi: Tunable = _DEFAULT_B_PSI,
     adjustment: Adjustment = "none",
     b_phi: Annotated[Tunable, OnlyWith("adjustment", ("welsh_ronchetti",))] = 3.0,
     match: NumericColumns = (),
     census: bool = False,
 ) -> Estimate:
-    """Robust EBLUP of Sinha and Rao (2009). Smith et al. (9); with their (15), the bias-corrected one."""
-    b_psi, b_phi, chosen = constants(sample, model, b_psi, b_phi, adjustment, False, match)
+    """Robust EBLUP of Sinha and Rao (2009), which limits the influence of outlying units and domains.
+
+    See Smith et al., equation (9). `adjustment: welsh_ronchetti` gives the bias-corrected version, their equation (15).
+    """
+    b_psi, b_phi, chosen = tuning_constants(sample, model, b_psi, b_phi, adjustment, False, match)
     fit = robust_mixed_fit(sample, model, b_psi)
     fitted = UnitModel.of(model, IDENTITY, fit)
     totals = fitted.linear_totals(sample, census)
     if adjustment != "none":
         residuals = sample.y - fitted.mean(sample)
-        added = adjustment_terms(sample, residuals, adjustment, b_phi * domain_scales(sample, residuals), False, census)
-        totals += sample.domain_sum(added * residuals)
+        bounds = b_phi * domain_scales(sample, residuals)
+        multipliers = residual_multipliers(sample, residuals, adjustment, bounds, weighted=False, census=census)
+        totals += sample.domain_sum(multipliers * residuals)
     return Estimate(totals, nested.fit_parameters(sample, model, fit) | chosen, model=fitted, predictions=fitted.mean)
 
 
-@estimator("mquantile", mse=["analytic", "residual_bootstrap"], check=_check, linear=True, basis="model")
+@estimator("mquantile", mse=["analytic", "residual_bootstrap"], check=_check_options, linear=True, basis="model")
 def mquantile(
     sample: Sample,
     *,
     model: Formula,
-    b_psi: Tunable = HUBER,
+    b_psi: Tunable = _DEFAULT_B_PSI,
     adjustment: Adjustment = "none",
     b_phi: Annotated[Tunable, OnlyWith("adjustment", ("welsh_ronchetti",))] = 3.0,
     match: NumericColumns = (),
@@ -91,14 +102,16 @@ def mquantile(
     variance_with: Column | None = None,
     variance_shift: VarianceShift | None = None,
 ) -> Estimate:
-    """M-quantile predictor of Chambers and Tzavidis (2006): each domain is fitted at its units' mean order.
+    """M-quantile predictor of Chambers and Tzavidis (2006), which uses a robust regression for each domain.
 
-    Smith et al. (11) and (12); Chambers-Dunstan (13) and (14); Welsh-Ronchetti (15).
+    Each domain's regression is fitted at the mean M-quantile order of its sampled units. See Smith et al., equations
+    (11) and (12). `adjustment` adds a bias correction: Chambers-Dunstan is their (13) and (14), and Welsh-Ronchetti is
+    their (15).
     """
     variance = error_variance(sample, variance_with, variance_shift)
-    b_psi, b_phi, chosen = constants(sample, model, b_psi, b_phi, adjustment, weighted, match, variance)
+    b_psi, b_phi, chosen = tuning_constants(sample, model, b_psi, b_phi, adjustment, weighted, match, variance)
     fitted, parameters, omega = domain_fits(sample, model, b_psi, weighted, weighted_order, variance)
-    added = adjustment_terms(sample, fitted.residuals, adjustment, b_phi * omega, weighted, census)
-    totals = fitted.totals(sample, census) + sample.domain_sum(added * fitted.residuals)
-    mse = partial(pseudo_linear_mse, sample, fitted, b_psi, weighted, added, census)
+    multipliers = residual_multipliers(sample, fitted.residuals, adjustment, b_phi * omega, weighted, census)
+    totals = fitted.totals(sample, census) + sample.domain_sum(multipliers * fitted.residuals)
+    mse = partial(pseudo_linear_mse, sample, fitted, b_psi, weighted, multipliers, census)
     return Estimate(totals, parameters | chosen | variance.parameters, mse=mse, model=fitted, predictions=fitted.mean)
