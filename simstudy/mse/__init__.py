@@ -1,4 +1,4 @@
-"""MSE estimators, wrapped round any estimator. Each is one class in a file of its own."""
+"""Methods that estimate the mean squared error (MSE) of an estimator. Each is one class in its own module."""
 
 import importlib
 from functools import cache
@@ -17,7 +17,10 @@ _CLASSES = (
 
 @cache
 def mse_estimators() -> dict[str, type[MseEstimator]]:
-    """Every MSE estimator, by the name that configs give it."""
-    places = (place.split(".") for place in _CLASSES)
-    kinds = (getattr(importlib.import_module(f"{__name__}.{module}"), name) for module, name in places)
-    return {kind.name: kind for kind in kinds}
+    """Return the class of every MSE estimator, under the name that configs use for it."""
+    by_name = {}
+    for path in _CLASSES:
+        module, class_name = path.split(".")
+        mse_class = getattr(importlib.import_module(f"{__name__}.{module}"), class_name)
+        by_name[mse_class.name] = mse_class
+    return by_name

@@ -1,4 +1,4 @@
-"""What the bootstraps share: an estimator's errors over worlds whose truth is known."""
+"""The base of the bootstraps, which measure an estimator's errors in populations whose true values are known."""
 
 import math
 from abc import abstractmethod
@@ -21,53 +21,70 @@ from simstudy.sample.context import Origin
 from simstudy.sample.sample import Sample
 
 Model = TypeVar("Model")
-_LEAST_BLOCKS = 10
-"""Draws are cut into about so many blocks or more, so that several workers have something to do."""
-_LARGEST_BLOCK = 10
+_MIN_BLOCKS = 10
+"""The draws are divided into roughly this many blocks or more, so that several workers can share them."""
+_MAX_BLOCK_SIZE = 10
 _STAGES = 4
-"""The bias and the variance are kept after each quarter of the draws (Krieg et al., Figures 3 to 5)."""
+"""The bias and the variance are recorded after each quarter of the draws (Krieg et al., Figures 3 to 5)."""
 
 
-class World(NamedTuple):
-    """A sample, and the response of the population that it is from."""
+class BootstrapPopulation(NamedTuple):
+    """A bootstrap population's response, together with one sample drawn from that population."""
 
     sample: Sample
-    population: Array
+    response: Array
+    """The response of every unit of `sample.frame`."""
 
     def truth(self) -> Array:
-        return truths(self.sample.frame, self.sample.targets, self.population)
+        """Return the population's true values, as indicators by areas (followed by the cells of any breakdowns)."""
+        return truths(self.sample.frame, self.sample.targets, self.response)
 
 
 class Draw(NamedTuple):
-    """How an estimator did in one world. Arrays are indicators by areas."""
+    """The result of one bootstrap draw: the estimates minus the true values, and the true values.
+
+    Both arrays are indicators by areas.
+    """
 
     errors: Array
     truth: Array
 
 
-Drawn: TypeAlias = Draw | str
-"""A draw, or the reason why the estimator failed in it."""
+DrawOrFailure: TypeAlias = Draw | str
+"""The result of a bootstrap draw, or the error message if the estimator failed in it."""
 
 
 class Bootstrap(MseEstimator):
-    """A subclass says what it needs and makes the worlds. The MSE is the mean of the squared errors in them."""
+    """Base class of the bootstrap MSE estimators. The MSE is the mean squared error over the bootstrap populations.
+
+    A subclass declares what it `needs`, and generates the `populations`.
+    """
 
     resamples = True
     keeps_variables_together: ClassVar[bool] = False
-    """Whether its worlds show how the errors of two variables go together."""
+    """Whether its populations preserve the dependence between two variables, which the MSE of their ratio needs."""
 
     @abstractmethod
-    def worlds(self, sample: Sample, estimator: ConfiguredMethod, rng: np.random.Generator) -> Iterator[World]:
-        """An endless supply of worlds that this sample could have come from."""
+    def populations(
+        self, sample: Sample, estimator: ConfiguredMethod, rng: np.random.Generator
+    ) -> Iterator[BootstrapPopulation]:
+        """Yield, without end, bootstrap populations that this sample could have come from, each with its sample."""
 
     def block_size(self) -> int:
-        """A block of draws has its own random stream and is one task, so the workers change no number."""
-        return min(math.ceil(self.draws / _LEAST_BLOCKS), _LARGEST_BLOCK)
+        """Return the number of bootstrap draws in one block.
 
-    def note_weaknesses(self, sample: Sample) -> None:
-        """Record events about the sample. The worlds cannot, since they may be made in other processes."""
+        Each block is one task with its own random stream, so the results do not depend on the number of workers.
+        """
+        return min(math.ceil(self.draws / _MIN_BLOCKS), _MAX_BLOCK_SIZE)
 
-    def summarise(self, sample: Sample, estimates: Array, draws: Iterable[Drawn]) -> Uncertainty:
+    def warn_about_sample(self, sample: Sample) -> None:
+        """Record warnings about features of the sample that make this bootstrap less reliable.
+
+        `populations` cannot record them, because it may run in another process.
+        """
+
+    def summarise(self, sample: Sample, estimates: Array, draws: Iterable[DrawOrFailure]) -> Uncertainty:
+        """Compute the MSE from the bootstrap draws. A subclass may override this to give its own intervals."""
         stages = self.stages(sample, draws)
         return Uncertainty(stages[-1].mse, stages=stages)
 
@@ -75,20 +92,28 @@ class Bootstrap(MseEstimator):
         self, estimator: ConfiguredMethod, indicators: Sequence[Indicator], has_replicates: bool
     ) -> str | None:
         if self.serves_any and estimator.sees_response:
-            return "an oracle sees the real population, so it cannot use a copied one"
+            return (
+                f"an oracle estimator reads the real population's response, so `{self.name}` cannot apply it to a "
+                "bootstrap population"
+            )
         return None
 
-    def joint_worlds(
+    def joint_populations(
         self, pair: Pair, estimator: ConfiguredMethod, rng: np.random.Generator
-    ) -> Iterator[tuple[World, World]]:
-        """Worlds of two variables with the same units. Only a bootstrap that keeps variables together needs them."""
-        return zip(
-            self.worlds(pair.top, estimator, deepcopy(rng)), self.worlds(pair.bottom, estimator, rng), strict=False
-        )
+    ) -> Iterator[tuple[BootstrapPopulation, BootstrapPopulation]]:
+        """Yield pairs of bootstrap populations for a ratio's two variables, with the same sampled units in both.
+
+        This is used only if `keeps_variables_together` is true.
+        """
+        # Equal random streams make both variables' draws select the same units.
+        tops = self.populations(pair.top, estimator, deepcopy(rng))
+        bottoms = self.populations(pair.bottom, estimator, rng)
+        return zip(tops, bottoms, strict=False)
 
     def assess(self, sample: Sample, estimator: ConfiguredMethod, estimates: Array, spread: Spread) -> Uncertainty:
-        self.note_weaknesses(sample)
-        return self._by_breakdown(sample, estimates, spread(self.run_block, sample, estimator, self._blocks()))
+        self.warn_about_sample(sample)
+        blocks = spread(self.run_block, sample, estimator, self._blocks())
+        return self._summarise_by_breakdown(sample, estimates, blocks)
 
     def assess_ratio(
         self, pair: Pair, estimator: ConfiguredMethod, totals: Array, spread: Spread
@@ -97,87 +122,105 @@ class Bootstrap(MseEstimator):
             return None
         sample = replace(pair.top, targets=replace(pair.top.targets, indicators=(RATIO,)))
         blocks = spread(self.run_ratio_block, pair, estimator, self._blocks())
-        return self._by_breakdown(sample, ratio(totals[:1], totals[1:], np.nan), blocks)
+        return self._summarise_by_breakdown(sample, ratio(totals[:1], totals[1:], np.nan), blocks)
 
     def _blocks(self) -> list[range]:
+        """Divide the draws, numbered from 0, into consecutive blocks."""
         size = self.block_size()
         return [range(first, min(first + size, self.draws)) for first in range(0, self.draws, size)]
 
-    def _by_breakdown(self, sample: Sample, estimates: Array, blocks: Iterable[list[Drawn]]) -> Uncertainty:
-        """Every margin is judged by the same draws."""
-        draws: Iterable[Drawn] = (draw for block in blocks for draw in block)
+    def _summarise_by_breakdown(
+        self, sample: Sample, estimates: Array, blocks: Iterable[list[DrawOrFailure]]
+    ) -> Uncertainty:
+        """Summarise the same bootstrap draws for the areas and for each breakdown, and join the results."""
+        draws: Iterable[DrawOrFailure] = (draw for block in blocks for draw in block)
         if not sample.frame.breakdowns:
             return self.summarise(sample, estimates, draws)
         draws = list(draws)
         parts = []
-        for view, own in sample.views():
-            cut = [item if isinstance(item, str) else Draw(item.errors[:, own], item.truth[:, own]) for item in draws]
-            parts.append(self.summarise(view, estimates[:, own], cut))
+        for view, columns in sample.views():
+            view_draws = [
+                draw if isinstance(draw, str) else Draw(draw.errors[:, columns], draw.truth[:, columns])
+                for draw in draws
+            ]
+            parts.append(self.summarise(view, estimates[:, columns], view_draws))
         return Uncertainty.joined(parts)
 
-    def run_block(self, sample: Sample, estimator: ConfiguredMethod, block: range) -> list[Drawn]:
+    def run_block(self, sample: Sample, estimator: ConfiguredMethod, block: range) -> list[DrawOrFailure]:
+        """Apply the estimator in one block of bootstrap draws, and return each draw's errors or its failure message."""
         sample = sample.in_context(events=[])
-        worlds = self.worlds(sample, estimator, self._stream(sample, estimator, block))
-        draws: list[Drawn] = []
-        last_population = None
-        for number, world in zip(block, worlds, strict=False):
-            if world.population is not last_population:
-                last_population = world.population
-                truth = world.truth()
-            found = _figures_in(world, sample, estimator, number)
-            draws.append(found if isinstance(found, str) else Draw(found - truth, truth))
+        populations = self.populations(sample, estimator, self._block_rng(sample, estimator, block))
+        draws: list[DrawOrFailure] = []
+        last_response = None
+        for number, population in zip(block, populations, strict=False):
+            if population.response is not last_response:
+                last_response = population.response
+                truth = population.truth()
+            estimates = _estimates_in_draw(population, sample, estimator, number)
+            draws.append(estimates if isinstance(estimates, str) else Draw(estimates - truth, truth))
         if len(draws) < len(block):
-            raise ValueError(f"the worlds of `{self.name}` came to an end before its draws did")
+            raise ValueError(f"`populations` of `{self.name}` must yield a bootstrap population for every draw")
         return draws
 
-    def run_ratio_block(self, pair: Pair, estimator: ConfiguredMethod, block: range) -> list[Drawn]:
+    def run_ratio_block(self, pair: Pair, estimator: ConfiguredMethod, block: range) -> list[DrawOrFailure]:
+        """Estimate the ratio of two totals in one block of draws, and return each draw's errors or failure message."""
         pair = Pair(*(sample.in_context(events=[]) for sample in pair))
         row = [pair.top.targets.names.index("total")]
-        joint = self.joint_worlds(pair, estimator, self._stream(pair.top, estimator, block))
-        draws: list[Drawn] = []
-        for number, worlds in zip(block, joint, strict=False):
-            top, bottom = (_figures_in(*items, estimator, number) for items in zip(worlds, pair, strict=True))
+        joint = self.joint_populations(pair, estimator, self._block_rng(pair.top, estimator, block))
+        draws: list[DrawOrFailure] = []
+        for number, populations in zip(block, joint, strict=False):
+            top = _estimates_in_draw(populations[0], pair.top, estimator, number)
+            bottom = _estimates_in_draw(populations[1], pair.bottom, estimator, number)
             if isinstance(top, str) or isinstance(bottom, str):
                 draws.append(top if isinstance(top, str) else str(bottom))
                 continue
-            true_top, true_bottom = (world.truth()[row] for world in worlds)
+            true_top, true_bottom = (population.truth()[row] for population in populations)
             truth = ratio(true_top, true_bottom, np.nan)
             draws.append(Draw(ratio(top[row], bottom[row], np.nan) - truth, truth))
         return draws
 
     @staticmethod
-    def _stream(sample: Sample, estimator: ConfiguredMethod, block: range) -> np.random.Generator:
+    def _block_rng(sample: Sample, estimator: ConfiguredMethod, block: range) -> np.random.Generator:
         return random_stream(*sample.context.seed, "bootstrap", estimator.name, block.start)
 
-    def stages(self, sample: Sample, draws: Iterable[Drawn]) -> list[Stage]:
-        """The errors are summed as they come, so that memory does not grow with the draws."""
-        stops = {math.ceil(self.draws * stage / _STAGES) for stage in range(1, _STAGES + 1)}
+    def stages(self, sample: Sample, draws: Iterable[DrawOrFailure]) -> list[Stage]:
+        """Return the bootstrap bias and variance after each quarter of the draws.
+
+        The errors are summed as they arrive, so that memory does not grow with the number of draws. Failed draws are
+        left out with a warning, and `FitError` is raised if more than half fail.
+        """
+        stage_ends = {math.ceil(self.draws * stage / _STAGES) for stage in range(1, _STAGES + 1)}
         counts, sums, squares = np.zeros((3, len(sample.targets.indicators), len(sample.frame.areas)))
         stages = []
-        causes = []
+        failures = []
         for done, draw in enumerate(draws, 1):
             if isinstance(draw, str):
-                causes.append(draw)
+                failures.append(draw)
             else:
-                known = np.nan_to_num(draw.errors)
+                errors = np.nan_to_num(draw.errors)
                 counts += ~np.isnan(draw.errors)
-                sums += known
-                squares += known**2
-            if done in stops:
+                sums += errors
+                squares += errors**2
+            if done in stage_ends:
                 bias = ratio(sums, counts, np.nan)
                 stages.append(Stage(done, bias, np.maximum(ratio(squares, counts, np.nan) - bias**2, 0)))
-        if causes:
-            message = f"{len(causes)} of {self.draws} bootstrap draws failed: {causes[-1]}"
-            if 2 * len(causes) > self.draws:
+        if failures:
+            message = f"{len(failures)} of {self.draws} bootstrap draws failed: {failures[-1]}"
+            if 2 * len(failures) > self.draws:
                 raise FitError(message)
             sample.warn("bootstrap_failures", message)
         return stages
 
 
-def _figures_in(world: World, origin: Sample, estimator: ConfiguredMethod, number: int) -> Array | str:
-    """The estimator's figures, or the reason why it has none."""
+def _estimates_in_draw(
+    population: BootstrapPopulation, origin: Sample, estimator: ConfiguredMethod, number: int
+) -> Array | str:
+    """Apply the estimator to a bootstrap population's sample, and return its estimates, or its message if it fails.
+
+    `origin` is the sample that is being bootstrapped, and `number` is the draw's number, which sets its seed.
+    """
     seed = (*origin.context.seed, "draw", number)
-    resample = world.sample.in_context(seed=seed, events=[], origin=Origin(origin, world.population))
+    resample = population.sample.in_context(seed=seed, events=[], origin=Origin(origin, population.response))
     try:
         return figures(resample, estimator)
     except (FitError, np.linalg.LinAlgError) as error:
@@ -187,12 +230,13 @@ def _figures_in(world: World, origin: Sample, estimator: ConfiguredMethod, numbe
 
 
 def fitted_model(sample: Sample, estimator: ConfiguredMethod, kind: type[Model]) -> Model:
-    """The model that a model-based bootstrap makes its populations from."""
+    """Return the estimator's fitted model, of the class `kind`, for a model-based bootstrap to simulate from."""
     if estimator.options.get("census") is False and sample.frame.has_units:
-        sample.index  # noqa: B018 - raises unless the units that count as observed are a known part of the population
+        sample.index  # noqa: B018 - raises unless the sampled units are linked to the register
     model = estimate_of(sample, estimator.name).model
     if not isinstance(model, kind):
         raise TypeError(
-            "this bootstrap needs `Estimate.model`, as a built-in method that offers the bootstrap returns it"
+            "this bootstrap needs the fitted model in `Estimate.model`. Pass on the one from a built-in method that "
+            "offers this bootstrap"
         )
     return model

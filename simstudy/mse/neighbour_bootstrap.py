@@ -1,4 +1,8 @@
-"""Populations in which each unit borrows a neighbour's residual, sampled again by the design."""
+"""The neighbour bootstrap, which draws new samples by the design from pseudo-populations generated with donors.
+
+In a pseudo-population, each unsampled unit takes the residual of a similar sampled unit. docs/robust_ratio.md has the
+formulas.
+"""
 
 import itertools
 import math
@@ -10,9 +14,9 @@ from pydantic import Field
 from scipy.special import stdtrit
 
 from simstudy.base.arrays import Array, ratio
-from simstudy.fits.pseudo_populations import design_of, joint_lookalikes, lookalikes
+from simstudy.fits.pseudo_populations import design_of, joint_donor_model, lookalikes
 from simstudy.fits.ratio import corrected, two_parts
-from simstudy.mse.bootstrap import Bootstrap, Drawn, World
+from simstudy.mse.bootstrap import Bootstrap, BootstrapPopulation, DrawOrFailure
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import Method, Revision, Role
 from simstudy.plugins.mse import Pair, Uncertainty
@@ -20,26 +24,28 @@ from simstudy.plugins.requirements import Requirement
 from simstudy.sample.sample import Sample
 from simstudy.sample.variance import multiples_of
 
-_CYCLE = 8
-"""Each draw has a population of its own, but that the first two of so many share one."""
-_LEAST_BLOCKS = 4
-_MOST_CYCLES_IN_BLOCK = 7
-"""A worker must first find the neighbours, so the blocks are longer than those of the other bootstraps."""
-_DOUBT = 2.0
-"""The domain effects vary by twice their estimated variance, which itself is estimated, and by a robust fit."""
-_MOST_DEGREES = 20
-"""However many populations are drawn, they all rest on the tail of one sample."""
-_CAPPED_FROM = 0.8
-"""Errors beyond this quantile of their sizes count as that quantile, so that a few wild draws do not set the CV."""
+_CYCLE_LENGTH = 8
+"""In each cycle of this many draws, the first two share a population. Each of the rest has its own."""
+_MIN_BLOCKS = 4
+_MAX_CYCLES_IN_BLOCK = 7
+"""The limit on a block's length. It is longer than in other bootstraps, as each worker must first find the donors."""
+_EFFECT_VARIANCE_INFLATION = 2.0
+"""The domain effects are drawn with this multiple of their variance, which is only an estimate from a robust fit."""
+_MAX_DEGREES_OF_FREEDOM = 20
+"""The limit on the interval's degrees of freedom. All the populations depend on the extreme values of one sample."""
+_CAP_QUANTILE = 0.8
+"""Absolute errors are capped at this quantile, so that a few extreme draws do not determine the CV."""
 _CAPPED_MEAN = 0.8811
-"""What that cap leaves of the mean absolute value of a normal."""
-_NORMAL_SD = math.sqrt(math.pi / 2)
-"""A normal's standard deviation over its mean absolute value."""
-_HEEDED = 1.25
-"""The interval reaches further by so many times what the weighted residuals say that the model has missed."""
+"""The share of a normal variable's mean absolute value that remains after capping at `_CAP_QUANTILE`."""
+_SD_PER_MEAN_ABSOLUTE = math.sqrt(math.pi / 2)
+"""The ratio of a centred normal variable's standard deviation to its mean absolute value."""
+_MISFIT_MULTIPLE = 1.25
+"""The multiple of the model's misfit, as the weighted residuals estimate it, that is used to widen the interval."""
 
 
 class NeighbourBootstrap(Bootstrap):
+    """A bootstrap for any estimator, in whose populations each unit takes the residual of a similar sampled unit."""
+
     name = "neighbour_bootstrap"
     serves_any = True
     gives_intervals = True
@@ -47,7 +53,7 @@ class NeighbourBootstrap(Bootstrap):
     revisions = (Revision("zeros by a model, and a population for each draw"),)
 
     match: Annotated[tuple[str, ...], Role("numeric columns"), Field(min_length=1, examples=["[previous, staff]"])]
-    """The columns in which a donor is like its unit. The response follows the first."""
+    """The columns on which units are matched to donors. The first is the auxiliary that predicts the response."""
 
     def needs(self, method: Method) -> list[Requirement]:
         return [
@@ -60,41 +66,50 @@ class NeighbourBootstrap(Bootstrap):
         ]
 
     def block_size(self) -> int:
-        return _CYCLE * min(math.ceil(self.draws / (_LEAST_BLOCKS * _CYCLE)), _MOST_CYCLES_IN_BLOCK)
+        return _CYCLE_LENGTH * min(math.ceil(self.draws / (_MIN_BLOCKS * _CYCLE_LENGTH)), _MAX_CYCLES_IN_BLOCK)
 
-    def note_weaknesses(self, sample: Sample) -> None:
+    def warn_about_sample(self, sample: Sample) -> None:
         if sample.selection.whole:
             sample.warn(
                 "subpopulation",
-                "the neighbour bootstrap draws as many units as are left in each stratum, so it understates the error "
-                "of an estimator that does not know the population's size, such as HT",
+                "the neighbour bootstrap treats the subpopulation's sample size in each stratum as fixed, so it "
+                "understates the error of an estimator that does not use the population's size, such as HT",
             )
 
-    def worlds(self, sample: Sample, estimator: ConfiguredMethod, rng: np.random.Generator) -> Iterator[World]:
-        built = lookalikes(sample, self.match, in_two_parts=True)
+    def populations(
+        self, sample: Sample, estimator: ConfiguredMethod, rng: np.random.Generator
+    ) -> Iterator[BootstrapPopulation]:
+        donor_model = lookalikes(sample, self.match, in_two_parts=True)
         sampler = sample.weighted_alike(design_of(sample, self.match), sample.frame)
         for number in itertools.count():
-            if number % _CYCLE != 1:
-                population = built.population(rng, _DOUBT)
+            if number % _CYCLE_LENGTH != 1:
+                population = donor_model.population(rng, _EFFECT_VARIANCE_INFLATION)
             selection = sampler.draw(rng)
-            yield World(sample.with_units(sample.frame, selection, population[selection.rows]), population)
+            yield BootstrapPopulation(
+                sample.with_units(sample.frame, selection, population[selection.rows]), population
+            )
 
-    def joint_worlds(
+    def joint_populations(
         self, pair: Pair, estimator: ConfiguredMethod, rng: np.random.Generator
-    ) -> Iterator[tuple[World, World]]:
-        built = joint_lookalikes(pair.top, pair.bottom, self.match)
+    ) -> Iterator[tuple[BootstrapPopulation, BootstrapPopulation]]:
+        donor_model = joint_donor_model(pair.top, pair.bottom, self.match)
         sampler = pair.top.weighted_alike(design_of(pair.top, self.match), pair.top.frame)
         for number in itertools.count():
-            if number % _CYCLE != 1:
-                populations = built.populations(rng, _DOUBT)
+            if number % _CYCLE_LENGTH != 1:
+                populations = donor_model.populations(rng, _EFFECT_VARIANCE_INFLATION)
             selection = sampler.draw(rng)
             top, bottom = (
-                World(sample.with_units(sample.frame, selection, population[selection.rows]), population)
+                BootstrapPopulation(sample.with_units(sample.frame, selection, population[selection.rows]), population)
                 for sample, population in zip(pair, populations, strict=True)
             )
             yield top, bottom
 
-    def summarise(self, sample: Sample, estimates: Array, draws: Iterable[Drawn]) -> Uncertainty:
+    def summarise(self, sample: Sample, estimates: Array, draws: Iterable[DrawOrFailure]) -> Uncertainty:
+        """Compute a robust MSE and an interval from the bootstrap draws.
+
+        The interval is widened on the side to which the model's weighted residuals point. If no sampled response is
+        negative, the interval of a total or mean does not go below what has been observed.
+        """
         draws = list(draws)
         stages = self.stages(sample, draws)
         failed = np.full((2, *estimates.shape), np.nan)
@@ -102,79 +117,105 @@ class NeighbourBootstrap(Bootstrap):
         with np.errstate(all="ignore"):
             mse = _root_mse(errors, truths) ** 2
             lower, upper = _interval(estimates, errors, truths, sample.targets.level)
-        missed = _HEEDED * self._missed(sample)
-        lower = estimates - np.hypot(estimates - lower, np.minimum(missed, 0))
-        upper = estimates + np.hypot(upper - estimates, np.maximum(missed, 0))
+        misfit = _MISFIT_MULTIPLE * self._model_misfit(sample)
+        lower = estimates - np.hypot(estimates - lower, np.minimum(misfit, 0))
+        upper = estimates + np.hypot(upper - estimates, np.maximum(misfit, 0))
         if sample.y.min() >= 0:
-            lower = np.maximum(lower, np.minimum(_observed(sample), estimates))
+            lower = np.maximum(lower, np.minimum(_observed_lower_bounds(sample), estimates))
         return Uncertainty(mse, np.array([lower, upper]), stages)
 
-    def _missed(self, sample: Sample) -> Array:
-        """The weighted residuals of the model that the populations follow. No population shows what they say."""
+    def _model_misfit(self, sample: Sample) -> Array:
+        """Estimate how much the populations' model underestimates each total and mean, as indicators by areas.
+
+        The estimate is the area's sum of (w - 1)(y - prediction), and 0 for other indicators. The bootstrap populations
+        follow the model, so they cannot show this error.
+        """
         sample = sample.with_positive_weights()
 
-        def excesses() -> Array:
-            fit = corrected(sample, two_parts(sample, self.match[0], self.match[1] if len(self.match) > 1 else None))
+        def weighted_residuals() -> Array:
+            size = self.match[1] if len(self.match) > 1 else None
+            fit = corrected(sample, two_parts(sample, self.match[0], size))
             return np.asarray(np.maximum(sample.weights - 1, 0) * (sample.y - fit.predictions(sample)))
 
-        return _as_totals(sample, sample.cached(("excesses", self.match), excesses), 0.0)
+        return _sums_as_indicators(sample, sample.cached(("excesses", self.match), weighted_residuals), 0.0)
 
 
-def _observed(sample: Sample) -> Array:
-    """A total is at least what was observed of it."""
-    return _as_totals(sample, sample.y, -np.inf)
+def _observed_lower_bounds(sample: Sample) -> Array:
+    """Return lower bounds from the observed values, as indicators by areas, for a response that is never negative.
+
+    A total is at least its sampled units' sum, and that also bounds the mean. Other indicators get minus infinity.
+    """
+    return _sums_as_indicators(sample, sample.y, -np.inf)
 
 
-def _as_totals(sample: Sample, terms: Array, otherwise: float) -> Array:
-    """Indicators by areas: the sampled units' sum of these terms, as a part of the total and of the mean."""
+def _sums_as_indicators(sample: Sample, terms: Array, otherwise: float) -> Array:
+    """Sum the sampled units' `terms` by area, and return the sums as an array of indicators by areas.
+
+    The row of the total holds the sums, and the row of the mean holds the sums divided by the areas' population sizes.
+    The rows of other indicators hold `otherwise`.
+    """
     frame = sample.frame
     totals = sample.areas.sum(terms * multiples_of(sample))
     rows = {"total": totals, "mean": ratio(totals, frame.area_masses)}
     return np.array([rows.get(name, np.full(len(totals), otherwise)) for name in sample.targets.names])
 
 
-def _relative(errors: Array, truths: Array) -> tuple[Array, Array]:
-    """The errors over the truth where that is always positive, and what brings them back to the figure's scale."""
+def _relative_errors(errors: Array, truths: Array) -> tuple[Array, Array]:
+    """Return the errors divided by the true values, and the median true values, which restore the original scale.
+
+    The first axis of both arguments is the draws. An indicator and area whose true value is not always positive keeps
+    its errors as they are, with a scale of 1.
+    """
     is_relative = ~(truths <= 0).any(axis=0)
-    return errors / np.where(is_relative, truths, 1.0), np.where(is_relative, _quantile(truths, 0.5), 1.0)
+    return errors / np.where(is_relative, truths, 1.0), np.where(is_relative, _nan_quantile(truths, 0.5), 1.0)
 
 
 def _root_mse(errors: Array, truths: Array) -> Array:
-    """The typical population's root MSE, from draws along the first axis.
+    """Return the root MSE in a typical population, as indicators by areas. The arguments' first axis is the draws.
 
-    The real population is one of many that could be, and a rare one has a huge unit that no sample saw. Pooling the
-    squared errors would let those few speak for all. An error that is the population's own stays the same in every
-    sample, so its root MSE is its absolute value; one that is the sample's is about normal. The draws that share a
-    population show which kind prevails.
+    The real population is one of many possible ones, and a rare one has a huge unit that no sample saw. Those few would
+    dominate a mean of squared errors, so this starts from a capped mean of the absolute errors.
+
+    An error that is due to the population is the same in every sample, so its root MSE is its absolute value. An error
+    that is due to sampling is roughly normal, so its root MSE is larger. The draws that share a population show which
+    kind prevails.
     """
-    relative, level = _relative(errors, truths)
-    sizes = np.abs(relative)
-    typical = _mean(np.minimum(sizes, _quantile(sizes, _CAPPED_FROM))) / _CAPPED_MEAN
-    second = relative[1::_CYCLE]
-    first = relative[::_CYCLE][: len(second)]
-    by_sampling = 2 * _mean(np.abs(first - second)) ** 2 / _mean(np.abs(first) + np.abs(second)) ** 2
-    share = np.nan_to_num(np.minimum(_quantile(by_sampling.T, 0.5), 1))[:, None]
-    return np.asarray(level * np.where(typical > 0, typical, _mean(sizes)) * (1 + (_NORMAL_SD - 1) * share**2))
+    relative, scale = _relative_errors(errors, truths)
+    absolute = np.abs(relative)
+    capped_mean = _nan_mean(np.minimum(absolute, _nan_quantile(absolute, _CAP_QUANTILE))) / _CAPPED_MEAN
+    # Compare the pairs of draws that share a population: the more they differ, the more error is due to sampling.
+    second = relative[1::_CYCLE_LENGTH]
+    first = relative[::_CYCLE_LENGTH][: len(second)]
+    sampling_shares = 2 * _nan_mean(np.abs(first - second)) ** 2 / _nan_mean(np.abs(first) + np.abs(second)) ** 2
+    sampling_share = np.nan_to_num(np.minimum(_nan_quantile(sampling_shares.T, 0.5), 1))[:, None]
+    mean_absolute = np.where(capped_mean > 0, capped_mean, _nan_mean(absolute))
+    to_root_mse = 1 + (_SD_PER_MEAN_ABSOLUTE - 1) * sampling_share**2
+    return np.asarray(scale * mean_absolute * to_root_mse)
 
 
 def _interval(estimates: Array, errors: Array, truths: Array, confidence: float) -> Array:
-    """It pools the squares, on the log scale where it can: an unseen unit can raise a total, and none lowers it."""
-    relative, level = _relative(errors, truths)
-    reach = stdtrit(min(max(len(errors) - 1, 1), _MOST_DEGREES), (1 + confidence) / 2)
-    factor = np.exp(reach * np.sqrt(_mean(np.log1p(relative) ** 2)))
-    half_width = reach * level * np.sqrt(_mean(relative**2))
-    is_logged = ~(truths <= 0).any(axis=0) & (estimates > 0) & ~(errors + truths <= 0).any(axis=0)
+    """Return the lower and upper ends of Student's t intervals, from the mean squared errors over all bootstrap draws.
+
+    The result has the shape (2, indicators, areas). Where all values are positive, the interval is symmetric on the log
+    scale, because an unseen large unit can raise a total but cannot lower it.
+    """
+    relative, scale = _relative_errors(errors, truths)
+    t_quantile = stdtrit(min(max(len(errors) - 1, 1), _MAX_DEGREES_OF_FREEDOM), (1 + confidence) / 2)
+    factor = np.exp(t_quantile * np.sqrt(_nan_mean(np.log1p(relative) ** 2)))
+    half_width = t_quantile * scale * np.sqrt(_nan_mean(relative**2))
+    uses_log_scale = ~(truths <= 0).any(axis=0) & (estimates > 0) & ~(errors + truths <= 0).any(axis=0)
     return np.where(
-        is_logged, [estimates / factor, estimates * factor], [estimates - half_width, estimates + half_width]
+        uses_log_scale, [estimates / factor, estimates * factor], [estimates - half_width, estimates + half_width]
     )
 
 
-def _mean(values: Array) -> Array:
+def _nan_mean(values: Array) -> Array:
+    """Return the mean along the first axis, ignoring NaN. It is NaN, without a warning, where all values are NaN."""
     known = ~np.isnan(values)
     return ratio(np.where(known, values, 0).sum(axis=0), known.sum(axis=0), np.nan)
 
 
-def _quantile(values: Array, share: float) -> Array:
-    """Along the first axis, of the values that are not NaN; the lower one where it falls between two."""
-    places = (share * np.maximum((~np.isnan(values)).sum(axis=0) - 1, 0)).astype(np.intp)
-    return np.asarray(np.take_along_axis(np.sort(values, axis=0), places[None], axis=0)[0])
+def _nan_quantile(values: Array, share: float) -> Array:
+    """Return a quantile along the first axis, ignoring NaN. Between two values, it takes the lower one."""
+    positions = (share * np.maximum((~np.isnan(values)).sum(axis=0) - 1, 0)).astype(np.intp)
+    return np.asarray(np.take_along_axis(np.sort(values, axis=0), positions[None], axis=0)[0])

@@ -1,6 +1,6 @@
-"""Populations from the fitted mixed model, with normal effects and errors.
+"""The parametric bootstrap, which simulates populations from the fitted mixed model with normal effects and errors.
 
-González-Manteiga et al. (2008); Skarke et al., section 3.1.
+See González-Manteiga et al. (2008), and Skarke et al., section 3.1.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,26 +13,32 @@ import numpy as np
 from simstudy.base.arrays import Array, ratio
 from simstudy.fits.unit_model import UnitModel
 from simstudy.models.transformations.transforms import Root
-from simstudy.mse.bootstrap import Bootstrap, World, fitted_model
+from simstudy.mse.bootstrap import Bootstrap, BootstrapPopulation, fitted_model
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import Method
 from simstudy.plugins.requirements import Requirement
 from simstudy.population.frame import Frame
 from simstudy.sample.sample import Sample
 
-Errors: TypeAlias = Callable[[Frame | Sample, Array], Array]
-"""Draws an error for each of these units, given their means."""
-_LOWEST = 1e-3
-"""No value falls below this share of the least sampled one: at Box-Cox's bound it would have no logarithm."""
+ErrorSampler: TypeAlias = Callable[[Frame | Sample, Array], Array]
+"""A function that draws an error for each unit of a frame or sample, given the units' means on the model's scale."""
+_MIN_SHARE_OF_SMALLEST = 1e-3
+"""A simulated y + shift is at least this share of the smallest sampled one, unless the transformation is a root.
+
+At the bound of the Box-Cox transformation it would be 0, which has no logarithm.
+"""
 
 
 class ParametricBootstrap(Bootstrap):
+    """A bootstrap that simulates responses from the estimator's fitted mixed model, for the same sampled units."""
+
     name = "parametric_bootstrap"
 
     def needs(self, method: Method) -> list[Requirement]:
         return [Requirement.UNITS, *([Requirement.MODELLED_CLUSTERS] if method.basis == "model" else [])]
 
-    def errors(self, sample: Sample, model: UnitModel, rng: np.random.Generator) -> Errors:
+    def error_sampler(self, sample: Sample, model: UnitModel, rng: np.random.Generator) -> ErrorSampler:
+        """Return a function that draws normal unit-level errors, with the model's standard deviations."""
         sds = {
             id(units): model.unit_sd(units) if model.cells else model.error_sd[0] for units in (sample, sample.frame)
         }
@@ -44,38 +50,46 @@ class ParametricBootstrap(Bootstrap):
 
         return draw
 
-    def worlds(self, sample: Sample, estimator: ConfiguredMethod, rng: np.random.Generator) -> Iterator[World]:
+    def populations(
+        self, sample: Sample, estimator: ConfiguredMethod, rng: np.random.Generator
+    ) -> Iterator[BootstrapPopulation]:
         model = fitted_model(sample, estimator, UnitModel)
-        errors = self.errors(sample, model, rng)
+        draw_errors = self.error_sampler(sample, model, rng)
         variances, axes = np.linalg.eigh(model.effect_covariance)
         root = axes * np.sqrt(np.maximum(variances, 0))
         transform = model.transform
-        lowest = _LOWEST * (sample.y.min() + transform.shift) - transform.shift
+        lowest = _MIN_SHARE_OF_SMALLEST * (sample.y.min() + transform.shift) - transform.shift
         fixed = sample.cached(("x'b", estimator.name), lambda: sample.frame.matrix(model.formula) @ model.beta)
 
-        def responses(units: Frame | Sample, world: UnitModel) -> Array:
-            mean = world.mean(units, fixed=fixed if units is sample.frame else None)
-            mean += errors(units, mean)
+        def responses(units: Frame | Sample, drawn_model: UnitModel) -> Array:
+            """Simulate the units' responses on the original scale, from the drawn random effects and new errors."""
+            mean = drawn_model.mean(units, fixed=fixed if units is sample.frame else None)
+            mean += draw_errors(units, mean)
             y = transform.inverse(mean)
             return y if isinstance(transform, Root) else np.maximum(y, lowest, out=y)
 
         while True:
-            world = replace(model, effects=rng.standard_normal(model.effects.shape) @ root.T)
+            drawn_model = replace(model, effects=rng.standard_normal(model.effects.shape) @ root.T)
             if second := model.second:
                 effects = rng.standard_normal(len(second.effects)) * np.sqrt(second.variance)
-                world = replace(world, second=replace(second, effects=effects))
+                drawn_model = replace(drawn_model, second=replace(second, effects=effects))
             if sample.frame.has_units:
-                population = responses(sample.frame, world)
-                y = sample.taken_from(population, partial(responses, sample, world))
+                population = responses(sample.frame, drawn_model)
+                y = sample.taken_from(population, partial(responses, sample, drawn_model))
             else:
-                y = responses(sample, world)
-                population = _row_means(sample, world, y, rng)
-            yield World(sample.with_response(y), population)
+                y = responses(sample, drawn_model)
+                population = _aggregated_response(sample, drawn_model, y, rng)
+            yield BootstrapPopulation(sample.with_response(y), population)
 
 
-def _row_means(sample: Sample, world: UnitModel, y: Array, rng: np.random.Generator) -> Array:
-    """For a register of means: each domain's errors are those of its sampled units, and one normal for the rest."""
+def _aggregated_response(sample: Sample, drawn_model: UnitModel, y: Array, rng: np.random.Generator) -> Array:
+    """Simulate the mean response in each row of aggregated auxiliary data, consistently with the sample's simulated y.
+
+    A domain's total error is the sum of its sampled units' errors, plus one normal draw for all its other units.
+    """
     frame = sample.frame
-    rest = frame.domain_sum(world.unit_sd(frame) ** 2) - sample.domain_sum(world.unit_sd(sample) ** 2)
-    errors = sample.domain_sum(y - world.mean(sample)) + np.sqrt(np.maximum(rest, 0)) * rng.standard_normal(len(rest))
-    return np.asarray(world.mean(frame) + frame.domains.spread(ratio(errors, frame.domain_sizes)))
+    total_variance = frame.domain_sum(drawn_model.unit_sd(frame) ** 2)
+    unsampled_variance = total_variance - sample.domain_sum(drawn_model.unit_sd(sample) ** 2)
+    unsampled_errors = np.sqrt(np.maximum(unsampled_variance, 0)) * rng.standard_normal(len(unsampled_variance))
+    errors = sample.domain_sum(y - drawn_model.mean(sample)) + unsampled_errors
+    return np.asarray(drawn_model.mean(frame) + frame.domains.spread(ratio(errors, frame.domain_sizes)))

@@ -1,4 +1,7 @@
-"""A population of copies of the sampled units (Gross 1980; Krieg et al., Appendix D), and the design on it."""
+"""The population bootstrap, which copies the sampled units into a pseudo-population and samples that by the design.
+
+See Gross (1980), and Krieg et al., Appendix D.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -12,7 +15,7 @@ from simstudy.design.samplers.proportional import ProportionalSampler, systemati
 from simstudy.design.samplers.stratified import StratifiedSampler
 from simstudy.design.selection import Selection, Stages, WholeSample
 from simstudy.errors import ConfigError
-from simstudy.mse.bootstrap import Bootstrap, World
+from simstudy.mse.bootstrap import Bootstrap, BootstrapPopulation
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import Method
 from simstudy.plugins.requirements import Requirement
@@ -21,7 +24,7 @@ from simstudy.sample.variance import note_lone_units, whole_of
 
 
 class PopulationBootstrap(Bootstrap):
-    """Each sampled unit or cluster is copied as often as its weight says, and the copies are sampled again."""
+    """A bootstrap that copies each sampled unit or cluster as many times as its weight, and samples the copies."""
 
     name = "population_bootstrap"
     serves_any = True
@@ -41,13 +44,15 @@ class PopulationBootstrap(Bootstrap):
     def rests_on_design(self, method: Method) -> bool:
         return method.design_variance == "mse"
 
-    def note_weaknesses(self, sample: Sample) -> None:
+    def warn_about_sample(self, sample: Sample) -> None:
         note_lone_units(sample, "a total's variance is understated for")
 
-    def worlds(self, sample: Sample, estimator: ConfiguredMethod, rng: np.random.Generator) -> Iterator[World]:
+    def populations(
+        self, sample: Sample, estimator: ConfiguredMethod, rng: np.random.Generator
+    ) -> Iterator[BootstrapPopulation]:
         originals, sampler = copied_population(whole_of(sample), rng)
         if whole := sample.selection.whole:
-            sampler = _subpopulation(whole, originals, sampler, sample.size)
+            sampler = _subpopulation_sampler(whole, originals, sampler, sample.size)
             originals = originals[originals < sample.size]
         frame = sample.source.take(sample.selection.rows[originals])
         population = sample.y[originals]
@@ -55,26 +60,31 @@ class PopulationBootstrap(Bootstrap):
         weighted = sampler if whole else sample.weighted_alike(sampler, frame)
         while True:
             selection = weighted.draw(rng)
-            yield World(template.with_units(frame, selection, population[selection.rows]), population)
+            yield BootstrapPopulation(template.with_units(frame, selection, population[selection.rows]), population)
 
 
-def _subpopulation(whole: WholeSample, originals: Array, sampler: Sampler, size: int) -> Sampler:
-    """The whole sample is copied and drawn again, so that the subpopulation's share of it varies as it should."""
+def _subpopulation_sampler(whole: WholeSample, originals: Array, sampler: Sampler, size: int) -> Sampler:
+    """Return a sampler that draws from the copies of the whole sample, and keeps those in the subpopulation.
+
+    The subpopulation's sample size then varies between draws, as it does under the real design. `originals` gives each
+    copy's position in the whole sample, whose first `size` units are the subpopulation.
+    """
     x = None if whole.x is None else whole.x[originals]
     if x is not None:
         sampler = Calibrated(sampler, str(whole.selection.calibration), x, x.sum(axis=0))
-    return _FirstRows(sampler, int(np.count_nonzero(originals < size)), x)
+    return _SubpopulationSampler(sampler, int(np.count_nonzero(originals < size)), x)
 
 
 @dataclass(frozen=True, eq=False)
-class _FirstRows(SamplerWrapper):
-    """A design over more rows than the frame has. Those beyond it are outside the subpopulation."""
+class _SubpopulationSampler(SamplerWrapper):
+    """A sampler that draws from a whole population, and keeps only the subpopulation: its first `count` rows."""
 
     kind = "subpopulation"
     variance = DesignVariance.INHERITED
 
     count: int
     x: Array | None
+    """The calibration columns of every row of the whole population. None if the weights are not calibrated."""
 
     def inclusion_probabilities(self) -> Array:
         return self.inner.inclusion_probabilities()[: self.count]
@@ -86,34 +96,49 @@ class _FirstRows(SamplerWrapper):
 
 
 def copied_population(selection: Selection, rng: np.random.Generator) -> tuple[Array, Sampler]:
-    """Each copy's position in the sample. Fractions of a copy are settled at random, keeping each stratum's size."""
+    """Copy each sampled unit as many times as its weight, to make a pseudo-population.
+
+    Returns, for each copy, the position of its original in the sample; and a sampler that repeats the design on the
+    copies. Fractional weights are rounded at random, in a way that keeps each stratum's population size.
+    """
     weights, stages = selection.weights, selection.stages
-    weights = np.where(weights == 0, 1.0, weights)  # such a unit is outside the subpopulation, and only holds a place
+    weights = np.where(weights == 0, 1.0, weights)  # a unit of weight 0 is a placeholder outside the subpopulation
     selection = replace(selection, weights=weights)
     if weights.min() < 1 - 1e-9:
-        raise ConfigError("`population_bootstrap` copies each unit by its weight, so no weight may be below 1.")
+        raise ConfigError(
+            "`population_bootstrap` copies each unit as many times as its weight, so no weight may be below 1."
+        )
     if stages and stages.clusters:
         return _copied_clusters(selection, stages.clusters, stages.chances, rng)
     originals = np.repeat(np.arange(len(weights)), systematic_counts(weights, selection.strata, rng))
-    return originals, _same_design(selection.strata, weights, originals)
+    return originals, _sampler_for_copies(selection.strata, weights, originals)
 
 
-def _same_design(strata: Groups, weights: Array, originals: Array) -> Sampler:
+def _sampler_for_copies(strata: Groups, weights: Array, originals: Array) -> Sampler:
+    """Return a sampler that draws from the copies as many units per stratum as the original sample has.
+
+    It uses simple random sampling if the weights are equal within each stratum, and otherwise probabilities
+    proportional to 1 / weight. `originals` gives each copy's position in the sample.
+    """
     if np.allclose(weights, strata.spread(weights[strata.firsts]), rtol=1e-9):
         return StratifiedSampler(strata.take(originals), strata.sizes)
     return ProportionalSampler.by_size(strata.take(originals), strata.sizes, 1 / weights[originals])
 
 
 def _copied_clusters(
-    selection: Selection, clusters: Groups, chances: Array, rng: np.random.Generator
+    selection: Selection, clusters: Groups, probabilities: Array, rng: np.random.Generator
 ) -> tuple[Array, Sampler]:
-    """A cluster is copied by its own weight, and in each copy a unit by what is left of its weight."""
+    """Copy a cluster sample into a pseudo-population, and return each copy's original unit and a sampler.
+
+    Each cluster is copied as many times as its first-stage weight. Within each copy, a unit is copied as many times as
+    its weight divided by the cluster's. `probabilities` holds each unit's first-stage inclusion probability.
+    """
     strata = selection.strata.take(clusters.firsts)
     weights = selection.weights
-    own_weights = np.minimum.reduceat(weights[clusters.order], clusters.bounds[:-1])
-    own_weights = np.minimum(own_weights, 1 / np.maximum(chances[clusters.firsts], 1e-300))
-    counts = systematic_counts(own_weights, strata, rng)
-    first_stage = _same_design(strata, own_weights, np.repeat(np.arange(len(clusters)), counts))
+    cluster_weights = np.minimum.reduceat(weights[clusters.order], clusters.bounds[:-1])
+    cluster_weights = np.minimum(cluster_weights, 1 / np.maximum(probabilities[clusters.firsts], 1e-300))
+    counts = systematic_counts(cluster_weights, strata, rng)
+    first_stage = _sampler_for_copies(strata, cluster_weights, np.repeat(np.arange(len(clusters)), counts))
 
     # One entry for each unit in each copy of its cluster, in the sample's order.
     copies = clusters.spread(counts)
@@ -121,29 +146,37 @@ def _copied_clusters(
     first_copy = (np.cumsum(counts) - counts)[clusters.codes[unit]]
     first_entry = (np.cumsum(copies) - copies)[unit]
     copy = first_copy + np.arange(len(unit)) - first_entry
-    inner = (weights / clusters.spread(own_weights))[unit]
-    repeats = systematic_counts(inner, Groups(unit, ("",) * len(weights)), rng)
+    within_weights = (weights / clusters.spread(cluster_weights))[unit]
+    repeats = systematic_counts(within_weights, Groups(unit, ("",) * len(weights)), rng)
     entries = Groups(copy, ("",) * int(counts.sum()))
     sizes = selection.strata.take(unit).sum(repeats)
-    return np.repeat(unit, repeats), _WholeClusters(first_stage, entries, np.cumsum(repeats) - repeats, inner, sizes)
+    entry_rows = np.cumsum(repeats) - repeats
+    return np.repeat(unit, repeats), _CopiedClusterSampler(first_stage, entries, entry_rows, within_weights, sizes)
 
 
 @dataclass(frozen=True, eq=False)
-class _WholeClusters(SamplerWrapper):
-    """Copies of clusters are drawn, and each gives its original's units. Their spread includes the second stage's."""
+class _CopiedClusterSampler(SamplerWrapper):
+    """A sampler that draws copies of clusters, and takes from each the units that were sampled in its original.
+
+    The second stage is not drawn again, because the variation between the clusters already includes its variance. An
+    entry is one sampled unit in one copy of its cluster.
+    """
 
     kind = "copied_clusters"
     variance = DesignVariance.TWO_STAGE
 
     entries: Groups
+    """The copy of a cluster that each entry belongs to."""
     rows: Array
+    """Each entry's row in the pseudo-population."""
     inner_weights: Array
+    """Each entry's weight within its cluster."""
     stratum_sizes: Array
 
     def inclusion_probabilities(self) -> Array:
-        chances = np.zeros(round(self.stratum_sizes.sum()))
-        chances[self.rows] = self.entries.spread(self.inner.inclusion_probabilities())
-        return chances
+        probabilities = np.zeros(round(self.stratum_sizes.sum()))
+        probabilities[self.rows] = self.entries.spread(self.inner.inclusion_probabilities())
+        return probabilities
 
     def select(self, rng: np.random.Generator) -> Selection:
         drawn = self.inner.draw(rng)

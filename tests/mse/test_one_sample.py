@@ -135,7 +135,7 @@ def test_residuals_drawn_within_classes_spare_small_firms_those_of_large_ones(re
     sample, classes = experiment.sample(1), experiment.frame.column("sc")
     model = simstudy.estimate_of(sample, "robust_synthetic").model
     estimator = experiment.estimators[0]
-    population = next(estimator.mse.worlds(sample, estimator, np.random.default_rng(0))).population
+    population = next(estimator.mse.populations(sample, estimator, np.random.default_rng(0))).response
     drawn_residuals = population - experiment.frame.linear_predictor("x", model.betas)
     for size_class in (1, 2, 3):
         own = model.residuals[sample.column("sc") == size_class]
