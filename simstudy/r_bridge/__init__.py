@@ -1,1 +1,4 @@
-"""The bridge to R: one long-lived process for each worker, fed with data and never with code made from data."""
+"""The bridge to R, which runs estimators that are written in R.
+
+Each worker keeps one R process running. Data is sent to it as data, and is never turned into R code.
+"""

@@ -1,4 +1,4 @@
-"""The data frame that an R function returns, as an `Estimate`."""
+"""The checks of the data frame that an R function returns, and its conversion to an `Estimate`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,85 +11,114 @@ from simstudy.indicators.definitions import RATES
 from simstudy.plugins.interface import Estimate
 from simstudy.sample.sample import Sample
 
-_AMOUNTS = ("total", "mean")
-_LIKE_ERRORS = ("mse", "se", "sd", "var", "variance", "rmse", "cv")
-_LARGEST_RATE = 2.0
-"""A linear estimator of a share may pass 1, but not by this much."""
+_TOTAL_AND_MEAN = ("total", "mean")
+_ERROR_COLUMN_NAMES = ("mse", "se", "sd", "var", "variance", "rmse", "cv")
+"""Column names that suggest a measure of error. Only `mse` is read, so the others get a warning."""
+_MAX_RATE = 2.0
+"""A rate above this is taken to be a percentage. A linear estimator of a rate can exceed 1, but not by this much."""
 
 
 def as_estimate(sample: Sample, columns: Mapping[str, Any]) -> Estimate:
+    """Convert the columns of an R function's result, which has a row for each domain, to an `Estimate`.
+
+    A domain without a row gets NaN. Raises `UnservedError` if the columns do not fit the study, which stops the run,
+    and `FitError` if the values are wrong, which fails only this replicate.
+    """
     frame = sample.frame
     if "domain" not in columns:
-        raise UnservedError(f"its answer has no column `domain`, only {listing(columns, 10)}")
-    places = _places(columns["domain"], frame.domains.labels)
+        raise UnservedError(f"the R function's result has no column `domain`, only {listing(columns, 10)}")
+    codes = _domain_codes(columns["domain"], frame.domains.labels)
 
     def by_domain(name: str) -> Array:
-        if not isinstance(columns[name], np.ndarray) or len(columns[name]) != len(places):
-            raise FitError(f"the column `{name}` of its answer must hold one number for each row")
+        if not isinstance(columns[name], np.ndarray) or len(columns[name]) != len(codes):
+            raise FitError(f"the column `{name}` of the R function's result must hold one number for each row")
         values = np.full(len(frame.domains), np.nan)
-        values[places] = columns[name]
+        values[codes] = columns[name]
         return values
 
-    given = [name for name in dict.fromkeys([*_AMOUNTS, *sample.targets.names]) if name in columns]
-    has_amount = not set(given).isdisjoint(_AMOUNTS)
-    if lacking := [name for name in sample.targets.names if not (has_amount if name in _AMOUNTS else name in given)]:
-        raise UnservedError(f"its answer has no column for {listing(lacking)}, only {listing(columns, 10)}")
+    indicators = [name for name in dict.fromkeys([*_TOTAL_AND_MEAN, *sample.targets.names]) if name in columns]
+    has_total_or_mean = not set(indicators).isdisjoint(_TOTAL_AND_MEAN)
+    # A total and a mean follow from each other.
+    available = {*indicators, *_TOTAL_AND_MEAN} if has_total_or_mean else set(indicators)
+    if missing := [name for name in sample.targets.names if name not in available]:
+        raise UnservedError(
+            f"the R function's result has no column for {listing(missing)}, only {listing(columns, 10)}"
+        )
     totals = None
-    if has_amount:
-        totals = by_domain("total") if "total" in given else by_domain("mean") * frame.domain_sizes
-    others = {name: _by_area(sample, name, by_domain(name)) for name in given if name not in _AMOUNTS}
+    if has_total_or_mean:
+        totals = by_domain("total") if "total" in indicators else by_domain("mean") * frame.domain_sizes
+    others = {name: _by_area(sample, name, by_domain(name)) for name in indicators if name not in _TOTAL_AND_MEAN}
     for name in set(RATES).intersection(others):
-        if (largest := np.nanmax(others[name], initial=0)) > _LARGEST_RATE:
-            raise FitError(f"its {name} reaches {largest:.3g}. Give it as a share, and not in per cent")
-    if unused := [name for name in columns if name != "mse" and name.lower() in _LIKE_ERRORS]:
+        if (largest := np.nanmax(others[name], initial=0)) > _MAX_RATE:
+            raise FitError(
+                f"the R function returned a {name} of {largest:.3g}. Return it as a proportion, not in per cent"
+            )
+    if unused := [name for name in columns if name != "mse" and name.lower() in _ERROR_COLUMN_NAMES]:
         sample.warn(
-            "unused_column", f"its column `{unused[0]}` is not used. Give its errors as `mse`, `lower` and `upper`"
+            "unused_column",
+            f"the column `{unused[0]}` of the R function's result is not used. Return the uncertainty in the columns "
+            "`mse`, `lower` and `upper`",
         )
 
     errors: dict[str, dict[str, Array]] = {}
     for kind, power in (("mse", 2), ("lower", 1), ("upper", 1)):
-        found = errors[kind] = {name: by_domain(column) for name, column in _columns_of(kind, columns, given).items()}
-        if "mean" in found:
-            found.setdefault("total", found["mean"] * frame.domain_sizes.astype(float) ** power)
+        column_names = _error_columns(kind, columns, indicators)
+        by_indicator = errors[kind] = {name: by_domain(column) for name, column in column_names.items()}
+        if "mean" in by_indicator:
+            by_indicator.setdefault("total", by_indicator["mean"] * frame.domain_sizes.astype(float) ** power)
     if errors["lower"].keys() != errors["upper"].keys():
-        raise UnservedError("its answer must have both `lower` and `upper`, or neither")
+        raise UnservedError("the R function's result must have both `lower` and `upper`, or neither")
     if frame.areas is not frame.domains and any(errors.values()):
-        sample.warn("no_mse", "its own errors are those of the domains, and say nothing of other cells")
+        sample.warn(
+            "no_mse",
+            "the R function's MSEs and intervals are for the domains, so they cannot be used for other areas or "
+            "breakdowns",
+        )
         return Estimate(totals, indicators=others)
     intervals = {name: (errors["lower"][name], errors["upper"][name]) for name in errors["lower"]}
     return Estimate(totals, indicators=others, mse=errors["mse"] or None, interval=intervals or None)
 
 
-def _columns_of(kind: str, columns: Mapping[str, Any], indicators: list[str]) -> dict[str, str]:
-    """Each indicator's column of this kind, such as `mse_mean`. With one indicator, it may be called `mse`."""
-    found = {name: f"{kind}_{name}" for name in indicators if f"{kind}_{name}" in columns}
+def _error_columns(kind: str, columns: Mapping[str, Any], indicators: list[str]) -> dict[str, str]:
+    """Return, for each indicator that has one, the name of its column of the `kind` "mse", "lower" or "upper".
+
+    The name is of the form `mse_mean`. If there is only one indicator, it may also be plain `mse`.
+    """
+    names = {name: f"{kind}_{name}" for name in indicators if f"{kind}_{name}" in columns}
     if kind not in columns:
-        return found
+        return names
     if len(indicators) > 1:
         raise UnservedError(
-            f"its answer has {listing(indicators)}, so `{kind}` does not say which it is of. Call it "
-            f"`{kind}_{indicators[0]}`, say"
+            f"the R function's result has several indicators ({listing(indicators)}), so it is unclear which one "
+            f"`{kind}` belongs to. Call it `{kind}_{indicators[0]}`, for example"
         )
-    return {indicators[0]: kind} | found
+    return {indicators[0]: kind} | names
 
 
-def _places(given: Array | list[str | None], labels: tuple[str, ...]) -> list[int]:
-    """Each row's domain, by its label. A label may have become a number in R."""
-    position: dict[object, int] = {label: place for place, label in enumerate(labels)}
-    keys: list[Any] = given.tolist() if isinstance(given, np.ndarray) else given
-    if isinstance(given, np.ndarray):
+def _domain_codes(domain_column: Array | list[str | None], labels: tuple[str, ...]) -> list[int]:
+    """Return the domain code of each row of an R result, by matching its `domain` column with the domains' labels.
+
+    If R has turned the labels into numbers, they are matched as numbers. Raises `FitError` for an unknown or repeated
+    domain.
+    """
+    code_of: dict[object, int] = {label: code for code, label in enumerate(labels)}
+    keys: list[Any] = domain_column.tolist() if isinstance(domain_column, np.ndarray) else domain_column
+    if isinstance(domain_column, np.ndarray):
         numbers = [_as_number(label) for label in labels]
-        position = {number: place for place, number in enumerate(numbers)} if len(set(numbers)) == len(labels) else {}
-    if unknown := [f"{key:g}" if isinstance(key, float) else repr(key) for key in keys if key not in position]:
-        raise FitError(f"its answer has the domains {listing(unknown)}, but the labels are {listing(labels)}")
-    places = [position[key] for key in keys]
-    if len(set(places)) < len(places):
-        repeated = np.flatnonzero(np.bincount(places) > 1)
-        raise FitError(f"its answer has several rows for the domains {listing(np.array(labels)[repeated])}")
-    return places
+        code_of = {number: code for code, number in enumerate(numbers)} if len(set(numbers)) == len(labels) else {}
+    if unknown := [f"{key:g}" if isinstance(key, float) else repr(key) for key in keys if key not in code_of]:
+        raise FitError(
+            f"the R function's result has the unknown domains {listing(unknown)}; the labels are {listing(labels)}"
+        )
+    codes = [code_of[key] for key in keys]
+    if len(set(codes)) < len(codes):
+        repeated = np.array(labels)[np.flatnonzero(np.bincount(codes) > 1)]
+        raise FitError(f"the R function's result has several rows for the domains {listing(repeated)}")
+    return codes
 
 
 def _as_number(label: str) -> float | str:
+    """Return a label as a float if it is a number, and otherwise unchanged."""
     try:
         return float(label)
     except ValueError:
@@ -97,9 +126,16 @@ def _as_number(label: str) -> float | str:
 
 
 def _by_area(sample: Sample, indicator: str, values: Array) -> Array:
+    """Aggregate an indicator's values from the domains to the areas, as a mean weighted by the domains' sizes.
+
+    Raises `UnservedError` if the indicator is not a mean over units, or if the areas cut across the domains.
+    """
     frame = sample.frame
     if frame.areas is frame.domains:
         return values
     if frame.area_of_domain is None or indicator not in (item.name for item in sample.targets.sums):
-        raise UnservedError(f"it gives the {indicator} of the domains, from which that of other areas does not follow")
+        raise UnservedError(
+            f"the R function gives the {indicator} of each domain, and the {indicator} of other areas or breakdowns "
+            "cannot be derived from that"
+        )
     return ratio(frame.area_sum(values * frame.domain_sizes), frame.area_sizes, np.nan)

@@ -1,4 +1,7 @@
-"""Values in R's own serialisation: version 2, in the machine's byte order (R Internals, section 1.8)."""
+"""Encodes and decodes values in R's serialisation format.
+
+The format is version 2, in the machine's byte order (R Internals, section 1.8).
+"""
 
 import struct
 from collections.abc import Mapping, Sequence
@@ -18,89 +21,108 @@ _HEADER = b"B\n" + struct.pack("=3i", 2, 0x030500, 0x020300)
 
 
 class Encoded(NamedTuple):
-    """A value that has been encoded before."""
+    """A value that is already in R's serialisation format, and which `encode` passes through unchanged."""
 
     content: bytes
 
 
 def message(value: Any) -> bytes:
+    """Encode a value as a complete message, with the header that R's `unserialize` expects."""
     return _HEADER + encode(value)
 
 
 def encode(value: Any) -> bytes:
-    """A mapping becomes a named list, and a sequence of one kind of scalar a vector. Other objects become text."""
+    """Encode a Python value in R's serialisation format, without the header.
+
+    None becomes NULL, and a mapping becomes a named list. A scalar, or a sequence of one kind of scalar, becomes a
+    vector, and a mixed sequence becomes a list. Any other object becomes a string.
+    """
     if isinstance(value, Encoded):
         return value.content
     if value is None:
-        return _integers(_NULL)
+        return _pack_integers(_NULL)
     if isinstance(value, Mapping):
-        return _list([encode(item) for item in value.values()], {"names": _texts([str(key) for key in value])})
+        return _encode_list(
+            [encode(item) for item in value.values()], {"names": _character_vector([str(key) for key in value])}
+        )
     items = list(value) if isinstance(value, list | tuple) else [value]
     if any(item is None or isinstance(item, Mapping | list | tuple) for item in items):
-        return _list([encode(item) for item in items], {})
+        return _encode_list([encode(item) for item in items], {})
     if items and all(isinstance(item, bool) for item in items):
-        return _integers(_LOGICAL, len(items), *items)
+        return _pack_integers(_LOGICAL, len(items), *items)
     is_number = [isinstance(item, int | float) for item in items]
     if all(is_number):
-        return _column(np.array(items, dtype=float))
-    return _list([encode(item) for item in items], {}) if any(is_number) else _texts([str(item) for item in items])
+        return _encode_column(np.array(items, dtype=float))
+    return (
+        _encode_list([encode(item) for item in items], {})
+        if any(is_number)
+        else _character_vector([str(item) for item in items])
+    )
 
 
 def data_frame(columns: Mapping[str, Array | Groups], size: int) -> Encoded:
-    """Groups become factors."""
+    """Encode columns of `size` rows as an R data frame. A `Groups` column becomes a factor."""
     attributes = {
-        "names": _texts(list(columns)),
-        "class": _texts(["data.frame"]),
-        "row.names": _integers(_INTEGER, 2, _NA_INTEGER, -size),
+        "names": _character_vector(list(columns)),
+        "class": _character_vector(["data.frame"]),
+        "row.names": _pack_integers(_INTEGER, 2, _NA_INTEGER, -size),
     }
-    return Encoded(_list([_column(values) for values in columns.values()], attributes))
+    return Encoded(_encode_list([_encode_column(values) for values in columns.values()], attributes))
 
 
-def _column(values: Array | Groups) -> bytes:
+def _encode_column(values: Array | Groups) -> bytes:
+    """Encode one column as an R factor, integer vector or numeric vector. NaN and negative codes become NA."""
     if isinstance(values, Groups):
         codes = np.where(values.codes < 0, _NA_INTEGER, values.codes + 1).astype(np.int32)
-        attributes = {"levels": _texts(values.labels), "class": _texts(["factor"])}
-        return _vector(_INTEGER, len(codes), codes.tobytes(), attributes)
+        attributes = {"levels": _character_vector(values.labels), "class": _character_vector(["factor"])}
+        return _encode_vector(_INTEGER, len(codes), codes.tobytes(), attributes)
     if values.dtype.kind in "iu":
-        return _vector(_INTEGER, len(values), values.astype(np.int32).tobytes(), {})
-    return _vector(_REAL, len(values), np.where(np.isnan(values), _NA_REAL, values).tobytes(), {})
+        return _encode_vector(_INTEGER, len(values), values.astype(np.int32).tobytes(), {})
+    return _encode_vector(_REAL, len(values), np.where(np.isnan(values), _NA_REAL, values).tobytes(), {})
 
 
-def _list(items: Sequence[bytes], attributes: Mapping[str, bytes]) -> bytes:
-    return _vector(_LIST, len(items), b"".join(items), attributes)
+def _encode_list(items: Sequence[bytes], attributes: Mapping[str, bytes]) -> bytes:
+    return _encode_vector(_LIST, len(items), b"".join(items), attributes)
 
 
-def _texts(texts: Sequence[str]) -> bytes:
-    return _vector(_TEXT, len(texts), b"".join(map(_characters, texts)), {})
+def _character_vector(texts: Sequence[str]) -> bytes:
+    return _encode_vector(_TEXT, len(texts), b"".join(map(_encode_string, texts)), {})
 
 
-def _characters(text: str) -> bytes:
+def _encode_string(text: str) -> bytes:
+    """Encode one element of an R character vector (a CHARSXP). NUL characters, which R forbids, are removed."""
     content = text.replace("\0", "").encode(errors="replace")
-    return _integers(_CHARACTERS | (_ASCII if text.isascii() else _UTF8), len(content)) + content
+    return _pack_integers(_CHARACTERS | (_ASCII if text.isascii() else _UTF8), len(content)) + content
 
 
-def _vector(kind: int, length: int, content: bytes, attributes: Mapping[str, bytes]) -> bytes:
+def _encode_vector(kind: int, length: int, content: bytes, attributes: Mapping[str, bytes]) -> bytes:
+    """Encode an R vector of the type code `kind`, from its already encoded elements and attributes."""
     if not attributes:
-        return _integers(kind, length) + content
+        return _pack_integers(kind, length) + content
     flags = kind | _HAS_ATTRIBUTES | (_IS_OBJECT if "class" in attributes else 0)
-    pairs = [_integers(_PAIR | _HAS_TAG, _SYMBOL) + _characters(name) + value for name, value in attributes.items()]
-    return b"".join([_integers(flags, length), content, *pairs, _integers(_NULL)])
+    pairs = [
+        _pack_integers(_PAIR | _HAS_TAG, _SYMBOL) + _encode_string(name) + value for name, value in attributes.items()
+    ]
+    return b"".join([_pack_integers(flags, length), content, *pairs, _pack_integers(_NULL)])
 
 
-def _integers(*values: int) -> bytes:
+def _pack_integers(*values: int) -> bytes:
     return struct.pack(f"={len(values)}i", *values)
 
 
 def decode(content: bytes) -> Any:
-    """What server.R answers with: lists, numbers and UTF-8 text, without attributes. NA is NaN or None."""
+    """Decode a reply from server.R, which holds only lists, numbers and UTF-8 strings, without attributes.
+
+    A numeric vector becomes an array with NaN for NA. A character vector becomes a list with None for NA.
+    """
     stream = BytesIO(content[len(_HEADER) :])
 
-    def item() -> Any:
+    def read_item() -> Any:
         flags, length = struct.unpack("=2i", stream.read(8))
         if (kind := flags & 0xFF) == _CHARACTERS:
             return None if length < 0 else stream.read(length).decode(errors="replace")
         if kind == _REAL:
             return np.frombuffer(stream.read(8 * length), dtype=float)
-        return [item() for _ in range(length)]
+        return [read_item() for _ in range(length)]
 
-    return item()
+    return read_item()

@@ -1,4 +1,4 @@
-"""One thread's R process: starting it, calling a function in it, and going on after it has died."""
+"""The R process of each thread: starting it, calling functions in it, and replacing it if it ends."""
 
 import os
 import queue
@@ -17,49 +17,64 @@ from simstudy.errors import ConfigError, FitError
 from simstudy.r_bridge import serialisation
 from simstudy.r_bridge.script import Script
 
-SETTING = "SIMSTUDY_RSCRIPT"
+RSCRIPT_VARIABLE = "SIMSTUDY_RSCRIPT"
+"""The environment variable with which a user names the Rscript program."""
 _SERVER = Path(__file__).with_name("server.R")
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-_LEAST_SECONDS_TO_LOAD = 120.0
-_KEPT_POPULATIONS = 4
-_CRASH = b"*** caught"
+_MIN_LOAD_TIMEOUT = 120.0
+_MAX_CACHED_POPULATIONS = 4
+_CRASH_MARKER = b"*** caught"
+"""The text with which R starts its report of a crash, such as a segmentation fault."""
 _PIPE_BYTES = 65_536
-_KEPT_OUTPUT = 2000
-"""So many of the last bytes that R printed are kept, to explain a crash."""
+_KEPT_OUTPUT_BYTES = 2000
+"""The number of bytes of R's latest output that are kept, to explain a crash."""
 _local = threading.local()
 
 
 class Population(NamedTuple):
+    """A register, encoded as an R data frame. It is sent once, and the R process caches it under its key."""
+
     key: str
-    """A hash of its content."""
+    """A hash of the encoded data."""
     data: serialisation.Encoded
 
 
 class Answer(NamedTuple):
+    """The R process's reply to one request: the function's result, or its error, with any warnings."""
+
     columns: dict[str, Any]
-    """Numbers as an array, and anything else as a list of texts."""
+    """The result's columns by name. A numeric column is an array, and any other is a list of strings."""
     error: str | None
     warnings: list[str]
     has_set_seed: bool
+    """Whether the user's code called `set.seed`."""
     arguments: list[str]
-    """Those that the function has."""
+    """The names of the R function's arguments."""
 
 
 def find_rscript() -> str:
-    named = os.environ.get(SETTING)
-    homes = [str(Path(home, "bin", "Rscript")) for home in [os.environ.get("R_HOME")] if home]
-    for candidate in [named] if named else ["Rscript", *homes]:
+    """Return the path of Rscript: the one that SIMSTUDY_RSCRIPT names, or else the one on the PATH or in R_HOME."""
+    configured = os.environ.get(RSCRIPT_VARIABLE)
+    candidates = [configured or "Rscript"]
+    if not configured and (r_home := os.environ.get("R_HOME")):
+        candidates.append(str(Path(r_home, "bin", "Rscript")))
+    for candidate in candidates:
         if found := shutil.which(candidate):
             return found
-    problem = f"{SETTING} names {named}, which is no program" if named else "Rscript is not on the PATH"
+    problem = (
+        f"{RSCRIPT_VARIABLE} names {configured}, which is not a program" if configured else "Rscript is not on the PATH"
+    )
     raise ConfigError(
         f"`method: r` needs R, and {problem}. Install R from cran.r-project.org (on Debian or Ubuntu: apt-get install "
-        f"r-base-core), or set {SETTING} to the path of its Rscript."
+        f"r-base-core), or set {RSCRIPT_VARIABLE} to the path of its Rscript."
     )
 
 
 def session() -> "Session":
-    """Threads each have their own, so that a Dask worker's do not wait for each other."""
+    """Return this thread's R session, and start a new one if none is running.
+
+    Each thread has its own, so that the threads of a Dask worker do not wait for each other.
+    """
     current: Session | None = getattr(_local, "session", None)
     if current is None or not current.is_running:
         current = _local.session = Session()
@@ -67,25 +82,29 @@ def session() -> "Session":
 
 
 class Session:
-    """Requests go down a pipe. Answers come back in a file, since anything in R may print to the other pipe."""
+    """A running R process that executes server.R, and calls the user's R functions on request.
+
+    Requests are written to R's standard input. Replies come back in a file, because any R code may print to the
+    standard output. R prints a random marker there when a reply is ready.
+    """
 
     def __init__(self) -> None:
-        self._bell = secrets.token_hex(12).encode()
-        command = [find_rscript(), "--no-save", "--no-restore", str(_SERVER), self._bell.decode()]
-        self._companion = Companion(command, _ONE_THREAD)
-        self._rings: queue.SimpleQueue[bool] = queue.SimpleQueue()
+        self._done_marker = secrets.token_hex(12).encode()
+        command = [find_rscript(), "--no-save", "--no-restore", str(_SERVER), self._done_marker.decode()]
+        self._child = Companion(command, _ONE_THREAD)
+        self._replies: queue.SimpleQueue[bool] = queue.SimpleQueue()  # True: a reply is ready. False: R has ended
         self._output = b""
         self._scripts: set[tuple[Path, str]] = set()
         self._populations: list[str] = []
-        threading.Thread(target=self._listen, daemon=True).start()
+        threading.Thread(target=self._read_output, daemon=True).start()
 
     @property
     def is_running(self) -> bool:
-        return self._companion.is_running
+        return self._child.is_running
 
     def load(self, script: Script, function: str, timeout: float) -> Answer:
-        """Run the file unless that has been done, and look for the function in it."""
-        return self._ask(script, {"function": function}, max(timeout, _LEAST_SECONDS_TO_LOAD))
+        """Run the script in R, unless that has already been done, and check that it defines `function`."""
+        return self._send(script, {"function": function}, max(timeout, _MIN_LOAD_TIMEOUT))
 
     def call(
         self,
@@ -99,73 +118,88 @@ class Session:
         seed: int,
         timeout: float,
     ) -> Answer:
-        """The function gets its `options`, and those of the `offered` arguments that it has."""
-        if (script.path, script.content_hash) not in self._scripts:  # starting up is no part of the call's time
+        """Call the script's R `function` on a sample and a population, and return R's reply.
+
+        The function receives all the `options` as named arguments, and those of `offered` that its signature has. R's
+        random seed is set to `seed` first. Raises `TimeoutError` after `timeout` seconds.
+        """
+        if (script.path, script.content_hash) not in self._scripts:  # loading must not count towards the timeout
             self.load(script, function, timeout)
-        is_known = population.key in self._populations
+        is_cached = population.key in self._populations
         others = [key for key in self._populations if key != population.key]
-        self._populations = [population.key, *others][:_KEPT_POPULATIONS]
+        self._populations = [population.key, *others][:_MAX_CACHED_POPULATIONS]
         request = {
             "function": function,
             "sample": sample,
-            "population": None if is_known else population.data,
+            "population": None if is_cached else population.data,
             "populations": self._populations,
             "options": options,
             "offered": offered,
             "seed": seed,
         }
-        return self._ask(script, request, timeout)
+        return self._send(script, request, timeout)
 
-    def _ask(self, script: Script, request: dict[str, Any], timeout: float) -> Answer:
+    def _send(self, script: Script, request: dict[str, Any], timeout: float) -> Answer:
+        """Send one request to R, with the script's code if R does not have it yet, and wait for the reply."""
         request |= {"script": f"{script.path}:{script.content_hash}", "path": script.path}
-        request["answer"] = answer = self._companion.folder / "answer"
+        request["answer"] = reply_file = self._child.folder / "answer"
         try:
             if (identity := (script.path, script.content_hash)) not in self._scripts:
                 script.check_inputs()
                 request["code"] = script.code
                 self._scripts.add(identity)
             self._output = b""
-            with suppress(OSError, ValueError):  # it has died, and the listener will say so
-                assert self._companion.process.stdin
-                self._companion.process.stdin.write(serialisation.message(request))
-                self._companion.process.stdin.flush()
-            if not self._rings.get(timeout=timeout):
-                raise self._cause_of_death()
-            names, columns, error, warnings, seeded, arguments, packages, versions = serialisation.decode(
-                answer.read_bytes()
+            with suppress(OSError, ValueError):  # R has ended, which the output reader will report
+                assert self._child.process.stdin
+                self._child.process.stdin.write(serialisation.message(request))
+                self._child.process.stdin.flush()
+            if not self._replies.get(timeout=timeout):
+                raise self._exit_error()
+            names, columns, error, warnings, has_set_seed, arguments, packages, versions = serialisation.decode(
+                reply_file.read_bytes()
             )
-        except BaseException as stop:  # it is in an unknown state, so the next call gets a new process
-            self._companion.stop()
+        except BaseException as stop:  # R is in an unknown state, so the next call gets a new process
+            self._child.stop()
             if isinstance(stop, queue.Empty):
-                raise TimeoutError(f"R gave no answer in {timeout:g} seconds. `timeout` sets that limit") from None
+                raise TimeoutError(
+                    f"R gave no answer in {timeout:g} seconds. Raise `timeout` if it needs longer"
+                ) from None
             raise
-        self._companion.versions.update(zip(packages, versions, strict=True))
+        self._child.versions.update(zip(packages, versions, strict=True))
         return Answer(
-            dict(zip(names, columns, strict=True)), error[0] if error else None, warnings, bool(seeded[0]), arguments
+            dict(zip(names, columns, strict=True)),
+            error[0] if error else None,
+            warnings,
+            bool(has_set_seed[0]),
+            arguments,
         )
 
-    def _listen(self) -> None:
-        """R would block if nothing read what it prints."""
-        assert self._companion.process.stdout
-        with self._companion.process.stdout as stream:
-            while printed := os.read(stream.fileno(), _PIPE_BYTES):
-                _, rang, rest = (self._output + printed).rpartition(self._bell)
-                crash = rest.find(_CRASH)  # R's word on a crash is followed by a long traceback
-                self._output = rest[-_KEPT_OUTPUT:] if crash < 0 else rest[crash : crash + _KEPT_OUTPUT]
-                if rang:
-                    self._rings.put(True)
-        with suppress(subprocess.TimeoutExpired):  # its own status says more than that of being stopped
-            self._companion.process.wait(1)
-        self._companion.stop()
-        self._rings.put(False)
+    def _read_output(self) -> None:
+        """Read R's output until the process ends, and signal each finished reply on the queue.
 
-    def _cause_of_death(self) -> Exception:
-        status = self._companion.process.returncode
+        This runs in its own thread, because R would block if nothing read what it prints.
+        """
+        assert self._child.process.stdout
+        with self._child.process.stdout as stream:
+            while printed := os.read(stream.fileno(), _PIPE_BYTES):
+                _, marker, rest = (self._output + printed).rpartition(self._done_marker)
+                crash = rest.find(_CRASH_MARKER)  # keep the start of a crash report, not its long traceback
+                self._output = rest[-_KEPT_OUTPUT_BYTES:] if crash < 0 else rest[crash : crash + _KEPT_OUTPUT_BYTES]
+                if marker:
+                    self._replies.put(True)
+        with suppress(subprocess.TimeoutExpired):  # let R exit by itself, to get its real exit status
+            self._child.process.wait(1)
+        self._child.stop()
+        self._replies.put(False)
+
+    def _exit_error(self) -> Exception:
+        """Return the exception that explains why the R process ended, from its exit status and its last output."""
+        status = self._child.process.returncode
         lines = [line.strip() for line in self._output.decode(errors="replace").splitlines() if line.strip()]
-        said = " ".join(lines[:2] if self._output.startswith(_CRASH) else lines[-3:])
-        ending = f". Its last words: {said}" if said else ""
+        last_output = " ".join(lines[:2] if self._output.startswith(_CRASH_MARKER) else lines[-3:])
+        ending = f". Its last output was: {last_output}" if last_output else ""
         if status >= 0:
             return FitError(f"R quit with status {status}{ending}")
         cause = f"R crashed ({signal.strsignal(-status)}){ending}"
-        # A kill from outside, as for lack of memory, says nothing of the estimator.
+        # A kill from outside, for example for lack of memory, is not a failure of the estimator.
         return OSError(cause) if signal.Signals(-status).name in ("SIGKILL", "SIGTERM") else FitError(cause)

@@ -80,7 +80,7 @@ def test_it_gets_the_data_as_they_are(register):
     ("trouble", "message"),
     [
         ('stop("ça ne va pas")', "R: ça ne va pas"),
-        ('{cat("farewell\\n"); quit(status = 3)}', "R quit with status 3. Its last words: farewell"),
+        ('{cat("farewell\\n"); quit(status = 3)}', "R quit with status 3. Its last output was: farewell"),
         ("tools::pskill(Sys.getpid(), 11)", "R crashed .*caught segfault"),
         ("repeat {}", "no answer in 1 seconds"),
         ("return(data.frame(domain = 1:8, total = 1))", "the labels are d1"),
