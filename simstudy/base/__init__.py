@@ -1,1 +1,1 @@
-"""What every layer may use: arrays, limits, decoding, the terminal, and facts about the installation."""
+"""Helpers that every other package may use: arrays, limits, text decoding, terminal output and library versions."""

@@ -1,4 +1,4 @@
-"""Processes of other programs that serve a run, and must not outlive it."""
+"""Child processes that run other programs, such as R, for a study. They must not outlive the run."""
 
 import os
 import shutil
@@ -15,18 +15,21 @@ import psutil
 
 _WATCHDOG = Path(__file__).with_name("watchdog.py")
 _running: set["Companion"] = set()
-_runs = 0
+_active_runs = 0
 _lock = threading.Lock()
 
 
 class Companion:
-    """A process with pipes and a scratch folder. A watchdog removes both when this process ends, however it ends."""
+    """A child process that runs another program, with pipes for its input and output and a temporary folder.
+
+    A watchdog process ends the child and removes the folder when this process ends, even if it is killed.
+    """
 
     def __init__(self, command: Sequence[str], environment: Mapping[str, str]) -> None:
         self.folder = Path(tempfile.mkdtemp(prefix="simstudy-"))
         self.versions: dict[str, str] = {}
-        """Those of the program and of what it has loaded."""
-        self._owner = os.getpid()
+        """The versions of the program and of the packages that it has loaded, by name."""
+        self._owner_pid = os.getpid()
         try:
             self.process = subprocess.Popen(
                 command,
@@ -34,7 +37,7 @@ class Companion:
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
                 env={**os.environ, **environment, "TMPDIR": str(self.folder)},
-                start_new_session=True,  # Ctrl-C is for the run to handle, and the program's own children go with it
+                start_new_session=True,  # Ctrl-C reaches only the run, and the program can be killed with its children
             )
         except OSError:
             shutil.rmtree(self.folder)
@@ -50,9 +53,11 @@ class Companion:
 
     @property
     def is_running(self) -> bool:
-        return self._owner == os.getpid() and self in _running and self.process.poll() is None
+        """Whether the child process is alive and was started by this process, rather than inherited through a fork."""
+        return self._owner_pid == os.getpid() and self in _running and self.process.poll() is None
 
     def stop(self) -> None:
+        """End the child process, and wait until the watchdog has removed its temporary folder."""
         with _lock:
             _running.discard(self)
             for process in (self._watchdog, self.process):
@@ -62,37 +67,44 @@ class Companion:
                 process.wait()
 
 
-def companion_versions() -> dict[str, str]:
-    return {name: version for item in list(_running) for name, version in item.versions.items()}
+def child_process_versions() -> dict[str, str]:
+    """Return the versions of the programs and packages that the running child processes have loaded, by name."""
+    return {name: version for child in list(_running) for name, version in child.versions.items()}
 
 
-def stop_own_companions() -> None:
-    for item in list(_running):
-        item.stop()
+def stop_child_processes() -> None:
+    """Stop every child process that this process has started."""
+    for child in list(_running):
+        child.stop()
 
 
 @contextmanager
 def with_companions_stopped() -> Iterator[None]:
-    """Afterwards none is left, of this process or of its workers, which joblib keeps for a later run."""
-    global _runs
-    _runs += 1
+    """Stop all child processes when the `with` block ends, including those that local workers have started.
+
+    The workers' children need stopping because joblib keeps its workers for a later run. If such blocks are nested,
+    only the outermost one stops anything.
+    """
+    global _active_runs
+    _active_runs += 1
     try:
         yield
     finally:
-        _runs -= 1
-        if not _runs:
-            stop_own_companions()
-            _stop_those_of_workers()
+        _active_runs -= 1
+        if not _active_runs:
+            stop_child_processes()
+            _kill_child_processes_of_workers()
 
 
-def _stop_those_of_workers() -> None:
-    for child in psutil.Process().children(recursive=True):
+def _kill_child_processes_of_workers() -> None:
+    """Kill the child processes that local workers have started. Each is found from its watchdog's command line."""
+    for descendant in psutil.Process().children(recursive=True):
         with suppress(psutil.Error, OSError):
-            if str(_WATCHDOG) in (words := child.cmdline()):
-                companion = psutil.Process(int(words[-2]))
+            if str(_WATCHDOG) in (command := descendant.cmdline()):
+                child = psutil.Process(int(command[-2]))
                 if sys.platform != "win32":
-                    os.killpg(companion.pid, signal.SIGKILL)
+                    os.killpg(child.pid, signal.SIGKILL)
                 else:
-                    for process in [*companion.children(recursive=True), companion]:
+                    for process in [*child.children(recursive=True), child]:
                         process.kill()
-                companion.wait(timeout=2)
+                child.wait(timeout=2)

@@ -1,4 +1,4 @@
-"""Loops that numba compiles on their first call, and keeps on disk for the next process."""
+"""Numerical loops (kernels) that numba compiles on their first call, and caches on disk for later processes."""
 
 import hashlib
 import inspect
@@ -17,78 +17,96 @@ from simstudy.base.terminal import say
 Function = TypeVar("Function", bound=Callable[..., Any])
 # Sums may be reordered, so that they use the processor's vectors. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-_WAYS = ("cached", "uncached", "plain")
-"""How kernels can run. If one way is broken on this machine, all kernels go on to the next."""
-_SOURCES: dict[Callable[..., Any], Callable[..., Any]] = {}
+_MODES = ("cached", "uncached", "plain")
+"""The ways to run kernels, best first: compiled with a disk cache, compiled without one, and as plain Python.
+
+If one mode fails on this machine, all kernels move on to the next.
+"""
+_PYTHON_FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {}
+"""Maps each wrapper that `kernel` returned to the Python function that it wraps."""
 _READY: dict[Callable[..., Any], Callable[..., Any]] = {}
-_DELAYS: dict[Callable[..., Any], float] = {}
-"""The seconds of each kernel's first call."""
+"""Maps each Python function to its numba version."""
+_FIRST_CALL_SECONDS: dict[Callable[..., Any], float] = {}
+"""The duration of each kernel's first call, which includes compiling or loading it."""
 _broken_ways = 0
+"""The number of `_MODES` that have failed, which is also the position of the mode in use."""
 
 
 def working_seconds() -> float:
-    """A clock that stands still while kernels are compiled or loaded, so that a first replicate times the others."""
-    return time.perf_counter() - sum(_DELAYS.values())
+    """Return the time in seconds on a clock that leaves out the compiling and loading of kernels.
+
+    With this clock, the duration of the first replicate predicts that of the others.
+    """
+    return time.perf_counter() - sum(_FIRST_CALL_SECONDS.values())
 
 
 def kernel(function: Function) -> Function:
-    """Each new type of argument compiles it again, and a read-only array is a type of its own."""
+    """Decorate a function so that numba compiles it on its first call.
+
+    Each new type of argument compiles the function again, and a read-only array counts as a separate type.
+    """
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        if function in _DELAYS:
+        if function in _FIRST_CALL_SECONDS:
             return _run(function, arguments)
         started = time.perf_counter()
         result = _run(function, arguments)
-        _DELAYS[function] = time.perf_counter() - started
+        _FIRST_CALL_SECONDS[function] = time.perf_counter() - started
         return result
 
-    _SOURCES[call] = function
+    _PYTHON_FUNCTIONS[call] = function
     return cast(Function, call)
 
 
 def _run(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    """Call a kernel in the best mode that works. If numba fails, fall back to the next of `_MODES`."""
     global _broken_ways
-    while _WAYS[_broken_ways] != "plain":
+    while _MODES[_broken_ways] != "plain":
         try:
             return _compiled(function)(*arguments)
-        except (np.linalg.LinAlgError, ArithmeticError, MemoryError):  # the kernel's own
+        except (np.linalg.LinAlgError, ArithmeticError, MemoryError):  # raised by the kernel, not by numba
             raise
         except Exception as error:  # numba cannot be imported, or its cache cannot be read or written
-            _forget_cache()
+            _clear_cache()
             _broken_ways += 1
-            if _WAYS[_broken_ways] == "plain":
+            if _MODES[_broken_ways] == "plain":
                 say(
                     f"numba does not work here ({error!r:.200}), so some fits run as plain Python, "
                     "which is much slower."
                 )
     with np.errstate(all="ignore"):
-        return function(*(np.float64(item) if type(item) is float else item for item in arguments))
+        return function(*(np.float64(argument) if type(argument) is float else argument for argument in arguments))
 
 
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the numba version of a function, in which calls to other kernels also go to their numba versions."""
     if function not in _READY:
-        import numba  # half a second, which a study without such a loop should not pay
+        import numba  # imported late, since it takes half a second and many studies need no kernel
 
         scope = dict(function.__globals__)
         for name in function.__code__.co_names:  # compiled code can call only compiled code
-            if callable(other := scope.get(name)) and other in _SOURCES:
-                scope[name] = _compiled(_SOURCES[other])
+            if callable(callee := scope.get(name)) and callee in _PYTHON_FUNCTIONS:
+                scope[name] = _compiled(_PYTHON_FUNCTIONS[callee])
         copy = FunctionType(function.__code__, scope, function.__name__)
-        copy.__qualname__ = f"{function.__qualname__}_{_version(function)}"
-        _READY[function] = numba.njit(cache=_WAYS[_broken_ways] == "cached", **_OPTIONS)(copy)
+        copy.__qualname__ = f"{function.__qualname__}_{_code_hash(function)}"
+        _READY[function] = numba.njit(cache=_MODES[_broken_ways] == "cached", **_OPTIONS)(copy)
     return _READY[function]
 
 
-def _version(function: Callable[..., Any]) -> str:
-    """A name for the cached code. numba goes by a file's date, which an installer may keep between releases."""
+def _code_hash(function: Callable[..., Any]) -> str:
+    """Return a short hash of a kernel's source file, its module's numeric constants and the `fastmath` options.
+
+    The hash becomes part of the name of the cached code. numba itself checks only the file's date, which an installer
+    may keep between releases.
+    """
     constants = {name: value for name, value in function.__globals__.items() if isinstance(value, int | float)}
     source = Path(inspect.getfile(function)).read_bytes()
     return hashlib.sha256(source + repr((constants, sorted(_OPTIONS["fastmath"]))).encode()).hexdigest()[:12]
 
 
-def _forget_cache() -> None:
-    """So that the next process writes sound files."""
+def _clear_cache() -> None:
+    """Discard the compiled kernels and their disk cache, so that the next process writes undamaged cache files."""
     for dispatcher in _READY.values():
         with suppress(Exception):
             dispatcher._cache.flush()  # type: ignore[attr-defined]

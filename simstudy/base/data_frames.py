@@ -1,4 +1,4 @@
-"""Columns as a pandas DataFrame. Only a plugin that asks for one brings pandas into a replicate."""
+"""Conversion of columns to a pandas DataFrame. A replicate imports pandas only if a plugin asks for a DataFrame."""
 
 from collections.abc import Mapping
 
@@ -9,7 +9,7 @@ from simstudy.base.arrays import Array, Groups
 
 
 def data_frame(columns: Mapping[str, Array | Groups]) -> pd.DataFrame:
-    """A copy, which the caller may change."""
+    """Return a copy of the columns as a DataFrame, which the caller may change. `Groups` become categorical columns."""
     return pd.DataFrame(
         {
             name: pd.Categorical.from_codes(values.codes.copy(), pd.Index(values.labels))

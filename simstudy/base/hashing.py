@@ -1,4 +1,4 @@
-"""Fingerprints of a file's content and of a plugin's code."""
+"""Hashes of file contents, arrays and plugin code, from which the fingerprints of stored results are made."""
 
 import hashlib
 import inspect
@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from simstudy.base.arrays import Groups, PackedLabels
-from simstudy.base.user_code import is_ours, is_users
+from simstudy.base.user_code import is_ours, is_user_module
 
 
 def hash_of(content: bytes) -> str:
+    """Return the SHA-256 hash of the bytes, in hexadecimal."""
     return hashlib.sha256(content).hexdigest()
 
 
@@ -35,7 +36,11 @@ def digest(*parts: object) -> str:
 
 
 def source_hash(function: Callable[..., Any]) -> str:
-    """A hash of the function's module where that is a file, of its code, and of what it refers to."""
+    """Return a hash that changes when a plugin's code changes. For simstudy's built-in functions it is "".
+
+    The hash covers the source of the function's module (if that is a file), the function's bytecode, and the functions
+    and constants that it refers to.
+    """
     if is_ours(function):
         return ""
     try:
@@ -43,60 +48,85 @@ def source_hash(function: Callable[..., Any]) -> str:
         text = inspect.getsource(module) if module and module.__name__ != "__main__" else ""
     except (OSError, TypeError):
         text = ""
-    return hash_of((text + _describe(function, set())).encode())
+    return hash_of((text + _describe_code(function, set())).encode())
 
 
 def with_imports(code_hash: str, function: Callable[..., Any]) -> str:
-    """The hash, changed by the loaded code of the user's other modules that the function's module imports."""
-    found: dict[str, ModuleType] = {}
-    pending = [getattr(function, "__globals__", {})] if code_hash else []
-    while pending:
-        for value in list(pending.pop().values()):
-            is_defined = inspect.isfunction(value) or inspect.isclass(value) or hasattr(type(value), "cache_info")
-            module: Any = sys.modules.get(str(value.__module__)) if is_defined else value
-            if is_users(module) and module.__name__ not in {*found, function.__module__}:
-                found[module.__name__] = module
-                pending.append(vars(module))
-    if not found:
+    """Extend a plugin's `code_hash` to cover the user's other modules that the plugin's module imports.
+
+    Indirect imports count too. The code is hashed as it was loaded. Without such modules, `code_hash` is returned
+    unchanged.
+    """
+    imported: dict[str, ModuleType] = {}
+    namespaces = [getattr(function, "__globals__", {})] if code_hash else []
+    while namespaces:
+        for value in list(namespaces.pop().values()):
+            is_function_or_class = (
+                inspect.isfunction(value) or inspect.isclass(value) or hasattr(type(value), "cache_info")
+            )
+            module: Any = sys.modules.get(str(value.__module__)) if is_function_or_class else value
+            if is_user_module(module) and module.__name__ not in {*imported, function.__module__}:
+                imported[module.__name__] = module
+                namespaces.append(vars(module))
+    if not imported:
         return code_hash
-    described = [_members(found[name]) for name in sorted(found)]
+    described = [_describe_members(imported[name]) for name in sorted(imported)]
     return hash_of((code_hash + repr(described)).encode())
 
 
-def _members(owner: object) -> list[object]:
-    """The functions, classes and plain constants of a module or a class."""
+def _describe_members(owner: object) -> list[object]:
+    """Describe the functions, classes and simple constants of a module or a class, for hashing."""
     described: list[object] = []
     for name, value in vars(owner).items():
         if inspect.isclass(value) and value.__module__ == getattr(owner, "__name__", None):
-            described.append(_members(value))
+            described.append(_describe_members(value))
         elif not name.startswith("__") or inspect.isfunction(value):
-            plain = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else [value]
-            is_state = isinstance(value, dict | list) and not name.isupper()  # such as a cache, which fills as it runs
-            items = (
-                [] if is_state else [getattr(item, "__wrapped__", item) if callable(item) else item for item in plain]
-            )
-            described.append([name, *(_describe(item, set()) for item in items)])
+            described.append([name, *(_describe_code(part, set()) for part in _parts_to_hash(name, value))])
     return described
 
 
+def _parts_to_hash(name: str, value: object) -> list[object]:
+    """Return the elements of a dict, list or tuple, or else the value alone. Decorated functions are unwrapped.
+
+    A dict or a list gives no elements unless its name is in capitals, because it may be a cache that fills in a run.
+    """
+    if isinstance(value, dict | list) and not name.isupper():
+        return []
+    if isinstance(value, dict):
+        parts = list(value.values())
+    elif isinstance(value, list | tuple):
+        parts = list(value)
+    else:
+        parts = [value]
+    return [getattr(part, "__wrapped__", part) if callable(part) else part for part in parts]
+
+
 def mentioned_words(function: Callable[..., Any]) -> frozenset[str]:
-    """The names in a plugin's code and in its module's, with the libraries that these come from."""
+    """Return the words that occur in a plugin's code, and the packages that its global names come from.
+
+    The user's functions that the plugin refers to are searched too. For simstudy's built-in functions the set is empty.
+    """
     if is_ours(function):
         return frozenset()
-    words = set(re.findall(r"[A-Za-z_]+", _describe(function, set())))
+    words = set(re.findall(r"[A-Za-z_]+", _describe_code(function, set())))
     for name, value in getattr(function, "__globals__", {}).items():
         if name in words:
             words.add(str(getattr(value, "__module__", None) or getattr(value, "__name__", "")).partition(".")[0])
     return frozenset(words)
 
 
-def _describe(value: Any, seen: set[int]) -> str:
+def _describe_code(value: Any, seen: set[int]) -> str:
+    """Return text that identifies a value for hashing: a function's bytecode, or the `repr` of a string or a number.
+
+    A user's function is described together with everything that it refers to. `seen` holds the ids of the functions
+    that are already described, which ends recursion. Any other value gives "".
+    """
     if inspect.iscode(value):
-        return repr((value.co_code, value.co_names, [_describe(constant, seen) for constant in value.co_consts]))
+        return repr((value.co_code, value.co_names, [_describe_code(constant, seen) for constant in value.co_consts]))
     if inspect.isfunction(value) and id(value) not in seen and not is_ours(value):
         seen.add(id(value))
         referred = [value.__globals__.get(name) for name in value.__code__.co_names]
         referred += [cell.cell_contents for cell in value.__closure__ or ()]
         referred += [value.__code__, *(value.__kwdefaults__ or {}).values()]
-        return repr([_describe(item, seen) for item in referred])
+        return repr([_describe_code(item, seen) for item in referred])
     return repr(value) if isinstance(value, str | int | float) else ""

@@ -1,4 +1,4 @@
-"""The intervals that `estimate` publishes, and that a study judges."""
+"""Confidence intervals, as `estimate` publishes them and as a simulation study evaluates them."""
 
 import numpy as np
 from scipy.special import expit, logit, ndtri
@@ -6,27 +6,32 @@ from scipy.special import expit, logit, ndtri
 from simstudy.base.arrays import Array
 
 USUAL_LEVEL = 0.95
+"""The default confidence level."""
 NORMAL_95 = 1.959963984540054
+"""The 97.5% quantile of the standard normal distribution."""
 
 
 def normal_reach(level: float) -> float:
-    """How many standard errors an interval of this level reaches to either side."""
+    """Return the half-width of a normal confidence interval at `level`, in standard errors: 1.96 for 0.95."""
     return NORMAL_95 if level == USUAL_LEVEL else float(ndtri((1 + level) / 2))
 
 
 def published_interval(
-    estimates: Array, mse: Array, own: Array | None, is_rate: bool, level: float = USUAL_LEVEL
+    estimates: Array, mse: Array, estimator_limits: Array | None, is_rate: bool, level: float = USUAL_LEVEL
 ) -> Array:
-    """The lower and the upper ends: the estimator's own where it has any, and else those that follow from the MSE.
+    """Return the lower and upper confidence limits of the estimates, in an array of shape (2, *estimates.shape).
 
-    A negative MSE gives an interval of no width. A rate's interval is made on the logit scale, and stays inside 0 to 1.
+    `estimator_limits` are the limits that the estimator supplied, if any. They are used wherever they are not NaN.
+    Elsewhere the interval is the normal one that follows from the MSE, and a negative MSE gives an interval of zero
+    width. For a rate, the normal interval is made on the logit scale, and the limits stay between 0 and 1 if the
+    estimate does.
     """
     half_widths = np.multiply.outer([-1, 1], normal_reach(level) * np.sqrt(np.maximum(mse, 0)))
-    ends = estimates + half_widths
+    limits = estimates + half_widths
     if is_rate:
         with np.errstate(all="ignore"):
-            by_logit = expit(logit(estimates) + half_widths / (estimates * (1 - estimates)))
-        ends = np.where((estimates > 0) & (estimates < 1), by_logit, ends)
-    if own is not None:
-        ends = np.where(np.isnan(own), ends, own)
-    return np.where((estimates >= 0) & (estimates <= 1), np.clip(ends, 0, 1), ends) if is_rate else ends
+            logit_limits = expit(logit(estimates) + half_widths / (estimates * (1 - estimates)))
+        limits = np.where((estimates > 0) & (estimates < 1), logit_limits, limits)
+    if estimator_limits is not None:
+        limits = np.where(np.isnan(estimator_limits), limits, estimator_limits)
+    return np.where((estimates >= 0) & (estimates <= 1), np.clip(limits, 0, 1), limits) if is_rate else limits

@@ -1,4 +1,4 @@
-"""How the process gets its memory."""
+"""Settings of the memory allocator and the garbage collector that make simstudy's processes faster."""
 
 import ctypes
 import gc
@@ -6,16 +6,20 @@ import importlib
 import platform
 import sys
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # the numbers of these options in glibc's `mallopt`
 _MEGABYTE = 2**20
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
-"""At Python's own 700, the collector takes a fifth of the time of importing and of drawing figures."""
+"""The number of allocations after which the garbage collector runs.
+
+At Python's default of 700, the collector takes a fifth of the time of importing and of drawing figures.
+"""
 
 
 def keep_freed_memory() -> None:
-    """glibc hands each freed array back to the system, and faulting it in again takes a fifth of a replicate.
+    """Make the process keep freed memory for reuse, and run the garbage collector less often.
 
-    This changes the whole process, so it is for our own: the command line and the workers.
+    By default, glibc returns each freed array to the system, and getting that memory back takes a fifth of a
+    replicate's time. The settings affect the whole process, so only simstudy's command line and its workers use them.
     """
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     if platform.system() == "Linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
@@ -24,9 +28,10 @@ def keep_freed_memory() -> None:
 
 
 def import_for_good(*modules: str) -> None:
-    """Import, and spare the collector all that exists so far. It would search that for half a second at the exit.
+    """Import the modules, and exclude all objects that exist so far from garbage collection.
 
-    This too is for our own processes, and before they run any code of the user's.
+    Otherwise the collector would search those objects for half a second at exit. This affects the whole process, so
+    only simstudy's command line and its workers use it, and only before they run any of the user's code.
     """
     if sys.modules.keys() >= set(modules):
         return

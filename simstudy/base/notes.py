@@ -1,13 +1,13 @@
-"""What the user should be told about their input, short of an error."""
+"""Notes and warnings about the user's input, which do not stop a run."""
 
 from dataclasses import dataclass
 
-_WARNING = "Warning: "
+_WARNING_PREFIX = "Warning: "
 
 
 @dataclass(frozen=True)
 class Note:
-    """Something that was done or decided on the user's behalf."""
+    """A message that tells the user what simstudy did or decided on their behalf."""
 
     text: str
 
@@ -16,29 +16,32 @@ class Note:
 
 
 class Caution(Note):
-    """A note that the figures may not be what the user thinks. A report shows it at the top."""
+    """A warning that the results may not be what the user expects. A report shows it at the top."""
 
     def __str__(self) -> str:
-        return _WARNING + self.text
+        return _WARNING_PREFIX + self.text
 
 
 def stored_note(line: str) -> Note:
-    """Manifests keep each note as it is printed."""
-    return Caution(line.removeprefix(_WARNING)) if line.startswith(_WARNING) else Note(line)
+    """Rebuild a `Note` or a `Caution` from its printed line, which is the form that a manifest stores."""
+    return Caution(line.removeprefix(_WARNING_PREFIX)) if line.startswith(_WARNING_PREFIX) else Note(line)
 
 
 class Notes(list[Note]):
-    """Notes in the order in which they arose, each once."""
+    """A list of notes and warnings in the order in which they arose, without duplicates."""
 
     def add(self, note: Note) -> None:
         if note not in self:
             self.append(note)
 
     def tell(self, text: str) -> None:
+        """Add a note with this text."""
         self.add(Note(text))
 
     def warn(self, text: str) -> None:
+        """Add a warning with this text."""
         self.add(Caution(text))
 
     def lines(self) -> list[str]:
+        """Return the notes and warnings as they are printed."""
         return [str(note) for note in self]

@@ -1,4 +1,4 @@
-"""The user's own code: telling it from libraries, and taking it to workers as this process has it."""
+"""Recognising the user's Python modules, and sending their code to workers exactly as this process loaded it."""
 
 import os
 import site
@@ -16,66 +16,75 @@ _LIBRARY_PATHS = ("stdlib", "platstdlib", "purelib", "platlib")
 
 
 def is_ours(function: Callable[..., Any]) -> bool:
-    """Whether its code comes with simstudy, so that every installation has it."""
+    """Whether the function is part of simstudy, so that every installation has its code."""
     return str(function.__module__).startswith("simstudy.")
 
 
-def is_users(module: object) -> bool:
-    """Whether it is a Python file outside simstudy and the installed libraries, which the user may be editing."""
+def is_user_module(module: object) -> bool:
+    """Whether the object is a module that the user may be editing: a .py file outside simstudy and the libraries."""
     if not isinstance(module, ModuleType):
         return False
-    file = module.__dict__.get("__file__")  # not by attribute, which would wake a lazy module
+    file = module.__dict__.get("__file__")  # attribute access would make a lazy module load
     is_source = isinstance(file, str) and file.endswith(".py")
-    return is_source and module.__name__.partition(".")[0] not in ("simstudy", "__main__") and _is_outside(str(file))
+    return (
+        is_source
+        and module.__name__.partition(".")[0] not in ("simstudy", "__main__")
+        and _is_file_outside_libraries(str(file))
+    )
 
 
 @cache
-def _is_outside(file: str) -> bool:
-    return _is_folder_outside(os.path.dirname(file))  # noqa: PTH120 - it is asked of every loaded module
+def _is_file_outside_libraries(file: str) -> bool:
+    return _is_folder_outside_libraries(os.path.dirname(file))  # noqa: PTH120 - Path is too slow for every module
 
 
 @cache
-def _is_folder_outside(folder: str) -> bool:
+def _is_folder_outside_libraries(folder: str) -> bool:
     if "site-packages" in folder or "dist-packages" in folder:
         return not {"site-packages", "dist-packages"}.intersection(Path(folder).parts)
-    return not any(Path(folder).resolve().is_relative_to(library) for library in _libraries())
+    return not any(Path(folder).resolve().is_relative_to(library) for library in _library_folders())
 
 
 @cache
-def _libraries() -> set[Path]:
+def _library_folders() -> set[Path]:
+    """Return the folders of Python's standard library and of the installed packages."""
     paths = [*map(sysconfig.get_path, _LIBRARY_PATHS), *site.getsitepackages(), site.getusersitepackages()]
     return {Path(path).resolve() for path in paths}
 
 
-def users_modules() -> list[ModuleType]:
-    return [module for name, module in list(sys.modules.items()) if is_users(module) and module.__name__ == name]
+def user_modules() -> list[ModuleType]:
+    """Return the user's modules that this process has imported."""
+    return [module for name, module in list(sys.modules.items()) if is_user_module(module) and module.__name__ == name]
 
 
-def state_of_users_files() -> list[tuple[str, int, int]]:
-    """It changes when one of them is edited."""
-    paths = [Path(str(module.__file__)) for module in users_modules()]
+def user_file_stamps() -> list[tuple[str, int, int]]:
+    """Return the path, modification time and size of each user module's file, from which an edit can be detected."""
+    paths = [Path(str(module.__file__)) for module in user_modules()]
     return [(str(path), path.stat().st_mtime_ns, path.stat().st_size) for path in paths if path.is_file()]
 
 
-def by_value(content: object, modules: Iterable[ModuleType]) -> bytes:
-    """A pickle that holds the code of these modules, where it would otherwise name them."""
-    fresh = [module for module in modules if module.__name__ not in cloudpickle.list_registry_pickle_by_value()]
-    for module in fresh:
+def pickle_with_code(content: object, modules: Iterable[ModuleType]) -> bytes:
+    """Pickle `content` together with the code that it uses from `modules`. An ordinary pickle only names that code."""
+    unregistered = [module for module in modules if module.__name__ not in cloudpickle.list_registry_pickle_by_value()]
+    for module in unregistered:
         cloudpickle.register_pickle_by_value(module)
     try:
         return bytes(cloudpickle.dumps(content))
     finally:
-        for module in fresh:
+        for module in unregistered:
             cloudpickle.unregister_pickle_by_value(module)
 
 
 def with_its_code(kind: type, fields: tuple[Any, ...]) -> tuple[Any, ...]:
-    """For `__reduce__`. A worker that imported the user's modules itself might find an older or a newer version."""
+    """Return a `__reduce__` value that rebuilds `kind(*fields)` with the user's code included in the pickle.
+
+    A worker that imported the user's modules itself might find an older or a newer version of them.
+    """
     try:
-        return _rebuilt, (kind, by_value(fields, users_modules()))
-    except Exception:  # a module may hold what cannot be pickled, such as a lock. Then the worker imports it
+        return _rebuild, (kind, pickle_with_code(fields, user_modules()))
+    except Exception:  # a module holds something that cannot be pickled, such as a lock, so the worker must import it
         return kind, fields
 
 
-def _rebuilt(kind: type, fields: bytes) -> Any:
+def _rebuild(kind: type, fields: bytes) -> Any:
     return kind(*cloudpickle.loads(fields))

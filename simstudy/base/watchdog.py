@@ -1,6 +1,7 @@
-"""watchdog.py PID FOLDER: when its input closes, end that process with its children, and remove the folder.
+"""A script that cleans up after a child process: `python watchdog.py PID FOLDER`.
 
-The system closes that input when the process that holds it ends, even by a signal that allows it no last word.
+It waits until its standard input closes. Then it kills the process PID with all its children, and removes FOLDER. The
+operating system closes that input when the process that started the script ends, even if that process is killed.
 """
 
 import contextlib

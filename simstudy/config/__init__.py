@@ -1,1 +1,1 @@
-"""YAML to frozen, validated objects."""
+"""Reading a study's YAML config into frozen, validated objects."""

@@ -1,4 +1,4 @@
-"""What a config may say. docs/config.md describes each key."""
+"""The keys that a config may have, with their types and defaults. docs/config.md describes each key."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,7 +13,7 @@ Replicates = Annotated[Count, Field(le=limits.REPLICATES)]
 
 
 class FileConfig(Section):
-    """A data file, and the options that settle how it is read where it cannot be detected."""
+    """A data file, and the options that say how to read it where that cannot be detected."""
 
     file: DataFile = None
     encoding: Text | None = None
@@ -28,13 +28,15 @@ class FileConfig(Section):
     skip_rows: Annotated[int, Field(ge=0)] | None = None
 
 
-def _file_alone(value: Any) -> Any:
+def _as_file_block(value: Any) -> Any:
+    """Accept a bare path as short for the block `{file: path}`."""
     if isinstance(value, Mapping) and "file" not in value:
         raise ValueError("needs `file`")
     return value if isinstance(value, Mapping | FileConfig) else {"file": value}
 
 
-def _short_if_plain(table: FileConfig) -> Any:
+def _serialise_file_block(table: FileConfig) -> Any:
+    """Return a file's block for storing: only the path if no reading option is set, and otherwise a dict."""
     keys = table.model_dump(mode="json", exclude_defaults=True, exclude={"file"})
     name = str(table.file) if isinstance(table.file, Path) else "<DataFrame>"
     return {"file": name, **keys} if keys else name
@@ -42,18 +44,22 @@ def _short_if_plain(table: FileConfig) -> Any:
 
 SideTable = Annotated[
     FileConfig,
-    BeforeValidator(_file_alone, json_schema_input_type=str | FileConfig),
-    PlainSerializer(_short_if_plain),
+    BeforeValidator(_as_file_block, json_schema_input_type=str | FileConfig),
+    PlainSerializer(_serialise_file_block),
 ]
-"""A further table that a config names: its file alone, or a block with `file` and the keys that go beside it."""
+"""An additional table that a config names: either its path, or a block with `file` and the options for reading it."""
 
 
 class InfluenceConfig(Section):
+    """The removal of the `count` units with the largest Cook's distance under `model`, one at a time."""
+
     model: Text
     count: Count
 
 
 class ContaminationConfig(Section):
+    """Artificial outliers: the response is multiplied by `factor` in a random `share` of the units."""
+
     share: Annotated[float, Field(ge=0, le=1)] = 0.01
     factor: float = 10.0
     among: Text | None = None
@@ -61,21 +67,24 @@ class ContaminationConfig(Section):
 
 
 def _name_or_block(value: Any) -> str:
+    """Return which form a config value has, "block" or "name", so that pydantic validates it as that form only."""
     return "block" if isinstance(value, Mapping | Section) else "name"
 
 
 Synthetic = Annotated[
     Annotated[Text, Tag("name")] | Annotated[dict[str, Any], Tag("block")], Discriminator(_name_or_block)
 ]
-"""A recipe's name or path, or the recipe itself."""
+"""A synthetic population: the name or path of a recipe, or the recipe itself."""
 
 
 class PopulationConfig(FileConfig):
+    """The population: where its data come from, its response and domains, and the steps that prepare it."""
+
     synthetic: Synthetic | None = None
     id: Text | None = None
     response: Text
     domain: Text
-    derive: Annotated[dict[Text, Text], BeforeValidator(lambda lines: lines or {})] = Field(default_factory=dict)
+    derive: Annotated[dict[Text, Text], BeforeValidator(lambda block: block or {})] = Field(default_factory=dict)
     keep: Text | None = None
     missing: Literal["error", "drop"] = "error"
     drop_influential: InfluenceConfig | None = None
@@ -86,15 +95,17 @@ class PopulationConfig(FileConfig):
     redraw: dict[Text, Any] | None = None
 
     @model_validator(mode="after")
-    def _one_source(self) -> Self:
+    def _check_keys(self) -> Self:
         if self.counts and (self.id or self.weights):
-            raise ValueError("with `counts` a row is no single unit, so it has no `id` and no `weights`")
+            raise ValueError("with `counts` a row stands for several units, so leave out `id` and `weights`")
         if (self.file is None) == (self.synthetic is None):
             raise ValueError("give either `file` or `synthetic`")
         return self
 
 
 class AreasConfig(FileConfig):
+    """Area-level data: one row for each domain, with its direct estimate and standard error."""
+
     synthetic: Synthetic | None = None
     domain: Text
     estimate: Text
@@ -108,7 +119,7 @@ class AreasConfig(FileConfig):
     truth: Text | None = None
 
     @model_validator(mode="after")
-    def _complete(self) -> Self:
+    def _check_keys(self) -> Self:
         if (self.file is None) == (self.synthetic is None):
             raise ValueError("give either `file` or `synthetic`")
         if bool(self.redraw) != bool(self.truth):
@@ -117,22 +128,30 @@ class AreasConfig(FileConfig):
 
 
 class UnsampledConfig(Section):
+    """A number of randomly chosen domains that get no sample. With `anew`, they are chosen again in each replicate."""
+
     count: Count
     anew: bool = True
 
 
 class ClusterConfig(Section):
+    """Two-stage sampling: `column` identifies the clusters, and each selected cluster gives up to `units` units."""
+
     column: Text
     units: Count
 
 
 class NonResponseConfig(Section):
+    """Simulated non-response: each unit's probability of responding, and how the respondents are reweighted."""
+
     probability: Text
     reweight: Literal["classes", "probability", "none"] = "classes"
     classes: Texts | None = None
 
 
 class DesignConfig(Section):
+    """The sample design of a simulation study: its strata, allocation and method of selection."""
+
     strata: Texts = ()
     allocation: Literal["neyman", "proportional", "equal", "power", "table", "precision"] = "neyman"
     variable: Text | None = None
@@ -158,16 +177,18 @@ class DesignConfig(Section):
     samples: SideTable | None = None
 
     @model_validator(mode="after")
-    def _complete(self) -> Self:
+    def _check_keys(self) -> Self:
         if self.samples:
-            others = [key for key in sorted(self.model_fields_set - {"samples", "strata"}) if getattr(self, key)]
-            if others:
-                raise ValueError(f"`samples` are already drawn, so they take no `{others[0]}`, only `strata`")
+            conflicting = [key for key in sorted(self.model_fields_set - {"samples", "strata"}) if getattr(self, key)]
+            if conflicting:
+                raise ValueError(f"`samples` are already drawn, so they take no `{conflicting[0]}`, only `strata`")
             return self
         if self.allocation == "precision" and self.unsampled:
             raise ValueError("`allocation: precision` needs a sample in every domain, so it takes no `unsampled`")
         if (self.allocation == "precision") != bool(self.cv or self.overall_cv):
-            raise ValueError("`allocation: precision`, and no other, needs `cv`, `overall_cv` or both")
+            raise ValueError(
+                "`allocation: precision` needs `cv`, `overall_cv` or both, and no other allocation takes them"
+            )
         for key in ("size", "pps", "clusters", "nonresponse", "unreliable"):
             if self.allocation == "precision" and getattr(self, key):
                 raise ValueError(
@@ -186,6 +207,8 @@ class DesignConfig(Section):
 
 
 class ReplicateWeightsConfig(Section):
+    """The replicate weights of a real sample, and how a variance is computed from them."""
+
     columns: Annotated[Texts, Field(min_length=1)]
     exclude: Texts = ()
     method: Literal["jackknife", "brr", "bootstrap", "successive_difference"] | None = None
@@ -196,19 +219,22 @@ class ReplicateWeightsConfig(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _not_columns_alone(cls, value: Any) -> Any:
+    def _accept_columns_only(cls, value: Any) -> Any:
+        """Accept a column pattern or a list of columns as short for the block `{columns: ...}`."""
         return {"columns": value} if isinstance(value, str | list) else value
 
     @model_validator(mode="after")
-    def _one_scale(self) -> Self:
+    def _check_keys(self) -> Self:
         if (self.method is None) == (not self.scale):
             raise ValueError("give `columns` with either `method` or `scale`, as in {columns: rep*, method: jackknife}")
         if self.rho and self.method != "brr":
-            raise ValueError("`rho` is Fay's factor, for `method: brr`")
+            raise ValueError("`rho` is Fay's factor, so it needs `method: brr`")
         return self
 
 
 class SampleConfig(FileConfig):
+    """A real sample: its data file, its weights and the design by which it was drawn."""
+
     file: DataFile
     weights: Text | None = None
     domain: Text | None = None
@@ -223,7 +249,7 @@ class SampleConfig(FileConfig):
     rescale_weights: bool | None = None
 
     @model_validator(mode="after")
-    def _has_weights(self) -> Self:
+    def _check_keys(self) -> Self:
         for key in ("calibrated_on", "replicate_weights", "rescale_weights"):
             if getattr(self, key) and not self.weights:
                 raise ValueError(f"`{key}` needs `weights`")
@@ -231,7 +257,7 @@ class SampleConfig(FileConfig):
 
 
 class MseConfig(Section):
-    """Keys other than these are the MSE estimator's own options, which it validates."""
+    """An MSE estimator. Any further keys are options of that MSE estimator, which validates them itself."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -241,12 +267,13 @@ class MseConfig(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _name_alone(cls, value: Any) -> Any:
+    def _accept_name_only(cls, value: Any) -> Any:
+        """Accept a bare name as short for the block `{method: name}`."""
         return {"method": value} if isinstance(value, str) else value
 
 
 class EstimatorConfig(Section):
-    """Keys other than these are the method's options, which its own signature validates."""
+    """An estimator. Any further keys are options of its method, and are validated against the method's signature."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -259,25 +286,34 @@ class EstimatorConfig(Section):
 
 
 class PseudoPopulationConfig(Section):
+    """A study from one real sample, which runs on `count` pseudo-populations built by matching on `match`."""
+
     match: Annotated[Texts, Field(min_length=1)]
     count: Annotated[Count, Field(ge=2, le=limits.PSEUDO_POPULATIONS)] = 20
 
 
 class DiagnosticsConfig(Section):
+    """The replicate and the estimators for which the report plots model diagnostics."""
+
     replicate: Count = 1
     estimators: Texts = ()
 
 
 class MapConfig(Section):
+    """A GeoJSON file with the domains' boundaries. `key` is the property that holds each domain's code."""
+
     file: File
     key: Text
 
 
 def _in_per_cent(level: Any) -> Any:
+    """Convert a confidence level that is given as a fraction, such as 0.95, to per cent. Other values are unchanged."""
     return round(100 * level, 10) if isinstance(level, float) and 0 < level < 1 else level
 
 
 class ReportConfig(Section):
+    """The options of the report and of the published tables."""
+
     baseline: Text | None = None
     overall: bool = False
     diagnostics: DiagnosticsConfig | None = None
@@ -290,35 +326,46 @@ class ReportConfig(Section):
     target_rrmse: Annotated[tuple[Annotated[float, Field(gt=0)], ...], BeforeValidator(as_list)] = ()
 
 
-def _variables(value: Any) -> Any:
-    """A column's name alone is a variable, and a variable's response is by default the column of its name."""
+def _as_variable_blocks(value: Any) -> Any:
+    """Expand the short forms of `variables` into a block of keys for each variable.
+
+    A variable may be given by a column's name alone. Its response is by default the column with the variable's name.
+    """
     if isinstance(value, str | list | tuple):
         value = {name: name for name in as_list(value)}
     if not isinstance(value, Mapping):
         return value
-    keys = {name: item if isinstance(item, Mapping) else {"response": item or name} for name, item in value.items()}
-    return {name: {"response": name, **item} for name, item in keys.items()}
+    blocks = {name: item if isinstance(item, Mapping) else {"response": item or name} for name, item in value.items()}
+    return {name: {"response": name, **item} for name, item in blocks.items()}
 
 
-Variables = Annotated[dict[Text, dict[Text, Text]], BeforeValidator(_variables)]
+Variables = Annotated[dict[Text, dict[Text, Text]], BeforeValidator(_as_variable_blocks)]
 DOMAIN = "domain"
-"""The breakdown that is the domains themselves."""
+"""The name of the breakdown whose cells are the domains themselves."""
 
 
 class PrecisionConfig(Section):
+    """A stopping rule: run replicates until the Monte Carlo error is small enough, but no more than `max`.
+
+    `precision` is the relative Monte Carlo error that every estimator's mean RRMSE must reach.
+    """
+
     precision: Annotated[float, Field(gt=0, lt=1)]
     max: Replicates = 20_000
 
 
-def _form(replicates: Any) -> str:
+def _count_or_rule(replicates: Any) -> str:
+    """Return which form `replicates` has: "rule" for a stopping rule, or "count" for a fixed number."""
     return "rule" if isinstance(replicates, Mapping | PrecisionConfig) else "count"
 
 
 class Config(Section):
+    """The complete config of a simulation study, or of the estimation from a real survey."""
+
     name: Text
     seed: Seed = 1
     replicates: Annotated[
-        Annotated[Replicates, Tag("count")] | Annotated[PrecisionConfig, Tag("rule")], Discriminator(_form)
+        Annotated[Replicates, Tag("count")] | Annotated[PrecisionConfig, Tag("rule")], Discriminator(_count_or_rule)
     ] = 1000
     population: PopulationConfig
     design: DesignConfig | None = None
@@ -338,31 +385,37 @@ class Config(Section):
 
     @property
     def is_study(self) -> bool:
+        """Whether the config describes a simulation study, rather than only a real survey."""
         return self.design is not None or self.pseudo_population is not None or bool(self.areas and self.areas.redraw)
 
     @property
     def is_table(self) -> bool:
-        """Whether its figures are by variable and breakdown."""
+        """Whether the estimates are given by variable and breakdown, as `variables`, `ratios` or `breakdowns` asks."""
         return bool(self.variables or self.ratios or self.breakdowns)
 
     @property
     def responses(self) -> dict[str, str]:
-        """Each variable's column."""
+        """The name of each variable's response column, by the variable's name."""
         given = self.variables or {self.population.response: {"response": self.population.response}}
         return {name: keys["response"] for name, keys in given.items()}
 
     @property
     def aliases(self) -> dict[str, dict[str, str]]:
-        """For each variable, the columns that estimators read under another name."""
+        """For each variable, a mapping from the names that estimators use to the columns that they stand for.
+
+        For example, `previous` may stand for `wages_2022` in one variable, and for `sales_2022` in another.
+        """
         given = self.variables or {self.population.response: {}}
-        return {name: {key: item for key, item in keys.items() if key != "response"} for name, keys in given.items()}
+        return {
+            name: {key: column for key, column in keys.items() if key != "response"} for name, keys in given.items()
+        }
 
     @model_validator(mode="after")
-    def _design_or_sample(self) -> Self:
+    def _check_keys(self) -> Self:
         if DOMAIN in (self.breakdowns or ()):
             raise ValueError(f"`breakdowns` always has the domains, as `{DOMAIN}`, so give yours another name")
-        if twice := sorted((self.ratios or {}).keys() & self.responses.keys()):
-            raise ValueError(f"'{twice[0]}' names both a variable and a ratio")
+        if shared_names := sorted((self.ratios or {}).keys() & self.responses.keys()):
+            raise ValueError(f"'{shared_names[0]}' names both a variable and a ratio")
         if self.ratios and "total" not in self.indicators:
             raise ValueError("`ratios` are of totals, so `indicators` must have `total`")
         if self.variables and self.pseudo_population:

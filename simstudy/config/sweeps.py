@@ -1,4 +1,4 @@
-"""The `estimators` list with every sweep expanded."""
+"""Expansion of the sweeps in a config's `estimators`, into one estimator for each combination of options."""
 
 import itertools
 import math
@@ -16,58 +16,66 @@ _PLACEHOLDER = re.compile(r"\{([\w.]+)(?::([^{}]*))?\}")
 
 @dataclass(frozen=True)
 class Variant:
-    """One estimator of the study, its options not yet checked against its method."""
+    """One estimator of the study after sweeps are expanded. Its options are not yet checked against its method."""
 
     name: str
     method: str
     options: Mapping[str, Any]
     mse: MseConfig | None
     key: str
-    """Where it stands in the config."""
+    """The position of the estimator in the config, for messages, such as "estimators[2]"."""
     family: str
-    """The name before the sweep filled it in."""
+    """The name that all estimators of one sweep share, before the swept values are filled in."""
     swept: Mapping[str, Any]
+    """The value that each swept option has for this estimator."""
 
 
-def expand(estimators: Sequence[EstimatorConfig], source: str) -> tuple[Variant, ...]:
+def expand_sweeps(estimators: Sequence[EstimatorConfig], source: str) -> tuple[Variant, ...]:
+    """Return the study's estimators, with one for each combination of values in an estimator's `sweep`."""
     count = sum(math.prod(map(len, estimator.sweep.values())) for estimator in estimators)
     if count > limits.ESTIMATORS:
-        raise ConfigError(f"{source}: estimators: the sweeps give {count:,}; the limit is {limits.ESTIMATORS:,}.")
+        raise ConfigError(
+            f"{source}: estimators: the sweeps give {count:,} estimators; the limit is {limits.ESTIMATORS:,}."
+        )
     variants: dict[str, Variant] = {}
     for number, estimator in enumerate(estimators, 1):
         key = f"estimators[{number}]"
         fixed = estimator.model_extra or {}
-        both = fixed.keys() & estimator.sweep.keys()
-        if both:
-            raise ConfigError(f"{source}: {key}: '{min(both)}' is both an option and in `sweep`.")
+        fixed_and_swept = fixed.keys() & estimator.sweep.keys()
+        if fixed_and_swept:
+            raise ConfigError(
+                f"{source}: {key}: '{min(fixed_and_swept)}' is both an option and in `sweep`. Remove one of them."
+            )
         family = estimator.name or estimator.method
         for values in itertools.product(*estimator.sweep.values()):
             swept = dict(zip(estimator.sweep, values, strict=True))
             options = {**fixed, **swept}
             try:
-                name = _name(family, options, swept)
+                name = _variant_name(family, options, swept)
             except ValueError as error:
                 raise ConfigError(f"{source}: {key}.name: {error}.") from error
             if name in variants:
                 raise ConfigError(f"{source}: {key}.name: '{name}' is repeated; {variants[name].key} has it too.")
-            variants[name] = Variant(name, estimator.method, _nested(options), estimator.mse, key, family, swept)
+            variants[name] = Variant(
+                name, estimator.method, _nest_dotted_keys(options), estimator.mse, key, family, swept
+            )
     return tuple(variants.values())
 
 
-def _nested(options: Mapping[str, Any]) -> dict[str, Any]:
-    """A swept key such as `options.k` stands for a key inside that option."""
+def _nest_dotted_keys(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options with each dotted key, such as `options.k`, moved inside the option before the dot."""
     nested = {key: value for key, value in options.items() if "." not in key}
     for key in (key for key in options if "." in key):
         outer, _, inner = key.partition(".")
         if isinstance(block := nested.get(outer, {}), Mapping):
             nested[outer] = {**block, inner: options[key]}
         else:
-            nested[key] = options[key]  # its method refuses it by name
+            nested[key] = options[key]  # left as it is, so that the method's validation reports this key
     return nested
 
 
-def _fill(template: str, values: Mapping[str, Any]) -> str:
-    """The template with each {option} replaced. Other braces stay as typed."""
+def _fill_placeholders(template: str, values: Mapping[str, Any]) -> str:
+    """Return the template with each {option} replaced by that option's value. Other braces stay as they were typed."""
 
     def replace(match: re.Match[str]) -> str:
         if match[1] not in values:
@@ -77,16 +85,18 @@ def _fill(template: str, values: Mapping[str, Any]) -> str:
     return _PLACEHOLDER.sub(replace, template)
 
 
-def _name(family: str, options: Mapping[str, Any], swept: Mapping[str, Any]) -> str:
-    named = {match[1] for match in _PLACEHOLDER.finditer(family)}
-    unknown = named - options.keys()
+def _variant_name(family: str, options: Mapping[str, Any], swept: Mapping[str, Any]) -> str:
+    """Return an estimator's name: `family` with its placeholders filled, then any other swept options as key=value."""
+    placeholders = {match[1] for match in _PLACEHOLDER.finditer(family)}
+    unknown = placeholders - options.keys()
     if swept and unknown:
-        raise ValueError(f"{{{min(unknown)}}} is not among its options, {', '.join(options)}")
-    unnamed = [f"{key}={show(value)}" for key, value in swept.items() if key not in named]
-    return " ".join([_fill(family, options), *unnamed])
+        raise ValueError(f"{{{min(unknown)}}} is not among the estimator's options, which are {', '.join(options)}")
+    unnamed = [f"{key}={show(value)}" for key, value in swept.items() if key not in placeholders]
+    return " ".join([_fill_placeholders(family, options), *unnamed])
 
 
 def show(value: Any) -> str:
+    """Format a config value for use in a name or a label. A list becomes "a+b", None "none", and True "true"."""
     if isinstance(value, list | tuple):
         return "+".join(map(show, value))
     if value is None:

@@ -1,1 +1,1 @@
-"""Data files to tables whose columns can be had as numbers or as codes."""
+"""Reading data files into tables, whose columns can be requested as numbers or as codes."""

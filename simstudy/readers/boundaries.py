@@ -1,4 +1,4 @@
-"""Areas' outlines from GeoJSON."""
+"""Reading the boundaries of areas from a GeoJSON file, for maps."""
 
 import json
 from collections.abc import Sequence
@@ -13,11 +13,17 @@ from simstudy.errors import DataError, listing, suggestion
 from simstudy.readers.numbers import spell
 
 Rings: TypeAlias = list[Array]
-"""Closed outlines: outer ones anticlockwise, and holes clockwise."""
+"""The closed outlines of one area, each an array of shape (points, 2).
+
+Outer rings run anticlockwise, holes clockwise.
+"""
 
 
 def read_boundaries(path: Path, key: str, domains: Sequence[str]) -> dict[str, Rings]:
-    """Return each area's outlines, by the value of its property `key`."""
+    """Read a GeoJSON file, and return each area's outlines by the value of its property `key`.
+
+    A `DataError` is raised if none of those values is among `domains`.
+    """
     shapes: dict[str, Rings] = {}
     try:
         raw = path.read_bytes()
@@ -27,7 +33,7 @@ def read_boundaries(path: Path, key: str, domains: Sequence[str]) -> dict[str, R
             code = values.get(key)
             if code is None:
                 continue
-            rings = _rings(feature["geometry"] or {"type": None})
+            rings = _rings_of(feature["geometry"] or {"type": None})
             if rings:
                 label = code.strip() if isinstance(code, str) else spell(code)
                 shapes.setdefault(label, []).extend(rings)
@@ -43,9 +49,10 @@ def read_boundaries(path: Path, key: str, domains: Sequence[str]) -> dict[str, R
     return shapes
 
 
-def _rings(geometry: dict[str, Any]) -> Rings:
+def _rings_of(geometry: dict[str, Any]) -> Rings:
+    """Return the outlines of all polygons in a GeoJSON geometry, closed and oriented as `Rings` describes."""
     if geometry["type"] == "GeometryCollection":
-        return [ring for part in geometry["geometries"] for ring in _rings(part)]
+        return [ring for part in geometry["geometries"] for ring in _rings_of(part)]
     if geometry["type"] not in ("Polygon", "MultiPolygon"):
         return []
     polygons = [geometry["coordinates"]] if geometry["type"] == "Polygon" else geometry["coordinates"]

@@ -1,4 +1,4 @@
-"""The one place that decides what a column is, whatever its file: numbers, codes or labels, and what is missing."""
+"""Deciding whether a column holds numbers, codes or labels, and which values are missing, for every file format."""
 
 from __future__ import annotations
 
@@ -15,204 +15,262 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.base.arrays import Array, Groups
-from simstudy.base.decoding import unmarked_encoding
+from simstudy.base.decoding import guess_8_bit_encoding
 from simstudy.config.schema import FileConfig
 from simstudy.readers import codes
-from simstudy.readers.numbers import MISSING_MARKS, MISSING_NUMBERS, blank, has_leading_zeros, parse, parse_plain, spell
-from simstudy.readers.raw_table import Written
+from simstudy.readers.numbers import (
+    MISSING_MARKERS,
+    NUMERIC_MISSING_MARKERS,
+    has_leading_zeros,
+    markers_to_null,
+    parse,
+    parse_plain,
+    spell,
+)
+from simstudy.readers.raw_table import RawColumn
 
 Kind = Literal["numbers", "padded", "text"]
-"""`padded` is numbers with leading zeros, such as 0111. They are codes, unless they are asked for as numbers."""
-_VALUES_JUDGED = 10_000
-"""About so many evenly spaced values decide a column's kind, since parsing them all would be slow."""
-_ROWS_FOR_QUOTES = 100
-"""A program that wraps values in quotes does so throughout, so only the first so many are looked at."""
-_LARGEST_MEANT_SCALE = 4
-"""A decimal type with more places than this is a warehouse's default, and says nothing of how codes are written."""
+"""The kinds of column. `padded` means numbers with leading zeros, such as 0111.
+
+A padded column is treated as codes, unless it is requested as numbers.
+"""
+_VALUES_INSPECTED = 10_000
+"""The approximate number of evenly spaced values that decide a column's kind. Parsing all values would be slow."""
+_ROWS_CHECKED_FOR_QUOTES = 100
+"""The number of first rows that are checked for quotes around values. A program that adds them does so in all rows."""
+_MAX_DELIBERATE_SCALE = 4
+"""The most decimal places that a decimal type can have and still show how codes are written.
+
+A type with more places is a database's default.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """One column of a table, which can be read as numbers or as codes."""
+
     values: pa.Array
-    """Trimmed text or numbers, with nulls where a value is missing."""
+    """The cells, as trimmed text or as numbers, with nulls where a value is missing."""
     stored: Array | None = None
-    """Among text, the cells that the file holds as numbers."""
+    """For a text column, the value of each cell that the file stores as a number, and NaN for the other cells."""
     missing_numbers: tuple[float, ...] = ()
-    """The `missing_codes` that text may turn out to be, however it spells them."""
+    """The `missing_codes` that are numbers. Text that is read as one of them is missing, however it is written."""
     labels: Mapping[str, str] = field(default_factory=dict)
-    """The value labels, by the spelling of their codes."""
+    """The value labels, such as those of a Stata or SPSS file, by their code as text."""
     shows_labels: bool = False
-    """Whether its groups are named by those labels. As numbers it gives the codes in either case."""
+    """Whether the groups are named by the value labels rather than the codes. `read` gives the codes in either case."""
     encoding: str | None = None
-    """The code page that was guessed for it."""
+    """The text encoding that had to be guessed for this column, if any."""
     is_code: bool = False
-    """Whether it was made as text, and so stays text even if it is all digits."""
+    """Whether an expression made the column as text, so that it stays text even if it has only digits."""
     fault: str | None = None
+    """The reason why the column cannot be read, or None if it can."""
     faulty_row: int | None = None
+    """The row that caused `fault`, if a single row did."""
 
     @property
     def is_text(self) -> bool:
         return bool(pa.types.is_string(self.values.type))
 
     def take(self, positions: Array, is_reordering: bool = False) -> Column:
-        """Return these rows. What was worked out for all the rows is kept if it still holds."""
+        """Return a column of the rows at `positions`, keeping the cached properties that remain valid.
+
+        `is_reordering` says that `positions` holds every row exactly once, so that more of them remain valid.
+        """
         stored = None if self.stored is None else self.stored[positions]
         taken = replace(self, values=self.values.take(positions), stored=stored)
-        known = self.__dict__  # where the cached properties are
-        has_plain = known.get("plain") is not None
+        cached = self.__dict__
+        has_plain = cached.get("plain") is not None
         if self.is_text and has_plain:
-            taken.__dict__["plain"] = known["plain"][positions]
-        if "kind" in known and (is_reordering or (known["kind"] == "numbers" and has_plain)):
-            taken.__dict__["kind"] = known["kind"]
-        if is_reordering and "own_codes" in known:
-            taken.__dict__["own_codes"] = known["own_codes"].take(positions)
+            taken.__dict__["plain"] = cached["plain"][positions]
+        if "kind" in cached and (is_reordering or (cached["kind"] == "numbers" and has_plain)):
+            taken.__dict__["kind"] = cached["kind"]
+        if is_reordering and "code_groups" in cached:
+            taken.__dict__["code_groups"] = cached["code_groups"].take(positions)
         return taken
 
     @property
     def number_text(self) -> pa.Array:
-        """The cells whose text has to be read to get a number."""
-        text = blank(self.values, MISSING_NUMBERS)
+        """The text that must be parsed to get numbers, with nulls for cells that are missing or stored as numbers."""
+        text = markers_to_null(self.values, NUMERIC_MISSING_MARKERS)
         return text if self.stored is None else pc.if_else(np.isnan(self.stored), text, pa.scalar(None, text.type))
 
     @cached_property
     def plain(self) -> Array | None:
-        """The numbers, if they are stored as such or all written as programs write them."""
+        """The column as floats, if its cells are stored as numbers or written plainly, as in -1234.5; otherwise None.
+
+        A decimal comma, a thousands separator or a currency sign is not plain.
+        """
         if not self.is_text:
             return np.asarray(self.values.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
         values = parse_plain(self.values) if self.stored is None else None
         if values is None:
             values = parse_plain(self.number_text)
-        return None if values is None else self._with_stored(values)
+        return None if values is None else self._with_stored_numbers(values)
 
     def read(self, decimal: str) -> tuple[Array, Array]:
-        """The numbers under this decimal mark, and which cells are text that is no such number."""
+        """Parse the column as numbers with the decimal mark `decimal`.
+
+        Returns:
+            The numbers, with NaN where a cell is missing or cannot be parsed, and a mask of the cells that cannot.
+        """
         if self.plain is not None and (decimal == "." or not self.is_text):
-            return self.without_missing(self.plain), np.zeros(len(self.plain), dtype=bool)
+            return self._with_missing_as_nan(self.plain), np.zeros(len(self.plain), dtype=bool)
         encoded = self.number_text.dictionary_encode()
         distinct = np.append(parse(encoded.dictionary, decimal), np.nan)
         values = distinct[encoded.indices.fill_null(-1).to_numpy()]
         is_faulty = np.isnan(values) & np.asarray(encoded.is_valid())
-        return self.without_missing(self._with_stored(values)), is_faulty
+        return self._with_missing_as_nan(self._with_stored_numbers(values)), is_faulty
 
     def has_number_at(self, position: int) -> bool:
+        """Whether the cell at `position` is a finite number, with either a decimal point or a decimal comma."""
         cell = self.take(np.array([position]))
         return any(np.isfinite(cell.read(mark)[0][0]) for mark in ".,")
 
-    def without_missing(self, values: Array) -> Array:
+    def _with_missing_as_nan(self, values: Array) -> Array:
+        """Return the values with NaN in place of the numbers that `missing_codes` lists."""
         return np.where(np.isin(values, self.missing_numbers), np.nan, values) if self.missing_numbers else values
 
     @cached_property
     def kind(self) -> Kind:
-        """What the column is meant as. A stray word among numbers leaves them numbers, to be refused as such."""
+        """The kind of data that the column is meant to hold: "numbers", "padded" numbers or "text".
+
+        A few words among numbers do not make the column text. They are reported when it is read as numbers.
+        """
         if self.shows_labels or self.is_code or self.fault:
             return "text"
         if not self.is_text:
             return "numbers"
         if self.plain is not None:
             return "padded" if has_leading_zeros(self.values) else "numbers"
-        present = blank(self.values, MISSING_NUMBERS).drop_null()
-        judged = present.take(np.arange(0, len(present), len(present) // _VALUES_JUDGED + 1))
-        counted = pc.value_counts(judged)
+        present = markers_to_null(self.values, NUMERIC_MISSING_MARKERS).drop_null()
+        inspected = present.take(np.arange(0, len(present), len(present) // _VALUES_INSPECTED + 1))
+        counted = pc.value_counts(inspected)
         distinct, counts = counted.field("values"), counted.field("counts").to_numpy()
         is_number = ~np.isnan(parse(distinct, ".")) | ~np.isnan(parse(distinct, ","))
         if 2 * is_number.sum() < len(distinct):
             words = distinct.filter(pa.array(~is_number)).to_pylist()
-            # Classes such as 1, 2-4 and 10+ have digits among their words. Marks for suppressed values have none.
+            # Classes such as 1, 2-4 and 10+ contain digits, whereas markers for suppressed values do not.
             if not is_number.any() or any(re.search(r"\d", word) for word in words):
                 return "text"
-            if 2 * counts[is_number].sum() < counts.sum() and not all(map(codes.is_mark, words)):
+            if 2 * counts[is_number].sum() < counts.sum() and not all(map(codes.is_missing_marker, words)):
                 return "text"
         return "padded" if has_leading_zeros(self.values) else "numbers"
 
     @cached_property
-    def own_codes(self) -> Groups:
-        """The rows grouped by code, in natural order, with -1 where a value is missing."""
+    def code_groups(self) -> Groups:
+        """The rows grouped by their code, ignoring value labels. The groups are in natural order, and missing is -1."""
         encoded = self.values.dictionary_encode()
         values = encoded.dictionary.to_pylist()
-        spelled = codes.tidy(values) if self.is_text else [spell(value) for value in values]
-        return _groups(spelled, encoded.indices.fill_null(-1).to_numpy())
+        code_texts = codes.normalise_codes(values) if self.is_text else [spell(value) for value in values]
+        return _sorted_groups(code_texts, encoded.indices.fill_null(-1).to_numpy())
 
     @cached_property
     def groups(self) -> Groups:
-        """The rows grouped by label if the column shows labels, else by code. Codes that share a label stay apart."""
+        """The rows grouped by code, with the groups named by their value labels if `shows_labels` is set.
+
+        Codes that share a label remain separate groups, such as "Bergen (1)" and "Bergen (2)".
+        """
         if not self.shows_labels:
-            return self.own_codes
-        own = self.own_codes.labels
-        names = [self.labels.get(code, code) for code in own]
+            return self.code_groups
+        code_texts = self.code_groups.labels
+        names = [self.labels.get(code, code) for code in code_texts]
         uses = Counter(names)
-        distinct = [name if uses[name] == 1 else f"{name} ({code})" for name, code in zip(names, own, strict=True)]
-        return _groups(distinct, self.own_codes.codes)
+        distinct = [
+            name if uses[name] == 1 else f"{name} ({code})" for name, code in zip(names, code_texts, strict=True)
+        ]
+        return _sorted_groups(distinct, self.code_groups.codes)
 
     def spellings(self) -> dict[str, list[int]]:
-        """Whatever a config may call a value, with its codes' positions. A label wins over a code that reads alike."""
-        own = self.own_codes.labels
+        """Map each name by which a config may refer to a value, its code or its label, to positions in `code_groups`.
+
+        A label can belong to several codes. If a label is spelled like another value's code, the name means the label.
+        """
+        code_texts = self.code_groups.labels
         by_label: dict[str, list[int]] = {}
         if self.labels:
-            for position, (code, first) in enumerate(zip(own, _firsts(self.own_codes), strict=True)):
-                for name in {self.labels.get(code, code), self.groups.labels[self.groups.codes[first]]}:
+            for position, (code, row) in enumerate(zip(code_texts, _row_of_each_group(self.code_groups), strict=True)):
+                for name in {self.labels.get(code, code), self.groups.labels[self.groups.codes[row]]}:
                     by_label.setdefault(name, []).append(position)
-        return {code: [position] for position, code in enumerate(own)} | by_label
+        return {code: [position] for position, code in enumerate(code_texts)} | by_label
 
-    def spelled_like(self, model: Column) -> Column:
-        """A sample's column in the population's codes and labels, where either file has value labels."""
-        if not (self.labels or model.labels) or self.fault or model.fault or not len(self.own_codes):
+    def spelled_like(self, population: Column) -> Column:
+        """Return this column of a sample, rewritten in the codes and value labels of the population's column.
+
+        Values are matched by label, or failing that by code. The column is returned unchanged if neither column has
+        value labels, or if some value has no match.
+        """
+        if not (self.labels or population.labels) or self.fault or population.fault or not len(self.code_groups):
             return self
-        if not (self.shows_labels or model.shows_labels or self.is_text or model.is_text):
+        if not (self.shows_labels or population.shows_labels or self.is_text or population.is_text):
             return self
-        own, theirs = self.own_codes.labels, model.own_codes.labels
-        by_code = {code: position for position, code in enumerate(theirs)}
-        by_name = {name: found[0] for name, found in model.spellings().items() if len(found) == 1}
-        labels = [self.labels.get(code, code) for code in own]
-        # Codes settle it unless both files label them, and differently.
-        agree = all(model.labels.get(code, label) == label for code, label in zip(own, labels, strict=True))
+        sample_codes, population_codes = self.code_groups.labels, population.code_groups.labels
+        by_code = {code: position for position, code in enumerate(population_codes)}
+        by_name = {name: positions[0] for name, positions in population.spellings().items() if len(positions) == 1}
+        labels = [self.labels.get(code, code) for code in sample_codes]
+        # Matching by code is safe, unless the two files give one code different labels.
+        labels_agree = all(
+            population.labels.get(code, label) == label for code, label in zip(sample_codes, labels, strict=True)
+        )
         attempts = []
-        if len(set(labels)) == len(own):
+        if len(set(labels)) == len(sample_codes):
             attempts.append((labels, by_name))
-        if agree or not self.labels:
-            attempts.append((list(own), by_code))
+        if labels_agree or not self.labels:
+            attempts.append((list(sample_codes), by_code))
         for names, known in attempts:
             if all(name in known for name in names):
-                model_rows = _firsts(model.own_codes)[[known[name] for name in names]]
-                taken = model.take(model_rows[self.own_codes.codes])
+                population_rows = _row_of_each_group(population.code_groups)[[known[name] for name in names]]
+                taken = population.take(population_rows[self.code_groups.codes])
                 return replace(taken, values=pc.if_else(self.values.is_valid(), taken.values, None), stored=None)
         return self
 
-    def _with_stored(self, values: Array) -> Array:
+    def _with_stored_numbers(self, values: Array) -> Array:
+        """Return the parsed values, with the cells that the file stores as numbers filled in."""
         return values if self.stored is None else np.where(np.isnan(self.stored), values, self.stored)
 
 
-def _groups(spelled: list[str], indices: Array) -> Groups:
-    labels = codes.natural_order(set(spelled))
+def _sorted_groups(texts: list[str], indices: Array) -> Groups:
+    """Group the rows by their text, in natural order.
+
+    Row i has `texts[indices[i]]`, or is missing if the index is -1.
+    """
+    labels = codes.natural_order(set(texts))
     position = {label: code for code, label in enumerate(labels)}
-    return Groups(np.array([*(position[label] for label in spelled), -1])[indices], tuple(labels))
+    return Groups(np.array([*(position[label] for label in texts), -1])[indices], tuple(labels))
 
 
-def _firsts(groups: Groups) -> Array:
-    """A row of each group, although some rows are in none."""
+def _row_of_each_group(groups: Groups) -> Array:
+    """Return the position of one row in each group. Rows with the code -1 belong to no group, and are ignored."""
     rows = np.zeros(len(groups) + 1, dtype=np.intp)
     rows[groups.codes] = np.arange(len(groups.codes))
     return rows[:-1]
 
 
-def interpret(written: Written, options: FileConfig, encoding: str | None) -> Column:
-    """Make a column of what a file holds. `encoding` is that of bytes, if it is known."""
+def interpret_column(raw: RawColumn, options: FileConfig, encoding: str | None) -> Column:
+    """Turn a column as its file stores it into a `Column`, by applying the missing codes and the value labels.
+
+    `encoding` is the encoding of cells that are still bytes, if it is known. A column that cannot be read gets a
+    `fault`, and raises no error here.
+    """
     try:
-        column = _as_text_or_numbers(written, encoding)
+        column = _as_text_or_numbers(raw, encoding)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError):
-        return Column(pa.nulls(len(written.values), pa.string()), fault=f"its type is {written.values.type}")
-    labels = {code.strip() if isinstance(code, str) else spell(code): text for code, text in written.labels.items()}
-    labels = {code: codes.tidy([str(text).strip()])[0] for code, text in labels.items() if str(text).strip()}
-    marks = (*options.missing_codes, *(code for code, text in labels.items() if text in options.missing_codes))
-    column = _without_marks(column, marks)
+        return Column(pa.nulls(len(raw.values), pa.string()), fault=f"its type is {raw.values.type}")
+    labels = {code.strip() if isinstance(code, str) else spell(code): text for code, text in raw.labels.items()}
+    labels = {code: codes.normalise_codes([str(text).strip()])[0] for code, text in labels.items() if str(text).strip()}
+    missing_codes = (*options.missing_codes, *(code for code, text in labels.items() if text in options.missing_codes))
+    column = _with_missing_as_null(column, missing_codes)
     if not labels:
         return column
-    # Codes that merely number their labels, as factors and `encode` leave them, mean nothing themselves.
+    # Codes that only number the labels from 0 or 1, as R's factors and Stata's `encode` do, carry no meaning.
     numberings = [{str(first + step) for step in range(len(labels))} for first in (0, 1)]
     are_positions = set(labels) in numberings
-    asked = options.value_labels
-    if asked is None:
-        asked = written.labels_lead and are_positions
-    column = replace(column, labels=labels, shows_labels=asked and set(column.own_codes.labels) <= labels.keys())
+    wants_labels = options.value_labels
+    if wants_labels is None:
+        wants_labels = raw.prefers_labels and are_positions
+    column = replace(
+        column, labels=labels, shows_labels=wants_labels and set(column.code_groups.labels) <= labels.keys()
+    )
     if column.shows_labels and len(set(labels.values())) == len(labels):
         as_text = Column(pa.array(column.groups.unit_labels(), pa.string()))
         if as_text.kind != "text" and not as_text.read(".")[1].any():  # numbers that were turned into a factor
@@ -220,10 +278,11 @@ def interpret(written: Written, options: FileConfig, encoding: str | None) -> Co
     return column
 
 
-def _as_text_or_numbers(written: Written, encoding: str | None) -> Column:
-    values = written.values
-    if written.fault:
-        return Column(values, fault=written.fault)
+def _as_text_or_numbers(raw: RawColumn, encoding: str | None) -> Column:
+    """Convert a raw column of any Arrow type to a `Column` of text, integers or 64-bit floats."""
+    values = raw.values
+    if raw.fault:
+        return Column(values, fault=raw.fault)
     if pa.types.is_dictionary(values.type):
         values = values.dictionary_decode()
     if isinstance(values, pa.ExtensionArray) or pa.types.is_duration(values.type):
@@ -232,7 +291,7 @@ def _as_text_or_numbers(written: Written, encoding: str | None) -> Column:
         return Column(pa.nulls(len(values), pa.string()), fault="its cells are not single numbers or texts")
     if pa.types.is_boolean(values.type):
         return Column(values.cast(pa.int8()))
-    if pa.types.is_float32(values.type):  # by its shortest spelling, or the code 47.1 would be 47.099998
+    if pa.types.is_float32(values.type):  # convert through text, or the code 47.1 would become 47.099998
         return Column(values.cast(pa.string()).cast(pa.float64()))
     if pa.types.is_integer(values.type):
         return Column(values)
@@ -242,29 +301,35 @@ def _as_text_or_numbers(written: Written, encoding: str | None) -> Column:
         return _from_decimals(values)
     if "binary" in str(values.type):
         return _from_bytes(values.cast(pa.binary()), encoding)
-    return Column(_trimmed(values.cast(pa.string())), written.stored)
+    return Column(_trimmed(values.cast(pa.string())), raw.stored)
 
 
 def _trimmed(text: pa.Array) -> pa.Array:
+    """Remove the spaces around each cell, and the quotes around cells that are written as "0111" or ="0111"."""
     text = pc.utf8_trim_whitespace(text)
-    # Spreadsheets are made to keep 0111 by writing ="0111"; and after a space, a quote is read as a letter.
-    if any(value and re.fullmatch(r'=?".*"', value) for value in text[:_ROWS_FOR_QUOTES].to_pylist()):
+    # ="0111" makes a spreadsheet keep the zero. The CSV parser also leaves in quotes that follow a space.
+    if any(value and re.fullmatch(r'=?".*"', value) for value in text[:_ROWS_CHECKED_FOR_QUOTES].to_pylist()):
         return pc.replace_substring_regex(text, r'^=?"\s*([^"]*?)\s*"$', r"\1")
     return text
 
 
 def _from_decimals(values: pa.Array) -> Column:
-    """As codes they lose the zeros that a warehouse's scale pads them with; 47.10 at a scale of 2 keeps its own."""
+    """Convert a column of a fixed-point decimal type to text, and keep its numeric values beside the text.
+
+    The column may hold codes, so the zeros that a database pads it with are removed. With a small scale they may be
+    meant, so 47.10 at a scale of 2 keeps its zero, unless all values are whole numbers.
+    """
     encoded = values.dictionary_encode()
     texts = [f"{value:f}" for value in encoded.dictionary.to_pylist()]
-    needed = max((len(text.partition(".")[2].rstrip("0")) for text in texts), default=0)
-    if needed == 0 or values.type.scale > _LARGEST_MEANT_SCALE:
-        texts = [f"{value:.{needed}f}" for value in encoded.dictionary.to_pylist()]
+    places_needed = max((len(text.partition(".")[2].rstrip("0")) for text in texts), default=0)
+    if places_needed == 0 or values.type.scale > _MAX_DELIBERATE_SCALE:
+        texts = [f"{value:.{places_needed}f}" for value in encoded.dictionary.to_pylist()]
     text = pa.array(texts, pa.string()).take(encoded.indices)
     return Column(text, np.asarray(text.cast(pa.float64()).to_numpy(zero_copy_only=False)))
 
 
 def _from_bytes(values: pa.Array, encoding: str | None) -> Column:
+    """Decode a column of bytes to text. Without an `encoding`, UTF-8 is tried first, and then Windows-1252."""
     if encoding in (None, "utf-8"):
         try:
             return Column(_trimmed(values.cast(pa.string())))
@@ -272,21 +337,28 @@ def _from_bytes(values: pa.Array, encoding: str | None) -> Column:
             pass
     encoded = values.dictionary_encode()
     distinct = encoded.dictionary.to_pylist()
-    used = encoding or unmarked_encoding(b"\n".join(distinct))
+    used_encoding = encoding or guess_8_bit_encoding(b"\n".join(distinct))
     texts = []
     for position, value in enumerate(distinct):
         try:
-            texts.append(value.decode(used))
+            texts.append(value.decode(used_encoding))
         except (UnicodeError, LookupError):
-            fault = f"not {used} text. Mend it, or set `encoding` beside `file`"
+            fault = f"not {used_encoding} text. Correct the file, or set `encoding` beside `file`"
             row = pc.index(encoded.indices, position).as_py()
             return Column(pa.nulls(len(values), pa.string()), fault=fault, faulty_row=row)
-    return Column(_trimmed(pa.array(texts, pa.string())).take(encoded.indices), encoding=None if encoding else used)
+    return Column(
+        _trimmed(pa.array(texts, pa.string())).take(encoded.indices), encoding=None if encoding else used_encoding
+    )
 
 
-def _without_marks(column: Column, marks: tuple[str, ...]) -> Column:
-    """A mark that is a number is that number however it is stored: -9999, -9999.0 or -9999,00."""
-    numbers = tuple(float(mark.replace(",", ".")) for mark in marks if re.fullmatch(r"-?\d+([.,]\d+)?(e\d+)?", mark))
+def _with_missing_as_null(column: Column, missing_codes: tuple[str, ...]) -> Column:
+    """Return the column with nulls for the `missing_codes`, for NaN, and for the markers that always mean missing.
+
+    A code that is a number matches however it is stored: -9999, -9999.0 or -9999,00.
+    """
+    numbers = tuple(
+        float(code.replace(",", ".")) for code in missing_codes if re.fullmatch(r"-?\d+([.,]\d+)?(e\d+)?", code)
+    )
     values = column.values
     if not column.is_text:
         if not numbers and pa.types.is_integer(values.type):
@@ -294,9 +366,11 @@ def _without_marks(column: Column, marks: tuple[str, ...]) -> Column:
         assert column.plain is not None
         is_missing = np.isnan(column.plain) | np.isin(column.plain, numbers)
         return replace(column, values=pc.if_else(is_missing, None, values)) if is_missing.any() else column
-    wholes = [mark for mark in marks if re.fullmatch(r"-?(0|[1-9]\d*)", mark)]
-    padded = [f"{mark}{point}{'0' * zeros}" for mark in wholes for point in ".," for zeros in (1, 2)]
-    decomposed = [unicodedata.normalize("NFD", mark) for mark in marks]  # a config's accents are always composed
-    values = blank(values, (*MISSING_MARKS, *marks, *padded, *decomposed))
+    whole_codes = [code for code in missing_codes if re.fullmatch(r"-?(0|[1-9]\d*)", code)]
+    padded = [f"{code}{point}{'0' * zeros}" for code in whole_codes for point in ".," for zeros in (1, 2)]
+    decomposed = [
+        unicodedata.normalize("NFD", code) for code in missing_codes
+    ]  # a config's accents are always composed
+    values = markers_to_null(values, (*MISSING_MARKERS, *missing_codes, *padded, *decomposed))
     stored = None if column.stored is None else np.where(values.is_valid(), column.stored, np.nan)
     return replace(column, values=values, stored=stored, missing_numbers=numbers)

@@ -1,4 +1,4 @@
-"""What every file format is read into. A reader reports what the file holds, and guesses nothing about a column."""
+"""The raw form into which every file format is read. A reader reports what the file holds, and interprets no column."""
 
 import numbers
 from collections.abc import Mapping
@@ -14,59 +14,72 @@ from simstudy.readers.numbers import spell
 
 
 @dataclass(frozen=True)
-class Written:
-    """A column as its file has it."""
+class RawColumn:
+    """A column exactly as its file stores it, before its kind and its missing values are decided."""
 
     values: pa.Array
     stored: Array | None = None
-    """Among text, the cells that the file holds as numbers, and NaN elsewhere. They have no decimal mark."""
+    """For a text column, the value of each cell that the file stores as a number, and NaN for the other cells.
+
+    Those cells need no decimal mark to be read.
+    """
     labels: Mapping[Any, str] = field(default_factory=dict)
-    """The label of each code that has one."""
-    labels_lead: bool = True
-    """Whether the program that wrote the file shows labels rather than codes."""
+    """The value label of each code that has one."""
+    prefers_labels: bool = True
+    """Whether the program that wrote the file shows the value labels rather than the codes."""
     fault: str | None = None
-    """Why the column cannot be read. That matters only if the study uses it."""
+    """The reason why the column cannot be read, if any. It is reported only if the study uses the column."""
 
     @staticmethod
-    def unreadable(rows: int, fault: str) -> "Written":
-        return Written(pa.nulls(rows, pa.string()), fault=fault)
+    def unreadable(rows: int, fault: str) -> "RawColumn":
+        """Return a placeholder of `rows` missing values for a column that cannot be read. `fault` says why."""
+        return RawColumn(pa.nulls(rows, pa.string()), fault=fault)
 
 
 @dataclass(frozen=True)
-class Cells:
+class RawTable:
+    """A table exactly as its file stores it: the column names, the raw columns, and facts that messages need."""
+
     header: list[str]
-    columns: list[Written]
+    columns: list[RawColumn]
     first_row: int = 1
+    """The number of the first data row in the file, counted from 1."""
     likely_decimal: str | None = "."
+    """The decimal mark to assume if the values do not show one, or None if the format suggests neither."""
     encoding: str | None = None
     """The encoding of the columns that are still bytes, if it is known."""
     header_end: int | None = None
-    """The number of the header's last row, in a format that has such rows."""
+    """The number of the header's last row, counted from 1. It is None for a format without header rows."""
     sheet: str | None = None
-    """The sheet that was read, if the file has others."""
+    """The name of the sheet that was read, if the workbook has several."""
     advice: dict[str, str] = field(default_factory=dict)
-    """What to do about a wanted name that the header lacks or repeats."""
+    """Advice for messages, for each wanted column name that the header lacks or repeats."""
 
 
-def from_pandas(data: pd.DataFrame) -> Cells:
-    return Cells([str(name) for name in data.columns], [from_series(values) for _, values in data.items()])
+def from_pandas(data: pd.DataFrame) -> RawTable:
+    return RawTable([str(name) for name in data.columns], [from_series(values) for _, values in data.items()])
 
 
-def from_series(values: "pd.Series[Any]") -> Written:
+def from_series(values: "pd.Series[Any]") -> RawColumn:
+    """Convert a pandas Series to a raw column.
+
+    A Series of mixed types becomes text, with its numbers kept beside it.
+    """
     try:
         column = pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError, ValueError):
         if not all(map(pd.api.types.is_scalar, values)):
-            return Written.unreadable(len(values), "its cells are not single numbers or texts")
+            return RawColumn.unreadable(len(values), "its cells are not single numbers or texts")
         return from_objects([None if pd.isna(value) else value for value in values])
-    return Written(column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column)
+    return RawColumn(column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column)
 
 
-def from_objects(cells: list[Any]) -> Written:
-    """Make a column of numbers, texts and None, in any mixture."""
+def from_objects(cells: list[Any]) -> RawColumn:
+    """Make a raw text column from any mixture of numbers, texts and None, with the numbers also kept as floats."""
     stored = np.array([float(cell) if isinstance(cell, numbers.Real) else np.nan for cell in cells], dtype=float)
-    return Written(pa.array([None if cell is None else cell_text(cell) for cell in cells], pa.string()), stored)
+    return RawColumn(pa.array([None if cell is None else cell_text(cell) for cell in cells], pa.string()), stored)
 
 
 def cell_text(cell: object) -> str:
+    """Return a cell as text. A float that is a whole number is written without decimals."""
     return spell(cell) if isinstance(cell, float) else str(cell)

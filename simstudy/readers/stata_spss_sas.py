@@ -1,4 +1,4 @@
-"""The files of Stata, SPSS and SAS."""
+"""Reading the data files of Stata, SPSS and SAS."""
 
 import codecs
 import re
@@ -10,40 +10,42 @@ from simstudy.base.extras import require
 from simstudy.base.notes import Notes
 from simstudy.config.schema import FileConfig
 from simstudy.readers.header import among_wanted
-from simstudy.readers.raw_table import Cells, from_series
+from simstudy.readers.raw_table import RawTable, from_series
 
-FUNCTIONS = {
+READ_FUNCTIONS = {
     ".dta": "read_dta",
     ".sav": "read_sav",
     ".zsav": "read_sav",
     ".sas7bdat": "read_sas7bdat",
     ".xpt": "read_xport",
 }
+"""Maps each file ending to the name of the pyreadstat function that reads it."""
 
 
-def read_statistical(path: Path, options: FileConfig, wanted: Collection[str], notes: Notes) -> Cells:
-    read = getattr(require("pyreadstat", "files", f"Reading {path.name}"), FUNCTIONS[path.suffix.lower()])
+def read_stata_spss_sas(path: Path, options: FileConfig, wanted: Collection[str], notes: Notes) -> RawTable:
+    """Read a Stata, SPSS or SAS file with its value labels. If that fails, try again with only the `wanted` columns."""
+    read = getattr(require("pyreadstat", "files", f"Reading {path.name}"), READ_FUNCTIONS[path.suffix.lower()])
     encoding = options.encoding and _iconv_name(options.encoding)
     try:
         data, meta = read(str(path), encoding=encoding)
     except MemoryError:
         raise
-    except Exception:  # perhaps over a date or a text in a column that is not used
+    except Exception:  # a date or a text in an unused column may be the cause
         names = read(str(path), encoding=encoding, metadataonly=True)[1].column_names
         data, meta = read(str(path), encoding=encoding, usecols=among_wanted(names, wanted))
     columns = []
     for name, values in data.items():
-        is_single = meta.readstat_variable_types.get(name) == "float" and values.dtype == float
+        is_float32 = meta.readstat_variable_types.get(name) == "float" and values.dtype == float
         labels = meta.variable_value_labels.get(name, {})
         if values.dtype.kind in "fiu" or any(not isinstance(code, str) for code in labels):
             # The letters among Stata's numeric codes are its missing values .a to .z.
             labels = {code: label for code, label in labels.items() if not isinstance(code, str)}
-        columns.append(replace(from_series(values.astype("float32") if is_single else values), labels=labels))
-    return Cells([str(name) for name in data.columns], columns)
+        columns.append(replace(from_series(values.astype("float32") if is_float32 else values), labels=labels))
+    return RawTable([str(name) for name in data.columns], columns)
 
 
 def _iconv_name(encoding: str) -> str:
-    """pyreadstat knows latin-1 only as ISO-8859-1, and so on."""
+    """Return the name by which pyreadstat knows an encoding, such as ISO-8859-1 for latin-1."""
     try:
         name = codecs.lookup(encoding).name
     except LookupError:

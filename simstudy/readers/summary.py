@@ -1,4 +1,4 @@
-"""What was read, as plain records for `check`, the manifest and the report."""
+"""A summary of the data that were read, as plain records for `check`, the manifest and the report."""
 
 from collections.abc import Collection
 from typing import Any
@@ -9,11 +9,15 @@ from simstudy.errors import listing
 from simstudy.readers.table import Table
 
 _LEVELS_SHOWN = 8
-"""The summary lists so many of a column's levels, which fit on a line."""
+"""The number of a column's levels that the summary lists, so that they fit on one line."""
 
 
 def summarise(table: Table, numbers: Collection[str], codes: Collection[str], id_column: str | None) -> dict[str, Any]:
-    """Describe the used columns, over the rows that are left. Gaps are counted before `missing: drop`."""
+    """Summarise the columns that the study uses, and list the steps that removed rows.
+
+    `numbers` and `codes` name the columns that are used in each way. A numeric column gets its range and median, and a
+    coded one its levels, over the rows that remain. Missing values are counted before `missing: drop` removes them.
+    """
     used = [name for name in table.columns if name in numbers or name in codes or name == id_column]
     columns = []
     for name in used:
@@ -21,7 +25,7 @@ def summarise(table: Table, numbers: Collection[str], codes: Collection[str], id
         if name == id_column:
             row |= {"kind": "id", "levels": f"{len(table):,} distinct"}
         elif name in numbers:
-            row |= {"kind": "number"} | _spread(table.numbers(name))
+            row |= {"kind": "number"} | _range_and_median(table.numbers(name))
         else:
             labels = table.codes(name).labels
             row |= {"kind": "label" if table.columns[name].shows_labels else "code"}
@@ -30,7 +34,8 @@ def summarise(table: Table, numbers: Collection[str], codes: Collection[str], id
     return {"columns": columns, "steps": [step._asdict() for step in table.steps]}
 
 
-def _spread(values: np.ndarray) -> dict[str, float]:
+def _range_and_median(values: np.ndarray) -> dict[str, float]:
+    """Return the minimum, median and maximum of the finite values, or an empty dict if there are none."""
     values = values[np.isfinite(values)]
     if not len(values):
         return {}

@@ -95,7 +95,7 @@ def test_codes_as_warehouses_and_programs_write_them(codes, labels):
     assert list(truth_of("data.parquet")) == labels
 
 
-def test_partitions_keep_their_zeros_and_their_gaps():
+def test_partitions_keep_their_zeros_and_their_missing_values():
     data = pd.DataFrame({"year": 2020, "ind": ["01", "1", None, "a/b"], "y": [1, 2, 4, 8]})
     data.to_parquet("data.parquet", partition_cols=["year", "ind"])
     assert truth_of("data.parquet", missing="drop", keep="year == 2020") == {"01": 1, "1": 2, "a/b": 8}
@@ -107,9 +107,9 @@ def test_partitions_keep_their_zeros_and_their_gaps():
         ("D1", "'D1' and 'd1'"),
         ("d\N{SOFT HYPHEN}1", r"'d1' and 'd\xad1'"),
         ("d 1", "'d 1'"),
-        ("?", "mark for missing"),
-        ("NULL", "mark for missing"),
-        ("Subtotal", "sum others"),
+        ("?", "marker for a missing value"),
+        ("NULL", "marker for a missing value"),
+        ("Subtotal", "sums of others"),
         ("1.23457E+11", "has rounded"),
     ],
 )

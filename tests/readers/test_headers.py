@@ -104,7 +104,7 @@ def test_no_file_key_is_ignored_in_silence(ending):
     assert {key for key in keys if f"`{key}` does not apply" in " ".join(table.notes.lines())} == idle
     if ending in ("parquet", "sav", "rda", "frame"):
         for key in ("header_rows", "skip_rows"):
-            with pytest.raises(DataError, match=f"`{key}` does not apply to .*names of its columns"):
+            with pytest.raises(DataError, match=f"`{key}` does not apply to .*its column names separately"):
                 read(file, ["ind", "y"], **{key: 1})
 
 

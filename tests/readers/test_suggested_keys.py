@@ -55,7 +55,7 @@ def test_a_totals_row():
     assert followed("data.csv") == ({"a": 30, "b": 40}, {"totals_row": "drop"})
 
 
-def test_the_advice_keeps_the_marks_that_are_listed_and_mends_a_wrong_decimal():
+def test_the_advice_keeps_the_listed_missing_codes_and_corrects_a_wrong_decimal():
     Path("data.csv").write_text("ind;y\na;0,5\na;2,5\nb;4\nb;x\nb;-9\n")
     totals, keys = followed("data.csv", missing="drop", missing_codes=["-9"])
     assert (totals, keys["missing_codes"]) == (TOTALS, ["-9", "x"])
@@ -94,7 +94,7 @@ def test_a_header_of_two_rows(header, response):
 @pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
 def test_a_ragged_row_with_an_accent_in_a_code_page():
     Path("data.csv").write_bytes("ind,y\nPõlva,1\nJärva,2,3\n".encode("windows-1252"))
-    with pytest.raises(DataError, match=r"row 3 has 3 values where the header has 2: 'Järva,2,3'\. Mend that row"):
+    with pytest.raises(DataError, match=r"row 3 has 3 values where the header has 2: 'Järva,2,3'\. Correct that row"):
         truth_of("data.csv")
     Path("data.csv").write_bytes("ind,y\nPõlva,1\n,,,\nJärva,2\n".encode("windows-1252"))
     assert truth_of("data.csv") == {"Järva": 2, "Põlva": 1}
