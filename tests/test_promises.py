@@ -1,6 +1,5 @@
 """What worked with a release still works, and what it stored still opens and resumes."""
 
-from tests.helpers import in_order
 import json
 import shutil
 from pathlib import Path
@@ -13,7 +12,7 @@ from simstudy.base import bundled
 from simstudy.config.loader import load_config
 from simstudy.preparation.binding import bind
 from tests.columns import columns
-from tests.helpers import ROOT, config, run, stored
+from tests.helpers import ROOT, config, in_order, run, stored
 from tests.surface import surface
 
 RELEASES = [ROOT / "tests" / "files" / f"{number}_release" for number in ("first", "second", "third")]

@@ -4,6 +4,7 @@ YAML_BYTES = 2_000_000
 YAML_VALUES = 500_000
 """The maximum number of values in a YAML file, with every alias expanded."""
 EXPRESSION_CHARACTERS = 1_000_000
+FORMULA_CHARACTERS = 100_000
 EXPRESSION_TERMS = 1_000
 """The maximum number of terms in one chain of arithmetic, such as a + b - c."""
 EXPRESSION_NESTING = 200

@@ -15,8 +15,8 @@ _LARGEST_NUMBER = float(np.finfo(float).max)
 _CODE_FUNCTIONS = ("upper", "lower", "paste")
 """These functions take codes and return codes."""
 TOO_DEEP = (
-    f"the expression is too long or too deeply nested. It may chain {limits.EXPRESSION_TERMS:,} terms, and nest "
-    f"{limits.EXPRESSION_NESTING} levels. Split it into several columns."
+    f"the expression is too long or too deeply nested. A column's expression may chain "
+    f"{limits.EXPRESSION_TERMS:,} terms and nest {limits.EXPRESSION_NESTING} levels. Split it into several columns."
 )
 FROM_R = {"&&": " and ", "&": " and ", "||": " or ", "|": " or ", "^": "**", "!": " not ", "%in%": " in "}
 CONSTANTS = {"inf": np.inf, "Inf": np.inf, "TRUE": 1.0, "FALSE": 0.0}

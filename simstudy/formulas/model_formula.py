@@ -20,7 +20,7 @@ from simstudy.base import limits
 from simstudy.base.arrays import Array
 from simstudy.errors import ConfigError, DataError, SimstudyError, listing
 from simstudy.expressions.expression import Expression
-from simstudy.expressions.syntax import QUOTED, backticked, lookup_in
+from simstudy.expressions.syntax import QUOTED, TOO_DEEP, backticked, check_size, lookup_in, shortened
 from simstudy.formulas.functions import CONTEXT, FACTOR_FUNCTIONS, FUNCTION_NAMES
 from simstudy.formulas.model_matrix import FactorColumns
 from simstudy.formulas.r_syntax import MODULE_PREFIXES, Spelling, hint_for, is_reserved, respell
@@ -48,6 +48,7 @@ class ModelFormula:
 
     def __init__(self, text: str, where: str) -> None:
         self.text = text
+        self._shown = shortened(text)
         self._where = where
         self.columns: set[str] = set()
         """The names of all the data columns that the formula uses."""
@@ -80,6 +81,10 @@ class ModelFormula:
         self._statistics = StatisticsFreezer(pd.DataFrame())
         self._spec: Any = None
         """formulaic's model specification, or None until the first table has been seen."""
+        if len(text) > limits.FORMULA_CHARACTERS:
+            raise ConfigError(
+                f"{where}: the formula has {len(text):,} characters; the limit is {limits.FORMULA_CHARACTERS:,}."
+            )
         if "~" in re.sub(QUOTED, "", text).lstrip(" ~"):
             raise ConfigError(f"{where}: give the right-hand side alone; the response is `population.response`.")
         try:
@@ -90,11 +95,15 @@ class ModelFormula:
                     self.quantities.add(self._column_named(factor.expr))
                 elif factor.eval_method.value == "python" and factor.expr not in self._code:
                     self._code[factor.expr] = self._parse_code(factor.expr)
-        except (FormulaicError, SyntaxError, ValueError, AttributeError, RecursionError) as error:
+        except (RecursionError, MemoryError):
+            raise ConfigError(f"{where}: {TOO_DEEP}") from None
+        except (FormulaicError, SyntaxError, ValueError, AttributeError) as error:
             hint = ""
             if not isinstance(error, ValueError):
                 hint = " Arithmetic goes inside I(), and a name with spaces in `backticks`."
-            raise ConfigError(f"{where}: cannot read the formula '{text}': {_first_line(error)}.{hint}") from error
+            raise ConfigError(
+                f"{where}: cannot read the formula '{self._shown}': {_first_line(error)}.{hint}"
+            ) from error
         self.quantities |= self._computed_columns
         self.columns |= self.quantities | self.factors
 
@@ -168,7 +177,8 @@ class ModelFormula:
         """
         rewriter = RSemanticsRewriter(self._register_code_test)
         try:
-            code: ast.expr = rewriter.visit(ast.parse(source.strip(), mode="eval").body)
+            check_size(tree := ast.parse(source.strip(), mode="eval").body)
+            code: ast.expr = rewriter.visit(tree)
         except ValueError as error:
             raise ValueError(self._spelling.restored(str(error))) from error
         self.was_misread |= rewriter.was_misread
@@ -182,7 +192,7 @@ class ModelFormula:
             if isinstance(node, ast.Name) and node.id not in self._code_tests:
                 if node in called and node.id not in FUNCTION_NAMES:
                     raise ConfigError(
-                        f"{self._where}: unknown function '{node.id}' in '{self.text}'. {hint_for(node.id)}".strip()
+                        f"{self._where}: unknown function '{node.id}' in '{self._shown}'. {hint_for(node.id)}".strip()
                     )
                 is_module = node in attribute_owners and node.id in MODULE_PREFIXES
                 if node not in called and not is_module:
@@ -307,9 +317,9 @@ class ModelFormula:
         names = [re.sub(pattern, lambda match: typed.get(match[0], ""), name) for name in self._spec.column_names]
         self.names = tuple(map(self._spelling.restored, names))
         if not self.names:
-            raise ConfigError(f"{self._where}: '{self.text}' has no term. Write 1 for an intercept alone.")
+            raise ConfigError(f"{self._where}: '{self._shown}' has no term. Write 1 for an intercept alone.")
         if self._spelling.advice:
-            table.warn(f"{self._where}: in '{self.text}', {self._spelling.advice}.")
+            table.warn(f"{self._where}: in '{self._shown}', {self._spelling.advice}.")
 
     def _check_size(self, table: Table) -> None:
         """Raise ConfigError if the model matrix would have too many columns, or would need too much memory."""
@@ -324,7 +334,7 @@ class ModelFormula:
         needed = 8 * columns * len(table)
         if columns > limits.MODEL_COLUMNS or needed > limits.MODEL_MATRIX_BYTES:
             raise ConfigError(
-                f"{self._where}: '{self.text}' gives about {columns:,} columns and {needed / 2**30:,.1f} GB of memory. "
+                f"{self._where}: '{self._shown}' gives about {columns:,} columns and {needed / 2**30:,.1f} GB of memory. "
                 f"The limits are {limits.MODEL_COLUMNS:,} columns and {limits.MODEL_MATRIX_BYTES / 2**30:.0f} GB. "
                 "Use fewer interactions, or factors with fewer levels."
             )
@@ -367,13 +377,13 @@ class ModelFormula:
                 if outside.any():
                     raise DataError(
                         f"{table.source}: column '{name}' lies outside the population's range, {low:g} to {high:g}, in "
-                        f"{table.where(outside, name)}, where '{self.text}' is not defined. Correct the value, or "
+                        f"{table.where(outside, name)}, where '{self._shown}' is not defined. Correct the value, or "
                         'give the spline extrapolation="extend".'
                     ) from error
             cause = self._spelling.restored(_first_line(error.__cause__ or error))
             texts = [repr(name) for name in sorted(self._computed_columns & self.levels.keys())]
             hint = f" The formula computes with {listing(texts)}, which holds text." if texts else ""
-            raise ConfigError(f"{self._where}: cannot compute '{self.text}': {cause}.{hint}") from error
+            raise ConfigError(f"{self._where}: cannot compute '{self._shown}': {cause}.{hint}") from error
 
 
 def _operator_groupings(spelling: Spelling) -> list[str]:
@@ -392,4 +402,4 @@ def is_plain_numbers(labels: Collection[str], whole: bool = False) -> bool:
 
 
 def _first_line(error: BaseException) -> str:
-    return str(error).strip().partition("\n")[0].rstrip(".")
+    return shortened(str(error).strip().partition("\n")[0].rstrip("."))

@@ -1,6 +1,6 @@
 """A sampler gets only what it declares."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -43,7 +43,9 @@ def test_whatever_needs_a_design_variance_is_refused_without_one(register, indep
         prepared(config(register, estimator, design=PPS))
 
 
-@pytest.mark.parametrize("more", [{}, {"unsampled": {"count": 1}}, {"unsampled": ["d1"]}, {"nonresponse": {"probability": 0.9}}])
+@pytest.mark.parametrize(
+    "more", [{}, {"unsampled": {"count": 1}}, {"unsampled": ["d1"]}, {"nonresponse": {"probability": 0.9}}]
+)
 def test_a_plugin_that_asks_for_the_variance_gets_none(register, independent, more):
     independent()
     sample = prepared(config(register, design=PPS | more)).experiment.sample(1)

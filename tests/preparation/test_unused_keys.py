@@ -41,7 +41,9 @@ def test_estimate_names_a_simulation_s_keys_and_warns_of_scenarios_that_would_ch
     assert "do not apply here: design, replicates, scenarios" in " ".join(simstudy.estimate(study).about["notes"])
     study["scenarios"] = {"population.response": ["y", "wp"]}
     results = simstudy.estimate(study)
-    assert "are not used. The table has the settings of the first scenario only (response = y)" in results.page.notices[0]
+    assert (
+        "are not used. The table has the settings of the first scenario only (response = y)" in results.page.notices[0]
+    )
     assert results.estimates.equals(simstudy.estimate(study, settings={"scenarios": None}).estimates)
     for settings in ({"population.response": "y"}, {"scenarios": None}):
         assert len(simstudy.estimate(study, settings=settings).estimates) == 8

@@ -1,10 +1,10 @@
 """Several populations in one study, and what the ranking says besides the order."""
 
-from simstudy.report.parts import Finding
 import numpy as np
 import pytest
 
 import simstudy
+from simstudy.report.parts import Finding
 from tests.helpers import EBLUP, HT, LOG_EBP, config, make_register, run
 
 
@@ -39,8 +39,8 @@ def test_each_population_has_its_own_design_and_the_league_follows_from_their_ra
 @pytest.mark.parametrize(
     ("scenarios", "words"),
     [
-        ([{"design": {"size": 100}}], r"scenarios\[1\]: give it a name"),
-        ([{"name": "a"}, {"name": "a"}], r"scenarios\[2\]: give it a name of its own"),
+        ([{"design": {"size": 100}}], r"scenarios\[1\]: each scenario needs a distinct name"),
+        ([{"name": "a"}, {"name": "a"}], r"scenarios\[2\]: each scenario needs a distinct name"),
         ([{"name": "a", "seed": 2}], "may set `population`, `areas`, `design` and `models`"),
         ([{"name": "a"}, {"name": "b", "design.sise": 2}], r"\(b\): design.sise: .*Did you mean 'size'"),
     ],

@@ -1,6 +1,5 @@
 """A study scores and ranks fairly."""
 
-from simstudy.report.parts import Finding
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +7,7 @@ from scipy import stats
 
 import simstudy
 from simstudy import ConfigError
+from simstudy.report.parts import Finding
 from tests.helpers import EBLUP, HT, config, prepared, run
 
 UNSTRATIFIED = {"strata": [], "allocation": "proportional", "size": 12, "minimum": 1}
