@@ -1,1 +1,1 @@
-"""Reading, preparing and synthesising a register; model matrices, built once."""
+"""Reading, cleaning and synthesising a population, and building the frame and model matrices that estimators use."""

@@ -1,4 +1,4 @@
-"""The register as an estimator sees it: plain arrays, and no response."""
+"""The register as an estimator sees it: plain arrays for all units of the population, without the response."""
 
 import warnings
 from collections.abc import Callable, Hashable, Sequence
@@ -20,111 +20,122 @@ T = TypeVar("T")
 
 
 class ResponseComponent(UserWarning):
-    """An estimator read a column that the response is made of. The runner records it as an event."""
+    """A warning that an estimator read a column from which the response is derived. The run records it as an event."""
 
 
 @dataclass(frozen=True, eq=False)
 class Frame(ReadOnly):
-    """The register without its response. Units are sorted by domain."""
+    """The register without its response: the domains, columns and model matrices of all units in the population.
+
+    Units are sorted by domain, and every array is read-only. An estimator gets the frame as `sample.frame`.
+    """
 
     domains: Groups
+    """The domain of each unit."""
     areas: Groups
-    """The level at which estimates are published: the domains, unless the config has `aggregate_to`."""
+    """The groups for which estimates are published. They are the domains, unless the config has `aggregate_to`."""
     weights: Array | None
-    """Population weights for indicators."""
+    """Each unit's weight in the indicators (`population.weights`), or None. These are not design weights."""
     numbers: dict[str, Array]
+    """The numeric columns by name, each with one value per unit."""
     codes: dict[str, Groups]
+    """The categorical columns by name, each as a grouping of the units."""
     models: dict[str, ModelMatrix]
-    """Each model's matrix, under its formula and under its name."""
+    """The model matrices. Each is stored under its formula, and also under its name if the config gives it one."""
     components: frozenset[str] = frozenset()
-    """The columns that the response is made of. Reading one is an event."""
+    """The names of the columns from which the response is derived. Reading one of them is recorded as an event."""
     _memo: dict[Hashable, Any] = field(default_factory=dict, repr=False)
     breakdowns: dict[str, Groups] = field(default_factory=dict)
-    """The cells in which a table has figures, beside the areas."""
+    """The further groupings of the units for which estimates are published besides the areas, by name."""
     breakdown: str | None = None
-    """The one of those that takes the place of the areas here."""
+    """The name of the breakdown whose cells serve as `areas`, in a frame returned by `by`. Otherwise it is None."""
 
     has_units: ClassVar[bool] = True
-    """Whether each row is one unit."""
+    """Whether each row is one unit. It is False for aggregated auxiliary data, where a row holds means."""
 
     @property
     def size(self) -> int:
+        """The number of rows, which is the number of units unless the rows are aggregated."""
         return len(self.domains.codes)
 
     @property
     def row_counts(self) -> Array:
-        """How many units each row stands for."""
+        """The number of units that each row represents: 1, unless the rows are aggregated."""
         return np.ones(self.size)
 
     @property
     def counts(self) -> Array | None:
-        """As `row_counts`, but None if each row is one unit."""
+        """The number of units that each aggregated row represents, or None if each row is one unit."""
         return None
 
     @property
     def indicator_weights(self) -> Array | None:
-        """How much each row counts in an indicator; None if they all count once."""
+        """The weight of each row in an indicator such as a mean, or None if every row counts once."""
         return self.weights
 
     @property
     def domain_sizes(self) -> Array:
-        """N: each domain's number of units."""
+        """The number of population units in each domain, N."""
         return self.domains.sizes
 
     @property
     def area_sizes(self) -> Array:
+        """The number of population units in each area."""
         return self.areas.sizes
 
     @property
     def area_masses(self) -> Array:
-        """What each area's mean is a mean over: its number of units, or the sum of their population weights."""
+        """The denominator of each area's mean: its number of units, or the sum of their population weights."""
         return self.area_sizes.astype(float) if self.weights is None else self.areas.sum(self.weights)
 
     @property
     def domain(self) -> Array:
-        """Each unit's domain, numbered from 0 in the order of `domains.labels`."""
+        """Each unit's domain, as a number from 0 in the order of `domains.labels`."""
         return self.domains.codes
 
     @property
     def area_of_domain(self) -> Array | None:
-        """None if some domain lies in more than one area."""
+        """For each domain, the number of the area that contains it; None if some domain spans several areas."""
         return self.cached(("area of domain", self.breakdown), lambda: self.domains.parents_in(self.areas))
 
     @property
     def totals_suffice(self) -> bool:
-        """Whether the areas' totals and means follow from the domains' totals."""
+        """Whether the totals and means of the areas can be computed from the totals of the domains alone."""
         return self.weights is None and self.area_of_domain is not None
 
     def area_sum(self, by_domain: Array) -> Array:
-        """From sums by domain to sums by area."""
+        """Add up values given for each domain into one sum for each area. Every domain must lie within one area."""
         if self.areas is self.domains:
             return by_domain
         assert self.area_of_domain is not None, "refused before the run"
         return Groups(self.area_of_domain, self.areas.labels).sum(by_domain)
 
     def column(self, name: str) -> Array:
-        """A column as floats, or as an array of str if it holds codes."""
-        self._note_use(name)
+        """Return the named column with one value per unit: floats if it is numeric, and strings if it holds codes."""
+        self._warn_if_component(name)
         if name in self.numbers:
             return self.numbers[name]
         return read_only(self._codes(name).unit_labels())
 
     def groups(self, columns: Sequence[str]) -> Groups:
-        """The non-empty cells of these columns; with no column, one cell of all units."""
+        """Group the units by the combinations of values that occur in `columns`.
+
+        With no columns, there is one group.
+        """
         key = (columns,) if isinstance(columns, str) else tuple(columns)
         for name in key:
-            self._note_use(name)
+            self._warn_if_component(name)
         if not key:
             return self.cached("one cell", lambda: Groups.single(self.size))
         return self.cached(("groups", key), lambda: reduce(Groups.cross, map(self._codes, key)))
 
     @property
     def column_names(self) -> list[str]:
-        """The columns that an estimator can read without an event."""
+        """The names of the columns that an estimator may read freely, which leaves out the response's `components`."""
         return [name for name in {**self.numbers, **self.codes} if name not in self.components]
 
     def named_columns(self, names: Sequence[str]) -> dict[str, Array | Groups]:
-        """These columns as numbers, or else as codes; and the domains as `domain`."""
+        """Return the named columns, as arrays if numeric and as `Groups` otherwise, plus the entry `domain`."""
         if "domain" in names and not np.array_equal(self.groups(["domain"]).codes, self.domain):
             raise ConfigError("your column 'domain' is not the study's domain. Copy it to another name in `derive`.")
         is_number = {name: name in self.numbers and self.codes.get(name) is not self.domains for name in names}
@@ -132,10 +143,10 @@ class Frame(ReadOnly):
         return {**columns, "domain": self.domains}
 
     def to_pandas(self, columns: Sequence[str] | None = None) -> "pd.DataFrame":
-        """A row for each unit, with these columns and `domain`. Codes are categories.
+        """Return a DataFrame with one row per unit, holding the given columns and `domain`. Codes become categories.
 
         Args:
-            columns: By default all that an estimator can read.
+            columns: The columns to include. The default is all that an estimator may read.
         """
         from simstudy.base.data_frames import data_frame
 
@@ -143,7 +154,11 @@ class Frame(ReadOnly):
         return data_frame(self.named_columns(names))
 
     def levels(self, columns: Sequence[str]) -> tuple[Groups, Groups]:
-        """Of the domains and these cells, the finer; and which of the coarser each of those lies in."""
+        """Return the two nested levels formed by the domains and by the groups that `columns` define.
+
+        The first result groups the units by the finer of the two levels. The second has one entry for each of those
+        finer groups, and gives the coarser group that contains it.
+        """
 
         def find() -> tuple[Groups, Groups]:
             cells = self.groups(columns)
@@ -153,18 +168,22 @@ class Frame(ReadOnly):
         return self.cached(("levels", tuple(columns)), find)
 
     def by(self, breakdown: str) -> "Frame":
-        """The same register and cache, with these cells as its areas."""
+        """Return a view of this frame whose `areas` are the cells of the named breakdown. It shares data and cache."""
         view = object.__new__(type(self))
         view.__dict__.update(self.__dict__, areas=self.breakdowns[breakdown], breakdown=breakdown)
         return view
 
     @property
     def views(self) -> list["Frame"]:
-        """This one, and one for each breakdown. The columns of a table's figures are their areas, in this order."""
+        """This frame, followed by a view of it for each breakdown (see `by`).
+
+        An array of estimates has one column for each area of each view, in this order. A frame that is already the view
+        of a breakdown lists only itself.
+        """
         return [self, *map(self.by, self.breakdowns)] if self.breakdown is None else [self]
 
     def with_empty_domains(self, labels: tuple[str, ...]) -> "Frame":
-        """With more domains, which only a sample has."""
+        """Return a copy with extra domains that have no population units, for domains that occur only in a sample."""
         domains = Groups(self.domain, self.domains.labels + labels)
         padded = {
             model: replace(model, domain_sums=np.pad(model.domain_sums, ((0, len(labels)), (0, 0))))
@@ -175,13 +194,16 @@ class Frame(ReadOnly):
         return replace(self, domains=domains, areas=domains, codes=codes, models=models, _memo={})
 
     def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """Compute once for many samples. It is kept for good, so the key must not depend on the sample."""
+        """Return the result of `compute()`, which is computed once for each `key` and then shared by all samples.
+
+        The result is never discarded, so the key must not depend on the sample.
+        """
         if key not in self._memo:
             self._memo[key] = read_only(compute())
         return cast(T, self._memo[key])
 
     def take(self, rows: Array) -> "Frame":
-        """A register of these units, which must be in order and may repeat."""
+        """Return a new frame of the units at the positions `rows`, which must be in ascending order and may repeat."""
         domains = self.domains.take(rows)
         taken = {}
         for model in set(self.models.values()):
@@ -199,43 +221,50 @@ class Frame(ReadOnly):
         )
 
     def model(self, formula: str) -> ModelMatrix:
+        """Return the model matrix of a formula or a named model, with its column names and its sums by domain."""
         if formula not in self.models:
             raise ConfigError(f"the model '{formula}' was not built. Pass it as an option of type simstudy.Formula.")
         return self.models[formula]
 
     def matrix(self, formula: str) -> Array:
+        """Return the model matrix of a formula or a named model, as an array of shape (units, coefficients)."""
         return self.model(formula).values
 
     def named(self, formula: str, coefficients: Array, symbol: str = "beta") -> dict[str, float]:
-        """Coefficients as parameters: beta[column]."""
+        """Return a model's coefficients as parameters labelled by column, as in {"beta[x]": 1.2}."""
         pairs = zip(self.model(formula).names, coefficients.tolist(), strict=True)
         return {f"{symbol}[{name}]": value for name, value in pairs}
 
     def domain_sum(self, values: Array) -> Array:
-        """Each domain's sum over its units."""
+        """Sum `values`, which has one entry per row, over the units of each domain."""
         return self.sum_by(self.domains, values)
 
     def sum_by(self, groups: Groups, values: Array) -> Array:
-        """Each group's sum over its units."""
+        """Sum `values`, which has one entry per row, over the units of each group.
+
+        An aggregated row counts once for each unit that it represents.
+        """
         return groups.sum(values)
 
     def linear_predictor(self, formula: str, coefficients: Array) -> Array:
-        """x'b for every unit. `coefficients` is one vector, or one row for each domain."""
+        """Return the linear predictor x'b of every unit. `coefficients` is one vector, or has one row per domain."""
         x = self.matrix(formula)
         if coefficients.ndim == 1:
             return np.asarray(x @ coefficients)
-        out = np.empty(self.size)
+        predictions = np.empty(self.size)
         bounds = self.domains.bounds.tolist()
-        for row, start, stop in zip(coefficients, bounds, bounds[1:], strict=False):
-            np.matmul(x[start:stop], row, out=out[start:stop])
-        return out
+        for domain_coefficients, start, stop in zip(coefficients, bounds, bounds[1:], strict=False):
+            np.matmul(x[start:stop], domain_coefficients, out=predictions[start:stop])
+        return predictions
 
-    def _note_use(self, name: str) -> None:
+    def _warn_if_component(self, name: str) -> None:
+        """Issue a `ResponseComponent` warning if the response is derived from the named column."""
         if name in self.components:
             message = f"the response is made of '{name}', so an estimator that reads it may look better than it is"
             warnings.warn(message, ResponseComponent, stacklevel=3)
 
     def _codes(self, name: str) -> Groups:
+        """Group the units by the values of one column, which may be categorical or numeric."""
         if name in self.codes:
             return self.codes[name]
         if name in self.numbers:
@@ -243,17 +272,17 @@ class Frame(ReadOnly):
             return Groups(codes, tuple(f"{value:.15g}" for value in values))
         hint = suggestion(name, [*self.numbers, *self.codes])
         raise ConfigError(
-            f"there is no column '{name}' that estimators can read: they never see the response or what it "
-            f"gives. {hint}"
+            f"there is no column '{name}' that estimators can read: they never see the response or the columns "
+            f"derived from it. {hint}"
         )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FrameOfMeans(Frame):
-    """A register whose rows each hold the means of several units."""
+    """A frame of aggregated auxiliary data, in which each row holds the means of several units."""
 
     units: Array
-    """How many units each row stands for."""
+    """The number of units that each row represents."""
 
     has_units: ClassVar[bool] = False
 
@@ -271,16 +300,16 @@ class FrameOfMeans(Frame):
 
     @property
     def domain_sizes(self) -> Array:
-        return _whole_if_so(self.domains.sum(self.units))
+        return _as_integers_if_whole(self.domains.sum(self.units))
 
     @property
     def area_sizes(self) -> Array:
-        return _whole_if_so(self.areas.sum(self.units))
+        return _as_integers_if_whole(self.areas.sum(self.units))
 
     def sum_by(self, groups: Groups, values: Array) -> Array:
         return groups.sum((np.transpose(values) * self.units).T)
 
 
-def _whole_if_so(sizes: Array) -> Array:
-    """Projections and sums of weights need not be whole."""
+def _as_integers_if_whole(sizes: Array) -> Array:
+    """Return the sizes as integers if all are whole numbers, which projections and sums of weights need not be."""
     return sizes if (sizes % 1).any() else sizes.astype(np.int64)

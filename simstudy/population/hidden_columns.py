@@ -1,4 +1,4 @@
-"""Which columns give the response away, and so are hidden from estimators."""
+"""Finding the columns that would leak the response, and are therefore hidden from estimators."""
 
 from collections.abc import Collection, Mapping
 
@@ -7,23 +7,35 @@ from simstudy.population.cleaning import sources_of
 
 
 def revealing(responses: Collection[str], derive: Mapping[str, Expression]) -> set[str]:
-    """The responses, the single column that each is a rescaling of, and whatever is derived from those."""
-    found = set(responses)
+    """Return the columns that reveal a response outright.
+
+    They are the responses themselves, any single column from which a response is derived (as by rescaling), and every
+    column that is derived from one of those.
+    """
+    names = set(responses)
     for name, expression in reversed(list(derive.items())):
-        if name in found and len(expression.columns) == 1:
-            found |= expression.columns
-    return _with_descendants(found, derive)
+        if name in names and len(expression.columns) == 1:
+            names |= expression.columns
+    return _with_descendants(names, derive)
 
 
 def hidden_columns(responses: Collection[str], derive: Mapping[str, Expression], named: Collection[str]) -> set[str]:
-    """Those; and, of several columns that make up the response, the ones that the study has no other use for."""
-    ingredients = sources_of(responses, derive) - sources_of(set(named) - revealing(responses, derive), derive)
-    return revealing(responses, derive) | _with_descendants(ingredients, derive)
+    """Return all the columns to hide from estimators because they would leak a response.
+
+    They are the columns that reveal a response outright (see `revealing`). Where a response is derived from several
+    columns, those columns and all that is derived from them are hidden too, unless the study uses them for something
+    else. `named` holds the columns that the study uses.
+    """
+    leaking = revealing(responses, derive)
+    used_elsewhere = sources_of(set(named) - leaking, derive)
+    components = sources_of(responses, derive) - used_elsewhere
+    return leaking | _with_descendants(components, derive)
 
 
 def _with_descendants(names: set[str], derive: Mapping[str, Expression]) -> set[str]:
-    found = set(names)
+    """Return the given column names, plus every column that is derived from them, directly or indirectly."""
+    family = set(names)
     for name, expression in derive.items():
-        if expression.columns & found:
-            found.add(name)
-    return found
+        if expression.columns & family:
+            family.add(name)
+    return family

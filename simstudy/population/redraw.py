@@ -1,4 +1,4 @@
-"""A new population in each replicate, from lines or from the user's function."""
+"""Drawing a new population in each replicate, from the expressions of `redraw` or from the user's function."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -19,9 +19,11 @@ from simstudy.readers.table import Table
 
 
 class Maker(Protocol):
+    """A generator of the redrawn columns. Called with a seed and a replicate number, it returns them by name."""
+
     @property
     def definition(self) -> object:
-        """What stands for it in the population's hash."""
+        """A description of how the columns are drawn, which goes into the population's fingerprint."""
 
     def __call__(self, seed: int, replicate: int) -> dict[str, Array]: ...
 
@@ -33,13 +35,16 @@ class ByExpressions:
     compiled: dict[str, Deferred]
     texts: dict[str, str]
     size: int
+    """The number of rows in the population."""
 
     @staticmethod
     def compile(expressions: Mapping[str, Expression], table: Table) -> "ByExpressions":
+        """Compile the expressions against the table's fixed columns. Each may also use the columns drawn before it."""
         compiled: dict[str, Deferred] = {}
         for name, expression in expressions.items():
             compiled[name] = expression.for_replicates(table, redrawn=compiled)
-        return ByExpressions(compiled, {name: item.text for name, item in expressions.items()}, len(table))
+        texts = {name: expression.text for name, expression in expressions.items()}
+        return ByExpressions(compiled, texts, len(table))
 
     @property
     def definition(self) -> object:
@@ -64,14 +69,18 @@ class ByExpressions:
 
 @dataclass(frozen=True, eq=False)
 class ByFunction:
-    """The function returns the response, or a mapping of columns."""
+    """Draws the columns of `redraw` by calling the user's function with the frame, a random generator and `options`.
+
+    The function returns either the response, or a mapping from column names to values.
+    """
 
     function: Callable[..., Any]
     options: dict[str, Any]
     frame: Frame
     response: str
+    """The name of the response column, for a function that returns the response alone."""
     source: str = ""
-    """A hash of the file that it is from."""
+    """A hash of the file that defines the function; empty if the function was passed from Python."""
 
     @property
     def definition(self) -> object:
@@ -79,9 +88,10 @@ class ByFunction:
 
     def __call__(self, seed: int, replicate: int) -> dict[str, Array]:
         try:
-            made = self.function(self.frame, random_stream(seed, replicate, "population"), **self.options)
-            made = made.sort_index() if hasattr(made, "sort_index") else made  # pandas' rows are those of `to_pandas`
-            by_name = made if hasattr(made, "keys") and np.ndim(made) != 1 else {self.response: made}
+            result = self.function(self.frame, random_stream(seed, replicate, "population"), **self.options)
+            if hasattr(result, "sort_index"):  # restore the row order of `Frame.to_pandas`
+                result = result.sort_index()
+            by_name = result if hasattr(result, "keys") and np.ndim(result) != 1 else {self.response: result}
             columns = {str(name): np.array(by_name[name], dtype=float) for name in by_name}
         except Exception as error:  # it is the user's code
             raise UnservedError(f"redraw.function failed: {type(error).__name__}: {error}") from error
@@ -91,12 +101,20 @@ class ByFunction:
         return columns
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _by_function, (_Code((self.function, self.options)), self.frame, self.response, self.source)
+        return _unpickle_by_function, (
+            _PickledWithCode((self.function, self.options)),
+            self.frame,
+            self.response,
+            self.source,
+        )
 
 
 @dataclass(frozen=True)
-class _Code:
-    """It travels apart from the frame, whose arrays the workers share."""
+class _PickledWithCode:
+    """A wrapper that pickles the user's function and its options together with their code.
+
+    They are pickled separately from the frame, so that the workers can still share the frame's arrays.
+    """
 
     content: tuple[Any, ...]
 
@@ -104,23 +122,26 @@ class _Code:
         return with_its_code(tuple, (self.content,))
 
 
-def _by_function(code: tuple[Any, ...], *others: Any) -> ByFunction:
-    return ByFunction(*code, *others)
+def _unpickle_by_function(code: tuple[Any, ...], *other_fields: Any) -> ByFunction:
+    """Rebuild a pickled `ByFunction`. `code` holds the user's function and its options."""
+    return ByFunction(*code, *other_fields)
 
 
 @dataclass(frozen=True, eq=False)
 class Redrawn:
+    """A source of populations that draws a new population for each replicate."""
+
     make: Maker
     name: str
-    """The column that the truth is worked out from."""
+    """The name of the drawn column from which the true values are computed. It is usually the response."""
     seed: int
     count = None
     _last: list[tuple[int, Mapping[str, Array]]] = field(default_factory=lambda: [(0, {})], repr=False)
-    """The latest replicate and its columns. The sources of a table's variables share it."""
+    """A cache of the latest replicate's number and columns. In a study of several variables, their sources share it."""
 
     def columns(self, replicate: int) -> Mapping[str, Array]:
-        number, columns = self._last[0]
-        if number != replicate:
+        cached_replicate, columns = self._last[0]
+        if cached_replicate != replicate:
             columns = read_only(self.make(self.seed, replicate))
             self._last[0] = replicate, columns
         return columns
@@ -128,6 +149,8 @@ class Redrawn:
     def response(self, replicate: int) -> Array:
         if (values := self.columns(replicate).get(self.name)) is None:
             raise UnservedError(f"redraw gives no column '{self.name}'")
-        if lacking := np.count_nonzero(~np.isfinite(values)):
-            raise UnservedError(f"redraw.{self.name} is no finite number in {lacking:,} rows of replicate {replicate}")
+        if faulty_count := np.count_nonzero(~np.isfinite(values)):
+            raise UnservedError(
+                f"redraw.{self.name} is no finite number in {faulty_count:,} rows of replicate {replicate}"
+            )
         return values

@@ -1,4 +1,4 @@
-"""A prepared population: the table with its response, and the frame that estimators get."""
+"""Preparing a population: reading and cleaning its table, and building the frame that estimators get."""
 
 import gc
 from collections.abc import Collection, Iterable, Mapping
@@ -30,28 +30,39 @@ from simstudy.readers.formats import read_table
 from simstudy.readers.summary import summarise
 from simstudy.readers.table import Table
 
-_MOST_CODES = 100_000
-"""Unused text with more distinct values is names or addresses, not worth sending to workers."""
+_MAX_UNUSED_CODES = 100_000
+"""An unused text column with more distinct values than this is left out of the frame.
+
+It probably holds names or addresses, which are not worth sending to the workers.
+"""
 
 
 @dataclass(frozen=True)
 class Population:
+    """A prepared population: the cleaned table, which has any response, and the frame that estimators see."""
+
     table: Table
     frame: Frame
     synthetic: str | None
-    """The recipe's title, if the population is synthetic."""
+    """The title of the recipe if the population is synthetic, and otherwise None."""
     summary: dict[str, Any]
-    """What was read: the used `columns`, and the `steps` that removed rows."""
+    """A summary of the input for reports: the `columns` that are used, and the `steps` that removed rows."""
     hidden: set[str]
+    """The names of the columns that are hidden from estimators because they would leak a response."""
     removed_ids: dict[str, Column]
-    """For a real survey: the ids as they were before each step."""
+    """For a real survey, the id column as it was before each step that removes rows, keyed by the step's name."""
     unfiltered: Table
-    """For a real survey: the table before `keep` and `missing`, which is what its design may have drawn from."""
+    """For a real survey, the table before `keep` and `missing`. The sample may have been drawn from all these units."""
     rows_as_read: Array
-    """`table.rows` before anything was left out or sorted."""
+    """The file's row numbers (`table.rows`) before any row was dropped or the table was sorted."""
 
 
 def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
+    """Read or synthesise the population, clean and sort it, and build its frame.
+
+    `needs` says which columns and models the study uses. It is updated in place, for example with the columns that the
+    design must supply.
+    """
     config = loaded.config.population
     derive = cleaning.parse_derive(loaded)
     keep = Expression(config.keep, loaded.where("keep")) if config.keep else None
@@ -63,7 +74,7 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     wanted = set(named)
     for name, expression in reversed(derive.items()):
         wanted = wanted - {name} | expression.columns
-    table, synthetic = _read(loaded, wanted)
+    table, synthetic = _read_or_synthesise(loaded, wanted)
     rows_as_read = table.rows
     if INCLUSION_PROBABILITY not in {*table.columns, *derive}:
         needs.await_design()
@@ -71,29 +82,32 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     hidden = hidden_columns(loaded.config.responses.values(), derive, {*needs.columns, *needs.perhaps})
     relevant = cleaning.sources_of(named, derive)
     is_survey = config.response not in needs.columns
-    if is_survey:  # what the response derives from may be absent too
+    if is_survey:  # the register has no response, and may also lack the columns from which it is derived
         derive = {
-            name: step
-            for name, step in derive.items()
-            if name in relevant or step.columns <= {*table.columns, *relevant}
+            name: expression
+            for name, expression in derive.items()
+            if name in relevant or expression.columns <= {*table.columns, *relevant}
         }
-    suspect = cleaning.find_totals_row(table, config, relevant)
+    totals_row = cleaning.find_totals_row(table, config, relevant)
     undefined = cleaning.apply_derive(table, derive, loaded.where)
     table.number_columns = set(needs.numbers)
     unfiltered = table
     if is_survey and (keep or config.missing == "drop"):
         unfiltered = table.copy()
         unfiltered.replaced = dict(table.replaced)
-    used, removed_ids = _clean(table, loaded, needs, derive, keep, suspect, undefined)
+    used, removed_ids = _clean(table, loaded, needs, derive, keep, totals_row, undefined)
     if config.drop_influential:
         _drop_influential(table, loaded, needs)
 
     _refuse_far_too_many_cells(table, loaded)
 
-    # A study without ids keeps the file's order: its samples must not depend on which columns the estimators use.
-    sort_units(
-        table, table.codes(config.domain), [config.id] if config.id else [] if needs.is_simulated else sorted(used)
-    )
+    if config.id:
+        sort_columns = [config.id]
+    elif needs.is_simulated:
+        sort_columns = []  # keep the file's order: the samples must not depend on which columns the estimators use
+    else:
+        sort_columns = sorted(used)
+    sort_units(table, table.codes(config.domain), sort_columns)
     domains = table.codes(config.domain)
     if len(domains) > limits.DOMAINS:
         raise loaded.error("population.domain", f"{len(domains):,} domains; the limit is {limits.DOMAINS:,}.")
@@ -102,44 +116,46 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     if config.contaminate:
         contaminate(table, config.response, config.contaminate, among)
     areas = table.codes(config.aggregate_to) if config.aggregate_to else domains
-    frame = build_frame(
-        table, loaded, needs, domains, areas, hidden, table.numbers(config.counts) if config.counts else None
-    )
-    frame = replace(frame, breakdowns=_breakdowns(table, loaded, hidden))
+    counts = table.numbers(config.counts) if config.counts else None
+    frame = build_frame(table, loaded, needs, domains, areas, hidden, counts)
+    frame = replace(frame, breakdowns=_build_breakdowns(table, loaded, hidden))
     summary = describe(table, loaded, needs, relevant)
     return Population(table, frame, synthetic, summary, hidden, removed_ids, unfiltered, rows_as_read)
 
 
 def _refuse_far_too_many_cells(table: Table, loaded: LoadedConfig) -> None:
-    """Count cells on the raw values, because spelling and sorting millions of labels would delay the refusal.
+    """Raise an error early if the domains, or the cells of a breakdown, number more than twice the limit.
 
-    Two raw values can be spellings of one code, so a count near the limit is left to the exact check.
+    The cells are counted on the raw values, because formatting and sorting millions of labels would delay the error.
+    Two raw values can be spellings of one code, so a count near the limit is left to the exact check that comes later.
     """
     config = loaded.config
     groupings: dict[str, tuple[str, tuple[str, ...]]] = {"population.domain": ("domains", (config.population.domain,))}
     groupings |= {f"breakdowns.{name}": ("cells", columns) for name, columns in (config.breakdowns or {}).items()}
-    for key, (what, columns) in groupings.items():
+    for key, (noun, columns) in groupings.items():
         if (
             columns
             and len(table) > 2 * limits.DOMAINS
             and (count := table.count_raw_cells(columns)) > 2 * limits.DOMAINS
         ):
-            raise loaded.error(key, f"{count:,} {what}; the limit is {limits.DOMAINS:,}.")
+            raise loaded.error(key, f"{count:,} {noun}; the limit is {limits.DOMAINS:,}.")
 
 
-def _breakdowns(table: Table, loaded: LoadedConfig, hidden: Collection[str]) -> dict[str, Groups]:
-    found = {}
+def _build_breakdowns(table: Table, loaded: LoadedConfig, hidden: Collection[str]) -> dict[str, Groups]:
+    """Group the units into the cells of each breakdown in the config, and check that the cells can be published."""
+    breakdowns = {}
     for name, columns in (loaded.config.breakdowns or {}).items():
-        if secret := set(columns).intersection(hidden):
+        if leaking := set(columns).intersection(hidden):
             raise loaded.error(
-                f"breakdowns.{name}", f"'{min(secret)}' rests on a response, so the register cannot show it."
+                f"breakdowns.{name}",
+                f"'{min(leaking)}' rests on a response, so it is unknown for unsampled units and cannot define cells.",
             )
-        found[name] = cells = table.cells(columns)
+        breakdowns[name] = cells = table.cells(columns)
         if len(set(cells.labels)) < len(cells):
             raise loaded.error(f"breakdowns.{name}", "two cells get the same label, because a code has a slash in it.")
         if len(cells) > limits.DOMAINS:
             raise loaded.error(f"breakdowns.{name}", f"{len(cells):,} cells; the limit is {limits.DOMAINS:,}.")
-    return found
+    return breakdowns
 
 
 def _clean(
@@ -148,10 +164,14 @@ def _clean(
     needs: Needs,
     derive: Mapping[str, Expression],
     keep: Expression | None,
-    suspect: tuple[int, str] | None,
+    totals_row: tuple[int, str] | None,
     undefined: Mapping[str, Array],
 ) -> tuple[set[str], dict[str, Column]]:
-    """Apply `keep` and `missing`. Returns the columns that must be complete, and the ids before each step."""
+    """Apply `keep` and `missing` to the table in place, and check its derived columns, ids, weights and counts.
+
+    `totals_row` comes from `cleaning.find_totals_row`, and `undefined` from `cleaning.apply_derive`. Returns the names
+    of the columns that must be complete and, for a real survey, the id column as it was before each step.
+    """
     config = loaded.config.population
     ids = {}
 
@@ -169,12 +189,12 @@ def _clean(
         table.numbers(name)
     sources = cleaning.sources_of(used, derive)
     drop = config.missing == "drop"
-    if not drop:  # a total often lacks its domain, and that is the lesser news
-        cleaning.refuse_totals_row(table, suspect)
+    if not drop:  # a totals row often lacks its domain, so report it as a total and not as a missing value
+        cleaning.refuse_totals_row(table, totals_row)
     cleaning.check_derived(table, {name: undefined[name] for name in undefined if name in sources}, derive, drop)
     remember_ids("missing: drop")
     cleaning.apply_missing(table, used, drop, loaded.block)
-    cleaning.refuse_totals_row(table, suspect)
+    cleaning.refuse_totals_row(table, totals_row)
     for expression in needs.expressions:
         expression.check_codes(table)
     if config.id:
@@ -190,7 +210,7 @@ def _clean(
 
 
 def declare_uses(table: Table, needs: Needs, derive: Mapping[str, Expression], keep: Expression | None) -> None:
-    """Tell the table which columns the study takes as codes, and which it may take as numbers."""
+    """Record on the table which columns the study uses as codes, and which it may use as numbers."""
     table.code_columns = {
         *needs.codes,
         *needs.perhaps_codes,
@@ -209,7 +229,7 @@ def declare_uses(table: Table, needs: Needs, derive: Mapping[str, Expression], k
 
 
 def describe(table: Table, loaded: LoadedConfig, needs: Needs, used: Collection[str]) -> dict[str, Any]:
-    """What the used columns turned out to be. Anything odd about them goes into the table's notes."""
+    """Summarise the `used` columns as they were read, and add a note to the table for anything suspicious in them."""
     present = {name for name in used if name in table}
     factors = {name for formula in needs.models.values() for name in formula.levels}
     numbers = {name for name in present & table.quantities - table.code_columns - factors if table.has_numbers(name)}
@@ -220,19 +240,26 @@ def describe(table: Table, loaded: LoadedConfig, needs: Needs, used: Collection[
 
 
 def sort_units(table: Table, domains: Groups, then_by: Collection[str]) -> None:
-    """By domain, then by id or by values, so that the order of a file's rows changes no number."""
-    table.keep(_order(domains, [table.sort_key(name) for name in then_by]))
+    """Sort the table in place by domain, and then by the columns `then_by`.
+
+    Sorting by the id, or by the values themselves, ensures that the order of a file's rows changes no result.
+    """
+    table.keep(_sort_order(domains, [table.sort_key(name) for name in then_by]))
 
 
-def _order(domains: Groups, keys: list[Array]) -> Array:
-    """One sort of whole numbers takes a fraction of the time of a sort by several keys."""
+def _sort_order(domains: Groups, keys: list[Array]) -> Array:
+    """Return the positions that sort the units by domain, and then by each of the `keys` in turn.
+
+    A single integer key is combined with the domain into one number, because one sort of integers takes a fraction of
+    the time of a sort by several keys.
+    """
     codes = domains.codes
     if not keys:
         return stable_order(codes)
     if len(keys) == 1 and keys[0].dtype.kind == "i":
-        least, span = int(keys[0].min()), int(keys[0].max()) - int(keys[0].min()) + 1
+        lowest, span = int(keys[0].min()), int(keys[0].max()) - int(keys[0].min()) + 1
         if span * (len(domains) + 1) < 2**63:
-            return stable_order(codes * span + (keys[0].astype(np.int64) - least))
+            return stable_order(codes * span + (keys[0].astype(np.int64) - lowest))
     return np.lexsort([*keys[::-1], codes])
 
 
@@ -245,16 +272,21 @@ def build_frame(
     hidden: Collection[str],
     counts: Array | None = None,
 ) -> Frame:
+    """Build the frame that estimators see from a cleaned and sorted table.
+
+    Columns that reveal a response are left out, and models that use a `hidden` column are not built. For aggregated
+    auxiliary data, `counts` gives the number of units that each row represents.
+    """
     config = loaded.config.population
     withheld = revealing(loaded.config.responses.values(), cleaning.parse_derive(loaded))
-    # Of what the response is made of, each part stays within a plugin's reach, at the price of an event.
+    # A plugin can still read each of the columns that together make up the response, but that is recorded as an event.
     components = frozenset(name for name in hidden if name in table and name not in withheld)
     weights = table.numbers(config.weights) if config.weights and config.weights in table else None
-    kind = Frame if counts is None else partial(FrameOfMeans, units=counts)
-    frame = kind(domains, areas, weights, {}, {}, {}, components)
+    frame_class = Frame if counts is None else partial(FrameOfMeans, units=counts)
+    frame = frame_class(domains, areas, weights, {}, {}, {}, components)
 
-    at_hand = table.columns.keys() - set(hidden) - needs.aliases
-    usable = {name: item for name, item in needs.models.items() if item.columns <= at_hand}
+    available = table.columns.keys() - set(hidden) - needs.aliases
+    usable = {name: formula for name, formula in needs.models.items() if formula.columns <= available}
     models = model_matrices(table, usable, config.domain, frame)
     if table.is_large:
         _share_memory(table, models.values())
@@ -264,7 +296,7 @@ def build_frame(
     for name in (name for name in table.readable() if name not in withheld and name != config.domain):
         values = table.numbers_if_clean(name)
         is_code = name in table.code_columns and name != config.id
-        if is_code or (values is None and (name in needs.columns or table.has_at_most(name, _MOST_CODES))):
+        if is_code or (values is None and (name in needs.columns or table.has_at_most(name, _MAX_UNUSED_CODES))):
             codes[name] = table.id_codes(name) if name == config.id else table.codes(name)
         if values is not None and (not is_code or is_plain_numbers(codes[name].labels)):
             numbers[name] = values
@@ -272,7 +304,7 @@ def build_frame(
 
 
 def _share_memory(table: Table, models: Iterable[ModelMatrix]) -> None:
-    """In a census, a column that a model matrix holds as it is stays in memory only there."""
+    """Save memory in a very large table: a column that a model matrix holds unchanged is stored only in that matrix."""
     for model in models:
         for name, values in zip(model.names, model.values.T, strict=True):
             if name in table and table.holds_floats(name) and np.array_equal(table.numbers(name), values):
@@ -282,7 +314,7 @@ def _share_memory(table: Table, models: Iterable[ModelMatrix]) -> None:
 
 
 def with_probabilities(population: Population, needs: Needs, domain: str, probabilities: Array) -> Population:
-    """With the design's inclusion probabilities as a column, and the models that waited for it."""
+    """Add the design's inclusion probabilities to the population as a column, and build the models that use it."""
     table, frame = population.table, population.frame
     table.set(INCLUSION_PROBABILITY, probabilities)
     waiting = {
@@ -299,7 +331,10 @@ def with_probabilities(population: Population, needs: Needs, domain: str, probab
 def model_matrices(
     table: Table, formulas: Mapping[str, ModelFormula], domain: str, frame: Frame
 ) -> dict[str, ModelMatrix]:
-    """A formula that goes by several names is built once."""
+    """Build the model matrix of each formula, under the same keys. A formula with several keys is built only once.
+
+    `domain` names the domain column, which is always treated as categorical.
+    """
     built: dict[str, ModelMatrix] = {}
     for formula in formulas.values():
         if formula.text not in built:
@@ -308,7 +343,11 @@ def model_matrices(
     return {name: built[formula.text] for name, formula in formulas.items()}
 
 
-def _read(loaded: LoadedConfig, wanted: Collection[str]) -> tuple[Table, str | None]:
+def _read_or_synthesise(loaded: LoadedConfig, wanted: Collection[str]) -> tuple[Table, str | None]:
+    """Read the population's file, or synthesise it from a recipe. Returns the table and the recipe's title, if any.
+
+    `wanted` are the columns that the config names.
+    """
     config = loaded.config.population
     if config.synthetic is None:
         return read_table(config, wanted, loaded.block), None
@@ -327,6 +366,7 @@ def _read(loaded: LoadedConfig, wanted: Collection[str]) -> tuple[Table, str | N
 
 
 def _drop_influential(table: Table, loaded: LoadedConfig, needs: Needs) -> None:
+    """Drop the units with the largest Cook's distances from the table, as `population.drop_influential` asks."""
     config = loaded.config.population
     assert config.drop_influential
     count = config.drop_influential.count

@@ -1,4 +1,4 @@
-"""What a study asks of its population, gathered before the file is read."""
+"""The columns and models that a study requires of its population, collected before the file is read."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -7,63 +7,77 @@ from simstudy.expressions.expression import Expression
 from simstudy.formulas.model_formula import ModelFormula
 
 INCLUSION_PROBABILITY = "inclusion_probability"
-"""A column that the design supplies, unless the file has its own."""
+"""The name of the column of inclusion probabilities. The design supplies it, unless the file has such a column."""
 
 
 @dataclass
 class Needs:
-    """Column names map to the config key that asks for them."""
+    """The columns, expressions and models that a study requires of its population.
+
+    The dictionaries of columns map each column's name to the config key that asks for it, for use in error messages.
+    """
 
     numbers: dict[str, str] = field(default_factory=dict)
+    """The required columns that must be numeric."""
     codes: dict[str, str] = field(default_factory=dict)
+    """The required columns that are used as codes."""
     either: dict[str, str] = field(default_factory=dict)
+    """The required columns that may hold numbers or codes."""
     perhaps: set[str] = field(default_factory=set)
-    """Plugins' text options, which count as used if they name a column."""
+    """Names that count as used columns if the population has them, such as the text options of plugins."""
     perhaps_codes: set[str] = field(default_factory=set)
-    """A real sample's strata, which the population may or may not have."""
+    """The columns of a real sample's strata and clusters, which are used as codes if the population has them."""
     with_gaps: set[str] = field(default_factory=set)
-    """Columns of numbers that may have gaps."""
+    """The numeric columns that are allowed to have missing values."""
     expressions: list[Expression] = field(default_factory=list)
-    """Those of the design, and others that run after `derive`."""
+    """The expressions that are evaluated after `derive`, such as those of the design."""
     models: dict[str, ModelFormula] = field(default_factory=dict)
-    """By formula, and by name."""
+    """The model formulas, each under its text and also under its name if the config gives it one."""
     for_estimators: set[str] = field(default_factory=set)
-    """A sample that is not linked to the population must bring those of them in `for_sample`."""
+    """The columns that estimators read. A sample that is not linked to the population needs some (`for_sample`)."""
     unit_models: set[str] = field(default_factory=set)
-    """The formulas that are worked out for the sampled units. An area-level model of means is not."""
+    """The formulas that are evaluated for the sampled units. This leaves out area-level models of domain means."""
     awaited: dict[str, str] = field(default_factory=dict)
-    """The columns that the design is to supply."""
+    """The required columns that the file lacks and that the design will supply later."""
 
     is_simulated: bool = False
-    """Whether samples are drawn from it, which must not depend on the columns that are used."""
+    """Whether samples are drawn from the population. They must not then depend on which columns the study uses."""
 
     aliases: set[str] = field(default_factory=set)
-    """Names that stand for another column in each variable."""
+    """The names that `variables` defines, each of which refers to a different column for each variable."""
     variable_models: dict[str, dict[str, ModelFormula]] = field(default_factory=dict)
-    """Each variable's own copies of the models that use those, by formula."""
+    """For each variable, its separate copies of the models that use an alias, keyed by formula."""
 
     def follow_aliases(self, by_variable: Mapping[str, Mapping[str, str]]) -> None:
-        """Ask for the columns that the names stand for, in place of the names."""
-        self.aliases = {name for aliases in by_variable.values() for name in aliases}
-        quantities, factors = self.quantities, {name for formula in self.models.values() for name in formula.factors}
+        """Replace each alias among the requirements by the columns that it refers to.
 
-        def real(name: str) -> list[str]:
+        `by_variable` maps each variable to its aliases, and each alias to a column.
+        """
+        self.aliases = {name for aliases in by_variable.values() for name in aliases}
+        quantities = self.quantities
+        factors = {name for formula in self.models.values() for name in formula.factors}
+
+        def columns_of(name: str) -> list[str]:
             return [aliases.get(name, name) for aliases in by_variable.values()]
 
         for wanted in (self.numbers, self.codes, self.either):
             asked = {name: wanted.pop(name) for name in sorted(self.aliases & wanted.keys())}
-            wanted.update({column: key for name, key in asked.items() for column in real(name)})
+            wanted.update({column: key for name, key in asked.items() for column in columns_of(name)})
         named = self.aliases & (self.for_estimators | self.perhaps)
-        self.perhaps = self.perhaps - self.aliases | {column for name in named & quantities for column in real(name)}
-        self.codes |= {column: self.columns[column] for name in self.aliases & factors for column in real(name)}
-        self.for_estimators = self.for_estimators - self.aliases | {
-            column for name in self.aliases for column in real(name) if name in named or column != name
+        self.perhaps = self.perhaps - self.aliases | {
+            column for name in named & quantities for column in columns_of(name)
         }
-        own = [formula for formula in self.models.values() if formula.columns & self.aliases]
-        self.variable_models = {name: {item.text: item.copy() for item in own} for name in by_variable}
+        self.codes |= {column: self.columns[column] for name in self.aliases & factors for column in columns_of(name)}
+        self.for_estimators = self.for_estimators - self.aliases | {
+            column for name in self.aliases for column in columns_of(name) if name in named or column != name
+        }
+        aliased_models = [formula for formula in self.models.values() if formula.columns & self.aliases]
+        self.variable_models = {
+            name: {formula.text: formula.copy() for formula in aliased_models} for name in by_variable
+        }
 
     def await_design(self) -> None:
-        """For a population without inclusion probabilities of its own."""
+        """Move `inclusion_probability` from the required columns to `awaited`, for a population that lacks it."""
         for wanted in (self.either, self.numbers):
             if INCLUSION_PROBABILITY in wanted:
                 self.awaited[INCLUSION_PROBABILITY] = wanted.pop(INCLUSION_PROBABILITY)
@@ -71,24 +85,28 @@ class Needs:
 
     @property
     def for_sample(self) -> set[str]:
+        """The estimators' columns that a sample must contain itself if no id links it to the population."""
         by_unit = {*self.numbers, *self.codes}.union(*(self.models[text].columns for text in self.unit_models))
         return self.for_estimators & by_unit
 
     @property
     def columns(self) -> dict[str, str]:
+        """All the required columns, each with the config key that asks for it."""
         return self.either | self.numbers | self.codes
 
     @property
     def quantities(self) -> set[str]:
-        """The columns that may be taken as numbers."""
+        """The names of the columns that the study may use as numbers."""
         users: list[Expression | ModelFormula] = [*self.expressions, *self.models.values()]
         return {*self.numbers, *self.perhaps, *self.with_gaps}.union(*(user.quantities for user in users))
 
     def add_expression(self, expression: Expression, key: str) -> None:
+        """Record an expression, and require its columns on behalf of the config key `key`."""
         self.expressions.append(expression)
         self.either |= dict.fromkeys(expression.columns, key)
 
     def add_model(self, text: str, key: str) -> ModelFormula:
+        """Parse and record a model formula unless it is already known, require its columns, and return it."""
         if text not in self.models:
             formula = self.models[text] = ModelFormula(text, key)
             self.either |= dict.fromkeys(formula.columns, key)

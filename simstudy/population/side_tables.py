@@ -1,4 +1,4 @@
-"""The further tables that a config names, read as the population is, and matched to it."""
+"""Reading the additional tables that a config names, such as an allocation or benchmark totals."""
 
 from collections.abc import Collection
 
@@ -18,9 +18,11 @@ def read_side_table(
     where: str,
     optional: Collection[str] = (),
 ) -> Table:
-    """The columns must be complete; of the `optional` numbers, those that are there. Notes go to the register's.
+    """Read an additional table by the same rules as the population, and match its codes to the register's.
 
-    `where` is the config's file and key, for messages.
+    The columns `codes` and `numbers` must exist and be complete. The numeric columns in `optional` may be absent, but
+    must be complete if present. `where` gives the config's file and key, for messages. Any notes are added to the
+    register's.
     """
     table = read_table(options, {*codes, *numbers, *optional}, where.rpartition(".")[2])
     present = {*numbers, *(name for name in optional if name in table)}
@@ -28,13 +30,13 @@ def read_side_table(
     table.number_columns = table.quantities = present
     cleaning.require(table, {*codes, *numbers}, where)
     cleaning.match_labels(table, register, set(codes))
-    suspect = cleaning.find_totals_row(table, options, {*codes, *present})
-    # One stratum may well be as large as the others together. A total is no group of the population.
-    if suspect and not _is_known(table, register, codes, suspect[0]):
-        cleaning.refuse_totals_row(table, suspect)
+    totals_row = cleaning.find_totals_row(table, options, {*codes, *present})
+    # One stratum may be as large as all the others together, so a row with the population's codes is not a total.
+    if totals_row and not _has_register_codes(table, register, codes, totals_row[0]):
+        cleaning.refuse_totals_row(table, totals_row)
     for name in (*codes, *sorted(present)):
-        if (gaps := table.is_missing(name)).any():
-            raise DataError(f"{table.source}: column '{name}' is missing in {table.where(gaps)}.")
+        if (is_missing := table.is_missing(name)).any():
+            raise DataError(f"{table.source}: column '{name}' is missing in {table.where(is_missing)}.")
     for name in sorted(present):
         note_sentinels(table, name)
     for note in table.notes:
@@ -42,7 +44,8 @@ def read_side_table(
     return table
 
 
-def _is_known(table: Table, register: Table, codes: Collection[str], row: int) -> bool:
+def _has_register_codes(table: Table, register: Table, codes: Collection[str], row: int) -> bool:
+    """Whether the codes in the file's row number `row` all occur in the register, in the columns that it shares."""
     return all(
         name not in register or table.text(name)[table.rows == row][0] in register.codes(name).labels for name in codes
     )

@@ -1,4 +1,4 @@
-"""Where a replicate's population comes from. All of a study's populations share one frame."""
+"""The sources that supply each replicate's population. All the populations of a study share one frame."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,22 +8,25 @@ from simstudy.base.arrays import Array, ReadOnly
 
 
 class Source(Protocol):
-    """It travels to the workers, so it holds arrays and no files."""
+    """Supplies each replicate's population.
+
+    It is sent to the workers, so it must hold arrays rather than open files.
+    """
 
     @property
     def count(self) -> int | None:
-        """How many populations there are, which the replicates take in turn; None if each has a new one."""
+        """The number of populations, which the replicates use in turn; None if every replicate draws a new one."""
 
     def columns(self, replicate: int) -> Mapping[str, Array]:
-        """The columns that are drawn anew in this replicate. The design may use them, and no estimator."""
+        """Return the columns that are redrawn in this replicate. The design may use them, but estimators may not."""
 
     def response(self, replicate: int) -> Array:
-        """Every unit's response in this replicate. It depends on the seed and the replicate's number alone."""
+        """Return every unit's response in this replicate. It depends only on the seed and the replicate's number."""
 
 
 @dataclass(frozen=True, eq=False)
 class FixedRegister(ReadOnly):
-    """The same known population in every replicate."""
+    """A source that supplies one fixed population, with the known response `y`, in every replicate."""
 
     y: Array
     count = 1

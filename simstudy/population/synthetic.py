@@ -1,4 +1,4 @@
-"""Synthetic populations, made from the seeded recipes in populations/."""
+"""Generating synthetic populations from seeded recipes, such as those in the folder populations/."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -19,6 +19,8 @@ from simstudy.readers.table import Step, Table
 
 
 class Rows(Section):
+    """A small table written out in a recipe: its column names, and its rows of values as text."""
+
     columns: Texts
     rows: tuple[tuple[Text, ...], ...] = Field(min_length=1)
 
@@ -30,20 +32,29 @@ class Rows(Section):
         return self
 
     def by_column(self) -> dict[str, tuple[str, ...]]:
+        """Return each column's values, keyed by the column's name."""
         return dict(zip(self.columns, zip(*self.rows, strict=True), strict=True))
 
 
 class Recipe(Section):
+    """The instructions for generating a synthetic population."""
+
     title: Text = "made by the config's own recipe"
     seed: Seed = 1
     units: Annotated[Count, Field(le=limits.SYNTHETIC_UNITS)] | None = None
+    """The number of units, for a recipe without `cells`."""
     cells: Rows | None = None
+    """A table with one row for each group of units. Its column `units` gives the size of the group."""
     lookup: Rows | None = None
+    """A table of further columns, joined to `cells` by its first column."""
     draw: dict[Text, Text] = Field(default_factory=dict)
+    """The expressions that generate the units' columns, in the order in which they are evaluated."""
     columns: Texts | None = None
+    """The columns to keep. The default is all but `units`."""
 
     @property
     def cell_rows(self) -> Rows:
+        """The table `cells`, or a table of one cell with all the units if the recipe gives only `units`."""
         return self.cells or Rows(columns=("units",), rows=((str(self.units),),))
 
     @model_validator(mode="after")
@@ -63,6 +74,7 @@ class Recipe(Section):
 
 
 def find_recipe(name: str, folder: Path) -> Path:
+    """Return the path of the named recipe, looking in `folder`, in its populations/, and among the bundled recipes."""
     for path in (folder / name, folder / "populations" / f"{name}.yaml", bundled.recipes().get(name)):
         if path is not None and path.is_file() and path.suffix in (".yaml", ".yml"):
             return path
@@ -74,18 +86,30 @@ def read_recipe(path: Path) -> Recipe:
 
 
 def recipe_from(data: Any, folder: Path, source: str, key: str = "") -> Recipe:
+    """Validate a recipe given as parsed YAML, after merging it into the recipe that its `base` key names, if any.
+
+    `folder` is where to look for the base. `source` and `key` locate the recipe in error messages.
+    """
     if isinstance(data, Mapping) and "base" in data:
         data = dict(data)
         base = read_yaml(find_recipe(str(data.pop("base")), folder))
-        if not (isinstance(base, dict) and "base" not in base and isinstance(own := data.get("draw", {}), dict)):
-            raise ConfigError(f"{source}: base: it must be a whole recipe, and `draw` a block of lines.")
-        kept = {name: line for name, line in base.get("draw", {}).items() if name not in own}
-        data = base | data | {"draw": kept | own}
+        new_draws = data.get("draw", {})
+        if not (isinstance(base, dict) and "base" not in base and isinstance(new_draws, dict)):
+            raise ConfigError(
+                f"{source}: base: it must name a recipe that has no `base` itself, and `draw` must map column names "
+                "to expressions."
+            )
+        inherited_draws = {name: text for name, text in base.get("draw", {}).items() if name not in new_draws}
+        data = base | data | {"draw": inherited_draws | new_draws}
     return validate(Recipe, data, source, key)
 
 
 def synthesise(recipe: Recipe, source: str) -> Table:
-    """Repeat each cell's row for its units, work out the `draw` lines in order, and keep `columns`."""
+    """Generate the population that a recipe describes. `source` is what messages call it.
+
+    Each row of `cells` is repeated once for each of its units, the `draw` expressions are evaluated in order, and the
+    recipe's `columns` are kept.
+    """
     cells = recipe.cell_rows.by_column()
     if recipe.lookup:
         lookup, key = recipe.lookup.by_column(), recipe.lookup.columns[0]
@@ -96,7 +120,7 @@ def synthesise(recipe: Recipe, source: str) -> Table:
     table = Table(source, {name: Column(pa.array(values).take(cell_of_unit)) for name, values in cells.items()}, ids)
     table.set("id", ids)
     for name, text in recipe.draw.items():
-        # A stream for each line, so that editing one line leaves the others' draws alone.
+        # Each column has its own stream, so that editing one expression does not change the others' draws.
         rng = np.random.default_rng([recipe.seed, *name.encode()])
         expression = Expression(text, f"{source}: draw.{name}", can_draw=True)
         table.set(name, expression.evaluate(table, rng))

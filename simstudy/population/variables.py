@@ -1,4 +1,4 @@
-"""The register as each variable's estimators see it."""
+"""Building a separate frame for each variable in a study of several variables."""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -17,7 +17,11 @@ T = TypeVar("T")
 def variable_frames(
     frame: Frame, table: Table, loaded: LoadedConfig, needs: Needs, is_register: bool
 ) -> dict[str, Frame]:
-    """Each has its own columns under the names that `variables` gives them, and shares all else."""
+    """Return a frame for each variable, in which the aliases under `variables` refer to that variable's columns.
+
+    The models that use an alias are built again for each variable, and everything else is shared with `frame`.
+    `is_register` is False if `frame` and `table` hold the columns of a sample that is not linked to the population.
+    """
     if not needs.aliases:
         return dict.fromkeys(loaded.config.responses, frame)
     frames = {}
@@ -30,29 +34,28 @@ def variable_frames(
             name for name, column in present.items() if column in table.code_columns
         }
         for name, column in present.items():
-            renamed.set(
-                name,
-                frame.numbers[column]
-                if column in frame.numbers and column not in frame.codes
-                else table.column(column),
-            )
-        own = needs.variable_models[variable]
+            is_numeric = column in frame.numbers and column not in frame.codes
+            renamed.set(name, frame.numbers[column] if is_numeric else table.column(column))
+        variable_models = needs.variable_models[variable]
         formulas = {
-            name: own[item.text]
-            for name, item in needs.models.items()
-            if item.text in own and (is_register or item.text in needs.unit_models)
+            name: variable_models[formula.text]
+            for name, formula in needs.models.items()
+            if formula.text in variable_models and (is_register or formula.text in needs.unit_models)
         }
         models = model_matrices(renamed, formulas, loaded.config.population.domain, frame)
-        numbers, codes = _under_aliases(frame.numbers, present), _under_aliases(frame.codes, present)
+        numbers, codes = _with_aliases(frame.numbers, present), _with_aliases(frame.codes, present)
         frames[variable] = replace(frame, numbers=numbers, codes=codes, models=frame.models | models, _memo={})
     return frames
 
 
-def _under_aliases(columns: dict[str, T], aliases: dict[str, str]) -> dict[str, T]:
+def _with_aliases(columns: dict[str, T], aliases: dict[str, str]) -> dict[str, T]:
+    """Return the columns with an added entry for each alias, holding the values of the column that it refers to."""
     kept = {name: values for name, values in columns.items() if name not in aliases}
     return kept | {name: columns[column] for name, column in aliases.items() if column in columns}
 
 
 def own_names(needs: Needs) -> frozenset[Hashable]:
-    """The columns and models that differ between the variables."""
-    return frozenset({*needs.aliases, *(name for name, item in needs.models.items() if item.columns & needs.aliases)})
+    """Return the names of the columns and models that differ between the variables: the aliases, and their models."""
+    return frozenset(
+        {*needs.aliases, *(name for name, formula in needs.models.items() if formula.columns & needs.aliases)}
+    )
