@@ -1,1 +1,1 @@
-"""Reading a real sample, its weights and its design; and what it cannot support."""
+"""Reading a real survey: its sample, weights and design, or its direct estimates by area."""

@@ -1,4 +1,8 @@
-"""What a register of means can be asked: the mean of a term must be that term of the means."""
+"""Checking that unit-level models can be used with aggregated auxiliary data.
+
+Such a register holds only means. A model term is usable only if it is linear, so that its mean follows from those
+means.
+"""
 
 from collections.abc import Callable, Collection
 from contextlib import suppress
@@ -14,24 +18,32 @@ from simstudy.readers.table import Table
 
 
 def check_linear(loaded: LoadedConfig, register: Table, sample: Table, needs: Needs) -> None:
-    """Of the unit-level formulas, and of the `derive` lines behind them. Found by trying."""
+    """Raise an error if a unit-level formula, or a `derive` expression that it uses, is not linear in the means.
+
+    Linearity is tested numerically, by evaluating each of them at perturbed values.
+    """
     derive, domain = cleaning.parse_derive(loaded), loaded.config.population.domain
     formulas = [needs.models[text] for text in sorted(needs.unit_models)]
     used = cleaning.sources_of({name for formula in formulas for name in formula.columns}, derive)
 
-    def varies(name: str) -> bool:
-        """Inside a row of the register. A column that belongs to the row has the same values in the sample."""
+    def varies_within_rows(name: str) -> bool:
+        """Whether the column differs between the units that one row of the register represents.
+
+        A column that is constant within each row has only the register's values in the sample.
+        """
         if name in register.code_columns or (means := register.numbers_if_clean(name)) is None:
             return False
         values = sample.numbers_if_clean(name) if name in sample else None
         return values is None or not np.isin(values, means).all()
 
     def require_linear(text: str, columns: Collection[str], evaluate: Callable[[Table], object]) -> None:
-        if (moved := [name for name in sorted(columns) if varies(name)]) and not _is_linear(register, moved, evaluate):
+        if (varying := [name for name in sorted(columns) if varies_within_rows(name)]) and not _is_linear(
+            register, varying, evaluate
+        ):
             raise loaded.error(
                 "population.counts",
-                f"the register holds means, and '{text}' is not linear in them, so its own mean is unknown. Give that "
-                "mean a column in the register, and the term one in the sample.",
+                f"the register holds means, and '{text}' is not linear in them, so its mean is unknown. Add a column "
+                "with the term's mean to the register, and one of the same name with its values to the sample.",
             )
 
     for name in sorted(used & derive.keys()):
@@ -41,16 +53,21 @@ def check_linear(loaded: LoadedConfig, register: Table, sample: Table, needs: Ne
 
 
 def _is_linear(register: Table, names: list[str], evaluate: Callable[[Table], object]) -> bool:
+    """Whether the result of `evaluate` is linear in the named columns of the register.
+
+    The columns are moved up and down by the same random amounts, and the two results must average to the original one.
+    A step function does not count as linear, nor does anything that fails to evaluate.
+    """
     steps = np.random.default_rng(0).uniform(0.5, 0.95, (len(names), len(register)))
 
-    def at(sign: int) -> Array:
+    def evaluate_shifted(sign: int) -> Array:
         table = register.copy()
         for name, step in zip(names, steps, strict=True):
             table.set(name, register.numbers(name) * (1 + sign * step))
         return np.asarray(evaluate(table), dtype=float)
 
     with suppress(InputError, TypeError, ValueError):
-        up, middle, down = at(1), at(0), at(-1)
-        is_step = np.isin(up, middle).all() and np.isin(down, middle).all()  # classes and conditions
+        up, middle, down = evaluate_shifted(1), evaluate_shifted(0), evaluate_shifted(-1)
+        is_step = np.isin(up, middle).all() and np.isin(down, middle).all()  # as size classes and conditions are
         return not is_step and np.allclose(up + down, 2 * middle, rtol=1e-9, atol=1e-9 * np.abs(middle).max(axis=0))
     return False

@@ -1,4 +1,4 @@
-"""Direct estimates with known errors, as a sample with one row for each domain that has an estimate."""
+"""Turning direct estimates with known standard errors into a sample with one row per estimated domain."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,26 +20,37 @@ from simstudy.survey_data.unlinked_samples import AreaSample, GivenErrors
 
 @dataclass(frozen=True, eq=False)
 class DrawnAreas:
-    """In a simulation, each replicate's direct estimates are columns that are drawn for it."""
+    """Builds each replicate's area-level sample in a simulation, from the direct estimates that `redraw` draws."""
 
     estimate: str
+    """The name of the column of direct estimates."""
     standard_error: str
+    """The name of the column of their standard errors."""
     fixed_errors: Array | None
-    """None if the standard errors are drawn too."""
+    """Each domain's standard error if it is the same in all replicates; None if the standard errors are drawn too."""
     sizes: Array
+    """Each domain's sample size, or NaN if it is unknown."""
 
     def sample(self, frame: Frame, y: Array, columns: Mapping[str, Array], seed: int, replicate: int) -> Sample:
+        """Return the sample of direct estimates in one replicate's drawn `columns`.
+
+        A domain has no estimate if its standard error is missing or its sample size is 0.
+        """
         errors = columns[self.standard_error] if self.fixed_errors is None else self.fixed_errors
         direct = np.where(np.isnan(errors) | (self.sizes == 0), np.nan, columns[self.estimate])
         if np.isnan(direct).all() or np.isinf(direct).any() or (errors < 0).any():
             raise UnservedError(f"replicate {replicate} has no usable direct estimates, or a negative standard error")
-        return _as_sample(frame, direct, errors, self.sizes)
+        return _area_sample(frame, direct, errors, self.sizes)
 
     def fingerprint(self) -> object:
         return digest(self.estimate, self.standard_error, self.fixed_errors, self.sizes)
 
 
-def _as_sample(frame: Frame, direct: Array, errors: Array, sizes: Array) -> AreaSample:
+def _area_sample(frame: Frame, direct: Array, errors: Array, sizes: Array) -> AreaSample:
+    """Build an `AreaSample` from each domain's direct estimate, standard error and sample size.
+
+    Domains whose estimate is NaN count as unsampled.
+    """
     rows = np.flatnonzero(~np.isnan(direct))
     given = GivenErrors(np.where(np.isnan(direct), np.nan, errors**2), sizes)
     selection = Selection(rows, np.ones(len(rows)), frame.domains.take(rows), np.ones(frame.size), is_stated=False)
@@ -47,12 +58,18 @@ def _as_sample(frame: Frame, direct: Array, errors: Array, sizes: Array) -> Area
 
 
 def require_one_row_each(population: Population, domain: str) -> None:
+    """Raise a DataError if any domain has more than one row in the population's table."""
     domains, table = population.frame.domains, population.table
     if (repeated := domains.spread(domains.sizes) > 1).any():
         raise DataError(f"{table.source}: a domain must have one row; see {table.where(repeated, domain)}.")
 
 
 def read_areas(loaded: LoadedConfig, population: Population) -> tuple[Sample, Population, dict[str, Any]]:
+    """Check the direct estimates in the table that `areas` names, and return them as a sample.
+
+    The result has the same form as that of `read_survey`, but with one sample: the sample, the population, and an empty
+    summary.
+    """
     config = loaded.config.areas
     table, frame = population.table, population.frame
     assert config
@@ -66,14 +83,14 @@ def read_areas(loaded: LoadedConfig, population: Population) -> tuple[Sample, Po
     for name in sorted(names):
         values = table.numbers(name)
         faulty = has_estimate & ~(np.isfinite(values) & (values >= lowest[name]))
-        remedy = "Mend those rows, or leave them out with `keep`."
-        if name == config.standard_error and (gaps := faulty & np.isnan(values)).any():
-            remedy += " With `areas.sample_size`, `smooth: true` gives an area the error that it lacks."
+        remedy = "Correct those rows, or leave them out with `keep`."
+        if name == config.standard_error and (is_missing := faulty & np.isnan(values)).any():
+            remedy += " With `areas.sample_size`, `smooth: true` estimates a missing standard error."
             if config.sample_size:
-                faulty &= ~gaps
+                faulty &= ~is_missing
                 table.note(
-                    f"{table.source}: '{name}' is missing in {table.where(gaps)}. `smooth: true` supplies it; without "
-                    "that, the direct estimate stands and has no MSE."
+                    f"{table.source}: '{name}' is missing in {table.where(is_missing)}. `smooth: true` supplies it; "
+                    "without that, the direct estimate stands and has no MSE."
                 )
         if faulty.any():
             raise DataError(
@@ -82,13 +99,10 @@ def read_areas(loaded: LoadedConfig, population: Population) -> tuple[Sample, Po
     if not has_estimate.any():
         raise DataError(f"{table.source}: column '{config.estimate}' holds no estimate.")
     sizes = table.numbers(config.sample_size) if config.sample_size else np.full(len(table), np.nan)
-    if config.population_size and (is_crowded := sizes > frame.domain_sizes).any():
+    if config.population_size and (exceeds_population := sizes > frame.domain_sizes).any():
         table.warn(
             f"{table.source}: '{config.sample_size}' is above '{config.population_size}' in "
-            f"{table.where(is_crowded)}. Check that both count the same units."
+            f"{table.where(exceeds_population)}. Check that both count the same units."
         )
-    return (
-        _as_sample(frame, table.numbers(config.estimate), table.numbers(config.standard_error), sizes),
-        population,
-        {},
-    )
+    sample = _area_sample(frame, table.numbers(config.estimate), table.numbers(config.standard_error), sizes)
+    return sample, population, {}

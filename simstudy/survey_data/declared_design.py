@@ -1,4 +1,4 @@
-"""How a real survey says it was drawn and weighted: strata, clusters, calibration, and the rows that it leaves out."""
+"""The design of a real survey as the config declares it: strata, clusters, calibration, and the rows left out."""
 
 from dataclasses import replace
 
@@ -16,49 +16,59 @@ from simstudy.population.required_columns import Needs
 from simstudy.readers.table import Table
 from simstudy.sample.sample import Sample
 from simstudy.survey_data.replicate_weights import read_replicates
-from simstudy.survey_data.rows import Rows, design_columns, positions_in
+from simstudy.survey_data.rows import SampleRows, design_columns, positions_in
 
-_ROUNDING = 0.01
-"""Weights that differ by less than this share were equal before the file rounded them."""
-_CALIBRATED = 1e-3
-"""Calibrated weights meet each total to within this share."""
+_ROUNDING_TOLERANCE = 0.01
+"""Weights that differ by less than this share are taken to be equal but for rounding in the file."""
+_CALIBRATION_TOLERANCE = 1e-3
+"""Calibrated weights must reproduce each population total to within this relative tolerance."""
 
 
 def read_selection(
-    loaded: LoadedConfig, read: Rows, population: Population, needs: Needs, rows: Array, domains: Groups
+    loaded: LoadedConfig, sample_rows: SampleRows, population: Population, needs: Needs, rows: Array, domains: Groups
 ) -> Selection:
-    """`rows` and `domains` are those of the rows that count. The others stay in the design, as in R's `subset`."""
+    """Build the `Selection` of a real sample: its weights, strata, clusters, calibration and replicate weights.
+
+    `rows` and `domains` give the position in the frame and the domain of each sampled unit that is analysed. Units that
+    were left out still count in the design, as with `subset` in R's survey package.
+    """
     config = loaded.config.sample
     assert config
-    table = read.table
+    table = sample_rows.table
     sizes = population.frame.domain_sizes
     calibration = config.calibrated_on and loaded.config.models.get(config.calibrated_on, config.calibrated_on)
-    if config.weights is None:  # these make the plain means the report's direct estimates
+    if config.weights is None:  # with weights N/n by domain, the report's direct estimates are the sample means
         weights = domains.spread(np.maximum(ratio(sizes, domains.sizes), 1))
-        stages = _stages(table, population.table, population, config)
+        stages = _cluster_stages(table, population.table, population, config)
         return Selection(rows, weights, domains, domains.sum(weights), stages, is_stated=False)
 
-    drawn = _drawn(loaded, read, population, needs.models[calibration].columns if calibration else set())
-    outside = len(drawn) - len(table)
-    if outside:
+    drawn = _units_in_design(
+        loaded, sample_rows, population, needs.models[calibration].columns if calibration else set()
+    )
+    excluded_count = len(drawn) - len(table)
+    if excluded_count:
         table.note(
-            f"The {outside:,} sampled rows that are left out still count in the design, as a subpopulation's do."
+            f"The {excluded_count:,} sampled rows that are left out still count in the design, as a subpopulation's do."
         )
-    factor = _rescaling(table, config, sizes, domains)
+    factor = _rescaling_factor(table, config, sizes, domains)
     weights = factor * drawn.numbers(config.weights)
     strata = drawn.cells(config.strata)
-    register = population.unfiltered if _reaches_beyond(loaded, drawn, population, outside) else population.table
+    register = (
+        population.unfiltered
+        if _is_drawn_from_unfiltered(loaded, drawn, population, excluded_count)
+        else population.table
+    )
     selection = Selection(
-        np.append(rows, np.full(outside, -1)),
+        np.append(rows, np.full(excluded_count, -1)),
         weights,
         strata,
         strata.sum(weights),
-        _stages(drawn, register, population, config),
+        _cluster_stages(drawn, register, population, config),
         calibration,
         read_replicates(drawn, config, factor),
     )
     x = None
-    if outside and calibration and not selection.replicates:
+    if excluded_count and calibration and not selection.replicates:
         try:
             x = needs.models[calibration].copy().matrix(drawn, [loaded.config.population.domain])
         except InputError:
@@ -70,49 +80,62 @@ def read_selection(
     for note in drawn.notes:
         table.notes.add(note)
     selection = selection.first(len(table), x)
-    return replace(selection, uncovered=_uncovered(selection, domains, sizes, factor))
+    return replace(selection, uncovered=_uncovered_domains(selection, domains, sizes, factor))
 
 
-def _drawn(loaded: LoadedConfig, read: Rows, population: Population, calibrated_on: set[str]) -> Table:
-    """The rows that count, in their order, and then the others that have a place in the design."""
+def _units_in_design(
+    loaded: LoadedConfig, sample_rows: SampleRows, population: Population, calibrated_on: set[str]
+) -> Table:
+    """Return a table of all the units in the design: first the analysed rows in their order, then the rows left out.
+
+    A row that was left out is included only if its weight, stratum and cluster are known. `calibrated_on` names the
+    columns of the calibration model. If an id links the files, these and the design's columns may be filled in from the
+    register.
+    """
     config, id_column = loaded.config.sample, loaded.config.population.id
     assert config and config.weights
-    table, drawn = read.table, read.drawn
+    table, drawn = sample_rows.table, sample_rows.drawn
     if len(drawn) == len(table):
         return table
     if id_column:
         register = population.unfiltered
-        places = positions_in(register, drawn, id_column)
+        positions = positions_in(register, drawn, id_column)
         for name in {*design_columns(config), *calibrated_on}.intersection(register.columns):
-            if name not in drawn or (places >= 0).all():
-                drawn.set(name, column_at(register, register.column(name), name, places))
+            if name not in drawn or (positions >= 0).all():
+                drawn.set(name, column_at(register, register.column(name), name, positions))
     weights = drawn.numbers_if_clean(config.weights)
     if weights is None:
         weights = drawn.column(config.weights).read(table.decimal or ".")[0]
         drawn.set(config.weights, weights)
     # Without clusters, a unit with weight 0 is one that was never in the sample.
-    has_place = np.isfinite(weights) & ((weights != 0) | bool(config.clusters))
+    is_in_design = np.isfinite(weights) & ((weights != 0) | bool(config.clusters))
     for name in design_columns(config):
-        has_place &= drawn.codes(name).codes >= 0
-    counted = pd.Index(drawn.rows).get_indexer(pd.Index(table.rows))
-    has_place[counted] = False
-    others = np.flatnonzero(has_place)
-    keys = [weights[others], *(drawn.codes(name).codes[others] for name in design_columns(config))]
-    drawn.keep(np.concatenate([counted, others[np.lexsort(keys)]]))
+        is_in_design &= drawn.codes(name).codes >= 0
+    analysed = pd.Index(drawn.rows).get_indexer(pd.Index(table.rows))
+    is_in_design[analysed] = False
+    excluded = np.flatnonzero(is_in_design)
+    keys = [weights[excluded], *(drawn.codes(name).codes[excluded] for name in design_columns(config))]
+    drawn.keep(np.concatenate([analysed, excluded[np.lexsort(keys)]]))
     return drawn
 
 
-def _reaches_beyond(loaded: LoadedConfig, drawn: Table, population: Population, outside: int) -> bool:
-    """Whether the sample was drawn from more units than the population's `keep` and `missing` leave."""
-    if not outside or len(population.unfiltered) == len(population.table):
+def _is_drawn_from_unfiltered(loaded: LoadedConfig, drawn: Table, population: Population, excluded_count: int) -> bool:
+    """Whether the sample was drawn from more units than remain after the population's `keep` and `missing`.
+
+    `drawn` holds all the sampled units, of which `excluded_count` are left out of the analysis.
+    """
+    if not excluded_count or len(population.unfiltered) == len(population.table):
         return False
     if id_column := loaded.config.population.id:
         return bool((positions_in(population.table, drawn, id_column) < 0).any())
     return bool(loaded.config.sample and loaded.config.sample.keep)
 
 
-def _rescaling(table: Table, config: SampleConfig, sizes: Array, domains: Groups) -> float:
-    """What the weights are multiplied by."""
+def _rescaling_factor(table: Table, config: SampleConfig, sizes: Array, domains: Groups) -> float:
+    """Return the factor that makes the weights sum to the population size, or 1 unless `rescale_weights` is set.
+
+    A note reports any difference between the two. `sizes` holds each domain's population size.
+    """
     assert config.weights
     units = sizes.sum()
     total = table.numbers(config.weights)[domains.spread(sizes) > 0].sum()
@@ -124,10 +147,13 @@ def _rescaling(table: Table, config: SampleConfig, sizes: Array, domains: Groups
     return factor
 
 
-def _uncovered(selection: Selection, domains: Groups, sizes: Array, factor: float) -> Array | None:
-    """The unsampled domains, if the weights stand for the others alone.
+def _uncovered_domains(selection: Selection, domains: Groups, sizes: Array, factor: float) -> Array | None:
+    """Return a mask of the unsampled domains if the weights represent only the sampled domains, and otherwise None.
 
-    They do if their sum says so, and is no accident: it is exact, or the strata show that none was to be sampled.
+    The weights do so if their sum is nearer to the size of the sampled domains than to that of the whole population,
+    and this is no accident: either the sum matches up to rounding, or the strata lie within domains, which shows that
+    the other domains were never to be sampled. Weights that were rescaled by a `factor` other than 1 represent the
+    whole population.
     """
     is_unsampled = (domains.sizes == 0) & (sizes > 0)
     total = selection.weights[domains.spread(sizes) > 0].sum()
@@ -135,11 +161,15 @@ def _uncovered(selection: Selection, domains: Groups, sizes: Array, factor: floa
     if not is_unsampled.any() or factor != 1 or abs(total - covered) >= abs(total - sizes.sum()):
         return None
     is_planned = np.count_nonzero(selection.strata.sizes) > 1 and selection.strata.parents_in(domains) is not None
-    return is_unsampled if is_planned or abs(total / covered - 1) < _ROUNDING else None
+    return is_unsampled if is_planned or abs(total / covered - 1) < _ROUNDING_TOLERANCE else None
 
 
-def _stages(table: Table, register: Table, population: Population, config: SampleConfig) -> Stages | None:
-    """If the register shows the clusters, it gives the sampling fractions of both stages."""
+def _cluster_stages(table: Table, register: Table, population: Population, config: SampleConfig) -> Stages | None:
+    """Describe the two stages of a cluster sample, or return None if the config names no clusters.
+
+    If the register identifies the clusters, it gives the sampling fractions of both stages. Otherwise the clusters are
+    treated as drawn with replacement.
+    """
     if config.clusters is None:
         return None
     columns = list(dict.fromkeys([*config.strata, config.clusters]))
@@ -147,37 +177,40 @@ def _stages(table: Table, register: Table, population: Population, config: Sampl
     if population.frame.has_units and all(
         name in register and register.codes(name).codes.min() >= 0 for name in columns
     ):
-        whole = register.cells(columns)
-        place = {label: code for code, label in enumerate(whole.labels)}
-        if all(label in place for label in clusters.labels):
-            own = np.array([place[label] for label in clusters.labels])
-            sampled = table.cells(config.strata).take(clusters.firsts)
-            existing = register.cells(config.strata).take(whole.firsts)
-            chances = sampled.spread(sampled.sizes) / existing.spread(existing.sizes)[own]
-            within = np.minimum(clusters.sizes / whole.sizes[own], 1)
-            table.note(f"The sample has {len(clusters):,} of the population's {len(whole):,} clusters.")
-            return Stages(clusters, clusters.spread(chances), clusters.spread(within))
+        population_clusters = register.cells(columns)
+        code_of_label = {label: code for code, label in enumerate(population_clusters.labels)}
+        if all(label in code_of_label for label in clusters.labels):
+            population_codes = np.array([code_of_label[label] for label in clusters.labels])
+            strata_of_sampled = table.cells(config.strata).take(clusters.firsts)
+            strata_of_all = register.cells(config.strata).take(population_clusters.firsts)
+            probabilities = (
+                strata_of_sampled.spread(strata_of_sampled.sizes)
+                / strata_of_all.spread(strata_of_all.sizes)[population_codes]
+            )
+            within = np.minimum(clusters.sizes / population_clusters.sizes[population_codes], 1)
+            table.note(f"The sample has {len(clusters):,} of the population's {len(population_clusters):,} clusters.")
+            return Stages(clusters, clusters.spread(probabilities), clusters.spread(within))
     table.note(f"The population does not show the {len(clusters):,} clusters, so they count as drawn with replacement.")
     return Stages(clusters, np.zeros(len(table)), np.ones(len(table)))
 
 
 def varies_within(weights: Array, strata: Groups) -> bool:
     """Whether the weights differ within a stratum by more than rounding in the file."""
-    return not np.allclose(weights, strata.spread(weights[strata.firsts]), rtol=_ROUNDING)
+    return not np.allclose(weights, strata.spread(weights[strata.firsts]), rtol=_ROUNDING_TOLERANCE)
 
 
 def note_weighting(table: Table, sample: Sample, config: SampleConfig) -> None:
-    """Warn if the weights are not what the config says."""
+    """Warn if the weights contradict the declared design: they miss the calibration totals, or vary within strata."""
     selection = sample.selection
     if selection.calibration and selection.whole is None:  # a subpopulation need not meet its own totals
         model = sample.frame.model(selection.calibration)
         x = sample.matrix(selection.calibration)
-        gaps = np.abs(sample.weights @ x - model.domain_sums.sum(axis=0))
-        if (misses := gaps > _CALIBRATED * (np.abs(sample.weights) @ np.abs(x))).any():
+        differences = np.abs(sample.weights @ x - model.domain_sums.sum(axis=0))
+        if (is_missed := differences > _CALIBRATION_TOLERANCE * (np.abs(sample.weights) @ np.abs(x))).any():
             table.warn(
                 "the weights do not reproduce the population's totals of "
-                f"{listing(np.array(model.names)[misses])}. `sample.calibrated_on` says how they were made, and does "
-                "not calibrate them."
+                f"{listing(np.array(model.names)[is_missed])}. `sample.calibrated_on` says how they were made, and "
+                "does not calibrate them."
             )
     is_explained = config.clusters or config.replicate_weights or config.calibrated_on
     if not is_explained and varies_within(sample.weights, selection.strata):

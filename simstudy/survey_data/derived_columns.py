@@ -1,4 +1,7 @@
-"""Whether a real sample has already been through `derive`, as an exported one has."""
+"""Deciding which `derive` expressions to apply to a real sample, which may already hold derived values.
+
+A sample exported from a study has been through `population.derive`, whereas a raw one has not.
+"""
 
 from collections.abc import Collection, Mapping
 from contextlib import suppress
@@ -19,20 +22,26 @@ from simstudy.readers.table import Table
 def lines_to_run(
     loaded: LoadedConfig, table: Table, register: Table, derive: Mapping[str, Expression], needed: Collection[str]
 ) -> dict[str, Expression]:
-    """The lines that give what the sample lacks; and, if it is raw, those that replace a column, like y: y / 1000."""
+    """Return the `derive` expressions that must be applied to the sample `table` to obtain the `needed` columns.
+
+    These are the expressions for columns that the sample lacks. If the sample is raw, they also include those that
+    overwrite a column, such as `y: y / 1000`. Unless `sample.derived` says whether it is raw, that is inferred from the
+    data, and a DataError is raised if the data do not settle it.
+    """
     assert loaded.config.sample
     is_derived = loaded.config.sample.derived
     present = {name for name in derive if name in table}
     replaced = {name for name in present if name in derive[name].columns or name in register.replaced}
     if is_derived is False:
         replaced |= {name for name in present if derive[name].columns <= {*table.columns, *derive}}
-    if_raw, if_derived = (_lines(table.columns.keys() - names, derive, needed) for names in (replaced, set()))
+    if_raw = _expressions_for(table.columns.keys() - replaced, derive, needed)
+    if_derived = _expressions_for(set(table.columns), derive, needed)
     if is_derived is not None or not (replaced := replaced & if_raw.keys()):
         if is_derived is None:
-            _note_own_values(table, {name: derive[name] for name in present.intersection(needed)})
+            _warn_of_differing_values(table, {name: derive[name] for name in present.intersection(needed)})
         return if_derived if is_derived else if_raw
     names = listing(map(repr, sorted(replaced)))
-    if (is_derived := _evidence(loaded, table, register, derive, if_raw, needed)) is None:
+    if (is_derived := _infer_is_derived(loaded, table, register, derive, if_raw, needed)) is None:
         raise DataError(
             f"{table.source}: it cannot be told whether {names} has already been through `population.derive`. Under "
             "`sample`, set `derived: false` for raw values, or `derived: true` for those of an exported sample."
@@ -42,28 +51,34 @@ def lines_to_run(
     return if_derived if is_derived else if_raw
 
 
-def _note_own_values(table: Table, lines: Mapping[str, Expression]) -> None:
-    """A column that the sample brings stands, although its line may give something else."""
-    for name, line in lines.items():
-        again = table.copy()
-        with suppress(InputError):  # the sample need not have what the line starts from
-            again.set(name, line.evaluate(table.copy()))
-            if not _is_same(table, again, name):
+def _warn_of_differing_values(table: Table, expressions: Mapping[str, Expression]) -> None:
+    """Warn of each derived column that the sample already has, if its expression would give different values.
+
+    The sample's values are used all the same.
+    """
+    for name, expression in expressions.items():
+        recomputed = table.copy()
+        with suppress(InputError):  # the sample need not have the expression's inputs
+            recomputed.set(name, expression.evaluate(table.copy()))
+            if not _has_same_values(table, recomputed, name):
                 table.warn(
-                    f"{table.source}: its own '{name}' is used, and differs from {line.text}. "
+                    f"{table.source}: its own '{name}' is used, and differs from {expression.text}. "
                     "To derive it again, set `derived: false` under `sample`."
                 )
 
 
-def _lines(settled: set[str], derive: Mapping[str, Expression], needed: Collection[str]) -> dict[str, Expression]:
-    lacking = set(needed) - settled
+def _expressions_for(
+    available: set[str], derive: Mapping[str, Expression], needed: Collection[str]
+) -> dict[str, Expression]:
+    """Return the `derive` expressions that produce the `needed` columns from the `available` ones, in their order."""
+    lacking = set(needed) - available
     for name, expression in reversed(list(derive.items())):
         if name in lacking:
-            lacking |= expression.columns - settled
+            lacking |= expression.columns - available
     return {name: expression for name, expression in derive.items() if name in lacking}
 
 
-def _evidence(
+def _infer_is_derived(
     loaded: LoadedConfig,
     table: Table,
     register: Table,
@@ -71,17 +86,21 @@ def _evidence(
     if_raw: Mapping[str, Expression],
     needed: Collection[str],
 ) -> bool | None:
-    """True if the sample is derived, False if it is raw, None if that is open. Whole rows count, not single values."""
+    """Infer whether the sample has already been through `derive`: True if so, False if it is raw, None if unclear.
+
+    `if_raw` holds the expressions that a raw sample would need. The sample is compared with the register before and
+    after `derive`, by whole rows rather than by single values.
+    """
     replaced = [name for name in if_raw if name in table]
-    twice = table.copy()
+    rederived = table.copy()
     try:
-        cleaning.apply_derive(twice, if_raw, loaded.where, is_population=False)
+        cleaning.apply_derive(rederived, if_raw, loaded.where, is_population=False)
     except InputError:
-        if not all(name in table or name in derive for line in if_raw.values() for name in line.columns):
-            return True  # it lacks what the lines start from
+        if not all(name in table or name in derive for expression in if_raw.values() for name in expression.columns):
+            return True  # the sample lacks the expressions' inputs
     else:
-        if all(_is_same(table, twice, name) for name in replaced):
-            return False  # both ways give the same
+        if all(_has_same_values(table, rederived, name) for name in replaced):
+            return False  # applying the expressions changes nothing, so either answer will do
 
     if not (comparable := [name for name in register.replaced if name in table.readable()]):
         others = [name for name in derive if name not in replaced]
@@ -92,35 +111,39 @@ def _evidence(
     raw = register.copy()
     for name in comparable:
         raw.set(name, register.replaced[name])
-    as_raw, as_derived = (_share_found(table, other, [*shared, *comparable]) for other in (raw, register))
+    as_raw, as_derived = (_share_in_register(table, reference, [*shared, *comparable]) for reference in (raw, register))
     if (as_raw == 1) != (as_derived == 1):
         return as_derived == 1
     if as_raw == 1:
         return None
-    # The survey's own measurements match no row. Then it is raw, unless its values speak against that.
-    as_raw, as_derived = (_share_found(table, other, comparable) for other in (raw, register))
+    # Values that the survey measured itself need not match the register's rows. Such a sample is taken to be raw,
+    # unless its values mostly occur among the derived ones.
+    as_raw, as_derived = (_share_in_register(table, reference, comparable) for reference in (raw, register))
     return False if as_derived < 0.5 or as_raw > as_derived else None
 
 
-def _keys(table: Table, name: str) -> "pd.Index[Any]":
+def _comparable_values(table: Table, name: str) -> "pd.Index[Any]":
+    """Return a column's values in a form that can be compared between tables: numbers if possible, and else text."""
     values: Array | None = table.numbers_if_clean(name)
     return pd.Index(table.text(name) if values is None else values)
 
 
-def _is_same(table: Table, other: Table, name: str) -> bool:
-    first, second = _keys(table, name), _keys(other, name)
+def _has_same_values(table: Table, other: Table, name: str) -> bool:
+    """Whether the named column has the same values in both tables, allowing for floating-point error."""
+    first, second = _comparable_values(table, name), _comparable_values(other, name)
     if first.dtype == second.dtype == float:
         return bool(np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True))
     return bool(np.array_equal(table.text(name), other.text(name)))
 
 
-def _share_found(table: Table, register: Table, names: list[str]) -> float:
-    """The share of the sample's rows that are also rows of the register, in these columns."""
+def _share_in_register(table: Table, register: Table, names: list[str]) -> float:
+    """Return the share of the sample's rows whose combination of values in the named columns occurs in the register."""
     keys = []
     for name in names:
-        own, theirs = _keys(table, name), _keys(register, name)
-        if own.dtype != theirs.dtype:
-            own, theirs = pd.Index(table.text(name)), pd.Index(register.text(name))
-        keys.append(own.append(theirs).factorize()[0])
+        in_sample, in_register = _comparable_values(table, name), _comparable_values(register, name)
+        if in_sample.dtype != in_register.dtype:
+            in_sample, in_register = pd.Index(table.text(name)), pd.Index(register.text(name))
+        keys.append(in_sample.append(in_register).factorize()[0])
+    # Number the distinct combinations, over the sample's rows followed by the register's.
     rows = reduce(lambda first, second: pd.factorize(first * (second.max() + 2) + second + 1)[0], keys)
     return float(np.isin(rows[: len(table)], rows[len(table) :]).mean())

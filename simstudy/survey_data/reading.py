@@ -1,4 +1,4 @@
-"""A real sample, read from a file and matched to the population by label."""
+"""Reading a real sample from its file, and matching it to the population by id or by domain."""
 
 from dataclasses import replace
 from typing import Any
@@ -26,83 +26,94 @@ from simstudy.survey_data.unlinked_samples import UnlinkedSample
 def read_survey(
     loaded: LoadedConfig, population: Population, needs: Needs
 ) -> tuple[dict[str, Sample], Population, dict[str, Any]]:
-    """Each variable's sample; the population, with any column that the design supplies; and what was read."""
+    """Read the real sample that the config names, and match it to the population.
+
+    Returns:
+        The sample of each variable, by name; the population, with any column that the design supplies and any domain
+        that only the sample has; and a summary of what was read from the sample's file.
+    """
     config, survey = loaded.config.population, loaded.config.sample
     assert survey
-    read = read_rows(loaded, population, needs)
-    table = read.table
+    sample_rows = read_rows(loaded, population, needs)
+    table = sample_rows.table
     if config.id:
         rows = link(table, population, config.id, survey.missing == "drop")
-        for name in set(design_columns(survey)) - read.complete:
+        for name in set(design_columns(survey)) - sample_rows.complete:
             table.set(name, population.table.column(name).take(rows))
         domains = population.frame.domains.take(rows)
     else:
-        _note_outsiders(loaded, table)
+        _warn_of_units_outside_keep(loaded, table)
         population = _with_other_domains(loaded, table, population)
         labels = population.frame.domains.labels
-        sort_units(table, table.codes_among(config.domain, labels), sorted(read.complete))
+        sort_units(table, table.codes_among(config.domain, labels), sorted(sample_rows.complete))
         rows = np.arange(len(table))
         domains = table.codes_among(config.domain, labels)
         _check_domain_sizes(table, domains, population)
         if config.counts:
             check_linear(loaded, population.table, table, needs)
-    sampler = _design_of(table, population, survey.strata, config.domain, rows if config.id else None)
+    sampler = _equivalent_design(table, population, survey.strata, config.domain, rows if config.id else None)
     if needs.awaited:
-        table.set(INCLUSION_PROBABILITY, _own_probabilities(table, population, survey, sampler))
+        table.set(INCLUSION_PROBABILITY, _sample_probabilities(table, population, survey, sampler))
         population = with_probabilities(population, needs, config.domain, sampler.inclusion_probabilities())
-    own_frame = None
+    sample_frame = None
     if not config.id:
-        areas = _areas(table, config.aggregate_to, domains, population) if config.aggregate_to else domains
-        by_unit = {name: item for name, item in needs.models.items() if item.text in needs.unit_models}
-        own_frame = build_frame(table, loaded, replace(needs, models=by_unit), domains, areas, population.hidden)
-        own_frame = replace(own_frame, breakdowns=_breakdowns(loaded, table, domains, population))
-    selection = read_selection(loaded, read, population, needs, rows, domains)
-    summary = describe(table, loaded, needs, read.relevant)
+        areas = _sample_areas(table, config.aggregate_to, domains, population) if config.aggregate_to else domains
+        unit_models = {name: formula for name, formula in needs.models.items() if formula.text in needs.unit_models}
+        sample_frame = build_frame(table, loaded, replace(needs, models=unit_models), domains, areas, population.hidden)
+        sample_frame = replace(sample_frame, breakdowns=_sample_breakdowns(loaded, table, domains, population))
+    selection = read_selection(loaded, sample_rows, population, needs, rows, domains)
+    summary = describe(table, loaded, needs, sample_rows.relevant)
     frames = variable_frames(population.frame, population.table, loaded, needs, is_register=True)
-    own_frames = variable_frames(own_frame, table, loaded, needs, is_register=False) if own_frame else {}
+    sample_frames = variable_frames(sample_frame, table, loaded, needs, is_register=False) if sample_frame else {}
     samples: dict[str, Sample] = {}
     for name, response in loaded.config.responses.items():
         y = table.numbers(response)
-        more: dict[str, Any] = {"columns": own_frames[name]} if own_frame else {}
+        extra_fields: dict[str, Any] = {"columns": sample_frames[name]} if sample_frame else {}
         if first := next(iter(samples.values()), None):
-            samples[name] = first.of_variable(frames[name], y, first.targets, own_names(needs), **more)
+            samples[name] = first.of_variable(frames[name], y, first.targets, own_names(needs), **extra_fields)
         else:
-            kind = UnlinkedSample if own_frame else Sample
-            samples[name] = kind(frames[name], selection, y, sampler=sampler, **more)
+            sample_class = UnlinkedSample if sample_frame else Sample
+            samples[name] = sample_class(frames[name], selection, y, sampler=sampler, **extra_fields)
     if survey.weights:
         note_weighting(table, next(iter(samples.values())), survey)
     population.table.notes += table.notes
     return samples, population, summary
 
 
-def _breakdowns(loaded: LoadedConfig, table: Table, domains: Groups, population: Population) -> dict[str, Groups]:
-    """The sampled units' cells, numbered as the population's."""
-    found = {}
+def _sample_breakdowns(
+    loaded: LoadedConfig, table: Table, domains: Groups, population: Population
+) -> dict[str, Groups]:
+    """Return the cell of each sampled unit in every breakdown, numbered as in the population."""
+    breakdowns = {}
     for name, cells in population.frame.breakdowns.items():
         if (parents := population.frame.by(name).area_of_domain) is not None:
-            found[name] = Groups(parents[domains.codes], cells.labels)
+            breakdowns[name] = Groups(parents[domains.codes], cells.labels)
             continue
-        own = table.cells((loaded.config.breakdowns or {})[name])
-        if unknown := sorted(set(own.labels) - set(cells.labels)):
+        sample_cells = table.cells((loaded.config.breakdowns or {})[name])
+        if unknown := sorted(set(sample_cells.labels) - set(cells.labels)):
             raise DataError(
                 f"{table.source}: the population lacks these cells of the breakdown '{name}': {listing(unknown)}."
             )
-        found[name] = own.renumbered(cells.labels)
-    if found and (domains.sizes * (population.frame.domains.sizes == 0)).any():
+        breakdowns[name] = sample_cells.renumbered(cells.labels)
+    if breakdowns and (domains.sizes * (population.frame.domains.sizes == 0)).any():
         raise loaded.error("breakdowns", "the sample has domains that the population lacks, and they lie in no cell.")
-    return found
+    return breakdowns
 
 
 def _with_other_domains(loaded: LoadedConfig, table: Table, population: Population) -> Population:
-    """Those that only the sample has. A code that may be one of the register's, misspelt, is left to be refused."""
+    """Add the domains that occur only in the sample to the population as empty domains, if `other_domains` allows it.
+
+    Nothing is added if one of the codes looks like a misspelling of a code in the register, so that a later check
+    refuses it.
+    """
     config, survey = loaded.config.population, loaded.config.sample
     known = population.frame.domains.labels
     assert survey
-    own = table.codes(config.domain).labels
-    lacking = set(own) - set(known)
-    others = tuple(label for label in own if label in lacking)
+    sampled = table.codes(config.domain).labels
+    lacking = set(sampled) - set(known)
+    others = tuple(label for label in sampled if label in lacking)
     is_wanted = (survey.other_domains or ("fit" if config.counts else "refuse")) == "fit" and not config.aggregate_to
-    if not (is_wanted and 0 < len(others) < len(own)) or any(twin_of(label, known) for label in others):
+    if not (is_wanted and 0 < len(others) < len(sampled)) or any(twin_of(label, known) for label in others):
         return population
     table.warn(
         f"{table.source}: the population lacks the domains {listing(others)}. They inform the fit, and are "
@@ -111,13 +122,16 @@ def _with_other_domains(loaded: LoadedConfig, table: Table, population: Populati
     return replace(population, frame=population.frame.with_empty_domains(others))
 
 
-def _note_outsiders(loaded: LoadedConfig, table: Table) -> None:
-    """Without an id, nothing else shows that a sampled unit is not in the population."""
+def _warn_of_units_outside_keep(loaded: LoadedConfig, table: Table) -> None:
+    """Warn of sampled units that do not meet `population.keep`, in a sample that is not linked by an id.
+
+    Without an id, nothing else would show that a sampled unit is not in the population.
+    """
     if not (text := loaded.config.population.keep):
         return
     try:
         outside = Expression(text, "").condition(table.copy()) == 0
-    except InputError:  # the sample need not have its columns
+    except InputError:  # the sample need not have the condition's columns
         return
     if outside.any():
         table.warn(
@@ -127,9 +141,10 @@ def _note_outsiders(loaded: LoadedConfig, table: Table) -> None:
 
 
 def _check_domain_sizes(table: Table, domains: Groups, population: Population) -> None:
+    """Raise a DataError if a domain has more units in the sample than in the population."""
     sizes = population.frame.domain_sizes
-    if len(crowded := np.flatnonzero((domains.sizes > sizes) & (sizes > 0))):
-        shown = listing(f"{domains.labels[d]} ({domains.sizes[d]:,} sampled of {sizes[d]:,})" for d in crowded)
+    if len(oversampled := np.flatnonzero((domains.sizes > sizes) & (sizes > 0))):
+        shown = listing(f"{domains.labels[d]} ({domains.sizes[d]:,} sampled of {sizes[d]:,})" for d in oversampled)
         raise DataError(
             f"{table.source}: the sample has more units than the population in the domains {shown}. The population "
             "must hold every unit, the sampled ones too. Check `population.file` and its `keep`, or set `sample.keep`. "
@@ -137,37 +152,48 @@ def _check_domain_sizes(table: Table, domains: Groups, population: Population) -
         )
 
 
-def _design_of(
+def _equivalent_design(
     table: Table, population: Population, strata: tuple[str, ...], domain: str, rows: Array | None
 ) -> StratifiedSampler:
-    """As many units again from each stratum; from each domain, if the population does not show the strata."""
+    """Return a stratified simple random design that draws as many units from each stratum as the real sample has.
+
+    If the population lacks the columns of the strata, the domains serve as strata. `rows` holds the sampled units'
+    positions in the population, or is None if no id links them.
+    """
     columns = strata if strata and all(name in population.table for name in strata) else (domain,)
     cells = population.frame.groups(columns)
     if rows is not None:
         return StratifiedSampler(cells, cells.take(rows).sizes)
-    own = table.cells(columns)
-    counts = dict(zip(own.labels, own.sizes, strict=True))
+    sample_cells = table.cells(columns)
+    counts = dict(zip(sample_cells.labels, sample_cells.sizes, strict=True))
     return StratifiedSampler(cells, np.minimum([counts.get(label, 0) for label in cells.labels], cells.sizes))
 
 
-def _own_probabilities(table: Table, population: Population, config: SampleConfig, sampler: StratifiedSampler) -> Array:
-    """Those of unsampled units follow only from a stratified simple random design whose strata the population shows."""
+def _sample_probabilities(
+    table: Table, population: Population, config: SampleConfig, sampler: StratifiedSampler
+) -> Array:
+    """Return the inclusion probability n/N of each sampled unit, from its stratum.
+
+    Raises a DataError unless the design is stratified simple random and the population has the columns of the strata,
+    because only then are the probabilities of the unsampled units known as well.
+    """
     strata = table.cells(config.strata)
-    is_shown = bool(config.strata) and set(strata.labels) <= set(sampler.strata.labels)
+    has_known_strata = bool(config.strata) and set(strata.labels) <= set(sampler.strata.labels)
     if (
-        not is_shown
+        not has_known_strata
         or config.clusters
         or not population.frame.has_units
         or (config.weights and varies_within(table.numbers(config.weights), strata) and not config.calibrated_on)
     ):
         raise DataError(
             f"{population.table.source} has no column '{INCLUSION_PROBABILITY}'. Add one, since `sample.strata` do not "
-            "tell every unit's probability."
+            "determine the inclusion probability of every unit."
         )
     return strata.renumbered(sampler.strata.labels).spread(sampler.sample_sizes / sampler.strata.sizes)
 
 
-def _areas(table: Table, name: str, domains: Groups, population: Population) -> Groups:
+def _sample_areas(table: Table, name: str, domains: Groups, population: Population) -> Groups:
+    """Return each sampled unit's area: from its domain if the domains lie within areas, else from column `name`."""
     frame = population.frame
     if frame.area_of_domain is not None:
         return Groups(frame.area_of_domain[domains.codes], frame.areas.labels)

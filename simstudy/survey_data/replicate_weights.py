@@ -1,7 +1,11 @@
-"""A survey's replicate weights, held against the method that is said to have made them.
+"""Reading a survey's replicate weights, and checking them against the method that the config declares.
 
-A replicate multiplies each unit's weight by a factor F. Whatever the method, the scaled squares of F - 1 sum to about 1
-for each unit, since that is what makes the variance of a total right. So the file itself shows a wrong scale.
+A replicate multiplies each unit's weight by a factor F. The variance of an estimate is the sum over the replicates of
+its squared deviations, each multiplied by that replicate's scale. Whatever the method, the scaled squares of F - 1 sum
+to about 1 for each unit, since that is what makes the variance of a total right. So a wrong scale can be detected from
+the file itself.
+
+In this module, `factors` holds F, with one row per unit and one column per replicate.
 """
 
 from fnmatch import fnmatchcase
@@ -15,109 +19,145 @@ from simstudy.errors import DataError, listing, suggestion
 from simstudy.readers.table import Table
 
 _KEY = "sample.replicate_weights"
-_FAR_SUM = 2.0
-"""A replicate's sum is suspect if it is so many times the weights' own, or so many times less."""
-_UNLIKE_SUM = 10
-"""It must also be so many times further off than the typical replicate's."""
-_UNLIKE = 2.5
-"""A column is unlike the others if its factors vary so many times more or less than theirs typically do."""
-_FAR_SCALE = 2.5
-"""A scale that makes the variances so many times too large or too small is refused."""
-_DOUBTFUL_SCALE = 1.25
-"""From this factor there is a warning. Recalibration and finite populations explain less."""
-_ROUNDING = 0.02
-"""A factor that is this close to a value is that value, rounded in the file."""
+_MAX_SUM_RATIO = 2.0
+"""A replicate's weights are suspect if their sum differs from that of the design weights by more than this factor."""
+_MAX_RELATIVE_DEVIATION = 10
+"""A replicate's sum is suspect only if its log ratio to the design weights' sum is this many times the median one."""
+_MAX_SPREAD_RATIO = 2.5
+"""A column is unlike the other replicates if the spread of its factors is this many times their median spread."""
+_REFUSED_VARIANCE_RATIO = 2.5
+"""A declared method is refused if it makes the variances too large or too small by this factor."""
+_WARNED_VARIANCE_RATIO = 1.25
+"""A warning is given if the variances appear to be wrong by this factor.
+
+Recalibration and finite population corrections explain only smaller differences.
+"""
+_ROUNDING_TOLERANCE = 0.02
+"""Replicate factors that differ by less than this are taken to be equal but for rounding in the file."""
 
 
 def replicate_columns(table: Table, config: SampleConfig) -> list[str]:
-    """The columns' names in the file's order. A * stands for any letters, and letter case counts only if it must."""
-    if (given := config.replicate_weights) is None:
+    """Return the names of the sample's replicate weight columns, in the file's order.
+
+    In the config's patterns, * stands for any characters. Letter case is ignored if a pattern matches nothing as
+    written.
+    """
+    if (declared := config.replicate_weights) is None:
         return []
     names = [name for name in table.readable() if name != config.weights]
 
     def matching(patterns: tuple[str, ...]) -> set[str]:
-        found = set()
+        matches = set()
         for pattern in patterns:
             exact = [name for name in names if name == pattern or fnmatchcase(name, pattern)]
             alike = exact or [name for name in names if fnmatchcase(name.casefold(), pattern.casefold())]
             if not alike:
                 raise DataError(f"{table.source} has no replicate weights '{pattern}'. {suggestion(pattern, names)}")
-            found.update(alike)
-        return found
+            matches.update(alike)
+        return matches
 
-    chosen = matching(given.columns) - matching(given.exclude)
+    chosen = matching(declared.columns) - matching(declared.exclude)
     return [name for name in names if name in chosen]
 
 
 def read_replicates(table: Table, config: SampleConfig, factor: float) -> ReplicateWeights | None:
-    """`factor` is what the design weights were rescaled by."""
-    if (given := config.replicate_weights) is None:
+    """Read and check the sample's replicate weights, and find their scales. Returns None if the config names none.
+
+    `factor` is the number by which the design weights were rescaled. The replicate weights are multiplied by it too.
+    """
+    if (declared := config.replicate_weights) is None:
         return None
     assert config.weights
     names = replicate_columns(table, config)
     if len(names) < 2:
         raise DataError(f"{table.source}: `{_KEY}.columns` must name two columns or more; it names {listing(names)}.")
-    full = table.numbers(config.weights)
-    weights = np.nan_to_num(np.column_stack([table.numbers(name) for name in names]))  # gaps are in rows left out
-    if given.multipliers:
-        weights = weights * full[:, None]
+    design_weights = table.numbers(config.weights)
+    # Only rows that are left out of the analysis can have missing values here.
+    weights = np.nan_to_num(np.column_stack([table.numbers(name) for name in names]))
+    if declared.multipliers:
+        weights = weights * design_weights[:, None]
     typical_sum = np.median(weights.sum(axis=0))
-    if not 1 / _FAR_SUM < typical_sum / full.sum() < _FAR_SUM:
+    if not 1 / _MAX_SUM_RATIO < typical_sum / design_weights.sum() < _MAX_SUM_RATIO:
         raise DataError(
             f"{table.source}: the {len(names)} replicate weights sum to about {typical_sum:,.6g}, and the weights to "
-            f"{full.sum():,.6g}. Check `columns`; if they multiply the weights, set `multipliers: true`."
+            f"{design_weights.sum():,.6g}. Check `columns`; if they multiply the weights, set `multipliers: true`."
         )
-    is_counted = full > 0
-    factors = weights[is_counted] / full[is_counted, None]
-    _check_strays(table, given, names, factors, full[is_counted])
-    if given.scale:
-        if len(given.scale) not in (1, len(names)):
-            raise DataError(f"{_KEY}.scale has {len(given.scale)} values, for {len(names)} replicates.")
-        scales = np.resize(given.scale, len(names))
+    is_counted = design_weights > 0
+    factors = weights[is_counted] / design_weights[is_counted, None]
+    _check_stray_columns(table, declared, names, factors, design_weights[is_counted])
+    if declared.scale:
+        if len(declared.scale) not in (1, len(names)):
+            raise DataError(f"{_KEY}.scale has {len(declared.scale)} values, for {len(names)} replicates.")
+        scales = np.resize(declared.scale, len(names))
     else:
         strata = table.cells(config.strata).take(is_counted)
-        scales = _scales(table, given, factors, full[is_counted], strata)
-    _check_scales(table, given, factors, scales)
+        scales = _scales_of_method(table, declared, factors, design_weights[is_counted], strata)
+    _check_scales(table, declared, factors, scales)
     table.note(f"{table.source}: design variances come from its {len(names)} replicate weights.")
-    return ReplicateWeights(factor * weights, scales, given.centre == "estimate")
+    return ReplicateWeights(factor * weights, scales, declared.centre == "estimate")
 
 
-def _check_strays(table: Table, given: ReplicateWeightsConfig, names: list[str], factors: Array, full: Array) -> None:
-    """A pattern easily takes in a flag, a count or the weight itself."""
+def _check_stray_columns(
+    table: Table, declared: ReplicateWeightsConfig, names: list[str], factors: Array, design_weights: Array
+) -> None:
+    """Refuse a selected column that does not look like a replicate weight.
+
+    A pattern such as `rep*` easily matches a flag, a count or the design weight itself. There is only a warning if the
+    config names the column in full, or if it is a copy of the design weights. `factors` has the shape (units,
+    replicates).
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
-        gaps = np.abs(np.log(np.maximum(full @ factors, 0) / full.sum()))
+        sum_deviations = np.abs(np.log(np.maximum(design_weights @ factors, 0) / design_weights.sum()))
     spreads = np.sqrt(np.mean((factors - 1) ** 2, axis=0))
-    is_stray = (gaps > np.log(_FAR_SUM)) & (gaps > _UNLIKE_SUM * np.median(gaps))
-    if given.method == "jackknife":  # each replicate drops one cluster, unless the file is an extract
+    is_stray = (sum_deviations > np.log(_MAX_SUM_RATIO)) & (
+        sum_deviations > _MAX_RELATIVE_DEVIATION * np.median(sum_deviations)
+    )
+    if declared.method == "jackknife":  # each replicate drops one cluster, unless the file is an extract
         drops = (factors == 0).any(axis=0)
-        is_stray = ~drops & (is_stray | (spreads > _UNLIKE * np.median(spreads)))
-    elif given.method:
+        is_stray = ~drops & (is_stray | (spreads > _MAX_SPREAD_RATIO * np.median(spreads)))
+    elif declared.method:
         # A cluster's units share their factor, so a replicate has few different ones.
-        levels = np.array([len(np.unique(np.round(column / _ROUNDING))) for column in factors.T])
-        is_stray |= (spreads > _UNLIKE * np.median(spreads)) | (levels > 2 * _UNLIKE * np.median(levels))
-    is_flat = np.ptp(factors * full[:, None], axis=0) == 0
-    is_stray |= is_flat & (spreads > _ROUNDING) & (is_flat.mean() < 0.5)
-    is_copy = (spreads < _ROUNDING / 100) & (np.count_nonzero(spreads < _ROUNDING / 100) == 1) & bool(given.method)
-    for place in np.flatnonzero(is_stray | is_copy):
-        how = f"its sum is {full @ factors[:, place]:,.6g}, where the weights' is {full.sum():,.6g}"
-        if is_copy[place]:
-            how = "it equals the weights"
-        elif gaps[place] <= np.log(_FAR_SUM):
-            how = "it does not follow the weights as the others do"
-        problem = f"{table.source}: '{names[place]}' does not look like a replicate weight: {how}."
-        if is_copy[place] or names[place] in given.columns:
-            table.warn(f"{problem} If it is none, set `exclude: [{names[place]}]` under `{_KEY}`.")
+        distinct_counts = np.array([len(np.unique(np.round(column / _ROUNDING_TOLERANCE))) for column in factors.T])
+        is_stray |= (spreads > _MAX_SPREAD_RATIO * np.median(spreads)) | (
+            distinct_counts > 2 * _MAX_SPREAD_RATIO * np.median(distinct_counts)
+        )
+    is_flat = np.ptp(factors * design_weights[:, None], axis=0) == 0
+    is_stray |= is_flat & (spreads > _ROUNDING_TOLERANCE) & (is_flat.mean() < 0.5)
+    is_copy = (
+        (spreads < _ROUNDING_TOLERANCE / 100)
+        & (np.count_nonzero(spreads < _ROUNDING_TOLERANCE / 100) == 1)
+        & bool(declared.method)
+    )
+    for position in np.flatnonzero(is_stray | is_copy):
+        evidence = (
+            f"its sum is {design_weights @ factors[:, position]:,.6g}, "
+            f"where the weights' is {design_weights.sum():,.6g}"
+        )
+        if is_copy[position]:
+            evidence = "it equals the weights"
+        elif sum_deviations[position] <= np.log(_MAX_SUM_RATIO):
+            evidence = "it does not follow the weights as the others do"
+        problem = f"{table.source}: '{names[position]}' does not look like a replicate weight: {evidence}."
+        if is_copy[position] or names[position] in declared.columns:
+            table.warn(f"{problem} If it is not one, set `exclude: [{names[position]}]` under `{_KEY}`.")
         else:
             raise DataError(
-                f"{problem} Set `exclude: [{names[place]}]` under `{_KEY}`, or name it in `columns` if it is one."
+                f"{problem} Set `exclude: [{names[position]}]` under `{_KEY}`, or name it in `columns` if it is one."
             )
 
 
-def _scales(table: Table, given: ReplicateWeightsConfig, factors: Array, full: Array, strata: Groups) -> Array:
+def _scales_of_method(
+    table: Table, declared: ReplicateWeightsConfig, factors: Array, design_weights: Array, strata: Groups
+) -> Array:
+    """Return each replicate's multiplier in the variance formula, as the declared replication method implies.
+
+    `factors` holds the replicate weights divided by the design weights, with the shape (units, replicates). It shows
+    whether a jackknife is stratified, and whether the declared `rho` of Fay's method is right.
+    """
     count = factors.shape[1]
-    if given.method == "jackknife":
-        if (scales := _stratified_jackknife(factors, full, strata)) is None:
-            if len(strata) < 2 and not _raises_all_alike(factors):
+    if declared.method == "jackknife":
+        if (scales := _stratified_jackknife_scales(factors, design_weights, strata)) is None:
+            if len(strata) < 2 and not _is_plain_jackknife(factors):
                 table.warn(
                     f"{table.source}: the replicate weights do not show whether their jackknife is stratified, as "
                     "happens when they were calibrated again. It is taken as a plain one. If it is stratified, name "
@@ -131,100 +171,128 @@ def _scales(table: Table, given: ReplicateWeightsConfig, factors: Array, full: A
             f"with the factors {shown}."
         )
         return scales
-    if given.method == "brr":
-        lowered = factors[factors < 1 - _ROUNDING]
+    if declared.method == "brr":
+        lowered = factors[factors < 1 - _ROUNDING_TOLERANCE]
         rho = float(np.median(lowered)) if len(lowered) else 1.0
         if (
-            abs(rho - given.rho) > 5 * _ROUNDING
+            abs(rho - declared.rho) > 5 * _ROUNDING_TOLERANCE
             and np.median(np.abs(lowered - rho)) < 0.1 * (1 - rho)
-            and _is_halved(factors)
+            and _looks_like_half_samples(factors)
         ):
             raise DataError(
                 f"{table.source}: half of each replicate's weights are {rho:.2g} times the weights, and `method: brr` "
-                f"with `rho: {given.rho:g}` would have {given.rho:g} times. Set `rho: {rho:.2g}` under `{_KEY}`."
+                f"with `rho: {declared.rho:g}` would have {declared.rho:g} times. Set `rho: {rho:.2g}` under `{_KEY}`."
             )
-        return np.full(count, 1 / (count * (1 - given.rho) ** 2))
-    return np.full(count, 1 / (count - 1) if given.method == "bootstrap" else 4 / count)
+        return np.full(count, 1 / (count * (1 - declared.rho) ** 2))
+    return np.full(count, 1 / (count - 1) if declared.method == "bootstrap" else 4 / count)
 
 
-def _raises_all_alike(factors: Array) -> bool:
-    """Whether each replicate multiplies the units that it keeps by one factor, as a plain jackknife does."""
+def _is_plain_jackknife(factors: Array) -> bool:
+    """Whether each replicate multiplies all the weights that it keeps by one factor, as a plain jackknife does."""
     kept = [column[column != 0] for column in factors.T]
-    return all(np.ptp(np.quantile(column, [0.02, 0.98])) < _ROUNDING for column in kept if len(column))
+    return all(np.ptp(np.quantile(column, [0.02, 0.98])) < _ROUNDING_TOLERANCE for column in kept if len(column))
 
 
-def _is_halved(factors: Array) -> bool:
-    """Whether each unit's weight goes down by as much as it goes up, as in half samples."""
-    moved = np.abs(factors[np.ptp(factors, axis=1) > _ROUNDING] - 1)
+def _looks_like_half_samples(factors: Array) -> bool:
+    """Whether the weights go down by as much as they go up across the replicates, as in balanced half samples."""
+    moved = np.abs(factors[np.ptp(factors, axis=1) > _ROUNDING_TOLERANCE] - 1)
     return bool(len(moved)) and bool(np.quantile(moved, 0.85) < 1.5 * np.quantile(moved, 0.15))
 
 
-def _stratified_jackknife(factors: Array, full: Array, strata: Groups) -> Array | None:
-    """Each replicate's (n - 1) / r, for a stratum with n clusters and r replicates; None for a plain jackknife.
+def _stratified_jackknife_scales(factors: Array, design_weights: Array, strata: Groups) -> Array | None:
+    """Return each replicate's scale in a stratified jackknife, or None if the jackknife is not seen to be stratified.
 
-    A replicate drops one cluster, and raises the others of its stratum by n / (n - 1).
+    The scale is (n - 1) / r for a stratum with n clusters and r replicates. Each replicate drops one cluster, and
+    multiplies the weights of the other clusters in its stratum by n / (n - 1).
     """
     is_dropped = factors == 0
     active = np.flatnonzero(is_dropped.any(axis=0))
-    homes = _homes_as_declared(is_dropped[:, active], strata) or _homes_as_shown(factors[:, active])
-    if homes is None or len({home.tobytes() for home in homes}) < 2:
+    stratum_masks = _declared_jackknife_strata(is_dropped[:, active], strata) or _infer_jackknife_strata(
+        factors[:, active]
+    )
+    if stratum_masks is None or len({in_stratum.tobytes() for in_stratum in stratum_masks}) < 2:
         return None
     scales = np.zeros(factors.shape[1])
-    keys = [home.tobytes() for home in homes]
-    for place, home, key in zip(active, homes, keys, strict=True):
-        others, outside = home & ~is_dropped[:, place], ~home
-        rise = float(ratio(full[others] @ factors[others, place], np.array(full[others].sum())))
-        if outside.any() and full[outside] @ factors[outside, place] / full[outside].sum() - 1 > (rise - 1) / 2:
+    keys = [in_stratum.tobytes() for in_stratum in stratum_masks]
+    for position, in_stratum, key in zip(active, stratum_masks, keys, strict=True):
+        others, outside = in_stratum & ~is_dropped[:, position], ~in_stratum
+        rise = float(ratio(design_weights[others] @ factors[others, position], np.array(design_weights[others].sum())))
+        if (
+            outside.any()
+            and design_weights[outside] @ factors[outside, position] / design_weights[outside].sum() - 1
+            > (rise - 1) / 2
+        ):
             return None  # the other strata are raised as well
         replicates = keys.count(key)
-        # If every cluster of the stratum is dropped once, they are as many as its replicates.
-        is_complete = is_dropped[home].any(axis=1).all()
-        clusters = replicates if is_complete else max(round(rise / max(rise - 1, _ROUNDING / 100)), 2)
-        scales[place] = (clusters - 1) / replicates
+        # If every cluster of the stratum is dropped once, it has as many clusters as replicates.
+        is_complete = is_dropped[in_stratum].any(axis=1).all()
+        clusters = replicates if is_complete else max(round(rise / max(rise - 1, _ROUNDING_TOLERANCE / 100)), 2)
+        scales[position] = (clusters - 1) / replicates
     return scales
 
 
-def _homes_as_declared(is_dropped: Array, strata: Groups) -> list[Array] | None:
-    """The units of the stratum that each replicate drops a cluster from."""
+def _declared_jackknife_strata(is_dropped: Array, strata: Groups) -> list[Array] | None:
+    """Return, for each replicate, a mask of the units in the declared stratum from which it drops a cluster.
+
+    `is_dropped` has the shape (units, replicates). The result is None if there is only one stratum, or if a replicate
+    drops units from several.
+    """
     touched = [np.unique(strata.codes[column]) for column in is_dropped.T]
     if len(strata) < 2 or any(len(codes) > 1 for codes in touched):
         return None
     return [strata.codes == codes[0] for codes in touched]
 
 
-def _homes_as_shown(factors: Array) -> list[Array] | None:
-    """The same, from the units whose weights a replicate changes. Weights that were recalibrated do not show it."""
-    homes = []
+def _infer_jackknife_strata(factors: Array) -> list[Array] | None:
+    """Infer each jackknife replicate's stratum from the units whose weights it changes, as a mask of those units.
+
+    The result is None if the changes do not reveal separate strata, as happens when the weights were recalibrated.
+    """
+    stratum_masks = []
     for column in factors.T:
         is_changed = np.abs(column - 1) > (column.max() - 1) / 2
         is_changed |= column == 0
         if is_changed.all() or np.abs(column[~is_changed] - 1).max() > (column.max() - 1) / 4:
             return None
-        homes.append(is_changed)
-    distinct = {home.tobytes(): home for home in homes}
-    return homes if homes and np.sum(list(distinct.values()), axis=0).max() == 1 else None
+        stratum_masks.append(is_changed)
+    distinct = {mask.tobytes(): mask for mask in stratum_masks}
+    return stratum_masks if stratum_masks and np.sum(list(distinct.values()), axis=0).max() == 1 else None
 
 
-def _check_scales(table: Table, given: ReplicateWeightsConfig, factors: Array, scales: Array) -> None:
-    squares = (factors[np.ptp(factors, axis=1) > _ROUNDING] - 1) ** 2  # units that are drawn for certain do not move
+def _check_scales(table: Table, declared: ReplicateWeightsConfig, factors: Array, scales: Array) -> None:
+    """Warn, or raise a DataError, if the replicates' `scales` would give variances of the wrong size.
+
+    For each unit, the scaled squares of (factor - 1) should sum to about 1 over the replicates. A `scale` that the user
+    gives causes at most a warning.
+    """
+    is_varying = (
+        np.ptp(factors, axis=1) > _ROUNDING_TOLERANCE
+    )  # the weights of certainty units are the same in all replicates
+    squares = (factors[is_varying] - 1) ** 2
     if not len(squares):
         raise DataError(
             f"{table.source}: the replicate weights do not differ from each other, so they give no variance."
         )
     by_unit = squares @ scales
-    size = float(np.minimum(by_unit, np.quantile(by_unit, 0.95)).mean())
-    # A scale of the user's own may hold a finite population correction.
-    if 1 / (_FAR_SCALE if given.scale else _DOUBTFUL_SCALE) < size < _DOUBTFUL_SCALE:
+    variance_ratio = float(np.minimum(by_unit, np.quantile(by_unit, 0.95)).mean())
+    # A scale that the user gives may include a finite population correction, so it may be lower.
+    if (
+        1 / (_REFUSED_VARIANCE_RATIO if declared.scale else _WARNED_VARIANCE_RATIO)
+        < variance_ratio
+        < _WARNED_VARIANCE_RATIO
+    ):
         return
-    said = f"`method: {given.method}`" if given.method else "their `scale`"
+    declaration = f"`method: {declared.method}`" if declared.method else "their `scale`"
     problem = (
-        f"{table.source}: with {said}, the replicate weights give variances about {size:.2g} times the usual ones."
+        f"{table.source}: with {declaration}, the replicate weights give variances about {variance_ratio:.2g} times "
+        "the usual ones."
     )
     remedy = (
-        f"Check the survey's documentation. In place of the method, `scale: {scales.mean() / size:.3g}` would fit them."
+        "Check the survey's documentation. In place of the method, "
+        f"`scale: {scales.mean() / variance_ratio:.3g}` would fit them."
     )
-    if given.method == "jackknife":
+    if declared.method == "jackknife":
         remedy = f"If it is a stratified jackknife, name its `strata` under `sample`. {remedy}"
-    if given.method and not 1 / _FAR_SCALE < size < _FAR_SCALE:
+    if declared.method and not 1 / _REFUSED_VARIANCE_RATIO < variance_ratio < _REFUSED_VARIANCE_RATIO:
         raise DataError(f"{problem} {remedy}")
-    table.warn(f"{problem} {remedy}" if given.method else f"{problem} Check the survey's documentation.")
+    table.warn(f"{problem} {remedy}" if declared.method else f"{problem} Check the survey's documentation.")

@@ -1,4 +1,4 @@
-"""Which rows of a real sample's file count, and which units of the population they are."""
+"""Reading and cleaning the rows of a real sample, and linking them to the units of the population."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -20,27 +20,30 @@ from simstudy.survey_data.derived_columns import lines_to_run
 from simstudy.survey_data.replicate_weights import replicate_columns
 
 _IDS_SEARCHED = 200_000
-"""A hint on the spelling of an id looks at so many of the population's."""
+"""The number of population ids that are searched for another spelling of an unknown id, to give a hint."""
 
 
 @dataclass(frozen=True)
-class Rows:
+class SampleRows:
+    """The rows of a real sample's file, before and after those that are not analysed were dropped."""
+
     table: Table
-    """The rows that are left after `derive`, `keep` and `missing`."""
+    """The rows to analyse: those that remain after `derive`, `keep` and `missing`."""
     drawn: Table
-    """All the rows, after `derive` alone. They are what the design drew."""
+    """All the units that the design drew: the rows after `derive`, but before `keep` and `missing`."""
     complete: set[str]
-    """The columns that have no gaps in `table`."""
+    """The names of the columns that are known to have no missing values in `table`."""
     relevant: set[str]
-    """The columns that had a part in any of that."""
+    """The names of the columns that the study uses from the sample, including the inputs of `derive` and `keep`."""
 
 
 def design_columns(config: SampleConfig) -> list[str]:
-    """The columns of the strata and the clusters. The population may or may not have them."""
+    """Return the names of the sample's columns of strata and clusters. The population need not have them."""
     return [*config.strata, *([config.clusters] if config.clusters else [])]
 
 
-def read_rows(loaded: LoadedConfig, population: Population, needs: Needs) -> Rows:
+def read_rows(loaded: LoadedConfig, population: Population, needs: Needs) -> SampleRows:
+    """Read the sample's file, and apply `derive`, `keep` and `missing` to it."""
     config, survey = loaded.config.population, loaded.config.sample
     assert survey
     register = population.table
@@ -48,7 +51,7 @@ def read_rows(loaded: LoadedConfig, population: Population, needs: Needs) -> Row
     numbers = dict.fromkeys(loaded.config.responses.values(), key) | (
         {survey.weights: "sample.weights"} if survey.weights else {}
     )
-    required = numbers | _required(loaded, register, needs)
+    required = numbers | _required_columns(loaded, register, needs)
     optional = {name for name in (config.aggregate_to, config.weights) if name and not config.id}
     keep = Expression(survey.keep, f"{loaded.source}: sample.keep") if survey.keep else None
     needed = {*required, *optional, *(keep.columns if keep else ())}
@@ -59,32 +62,34 @@ def read_rows(loaded: LoadedConfig, population: Population, needs: Needs) -> Row
     if survey.domain:
         cleaning.require(table, [survey.domain], f"{loaded.source}: sample.domain")
         table.columns[config.domain] = table.columns[survey.domain]
-        derive = {name: line for name, line in derive.items() if name != config.domain}
+        derive = {name: expression for name, expression in derive.items() if name != config.domain}
     declare_uses(table, replace(needs, numbers=needs.numbers | numbers), derive, keep)
     table.quantities &= relevant
     replicates = replicate_columns(table, survey)
     required |= dict.fromkeys(replicates, "sample.replicate_weights")
     cleaning.match_labels(table, register, relevant)
-    suspect = cleaning.find_totals_row(table, survey, relevant)
-    lines = lines_to_run(loaded, table, register, derive, needed)
-    if config.id and config.id in table and config.id not in lines:
-        _borrow_inputs(loaded, table, population, lines, keep.columns if keep else ())
-    cleaning.apply_derive(table, lines, loaded.where, is_population=False)
+    totals_row = cleaning.find_totals_row(table, survey, relevant)
+    expressions = lines_to_run(loaded, table, register, derive, needed)
+    if config.id and config.id in table and config.id not in expressions:
+        _copy_inputs_from_register(loaded, table, population, expressions, keep.columns if keep else ())
+    cleaning.apply_derive(table, expressions, loaded.where, is_population=False)
     table.number_columns = {*numbers, *needs.numbers, *replicates}
     for name, key in required.items():
         cleaning.require(table, [name], f"{loaded.source}: {key}")
 
     drawn = table.copy()
     drawn.number_columns = table.number_columns
-    if suspect:
-        drawn.drop(drawn.rows == suspect[0], "totals_row")
+    if totals_row:
+        drawn.drop(drawn.rows == totals_row[0], "totals_row")
     complete = {*required, *(name for name in optional if name in table)}
-    _leave_out(loaded, table, keep, complete, suspect)
-    return Rows(table, drawn, complete, needed.union(*(line.columns for line in lines.values())))
+    _drop_excluded_rows(loaded, table, keep, complete, totals_row)
+    return SampleRows(
+        table, drawn, complete, needed.union(*(expression.columns for expression in expressions.values()))
+    )
 
 
-def _required(loaded: LoadedConfig, register: Table, needs: Needs) -> dict[str, str]:
-    """The columns that the sample must bring beside its response and weights, each with the key that asks for it."""
+def _required_columns(loaded: LoadedConfig, register: Table, needs: Needs) -> dict[str, str]:
+    """Return the columns that the sample needs besides its responses and weights, each with its config key."""
     config, survey = loaded.config.population, loaded.config.sample
     assert survey
     design = dict.fromkeys(survey.strata, "sample.strata") | (
@@ -95,14 +100,20 @@ def _required(loaded: LoadedConfig, register: Table, needs: Needs) -> dict[str, 
     required = dict.fromkeys(needs.for_sample, "estimators") | {config.domain: "population.domain"}
     required |= {name: "estimators" for name in needs.perhaps - needs.perhaps_codes if name in register}
     for name, columns in (loaded.config.breakdowns or {}).items():
-        if register.codes(config.domain).parents_in(register.cells(columns)) is None:  # else the domain tells the cell
+        # If each domain lies within one cell, a unit's cell follows from its domain.
+        if register.codes(config.domain).parents_in(register.cells(columns)) is None:
             required |= dict.fromkeys(columns, f"breakdowns.{name}")
     return required | design
 
 
-def _leave_out(
-    loaded: LoadedConfig, table: Table, keep: Expression | None, complete: set[str], suspect: tuple[int, str] | None
+def _drop_excluded_rows(
+    loaded: LoadedConfig, table: Table, keep: Expression | None, complete: set[str], totals_row: tuple[int, str] | None
 ) -> None:
+    """Drop the sampled rows that fail `sample.keep`, have weight 0, or lack a value in one of the `complete` columns.
+
+    Missing values are an error unless `missing: drop` is set. So are a remaining totals row and unexplained negative
+    weights.
+    """
     survey = loaded.config.sample
     assert survey
     if keep:
@@ -111,14 +122,19 @@ def _leave_out(
         table.note(f"{table.source}: left out {table.where(is_zero)}, because '{survey.weights}' is 0.")
         table.drop(is_zero, "weight 0")
     if survey.missing != "drop":
-        cleaning.refuse_totals_row(table, suspect)
+        cleaning.refuse_totals_row(table, totals_row)
     cleaning.apply_missing(table, complete, survey.missing == "drop", "sample")
-    cleaning.refuse_totals_row(table, suspect)
+    cleaning.refuse_totals_row(table, totals_row)
     if survey.weights:
-        _check_signs(table, survey)
+        _check_weight_signs(table, survey)
 
 
-def _check_signs(table: Table, survey: SampleConfig) -> None:
+def _check_weight_signs(table: Table, survey: SampleConfig) -> None:
+    """Raise a DataError for weights that are not positive, unless calibration can explain them.
+
+    Negative weights are accepted with a note if the config declares calibration or replicate weights, fewer than half
+    of the weights are negative, and their overall sum is positive.
+    """
     assert survey.weights
     weights = table.numbers(survey.weights)
     if not (faulty := weights <= 0).any():
@@ -136,28 +152,29 @@ def _check_signs(table: Table, survey: SampleConfig) -> None:
     )
 
 
-def _borrow_inputs(
+def _copy_inputs_from_register(
     loaded: LoadedConfig,
     table: Table,
     population: Population,
-    lines: Mapping[str, Expression],
-    for_keep: Collection[str],
+    expressions: Mapping[str, Expression],
+    keep_columns: Collection[str],
 ) -> None:
-    """What `derive` and `keep` start from, and a linked sample lacks, is the population's."""
+    """Copy the inputs of `derive` and `keep` that a linked sample lacks from the population, matching units by id."""
     config = loaded.config.population
     register = population.unfiltered
     responses = loaded.config.responses.values()
-    if any(cleaning.sources_of([name], lines).isdisjoint(table.columns) for name in responses):
-        return  # nothing of the response was observed, which the usual message says
-    made = set(table.columns)
+    if any(cleaning.sources_of([name], expressions).isdisjoint(table.columns) for name in responses):
+        return  # the sample has no input of some response, which a later check reports
+    available = set(table.columns)
     borrowed = {}
-    for name, line in [*lines.items(), (None, None)]:
-        for column in sorted((line.columns if line else set(for_keep)) - made):
+    for name, expression in [*expressions.items(), (None, None)]:
+        for column in sorted((expression.columns if expression else set(keep_columns)) - available):
             if column in register.readable():
-                # A line that replaces its own input starts from the file's values.
-                borrowed[column] = (register.replaced if column in lines else {}).get(column, register.columns[column])
-                made.add(column)
-        made.add(str(name))
+                # An expression that overwrites its input must start from the values in the register's file.
+                is_overwritten = column in expressions and column in register.replaced
+                borrowed[column] = register.replaced[column] if is_overwritten else register.columns[column]
+                available.add(column)
+        available.add(str(name))
     if not borrowed:
         return
     rows = positions_in(register, table, str(config.id))
@@ -167,25 +184,29 @@ def _borrow_inputs(
 
 
 def positions_in(register: Table, table: Table, id_column: str) -> Array:
-    """Each row's position in the register, or -1."""
+    """Return the position in the register of each row of `table`, matched by id, or -1 if the register lacks the id."""
     return ids.positions(register.column(id_column), table.column(id_column))
 
 
 def link(table: Table, population: Population, id_column: str, drop: bool) -> Array:
-    """Put the sample in the register's order. Returns its units' rows in the register."""
+    """Match the sampled units to the register by id, sort `table` in its order, and return their positions in it.
+
+    An id that the population lacks is an error. With `drop`, units that the population's `keep` or `missing` removed
+    are dropped from the sample instead.
+    """
     cleaning.check_unique(table, id_column)
     rows = positions_in(population.table, table, id_column)
     is_absent = rows < 0
-    for step, before in reversed(population.removed_ids.items() if is_absent.any() else ()):
-        if (is_removed := is_absent & (ids.positions(before, table.column(id_column)) >= 0)).any():
+    for step, ids_before in reversed(population.removed_ids.items() if is_absent.any() else ()):
+        if (is_removed := is_absent & (ids.positions(ids_before, table.column(id_column)) >= 0)).any():
             removed = f"the population's `{step}` removed the sampled units in {table.where(is_removed, id_column)}"
             if not drop:
                 raise DataError(f"{table.source}: {removed}. To leave them out, set `missing: drop` under `sample`.")
             table.note(f"{table.source}: {removed}, so they are left out.")
             is_absent &= ~is_removed
     if is_absent.any() or (rows < 0).all():
-        some = population.table.column(id_column).take(np.arange(min(len(population.table), _IDS_SEARCHED)))
-        hint = spelling_hint(list(map(str, table.text(id_column)[rows < 0][:2])), some.groups.labels)
+        searched_ids = population.table.column(id_column).take(np.arange(min(len(population.table), _IDS_SEARCHED)))
+        hint = spelling_hint(list(map(str, table.text(id_column)[rows < 0][:2])), searched_ids.groups.labels)
         raise DataError(
             f"{table.source}: column '{id_column}' has ids that the population lacks, in "
             f"{table.where(rows < 0, id_column)}. {hint}"

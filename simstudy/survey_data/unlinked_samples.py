@@ -1,4 +1,4 @@
-"""The real samples that are less than a known part of the register."""
+"""Real samples whose units cannot be identified in the register: unlinked unit-level data, and area-level data."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,9 +16,10 @@ from simstudy.sample.variance import Direct
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class UnlinkedSample(Sample):
-    """No id says which units of the register these are, so the sample brings its own columns."""
+    """A sample that no id links to the register, and that therefore carries its own auxiliary columns."""
 
     columns: Frame
+    """The columns and model matrices of the sampled units, as read from the sample's file."""
 
     @property
     def source(self) -> Frame:
@@ -39,17 +40,21 @@ class UnlinkedSample(Sample):
         return draw_own()
 
     def unsampled_sum(self, values: Array, own_values: Callable[[], Array]) -> Array:
-        """For values that are never negative: the sampled units' are taken off the sum of all."""
+        """Return each domain's sum over its unsampled units, as the population's sum minus the sample's.
+
+        `values` covers all rows of the frame, and `own_values()` the sampled units. The values must never be negative,
+        because a negative difference is set to 0.
+        """
         sums = self.frame.domain_sum(values) - self.domain_sum(own_values())
         return np.asarray(np.maximum(sums, 0) * (self.frame.domain_sizes > self.domains.sizes))
 
     def publishable(self, totals: Array) -> Array:
-        """A domain that only the sample has informs the fit, and no more."""
+        """Return the totals with NaN for domains that only the sample has. They inform the fit, but are unpublished."""
         return read_only(np.where(self.frame.domains.sizes > 0, totals, np.nan))
 
 
 class GivenErrors(NamedTuple):
-    """What a file says of its direct estimates. Arrays are by domain, with NaN for what is unknown."""
+    """The sampling variances and sample sizes supplied with direct estimates, by domain, with NaN where unknown."""
 
     variances: Array
     sample_sizes: Array
@@ -57,7 +62,7 @@ class GivenErrors(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AreaSample(Sample):
-    """Direct estimates with known errors: a row for each domain that has an estimate."""
+    """Area-level data as a sample: one row for each domain with a direct estimate and its sampling variance."""
 
     errors: GivenErrors
 
