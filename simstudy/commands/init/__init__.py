@@ -1,7 +1,13 @@
-"""`simstudy init`: a first config, for a synthetic population or from the user's own file.
+"""`simstudy init`: writing a first config, for a synthetic population or from the user's file.
 
-The parts build on each other in this order. `wishes` holds the flags, and `data` reads the files, with the checks in
-`layout`. `candidates` says what each column could be. `evidence` holds them against one response, by the `measures`
-and `disguises`; `predictors` chooses among them, and `passed_over` tells of the rest. `sampling` chooses the design,
-and `choices` gathers it all. `derived` and `draft` make a `document` of the choices, which `writing` saves.
+The modules build on each other in this order:
+
+- `options` holds the flags.
+- `input_files` reads the files, and checks them with the help of `row_structure`.
+- `candidates` finds the numeric columns that could be predictors.
+- `evidence` compares them with one response, using `association` and `response_leakage`.
+- `predictors` chooses among them, and `rejected_columns` warns of good columns that could not be used.
+- `sampling` chooses the design, and `choices` collects all the choices.
+- `derived_columns` and `draft` turn the choices into a `commented_yaml` document; `several_responses` extends it.
+- `writing` saves the document.
 """

@@ -1,4 +1,4 @@
-"""How closely a column follows the response."""
+"""Measures of how closely a column is associated with the response."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,7 @@ from simstudy.base.arrays import Array, weighted_median
 
 
 def as_amounts(values: Array) -> Array:
-    """Return a predictor as the study will have it, with 0 for a gap or a negative value."""
+    """Return a predictor's values as the study will use them: with 0 in place of missing and negative values."""
     return np.asarray(np.maximum(np.nan_to_num(values), 0))
 
 
@@ -16,8 +16,13 @@ def two_digits(value: float) -> float:
     return float(f"{value:.2g}")
 
 
-def explained(y: Array, x: Array, weights: Array) -> float:
-    """Return the share of the absolute deviations from the median that the best multiple of x removes."""
+def share_explained(y: Array, x: Array, weights: Array) -> float:
+    """Return the share of y's spread that a ratio model, y = slope * x, explains.
+
+    The spread is the weighted sum of absolute deviations from the median of y, and the slope minimises the weighted
+    absolute residuals. The result is 1 for a perfect fit, and negative if the median fits better. It is -inf if x has
+    no positive value or y is constant.
+    """
     x = as_amounts(x)
     is_positive = x > 0
     spread = weights @ np.abs(y - weighted_median(y, weights))
@@ -28,24 +33,28 @@ def explained(y: Array, x: Array, weights: Array) -> float:
 
 
 def rank_correlation(x: Array, y: Array) -> float:
+    """Return Spearman's correlation over the rows that have both values, or 0 if it is undefined."""
     return _correlation(_ranks(x, y))
 
 
 def rank_correlation_within(x: Array, y: Array, groups: Array) -> float:
-    """Return the rank correlation that is left without the differences between the groups."""
+    """Return the rank correlation of x and y within groups, by centring the ranks on each group's mean."""
     ranks = _ranks(x, y)
     return _correlation(ranks - ranks.groupby(groups[ranks.index]).transform("mean"))
 
 
-def explained_as_groups(x: Array, y: Array) -> float:
-    """Return the share of the variance of y's ranks that lies between the values of x, beyond what chance gives."""
+def share_explained_by_groups(x: Array, y: Array) -> float:
+    """Return the share of the variance of y's ranks that is explained by treating each value of x as a group.
+
+    It is an adjusted R-squared, so it is about 0 for an unrelated x, however many groups there are.
+    """
     ranks = _ranks(x, y)
-    freedom = len(ranks) - ranks["x"].nunique()
-    variance = np.var(ranks["y"].to_numpy(), ddof=1) if freedom > 0 else 0
+    degrees_of_freedom = len(ranks) - ranks["x"].nunique()
+    variance = np.var(ranks["y"].to_numpy(), ddof=1) if degrees_of_freedom > 0 else 0
     if not variance:
         return 0.0
     residuals = ranks["y"] - ranks.groupby("x")["y"].transform("mean")
-    return float(1 - (residuals**2).sum() / freedom / variance)
+    return float(1 - (residuals**2).sum() / degrees_of_freedom / variance)
 
 
 def _ranks(x: Array, y: Array) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""The choices that make a study of a user's file, each with its reason."""
+"""Collecting all the choices that `init` makes for a study of the user's file, each with its reason."""
 
 import numpy as np
 
@@ -7,28 +7,50 @@ from simstudy.base.notes import Notes
 from simstudy.commands.init import sampling
 from simstudy.commands.init.association import as_amounts, two_digits
 from simstudy.commands.init.candidates import find_candidates
-from simstudy.commands.init.input_files import Data
+from simstudy.commands.init.input_files import InputData
 from simstudy.commands.init.options import Wishes
-from simstudy.commands.init.predictors import ASKED, choose_predictors, earlier_value
+from simstudy.commands.init.predictors import AS_ASKED, choose_predictors, earlier_year_column
 
-_FEW_NEGATIVES = 0.05
-"""Up to this share of negative responses are left out, and up to this share of their sum suits a ratio model."""
+_MAX_NEGATIVE_SHARE = 0.05
+"""The largest share of negative responses that counts as few.
+
+Negative responses are dropped if they are at most this share of the rows. If they are kept, a ratio model is suitable
+only if they make up at most this share of the sum of absolute responses.
+"""
 
 
 class Choices:
-    def __init__(self, wishes: Wishes) -> None:
-        self.wishes = wishes
+    """Reads the user's files, and makes every choice that a study of one response needs.
+
+    Attributes:
+        y: The response in each row of the sample, or of the register if there is no sample.
+        is_paired_by_name: Whether the auxiliary was chosen because it has the response's name with an earlier year.
+        drops_negatives: Whether the study leaves out the units with a negative response.
+        suits_ratio: Whether the study can include the estimator `robust_ratio`.
+        shift: The constant that the log model adds to the response.
+        breaks: The upper limit of each size class but the last.
+        plan: The strata and the sample size.
+    """
+
+    def __init__(self, options: Wishes) -> None:
+        self.options = options
         self.warnings = Notes()
-        self.data = data = Data(wishes, self.warnings)
-        if wishes.sample and not (data.id or wishes.id):
+        self.data = data = InputData(options, self.warnings)
+        if options.sample and not (data.id or options.id):
             self.warnings.warn("No column was found that links the sample to the register. If one does, give --id.")
-        self.y = data.observed.numbers(wishes.response)
-        taken = {wishes.response, *wishes.other_responses, wishes.domain, data.id, data.weights}
-        candidates = find_candidates(data.register, taken, [wishes.response])
-        earlier = earlier_value(wishes.response, candidates) if wishes.other_responses else None
+        self.y = data.observed.numbers(options.response)
+        excluded = {options.response, *options.other_responses, options.domain, data.id, data.weights}
+        candidates = find_candidates(data.register, excluded, [options.response])
+        earlier = earlier_year_column(options.response, candidates) if options.other_responses else None
         self.is_paired_by_name = earlier is not None
         self.predictors = choose_predictors(
-            data, candidates, wishes.response, wishes.domain, self.warnings, wishes.auxiliary or earlier, wishes.size
+            data,
+            candidates,
+            options.response,
+            options.domain,
+            self.warnings,
+            options.auxiliary or earlier,
+            options.size,
         )
         self.drops_negatives = self._drops_negatives()
         self.suits_ratio = self._suits_ratio()
@@ -37,14 +59,18 @@ class Choices:
         self.plan = self._find_plan()
 
     def _drops_negatives(self) -> bool:
-        if self.wishes.sample or "keep" in self.wishes.keys_of("population"):
+        """Whether to leave out negative responses: only if they are few, and the user gave no sample and no `keep`."""
+        if self.options.sample or "keep" in self.options.keys_of("population"):
             return False
-        return bool(0 < np.mean(self.y[~np.isnan(self.y)] < 0) <= _FEW_NEGATIVES)
+        return bool(0 < np.mean(self.y[~np.isnan(self.y)] < 0) <= _MAX_NEGATIVE_SHARE)
 
     def _suits_ratio(self) -> bool:
-        negative = -np.nansum(np.minimum(self.y, 0))
-        if not self.drops_negatives and negative > _FEW_NEGATIVES * np.nansum(np.abs(self.y)):
-            self.warnings.warn(f"'{self.wishes.response}' is too often negative for `robust_ratio`, which is left out.")
+        """Whether `robust_ratio` suits the response and has an auxiliary. If not, a warning says why."""
+        negative_sum = -np.nansum(np.minimum(self.y, 0))
+        if not self.drops_negatives and negative_sum > _MAX_NEGATIVE_SHARE * np.nansum(np.abs(self.y)):
+            self.warnings.warn(
+                f"'{self.options.response}' is too often negative for `robust_ratio`, which is left out."
+            )
             return False
         if not self.predictors.auxiliary:
             self.warnings.warn("`robust_ratio` is left out, since it needs an auxiliary that is an amount.")
@@ -52,18 +78,19 @@ class Choices:
         return True
 
     def _find_shift(self) -> tuple[float, str]:
-        if self.wishes.shift is not None:
-            return self.wishes.shift, ASKED
+        """Return the constant that the log model adds to the response, and the reason for it."""
+        if self.options.shift is not None:
+            return self.options.shift, AS_ASKED
         is_positive = self.y > 0
         typical = two_digits(weighted_median(self.y[is_positive], self.data.design_weights[is_positive]))
         lowest = np.nanmin(self.y)
         if lowest >= 0 or self.drops_negatives:
-            return typical, "about the median of the positive responses, so that zeros are no outliers on the log scale"
+            return typical, "about the median of the positive responses, so that zeros are not extreme on the log scale"
         shift = two_digits(1.1 * (typical - lowest))
-        return shift, "enough to make the lowest response positive, and about its median more"
+        return shift, "enough to make the lowest response positive, plus about the median of the positive ones"
 
     def _sizes(self) -> Array:
-        """Return what the size classes are cut from: the size measure, or else the auxiliary or the covariate."""
+        """Return the values that define the size classes: the size measure, else the auxiliary, else the covariate."""
         predictors = self.predictors
         numbers = self.data.register.numbers
         if predictors.size:
@@ -76,15 +103,17 @@ class Choices:
         return np.where(np.isnan(values), np.nanmedian(values), values)
 
     def _find_breaks(self) -> tuple[tuple[float, ...], str]:
-        if self.wishes.classes:
-            return tuple(sorted(set(self.wishes.classes))), ASKED
+        """Return the upper limits of the size classes, and the reason for them."""
+        if self.options.classes:
+            return tuple(sorted(set(self.options.classes))), AS_ASKED
         return sampling.class_breaks(self._sizes()), "cut near its 50th, 80th and 95th percentiles"
 
     def _find_plan(self) -> sampling.Plan:
-        if self.wishes.sample:
-            return sampling.plan_of_sample(self.wishes, self.data, self.warnings)
+        """Infer the strata of a real sample, or else choose the strata and the sample size of a design."""
+        if self.options.sample:
+            return sampling.plan_of_sample(self.options, self.data, self.warnings)
         register = self.data.register
-        is_kept = (register.codes(self.wishes.domain).codes >= 0) & ~np.isnan(self.y)
+        is_kept = (register.codes(self.options.domain).codes >= 0) & ~np.isnan(self.y)
         if self.drops_negatives:
             is_kept &= self.y >= 0
-        return sampling.plan_design(self.wishes, register, np.searchsorted(self.breaks, self._sizes()), is_kept)
+        return sampling.plan_design(self.options, register, np.searchsorted(self.breaks, self._sizes()), is_kept)

@@ -1,4 +1,7 @@
-"""The columns that the study derives. Formulas see only plain names, so an awkward one gets a plain copy."""
+"""The `derive` expressions of the new study, which prepare its predictors and size classes.
+
+The study's formulas use only plain column names, so a column with an awkward name gets a copy with a plain one.
+"""
 
 import numpy as np
 
@@ -13,97 +16,118 @@ from simstudy.population.required_columns import INCLUSION_PROBABILITY
 from simstudy.readers.header import folded
 
 _RESERVED = ("linear", INCLUSION_PROBABILITY)
-"""In a config these stand for a model and for a column of the design."""
+"""Names that a predictor cannot keep, because in the config they mean a model and a column of the design."""
 
 
-class Derived:
-    """The names by which the study knows its predictors, and the `lines` of `derive` that make them."""
+class DerivedColumns:
+    """Builds the study's `derive` block, and records the name under which the study knows each predictor.
+
+    Attributes:
+        entries: The entries of the `derive` block.
+        repairs: A sentence for each predictor whose missing or negative values are replaced.
+        amounts: The study's name for each non-negative predictor, keyed by its name in the file.
+        auxiliary, size, covariate, classes: The study's names for these columns, or None for one that it lacks.
+        match: The columns on which similar units are matched, for pseudo-populations and the bootstrap.
+    """
 
     def __init__(self, choices: Choices) -> None:
         self._register = choices.data.register
-        self._taken = {folded(name) for source in choices.data.sources.values() for name in source.table.columns}
-        self.lines: list[Entry] = []
+        self._used_names = {folded(name) for source in choices.data.sources.values() for name in source.table.columns}
+        self.entries: list[Entry] = []
         self.repairs: list[str] = []
-        """A sentence for each predictor whose gaps or negative values are replaced."""
         self.amounts: dict[str, str] = {}
-        """The study's name for each of the file's amounts that it uses."""
         predictors = choices.predictors
-        first = self.amount(predictors.auxiliary, "auxiliary")
+        auxiliary = self.amount(predictors.auxiliary, "auxiliary")
         self.size = self.amount(predictors.size, "size_measure")
-        second = self.amount(predictors.multiplier, "multiplier")
-        self.auxiliary = first
-        if second:
-            self.auxiliary = self._add("product", f"{first} * {second}", "The response follows this product.")
+        multiplier = self.amount(predictors.multiplier, "multiplier")
+        self.auxiliary = auxiliary
+        if multiplier:
+            self.auxiliary = self._add("product", f"{auxiliary} * {multiplier}", "The response follows this product.")
         self.covariate = self._covariate(predictors.covariate) if predictors.covariate else None
         self.classes = None
         if choices.breaks:
             measure = self.size or self.auxiliary or self.covariate
-            steps = [f"({measure} > {number(cut)})" for cut in choices.breaks]
+            steps = [f"({measure} > {format_number(cut)})" for cut in choices.breaks]
             reason = f"The size classes of {measure}: {choices.breaks_reason}."
             self.classes = self._add(SIZE_CLASS, " + ".join(["1", *steps]), reason)
         leading = self.auxiliary
-        if choices.wishes.sample and not leading:
-            leading = self._from_zero(str(predictors.covariate), predictors.covariate_rises)
+        if choices.options.sample and not leading:
+            leading = self._add_matching_column(str(predictors.covariate), predictors.covariate_rises)
         self.match = [name for name in dict.fromkeys([leading, self.size]) if name]
-        """The columns by which units are alike."""
 
     def logarithm(self, column: str) -> str:
-        """Spell the logarithm of one of the file's amounts, shifted by about its median."""
+        """Return the formula term log(x + c) for a predictor, given its name in the file. c is about its median."""
         values = as_amounts(self._register.numbers(column))
         typical = two_digits(typical_positive(values))
-        return f"log({self.amounts[column]} + {number(typical)})"
+        return f"log({self.amounts[column]} + {format_number(typical)})"
 
     def _add(self, name: str, expression: str, reason: str) -> str:
-        while name in self._taken:
+        """Add an entry to `derive`, and return its name: `name`, with trailing underscores if that is in use."""
+        while name in self._used_names:
             name += "_"
-        self._taken.add(name)
-        self.lines.append(Entry(name, expression, (reason,)))
+        self._used_names.add(name)
+        self.entries.append(Entry(name, expression, (reason,)))
         return name
 
-    def _plain(self, column: str, other_name: str) -> str:
+    def _plain_name(self, column: str, new_name: str) -> str:
+        """Return the column's name if it is safe in formulas, or else derive a numeric copy called `new_name`."""
         if self._register.column(column).kind != "numbers":
-            return self._add(other_name, f"1 * {as_written(column)}", "Its codes are taken as numbers.")
+            return self._add(new_name, f"1 * {as_written(column)}", "Its codes are taken as numbers.")
         if is_plain_name(column) and as_written(column) == column and column not in _RESERVED:
             return column
-        return self._add(other_name, as_written(column), "This is a plainer name.")
+        return self._add(new_name, as_written(column), "This is a plainer name.")
 
-    def _repaired(self, name: str, expression: str, reason: str) -> str:
+    def _add_repair(self, name: str, expression: str, reason: str) -> str:
+        """Add a `derive` entry that replaces missing or negative values, record the reason, and return its name."""
         self.repairs.append(reason)
         return self._add(name, expression, reason)
 
-    def amount(self, column: str | None, other_name: str) -> str | None:
+    def amount(self, column: str | None, new_name: str) -> str | None:
+        """Register a column as a non-negative predictor, and return the study's name for it (None if `column` is None).
+
+        If it has missing or negative values, a copy called `new_name` is derived, in which those are 0.
+        """
         if column is None or column in self.amounts:
             return self.amounts.get(column or "")
         values = self._register.numbers(column)
-        gaps = int(np.isnan(values).sum())
+        missing = int(np.isnan(values).sum())
         negatives = int((values < 0).sum())
-        if gaps or negatives:
+        if missing or negatives:
             reason = (
-                f"{column} has {gaps:,} gaps and {negatives:,} negative values. They count as 0, as for a new unit."
+                f"{column} has {missing:,} missing and {negatives:,} negative values. "
+                "They count as 0, as for a new unit."
             )
-            name = self._repaired(other_name, f"maximum(fill_missing({as_written(column)}, 0), 0)", reason)
+            name = self._add_repair(new_name, f"maximum(fill_missing({as_written(column)}, 0), 0)", reason)
         else:
-            name = self._plain(column, other_name)
+            name = self._plain_name(column, new_name)
         self.amounts[column] = name
         return name
 
     def _covariate(self, column: str) -> str:
+        """Return the study's name for the covariate, deriving a copy with the median in place of any missing values."""
         values = self._register.numbers(column)
-        gaps = int(np.isnan(values).sum())
-        if not gaps:
-            return self._plain(column, "predictor")
-        expression = f"fill_missing({as_written(column)}, {number(np.nanmedian(values))})"
-        return self._repaired("predictor", expression, f"{column} has {gaps:,} gaps. They count as its median.")
+        missing = int(np.isnan(values).sum())
+        if not missing:
+            return self._plain_name(column, "predictor")
+        expression = f"fill_missing({as_written(column)}, {format_number(np.nanmedian(values))})"
+        reason = f"{column} has {missing:,} missing values. They count as its median."
+        return self._add_repair("predictor", expression, reason)
 
-    def _from_zero(self, column: str, rises: bool) -> str:
+    def _add_matching_column(self, column: str, rises: bool) -> str:
+        """Derive a positive, increasing version of the covariate on which to match units, and return its name.
+
+        `rises` says whether the covariate itself rises with the response. If it does not, it is reversed.
+        """
         values = self._register.numbers(column)
         low, high = np.nanmin(values), np.nanmax(values)
         margin = two_digits((high - low) / 10)
-        distance = f"{self.covariate} - ({number(low)})" if rises else f"{number(high)} - {self.covariate}"
+        distance = (
+            f"{self.covariate} - ({format_number(low)})" if rises else f"{format_number(high)} - {self.covariate}"
+        )
         reason = "Units are matched on a positive value that rises with the response."
-        return self._add("matched", f"{distance} + {number(margin)}", reason)
+        return self._add("matched", f"{distance} + {format_number(margin)}", reason)
 
 
-def number(value: float) -> str:
-    """Spell a number for an expression or a formula."""
+def format_number(value: float) -> str:
+    """Format a number for an expression or a formula, without an exponent or trailing zeros."""
     return np.format_float_positional(value, trim="-")

@@ -1,4 +1,4 @@
-"""The user's files, read as the study will read them."""
+"""Reading and checking the user's files for `init`, in the way that the study will read them."""
 
 import json
 import re
@@ -15,7 +15,7 @@ from simstudy.base.arrays import Array
 from simstudy.base.notes import Notes
 from simstudy.commands.init import row_structure
 from simstudy.commands.init.candidates import is_named_like_an_id
-from simstudy.commands.init.options import NONE, Wishes, offered_flag, set_flag
+from simstudy.commands.init.options import NONE, RerunWarning, Wishes, offered_flag, set_flag
 from simstudy.config.fields import Text
 from simstudy.config.schema import FileConfig
 from simstudy.config.validation import validate
@@ -29,54 +29,68 @@ from simstudy.readers.formats import read_table
 from simstudy.readers.table import Table
 from simstudy.survey_data.rows import positions_in
 
-_MANY_REPLICATES = 10
+_MIN_REPLICATE_COLUMNS = 10
+"""At least this many numbered columns with a common prefix are taken for replicate weights."""
 _LIKE_DESIGN_WEIGHTS = re.compile(r"weight|^(w|wt|wgt|pw)$", re.IGNORECASE)
 
 
-class _Keys(FileConfig):
-    """The keys of `--set` that change what `init` sees."""
+class MissingResponseError(ConfigError):
+    """The file has no column with the name given to --response."""
+
+
+class _ReadingKeys(FileConfig):
+    """The keys given with `--set` that affect how `init` reads a file: the file's options, `derive` and `keep`."""
 
     derive: dict[Text, Text] | None = None
     keep: Text | None = None
 
 
 @dataclass(frozen=True)
-class Source:
-    """One file, without its totals row and after the `derive` and `keep` that the user has set."""
+class InputFile:
+    """One input file as `init` has read it: without any totals row, and after the user's `derive` and `keep`."""
 
     path: Path
     table: Table
     totals: row_structure.TotalsRow | None
 
 
-class Data:
-    """The register, and the `observed` table that has the response: the sample, or else the register itself."""
+class InputData:
+    """The register and any sample, read and checked against the flags of `init`.
 
-    def __init__(self, wishes: Wishes, warnings: Notes) -> None:
-        self._wishes = wishes
+    Attributes:
+        sources: The files by role, "population" and perhaps "sample".
+        register: The population's table.
+        observed: The table that has the response: the sample if there is one, and otherwise the register.
+        id: The name of the column that identifies the units, if there is one.
+        weights: The name of the sample's column of design weights, if there is a sample.
+    """
+
+    def __init__(self, options: Wishes, warnings: Notes) -> None:
+        self._options = options
         self._warnings = warnings
-        self.sources = {"population": self._read(wishes.file, "population")}
-        if wishes.sample:
-            self.sources["sample"] = self._read(wishes.sample, "sample")
+        self.sources = {"population": self._read(options.file, "population")}
+        if options.sample:
+            self.sources["sample"] = self._read(options.sample, "sample")
         self.register = self.sources["population"].table
-        self.observed = self.sources["sample"].table if wishes.sample else self.register
-        require(self.register, wishes.domain, "--domain")
-        for flag, name in (("--auxiliary", wishes.auxiliary), ("--size", wishes.size), ("--id", wishes.id)):
+        self.observed = self.sources["sample"].table if options.sample else self.register
+        require(self.register, options.domain, "--domain")
+        for flag, name in (("--auxiliary", options.auxiliary), ("--size", options.size), ("--id", options.id)):
             if name and (name != NONE or flag == "--auxiliary"):
                 require(self.register, name, flag)
         self._check_response()
         self.id = self._find_id()
-        self.weights = self._find_weights() if wishes.sample else None
+        self.weights = self._find_weights() if options.sample else None
         self._check_periods()
         self._check_domains()
         self._check_clusters()
         self._check_replicates()
 
     def _check_replicates(self) -> None:
-        own = self.observed.columns.keys() - self.register.columns.keys()
-        stems = Counter(stem for name in own if (stem := name.rstrip("0123456789")) != name)
+        """Warn if the sample has a series of numbered columns that look like replicate weights."""
+        sample_only = self.observed.columns.keys() - self.register.columns.keys()
+        stems = Counter(stem for name in sample_only if (stem := name.rstrip("0123456789")) != name)
         for stem, count in stems.most_common(1):
-            if count >= _MANY_REPLICATES:
+            if count >= _MIN_REPLICATE_COLUMNS:
                 self._warnings.warn(
                     f"the sample's {count} columns '{stem}*' look like replicate weights, "
                     "which the study does not use. "
@@ -85,7 +99,7 @@ class Data:
 
     @cached_property
     def rows(self) -> Array | None:
-        """Each observed unit's row in the register, or -1. It is None for a sample that no id links."""
+        """The position in the register of each row of `observed`, or -1 if absent; None for an unlinked sample."""
         if self.observed is self.register:
             return np.arange(len(self.register))
         if not self.id:
@@ -94,62 +108,71 @@ class Data:
 
     @property
     def design_weights(self) -> Array:
+        """The design weight of each row of `observed`: 0 where it is missing, and all 1 if there is no sample."""
         if not self.weights:
             return np.ones(len(self.observed))
         return np.asarray(np.nan_to_num(self.observed.numbers(self.weights)))
 
-    def _read(self, file: Path, role: str) -> Source:
-        wishes = self._wishes
-        own = {key: value for key, value in wishes.keys_of(role).items() if key in _Keys.model_fields}
-        lines = wishes.keys_of("population").get("derive")
-        keys = validate(_Keys, own | {"file": file, "derive": lines}, "--set", role)
+    def _read(self, file: Path, role: str) -> InputFile:
+        """Read the population's or the sample's file, drop any totals row, and apply the user's `derive` and `keep`."""
+        options = self._options
+        settings = {key: value for key, value in options.keys_of(role).items() if key in _ReadingKeys.model_fields}
+        derive_texts = options.keys_of("population").get("derive")
+        keys = validate(_ReadingKeys, settings | {"file": file, "derive": derive_texts}, "--set", role)
         if re.search(r"[\ud800-\udfff]", str(keys.file)):  # this is how Python holds bytes that are not UTF-8
-            raise DataError(f"{printable(str(keys.file))}: the path has bytes that a study cannot spell. Rename it.")
+            raise DataError(f"{printable(str(keys.file))}: the path is not valid UTF-8. Rename the file or its folder.")
         derive = {
-            name: Expression(line, f"--set population.derive.{name}") for name, line in (keys.derive or {}).items()
+            name: Expression(expression, f"--set population.derive.{name}")
+            for name, expression in (keys.derive or {}).items()
         }
         keep = Expression(keys.keep, f"--set {role}.keep") if keys.keep else None
-        flagged = (wishes.response, wishes.domain, wishes.auxiliary, wishes.size, wishes.id, wishes.weights)
+        flagged = (options.response, options.domain, options.auxiliary, options.size, options.id, options.weights)
         wanted = {name for name in flagged if name and name not in derive}
-        wanted = wanted.union(*(line.columns for line in [*derive.values(), keep] if line))
+        wanted = wanted.union(*(expression.columns for expression in [*derive.values(), keep] if expression))
         with advice_as_flags(role):
             table = read_table(keys, wanted, role)
-            table.code_columns = {wishes.domain}
-            totals = None if keys.totals_row == "keep" else row_structure.find_totals_row(table, wishes.response)
+            table.code_columns = {options.domain}
+            totals = None if keys.totals_row == "keep" else row_structure.find_totals_row(table, options.response)
             if totals:
                 table.drop(table.rows == totals.number, "totals_row")
-                self._warnings.warn(
+                message = (
                     f"{table.source}: row {totals.number} is the sum of the other rows in "
                     f"{listing(map(repr, totals.sums))}, so it is left out as a total. If it is a unit, give init "
                     f"{set_flag(f'{role}.totals_row', 'keep')}."
                 )
-            for name, line in derive.items():
-                if role == "population" or line.columns <= table.columns.keys():
-                    apply_derive(table, {name: line}, lambda key: f"--set {role}.{key}")
+                self._warnings.add(RerunWarning(message))
+            for name, expression in derive.items():
+                if role == "population" or expression.columns <= table.columns.keys():
+                    apply_derive(table, {name: expression}, lambda key: f"--set {role}.{key}")
             if keep:
                 apply_keep(table, keep, f"--set {role}.keep", role)
-        return Source(keys.file, table, totals)
+        return InputFile(keys.file, table, totals)
 
     def _check_response(self) -> None:
-        response = self._wishes.response
-        role = "sample" if self._wishes.sample else "population"
-        require(self.observed, response, "--response", role)
+        """Raise an error unless the response column exists, holds numbers, and has a positive value."""
+        response = self._options.response
+        role = "sample" if self._options.sample else "population"
+        require(self.observed, response, "--response", role, MissingResponseError)
         self.observed.number_columns.add(response)
         with advice_as_flags(role):
             if not (self.observed.numbers(response) > 0).any():
                 raise DataError(f"{self.observed.source}: '{response}' has no positive value.")
 
     def _find_id(self) -> str | None:
-        """Find a complete column without repeats, that is named like an id or counts the rows."""
-        wishes = self._wishes
+        """Return the id column: the one given with --id, or else the first that identifies the register's rows, if any.
+
+        Such a column either counts the rows, or is named like an id and has no missing or repeated value. A sample must
+        have it too.
+        """
+        options = self._options
         table = self.register
-        if wishes.id:
-            if wishes.id != NONE:
-                require(self.observed, wishes.id, "--id", "sample")
-            return None if wishes.id == NONE else wishes.id
-        taken = {wishes.response, wishes.domain, wishes.auxiliary, wishes.size, *table.origin.repeated}
+        if options.id:
+            if options.id != NONE:
+                require(self.observed, options.id, "--id", "sample")
+            return None if options.id == NONE else options.id
+        excluded = {options.response, options.domain, options.auxiliary, options.size, *table.origin.repeated}
         for name in table.readable():
-            if name in taken or name not in self.observed:
+            if name in excluded or name not in self.observed:
                 continue
             values = table.numbers_if_clean(name)
             counts_rows = values is not None and (np.diff(values) == 1).all()
@@ -158,44 +181,50 @@ class Data:
         return None
 
     def _find_weights(self) -> str:
-        own = [name for name in self.observed.readable() if name not in self.register]
-        named = [name for name in own if _LIKE_DESIGN_WEIGHTS.search(name) and name != self._wishes.response]
-        if not self._wishes.weights and len(named) != 1:
+        """Return the sample's column of design weights: the one given with --weights, or else the only one named so."""
+        sample_only = [name for name in self.observed.readable() if name not in self.register]
+        named = [name for name in sample_only if _LIKE_DESIGN_WEIGHTS.search(name) and name != self._options.response]
+        if not self._options.weights and len(named) != 1:
             raise ConfigError(
                 f"Name the sample's design weights with --weights. It has {listing(self.observed.columns, 12)}."
             )
-        name = self._wishes.weights or named[0]
+        name = self._options.weights or named[0]
         require(self.observed, name, "--weights", "sample")
         with advice_as_flags("sample"):
             self.observed.numbers(name)
         return name
 
     def _check_periods(self) -> None:
-        """A study of a panel in long form would estimate the sum over all its periods."""
-        wishes = self._wishes
+        """Refuse a panel in long form, and warn of any other file that has rows for several periods.
+
+        A study of such a file would estimate the sum over all its periods.
+        """
+        options = self._options
         for role, source in self.sources.items():
             table = source.table
-            if wishes.domain not in table:
+            if options.domain not in table:
                 continue
-            for period in row_structure.period_columns(table, {wishes.response, wishes.domain}):
-                unit = row_structure.unit_of_panel(table, period, wishes.domain, wishes.response)
-                if unit and wishes.id != NONE:
+            for period in row_structure.period_columns(table, {options.response, options.domain}):
+                unit = row_structure.unit_of_panel(table, period, options.domain, options.response)
+                if unit and options.id != NONE:
                     raise DataError(self._panel_message(table, role, unit, period))
                 if unit or row_structure.is_named_like_a_period(period):
-                    self._warnings.warn(
+                    message = (
                         f"{table.source} has rows of several periods in '{period}' "
                         f"({listing(table.codes(period).labels)}), and the study sums over them all. For one period, "
                         f"give init {_last_period_flag(table, role, period)}."
                     )
+                    self._warnings.add(RerunWarning(message))
 
     def _panel_message(self, table: Table, role: str, unit: str, period: str) -> str:
-        response = self._wishes.response
+        """Return the error message for a panel in long form, whose units and periods are in the named columns."""
+        response = self._options.response
         message = (
             f"{table.source} looks like a panel in long form: each '{unit}' has one row for each '{period}' "
             f"({listing(table.codes(period).labels)}). A study needs one row for each unit. Reshape the file so that "
             f"each period has its own column of '{response}'; an earlier one then serves as the auxiliary."
         )
-        others = set(table.readable()) - {unit, period, response, self._wishes.domain}
+        others = set(table.readable()) - {unit, period, response, self._options.domain}
         if any(table.is_numeric(name) for name in others):
             message += (
                 f" Or study the last period alone, with {_last_period_flag(table, role, period)}. If each row is a "
@@ -204,29 +233,32 @@ class Data:
         return message
 
     def _check_domains(self) -> None:
-        domain = self._wishes.domain
+        """Warn of suspicious domain codes, and offer a flag that merges codes which differ only in letter case."""
+        domain = self._options.domain
         trial = self.register.copy()
         data_warnings.note_odd_codes(trial, domain)
         for note in trial.notes:
             self._warnings.add(note)
         labels = self.register.codes(domain).labels
-        merged = len({label.upper() for label in labels})
-        if merged < len(labels):
-            line = f"upper({as_written(domain)})"
-            flag = set_flag(f"population.derive.{domain}", inline_yaml(line))
+        merged_count = len({label.upper() for label in labels})
+        if merged_count < len(labels):
+            expression = f"upper({as_written(domain)})"
+            flag = set_flag(f"population.derive.{domain}", inline_yaml(expression))
             if "=" in domain or not domain.isprintable():
-                flag = set_flag("population.derive", inline_yaml({domain: line}))
-            self._warnings.warn(
-                f"The design is for {len(labels):,} domains, but without letter case they are {merged:,}. To merge "
-                f"them, give init {flag}."
+                flag = set_flag("population.derive", inline_yaml({domain: expression}))
+            message = (
+                f"The design is for {len(labels):,} domains, but there are only {merged_count:,} if letter case is "
+                f"ignored. To merge them, give init {flag}."
             )
+            self._warnings.add(RerunWarning(message))
 
     def _check_clusters(self) -> None:
-        if not self._wishes.sample or self.rows is None or "clusters" in self._wishes.keys_of("sample"):
+        """Warn if a linked sample looks like a cluster sample, and the user has not declared its clusters."""
+        if not self._options.sample or self.rows is None or "clusters" in self._options.keys_of("sample"):
             return
-        found = row_structure.cluster_column(self.register, self.rows[self.rows >= 0], {self._wishes.response})
-        if found:
-            name, reached, count = found
+        clusters = row_structure.cluster_column(self.register, self.rows[self.rows >= 0], {self._options.response})
+        if clusters:
+            name, reached, count = clusters
             self._warnings.warn(
                 f"The sample holds only {reached:,} of the {count:,} values of '{name}', so it looks like a sample "
                 "of clusters. This study takes its units as drawn one by one, and its errors will look too small. "
@@ -235,19 +267,26 @@ class Data:
 
 
 def _last_period_flag(table: Table, role: str, period: str) -> str:
+    """Return the `--set` flag that keeps only the rows of the last period in the column `period`."""
     last = json.dumps(table.codes(period).labels[-1], ensure_ascii=False)
     return set_flag(f"{role}.keep", inline_yaml(f"{as_written(period)} == {last}"))
 
 
-def require(table: Table, name: str, flag: str, role: str = "population") -> None:
+def require(
+    table: Table, name: str, flag: str, role: str = "population", error_class: type[ConfigError] = ConfigError
+) -> None:
+    """Raise an error of the class `error_class` if the table lacks the column that `flag` names."""
     with advice_as_flags(role):
         if name not in table:
-            raise ConfigError(f"{flag}: {table.absence(name)}")
+            raise error_class(f"{flag}: {table.absence(name)}")
 
 
 @contextmanager
 def advice_as_flags(role: str) -> Iterator[None]:
-    """There is no config yet, so a key that a refusal offers has to be given as a flag."""
+    """Extend any InputError that recommends a config key with the equivalent `--set` flag.
+
+    The user has no config to edit yet. `role` is the block that the key belongs to, "population" or "sample".
+    """
     try:
         yield
     except InputError as error:

@@ -1,4 +1,4 @@
-"""Signs that the rows of a file are not one for each unit, or were not sampled one by one."""
+"""Detecting rows that are not independent units: a totals row, a panel in long form, or a sample of clusters."""
 
 import re
 from collections.abc import Collection
@@ -18,38 +18,47 @@ _PERIOD_NAME = re.compile(
     re.IGNORECASE,
 )
 _PERIOD_VALUE = re.compile(r"(FY ?)?(19|20)\d\d([-/ ]?[QMH]?\d\d?){0,2}( 00:00.*)?|(Q?\d\d?[-/. ]){1,2}(19|20)\d\d")
-MOST_PERIODS = 120
-"""Ten years of months."""
-_LEAST_FILLED = 0.3
-"""In a panel, at least this share of all pairs of a unit and a period have a row."""
-_NEARLY_ALL = 0.98
-"""A panel may have a few rows twice."""
-_MOSTLY = 0.8
-"""Units keep their domain from period to period, but for a few that move."""
-_FEW_REACHED = 0.6
-"""A sample that reaches less than this share of the groups that single units would reach was drawn by groups."""
-_LEAST_GROUPS = 10
-_LEAST_CLUSTER = 3
+MAX_PERIODS = 120
+"""The largest number of distinct values in a column of periods: ten years of months."""
+_MIN_FILLED_SHARE = 0.3
+"""In a panel, at least this share of all combinations of a unit and a period must have a row."""
+_MIN_UNIQUE_SHARE = 0.98
+"""In a panel, the distinct pairs of unit and period must be at least this share of the rows. A few may repeat."""
+_MIN_STAYING_SHARE = 0.8
+"""Units count as keeping their domain if they number at least this share of the pairs of unit and domain.
+
+It is below 1 because a few units move between periods.
+"""
+_MAX_REACHED_SHARE = 0.6
+"""A sample looks clustered if it reaches less than this share of the groups that a simple random sample would."""
+_MIN_EXPECTED_GROUPS = 10
+"""A column is tested for clusters only if a simple random sample would reach at least this many of its groups."""
+_MIN_CLUSTER_SIZE = 3
+"""The smallest average number of sampled units per group for the groups to count as clusters."""
 
 
 @dataclass(frozen=True)
 class TotalsRow:
+    """A row of a file that holds the sums of the other rows."""
+
     number: int
-    """Its number in the file."""
+    """The row's number in the file."""
     sums: dict[str, float]
-    """Its value in each column where it is the sum of the other rows."""
+    """The row's value in each column in which it equals the sum of the other rows."""
     is_last: bool
 
 
 def find_totals_row(table: Table, response: str) -> TotalsRow | None:
-    trial = table.copy()  # so that reading every column settles no decimal mark
+    """Return the row that is the sum of all the other rows, or None if the table has no such row."""
+    trial = table.copy()  # reading every column must not influence the decimal mark of the real table
     names = trial.readable()
-    found = data_warnings.totals_row(trial, set(names) - trial.code_columns, names)
-    if not found and response in names:  # a first row must sum every column, which an id or a year prevents
-        found = data_warnings.totals_row(trial, [response], names)
-    if not found:
+    totals = data_warnings.totals_row(trial, set(names) - trial.code_columns, names)
+    # A first row counts as a total only if it sums every column tested. An id or a year prevents that, so try again.
+    if not totals and response in names:
+        totals = data_warnings.totals_row(trial, [response], names)
+    if not totals:
         return None
-    row, summed = found
+    row, summed = totals
     sums = {name: float(trial.numbers(name)[row]) for name in summed}
     return TotalsRow(int(table.rows[row]), sums, is_last=row == len(table) - 1)
 
@@ -58,66 +67,74 @@ def is_named_like_a_period(name: str) -> bool:
     return bool(_PERIOD_NAME.fullmatch(name))
 
 
-def period_columns(table: Table, others: Collection[str]) -> list[str]:
-    """Return the columns that have a few years, quarters or dates."""
-    found = []
+def period_columns(table: Table, excluded: Collection[str]) -> list[str]:
+    """Return the columns, apart from `excluded`, that hold a few periods such as years, quarters or dates."""
+    max_distinct = min(MAX_PERIODS, len(table) / 2)
+    periods = []
     for name in table.readable():
-        if (
-            name in others
-            or not table.has_at_most(name, min(MOST_PERIODS, len(table) / 2))
-            or table.has_at_most(name, 1)
-        ):
+        if name in excluded or not table.has_at_most(name, max_distinct) or table.has_at_most(name, 1):
             continue
         if is_named_like_a_period(name) or all(map(_PERIOD_VALUE.fullmatch, table.codes(name).labels)):
-            found.append(name)
-    return found
+            periods.append(name)
+    return periods
 
 
 def unit_of_panel(table: Table, period: str, domain: str, response: str) -> str | None:
-    """Return the column whose values have one row in each period, if there is one."""
-    periods = _numbered(table, period)
-    domains = _numbered(table, domain)
+    """Return the column that identifies the units of a panel, each with one row per `period`; None if there is none."""
+    periods = _group_numbers(table, period)
+    domains = _group_numbers(table, domain)
     for name in table.readable():
         if name in (period, response):
             continue
-        units = _numbered(table, name)
-        within_domains = _pairs(units, domains)
+        units = _group_numbers(table, name)
+        within_domains = _pair_numbers(units, domains)
         # A unit keeps its domain, unless the units are numbered afresh in each domain.
-        keeps_domain = units.max() + 1 >= _MOSTLY * (within_domains.max() + 1)
+        keeps_domain = units.max() + 1 >= _MIN_STAYING_SHARE * (within_domains.max() + 1)
         if _is_once_a_period(units if keeps_domain else within_domains, periods):
             return name
     return None
 
 
 def _is_once_a_period(units: Array, periods: Array) -> bool:
+    """Whether the rows form a panel: most units recur, with about one row per period, in enough of the periods.
+
+    `units` and `periods` give each row's unit and period as numbers from 0.
+    """
     recurs = np.bincount(units)[units] > 1
     if recurs.mean() < 0.5:
         return False
-    pairs = _pairs(units, periods).max() + 1
-    return bool(pairs >= _NEARLY_ALL * len(units) and pairs >= _LEAST_FILLED * (units.max() + 1) * (periods.max() + 1))
+    pairs = _pair_numbers(units, periods).max() + 1
+    return bool(
+        pairs >= _MIN_UNIQUE_SHARE * len(units) and pairs >= _MIN_FILLED_SHARE * (units.max() + 1) * (periods.max() + 1)
+    )
 
 
-def _numbered(table: Table, name: str) -> Array:
-    """Number the column's values from 0. A gap counts as one more value."""
+def _group_numbers(table: Table, name: str) -> Array:
+    """Return each row's value in the named column as a group number from 0. Missing values form one more group."""
     encoded = table.column(name).values.dictionary_encode(null_encoding="encode")
     return np.asarray(encoded.indices, dtype=np.int64)
 
 
-def _pairs(first: Array, second: Array) -> Array:
+def _pair_numbers(first: Array, second: Array) -> Array:
+    """Return a group number from 0 for each row's combination of two group numbers."""
     return np.asarray(pd.factorize(first * (second.max() + 1) + second)[0])
 
 
-def cluster_column(register: Table, rows: Array, others: Collection[str]) -> tuple[str, int, int] | None:
-    """Find a column of whose values the sampled `rows` hold far too few. Returns it, those few, and how many it has."""
-    found = []
+def cluster_column(register: Table, rows: Array, excluded: Collection[str]) -> tuple[str, int, int] | None:
+    """Find the register column that most looks like the clusters of a sample, or return None.
+
+    The sampled `rows` reach far fewer of such a column's groups than a simple random sample would. The result is the
+    column's name, the number of its groups in the sample, and their number in the register.
+    """
+    suspects = []
     for name in register.readable():
-        if name in others:
+        if name in excluded:
             continue
-        groups = _numbered(register, name)
+        groups = _group_numbers(register, name)
         sizes = np.bincount(groups)
         reached = np.unique(groups[rows])
         expected = np.sum(1 - (1 - min(len(rows) / len(register), 1)) ** sizes)
-        is_few = expected >= _LEAST_GROUPS and len(reached) < _FEW_REACHED * expected
-        if is_few and len(rows) >= _LEAST_CLUSTER * len(reached):
-            found.append((len(reached) / expected, name, len(reached), len(sizes)))
-    return min(found)[1:] if found else None
+        is_few = expected >= _MIN_EXPECTED_GROUPS and len(reached) < _MAX_REACHED_SHARE * expected
+        if is_few and len(rows) >= _MIN_CLUSTER_SIZE * len(reached):
+            suspects.append((len(reached) / expected, name, len(reached), len(sizes)))
+    return min(suspects)[1:] if suspects else None

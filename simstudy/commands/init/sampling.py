@@ -1,4 +1,4 @@
-"""The size classes, the strata and the sample size. In a tuple of strata, None stands for the size class."""
+"""Choosing the size classes, the strata and the sample size, or inferring the strata of a real sample."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,85 +10,103 @@ import pandas as pd
 from simstudy.base.arrays import Array, Groups
 from simstudy.base.notes import Notes
 from simstudy.commands.init.association import two_digits
-from simstudy.commands.init.input_files import Data, require
+from simstudy.commands.init.input_files import InputData, require
 from simstudy.commands.init.options import Wishes
-from simstudy.commands.init.predictors import ASKED
+from simstudy.commands.init.predictors import AS_ASKED
 from simstudy.readers.table import Table
 from simstudy.survey_data.declared_design import varies_within
 
-MINIMUM = 2
-"""Each stratum gets so many units, which is the least that gives a variance."""
+MIN_PER_STRATUM = 2
+"""The smallest sample size in a stratum. Two units are the fewest that give a variance."""
 SIZE_CLASS = "size_class"
-_CLASS_SHARES = (0.5, 0.8, 0.95)
-_SMALLEST_SAMPLE, _LARGEST_SAMPLE = 30, 5000
-_ROOM = 1.75
-"""The sample is at least so many times the strata's minimum, so that the allocation has something to allocate."""
-_LEAST_MEAN_CELL = 1.5
-"""In cells with fewer units than this on average, equal weights show nothing."""
-_MOST_COMBINED = 10
-"""Only so many columns are tried in pairs and triples, whose number grows fast."""
-_MOST_CELLS_TO_A_WEIGHT = 1.5
-_NEARLY_WHOLE = 0.05
+"""The name of the column of size classes that `init` derives."""
+_CLASS_QUANTILES = (0.5, 0.8, 0.95)
+"""The quantiles of size at which the size classes are cut."""
+_MIN_SAMPLE_SIZE, _MAX_SAMPLE_SIZE = 30, 5000
+_ALLOCATION_MARGIN = 1.75
+"""The sample is at least this many times the sum of the strata's minimum sizes, to leave something to allocate."""
+_MIN_MEAN_CELL_SIZE = 1.5
+"""Equal weights within cells are evidence of strata only if the cells have at least this many units on average."""
+_MAX_COLUMNS_COMBINED = 10
+"""The number of columns that are tried as strata in pairs and triples. The combinations grow fast with it."""
+_MAX_CELLS_PER_WEIGHT = 1.5
+"""With more cells than this for each distinct weight, the cells are probably finer than the real strata."""
+_WHOLE_TOLERANCE = 0.05
+"""A sum of weights that is this close to a whole number counts as whole."""
 
 
 @dataclass(frozen=True)
 class Plan:
+    """The strata and the sample size that `init` has chosen, with its reason."""
+
     strata: tuple[str | None, ...]
+    """The columns that define the strata. None stands for the size classes that `init` derives."""
     sample_size: int | None
-    """It is None for a real sample."""
+    """The number of units to draw, or None if the user has a real sample."""
     reason: str
-    """Why the sample has that size, or why a real sample has those strata."""
+    """A clause that explains the sample size or, for a real sample, the strata."""
 
 
 def class_breaks(sizes: Array) -> tuple[float, ...]:
-    cuts = {two_digits(cut) for cut in np.quantile(sizes, _CLASS_SHARES, method="lower")}
+    """Return the upper limits of all size classes but the last: rounded quantiles of `sizes`, without repeats."""
+    cuts = {two_digits(cut) for cut in np.quantile(sizes, _CLASS_QUANTILES, method="lower")}
     return tuple(cut for cut in sorted(cuts) if sizes.min() <= cut < sizes.max())
 
 
-def plan_design(wishes: Wishes, register: Table, classes: Array, is_kept: Array) -> Plan:
-    """Take the finest strata whose minimum fits in the given sample, or else in a quarter of the population."""
+def plan_design(options: Wishes, register: Table, classes: Array, is_kept: Array) -> Plan:
+    """Choose the strata and the sample size for drawing samples from the register.
+
+    The strata are the finest whose minimum sizes fit within the requested sample size, or else within a quarter of the
+    population. For each row of the register, `classes` gives its size class, and `is_kept` whether the study keeps it.
+    """
     units = int(is_kept.sum())
-    options: list[tuple[str | None, ...]] = [(wishes.domain, None), (wishes.domain,), (None,)]
-    if wishes.strata:
-        options = [_asked_strata(wishes.strata, register)]
-    for strata in options:
+    alternatives: list[tuple[str | None, ...]] = [(options.domain, None), (options.domain,), (None,)]
+    if options.strata:
+        alternatives = [_asked_strata(options.strata, register)]
+    for strata in alternatives:
         codes = [classes if name is None else register.codes(name).codes for name in strata]
         sizes = pd.DataFrame(dict(enumerate(codes)))[is_kept].value_counts(sort=False).to_numpy()
-        least = int(np.minimum(sizes, MINIMUM).sum())
-        if least <= (wishes.sample_size or units / 4):
+        minimum_size = int(np.minimum(sizes, MIN_PER_STRATUM).sum())
+        if minimum_size <= (options.sample_size or units / 4):
             break
-    if wishes.sample_size:
-        return Plan(strata, wishes.sample_size, ASKED)
-    wanted = two_digits(max(min(units / 10, _LARGEST_SAMPLE), _ROOM * least, _SMALLEST_SAMPLE))
-    reason = f"a tenth of the units up to {_LARGEST_SAMPLE:,}, or what the strata need"
-    return Plan(strata, int(min(max(wanted, least), units)), reason)
+    if options.sample_size:
+        return Plan(strata, options.sample_size, AS_ASKED)
+    wanted = two_digits(max(min(units / 10, _MAX_SAMPLE_SIZE), _ALLOCATION_MARGIN * minimum_size, _MIN_SAMPLE_SIZE))
+    reason = f"a tenth of the units up to {_MAX_SAMPLE_SIZE:,}, or what the strata need"
+    return Plan(strata, int(min(max(wanted, minimum_size), units)), reason)
 
 
 def _asked_strata(names: tuple[str, ...], register: Table) -> tuple[str | None, ...]:
+    """Check the columns given with --strata, and return them with None in place of the derived size classes."""
     strata = tuple(None if name == SIZE_CLASS and name not in register else name for name in names)
     for name in filter(None, strata):
         require(register, name, "--strata")
     return strata
 
 
-def plan_of_sample(wishes: Wishes, data: Data, warnings: Notes) -> Plan:
-    """Find the coarsest cells within which the sample's weights are equal."""
-    if wishes.strata:
+def plan_of_sample(options: Wishes, data: InputData, warnings: Notes) -> Plan:
+    """Infer the strata of a real sample as the coarsest cells within which its weights are equal.
+
+    Strata given with --strata are used as they are.
+    """
+    if options.strata:
         has_own_classes = SIZE_CLASS in data.register or SIZE_CLASS in data.observed
-        strata = tuple(None if name == SIZE_CLASS and not has_own_classes else name for name in wishes.strata)
-        return Plan(strata, None, ASKED)
+        strata = tuple(None if name == SIZE_CLASS and not has_own_classes else name for name in options.strata)
+        return Plan(strata, None, AS_ASKED)
     sample = _with_register_columns(data)
     weights = data.observed.numbers(str(data.weights))
     if not varies_within(weights, Groups.single(len(sample))):
         return Plan((), None, "all weights are equal")
-    domain = wishes.domain
-    taken = {data.weights, wishes.response, domain, *data.register.origin.repeated, *sample.origin.repeated}
-    few = [name for name in sample.readable() if name not in taken and sample.count_distinct(name) <= len(sample) / 2]
-    complete = [name for name in (domain, *few) if name in sample and sample.codes(name).codes.min() >= 0]
+    domain = options.domain
+    excluded = {data.weights, options.response, domain, *data.register.origin.repeated, *sample.origin.repeated}
+    categorical = [
+        name for name in sample.readable() if name not in excluded and sample.count_distinct(name) <= len(sample) / 2
+    ]
+    complete = [name for name in (domain, *categorical) if name in sample and sample.codes(name).codes.min() >= 0]
     cell_counts = {}
     for names in _possible_strata(sample, weights, domain, complete):
         cells = sample.cells(names)
-        if len(cells) <= len(sample) / _LEAST_MEAN_CELL and not varies_within(weights, cells):
+        if len(cells) <= len(sample) / _MIN_MEAN_CELL_SIZE and not varies_within(weights, cells):
             cell_counts[names] = len(cells)
     if not cell_counts:
         return Plan((), None, "no columns explain the weights; name them with --strata")
@@ -102,33 +120,41 @@ def plan_of_sample(wishes: Wishes, data: Data, warnings: Notes) -> Plan:
 
 
 def _possible_strata(sample: Table, weights: Array, domain: str, columns: list[str]) -> Iterator[tuple[str, ...]]:
-    """Each column, alone and with the domain; then combinations of those that vary least among units of one weight."""
+    """Yield the combinations of columns to try as the strata of a real sample.
+
+    First comes each column alone, then each with the domain. Pairs and triples follow, of the columns that vary least
+    among units with the same weight.
+    """
     yield from ((name,) for name in columns)
     if domain in columns:
         yield from ((domain, name) for name in columns if name != domain)
     by_weight = np.argsort(weights, kind="stable")
 
-    def changes_against_chance(name: str) -> float:
+    def relative_change_rate(name: str) -> float:
         codes = sample.codes(name).codes
-        by_chance = 1 - np.sum((np.bincount(codes) / len(codes)) ** 2)
-        return float(np.mean(np.diff(codes[by_weight]) != 0) / by_chance) if by_chance else np.inf
+        rate_if_unrelated = 1 - np.sum((np.bincount(codes) / len(codes)) ** 2)
+        return float(np.mean(np.diff(codes[by_weight]) != 0) / rate_if_unrelated) if rate_if_unrelated else np.inf
 
-    likeliest = sorted(columns, key=changes_against_chance)[:_MOST_COMBINED]
+    likeliest = sorted(columns, key=relative_change_rate)[:_MAX_COLUMNS_COMBINED]
     for count in (2, 3):
         yield from combinations([name for name in columns if name in likeliest], count)
 
 
 def _look_too_fine(weights: Array, cells: Groups) -> bool:
-    """Real strata mostly have weights of their own, which sum to a whole number of units."""
+    """Whether the cells are probably finer than the real strata, because many of them share the same weight.
+
+    Real strata mostly have distinct weights, which sum to a whole number of units in each stratum.
+    """
     sums = cells.sum(weights)
-    if np.allclose(sums, sums.round(), rtol=0, atol=_NEARLY_WHOLE) and (weights % 1).any():
+    if np.allclose(sums, sums.round(), rtol=0, atol=_WHOLE_TOLERANCE) and (weights % 1).any():
         return False
-    of_cells = weights[cells.firsts]
-    of_sampled = of_cells[of_cells > 1]
-    return len(of_sampled) > _MOST_CELLS_TO_A_WEIGHT * len(np.unique(of_sampled))
+    cell_weights = weights[cells.firsts]
+    weights_above_one = cell_weights[cell_weights > 1]
+    return len(weights_above_one) > _MAX_CELLS_PER_WEIGHT * len(np.unique(weights_above_one))
 
 
-def _with_register_columns(data: Data) -> Table:
+def _with_register_columns(data: InputData) -> Table:
+    """Return a copy of the sample with the register's other columns added, if every sampled unit is linked by id."""
     sample = data.observed.copy()
     if data.rows is not None and data.rows.min() >= 0:
         for name in data.register.readable():

@@ -1,4 +1,4 @@
-"""A first study of several responses, each paired with its earlier value."""
+"""Drafting a study of several responses, each paired with an auxiliary such as its value in an earlier year."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,60 +15,69 @@ from simstudy.errors import DataError, InputError
 from simstudy.expressions.syntax import as_written
 
 
-def table_draft(wishes: Wishes, folder: Path) -> "TableDraft":
-    if wishes.auxiliary or wishes.shift is not None:
+def draft_several_responses(options: Wishes, folder: Path) -> "SeveralResponsesDraft":
+    """Make the choices for each of several responses, and combine them in one draft, to be saved in `folder`."""
+    if options.auxiliary or options.shift is not None:
         raise InputError("--auxiliary and --shift are for one response. With several, edit `variables` in the study.")
-    responses = list(dict.fromkeys([wishes.response, *wishes.other_responses]))
-    each = {}
+    responses = list(dict.fromkeys([options.response, *options.other_responses]))
+    by_response = {}
     for response in responses:
-        own = replace(wishes, response=response, other_responses=tuple(name for name in responses if name != response))
-        each[response] = Choices(own)
-        if not each[response].suits_ratio:
-            raise DataError(f"'{response}' is no amount with an auxiliary, so it needs a study of its own.")
-    return TableDraft(each, folder)
+        others = tuple(name for name in responses if name != response)
+        response_options = replace(options, response=response, other_responses=others)
+        by_response[response] = Choices(response_options)
+        if not by_response[response].suits_ratio:
+            raise DataError(
+                f"'{response}' is often negative or has no auxiliary, so it cannot be one of several responses. Run "
+                "init for it separately."
+            )
+    return SeveralResponsesDraft(by_response, folder)
 
 
-class TableDraft(Draft):
-    """The design and the size classes are those of the first response."""
+class SeveralResponsesDraft(Draft):
+    """The config for a study of several responses. The design and the size classes are those chosen for the first."""
 
-    def __init__(self, each: dict[str, Choices], folder: Path) -> None:
-        self._each = each
-        first = next(iter(each.values()))
+    def __init__(self, by_response: dict[str, Choices], folder: Path) -> None:
+        self._by_response = by_response
+        first = next(iter(by_response.values()))
         first.drops_negatives = False  # one variable must not change the others' population
-        for other in each.values():
+        for other in by_response.values():
             for warning in list(other.warnings):
                 first.warnings.add(warning)
         super().__init__(first, folder)
         self._auxiliaries = {
-            name: self._derived.amount(item.predictors.auxiliary, "earlier") for name, item in each.items()
+            name: self._derived.amount(choices.predictors.auxiliary, "earlier") for name, choices in by_response.items()
         }
         self._alias = "previous"
         while self._alias in first.data.register:
             self._alias += "_"
-        if gaps := [name for name, item in each.items() if np.isnan(item.y).any()]:
-            key = "sample" if self._wishes.sample else "missing"
-            self._losses[key] = f"A row with a gap in {', '.join(gaps)} is left out, for every variable."
+        if incomplete := [name for name, choices in by_response.items() if np.isnan(choices.y).any()]:
+            key = "sample" if self._options.sample else "missing"
+            self._exclusions[key] = (
+                f"A row with a missing value in {', '.join(incomplete)} is left out, for every variable."
+            )
 
     def entries(self) -> tuple[Entry, ...]:
+        """Return the config's entries: those for one response, with `variables` replacing `response` and `models`."""
         entries = {entry.key: entry for entry in super().entries()}
         population = entries["population"]
         entries["population"] = replace(
-            population, value=tuple(item for item in population.value if item.key != "response")
+            population, value=tuple(entry for entry in population.value if entry.key != "response")
         )
-        left_out = {"models", "pseudo_population", "replicates" if self._wishes.sample else ""}
-        *first, estimators, report = (entry for key, entry in entries.items() if key not in left_out)
-        if self._wishes.sample:
+        left_out = {"models", "pseudo_population", "replicates" if self._options.sample else ""}
+        *leading, estimators, report = (entry for key, entry in entries.items() if key not in left_out)
+        if self._options.sample:
             limit = Entry("cv_limit", 20, beside="an estimate with a larger CV (%) is marked as unreliable")
             report = replace(report, value=(limit, report.value[-1]))
-        return (*first, *self._table(), estimators, report)
+        return (*leading, *self._variable_entries(), estimators, report)
 
-    def _table(self) -> Iterator[Entry]:
+    def _variable_entries(self) -> Iterator[Entry]:
+        """Yield the config's blocks `variables`, `ratios` (the growth rates, if any) and `breakdowns`."""
         variables = [Entry(name, {"response": name, self._alias: column}) for name, column in self._auxiliaries.items()]
         yield Entry("variables", tuple(variables), tuple(self._predictor_findings()))
         growth = [
             Entry(f"growth of {name}", f"{as_written(name)} / {self._auxiliaries[name]}")
-            for name, item in self._each.items()
-            if item.is_paired_by_name
+            for name, choices in self._by_response.items()
+            if choices.is_paired_by_name
         ]
         if growth:
             yield Entry("ratios", tuple(growth), ("Each total over the known total of its earlier value.",))
@@ -76,25 +85,27 @@ class TableDraft(Draft):
         yield Entry("breakdowns", (*classes, Entry("all", [])), ("The table's margins, beside the domains.",))
 
     def _predictor_findings(self) -> Iterator[str]:
-        for name, item in self._each.items():
+        """Yield a sentence on the auxiliary of each response, and one on the size measure that they share."""
+        for name, choices in self._by_response.items():
             reason = (
                 "it has the same name, with an earlier year"
-                if item.is_paired_by_name
-                else item.predictors.reasons["auxiliary"]
+                if choices.is_paired_by_name
+                else choices.predictors.reasons["auxiliary"]
             )
-            yield f"The auxiliary of {name} is {item.predictors.auxiliary}: {reason}."
-        yield next(line for line in super()._predictor_findings() if line.startswith("The size measure"))
+            yield f"The auxiliary of {name} is {choices.predictors.auxiliary}: {reason}."
+        yield self._size_finding()
 
     def _estimators(self) -> Iterator[Entry]:
+        """Yield the estimators that the study compares, starting with the recommended one."""
         size = [self._derived.size] if self._derived.size else []
         model = " + ".join([self._alias, *size])
-        direct: dict[str, Any] = {"mse": "analytic"} if self._wishes.sample else {}
+        direct: dict[str, Any] = {"mse": "analytic"} if self._options.sample else {}
         recommended: dict[str, Any] = {"name": "robust ratio", "method": "robust_ratio", "auxiliary": self._alias}
         recommended |= {"size": size[0]} if size else {}
-        if self._wishes.sample:
+        if self._options.sample:
             recommended["mse"] = {"method": "neighbour_bootstrap", "match": [self._alias, *size]}
         yield Entry(None, recommended, ("The recommended estimator.",))
         yield Entry(None, {"name": "GREG", "method": "greg", "model": model, **direct})
         yield Entry(None, {"name": "HT", "method": "ht", **direct}, beside="the design weights alone")
-        if not self._wishes.sample:
+        if not self._options.sample:
             yield Entry(None, {"name": "weighted M-quantile", "method": "mquantile", "model": model, "weighted": True})

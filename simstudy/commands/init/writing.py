@@ -1,4 +1,4 @@
-"""Saving a first config, and telling the user what it holds."""
+"""Saving the config that `init` has drafted, and explaining it to the user."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -9,9 +9,9 @@ from simstudy.base.terminal import say
 from simstudy.commands.init.choices import Choices
 from simstudy.commands.init.commented_yaml import as_text
 from simstudy.commands.init.draft import Draft
-from simstudy.commands.init.input_files import Data
-from simstudy.commands.init.options import Wishes
-from simstudy.commands.init.several_responses import table_draft
+from simstudy.commands.init.input_files import InputData, MissingResponseError
+from simstudy.commands.init.options import RerunWarning, Wishes
+from simstudy.commands.init.several_responses import draft_several_responses
 from simstudy.commands.schema import SCHEMA_NAME, config_schema
 from simstudy.config.loader import load_config
 from simstudy.config.yaml_text import printable
@@ -20,65 +20,77 @@ from simstudy.preparation.prepare import prepare_study, prepare_survey
 from simstudy.store.files import write_atomically
 
 
-def write_starter(path: Path, wishes: Wishes | None = None) -> None:
+def write_starter(path: Path, options: Wishes | None = None) -> None:
+    """Write a first config to `path`, with the schema for editors beside it, and print the commands to run next.
+
+    With `options`, the study is of the user's file. Without them, it is the bundled study of a synthetic population.
+    """
     if path.is_dir() or not path.suffix:
         path = path / "study.yaml"
-    if path.suffix.lower() not in (".yaml", ".yml") and (wishes or path.exists()):
+    if path.suffix.lower() not in (".yaml", ".yml") and (options or path.exists()):
         raise InputError(f"{path} is where the study is written, so it must end in .yaml. Name your data with --from.")
     if path.exists():
         raise InputError(f"{path} already exists. Give another name, as in: simstudy init other.yaml")
-    if wishes:
-        wishes = _with_responses_apart(wishes)
-        _try_study(path, told=_write_own_study(path, wishes))
+    if options:
+        options = _split_responses(options)
+        shown_warnings = _write_study_of_file(path, options)
+        _check_saved_study(path, shown_warnings)
     else:
         _save(path, bundled.studies()["starter"].read_text(encoding="utf-8"))
     print(f"Wrote {path}, and {SCHEMA_NAME} for your editor. Next:")
-    steps = ("run", "estimate") if wishes and wishes.sample else ("check", "run")
-    for step in ("check", "estimate") if wishes and wishes.sample and wishes.other_responses else steps:
+    if not (options and options.sample):
+        steps = ("check", "run")
+    elif options.other_responses:
+        steps = ("check", "estimate")
+    else:
+        steps = ("run", "estimate")
+    for step in steps:
         print(f"  simstudy {step} {path}")
 
 
-def _with_responses_apart(wishes: Wishes) -> Wishes:
-    """Commas part several responses, unless a column has that whole name."""
-    if "," not in wishes.response or wishes.other_responses:
-        return wishes
+def _split_responses(options: Wishes) -> Wishes:
+    """Split a --response such as "a,b" into several responses, unless the file has a column with that whole name."""
+    if "," not in options.response or options.other_responses:
+        return options
     try:
-        Data(wishes, Notes())
-    except InputError as error:
-        if "has no column" in str(error) and wishes.response in str(error):
-            first, *others = (name.strip() for name in wishes.response.split(","))
-            return replace(wishes, response=first, other_responses=tuple(others))
-    return wishes
+        InputData(options, Notes())
+    except MissingResponseError:
+        first, *others = (name.strip() for name in options.response.split(","))
+        return replace(options, response=first, other_responses=tuple(others))
+    except InputError:
+        pass  # the same error is raised when the files are read for the study
+    return options
 
 
-def _write_own_study(path: Path, wishes: Wishes) -> Notes:
-    """Returns the warnings that it gave."""
-    wishes.check_settings(path)
+def _write_study_of_file(path: Path, options: Wishes) -> Notes:
+    """Draft and save a study of the user's file, print the choices and the warnings, and return those warnings."""
+    options.check_settings(path)
     folder = path.resolve().parent
-    draft = table_draft(wishes, folder) if wishes.other_responses else Draft(Choices(wishes), folder)
+    draft = draft_several_responses(options, folder) if options.other_responses else Draft(Choices(options), folder)
     choices = draft.choices
     _save(path, as_text(draft.entries()))
     for finding in draft.findings():
         print(printable(finding))
     for warning in choices.warnings.lines():
         say(printable(warning))
-    if any("give init" in warning.text for warning in choices.warnings):
+    if any(isinstance(warning, RerunWarning) for warning in choices.warnings):
         say(f"To run init again with other flags, delete {path} first.")
     return choices.warnings
 
 
-def _try_study(path: Path, told: Notes) -> None:
-    """Prepare the study as `run` will, and pass on the warnings that are new."""
+def _check_saved_study(path: Path, shown_warnings: Notes) -> None:
+    """Check that the saved study can be prepared as `run` will prepare it, and print any warnings not yet shown."""
     try:
         loaded = load_config(path)
         study = (prepare_study if loaded.config.is_study else prepare_survey)(loaded, quietly=True)
     except InputError as error:
         raise type(error)(f"{error}\n{path} is written, but needs that change before it runs.") from None
     for note in study.population.table.notes:
-        if isinstance(note, Caution) and note not in told:
+        if isinstance(note, Caution) and note not in shown_warnings:
             say(printable(str(note)))
 
 
 def _save(path: Path, text: str) -> None:
+    """Write the config's text to `path`, and beside it the JSON Schema that its first line points editors to."""
     write_atomically(path.with_name(SCHEMA_NAME), config_schema())
     write_atomically(path, f"# yaml-language-server: $schema={SCHEMA_NAME}\n{text}")

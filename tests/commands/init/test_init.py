@@ -10,6 +10,7 @@ import pytest
 import yaml
 
 import simstudy
+from simstudy.readers.table import Table
 from tests.helpers import drawn, make_register, prepared, run
 
 FIELD = ["HT", "winsorised GREG", "EBLUP", "log EBP", "weighted M-quantile", "robust ratio"]
@@ -65,12 +66,12 @@ def test_the_unit_of_the_amounts_changes_nothing(cli, register):
     assert rrmse[0] == pytest.approx(rrmse[1], rel=1e-5)
 
 
-def test_gaps_negatives_and_awkward_names_are_handled_in_the_open(cli, register):
+def test_missing_values_negatives_and_awkward_names_are_handled_in_the_open(cli, register):
     register.loc[:4, "y"], register.loc[5:7, "y"], register.loc[8:9, "ind"] = np.nan, -3, None
     register.loc[10:19, "x"], register.loc[20, "x"] = np.nan, -1
     names = {"y": "turnover: 2024", "x": "last year", "wp": "class"}
     done, _ = init(cli, register.rename(columns=names).drop(columns="sc"), response=names["y"])
-    for sentence in ("10 gaps and 1 negative", "5 lack turnover: 2024 and 2 lack ind", "3 rows with a negative"):
+    for sentence in ("10 missing and 1 negative", "5 lack turnover: 2024 and 2 lack ind", "3 rows with a negative"):
         assert sentence in done.out
         assert sentence in Path("study.yaml").read_text(encoding="utf-8")
     assert assert_runs().manifest["population"]["units"] == 1190
@@ -222,7 +223,7 @@ def test_a_column_that_one_cell_spoils_is_named_and_the_advice_works(cli, regist
     assert re.search(r"'x' would explain .* row 9.*missing_codes", done.err)
     done, _ = init(cli, firms, *offered(done.err))
     assert "The auxiliary is x:" in done.out
-    assert "x has 1 gaps" in done.out
+    assert "x has 1 missing and 0 negative values" in done.out
 
 
 @pytest.mark.parametrize(("place", "ind"), [(1200, None), (1200, "Total"), (0, "all"), (600, "d1")])
@@ -283,3 +284,41 @@ def test_a_reader_s_key_is_offered_as_a_flag_that_works(cli, register, header):
     lines = pd.DataFrame([header[1], *register[["ind", "x", "y"]].to_numpy()], columns=header[0])
     init(cli, lines, *offered(refusal(cli, lines)))
     assert prepared("study.yaml").truths[0][0].sum() == pytest.approx(register["y"].sum())
+
+
+def test_commas_separate_responses_unless_a_column_has_the_whole_name(cli, register):
+    firms = register.assign(z=register["x"] * np.random.default_rng(6).lognormal(0, 0.3, 1200))
+    _, study = init(cli, firms, response="y, z")
+    assert list(study["variables"]) == ["y", "z"]
+    Path("study.yaml").unlink()
+    _, study = init(cli, firms.rename(columns={"y": "y, z"}), response="y, z")
+    assert (study["population"]["response"], "variables" in study) == ("y, z", False)
+
+
+def test_splitting_responses_does_not_depend_on_the_wording_of_an_error(cli, register, monkeypatch):
+    monkeypatch.setattr(Table, "absence", lambda table, name: "Not found.")
+    firms = register.assign(z=register["x"] * np.random.default_rng(6).lognormal(0, 0.3, 1200))
+    done, study = init(cli, firms, response="y,z")
+    assert list(study["variables"]) == ["y", "z"]
+    assert done.out.count("The size measure is wp:") == 1
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        pytest.param(lambda firms: firms.assign(x=firms["x"].astype(object).mask(firms["id"] == 8, "<5")), id="text"),
+        pytest.param(lambda firms: firms.assign(ind=firms["ind"].mask(firms["id"] == 1, "D1")), id="twin domains"),
+        pytest.param(lambda firms: firms.drop(columns="id").assign(year=2022 + (firms["id"] > 1100)), id="periods"),
+        pytest.param(lambda firms: pd.concat([firms, firms[["wp", "x", "y"]].sum().to_frame().T]), id="totals row"),
+    ],
+)
+def test_a_warning_that_offers_a_flag_says_how_to_run_init_again(cli, register, spoil):
+    done, _ = init(cli, spoil(register))
+    assert "--set" in done.err
+    assert "To run init again with other flags, delete study.yaml first." in done.err
+
+
+def test_a_column_s_name_in_a_warning_is_not_taken_for_advice(cli, register):
+    done, _ = init(cli, register.assign(**{"give init": 2 * register["y"]}))
+    assert "'give init' looks like the response in disguise" in done.err
+    assert "To run init again" not in done.err
