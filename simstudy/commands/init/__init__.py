@@ -3,7 +3,7 @@
 The modules build on each other in this order:
 
 - `options` holds the flags.
-- `input_files` reads the files, and checks them with the help of `row_structure`.
+- `input_files` reads the files, settles their column names with `letter_case`, and checks them with `row_structure`.
 - `candidates` finds the numeric columns that could be predictors.
 - `evidence` compares them with one response, using `association` and `response_leakage`.
 - `predictors` chooses among them, and `rejected_columns` warns of good columns that could not be used.

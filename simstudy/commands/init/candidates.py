@@ -23,10 +23,24 @@ _GROUP = re.compile(
     r"|county|state|province|municipality|tract|village)$|^sizeclass$"
 )
 _WEIGHT = re.compile(
-    r"weight(?!ed)|wgt|wght|(?<!gro)wt|gewicht|\bpond|^(w|pw|pi|pik|fpc|peso|poids)$|\bprob(ability)?$"
+    r"weight(?!ed)|wgt|wght|gewicht|\bpond|^(w|pw|pi|pik|fpc|peso|poids)$|\bprob(ability)?$"
+    r"|(?<![aeo])wt|(?<!gro)wt(?![aeiour])"  # not in growth, newtotal or rawtax
 )
 _RANK = re.compile(r"\b(rank|ranks|ranking|rang|pctl|pctile|(per)?centile|quantile|quartile|quintile|decile)\b")
 _SIZE = re.compile(r"employ|staff|worker|persons|size|^(wp|fte|emp)$", re.IGNORECASE)
+_JOINED_WORD = re.compile(
+    r"(?<=\w\w)(id|key|number|nr|(?<![aeiounr])no|zip|plz|nace|naics|isic|fips|psu|cluster|stratum|strata|serial|class"
+    r"|category|group|band|type|form|status|sector|industry|division|section|activity|region|district|county|state"
+    r"|province|municipality|tract|village|prob|probability|rank|ranking|pctl|pctile|percentile|quantile|quartile"
+    r"|quintile|decile)$"
+)
+"""Matches a word that marks a code, a weight or a rank when it is joined to the end of another, as in `firmid`."""
+_ORDINARY_WORD = re.compile(
+    r"(paid|(medic|state|food|legal|j)aid|heid|beid|[td]stid|valid|solid|covid|grid|brid|drid|quid|fluid|acid|void"
+    r"|rapid|lipid|turkey|donkey|whiskey|furnace|broadband|husband|platform|inactivity|estate|contract|extract"
+    r"|[df]rank)$"
+)
+"""Matches words that only happen to end like a `_JOINED_WORD`, such as unpaid, arbeid and estate."""
 
 _MIN_PRESENT_SHARE = 0.6
 """A candidate must have a value in more than this share of the rows."""
@@ -57,7 +71,7 @@ class Candidate:
 
     @property
     def is_signed(self) -> bool:
-        """Whether so many of the values are negative that the column cannot be an amount, such as turnover."""
+        """Whether the column is negative too often to be an amount, as a difference or a standardised value is."""
         return bool(np.sum(self.values < 0) > _MAX_NEGATIVE_SHARE * np.sum(~np.isnan(self.values)))
 
     @property
@@ -67,13 +81,16 @@ class Candidate:
 
 
 def _words(name: str) -> str:
-    """Split a column's name into its words, and return them in lower case, separated by spaces and without digits."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
-    return " ".join(re.findall(r"[^\W\d_]+", spaced)).lower()
+    """Split a column's name into its words, and return them in lower case, separated by spaces and without digits.
+
+    Joined words are split by their spelling and not at capitals, so FirmID, FIRMID and firmid all give "firm id".
+    """
+    parts = re.findall(r"[^\W\d_]+", name.casefold())
+    return " ".join(part if _ORDINARY_WORD.search(part) else _JOINED_WORD.sub(r" \1", part) for part in parts)
 
 
 def is_named_like_an_id(name: str) -> bool:
-    is_joined = re.search(r"[a-z]I[dD]$", name)
+    is_joined = name.casefold().endswith("id") and _words(name).endswith(" id")
     return bool(is_joined or re.search(r"(^|[\W_])((hh|h|p)?id|key|code|number|nr|no)$|^id[\W_]", name, re.IGNORECASE))
 
 

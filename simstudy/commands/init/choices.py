@@ -33,9 +33,9 @@ class Choices:
     """
 
     def __init__(self, options: Wishes) -> None:
-        self.options = options
         self.warnings = Notes()
         self.data = data = InputData(options, self.warnings)
+        self.options = options = data.options
         if options.sample and not (data.id or options.id):
             self.warnings.warn("No column was found that links the sample to the register. If one does, give --id.")
         self.y = data.observed.numbers(options.response)

@@ -3,7 +3,7 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +15,7 @@ from simstudy.base.arrays import Array
 from simstudy.base.notes import Notes
 from simstudy.commands.init import row_structure
 from simstudy.commands.init.candidates import is_named_like_an_id
+from simstudy.commands.init.letter_case import matching_column, respell_columns, respell_options
 from simstudy.commands.init.options import NONE, RerunWarning, Wishes, offered_flag, set_flag
 from simstudy.config.fields import Text
 from simstudy.config.schema import FileConfig
@@ -26,6 +27,7 @@ from simstudy.expressions.syntax import as_written
 from simstudy.population.cleaning import apply_derive, apply_keep
 from simstudy.readers import data_warnings
 from simstudy.readers.formats import read_table
+from simstudy.readers.header import folded
 from simstudy.readers.table import Table
 from simstudy.survey_data.rows import positions_in
 
@@ -46,6 +48,20 @@ class _ReadingKeys(FileConfig):
 
 
 @dataclass(frozen=True)
+class _ReadingSteps:
+    """How to read one file: its keys from `--set`, and the compiled expressions of `derive` and `keep`."""
+
+    keys: _ReadingKeys
+    derive: dict[str, Expression]
+    keep: Expression | None
+
+    @property
+    def columns(self) -> set[str]:
+        """The names of the columns that the expressions use."""
+        return {name for expression in [*self.derive.values(), self.keep] if expression for name in expression.columns}
+
+
+@dataclass(frozen=True)
 class InputFile:
     """One input file as `init` has read it: without any totals row, and after the user's `derive` and `keep`."""
 
@@ -58,6 +74,7 @@ class InputData:
     """The register and any sample, read and checked against the flags of `init`.
 
     Attributes:
+        options: The options of `init`, with each column's name spelt as it is in these tables.
         sources: The files by role, "population" and perhaps "sample".
         register: The population's table.
         observed: The table that has the response: the sample if there is one, and otherwise the register.
@@ -66,13 +83,12 @@ class InputData:
     """
 
     def __init__(self, options: Wishes, warnings: Notes) -> None:
-        self._options = options
+        self.options = options
         self._warnings = warnings
-        self.sources = {"population": self._read(options.file, "population")}
-        if options.sample:
-            self.sources["sample"] = self._read(options.sample, "sample")
+        self.sources = self._read_files()
         self.register = self.sources["population"].table
         self.observed = self.sources["sample"].table if options.sample else self.register
+        self.options = options = respell_options(options, self.register, self.observed)
         require(self.register, options.domain, "--domain")
         for flag, name in (("--auxiliary", options.auxiliary), ("--size", options.size), ("--id", options.id)):
             if name and (name != NONE or flag == "--auxiliary"):
@@ -87,10 +103,11 @@ class InputData:
 
     def _check_replicates(self) -> None:
         """Warn if the sample has a series of numbered columns that look like replicate weights."""
-        sample_only = self.observed.columns.keys() - self.register.columns.keys()
-        stems = Counter(stem for name in sample_only if (stem := name.rstrip("0123456789")) != name)
-        for stem, count in stems.most_common(1):
+        sample_only = [name for name in self.observed.columns if name not in self.register]
+        stems = [stem for name in sample_only if (stem := name.rstrip("0123456789")) != name]
+        for folded_stem, count in Counter(map(folded, stems)).most_common(1):
             if count >= _MIN_REPLICATE_COLUMNS:
+                stem = next(stem for stem in stems if folded(stem) == folded_stem)
                 self._warnings.warn(
                     f"the sample's {count} columns '{stem}*' look like replicate weights, "
                     "which the study does not use. "
@@ -113,9 +130,19 @@ class InputData:
             return np.ones(len(self.observed))
         return np.asarray(np.nan_to_num(self.observed.numbers(self.weights)))
 
-    def _read(self, file: Path, role: str) -> InputFile:
-        """Read the population's or the sample's file, drop any totals row, and apply the user's `derive` and `keep`."""
-        options = self._options
+    def _read_files(self) -> dict[str, InputFile]:
+        """Read the register and any sample, so that a column has the same spelling in both."""
+        options = self.options
+        register_steps = self._reading_steps(options.file, "population")
+        if not options.sample:
+            return {"population": self._read(register_steps, "population", other_spellings=())}
+        sample_steps = self._reading_steps(options.sample, "sample")
+        register = self._read(register_steps, "population", sample_steps.columns - options.named_columns)
+        return {"population": register, "sample": self._read(sample_steps, "sample", register.table.columns)}
+
+    def _reading_steps(self, file: Path, role: str) -> _ReadingSteps:
+        """Validate and compile what `--set` says about reading the population's or the sample's file."""
+        options = self.options
         settings = {key: value for key, value in options.keys_of(role).items() if key in _ReadingKeys.model_fields}
         derive_texts = options.keys_of("population").get("derive")
         keys = validate(_ReadingKeys, settings | {"file": file, "derive": derive_texts}, "--set", role)
@@ -126,13 +153,26 @@ class InputData:
             for name, expression in (keys.derive or {}).items()
         }
         keep = Expression(keys.keep, f"--set {role}.keep") if keys.keep else None
-        flagged = (options.response, options.domain, options.auxiliary, options.size, options.id, options.weights)
-        wanted = {name for name in flagged if name and name not in derive}
-        wanted = wanted.union(*(expression.columns for expression in [*derive.values(), keep] if expression))
+        return _ReadingSteps(keys, derive, keep)
+
+    def _read(self, steps: _ReadingSteps, role: str, other_spellings: Collection[str]) -> InputFile:
+        """Read the population's or the sample's file, drop any totals row, and apply the user's `derive` and `keep`.
+
+        `other_spellings` are names that the study uses for the other file. This file's columns adopt their letter case.
+        """
+        options = self.options
+        keys, derive, keep = steps.keys, steps.derive, steps.keep
+        wanted = (options.named_columns - derive.keys()) | steps.columns
         with advice_as_flags(role):
             table = read_table(keys, wanted, role)
-            table.code_columns = {options.domain}
-            totals = None if keys.totals_row == "keep" else row_structure.find_totals_row(table, options.response)
+            # The user's expressions go into the study as they are, so their spelling comes before that of the flags.
+            respell_columns(table, steps.columns)
+            # The flags may tell a sample's response `y` from the register's auxiliary `Y`, so the response is fixed.
+            responses = {options.response, *options.other_responses} if role == "sample" else set()
+            respell_columns(table, other_spellings, fixed=steps.columns | responses)
+            table.code_columns = {matching_column(options.domain, {*table.columns, *derive})}
+            response = matching_column(options.response, table.columns)
+            totals = None if keys.totals_row == "keep" else row_structure.find_totals_row(table, response)
             if totals:
                 table.drop(table.rows == totals.number, "totals_row")
                 message = (
@@ -150,8 +190,8 @@ class InputData:
 
     def _check_response(self) -> None:
         """Raise an error unless the response column exists, holds numbers, and has a positive value."""
-        response = self._options.response
-        role = "sample" if self._options.sample else "population"
+        response = self.options.response
+        role = "sample" if self.options.sample else "population"
         require(self.observed, response, "--response", role, MissingResponseError)
         self.observed.number_columns.add(response)
         with advice_as_flags(role):
@@ -164,7 +204,7 @@ class InputData:
         Such a column either counts the rows, or is named like an id and has no missing or repeated value. A sample must
         have it too.
         """
-        options = self._options
+        options = self.options
         table = self.register
         if options.id:
             if options.id != NONE:
@@ -183,12 +223,12 @@ class InputData:
     def _find_weights(self) -> str:
         """Return the sample's column of design weights: the one given with --weights, or else the only one named so."""
         sample_only = [name for name in self.observed.readable() if name not in self.register]
-        named = [name for name in sample_only if _LIKE_DESIGN_WEIGHTS.search(name) and name != self._options.response]
-        if not self._options.weights and len(named) != 1:
+        named = [name for name in sample_only if _LIKE_DESIGN_WEIGHTS.search(name) and name != self.options.response]
+        if not self.options.weights and len(named) != 1:
             raise ConfigError(
                 f"Name the sample's design weights with --weights. It has {listing(self.observed.columns, 12)}."
             )
-        name = self._options.weights or named[0]
+        name = self.options.weights or named[0]
         require(self.observed, name, "--weights", "sample")
         with advice_as_flags("sample"):
             self.observed.numbers(name)
@@ -199,7 +239,7 @@ class InputData:
 
         A study of such a file would estimate the sum over all its periods.
         """
-        options = self._options
+        options = self.options
         for role, source in self.sources.items():
             table = source.table
             if options.domain not in table:
@@ -218,13 +258,13 @@ class InputData:
 
     def _panel_message(self, table: Table, role: str, unit: str, period: str) -> str:
         """Return the error message for a panel in long form, whose units and periods are in the named columns."""
-        response = self._options.response
+        response = self.options.response
         message = (
             f"{table.source} looks like a panel in long form: each '{unit}' has one row for each '{period}' "
             f"({listing(table.codes(period).labels)}). A study needs one row for each unit. Reshape the file so that "
             f"each period has its own column of '{response}'; an earlier one then serves as the auxiliary."
         )
-        others = set(table.readable()) - {unit, period, response, self._options.domain}
+        others = set(table.readable()) - {unit, period, response, self.options.domain}
         if any(table.is_numeric(name) for name in others):
             message += (
                 f" Or study the last period alone, with {_last_period_flag(table, role, period)}. If each row is a "
@@ -234,7 +274,7 @@ class InputData:
 
     def _check_domains(self) -> None:
         """Warn of suspicious domain codes, and offer a flag that merges codes which differ only in letter case."""
-        domain = self._options.domain
+        domain = self.options.domain
         trial = self.register.copy()
         data_warnings.note_odd_codes(trial, domain)
         for note in trial.notes:
@@ -254,9 +294,9 @@ class InputData:
 
     def _check_clusters(self) -> None:
         """Warn if a linked sample looks like a cluster sample, and the user has not declared its clusters."""
-        if not self._options.sample or self.rows is None or "clusters" in self._options.keys_of("sample"):
+        if not self.options.sample or self.rows is None or "clusters" in self.options.keys_of("sample"):
             return
-        clusters = row_structure.cluster_column(self.register, self.rows[self.rows >= 0], {self._options.response})
+        clusters = row_structure.cluster_column(self.register, self.rows[self.rows >= 0], {self.options.response})
         if clusters:
             name, reached, count = clusters
             self._warnings.warn(

@@ -44,6 +44,12 @@ class Wishes:
     other_responses: tuple[str, ...] = ()
     """The remaining responses in a study of several variables. No response is used to predict another."""
 
+    @property
+    def named_columns(self) -> set[str]:
+        """The names given to the flags that choose the responses, domain, predictors, id and weights."""
+        names = (self.response, *self.other_responses, self.domain, self.auxiliary, self.size, self.id, self.weights)
+        return {name for name in names if name}
+
     def check_settings(self, path: Path) -> None:
         """Raise an InputError for any `--set` key that `init` does not accept.
 

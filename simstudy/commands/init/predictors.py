@@ -20,6 +20,7 @@ from simstudy.commands.init.input_files import InputData
 from simstudy.commands.init.options import NONE
 from simstudy.commands.init.rejected_columns import no_predictor_message, warn_of_rejected_columns
 from simstudy.errors import DataError, listing
+from simstudy.readers.header import folded
 
 AS_ASKED = "as you asked"
 """The reason given for a choice that the user made with a flag."""
@@ -293,7 +294,9 @@ def _is_as_recent(name: str, response: str) -> bool:
 
 def earlier_year_column(response: str, columns: Collection[str]) -> str | None:
     """Return the column named like the response but with an earlier year, the latest if there are several, or None."""
-    alike = [name for name in columns if _YEAR.split(name) == _YEAR.split(response)]
+    alike = [name for name in columns if _YEAR.split(folded(name)) == _YEAR.split(folded(response))]
+    earlier = [name for name in alike if _YEAR.findall(name) < _YEAR.findall(response)]
+    # Letter case decides only between two columns of the same year.
     return max(
-        (name for name in alike if _YEAR.findall(name) < _YEAR.findall(response)), key=_YEAR.findall, default=None
+        earlier, key=lambda name: (_YEAR.findall(name), _YEAR.split(name) == _YEAR.split(response)), default=None
     )

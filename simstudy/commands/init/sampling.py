@@ -13,6 +13,7 @@ from simstudy.commands.init.association import two_digits
 from simstudy.commands.init.input_files import InputData, require
 from simstudy.commands.init.options import Wishes
 from simstudy.commands.init.predictors import AS_ASKED
+from simstudy.readers.header import folded
 from simstudy.readers.table import Table
 from simstudy.survey_data.declared_design import varies_within
 
@@ -78,10 +79,15 @@ def plan_design(options: Wishes, register: Table, classes: Array, is_kept: Array
 
 def _asked_strata(names: tuple[str, ...], register: Table) -> tuple[str | None, ...]:
     """Check the columns given with --strata, and return them with None in place of the derived size classes."""
-    strata = tuple(None if name == SIZE_CLASS and name not in register else name for name in names)
+    strata = tuple(None if _means_derived_classes(name, register) else name for name in names)
     for name in filter(None, strata):
         require(register, name, "--strata")
     return strata
+
+
+def _means_derived_classes(name: str, *tables: Table) -> bool:
+    """Whether a name given with --strata means the size classes that `init` derives, and not a column of a table."""
+    return folded(name) == SIZE_CLASS and not any(name in table for table in tables)
 
 
 def plan_of_sample(options: Wishes, data: InputData, warnings: Notes) -> Plan:
@@ -90,8 +96,8 @@ def plan_of_sample(options: Wishes, data: InputData, warnings: Notes) -> Plan:
     Strata given with --strata are used as they are.
     """
     if options.strata:
-        has_own_classes = SIZE_CLASS in data.register or SIZE_CLASS in data.observed
-        strata = tuple(None if name == SIZE_CLASS and not has_own_classes else name for name in options.strata)
+        tables = (data.register, data.observed)
+        strata = tuple(None if _means_derived_classes(name, *tables) else name for name in options.strata)
         return Plan(strata, None, AS_ASKED)
     sample = _with_register_columns(data)
     weights = data.observed.numbers(str(data.weights))

@@ -7,25 +7,31 @@ from typing import Any
 
 import numpy as np
 
+from simstudy.base.notes import Notes
 from simstudy.commands.init.choices import Choices
 from simstudy.commands.init.commented_yaml import Entry
 from simstudy.commands.init.draft import Draft
+from simstudy.commands.init.input_files import InputData
 from simstudy.commands.init.options import Wishes
 from simstudy.errors import DataError, InputError
 from simstudy.expressions.syntax import as_written
+from simstudy.readers.header import folded
 
 
 def draft_several_responses(options: Wishes, folder: Path) -> "SeveralResponsesDraft":
     """Make the choices for each of several responses, and combine them in one draft, to be saved in `folder`."""
     if options.auxiliary or options.shift is not None:
         raise InputError("--auxiliary and --shift are for one response. With several, edit `variables` in the study.")
+    names = {options.response, *options.other_responses}
+    if len(set(map(folded, names))) < len(names):  # only the file shows whether `y` and `Y` are one column or two
+        options = InputData(options, Notes()).options
     responses = list(dict.fromkeys([options.response, *options.other_responses]))
     by_response = {}
     for response in responses:
         others = tuple(name for name in responses if name != response)
-        response_options = replace(options, response=response, other_responses=others)
-        by_response[response] = Choices(response_options)
-        if not by_response[response].suits_ratio:
+        choices = Choices(replace(options, response=response, other_responses=others))
+        by_response[choices.options.response] = choices
+        if not choices.suits_ratio:
             raise DataError(
                 f"'{response}' is often negative or has no auxiliary, so it cannot be one of several responses. Run "
                 "init for it separately."
@@ -48,7 +54,7 @@ class SeveralResponsesDraft(Draft):
             name: self._derived.amount(choices.predictors.auxiliary, "earlier") for name, choices in by_response.items()
         }
         self._alias = "previous"
-        while self._alias in first.data.register:
+        while self._alias in map(folded, first.data.register.columns):
             self._alias += "_"
         if incomplete := [name for name, choices in by_response.items() if np.isnan(choices.y).any()]:
             key = "sample" if self._options.sample else "missing"
