@@ -8,7 +8,7 @@ from simstudy.commands.init import sampling
 from simstudy.commands.init.association import as_amounts, two_digits
 from simstudy.commands.init.candidates import find_candidates
 from simstudy.commands.init.input_files import InputData
-from simstudy.commands.init.options import Wishes
+from simstudy.commands.init.options import InitOptions
 from simstudy.commands.init.predictors import AS_ASKED, choose_predictors, earlier_year_column
 
 _MAX_NEGATIVE_SHARE = 0.05
@@ -32,7 +32,7 @@ class Choices:
         plan: The strata and the sample size.
     """
 
-    def __init__(self, options: Wishes) -> None:
+    def __init__(self, options: InitOptions) -> None:
         self.warnings = Notes()
         self.data = data = InputData(options, self.warnings)
         self.options = options = data.options

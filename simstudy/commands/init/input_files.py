@@ -16,7 +16,7 @@ from simstudy.base.notes import Notes
 from simstudy.commands.init import row_structure
 from simstudy.commands.init.candidates import is_named_like_an_id
 from simstudy.commands.init.letter_case import matching_column, respell_columns, respell_options
-from simstudy.commands.init.options import NONE, RerunWarning, Wishes, offered_flag, set_flag
+from simstudy.commands.init.options import NONE, InitOptions, RerunWarning, offered_flag, set_flag
 from simstudy.config.fields import Text
 from simstudy.config.schema import FileConfig
 from simstudy.config.validation import validate
@@ -82,7 +82,7 @@ class InputData:
         weights: The name of the sample's column of design weights, if there is a sample.
     """
 
-    def __init__(self, options: Wishes, warnings: Notes) -> None:
+    def __init__(self, options: InitOptions, warnings: Notes) -> None:
         self.options = options
         self._warnings = warnings
         self.sources = self._read_files()

@@ -8,7 +8,7 @@ one file whose names differ only in letter case stay apart.
 from collections.abc import Collection
 from dataclasses import replace
 
-from simstudy.commands.init.options import NONE, Wishes
+from simstudy.commands.init.options import NONE, InitOptions
 from simstudy.readers.header import folded
 from simstudy.readers.table import Table
 
@@ -36,7 +36,7 @@ def respell_columns(table: Table, spellings: Collection[str], fixed: Collection[
     table.origin = replace(table.origin, repeated={new_names.get(name, name) for name in table.origin.repeated})
 
 
-def respell_options(options: Wishes, register: Table, observed: Table) -> Wishes:
+def respell_options(options: InitOptions, register: Table, observed: Table) -> InitOptions:
     """Return the options with every column name spelt as in the tables. `observed` is the table with the response."""
 
     def respell(name: str | None, table: Table) -> str | None:

@@ -24,7 +24,7 @@ class RerunWarning(Caution):
 
 
 @dataclass(frozen=True)
-class Wishes:
+class InitOptions:
     """The command-line options of `init` for a study of the user's file. Where one is None, `init` chooses."""
 
     file: Path

@@ -11,7 +11,7 @@ from simstudy.base.arrays import Array, Groups
 from simstudy.base.notes import Notes
 from simstudy.commands.init.association import two_digits
 from simstudy.commands.init.input_files import InputData, require
-from simstudy.commands.init.options import Wishes
+from simstudy.commands.init.options import InitOptions
 from simstudy.commands.init.predictors import AS_ASKED
 from simstudy.readers.header import folded
 from simstudy.readers.table import Table
@@ -54,7 +54,7 @@ def class_breaks(sizes: Array) -> tuple[float, ...]:
     return tuple(cut for cut in sorted(cuts) if sizes.min() <= cut < sizes.max())
 
 
-def plan_design(options: Wishes, register: Table, classes: Array, is_kept: Array) -> Plan:
+def plan_design(options: InitOptions, register: Table, classes: Array, is_kept: Array) -> Plan:
     """Choose the strata and the sample size for drawing samples from the register.
 
     The strata are the finest whose minimum sizes fit within the requested sample size, or else within a quarter of the
@@ -90,7 +90,7 @@ def _means_derived_classes(name: str, *tables: Table) -> bool:
     return folded(name) == SIZE_CLASS and not any(name in table for table in tables)
 
 
-def plan_of_sample(options: Wishes, data: InputData, warnings: Notes) -> Plan:
+def plan_of_sample(options: InitOptions, data: InputData, warnings: Notes) -> Plan:
     """Infer the strata of a real sample as the coarsest cells within which its weights are equal.
 
     Strata given with --strata are used as they are.

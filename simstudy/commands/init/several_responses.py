@@ -12,13 +12,13 @@ from simstudy.commands.init.choices import Choices
 from simstudy.commands.init.commented_yaml import Entry
 from simstudy.commands.init.draft import Draft
 from simstudy.commands.init.input_files import InputData
-from simstudy.commands.init.options import Wishes
+from simstudy.commands.init.options import InitOptions
 from simstudy.errors import DataError, InputError
 from simstudy.expressions.syntax import as_written
 from simstudy.readers.header import folded
 
 
-def draft_several_responses(options: Wishes, folder: Path) -> "SeveralResponsesDraft":
+def draft_several_responses(options: InitOptions, folder: Path) -> "SeveralResponsesDraft":
     """Make the choices for each of several responses, and combine them in one draft, to be saved in `folder`."""
     if options.auxiliary or options.shift is not None:
         raise InputError("--auxiliary and --shift are for one response. With several, edit `variables` in the study.")

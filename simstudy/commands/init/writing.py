@@ -10,7 +10,7 @@ from simstudy.commands.init.choices import Choices
 from simstudy.commands.init.commented_yaml import as_text
 from simstudy.commands.init.draft import Draft
 from simstudy.commands.init.input_files import InputData, MissingResponseError
-from simstudy.commands.init.options import RerunWarning, Wishes
+from simstudy.commands.init.options import InitOptions, RerunWarning
 from simstudy.commands.init.several_responses import draft_several_responses
 from simstudy.commands.schema import SCHEMA_NAME, config_schema
 from simstudy.config.loader import load_config
@@ -20,7 +20,7 @@ from simstudy.preparation.prepare import prepare_study, prepare_survey
 from simstudy.store.files import write_atomically
 
 
-def write_starter(path: Path, options: Wishes | None = None) -> None:
+def write_starter(path: Path, options: InitOptions | None = None) -> None:
     """Write a first config to `path`, with the schema for editors beside it, and print the commands to run next.
 
     With `options`, the study is of the user's file. Without them, it is the bundled study of a synthetic population.
@@ -48,7 +48,7 @@ def write_starter(path: Path, options: Wishes | None = None) -> None:
         print(f"  simstudy {step} {path}")
 
 
-def _split_responses(options: Wishes) -> Wishes:
+def _split_responses(options: InitOptions) -> InitOptions:
     """Split a --response such as "a,b" into several responses, unless the file has a column with that whole name."""
     if "," not in options.response or options.other_responses:
         return options
@@ -62,7 +62,7 @@ def _split_responses(options: Wishes) -> Wishes:
     return options
 
 
-def _write_study_of_file(path: Path, options: Wishes) -> Notes:
+def _write_study_of_file(path: Path, options: InitOptions) -> Notes:
     """Draft and save a study of the user's file, print the choices and the warnings, and return those warnings."""
     options.check_settings(path)
     folder = path.resolve().parent
