@@ -7,7 +7,7 @@ import pandas as pd
 
 import simstudy
 from benchmarks.measuring import Row, median_seconds, study_of
-from simstudy.base.child_processes import with_companions_stopped
+from simstudy.base.child_processes import stopping_child_processes
 from simstudy.simulation.experiment import one_thread
 
 _CODE = """
@@ -43,7 +43,7 @@ def r_bridge(scratch):
     for what, mse in (("A call of R", None), ("  in a bootstrap that copies the register", "population_bootstrap")):
         extra = {"mse": {"method": mse, "draws": _DRAWS}} if mse else {}
         pair = [{"method": "r", "function": "nothing", **extra}, {"method": "nothing", **extra}]
-        with with_companions_stopped(), one_thread():
+        with stopping_child_processes(), one_thread():
             experiment = study_of(_study(scratch, *pair)).experiment
             numbers = iter(range(1, 10**6))
             in_r, in_python = (

@@ -13,8 +13,8 @@ import pandas as pd
 import simstudy
 from benchmarks.measuring import Row
 from simstudy.config.yaml_text import read_yaml
-from simstudy.fits.ratio import corrected, two_parts
-from simstudy.models.robust.ratio import Constants
+from simstudy.fits.ratio import corrected_predictions, fit_two_part_model
+from simstudy.models.robust.ratio import TuningConstants
 
 RECOMMENDED = "robust ratio"
 RATIO = {"name": RECOMMENDED, "method": "robust_ratio", "auxiliary": "previous", "size": "size"}
@@ -112,8 +112,8 @@ def _total_rrmse(results):
 
 @simstudy.estimator("tuned_ratio")
 def tuned_ratio(sample, *, power: float, weight_power: float, curve_bound: float, effect_bound: float):
-    constants = Constants(power, weight_power, curve_bound, effect_bound)
-    return corrected(sample, two_parts(sample, "previous", "size", constants)).totals
+    constants = TuningConstants(power, weight_power, curve_bound, effect_bound)
+    return corrected_predictions(sample, fit_two_part_model(sample, "previous", "size", constants)).totals
 
 
 def tuning(scratch):

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
         SimstudyError,
         StoreError,
     )
-    from simstudy.fits.nested import nested_error_fit
+    from simstudy.fits.nested_error import nested_error_fit
     from simstudy.fits.prediction import predicted_totals
     from simstudy.fits.regressors import regressor_totals
     from simstudy.indicators.plugins import indicator
@@ -72,7 +72,7 @@ _HOMES = {
     "base.arrays": ("Array", "Groups"),
     # Parts to build estimators from
     "plugins.catalogue": ("get_method",),
-    "fits.nested": ("nested_error_fit",),
+    "fits.nested_error": ("nested_error_fit",),
     "fits.prediction": ("predicted_totals",),
     "fits.regressors": ("regressor_totals",),
     "models.mixed.nested_error": ("fit_nested_error",),

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from simstudy.base.child_processes import with_companions_stopped
+from simstudy.base.child_processes import stopping_child_processes
 from simstudy.commands.estimate import estimate_survey
 from simstudy.commands.run import RunOptions, run_scenarios, run_study
 from simstudy.config.loader import ConfigLike, load_config
@@ -16,7 +16,7 @@ from simstudy.results import Results, ScenarioResults, load
 from simstudy.store.lock import locked
 
 
-@with_companions_stopped()
+@stopping_child_processes()
 def run(
     config: ConfigLike,
     out: str | Path | None = None,
@@ -51,7 +51,7 @@ def run(
     return results
 
 
-@with_companions_stopped()
+@stopping_child_processes()
 def estimate(
     config: ConfigLike,
     out: str | Path | None = None,

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import simstudy
-from simstudy.base.memory import import_for_good, keep_freed_memory
+from simstudy.base.memory import import_and_freeze, keep_freed_memory
 from simstudy.errors import InputError, SimstudyError
 
 _OF_REPLICATES = ("simstudy.simulation.experiment", "simstudy.fits.predictive")
@@ -74,7 +74,7 @@ def run(
 
     is_sure_of_workers = not (no_report or debug)
     with local_workers(worker_count(jobs), _OF_REPLICATES if is_sure_of_workers else ()):
-        import_for_good("simstudy.api")
+        import_and_freeze("simstudy.api")
         results = simstudy.run(
             config,
             out,
@@ -96,16 +96,16 @@ def run(
 
 
 def _write_report(results: "simstudy.Results | simstudy.ScenarioResults", jobs: int | None) -> None:
-    from simstudy.parallel.workers import drawing_workers, worker_count
+    from simstudy.parallel.workers import plotting_workers, worker_count
 
-    with drawing_workers(worker_count(jobs)) as workers:
+    with plotting_workers(worker_count(jobs)) as workers:
         print(f"Report:  {results.write_report(workers)}, with tables/ and figures/ beside it")
 
 
 @app.command()
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR")], jobs: Jobs = None) -> None:
     """Write tables, figures and report.html from stored results."""
-    import_for_good("simstudy.commands.console_output")
+    import_and_freeze("simstudy.commands.console_output")
     from simstudy.commands.console_output import print_study
     from simstudy.report.findings.notices import storage_warnings
 
@@ -129,7 +129,7 @@ def estimate(
     debug: Debug = False,
 ) -> None:
     """Apply the estimators to one real sample."""
-    import_for_good("simstudy.api")
+    import_and_freeze("simstudy.api")
     from simstudy.commands.console_output import print_survey
     from simstudy.config.loader import load_config
 
@@ -234,7 +234,7 @@ def init(
     settings: Settings = None,
 ) -> None:
     """Write a commented study: of your own file with --from, and otherwise of a synthetic population."""
-    from simstudy.commands.init.options import Wishes
+    from simstudy.commands.init.options import InitOptions
     from simstudy.commands.init.writing import write_starter
     from simstudy.config.fields import as_text
 
@@ -248,7 +248,7 @@ def init(
         breaks = tuple(map(float, classes.split(","))) if classes else None
     except ValueError:
         raise InputError(f"--classes {classes}: give numbers between commas, as in 1,4,9.") from None
-    wishes = Wishes(
+    wishes = InitOptions(
         file=source,
         response=as_text(response[0]),
         other_responses=tuple(map(as_text, response[1:])),

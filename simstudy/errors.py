@@ -16,7 +16,7 @@ class ConfigError(InputError):
     """A mistake in a config, a recipe or a plugin's declaration."""
 
 
-class UnservedError(ConfigError):
+class UnsupportedError(ConfigError):
     """An estimator turns out not to give what the study asks of it. No other sample would do better, so a run stops."""
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.base.arrays import Array
-from simstudy.base.child_processes import with_companions_stopped
+from simstudy.base.child_processes import stopping_child_processes
 from simstudy.base.randomness import random_stream
 from simstudy.config.loader import load_config
 from simstudy.errors import InputError
@@ -39,7 +39,7 @@ class _FailedError(Exception):
     """A check's finding against the method."""
 
 
-@with_companions_stopped()
+@stopping_child_processes()
 def check_method(
     method: str, options: Mapping[str, Any] | None = None, *, plugins: Sequence[str | Path] = ()
 ) -> pd.DataFrame:

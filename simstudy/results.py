@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from simstudy.config.sweeps import show
+from simstudy.config.sweeps import format_value
 from simstudy.errors import StoreError
 from simstudy.parallel.workers import Workers
 from simstudy.report.measures.performance import Performance
@@ -125,7 +125,8 @@ class ScenarioResults(_Ranked):
         parts = []
         for item in self._started:
             values = {
-                key: value if isinstance(value, int | float) else show(value) for key, value in item.values.items()
+                key: value if isinstance(value, int | float) else format_value(value)
+                for key, value in item.values.items()
             }
             table = read(results := self.scenarios[item.label])
             results._release()

@@ -27,7 +27,7 @@ SAID = {
     "ignored/estimate-ignores-overall": (0, "robust_ratio,all,total,180"),
     "ignored/estimate-ignores-scenarios": (0, "`scenarios` over population.response are not used.*exit 0"),
     "ignored/second-variable-overwrites": (0, "held a table with the response 'y', and this one has 'y2'.*set_aside"),
-    "init/case-twins": (0, "without letter case they are 4"),
+    "init/case-twins": (0, "there are only 4 if letter case is ignored"),
     "init/count-times-rate": (0, "The auxiliary is the product of staff and usual_pay"),
     "init/init-name-becomes-yaml": (0, "Results: results/s"),
     "init/init-name-normalised": (0, "The auxiliary is nº_ventas"),

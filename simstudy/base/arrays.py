@@ -280,12 +280,12 @@ def stable_order(keys: Array) -> Array:
     return np.asarray(packed)
 
 
-def typical_positive(values: Array) -> float:
+def median_of_positives(values: Array) -> float:
     """Return the median of the positive values, or 1 if there are none."""
     return float(np.median(values[values > 0])) if (values > 0).any() else 1.0
 
 
-def to_polynomial(points: range) -> Array:
+def interpolation_matrix(points: range) -> Array:
     """Return the matrix that turns values at `points` into the coefficients of the polynomial through them.
 
     The rows are the coefficients, with the highest power first, and the columns are the points. Lagrange's formula is

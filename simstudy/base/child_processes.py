@@ -14,12 +14,12 @@ from pathlib import Path
 import psutil
 
 _WATCHDOG = Path(__file__).with_name("watchdog.py")
-_running: set["Companion"] = set()
+_running: set["ChildProcess"] = set()
 _active_runs = 0
 _lock = threading.Lock()
 
 
-class Companion:
+class ChildProcess:
     """A child process that runs another program, with pipes for its input and output and a temporary folder.
 
     A watchdog process ends the child and removes the folder when this process ends, even if it is killed.
@@ -79,7 +79,7 @@ def stop_child_processes() -> None:
 
 
 @contextmanager
-def with_companions_stopped() -> Iterator[None]:
+def stopping_child_processes() -> Iterator[None]:
     """Stop all child processes when the `with` block ends, including those that local workers have started.
 
     The workers' children need stopping because joblib keeps its workers for a later run. If such blocks are nested,

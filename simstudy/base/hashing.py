@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.base.arrays import Groups, PackedLabels
-from simstudy.base.user_code import is_ours, is_user_module
+from simstudy.base.user_code import is_built_in, is_user_module
 
 
 def hash_of(content: bytes) -> str:
@@ -41,7 +41,7 @@ def source_hash(function: Callable[..., Any]) -> str:
     The hash covers the source of the function's module (if that is a file), the function's bytecode, and the functions
     and constants that it refers to.
     """
-    if is_ours(function):
+    if is_built_in(function):
         return ""
     try:
         module = inspect.getmodule(function)
@@ -51,7 +51,7 @@ def source_hash(function: Callable[..., Any]) -> str:
     return hash_of((text + _describe_code(function, set())).encode())
 
 
-def with_imports(code_hash: str, function: Callable[..., Any]) -> str:
+def hash_with_imports(code_hash: str, function: Callable[..., Any]) -> str:
     """Extend a plugin's `code_hash` to cover the user's other modules that the plugin's module imports.
 
     Indirect imports count too. The code is hashed as it was loaded. Without such modules, `code_hash` is returned
@@ -106,7 +106,7 @@ def mentioned_words(function: Callable[..., Any]) -> frozenset[str]:
 
     The user's functions that the plugin refers to are searched too. For simstudy's built-in functions the set is empty.
     """
-    if is_ours(function):
+    if is_built_in(function):
         return frozenset()
     words = set(re.findall(r"[A-Za-z_]+", _describe_code(function, set())))
     for name, value in getattr(function, "__globals__", {}).items():
@@ -123,7 +123,7 @@ def _describe_code(value: Any, seen: set[int]) -> str:
     """
     if inspect.iscode(value):
         return repr((value.co_code, value.co_names, [_describe_code(constant, seen) for constant in value.co_consts]))
-    if inspect.isfunction(value) and id(value) not in seen and not is_ours(value):
+    if inspect.isfunction(value) and id(value) not in seen and not is_built_in(value):
         seen.add(id(value))
         referred = [value.__globals__.get(name) for name in value.__code__.co_names]
         referred += [cell.cell_contents for cell in value.__closure__ or ()]

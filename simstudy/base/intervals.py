@@ -5,19 +5,19 @@ from scipy.special import expit, logit, ndtri
 
 from simstudy.base.arrays import Array
 
-USUAL_LEVEL = 0.95
+DEFAULT_LEVEL = 0.95
 """The default confidence level."""
 NORMAL_95 = 1.959963984540054
 """The 97.5% quantile of the standard normal distribution."""
 
 
-def normal_reach(level: float) -> float:
+def normal_critical_value(level: float) -> float:
     """Return the half-width of a normal confidence interval at `level`, in standard errors: 1.96 for 0.95."""
-    return NORMAL_95 if level == USUAL_LEVEL else float(ndtri((1 + level) / 2))
+    return NORMAL_95 if level == DEFAULT_LEVEL else float(ndtri((1 + level) / 2))
 
 
 def published_interval(
-    estimates: Array, mse: Array, estimator_limits: Array | None, is_rate: bool, level: float = USUAL_LEVEL
+    estimates: Array, mse: Array, estimator_limits: Array | None, is_rate: bool, level: float = DEFAULT_LEVEL
 ) -> Array:
     """Return the lower and upper confidence limits of the estimates, in an array of shape (2, *estimates.shape).
 
@@ -26,7 +26,7 @@ def published_interval(
     width. For a rate, the normal interval is made on the logit scale, and the limits stay between 0 and 1 if the
     estimate does.
     """
-    half_widths = np.multiply.outer([-1, 1], normal_reach(level) * np.sqrt(np.maximum(mse, 0)))
+    half_widths = np.multiply.outer([-1, 1], normal_critical_value(level) * np.sqrt(np.maximum(mse, 0)))
     limits = estimates + half_widths
     if is_rate:
         with np.errstate(all="ignore"):

@@ -27,7 +27,7 @@ def keep_freed_memory() -> None:
         set_option(_TRIM_THRESHOLD, 64 * _MEGABYTE)
 
 
-def import_for_good(*modules: str) -> None:
+def import_and_freeze(*modules: str) -> None:
     """Import the modules, and exclude all objects that exist so far from garbage collection.
 
     Otherwise the collector would search those objects for half a second at exit. This affects the whole process, so

@@ -22,7 +22,7 @@ class Caution(Note):
         return _WARNING_PREFIX + self.text
 
 
-def stored_note(line: str) -> Note:
+def parse_note(line: str) -> Note:
     """Rebuild a `Note` or a `Caution` from its printed line, which is the form that a manifest stores."""
     return Caution(line.removeprefix(_WARNING_PREFIX)) if line.startswith(_WARNING_PREFIX) else Note(line)
 

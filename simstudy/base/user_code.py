@@ -15,7 +15,7 @@ import cloudpickle
 _LIBRARY_PATHS = ("stdlib", "platstdlib", "purelib", "platlib")
 
 
-def is_ours(function: Callable[..., Any]) -> bool:
+def is_built_in(function: Callable[..., Any]) -> bool:
     """Whether the function is part of simstudy, so that every installation has its code."""
     return str(function.__module__).startswith("simstudy.")
 
@@ -75,7 +75,7 @@ def pickle_with_code(content: object, modules: Iterable[ModuleType]) -> bytes:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def with_its_code(kind: type, fields: tuple[Any, ...]) -> tuple[Any, ...]:
+def reduce_with_user_code(kind: type, fields: tuple[Any, ...]) -> tuple[Any, ...]:
     """Return a `__reduce__` value that rebuilds `kind(*fields)` with the user's code included in the pickle.
 
     A worker that imported the user's modules itself might find an older or a newer version of them.

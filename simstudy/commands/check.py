@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.base.child_processes import with_companions_stopped
+from simstudy.base.child_processes import stopping_child_processes
 from simstudy.base.terminal import duration
 from simstudy.config.loader import ConfigLike, LoadedConfig, load_config
 from simstudy.errors import listing
@@ -26,7 +26,7 @@ _MOST_STRATA_SHOWN = 400
 _Row = tuple[str, str, float, str]
 
 
-@with_companions_stopped()
+@stopping_child_processes()
 def check_config(config: ConfigLike, settings: Mapping[str, Any], jobs: int | None, debug: bool) -> None:
     loaded = load_config(config, settings)
     if loaded.scenarios:

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from simstudy.base.terminal import progress, say
-from simstudy.errors import DataError, FitError, InputError, RunError, UnservedError, listing
+from simstudy.errors import DataError, FitError, InputError, RunError, UnsupportedError, listing
 from simstudy.estimation.estimability import check_weights
 from simstudy.estimation.model_diagnostics import diagnose, statistics
-from simstudy.estimation.validation import Found, judged, judged_ratio
+from simstudy.estimation.validation import ValidatedOutcome, validated, validated_ratio
 from simstudy.fits.unit_model import UnitModel
 from simstudy.parallel.workers import Workers
 from simstudy.plugins.bound import BoundEstimator
@@ -36,14 +36,14 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
         workbook_library()
     warnings = check_weights(survey)
     escaping = (BaseException,) if debug else (InputError, RunError)
-    found: dict[str, dict[str, Found]] = {
+    found: dict[str, dict[str, ValidatedOutcome]] = {
         name: {} for name in [*survey.samples, *(item.name for item in survey.ratios)]
     }
     for estimator in survey.binding.estimators:
         try:
             for variable, figures in _apply(survey, estimator, escaping, workers).items():
                 found[variable][estimator.name] = figures
-        except UnservedError:
+        except UnsupportedError:
             raise
         except InputError as error:
             raise type(error)(f"{survey.loaded.source}: estimator '{estimator.name}': {error}") from None
@@ -55,7 +55,9 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
     return survey_results(survey, found, diagnoses, boundaries)
 
 
-def _apply(survey: Survey, estimator: BoundEstimator, escaping: Escaping, workers: Workers) -> dict[str, Found]:
+def _apply(
+    survey: Survey, estimator: BoundEstimator, escaping: Escaping, workers: Workers
+) -> dict[str, ValidatedOutcome]:
     def spread(name: str) -> Spread:
         return partial(_spread, workers, f" for {name}" if survey.loaded.config.variables else "")
 
@@ -68,13 +70,13 @@ def _apply(survey: Survey, estimator: BoundEstimator, escaping: Escaping, worker
             evaluate_ratio(item, survey.samples, outcomes, estimator, escaping, spread(item.name))
             for item in survey.ratios
         ]
-    found = {name: judged(survey.of(name), estimator, outcome) for name, outcome in outcomes.items()}
+    found = {name: validated(survey.of(name), estimator, outcome) for name, outcome in outcomes.items()}
     for item, outcome in zip(survey.ratios, ratios, strict=True):
-        found[item.name] = judged_ratio(survey.sample, outcome, [found[name] for name in item.variables])
+        found[item.name] = validated_ratio(survey.sample, outcome, [found[name] for name in item.variables])
     return found
 
 
-def _tell_failures(survey: Survey, variable: str, found: dict[str, Found]) -> None:
+def _tell_failures(survey: Survey, variable: str, found: dict[str, ValidatedOutcome]) -> None:
     config = survey.loaded.config
     of = f" on {variable}" if config.variables else ""
     failures = [
@@ -116,7 +118,7 @@ def _spread(
             yield result
 
 
-def _diagnose(survey: Survey, found: dict[str, Found]) -> list[pd.DataFrame]:
+def _diagnose(survey: Survey, found: dict[str, ValidatedOutcome]) -> list[pd.DataFrame]:
     """Adds each model's statistics to its estimator's parameters. Estimators that share a model share its plots."""
     sample = survey.sample
     outcomes = {name: item.whole for name, item in found.items()}

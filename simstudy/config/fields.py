@@ -68,7 +68,7 @@ def _resolve_path(value: Any, info: ValidationInfo) -> Path:
     return (folder / expanded).resolve()
 
 
-def existing(path: Path) -> Path:
+def require_file(path: Path) -> Path:
     """Return the path, or raise a `ValueError` if there is no file at it."""
     if not os.path.isfile(path):  # noqa: PTH113 - it never raises
         raise ValueError(f"there is no file {path}")

@@ -37,7 +37,7 @@ class LoadedConfig:
     """The folder that relative paths in the config start from."""
     scenarios: tuple[tuple[Scenario, "LoadedConfig"], ...] = ()
     """Each scenario, paired with its config. If there are scenarios, the other fields describe the first one."""
-    adds_sum_alone: bool = False
+    only_adds_grand_total: bool = False
     """Whether the only breakdown is the grand total that `report.overall` adds in `estimate`.
 
     The output then needs no columns `variable` and `breakdown`.

@@ -13,7 +13,7 @@ from typing import Any
 
 from simstudy.base import limits
 from simstudy.config.fields import as_text
-from simstudy.config.sweeps import show
+from simstudy.config.sweeps import format_value
 from simstudy.errors import ConfigError
 
 _MAX_LABEL_CHARACTERS = 60
@@ -36,7 +36,7 @@ class Scenario:
         """The scenario's label in the output: its name, or else its settings, such as "size = 2000"."""
         if self.name:
             return self.name
-        return ", ".join(f"{key.partition('.')[2]} = {show(value)}" for key, value in self.values.items())
+        return ", ".join(f"{key.partition('.')[2]} = {format_value(value)}" for key, value in self.values.items())
 
     @property
     def folder(self) -> str:

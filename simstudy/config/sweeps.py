@@ -80,7 +80,7 @@ def _fill_placeholders(template: str, values: Mapping[str, Any]) -> str:
     def replace(match: re.Match[str]) -> str:
         if match[1] not in values:
             return match[0]
-        return format(values[match[1]], match[2]) if match[2] else show(values[match[1]])
+        return format(values[match[1]], match[2]) if match[2] else format_value(values[match[1]])
 
     return _PLACEHOLDER.sub(replace, template)
 
@@ -91,14 +91,14 @@ def _variant_name(family: str, options: Mapping[str, Any], swept: Mapping[str, A
     unknown = placeholders - options.keys()
     if swept and unknown:
         raise ValueError(f"{{{min(unknown)}}} is not among the estimator's options, which are {', '.join(options)}")
-    unnamed = [f"{key}={show(value)}" for key, value in swept.items() if key not in placeholders]
+    unnamed = [f"{key}={format_value(value)}" for key, value in swept.items() if key not in placeholders]
     return " ".join([_fill_placeholders(family, options), *unnamed])
 
 
-def show(value: Any) -> str:
+def format_value(value: Any) -> str:
     """Format a config value for use in a name or a label. A list becomes "a+b", None "none", and True "true"."""
     if isinstance(value, list | tuple):
-        return "+".join(map(show, value))
+        return "+".join(map(format_value, value))
     if value is None:
         return "none"
     if isinstance(value, bool):

@@ -13,14 +13,14 @@ class Stages(ReadOnly):
 
     clusters: Groups | None
     """None if the first stage draws the units themselves."""
-    chances: Array
+    probabilities: Array
     """The chance that the first stage draws it; 0 if that counts as with replacement."""
     within: Array | None = None
     """The share of its cluster that is sampled."""
 
     def take(self, rows: Array) -> "Stages":
         clusters = None if self.clusters is None else self.clusters.take(rows)
-        return Stages(clusters, self.chances[rows], None if self.within is None else self.within[rows])
+        return Stages(clusters, self.probabilities[rows], None if self.within is None else self.within[rows])
 
 
 @dataclass(frozen=True, eq=False)

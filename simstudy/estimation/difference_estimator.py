@@ -14,7 +14,7 @@ from simstudy.base.arrays import Array, ratio
 from simstudy.design.selection import Stages
 from simstudy.errors import ConfigError, FitError
 from simstudy.estimation.comparison import Comparison
-from simstudy.fits.ratio import corrected, two_parts
+from simstudy.fits.ratio import corrected_predictions, fit_two_part_model
 from simstudy.indicators.definitions import SumIndicator
 from simstudy.plugins.answers import predictions_of
 from simstudy.plugins.interface import Estimate
@@ -93,7 +93,7 @@ def _borrowed(sample: Sample, predictors: Collection[str]) -> _Predictions | Non
         return None
     with suppress(FitError, np.linalg.LinAlgError):
         positive = sample.with_positive_weights()
-        fit = corrected(positive, two_parts(positive, names[correlations.argmax()], None))
+        fit = corrected_predictions(positive, fit_two_part_model(positive, names[correlations.argmax()], None))
         return _Predictions(fit.predictions(frame), fit.predictions(sample), are_own=False)
     return None
 

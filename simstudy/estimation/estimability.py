@@ -6,7 +6,7 @@ from simstudy.base.arrays import Array
 from simstudy.base.intervals import published_interval
 from simstudy.base.terminal import say
 from simstudy.errors import DataError, listing
-from simstudy.fits.nested import UNIDENTIFIED
+from simstudy.fits.nested_error import UNIDENTIFIED_EVENT
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.breakdowns import is_direct
 from simstudy.plugins.interface import estimate_of
@@ -108,7 +108,7 @@ def withhold_unsupported(sample: Sample, estimator: BoundEstimator, outcome: Out
     if estimator.mse and estimator.mse.is_design_variance(estimator.method):
         is_known &= sizes > 0  # there the error is all bias, which a design variance does not see
     is_from_model = not estimator.mse or not estimator.mse.serves_any
-    if is_from_model and any(event.kind == UNIDENTIFIED for event in outcome.events):
+    if is_from_model and any(event.kind == UNIDENTIFIED_EVENT for event in outcome.events):
         is_known[:] = False
         cause = "the domain variance is not identified"
     is_known |= is_census & (outcome.mse >= 0)

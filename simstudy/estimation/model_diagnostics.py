@@ -10,7 +10,7 @@ import pandas as pd
 from simstudy.base.arrays import Array
 from simstudy.base.terminal import say
 from simstudy.errors import FitError
-from simstudy.fits import nested
+from simstudy.fits import nested_error
 from simstudy.fits.unit_model import UnitModel
 from simstudy.models.least_squares import cooks_distances
 from simstudy.plugins.interface import estimate_of
@@ -47,14 +47,14 @@ def diagnose(sample: Sample, names: Sequence[str], chosen: Sequence[str]) -> Dia
 
 
 def _diagnose(sample: Sample, name: str, model: UnitModel, best_lambda: float | None) -> Diagnosis:
-    y = nested.transformed(sample, model.transform)
+    y = nested_error.transformed_response(sample, model.transform)
     labels = np.array(sample.domains.labels)
     units = {
         "domain": labels[sample.domain],
         "transformed": y,
         "fitted": model.mean(sample),
         "residual": model.standardised_residuals(sample),
-        "cooks_distance": cooks_distances(nested.model_basis(sample, model.formula), y),
+        "cooks_distance": cooks_distances(nested_error.model_basis(sample, model.formula), y),
     }
     sampled = sample.domains.sizes > 0
     effects = {"domain": labels[sampled], "effect": model.effects[sampled, 0]}
@@ -69,11 +69,11 @@ def _diagnose(sample: Sample, name: str, model: UnitModel, best_lambda: float | 
 
 def statistics(sample: Sample, model: UnitModel) -> dict[str, float]:
     """What emdi prints: of the unweighted REML fit, where the model has a random intercept and one variance."""
-    y, x = nested.transformed(sample, model.transform), sample.matrix(model.formula)
+    y, x = nested_error.transformed_response(sample, model.transform), sample.matrix(model.formula)
     beta, effects = model.beta, model.effects[:, 0]
     values = {}
     if model.random is None and not model.cells and not model.second:
-        fit = nested.nested_error_fit(sample, model.formula, model.transform)
+        fit = nested_error.nested_error_fit(sample, model.formula, model.transform)
         beta, effects = fit.beta, fit.domain_effect
         if random := fit.sigma2_u + fit.sigma2_e:
             fixed = float(np.var(x @ beta, ddof=1))

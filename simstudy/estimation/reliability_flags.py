@@ -24,7 +24,7 @@ _BEYOND_SAMPLE = 3.0
 """How many times the domain's largest sampled value a dominant unit must have."""
 
 
-class Doubt(NamedTuple):
+class ReliabilityFlag(NamedTuple):
     event: Event
     areas: Array
     """Marks the areas that it concerns."""
@@ -32,9 +32,9 @@ class Doubt(NamedTuple):
     """Whether it also concerns the cells of every other breakdown."""
 
 
-def doubts_about(
+def reliability_flags(
     survey: Survey, view: Sample, estimator: BoundEstimator, outcome: Outcome, compared: Sequence[Comparison]
-) -> list[Doubt]:
+) -> list[ReliabilityFlag]:
     """`view` is its sample by one breakdown."""
     if np.isnan(outcome.estimates).all():
         return []
@@ -45,13 +45,15 @@ def doubts_about(
     if is_partial.any():
         names = listing(np.array(view.areas.labels)[is_partial])
         message = f"{names}: some domains there are left out of the design, and no design variance sees their error"
-        found.append(Doubt(Event("uncovered", message), is_partial))
+        found.append(ReliabilityFlag(Event("uncovered", message), is_partial))
     if pinned := [event for event in outcome.events if event.kind in ("tiny_variance", "hidden_clusters")]:
-        found.append(Doubt(pinned[0], np.ones(outcome.estimates.shape[1], dtype=bool), is_of_all=True))
+        found.append(ReliabilityFlag(pinned[0], np.ones(outcome.estimates.shape[1], dtype=bool), is_of_all=True))
     return found
 
 
-def _contradictions(labels: Sequence[str], compared: Sequence[Comparison], are_domains: bool) -> Iterator[Doubt]:
+def _contradictions(
+    labels: Sequence[str], compared: Sequence[Comparison], are_domains: bool
+) -> Iterator[ReliabilityFlag]:
     has_total = any(item.indicator == "total" for item in compared)
     for item in compared:
         is_repeated = has_total and item.indicator == "mean"
@@ -62,7 +64,7 @@ def _contradictions(labels: Sequence[str], compared: Sequence[Comparison], are_d
                 for area in np.flatnonzero(item.contradicted).tolist()
             )
             message = f"the sample's weighted residuals contradict the {item.indicator} of {where}"
-            yield Doubt(Event("contradicted", message), item.contradicted)
+            yield ReliabilityFlag(Event("contradicted", message), item.contradicted)
         if are_domains and item.is_whole_contradicted and not is_repeated:
             side = "high" if item.gaps @ item.sizes > 0 else "low"
             amount = "" if np.isnan(item.total_gap) else f"about {abs(item.total_gap):.0%} "
@@ -70,10 +72,12 @@ def _contradictions(labels: Sequence[str], compared: Sequence[Comparison], are_d
                 f"the sample's weighted residuals say that the {item.indicator} is {amount}too {side} over "
                 "all domains. Try other predictors or another estimator"
             )
-            yield Doubt(Event("contradicted_whole", message), np.ones(len(labels), dtype=bool), is_of_all=True)
+            yield ReliabilityFlag(
+                Event("contradicted_whole", message), np.ones(len(labels), dtype=bool), is_of_all=True
+            )
 
 
-def _dominant_units(survey: Survey, sample: Sample, estimator: BoundEstimator) -> Iterator[Doubt]:
+def _dominant_units(survey: Survey, sample: Sample, estimator: BoundEstimator) -> Iterator[ReliabilityFlag]:
     """One unsampled unit that has most of a predictor's total in its area, and is far beyond the area's sample."""
     aliases = survey.loaded.config.aliases[next(iter(survey.samples))]
     frame, areas = sample.frame, sample.frame.areas
@@ -95,7 +99,7 @@ def _dominant_units(survey: Survey, sample: Sample, estimator: BoundEstimator) -
             f"one unsampled unit has most of '{aliases.get(name, name)}' in {where}, "
             f"far beyond the sampled units there, so the estimate rests on it. Check {units} of the population"
         )
-        yield Doubt(Event("dominant_unit", message), is_dominated)
+        yield ReliabilityFlag(Event("dominant_unit", message), is_dominated)
 
 
 def predictors_of(survey: Survey, estimator: BoundEstimator) -> set[str]:

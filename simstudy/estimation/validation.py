@@ -8,7 +8,7 @@ from simstudy.base.arrays import Array
 from simstudy.estimation.comparison import Comparison
 from simstudy.estimation.difference_estimator import comparisons
 from simstudy.estimation.estimability import note_negative_ends, withhold_unsupported
-from simstudy.estimation.reliability_flags import doubts_about, predictors_of
+from simstudy.estimation.reliability_flags import predictors_of, reliability_flags
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.interface import estimate_of
 from simstudy.preparation.prepared import Survey
@@ -19,7 +19,7 @@ from simstudy.simulation.outcome import Outcome
 
 
 @dataclass
-class Found:
+class ValidatedOutcome:
     """One estimator's figures for one variable or ratio, with a part for each breakdown."""
 
     whole: Outcome
@@ -29,15 +29,15 @@ class Found:
     """Of the domains."""
 
 
-def judged(survey: Survey, estimator: BoundEstimator, outcome: Outcome) -> Found:
+def validated(survey: Survey, estimator: BoundEstimator, outcome: Outcome) -> ValidatedOutcome:
     """With what the sample cannot support withheld, and what it speaks against marked."""
-    found = Found(outcome, [], [])
+    found = ValidatedOutcome(outcome, [], [])
     is_all_doubted = False
     for view, own in survey.sample.views():
         part, is_main = outcome.within(own), not found.parts
         withhold_unsupported(view, estimator, part)
         compared = _comparisons(survey, view, estimator, part) if is_main or view.has_units else []
-        doubts = doubts_about(survey, view, estimator, part, compared)
+        doubts = reliability_flags(survey, view, estimator, part, compared)
         outcome.events += [doubt.event for doubt in doubts if doubt.event not in outcome.events]
         if is_main:
             found.compared = compared
@@ -50,9 +50,9 @@ def judged(survey: Survey, estimator: BoundEstimator, outcome: Outcome) -> Found
     return found
 
 
-def judged_ratio(sample: Sample, outcome: Outcome, sides: list[Found]) -> Found:
+def validated_ratio(sample: Sample, outcome: Outcome, sides: list[ValidatedOutcome]) -> ValidatedOutcome:
     """It is no better supported than its totals."""
-    found = Found(outcome, [], [])
+    found = ValidatedOutcome(outcome, [], [])
     row = sample.targets.names.index("total")
     for number, (_, own) in enumerate(sample.views()):
         part, totals = outcome.within(own), [side.parts[number] for side in sides]

@@ -10,7 +10,14 @@ from simstudy.base.intervals import NORMAL_95
 from simstudy.errors import listing
 from simstudy.indicators.definitions import SUMS, TOTAL, SumIndicator
 from simstudy.models.least_squares import orthonormal_basis
-from simstudy.models.mixed.area_level import Scale, fit_areas, from_scale, interval_on, smoothed, to_scale
+from simstudy.models.mixed.area_level import (
+    Scale,
+    back_transformed_interval,
+    fit_fay_herriot,
+    from_scale,
+    smooth_variances,
+    to_scale,
+)
 from simstudy.plugins.interface import Estimate, Formula, Interval, Revision, estimator
 from simstudy.sample.sample import Sample
 
@@ -81,7 +88,7 @@ def fay_herriot(sample: Sample, *, model: Formula, transform: Scale = "none", sm
         intervals = {}
         for indicator in requested:
             mse_of_mean = ratio(fits[indicator.term].mse(), area_sizes**2, np.nan)
-            lower, upper = interval_on(transform, means[indicator.name], mse_of_mean, level)
+            lower, upper = back_transformed_interval(transform, means[indicator.name], mse_of_mean, level)
             intervals[indicator.name] = (
                 (lower, upper) if indicator.is_mean else (lower * area_sizes, upper * area_sizes)
             )
@@ -142,7 +149,7 @@ def _fit_indicator(sample: Sample, indicator: SumIndicator, model: str, scale: S
             f"logarithm: {names}",
         )
     if smooth:
-        psi = smoothed(psi, inverse_sizes, _predicted_levels(x, y) if scale == "none" else None)
+        psi = smooth_variances(psi, inverse_sizes, _predicted_levels(x, y) if scale == "none" else None)
     elif scale == "arcsine":
         # The delta method gives a proportion of 0 or 1 no variance on this scale. Use 1 / (4 n) instead or, if n is
         # unknown, the variance that the transformed half-width of the 95% interval implies.
@@ -151,7 +158,7 @@ def _fit_indicator(sample: Sample, indicator: SumIndicator, model: str, scale: S
         psi = np.where(psi > 0, psi, fallback)
     psi = np.where(np.isnan(y), np.nan, psi)
 
-    fit = fit_areas(x, y, psi)
+    fit = fit_fay_herriot(x, y, psi)
     sample.note_dropped(model, fit.dropped)
     _warn_about_tiny_variances(sample, psi)
     means, slopes, model_mse = from_scale(scale, fit.means, fit.g1, fit.g1 + 2 * fit.g3)

@@ -13,7 +13,7 @@ from simstudy.plugins.answers import published
 from simstudy.plugins.interface import Estimate, EstimatorName, Revision, estimate_of
 from simstudy.plugins.interface import estimator as register
 from simstudy.sample.sample import Sample
-from simstudy.sample.variance import multiples_of
+from simstudy.sample.variance import population_multipliers
 
 _SUSPICIOUS_FACTOR = 5.0
 """A published value that differs from the estimates by more than this factor is probably in another unit."""
@@ -67,7 +67,7 @@ def benchmark(
     """
     default_scale = "predicted" if by or figures else "all"
     keeps_observed = sample.has_units and (scale or default_scale) == "predicted"
-    observed_weights = multiples_of(sample) if keeps_observed else np.zeros(sample.size)
+    observed_weights = population_multipliers(sample) if keeps_observed else np.zeros(sample.size)
     requested = [indicator for indicator in sample.targets.sums if indicator.term != "value"]
     if len(requested) < len(sample.targets.sums):
         requested.insert(0, TOTAL)  # the total and the mean share one factor

@@ -13,7 +13,12 @@ from simstudy.fits.error_variance import error_variance
 from simstudy.models.robust.outliers import conditional_bias, winsorised_excess
 from simstudy.plugins.interface import Column, Columns, Estimate, Formula, OnlyWith, Revision, Spellings, estimator
 from simstudy.sample.sample import Sample
-from simstudy.sample.variance import indicator_variances, multiples_of, note_lone_units, variance_by_area
+from simstudy.sample.variance import (
+    indicator_variances,
+    population_multipliers,
+    variance_by_area,
+    warn_of_single_unit_strata,
+)
 
 Outliers: TypeAlias = Annotated[
     Literal["none", "winsorise", "conditional_bias"], Spellings((*NONE_SPELLINGS, ("winsorize", "winsorise")))
@@ -50,7 +55,7 @@ def horvitz_thompson(
     """
     targets, areas = sample.targets, sample.areas
     strata = sample.selection.strata
-    population_weights = multiples_of(sample)
+    population_weights = population_multipliers(sample)
     weights = sample.weights * population_weights
 
     def treated_totals(y: Array, groups: Groups) -> Array:
@@ -134,6 +139,6 @@ def _outlier_reduction(
     if outliers == "winsorise":
         return groups.sum(winsorised_excess(y, sample.weights, groups if by is None else sample.groups(by), predict))
     if outliers == "conditional_bias":
-        note_lone_units(sample, "outliers are not treated in")
+        warn_of_single_unit_strata(sample, "outliers are not treated in")
         return conditional_bias(linearised, sample.weights, sample.selection.strata, groups)
     return 0.0

@@ -7,12 +7,12 @@ import numpy as np
 
 from simstudy.base.arrays import Array
 from simstudy.estimators.option_types import MODEL_BOOTSTRAPS, Interval, Levels, Shift, TransformName
-from simstudy.fits import nested
+from simstudy.fits import nested_error
 from simstudy.fits.mixed import MixedModelSpec, mixed_model, random_slopes_fit
 from simstudy.fits.prediction import predicted_totals, unsampled_sums
 from simstudy.fits.two_levels import two_level_model
 from simstudy.fits.unit_model import UnitModel
-from simstudy.models.transformations.smearing import smeared
+from simstudy.models.transformations.smearing import smearing_estimates
 from simstudy.models.transformations.transforms import IDENTITY
 from simstudy.plugins.interface import Columns, Estimate, Formula, OnlyWith, estimator
 from simstudy.sample.sample import Sample
@@ -87,11 +87,11 @@ def pseudo_eblup(sample: Sample, *, model: Formula) -> Estimate:
     A domain's total is N [gamma ybar_w + (Xbar - gamma xbar_w)' b_w], where gamma is the shrinkage factor and _w marks
     design-weighted estimates. See Smith et al., equation (7).
     """
-    fit = nested.nested_error_fit(sample, model, weighting="moments")
+    fit = nested_error.nested_error_fit(sample, model, weighting="moments")
     fitted = UnitModel.of(model, IDENTITY, fit)
     return Estimate(
         fitted.linear_totals(sample, census=True),
-        nested.fit_parameters(sample, model, fit),
+        nested_error.fit_parameters(sample, model, fit),
         model=fitted,
         predictions=fitted.mean,
     )
@@ -123,13 +123,13 @@ def transformed_eblup(
     instead of a normal distribution (Duan 1983).
     """
     frame = sample.frame
-    transformation, transform_parameters = nested.choose_transform(sample, model, transform, shift, interval)
+    transformation, transform_parameters = nested_error.choose_transform(sample, model, transform, shift, interval)
     fitted, parameters = mixed_model(
         sample, MixedModelSpec(model, transformation, random, variance_by, scale_by, scale_from)
     )
     distribution = (fitted.mean(frame), fitted.error_sd, fitted.error_groups(frame))
     if errors == "smearing":
-        predictions = smeared(transformation, *distribution, fitted.standardised_residuals(sample))
+        predictions = smearing_estimates(transformation, *distribution, fitted.standardised_residuals(sample))
     else:
         predictions = transformation.expected(*distribution)
     return Estimate(predicted_totals(sample, predictions, census), transform_parameters | parameters, model=fitted)

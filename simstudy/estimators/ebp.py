@@ -17,7 +17,7 @@ from simstudy.estimators.option_types import (
     TransformName,
     Weighting,
 )
-from simstudy.fits import nested
+from simstudy.fits import nested_error
 from simstudy.fits.predictive import expected_sums, one_level_model, simulated_shape_indicators
 from simstudy.fits.two_levels import second_level_only_model, two_level_model
 from simstudy.models.transformations.families import FAMILIES
@@ -70,7 +70,7 @@ def ebp(
     populations. `predictor: ell` (Elbers, Lanjouw and Lanjouw 2003) predicts every unit as if its domain had no sample.
     """
     transform_arguments = (sample, model, transform, shift, interval, weighted_lambda, second_level)
-    transformation, transform_parameters = nested.choose_transform(*transform_arguments)
+    transformation, transform_parameters = nested_error.choose_transform(*transform_arguments)
     if not domain_effect:
         predictive, parameters = second_level_only_model(sample, model, transformation, second_level)
     elif second_level:
@@ -82,7 +82,7 @@ def ebp(
         predictive, census = predictive.unconditional(), True
     totals, sums = expected_sums(sample, predictive, census)
     indicators = sums | simulated_shape_indicators(sample, predictive, census, draws)
-    profile = partial(nested.lambda_profile, *transform_arguments) if "lambda" in transform_parameters else None
+    profile = partial(nested_error.lambda_profile, *transform_arguments) if "lambda" in transform_parameters else None
     return Estimate(
         totals,
         transform_parameters | parameters,

@@ -7,7 +7,7 @@ from annotated_types import Ge
 from scipy.special import expit
 
 from simstudy.errors import FitError
-from simstudy.fits.nested import warn_if_unidentified
+from simstudy.fits.nested_error import warn_if_unidentified
 from simstudy.fits.prediction import predicted_totals
 from simstudy.models.mixed.glmm import fit_glmm
 from simstudy.models.mixed.nested_error import fit_nested_error

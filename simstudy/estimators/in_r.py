@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, ValidationInfo
 
 from simstudy.base.hashing import hash_of
-from simstudy.errors import FitError, UnservedError
+from simstudy.errors import FitError, UnsupportedError
 from simstudy.plugins.interface import Estimate, File, Options, Positive, Role, estimator
 from simstudy.population.frame import Frame
 from simstudy.r_bridge import serialisation
@@ -97,7 +97,7 @@ def in_r(
         )
     if not has_common_threshold and "threshold" in answer.arguments and "threshold" not in (options or {}):
         column = sample.targets.threshold_column
-        raise UnservedError(
+        raise UnsupportedError(
             f"the R function has an argument `threshold`, but each unit's threshold is in the column '{column}'. "
             "Remove the argument, and list that column in `columns`"
         )

@@ -14,11 +14,11 @@ from annotated_types import Ge, Le
 from simstudy.base.arrays import Array, ratio
 from simstudy.errors import FitError
 from simstudy.estimators.option_types import MODEL_BOOTSTRAPS
-from simstudy.fits import nested
+from simstudy.fits import nested_error
 from simstudy.fits.non_normal import log_scale_fit
 from simstudy.fits.prediction import lazy_predictions, lognormal_totals, unsampled_totals
 from simstudy.fits.unit_model import UnitModel
-from simstudy.models.least_squares import squared_lengths
+from simstudy.models.least_squares import quadratic_forms
 from simstudy.models.mixed.nested_error import NestedErrorFit
 from simstudy.plugins.interface import Estimate, Formula, OnlyWith, estimator
 from simstudy.sample.sample import Sample
@@ -29,28 +29,30 @@ Order: TypeAlias = Literal["exponential", "linear"]
 class _LogModel:
     """A sample's nested error model of log(y + shift), with the quantities that the bias corrections need."""
 
-    def __init__(self, sample: Sample, model: str, shift: float | None, weighting: nested.Weighting = "none") -> None:
+    def __init__(
+        self, sample: Sample, model: str, shift: float | None, weighting: nested_error.Weighting = "none"
+    ) -> None:
         self._sample, self._model = sample, model
-        self.log, self._parameters = nested.choose_transform(sample, model, "log", shift)
-        self.fit = nested.nested_error_fit(sample, model, self.log, weighting)
+        self.log, self._parameters = nested_error.choose_transform(sample, model, "log", shift)
+        self.fit = nested_error.nested_error_fit(sample, model, self.log, weighting)
         self._key = (model, self.log, weighting)
 
     def exponentiated(self) -> Array:
         """Return exp(x'b) for every unit of the frame."""
-        return nested.exponentiated(self._sample, *self._key)
+        return nested_error.exponentiated(self._sample, *self._key)
 
     def beta_covariance_root(self) -> Array:
         """Return a matrix L for which L L' is V(b), the covariance matrix of the coefficients."""
-        return nested.nested_design(self._sample, self._model).beta_covariance_root(self.fit)
+        return nested_error.nested_design(self._sample, self._model).beta_covariance_root(self.fit)
 
     def fixed_part_variance(self) -> Array:
         """Return x' V(b) x, the variance of the estimated x'b, for every unit of the frame."""
         x = self._sample.frame.matrix(self._model)
-        return self._sample.cached(("x'Vx", *self._key), lambda: squared_lengths(x, self.beta_covariance_root()))
+        return self._sample.cached(("x'Vx", *self._key), lambda: quadratic_forms(x, self.beta_covariance_root()))
 
     def component_covariance(self) -> Array:
         """Return the 2 by 2 covariance matrix of the estimated variance components (sigma2_u, sigma2_e)."""
-        design = nested.nested_design(self._sample, self._model)
+        design = nested_error.nested_design(self._sample, self._model)
         return self._sample.cached(("V(s2)", *self._key), lambda: design.component_covariance(self.fit))
 
     def synthetic(self, first_order: Order = "exponential", second_order: Order = "exponential") -> tuple[Array, float]:
@@ -81,7 +83,7 @@ class _LogModel:
 
     def estimate(self, totals: Array) -> Estimate:
         """Return an `Estimate` of these domain totals, with the model and its parameters attached."""
-        parameters = self._parameters | nested.fit_parameters(self._sample, self._model, self.fit)
+        parameters = self._parameters | nested_error.fit_parameters(self._sample, self._model, self.fit)
         return Estimate(totals, parameters, model=UnitModel.of(self._model, self.log, self.fit))
 
     def estimate_from_factors(self, unit_factors: Array, log_factor: Array | float, census: bool) -> Estimate:
@@ -181,7 +183,7 @@ def lognormal_eb(
     the normal. The model is then fitted by maximum likelihood, and predicts exp(x'b) E(exp(u) | sample) E(exp(e)).
     """
     if errors != "normal":
-        log, parameters = nested.choose_transform(sample, model, "log", shift)
+        log, parameters = nested_error.choose_transform(sample, model, "log", shift)
         non_normal = log_scale_fit(sample, model, log, errors, components)
         unit_factors = np.exp(sample.frame.linear_predictor(model, non_normal.beta))
         parameters |= non_normal.parameters | {
@@ -198,7 +200,9 @@ def lognormal_eb(
         sizes = sample.domains.sizes
         root = fitted.beta_covariance_root()
         x_mean = ratio(sample.domain_sum(sample.matrix(model)), sizes[:, None])
-        mean_residual = ratio(sample.domain_sum(nested.transformed(sample, fitted.log)), sizes) - x_mean @ fit.beta
+        mean_residual = (
+            ratio(sample.domain_sum(nested_error.transformed_response(sample, fitted.log)), sizes) - x_mean @ fit.beta
+        )
         # a_i = (x - gamma xbar)' V(b) (x - gamma xbar), multiplied out
         centre = fit.shrinkage[:, None] * x_mean @ root
         by_domain = (centre**2).sum(axis=1) + _variance_terms(fit, sizes, mean_residual, fitted.component_covariance())

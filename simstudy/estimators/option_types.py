@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, TypeAlias
 
 from annotated_types import Predicate
 
-from simstudy.fits import nested
+from simstudy.fits import nested_error
 from simstudy.plugins.interface import OnlyWith, Role, Spellings
 
 
@@ -26,7 +26,7 @@ TransformName: TypeAlias = Annotated[
 WITH_LAMBDA = OnlyWith("transform", ("log_shift", "box_cox", "dual_power"))
 Interval: TypeAlias = Annotated[tuple[float, float], Predicate(rising), WITH_LAMBDA]
 Shift: TypeAlias = Annotated[float, OnlyWith("transform", ("log", "box_cox", "dual_power", "square_root", "cube_root"))]
-Weighting: TypeAlias = Annotated[nested.Weighting, Spellings(NONE_SPELLINGS)]
+Weighting: TypeAlias = Annotated[nested_error.Weighting, Spellings(NONE_SPELLINGS)]
 VarianceShift: TypeAlias = Annotated[float, OnlyWith("variance_with")]
 NumericColumns: TypeAlias = Annotated[tuple[str, ...], Role("numeric columns")]
 Levels: TypeAlias = Annotated[tuple[str, ...], Role("levels")]

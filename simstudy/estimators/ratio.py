@@ -1,6 +1,6 @@
 """The robust ratio estimator, which is the recommended one."""
 
-from simstudy.fits.ratio import corrected, two_parts
+from simstudy.fits.ratio import corrected_predictions, fit_two_part_model
 from simstudy.plugins.interface import Column, Estimate, Revision, estimator
 from simstudy.sample.sample import Sample
 
@@ -18,8 +18,8 @@ def robust_ratio(sample: Sample, *, auxiliary: Column, size: Column | None = Non
     for each domain. The design-weighted residuals then correct the bias of the robust fit, and keep each domain's
     estimate close to what its own sample shows (limited translation).
     """
-    model = two_parts(sample, auxiliary, size)
-    result = corrected(sample, model)
+    model = fit_two_part_model(sample, auxiliary, size)
+    result = corrected_predictions(sample, model)
     terms = ["Intercept", auxiliary, f"sqrt({auxiliary})"]
     if size is not None and size != auxiliary:
         terms.append(size)

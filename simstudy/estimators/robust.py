@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, TypeAlias
 import numpy as np
 
 from simstudy.estimators.option_types import MODEL_BOOTSTRAPS, NONE_SPELLINGS, NumericColumns, VarianceShift
-from simstudy.fits import nested
+from simstudy.fits import nested_error
 from simstudy.fits.error_variance import error_variance
 from simstudy.fits.m_quantiles import domain_fits, domain_scales, huber_fit, residual_multipliers, robust_mixed_fit
 from simstudy.fits.pseudo_linear import pseudo_linear_mse
@@ -84,7 +84,9 @@ def reblup(
         bounds = b_phi * domain_scales(sample, residuals)
         multipliers = residual_multipliers(sample, residuals, adjustment, bounds, weighted=False, census=census)
         totals += sample.domain_sum(multipliers * residuals)
-    return Estimate(totals, nested.fit_parameters(sample, model, fit) | chosen, model=fitted, predictions=fitted.mean)
+    return Estimate(
+        totals, nested_error.fit_parameters(sample, model, fit) | chosen, model=fitted, predictions=fitted.mean
+    )
 
 
 @estimator("mquantile", mse=["analytic", "residual_bootstrap"], check=_check_options, linear=True, basis="model")

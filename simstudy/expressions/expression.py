@@ -14,9 +14,9 @@ from simstudy.expressions.compiler import Compiler
 from simstudy.expressions.deferred import Deferred, deferred
 from simstudy.expressions.distributions import DISTRIBUTIONS, OF_GROUPS, signature_of
 from simstudy.expressions.functions import FUNCTIONS, Functions
-from simstudy.readers.codes import twin_of
+from simstudy.readers.codes import near_duplicate_of
 from simstudy.readers.column_types import Column
-from simstudy.readers.numbers import spell
+from simstudy.readers.numbers import number_as_code
 from simstudy.readers.raw_table import cell_text
 from simstudy.readers.table import Table
 
@@ -118,13 +118,13 @@ class Expression:
             if value == 0 or (table.equals(name, value) == 1).any():
                 continue
             if not isinstance(value, str) and table.is_numeric(name):
-                shown = spell(value)
+                shown = number_as_code(value)
                 known = []
             else:
                 shown = cell_text(value)
                 known = list(table.column(name).spellings())
             absent = f"{self._where}: no row of {table.source} has {shown!r} in column '{name}'"
-            twin = twin_of(shown, known)
+            twin = near_duplicate_of(shown, known)
             if twin and (name, twin) not in listed:
                 stored = "" if table.column(name).is_text else " The file stores numbers, which keep no such zeros."
                 raise DataError(f'{absent}, but some have {twin!r}.{stored} If that is the same code, write "{twin}".')

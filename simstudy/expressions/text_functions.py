@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.base.arrays import Array
-from simstudy.readers.numbers import spell
+from simstudy.readers.numbers import number_as_code
 from simstudy.readers.raw_table import cell_text
 
 
@@ -37,7 +37,7 @@ def as_codes(values: Array) -> Array:
     """Spell numbers as codes, also where they stand among text."""
     if values.dtype != object:
         distinct, places = np.unique(values, return_inverse=True)
-        spelled = [None if np.isnan(value) else spell(value) for value in distinct]
+        spelled = [None if np.isnan(value) else number_as_code(value) for value in distinct]
         return np.array(spelled, dtype=object)[places.ravel()].reshape(values.shape)
     is_missing = pd.isna(values)
     if pd.api.types.infer_dtype(values[~np.asarray(is_missing)]) == "string":

@@ -7,7 +7,7 @@ import numpy as np
 from simstudy.base.arrays import Array, Groups
 from simstudy.errors import listing
 from simstudy.fits.error_variance import CONSTANT, ErrorVariance
-from simstudy.fits.nested import model_basis, weighted_basis
+from simstudy.fits.nested_error import model_basis, weighted_basis
 from simstudy.models.least_squares import Basis, orthonormal_basis
 from simstudy.population.frame import Frame
 from simstudy.sample.sample import Sample

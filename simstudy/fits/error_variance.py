@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.base.arrays import Array, typical_positive
+from simstudy.base.arrays import Array, median_of_positives
 from simstudy.errors import FitError
-from simstudy.fits import nested
+from simstudy.fits import nested_error
 from simstudy.models.least_squares import Basis, orthonormal_basis
 from simstudy.population.frame import Frame
 from simstudy.sample.sample import Sample
@@ -28,7 +28,7 @@ class ErrorVariance(NamedTuple):
 
     def basis(self, sample: Sample, model: str) -> Basis:
         """Return an orthonormal basis of the sample's model matrix, after dividing each row by the unit's `sd`."""
-        unscaled = nested.model_basis(sample, model)  # always called, because it warns about dropped columns
+        unscaled = nested_error.model_basis(sample, model)  # always called, because it warns about dropped columns
         if self.column is None:
             return unscaled
         return sample.cached_for_units(
@@ -50,7 +50,7 @@ def error_variance(sample: Sample, column: str | None, shift: float | None) -> E
 
     def smallest_and_typical() -> tuple[float, float]:
         values = sample.frame.column(column)
-        return float(values.min()), typical_positive(values)
+        return float(values.min()), median_of_positives(values)
 
     smallest, typical = sample.frame.cached(("least and typical", column), smallest_and_typical)
     smallest = min(smallest, float(sample.column(column).min(initial=np.inf)))

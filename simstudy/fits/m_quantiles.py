@@ -3,13 +3,13 @@
 import numpy as np
 
 from simstudy.base.arrays import MAD_CONSTANT, Array, ratio
-from simstudy.fits import nested
+from simstudy.fits import nested_error
 from simstudy.fits.error_variance import CONSTANT, ErrorVariance
 from simstudy.fits.prediction import unsampled_sizes
 from simstudy.fits.unit_model import DomainRegressions
 from simstudy.models.mixed.nested_error import NestedErrorFit
 from simstudy.models.robust.m_quantile import MQuantileRegression
-from simstudy.models.robust.mixed import fit_robust
+from simstudy.models.robust.mixed import fit_robust_nested_error
 from simstudy.sample.sample import Sample
 
 
@@ -38,9 +38,9 @@ def robust_mixed_fit(sample: Sample, model: str, b_psi: float) -> NestedErrorFit
 
     def fit() -> NestedErrorFit:
         _, start = huber_fit(sample, model, b_psi)
-        basis = nested.model_basis(sample, model)
-        nested.warn_if_unidentified(sample)
-        return fit_robust(basis, sample.y, sample.domains, b_psi, start[:-1], float(start[-1]))
+        basis = nested_error.model_basis(sample, model)
+        nested_error.warn_if_unidentified(sample)
+        return fit_robust_nested_error(basis, sample.y, sample.domains, b_psi, start[:-1], float(start[-1]))
 
     return sample.cached(("robust mixed", model, b_psi), fit)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from simstudy.base.arrays import Array
 from simstudy.errors import listing
-from simstudy.fits import nested
+from simstudy.fits import nested_error
 from simstudy.fits.unit_model import UnitModel
 from simstudy.models.imputation import cell_variances, impute_variances
 from simstudy.models.least_squares import Basis, orthonormal_basis
@@ -44,11 +44,11 @@ def random_slopes_fit(sample: Sample, spec: MixedModelSpec) -> tuple[RandomSlope
     """
 
     def fit() -> tuple[RandomSlopesDesign, RandomSlopesFit]:
-        fixed = _scaled_basis(sample, spec, nested.model_basis(sample, spec.model))
+        fixed = _scaled_basis(sample, spec, nested_error.model_basis(sample, spec.model))
         if spec.random == spec.model:
             random = fixed
         elif spec.random:
-            random = _scaled_basis(sample, spec, nested.model_basis(sample, spec.random))
+            random = _scaled_basis(sample, spec, nested_error.model_basis(sample, spec.random))
         else:
             random = _scaled_basis(sample, spec, orthonormal_basis(np.ones((sample.size, 1))))
         classes = sample.groups(spec.variance_by) if spec.variance_by else None
@@ -58,7 +58,7 @@ def random_slopes_fit(sample: Sample, spec: MixedModelSpec) -> tuple[RandomSlope
         # A bootstrap draw starts from the original sample's fit, unless the transformation depends on the data.
         if origin and isinstance(spec.transform, Root) and spec.transform.degree != 2:
             start = random_slopes_fit(origin.sample, spec)[1]
-        return design, design.fit(nested.transformed(sample, spec.transform), start)
+        return design, design.fit(nested_error.transformed_response(sample, spec.transform), start)
 
     return sample.cached(("general fit", spec), fit)
 
@@ -67,7 +67,7 @@ def _fit_mixed_model(sample: Sample, spec: MixedModelSpec) -> tuple[UnitModel, d
     """Fit a mixed model, by the faster nested error algorithm if it has neither `random` nor `variance_by`."""
     frame = sample.frame
     model, transform = spec.model, spec.transform
-    nested.warn_if_unidentified(sample)
+    nested_error.warn_if_unidentified(sample)
     error_columns = tuple(dict.fromkeys(spec.scale_by + spec.variance_by))
 
     def by_error_cell(columns: tuple[str, ...], values: Array) -> Array:
@@ -77,15 +77,17 @@ def _fit_mixed_model(sample: Sample, spec: MixedModelSpec) -> tuple[UnitModel, d
     squared_scales = by_error_cell(spec.scale_by, _squared_scales(sample, spec)) if spec.scale_by else 1.0
     if spec.random is None and not spec.variance_by:
         if spec.scale_by:
-            design = NestedErrorDesign(_scaled_basis(sample, spec, nested.model_basis(sample, model)), sample.domains)
-            intercept_fit = design.fit(nested.transformed(sample, transform))
+            design = NestedErrorDesign(
+                _scaled_basis(sample, spec, nested_error.model_basis(sample, model)), sample.domains
+            )
+            intercept_fit = design.fit(nested_error.transformed_response(sample, transform))
         else:
-            intercept_fit = nested.nested_error_fit(sample, model, transform)
+            intercept_fit = nested_error.nested_error_fit(sample, model, transform)
         error_sd = np.sqrt(np.atleast_1d(intercept_fit.sigma2_e * squared_scales))
         effects = intercept_fit.domain_effect[:, None]
         covariance = np.array([[intercept_fit.sigma2_u]])
         fitted = UnitModel(model, transform, intercept_fit.beta, effects, covariance, error_sd, error_columns)
-        return fitted, nested.fit_parameters(sample, model, intercept_fit)
+        return fitted, nested_error.fit_parameters(sample, model, intercept_fit)
 
     fit = random_slopes_fit(sample, spec)[1]
     error_sd = np.sqrt(fit.sigma2_e * squared_scales * by_error_cell(spec.variance_by, fit.class_ratios))
@@ -123,7 +125,9 @@ def _squared_scales(sample: Sample, spec: MixedModelSpec) -> Array:
             residuals = basis.residuals(spec.transform.forward(sample.context.oracle))
             cells = frame.groups(columns)
         else:
-            residuals = nested.model_basis(sample, model).residuals(nested.transformed(sample, spec.transform))
+            residuals = nested_error.model_basis(sample, model).residuals(
+                nested_error.transformed_response(sample, spec.transform)
+            )
             cells = sample.groups(columns)
         variances = cell_variances(residuals, cells)
         if (needs_imputing := ~(variances > _MIN_VARIANCE_SHARE * np.mean(residuals**2))).any():

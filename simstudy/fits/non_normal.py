@@ -1,14 +1,14 @@
 """The nested error model of the log response, with errors that are not normal."""
 
 from simstudy.errors import FitError
-from simstudy.fits import nested
+from simstudy.fits import nested_error
 from simstudy.models.mixed.error_distributions import NormalMixture, SkewNormal
-from simstudy.models.mixed.non_normal import LogScaleFit, fit_gb2, fit_with_law
+from simstudy.models.mixed.non_normal import LogScaleFit, fit_gb2, fit_with_distribution
 from simstudy.models.transformations.transforms import Transform
 from simstudy.sample.sample import Sample
 
 _MAX_WIDEST_SHARE = 0.25
-"""A mixture whose `widest_share` exceeds this gets a warning, because a few units then determine every total."""
+"""A mixture whose `widest_component_excess` exceeds this gets a warning: a few units then determine every total."""
 _EXACT_FIT_VARIANCE = 1e-20
 """An error variance up to this size, on the log scale, is only rounding error."""
 
@@ -21,16 +21,16 @@ def log_scale_fit(sample: Sample, model: str, log: Transform, errors: str, compo
     """
 
     def fit() -> LogScaleFit:
-        normal_fit = nested.nested_error_fit(sample, model, log)
+        normal_fit = nested_error.nested_error_fit(sample, model, log)
         if normal_fit.sigma2_e <= _EXACT_FIT_VARIANCE:
             raise FitError("the model fits the sample exactly, so the distribution of its errors cannot be estimated")
-        data = (sample.matrix(model), nested.transformed(sample, log), sample.domains)
-        beta_root = nested.nested_design(sample, model).beta_covariance_root(normal_fit)
+        data = (sample.matrix(model), nested_error.transformed_response(sample, log), sample.domains)
+        beta_root = nested_error.nested_design(sample, model).beta_covariance_root(normal_fit)
         if errors == "gb2":
             return fit_gb2(*data, normal_fit, beta_root)
         distribution = NormalMixture(components) if errors == "mixture" else SkewNormal()
-        result = fit_with_law(*data, distribution, normal_fit, beta_root)
-        if result.widest_share > _MAX_WIDEST_SHARE:
+        result = fit_with_distribution(*data, distribution, normal_fit, beta_root)
+        if result.widest_component_excess > _MAX_WIDEST_SHARE:
             sample.warn(
                 "wide_component",
                 "the mixture component with the largest variance dominates the back-transformation from the log "

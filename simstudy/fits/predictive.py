@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from simstudy.base.arrays import Array, Groups
-from simstudy.fits import nested
+from simstudy.fits import nested_error
 from simstudy.fits.prediction import lognormal_totals
 from simstudy.fits.unit_model import UnitModel
 from simstudy.indicators.definitions import SumIndicator
@@ -55,7 +55,7 @@ class PredictiveDistribution:
     error_variance: float
     effect_variance: Array
     """The variance of each domain's effect given the sample; with two levels, that of each inner cell's effect."""
-    weighting: nested.Weighting
+    weighting: nested_error.Weighting
     outer_level: OuterLevel | None = None
     variant: tuple[str, ...] = ()
     """Labels for the cache key, which distinguish this distribution from the standard one of the same model."""
@@ -119,15 +119,15 @@ class PredictiveDistribution:
 
 
 def one_level_model(
-    sample: Sample, model: str, transform: Transform, weighting: nested.Weighting
+    sample: Sample, model: str, transform: Transform, weighting: nested_error.Weighting
 ) -> tuple[PredictiveDistribution, dict[str, float]]:
     """Fit the nested error model, and return its predictive distribution and the parameters to report."""
-    fit = nested.nested_error_fit(sample, model, transform, weighting)
-    shrinkage = nested.predictive_shrinkage(sample, model, fit, weighting)  # gamma
+    fit = nested_error.nested_error_fit(sample, model, transform, weighting)
+    shrinkage = nested_error.predictive_shrinkage(sample, model, fit, weighting)  # gamma
     predictive = PredictiveDistribution(
         UnitModel.of(model, transform, fit), fit.sigma2_e, fit.sigma2_u * (1 - shrinkage), weighting
     )
-    return predictive, nested.fit_parameters(sample, model, fit)
+    return predictive, nested_error.fit_parameters(sample, model, fit)
 
 
 def expected_sums(
@@ -158,7 +158,7 @@ def _totals_by_shortcut(
     if not (sample.targets.follow_from_totals and sample.frame.totals_suffice):
         return None
     if isinstance(transform, Log) and not predictive.outer_level:
-        unit_factors = nested.exponentiated(sample, model.formula, transform, predictive.weighting)
+        unit_factors = nested_error.exponentiated(sample, model.formula, transform, predictive.weighting)
         log_factors = model.effects[:, 0] + predictive.sd**2 / 2
         return lognormal_totals(sample, unit_factors, log_factors, transform.shift, census), {}
     if transform == IDENTITY:

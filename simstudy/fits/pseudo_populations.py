@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simstudy.base.arrays import Array, Groups, ReadOnly, ratio, read_only, typical_positive
+from simstudy.base.arrays import Array, Groups, ReadOnly, median_of_positives, ratio, read_only
 from simstudy.base.randomness import random_stream
 from simstudy.design.samplers.base import Sampler
 from simstudy.design.samplers.proportional import ProportionalSampler
 from simstudy.design.samplers.stratified import StratifiedSampler
 from simstudy.design.selection import Selection
 from simstudy.errors import FitError
-from simstudy.fits.ratio import frame_units, ratio_fit, sample_units, two_parts, zero_model_terms
+from simstudy.fits.ratio import fit_two_part_model, frame_units, ratio_fit, sample_units, zero_model_terms
 from simstudy.models.robust.zeros import ZeroFit
 from simstudy.sample.sample import Sample
 
@@ -141,7 +141,7 @@ class DonorModel(ReadOnly):
             fit, terms = self.zero_model
             if zero_uniforms is None:
                 zero_uniforms = rng.random(len(values))
-            values *= zero_uniforms < fit.drawn_chances(terms, self.domains, rng)
+            values *= zero_uniforms < fit.draw_probabilities(terms, self.domains, rng)
         sampled_rows, sampled_y = self.observed
         values[sampled_rows] = sampled_y
         return np.asarray(values)
@@ -162,7 +162,7 @@ class DonorModel(ReadOnly):
         return np.asarray(order[np.minimum(np.searchsorted(cumulative, points), len(order) - 1)])
 
 
-def lookalikes(sample: Sample, match: tuple[str, ...], in_two_parts: bool = False) -> DonorModel:
+def fit_donor_model(sample: Sample, match: tuple[str, ...], in_two_parts: bool = False) -> DonorModel:
     """Build the generator of pseudo-populations for a sample, matching units to donors on the columns `match`.
 
     The first column is the ratio model's auxiliary, and the second, if any, is its size. With `in_two_parts`, zeros
@@ -227,7 +227,7 @@ def _build_donor_model(
     observed = sample.known_rows()
     zero_model = None
     if in_two_parts and sample.y.any():
-        model = two_parts(sample, auxiliary, size)
+        model = fit_two_part_model(sample, auxiliary, size)
         fit = model.amounts
         if model.zeros:
             zero_model = model.zeros, zero_model_terms(frame, auxiliary, size, frame)
@@ -315,7 +315,7 @@ def _matching_coordinates(sample: Sample, name: str, column_weight: float) -> tu
 
     def frame_logs() -> tuple[Array, float]:
         values = sample.frame.column(name)
-        typical = typical_positive(values)
+        typical = median_of_positives(values)
         return logs(values, typical), typical
 
     frame_coordinates, typical = sample.frame.cached(("places", name, column_weight), frame_logs)
@@ -362,7 +362,7 @@ def _find_split(coordinates: Array) -> tuple[int, float] | None:
     return None
 
 
-def design_of(sample: Sample, match: tuple[str, ...]) -> Sampler:
+def resampling_design(sample: Sample, match: tuple[str, ...]) -> Sampler:
     """Return the sampler with which to draw new samples from a sample's pseudo-populations.
 
     This is normally the sample's own design. If that is stratified but the strata do not explain the weights, each unit
@@ -377,13 +377,13 @@ def design_of(sample: Sample, match: tuple[str, ...]) -> Sampler:
     actual_weights = np.sort(weights) * (implied_weights.sum() / weights.sum())
     if np.abs(np.log(implied_weights / actual_weights)).mean() < _MAX_WEIGHT_MISMATCH:
         return sampler
-    model = lookalikes(sample, match)
+    model = fit_donor_model(sample, match)
     rates = model.donor_neighbourhoods.sizes / model.donor_neighbourhoods.sum(model.donor_weights)
     return ProportionalSampler.by_size(sampler.strata, sampler.sample_sizes, rates[model.neighbourhood])
 
 
 @dataclass(frozen=True, eq=False)
-class BuiltPopulations:
+class PseudoPopulations:
     """The source of populations for a study from one sample: `count` pseudo-populations that replicates use in turn."""
 
     model: DonorModel

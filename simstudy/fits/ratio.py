@@ -6,20 +6,25 @@ import numpy as np
 
 from simstudy.base.arrays import Array, ratio
 from simstudy.errors import FitError
-from simstudy.models.robust.corrections import leash, tail_of, tilt, with_tail
-from simstudy.models.robust.ratio import Constants, RatioFit, Units, fit_ratio_model, size_classes
-from simstudy.models.robust.zeros import ZeroFit, chance_terms, fit_zeros
+from simstudy.models.robust.corrections import (
+    apply_bias_correction,
+    bias_correction,
+    correction_weights,
+    limited_translation,
+)
+from simstudy.models.robust.ratio import Auxiliaries, RatioFit, TuningConstants, fit_ratio_model, size_classes
+from simstudy.models.robust.zeros import ZeroFit, fit_zeros, non_zero_terms
 from simstudy.population.frame import Frame
 from simstudy.sample.sample import Sample
 
 _MAX_NEGATIVE_SHARE = 0.1
 """The largest share of the weighted sum of |y| that may come from negative values. The model never predicts one."""
-_NON_ZERO_CONSTANTS = Constants(effect_bound=2.0)
+_NON_ZERO_CONSTANTS = TuningConstants(effect_bound=2.0)
 """The tuning constants for a fit to the non-zero responses. Without the zeros, a tighter Huber bound is enough."""
 _ALL_ROWS = slice(None)
 
 
-def frame_units(frame: Frame, auxiliary: str, size: str | None, register: Frame | None = None) -> Units:
+def frame_units(frame: Frame, auxiliary: str, size: str | None, register: Frame | None = None) -> Auxiliaries:
     """Return the ratio model's predictors for a frame's units: auxiliary, size, and typical auxiliary at that size.
 
     Negative values count as 0. The typical values come from `register`, which is the frame itself by default.
@@ -31,24 +36,24 @@ def frame_units(frame: Frame, auxiliary: str, size: str | None, register: Frame 
             return x, np.zeros(len(x))
         return x, np.maximum(source.column(size), 0)
 
-    def build() -> Units:
+    def build() -> Auxiliaries:
         reference = register or frame
         classes = reference.cached(
             ("size classes", auxiliary, size), lambda: size_classes(*non_negative_columns(reference))
         )
         x, sizes = non_negative_columns(frame)
-        return Units(x, sizes, np.interp(sizes, *classes))
+        return Auxiliaries(x, sizes, np.interp(sizes, *classes))
 
     return frame.cached(("ratio units", auxiliary, size), build)
 
 
-def sample_units(sample: Sample, auxiliary: str, size: str | None) -> Units:
+def sample_units(sample: Sample, auxiliary: str, size: str | None) -> Auxiliaries:
     """Return the ratio model's predictors for the sampled units: auxiliary, size, and the size's typical auxiliary."""
     return _take(frame_units(sample.source, auxiliary, size, sample.frame), sample.selection.rows)
 
 
-def _take(units: Units, rows: Array | slice) -> Units:
-    return Units(*(values[rows] for values in units))
+def _take(units: Auxiliaries, rows: Array | slice) -> Auxiliaries:
+    return Auxiliaries(*(values[rows] for values in units))
 
 
 def zero_model_terms(frame: Frame, auxiliary: str, size: str | None, register: Frame) -> Array:
@@ -60,7 +65,7 @@ def zero_model_terms(frame: Frame, auxiliary: str, size: str | None, register: F
     def build() -> Array:
         columns = list(frame_units(frame, auxiliary, size, register)[:2])
         register_columns = list(frame_units(register, auxiliary, size, register)[:2])
-        return chance_terms(columns, columns if frame is register else register_columns)
+        return non_zero_terms(columns, columns if frame is register else register_columns)
 
     return frame.cached(("chance terms", auxiliary, size), build)
 
@@ -111,11 +116,11 @@ class TwoPartModel:
         if self.zeros is None:
             return amounts, 1.0
         terms = zero_model_terms(frame, self.auxiliary, self.size, self.register)
-        return amounts, self.zeros.chances(terms[:, rows], domains)
+        return amounts, self.zeros.probabilities(terms[:, rows], domains)
 
 
-def two_parts(
-    sample: Sample, auxiliary: str, size: str | None, constants: Constants = _NON_ZERO_CONSTANTS
+def fit_two_part_model(
+    sample: Sample, auxiliary: str, size: str | None, constants: TuningConstants = _NON_ZERO_CONSTANTS
 ) -> TwoPartModel:
     """Fit the two-part model: a robust ratio model of the non-zero responses, and a logistic model for the zeros."""
 
@@ -155,7 +160,7 @@ class CorrectedPredictions:
         return np.asarray(means * units.domains.spread(self.factors))
 
 
-def corrected(sample: Sample, model: TwoPartModel) -> CorrectedPredictions:
+def corrected_predictions(sample: Sample, model: TwoPartModel) -> CorrectedPredictions:
     """Correct a two-part model's predictions with the design-weighted residuals, and return them with the totals.
 
     First, a bias correction adds the part of the grand total that a robust fit misses. Then limited translation (Efron
@@ -164,22 +169,27 @@ def corrected(sample: Sample, model: TwoPartModel) -> CorrectedPredictions:
     floor = model.amounts.floor
     amounts, probabilities = model.amounts_and_probabilities(sample.frame)
     sample_amounts, sample_probabilities = model.amounts_and_probabilities(sample.source, sample.selection.rows)
-    tilts, sample_tilts = tilt(amounts, floor), tilt(sample_amounts, floor)
+    tilts, sample_tilts = correction_weights(amounts, floor), correction_weights(sample_amounts, floor)
     means, sample_means = amounts * probabilities, sample_amounts * sample_probabilities
     observed = sample.domain_sum(sample.y)
 
     # The bias correction: the large units get the largest share of what the robust fit misses in the grand total.
     uncorrected_total = sample.unsampled_sum(means, lambda: sample_means).sum()
     weighted_residuals = np.maximum(sample.weights - 1, 0) * (sample.y - sample_amounts)
-    correction = tail_of(weighted_residuals[sample.y != 0], uncorrected_total, sample.frame.domain_sum(means).sum())
+    correction = bias_correction(
+        weighted_residuals[sample.y != 0], uncorrected_total, sample.frame.domain_sum(means).sum()
+    )
     rate = relative_correction = 0.0
     if correction:
         rate = correction / sample.unsampled_sum(means * tilts, lambda: sample_means * sample_tilts).sum()
         relative_correction = correction / uncorrected_total
-    means, sample_means = with_tail(means, tilts, rate), with_tail(sample_means, sample_tilts, rate)
+    means, sample_means = (
+        apply_bias_correction(means, tilts, rate),
+        apply_bias_correction(sample_means, sample_tilts, rate),
+    )
 
     # Limited translation: scale each domain's predictions until it is close enough to its difference estimator.
     predicted = sample.unsampled_sum(means, lambda: sample_means)
-    translations = leash(sample.y - sample_means, sample_amounts + floor, sample.weights, sample.domains)
+    translations = limited_translation(sample.y - sample_means, sample_amounts + floor, sample.weights, sample.domains)
     factors = np.maximum(1 + ratio(translations, predicted), 0)
     return CorrectedPredictions(observed + factors * predicted, relative_correction, factors, means, sample_means)

@@ -9,7 +9,7 @@ from simstudy.base.randomness import random_stream
 from simstudy.errors import FitError
 from simstudy.fits.error_variance import CONSTANT, ErrorVariance
 from simstudy.fits.m_quantiles import domain_scales, huber_fit, residual_multipliers
-from simstudy.fits.pseudo_populations import design_of, lookalikes
+from simstudy.fits.pseudo_populations import fit_donor_model, resampling_design
 from simstudy.fits.unit_model import DomainRegressions
 from simstudy.sample.sample import Sample
 
@@ -62,8 +62,8 @@ def _grid_search(
     For speed, each trial fits one Huber regression instead of the estimator's own fit for each domain.
     """
     frame = sample.frame
-    donor_model = lookalikes(sample, match)
-    sampler = sample.weighted_alike(design_of(sample, match), frame)
+    donor_model = fit_donor_model(sample, match)
+    sampler = sample.weighted_alike(resampling_design(sample, match), frame)
     rng = random_stream(*sample.context.seed, "tuning")
     squared_errors = []
     for _ in range(_TRIAL_POPULATIONS):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from simstudy.fits import nested
+from simstudy.fits import nested_error
 from simstudy.fits.predictive import OuterLevel, PredictiveDistribution
 from simstudy.fits.unit_model import SecondLevel, UnitModel
 from simstudy.models.mixed.nested_error import NestedErrorDesign
@@ -28,7 +28,9 @@ def _fit_two_levels(
 ) -> tuple[PredictiveDistribution, dict[str, float]]:
     frame = sample.frame
     inner, outer = frame.levels(columns)
-    fit = nested.two_level_design(sample, model, columns).fit(nested.transformed(sample, transform))
+    fit = nested_error.two_level_design(sample, model, columns).fit(
+        nested_error.transformed_response(sample, transform)
+    )
     if inner is frame.domains:
         effects, sigma2_u = fit.inner_effect, fit.sigma2_inner
         second = SecondLevel(columns, fit.outer_effect, fit.sigma2_outer)
@@ -56,9 +58,9 @@ def second_level_only_model(
     frame = sample.frame
     design = sample.cached_for_units(
         ("nested design of cells", model, columns),
-        lambda: NestedErrorDesign(nested.model_basis(sample, model), sample.groups(columns)),
+        lambda: NestedErrorDesign(nested_error.model_basis(sample, model), sample.groups(columns)),
     )
-    fit = design.fit(nested.transformed(sample, transform))
+    fit = design.fit(nested_error.transformed_response(sample, transform))
     second = SecondLevel(columns, fit.domain_effect, fit.sigma2_u)
     no_effects = np.zeros((len(frame.domains), 1))
     fitted = UnitModel(model, transform, fit.beta, no_effects, np.zeros((1, 1)), np.sqrt([fit.sigma2_e]), second=second)

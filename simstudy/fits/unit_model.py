@@ -11,7 +11,7 @@ from simstudy.base.arrays import Array, Groups, ReadOnly, ratio
 from simstudy.fits.error_variance import CONSTANT, ErrorVariance
 from simstudy.fits.prediction import observed_totals, unsampled_sizes, unsampled_sums
 from simstudy.models.mixed.nested_error import NestedErrorFit
-from simstudy.models.transformations.families import Profile
+from simstudy.models.transformations.families import LambdaProfile
 from simstudy.models.transformations.transforms import Transform
 from simstudy.population.frame import Frame
 from simstudy.sample.sample import Sample
@@ -49,7 +49,7 @@ class UnitModel(ReadOnly):
     """The columns whose cells each have their own error variance."""
     random: str | None = None
     """The formula of z, or None for a random intercept alone."""
-    profile: Callable[[], Profile] | None = None
+    profile: Callable[[], LambdaProfile] | None = None
     """A function that returns the profile likelihood of the transformation's lambda.
 
     None if no lambda was estimated.
@@ -58,7 +58,7 @@ class UnitModel(ReadOnly):
 
     @staticmethod
     def of(
-        formula: str, transform: Transform, fit: NestedErrorFit, profile: Callable[[], Profile] | None = None
+        formula: str, transform: Transform, fit: NestedErrorFit, profile: Callable[[], LambdaProfile] | None = None
     ) -> UnitModel:
         """Build a `UnitModel` from the fit of a nested error (random intercept) model."""
         covariance = np.array([[fit.sigma2_u]])

@@ -25,7 +25,7 @@ from simstudy.formulas.functions import CONTEXT, FACTOR_FUNCTIONS, FUNCTION_NAME
 from simstudy.formulas.model_matrix import FactorColumns
 from simstudy.formulas.r_syntax import MODULE_PREFIXES, Spelling, hint_for, is_reserved, respell
 from simstudy.formulas.terms import RSemanticsRewriter, StatisticsFreezer, is_row_wise, operator_grouping
-from simstudy.readers.numbers import spell
+from simstudy.readers.numbers import number_as_code
 from simstudy.readers.table import Table
 
 _BLOCK_ROWS = 250_000
@@ -65,7 +65,7 @@ class ModelFormula:
 
         Results that an older release stored for such a formula cannot be reused.
         """
-        self.was_misread = False
+        self.differs_from_older_releases = False
         """Whether an older release may have given the formula different values, so that its results cannot be reused.
 
         Such a release left R's arguments and operators to NumPy and Python.
@@ -164,10 +164,10 @@ class ModelFormula:
         """
         spelling = respell(text)
         in_words = respell(text, keeps_symbols=False)
-        self.was_misread |= spelling.has_lookalike
+        self.differs_from_older_releases |= spelling.has_lookalike
         if spelling.text == in_words.text or _operator_groupings(spelling) == _operator_groupings(in_words):
             return spelling
-        self.was_misread = True
+        self.differs_from_older_releases = True
         return in_words
 
     def _parse_code(self, source: str) -> ast.expr:
@@ -181,7 +181,7 @@ class ModelFormula:
             code: ast.expr = rewriter.visit(tree)
         except ValueError as error:
             raise ValueError(self._spelling.restored(str(error))) from error
-        self.was_misread |= rewriter.was_misread
+        self.differs_from_older_releases |= rewriter.differs_from_older_releases
         self.pools_rows |= rewriter.adds_conditions
         nodes = list(ast.walk(code))
         calls = [node for node in nodes if isinstance(node, ast.Call)]
@@ -334,9 +334,9 @@ class ModelFormula:
         needed = 8 * columns * len(table)
         if columns > limits.MODEL_COLUMNS or needed > limits.MODEL_MATRIX_BYTES:
             raise ConfigError(
-                f"{self._where}: '{self._shown}' gives about {columns:,} columns and {needed / 2**30:,.1f} GB of memory. "
-                f"The limits are {limits.MODEL_COLUMNS:,} columns and {limits.MODEL_MATRIX_BYTES / 2**30:.0f} GB. "
-                "Use fewer interactions, or factors with fewer levels."
+                f"{self._where}: '{self._shown}' gives about {columns:,} columns and {needed / 2**30:,.1f} GB of "
+                f"memory. The limits are {limits.MODEL_COLUMNS:,} columns and {limits.MODEL_MATRIX_BYTES / 2**30:.0f} "
+                "GB. Use fewer interactions, or factors with fewer levels."
             )
 
     def _check_finite(self, values: Array, table: Table) -> None:
@@ -398,7 +398,7 @@ def is_plain_numbers(labels: Collection[str], whole: bool = False) -> bool:
     "3" does, but "47.10" and "0111" do not. With `whole`, the labels must also be whole numbers.
     """
     pattern = r"-?\d+" if whole else r"-?\d+(\.\d+)?"
-    return all(re.fullmatch(pattern, label) and spell(float(label)) == label for label in labels)
+    return all(re.fullmatch(pattern, label) and number_as_code(float(label)) == label for label in labels)
 
 
 def _first_line(error: BaseException) -> str:

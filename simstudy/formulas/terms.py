@@ -91,7 +91,7 @@ class RSemanticsRewriter(ast.NodeTransformer):
         self._lookup = lookup
         self.adds_conditions = False
         """Whether the code adds two conditions, as in (a > 1) + (b > 1)."""
-        self.was_misread = False
+        self.differs_from_older_releases = False
         """Whether the code has a call that an older release may have evaluated differently."""
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
@@ -158,11 +158,11 @@ class RSemanticsRewriter(ast.NodeTransformer):
         ):
             node.func = ast.Attribute(ast.Name("np"), ast.unparse(node.func))
         _check_arguments(node)
-        self.was_misread |= _differs_from_older_releases(node)
+        self.differs_from_older_releases |= _differs_from_older_releases(node)
         if _is_call(node, *_R_FACTORS) and len(node.args) == 2 and _is_value_list(node.args[1]):
             # The second argument gives the levels in R, but the contrasts in formulaic.
             node.keywords.append(ast.keyword("levels", node.args.pop()))
-            self.was_misread = True
+            self.differs_from_older_releases = True
         self.generic_visit(node)
         if _is_call(node, "bs"):
             self._sort_knots(node)
@@ -184,7 +184,9 @@ class RSemanticsRewriter(ast.NodeTransformer):
             return knots
         numbers: list[Any] = [part.value for part in ast.walk(knots) if isinstance(part, ast.Constant)]
         are_rising = all(isinstance(number, int | float) for number in numbers) and numbers == sorted(numbers)
-        self.was_misread |= not are_rising or any(isinstance(part, ast.UnaryOp) for part in ast.walk(knots))
+        self.differs_from_older_releases |= not are_rising or any(
+            isinstance(part, ast.UnaryOp) for part in ast.walk(knots)
+        )
         return _make_call("_sorted", knots)
 
     def _level_numbers(self, factor: ast.expr) -> ast.expr | None:
@@ -194,7 +196,7 @@ class RSemanticsRewriter(ast.NodeTransformer):
         """
         if not (_is_call(factor, "C", *_R_FACTORS) and factor.args):
             return None
-        self.was_misread = True
+        self.differs_from_older_releases = True
         levels = [keyword.value for keyword in factor.keywords if keyword.arg == "levels"]
         return _make_call("_numbered", factor.args[0], _make_call("_level_numbers", deepcopy(factor.args[0]), *levels))
 

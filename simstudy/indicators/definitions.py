@@ -15,7 +15,7 @@ from typing import Any, Literal
 import numpy as np
 
 from simstudy.base.arrays import Array, ratio
-from simstudy.base.user_code import with_its_code
+from simstudy.base.user_code import reduce_with_user_code
 
 RowFunction = Callable[[Array, Array | None, float], Array]
 """A function that computes an indicator for each row of sorted values, from (values, weights or None, poverty line)."""
@@ -68,7 +68,7 @@ class ShapeIndicator:
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the indicator, with a plugin's code if it has any, so that a worker process can load it."""
         fields = (self.name, self.compute, self.source, self.function, self.share)
-        return with_its_code(ShapeIndicator, fields) if self.function else (ShapeIndicator, fields)
+        return reduce_with_user_code(ShapeIndicator, fields) if self.function else (ShapeIndicator, fields)
 
 
 Indicator = SumIndicator | ShapeIndicator
@@ -167,7 +167,7 @@ def is_rate(indicator: Indicator, y: Array) -> bool:
     return indicator.name in RATES or (indicator.name == "mean" and bool(((y == 0) | (y == 1)).all()))
 
 
-def built_in(name: str) -> Indicator | None:
+def find_built_in(name: str) -> Indicator | None:
     """Return the built-in indicator with this name, such as "gini" or "quantile_10", or None if there is none."""
     match = re.fullmatch(r"quantile_(\d{1,2}(?:\.\d+)?)", name)
     if match and float(match[1]) > 0:

@@ -9,7 +9,7 @@ import numpy as np
 from simstudy.base.arrays import Array, read_only
 from simstudy.base.hashing import source_hash
 from simstudy.errors import ConfigError
-from simstudy.indicators.definitions import ShapeIndicator, built_in
+from simstudy.indicators.definitions import ShapeIndicator, find_built_in
 
 Function = TypeVar("Function", bound=Callable[[Array, Array, float], float])
 DEFINED: dict[str, ShapeIndicator] = {}
@@ -38,7 +38,7 @@ def indicator(name: str) -> Callable[[Function], Function]:
     if not isinstance(name, str):
         raise ConfigError('give the indicator a name: @indicator("name").')
     # Users' plugins may already define squared_poverty_gap, so a plugin takes precedence for that one name.
-    if built_in(name) and name != "squared_poverty_gap":
+    if find_built_in(name) and name != "squared_poverty_gap":
         raise ConfigError(f"'{name}' is a built-in indicator. Choose another name.")
 
     def register(function: Function) -> Function:

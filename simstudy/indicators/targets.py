@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
-from simstudy.base.intervals import USUAL_LEVEL
+from simstudy.base.intervals import DEFAULT_LEVEL
 from simstudy.errors import ConfigError
 from simstudy.indicators.definitions import BUILT_IN, Indicator, ShapeIndicator, SumIndicator, quantile
 
@@ -26,7 +26,7 @@ class Targets:
     """The poverty line that all units share. It is NaN if `threshold_column` is set."""
     threshold_column: str | None = None
     """The column that holds each unit's poverty line, or None if all units share `threshold`."""
-    level: float = USUAL_LEVEL
+    level: float = DEFAULT_LEVEL
     """The confidence level of the intervals, as a proportion such as 0.95."""
 
     @property

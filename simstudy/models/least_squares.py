@@ -114,7 +114,7 @@ def orthonormal_basis(x: Array) -> Basis:
     return Basis(np.zeros((len(x), 0)), np.zeros((x.shape[1], 0)), tuple(range(x.shape[1])))
 
 
-def squared_lengths(x: Array, root: Array) -> Array:
+def quadratic_forms(x: Array, root: Array) -> Array:
     """Return x_i' L L' x_i for each row x_i of `x`, where L is the matrix `root`.
 
     The rows are processed in blocks that stay in the processor's cache.

@@ -12,13 +12,13 @@ from simstudy.design.selection import ReplicateWeights
 from simstudy.errors import listing
 from simstudy.indicators.definitions import Indicator, ShapeIndicator, step_quantile
 from simstudy.plugins.answers import own_interval, own_mse
-from simstudy.plugins.breakdowns import figures, is_direct
+from simstudy.plugins.breakdowns import estimates_by_cell, is_direct
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import Method, estimate_of
 from simstudy.plugins.mse import MseEstimator, Pair, Spread, Uncertainty
 from simstudy.plugins.requirements import Requirement
 from simstudy.sample.sample import Sample
-from simstudy.sample.variance import degrees_of_freedom, multiples_of, variance_by_area
+from simstudy.sample.variance import degrees_of_freedom, population_multipliers, variance_by_area
 
 
 class Analytic(MseEstimator):
@@ -138,7 +138,7 @@ def _with_woodruff(sample: Sample, estimates: Array, variances: Array) -> Uncert
     replicates = sample.selection.replicates
     assert replicates
     areas = sample.areas
-    population_weights = multiples_of(sample)
+    population_weights = population_multipliers(sample)
     weights = sample.weights * population_weights
     replicate_weights = replicates.weights * population_weights[:, None]
     t_quantile = stdtrit(degrees_of_freedom(sample, areas), (1 + sample.targets.level) / 2)
@@ -164,7 +164,7 @@ def _replicate_estimates(sample: Sample, estimator: ConfiguredMethod, replicates
         values = []
         for weights in replicates.weights.T:
             reweighted = sample.reweighted(replace(sample.selection, weights=weights))
-            values.append(figures(reweighted, estimator))
+            values.append(estimates_by_cell(reweighted, estimator))
             reweighted.release()
         return np.array(values)
 

@@ -13,7 +13,7 @@ from simstudy.base.arrays import Array, ratio
 from simstudy.base.randomness import random_stream
 from simstudy.errors import FitError
 from simstudy.indicators.definitions import RATIO, Indicator
-from simstudy.plugins.breakdowns import figures, truths
+from simstudy.plugins.breakdowns import estimates_by_cell, true_values
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import estimate_of
 from simstudy.plugins.mse import MseEstimator, Pair, Spread, Stage, Uncertainty
@@ -37,7 +37,7 @@ class BootstrapPopulation(NamedTuple):
 
     def truth(self) -> Array:
         """Return the population's true values, as indicators by areas (followed by the cells of any breakdowns)."""
-        return truths(self.sample.frame, self.sample.targets, self.response)
+        return true_values(self.sample.frame, self.sample.targets, self.response)
 
 
 class Draw(NamedTuple):
@@ -222,7 +222,7 @@ def _estimates_in_draw(
     seed = (*origin.context.seed, "draw", number)
     resample = population.sample.in_context(seed=seed, events=[], origin=Origin(origin, population.response))
     try:
-        return figures(resample, estimator)
+        return estimates_by_cell(resample, estimator)
     except (FitError, np.linalg.LinAlgError) as error:
         return str(error)
     finally:

@@ -14,15 +14,15 @@ from pydantic import Field
 from scipy.special import stdtrit
 
 from simstudy.base.arrays import Array, ratio
-from simstudy.fits.pseudo_populations import design_of, joint_donor_model, lookalikes
-from simstudy.fits.ratio import corrected, two_parts
+from simstudy.fits.pseudo_populations import fit_donor_model, joint_donor_model, resampling_design
+from simstudy.fits.ratio import corrected_predictions, fit_two_part_model
 from simstudy.mse.bootstrap import Bootstrap, BootstrapPopulation, DrawOrFailure
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import Method, Revision, Role
 from simstudy.plugins.mse import Pair, Uncertainty
 from simstudy.plugins.requirements import Requirement
 from simstudy.sample.sample import Sample
-from simstudy.sample.variance import multiples_of
+from simstudy.sample.variance import population_multipliers
 
 _CYCLE_LENGTH = 8
 """In each cycle of this many draws, the first two share a population. Each of the rest has its own."""
@@ -79,8 +79,8 @@ class NeighbourBootstrap(Bootstrap):
     def populations(
         self, sample: Sample, estimator: ConfiguredMethod, rng: np.random.Generator
     ) -> Iterator[BootstrapPopulation]:
-        donor_model = lookalikes(sample, self.match, in_two_parts=True)
-        sampler = sample.weighted_alike(design_of(sample, self.match), sample.frame)
+        donor_model = fit_donor_model(sample, self.match, in_two_parts=True)
+        sampler = sample.weighted_alike(resampling_design(sample, self.match), sample.frame)
         for number in itertools.count():
             if number % _CYCLE_LENGTH != 1:
                 population = donor_model.population(rng, _EFFECT_VARIANCE_INFLATION)
@@ -93,7 +93,7 @@ class NeighbourBootstrap(Bootstrap):
         self, pair: Pair, estimator: ConfiguredMethod, rng: np.random.Generator
     ) -> Iterator[tuple[BootstrapPopulation, BootstrapPopulation]]:
         donor_model = joint_donor_model(pair.top, pair.bottom, self.match)
-        sampler = pair.top.weighted_alike(design_of(pair.top, self.match), pair.top.frame)
+        sampler = pair.top.weighted_alike(resampling_design(pair.top, self.match), pair.top.frame)
         for number in itertools.count():
             if number % _CYCLE_LENGTH != 1:
                 populations = donor_model.populations(rng, _EFFECT_VARIANCE_INFLATION)
@@ -134,7 +134,7 @@ class NeighbourBootstrap(Bootstrap):
 
         def weighted_residuals() -> Array:
             size = self.match[1] if len(self.match) > 1 else None
-            fit = corrected(sample, two_parts(sample, self.match[0], size))
+            fit = corrected_predictions(sample, fit_two_part_model(sample, self.match[0], size))
             return np.asarray(np.maximum(sample.weights - 1, 0) * (sample.y - fit.predictions(sample)))
 
         return _sums_as_indicators(sample, sample.cached(("excesses", self.match), weighted_residuals), 0.0)
@@ -155,7 +155,7 @@ def _sums_as_indicators(sample: Sample, terms: Array, otherwise: float) -> Array
     The rows of other indicators hold `otherwise`.
     """
     frame = sample.frame
-    totals = sample.areas.sum(terms * multiples_of(sample))
+    totals = sample.areas.sum(terms * population_multipliers(sample))
     rows = {"total": totals, "mean": ratio(totals, frame.area_masses)}
     return np.array([rows.get(name, np.full(len(totals), otherwise)) for name in sample.targets.names])
 

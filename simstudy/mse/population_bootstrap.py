@@ -20,7 +20,7 @@ from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import Method
 from simstudy.plugins.requirements import Requirement
 from simstudy.sample.sample import Sample
-from simstudy.sample.variance import note_lone_units, whole_of
+from simstudy.sample.variance import full_selection, warn_of_single_unit_strata
 
 
 class PopulationBootstrap(Bootstrap):
@@ -45,12 +45,12 @@ class PopulationBootstrap(Bootstrap):
         return method.design_variance == "mse"
 
     def warn_about_sample(self, sample: Sample) -> None:
-        note_lone_units(sample, "a total's variance is understated for")
+        warn_of_single_unit_strata(sample, "a total's variance is understated for")
 
     def populations(
         self, sample: Sample, estimator: ConfiguredMethod, rng: np.random.Generator
     ) -> Iterator[BootstrapPopulation]:
-        originals, sampler = copied_population(whole_of(sample), rng)
+        originals, sampler = copied_population(full_selection(sample), rng)
         if whole := sample.selection.whole:
             sampler = _subpopulation_sampler(whole, originals, sampler, sample.size)
             originals = originals[originals < sample.size]
@@ -109,7 +109,7 @@ def copied_population(selection: Selection, rng: np.random.Generator) -> tuple[A
             "`population_bootstrap` copies each unit as many times as its weight, so no weight may be below 1."
         )
     if stages and stages.clusters:
-        return _copied_clusters(selection, stages.clusters, stages.chances, rng)
+        return _copied_clusters(selection, stages.clusters, stages.probabilities, rng)
     originals = np.repeat(np.arange(len(weights)), systematic_counts(weights, selection.strata, rng))
     return originals, _sampler_for_copies(selection.strata, weights, originals)
 

@@ -161,7 +161,7 @@ def _chosen(only: Sequence[str]) -> list[str]:
 
 def _overview(chosen: Sequence[str], studies: Studies, real: Collection[str]) -> tuple[list[Section], Table]:
     links = Links({f"{_TITLES[key]}: tables and figures": f"{key}/report.html" for key in chosen})
-    judged = []
+    validated = []
     compared = []
     counts = []
     for key in chosen:
@@ -173,7 +173,7 @@ def _overview(chosen: Sequence[str], studies: Studies, real: Collection[str]) ->
         by_verdict = [int((verdicts["verdict"] == verdict).sum()) for verdict in (HOLDS, FAILS, OPEN)]
         counts.append((paper.title, *by_verdict))
         table = Table(f"conclusions_{key}", "The conclusions, tested on our results.", verdicts)
-        judged.append(Section(f"{paper.title}: conclusions", [table]))
+        validated.append(Section(f"{paper.title}: conclusions", [table]))
         figures = comparison(studies, key)
         if paper.source in real:
             figures = figures.drop(columns=["population_fitted_to_it"])
@@ -188,7 +188,7 @@ def _overview(chosen: Sequence[str], studies: Studies, real: Collection[str]) ->
     if not studies:
         return [Section("Overview", [links])], tally
     runs = Table("studies", "Each is in studies/, where `simstudy report` writes its full report.", _studies(studies))
-    return [Section("Overview", [tally, _RULE, links]), *judged, *compared, Section("The studies", [runs])], tally
+    return [Section("Overview", [tally, _RULE, links]), *validated, *compared, Section("The studies", [runs])], tally
 
 
 def _studies(studies: Studies) -> pd.DataFrame:

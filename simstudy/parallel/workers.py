@@ -19,8 +19,8 @@ import cloudpickle
 import joblib
 import psutil
 
-from simstudy.base.memory import import_for_good, keep_freed_memory
-from simstudy.base.user_code import is_ours, pickle_with_code, user_file_stamps
+from simstudy.base.memory import import_and_freeze, keep_freed_memory
+from simstudy.base.user_code import is_built_in, pickle_with_code, user_file_stamps
 from simstudy.errors import InputError, RunError
 
 T = TypeVar("T")
@@ -122,7 +122,7 @@ def local_workers(count: int, preload: Sequence[str] = ()) -> Iterator[Workers]:
         initializer=_start_worker,
         initargs=(os.getpid(), _environment_version()),
     ):
-        calls = [joblib.delayed(import_for_good)(*preload)] * count
+        calls = [joblib.delayed(import_and_freeze)(*preload)] * count
         starting = joblib.Parallel(batch_size=1, return_as="generator")(calls) if preload and count > 1 else ()
         try:
             yield Workers(count)
@@ -132,7 +132,7 @@ def local_workers(count: int, preload: Sequence[str] = ()) -> Iterator[Workers]:
 
 
 @contextmanager
-def drawing_workers(count: int) -> Iterator[Workers]:
+def plotting_workers(count: int) -> Iterator[Workers]:
     """Provide the workers with which the command line draws a report's figures.
 
     Drawing takes less time than starting new processes, so on Linux the workers are forked. Other systems cannot fork
@@ -164,7 +164,7 @@ class Parcel:
     """
 
     def __init__(self, content: object, functions: Iterable[Callable[..., Any]]) -> None:
-        names = {function.__module__ for function in functions if not is_ours(function)}
+        names = {function.__module__ for function in functions if not is_built_in(function)}
         modules = {module for name in names if (module := sys.modules.get(name))}
         self._bytes = pickle_with_code(content, modules)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from simstudy.base.user_code import is_ours, with_its_code
+from simstudy.base.user_code import is_built_in, reduce_with_user_code
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.mse import MseEstimator
 
@@ -19,4 +19,8 @@ class BoundEstimator(ConfiguredMethod):
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = (self.name, self.method, self.options, self.mse, self.own_mse_misfit)
-        return (BoundEstimator, fields) if is_ours(self.method.function) else with_its_code(BoundEstimator, fields)
+        return (
+            (BoundEstimator, fields)
+            if is_built_in(self.method.function)
+            else reduce_with_user_code(BoundEstimator, fields)
+        )

@@ -3,19 +3,19 @@
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
-from simstudy.errors import UnservedError
+from simstudy.errors import UnsupportedError
 from simstudy.indicators.targets import Targets
 from simstudy.plugins.answers import checked, predictions_of, published
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import Estimate, estimate_of
 from simstudy.population.frame import Frame
 from simstudy.sample.sample import Sample
-from simstudy.sample.variance import multiples_of
+from simstudy.sample.variance import population_multipliers
 
 _ROUNDING = 1e-12
 
 
-def figures(sample: Sample, estimator: ConfiguredMethod) -> Array:
+def estimates_by_cell(sample: Sample, estimator: ConfiguredMethod) -> Array:
     """Indicators (rows) by the areas, and then by the cells of each breakdown."""
     estimate = estimate_of(sample, estimator.name)
     by_area = published(sample, estimate)
@@ -24,7 +24,7 @@ def figures(sample: Sample, estimator: ConfiguredMethod) -> Array:
     return np.hstack([by_area, *(_in_cells(sample, view, estimator, estimate) for view, _ in sample.views()[1:])])
 
 
-def truths(frame: Frame, targets: Targets, population: Array) -> Array:
+def true_values(frame: Frame, targets: Targets, population: Array) -> Array:
     """The same of a known population."""
     values = [targets.of(population, frame.indicator_weights, view.areas, frame) for view in frame.views]
     return np.hstack([np.array(list(item.values())) for item in values])
@@ -37,7 +37,7 @@ def _in_cells(sample: Sample, view: Sample, estimator: ConfiguredMethod, estimat
         rows["total"] = _cell_totals(sample, view, estimator, estimate)
         masses = view.frame.area_masses
         if is_direct(estimator) and "mean" in estimate.indicators:  # it divides by its own estimate of the size
-            masses = view.areas.sum(sample.weights * multiples_of(sample))
+            masses = view.areas.sum(sample.weights * population_multipliers(sample))
         rows["mean"] = ratio(rows["total"], masses, np.nan)
     if set(names) - rows.keys():
         if method.works_by_domain and view.frame.area_of_domain is None:
@@ -50,8 +50,8 @@ def is_direct(estimator: ConfiguredMethod) -> bool:
     return estimator.method.basis == "design" and not estimator.method.area_level
 
 
-def _unserved(view: Sample) -> UnservedError:
-    return UnservedError(
+def _unserved(view: Sample) -> UnsupportedError:
+    return UnsupportedError(
         f"it gives figures for whole domains alone, and the cells of the breakdown '{view.frame.breakdown}' cut "
         "through them. Only a direct estimator, or one that predicts units, can give such cells"
     )
@@ -94,7 +94,7 @@ def _parts(sample: Sample, estimate: Estimate, totals: Array, is_weighted: bool)
     if not is_weighted and _is_negligible(totals - predicted, totals):  # it predicts the sampled units too
         return of_frame, np.zeros(sample.size)
     own = predictions_of(estimate, sample)
-    residuals = multiples_of(sample) * (sample.y if own is None else sample.y - own)
+    residuals = population_multipliers(sample) * (sample.y if own is None else sample.y - own)
     of_sample = sample.weights * residuals if is_weighted else residuals
     rest = totals - predicted - sample.areas.sum(of_sample)
     if _is_negligible(rest, totals):

@@ -12,7 +12,7 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
-from simstudy.base.hashing import hash_of, with_imports
+from simstudy.base.hashing import hash_of, hash_with_imports
 from simstudy.errors import ConfigError, suggestion
 from simstudy.indicators import plugins as indicator_plugins
 from simstudy.indicators.definitions import ShapeIndicator
@@ -47,7 +47,7 @@ def load_catalogue(files: Sequence[Path] = ()) -> Catalogue:
         catalogue.indicators.update(found.indicators)
         catalogue.measures.update(found.measures)
     indicators = {
-        name: replace(item, source=with_imports(item.source, item.function)) if item.function else item
+        name: replace(item, source=hash_with_imports(item.source, item.function)) if item.function else item
         for name, item in catalogue.indicators.items()
     }
     return Catalogue(
@@ -74,7 +74,7 @@ def _with_history(method: Method) -> Method:
     corrections.append(_SERIES_BY_LABEL)
     inherited = [revision for revision in corrections if method.mentions.intersection(revision.reaches)]
     revisions = tuple(dict.fromkeys([*method.revisions, *inherited, _HIDDEN_COLUMNS, _UNFIT_MSE]))
-    return replace(method, revisions=revisions, source=with_imports(method.source, method.function))
+    return replace(method, revisions=revisions, source=hash_with_imports(method.source, method.function))
 
 
 def get_method(name: str) -> Callable[..., Any]:

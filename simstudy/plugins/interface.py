@@ -9,7 +9,7 @@ from pydantic import AfterValidator
 
 from simstudy.base.arrays import Array
 from simstudy.base.hashing import mentioned_words, source_hash
-from simstudy.base.intervals import USUAL_LEVEL
+from simstudy.base.intervals import DEFAULT_LEVEL
 from simstudy.config import fields
 from simstudy.config.fields import as_list
 from simstudy.errors import ConfigError
@@ -65,7 +65,7 @@ EstimatorName: TypeAlias = Annotated[str, Role("estimator")]
 """Another estimator of the study."""
 Positive: TypeAlias = Annotated[float, Gt(0)]
 """A number above 0."""
-File: TypeAlias = Annotated[fields.File, AfterValidator(fields.existing), Role("file")]
+File: TypeAlias = Annotated[fields.File, AfterValidator(fields.require_file), Role("file")]
 """A file beside the config, as a `Path`. When its content changes, stored results are computed again."""
 
 Options: TypeAlias = Mapping[str, Any]
@@ -91,7 +91,7 @@ class Estimate:
     """The lower and the upper ends of its own intervals, laid out as `mse` is."""
     predictions: Array | Callable[[Frame | Sample], Array] | None = None
     """A prediction for every unit of the frame, the sampled ones too; or a function of the frame or the sample."""
-    level: float = USUAL_LEVEL
+    level: float = DEFAULT_LEVEL
     """That of `interval`. The study's is `sample.targets.level`, and intervals of another are not used."""
     linearised: Callable[[Array], Array] | None = None
     """For some areas (columns), each sampled unit's term in their totals' errors. Ratios get their variance from it."""

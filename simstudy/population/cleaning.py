@@ -33,11 +33,11 @@ def sources_of(names: Collection[str], derive: Mapping[str, Expression]) -> set[
     return sources
 
 
-def require(table: Table, names: Collection[str], key: str) -> None:
+def require_columns(table: Table, names: Collection[str], key: str) -> None:
     """Raise a ConfigError if the table lacks one of the named columns. `key` is the config key that asks for them."""
     for name in sorted(names):
         if name not in table:
-            raise ConfigError(f"{key}: {table.absence(name)}")
+            raise ConfigError(f"{key}: {table.no_column_message(name)}")
 
 
 def apply_derive(
@@ -55,7 +55,7 @@ def apply_derive(
     """
     undefined = {}
     for name, expression in derive.items():
-        require(table, expression.columns, where(f"derive.{name}"))
+        require_columns(table, expression.columns, where(f"derive.{name}"))
         expression.check_codes(table, with_notes=is_population)
         values = expression.evaluate(table)
         if isinstance(values, np.ndarray) and (is_undefined := pd.isna(values)).any():
@@ -72,7 +72,7 @@ def apply_keep(table: Table, keep: Expression, key: str, role: str = "population
     A row in which a missing value leaves the condition undecided is dropped too. `key` is the prefix of error messages,
     and `role` is "population" or "sample".
     """
-    require(table, keep.columns, key)
+    require_columns(table, keep.columns, key)
     keep.check_codes(table)
     is_met = keep.condition(table)
     if not (is_met == 1).any():
@@ -195,14 +195,14 @@ def note_columns(table: Table, used: Collection[str], as_numbers: Collection[str
     for name in (name for name in table.columns if name in used and name != id_column):
         data_warnings.note_labels(table, name, name in as_numbers)
         if name not in as_numbers:
-            data_warnings.note_odd_codes(table, name)
+            data_warnings.warn_of_suspicious_codes(table, name)
 
 
 def match_labels(table: Table, register: Table, names: set[str]) -> None:
     """Recode the named columns of `table` in place, so that they use the register's codes and value labels."""
     for name in sorted(names.intersection(table.readable(), register.readable())):
         original = table.columns[name]
-        table.columns[name] = matched = original.spelled_like(register.replaced.get(name, register.columns[name]))
+        table.columns[name] = matched = original.recoded_like(register.replaced.get(name, register.columns[name]))
         if original.labels and not matched.labels and not matched.is_text:
             pairs = listing((f"{code} = {label}" for code, label in original.labels.items()), 3)
             table.note(f"{table.source}: '{name}' is matched by its codes ({pairs}), as the population has no labels.")

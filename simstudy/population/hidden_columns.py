@@ -6,7 +6,7 @@ from simstudy.expressions.expression import Expression
 from simstudy.population.cleaning import sources_of
 
 
-def revealing(responses: Collection[str], derive: Mapping[str, Expression]) -> set[str]:
+def revealing_columns(responses: Collection[str], derive: Mapping[str, Expression]) -> set[str]:
     """Return the columns that reveal a response outright.
 
     They are the responses themselves, any single column from which a response is derived (as by rescaling), and every
@@ -26,7 +26,7 @@ def hidden_columns(responses: Collection[str], derive: Mapping[str, Expression],
     columns, those columns and all that is derived from them are hidden too, unless the study uses them for something
     else. `named` holds the columns that the study uses.
     """
-    leaking = revealing(responses, derive)
+    leaking = revealing_columns(responses, derive)
     used_elsewhere = sources_of(set(named) - leaking, derive)
     components = sources_of(responses, derive) - used_elsewhere
     return leaking | _with_descendants(components, derive)

@@ -7,10 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from simstudy.base.arrays import Array, read_only
-from simstudy.base.hashing import source_hash, with_imports
+from simstudy.base.hashing import hash_with_imports, source_hash
 from simstudy.base.randomness import random_stream
-from simstudy.base.user_code import with_its_code
-from simstudy.errors import UnservedError
+from simstudy.base.user_code import reduce_with_user_code
+from simstudy.errors import UnsupportedError
 from simstudy.expressions.deferred import Deferred
 from simstudy.expressions.expression import Expression
 from simstudy.expressions.syntax import shortened
@@ -18,7 +18,7 @@ from simstudy.population.frame import Frame
 from simstudy.readers.table import Table
 
 
-class Maker(Protocol):
+class ColumnGenerator(Protocol):
     """A generator of the redrawn columns. Called with a seed and a replicate number, it returns them by name."""
 
     @property
@@ -63,7 +63,9 @@ class ByExpressions:
                 with np.errstate(all="ignore"):
                     values[name] = column.run(values, rng)
             except (TypeError, ValueError, OverflowError) as error:
-                raise UnservedError(f"redraw.{name}: cannot compute '{shortened(self.texts[name])}': {error}") from None
+                raise UnsupportedError(
+                    f"redraw.{name}: cannot compute '{shortened(self.texts[name])}': {error}"
+                ) from None
         return {name: np.broadcast_to(np.asarray(column, dtype=float), self.size) for name, column in values.items()}
 
 
@@ -84,7 +86,10 @@ class ByFunction:
 
     @property
     def definition(self) -> object:
-        return [with_imports(self.source or source_hash(self.function), self.function), sorted(self.options.items())]
+        return [
+            hash_with_imports(self.source or source_hash(self.function), self.function),
+            sorted(self.options.items()),
+        ]
 
     def __call__(self, seed: int, replicate: int) -> dict[str, Array]:
         try:
@@ -94,10 +99,10 @@ class ByFunction:
             by_name = result if hasattr(result, "keys") and np.ndim(result) != 1 else {self.response: result}
             columns = {str(name): np.array(by_name[name], dtype=float) for name in by_name}
         except Exception as error:  # it is the user's code
-            raise UnservedError(f"redraw.function failed: {type(error).__name__}: {error}") from error
+            raise UnsupportedError(f"redraw.function failed: {type(error).__name__}: {error}") from error
         for name, values in columns.items():
             if values.shape != (self.frame.size,):
-                raise UnservedError(f"redraw.function must give '{name}' for each of {self.frame.size:,} rows")
+                raise UnsupportedError(f"redraw.function must give '{name}' for each of {self.frame.size:,} rows")
         return columns
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -119,7 +124,7 @@ class _PickledWithCode:
     content: tuple[Any, ...]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return with_its_code(tuple, (self.content,))
+        return reduce_with_user_code(tuple, (self.content,))
 
 
 def _unpickle_by_function(code: tuple[Any, ...], *other_fields: Any) -> ByFunction:
@@ -128,10 +133,10 @@ def _unpickle_by_function(code: tuple[Any, ...], *other_fields: Any) -> ByFuncti
 
 
 @dataclass(frozen=True, eq=False)
-class Redrawn:
+class RedrawnSource:
     """A source of populations that draws a new population for each replicate."""
 
-    make: Maker
+    make: ColumnGenerator
     name: str
     """The name of the drawn column from which the true values are computed. It is usually the response."""
     seed: int
@@ -148,9 +153,9 @@ class Redrawn:
 
     def response(self, replicate: int) -> Array:
         if (values := self.columns(replicate).get(self.name)) is None:
-            raise UnservedError(f"redraw gives no column '{self.name}'")
+            raise UnsupportedError(f"redraw gives no column '{self.name}'")
         if faulty_count := np.count_nonzero(~np.isfinite(values)):
-            raise UnservedError(
+            raise UnsupportedError(
                 f"redraw.{self.name} is no finite number in {faulty_count:,} rows of replicate {replicate}"
             )
         return values

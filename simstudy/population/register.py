@@ -19,7 +19,7 @@ from simstudy.formulas.model_matrix import ModelMatrix
 from simstudy.population import cleaning
 from simstudy.population.contamination import contaminate
 from simstudy.population.frame import Frame, FrameOfMeans
-from simstudy.population.hidden_columns import hidden_columns, revealing
+from simstudy.population.hidden_columns import hidden_columns, revealing_columns
 from simstudy.population.influence import most_influential
 from simstudy.population.missing_value_codes import note_sentinels
 from simstudy.population.required_columns import INCLUSION_PROBABILITY, Needs
@@ -70,7 +70,7 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     if config.contaminate and config.contaminate.among:
         among = Expression(config.contaminate.among, key := f"{loaded.source}: population.contaminate.among")
         needs.add_expression(among, key)
-    named = {*needs.columns, *needs.perhaps, *needs.with_gaps, *(keep.columns if keep else ())}
+    named = {*needs.columns, *needs.optional, *needs.may_be_missing, *(keep.columns if keep else ())}
     wanted = set(named)
     for name, expression in reversed(derive.items()):
         wanted = wanted - {name} | expression.columns
@@ -79,7 +79,7 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     if INCLUSION_PROBABILITY not in {*table.columns, *derive}:
         needs.await_design()
     declare_uses(table, needs, derive, keep)
-    hidden = hidden_columns(loaded.config.responses.values(), derive, {*needs.columns, *needs.perhaps})
+    hidden = hidden_columns(loaded.config.responses.values(), derive, {*needs.columns, *needs.optional})
     relevant = cleaning.sources_of(named, derive)
     is_survey = config.response not in needs.columns
     if is_survey:  # the register has no response, and may also lack the columns from which it is derived
@@ -183,8 +183,8 @@ def _clean(
         remember_ids("keep")
         cleaning.apply_keep(table, keep, loaded.where("keep"))
     for name, key in needs.columns.items():
-        cleaning.require(table, [name], key)
-    used = {*needs.columns, *(name for name in needs.perhaps if name in table)}
+        cleaning.require_columns(table, [name], key)
+    used = {*needs.columns, *(name for name in needs.optional if name in table)}
     for name in needs.numbers:
         table.numbers(name)
     sources = cleaning.sources_of(used, derive)
@@ -213,12 +213,12 @@ def declare_uses(table: Table, needs: Needs, derive: Mapping[str, Expression], k
     """Record on the table which columns the study uses as codes, and which it may use as numbers."""
     table.code_columns = {
         *needs.codes,
-        *needs.perhaps_codes,
+        *needs.optional_codes,
         *(name for formula in needs.models.values() for name in formula.factors),
     }
     table.quantities = needs.quantities | (keep.quantities if keep else set())
     used = cleaning.sources_of(
-        {*needs.columns, *needs.perhaps, *needs.with_gaps, *(keep.columns if keep else ())}, derive
+        {*needs.columns, *needs.optional, *needs.may_be_missing, *(keep.columns if keep else ())}, derive
     )
     for name, expression in reversed(list(derive.items())):
         if name in table.code_columns and expression.copied:
@@ -278,7 +278,7 @@ def build_frame(
     auxiliary data, `counts` gives the number of units that each row represents.
     """
     config = loaded.config.population
-    withheld = revealing(loaded.config.responses.values(), cleaning.parse_derive(loaded))
+    withheld = revealing_columns(loaded.config.responses.values(), cleaning.parse_derive(loaded))
     # A plugin can still read each of the columns that together make up the response, but that is recorded as an event.
     components = frozenset(name for name in hidden if name in table and name not in withheld)
     weights = table.numbers(config.weights) if config.weights and config.weights in table else None

@@ -21,13 +21,13 @@ class Needs:
     """The required columns that must be numeric."""
     codes: dict[str, str] = field(default_factory=dict)
     """The required columns that are used as codes."""
-    either: dict[str, str] = field(default_factory=dict)
+    any_type: dict[str, str] = field(default_factory=dict)
     """The required columns that may hold numbers or codes."""
-    perhaps: set[str] = field(default_factory=set)
+    optional: set[str] = field(default_factory=set)
     """Names that count as used columns if the population has them, such as the text options of plugins."""
-    perhaps_codes: set[str] = field(default_factory=set)
+    optional_codes: set[str] = field(default_factory=set)
     """The columns of a real sample's strata and clusters, which are used as codes if the population has them."""
-    with_gaps: set[str] = field(default_factory=set)
+    may_be_missing: set[str] = field(default_factory=set)
     """The numeric columns that are allowed to have missing values."""
     expressions: list[Expression] = field(default_factory=list)
     """The expressions that are evaluated after `derive`, such as those of the design."""
@@ -37,7 +37,7 @@ class Needs:
     """The columns that estimators read. A sample that is not linked to the population needs some (`for_sample`)."""
     unit_models: set[str] = field(default_factory=set)
     """The formulas that are evaluated for the sampled units. This leaves out area-level models of domain means."""
-    awaited: dict[str, str] = field(default_factory=dict)
+    from_design: dict[str, str] = field(default_factory=dict)
     """The required columns that the file lacks and that the design will supply later."""
 
     is_simulated: bool = False
@@ -48,7 +48,7 @@ class Needs:
     variable_models: dict[str, dict[str, ModelFormula]] = field(default_factory=dict)
     """For each variable, its separate copies of the models that use an alias, keyed by formula."""
 
-    def follow_aliases(self, by_variable: Mapping[str, Mapping[str, str]]) -> None:
+    def resolve_aliases(self, by_variable: Mapping[str, Mapping[str, str]]) -> None:
         """Replace each alias among the requirements by the columns that it refers to.
 
         `by_variable` maps each variable to its aliases, and each alias to a column.
@@ -60,11 +60,11 @@ class Needs:
         def columns_of(name: str) -> list[str]:
             return [aliases.get(name, name) for aliases in by_variable.values()]
 
-        for wanted in (self.numbers, self.codes, self.either):
+        for wanted in (self.numbers, self.codes, self.any_type):
             asked = {name: wanted.pop(name) for name in sorted(self.aliases & wanted.keys())}
             wanted.update({column: key for name, key in asked.items() for column in columns_of(name)})
-        named = self.aliases & (self.for_estimators | self.perhaps)
-        self.perhaps = self.perhaps - self.aliases | {
+        named = self.aliases & (self.for_estimators | self.optional)
+        self.optional = self.optional - self.aliases | {
             column for name in named & quantities for column in columns_of(name)
         }
         self.codes |= {column: self.columns[column] for name in self.aliases & factors for column in columns_of(name)}
@@ -78,10 +78,10 @@ class Needs:
 
     def await_design(self) -> None:
         """Move `inclusion_probability` from the required columns to `awaited`, for a population that lacks it."""
-        for wanted in (self.either, self.numbers):
+        for wanted in (self.any_type, self.numbers):
             if INCLUSION_PROBABILITY in wanted:
-                self.awaited[INCLUSION_PROBABILITY] = wanted.pop(INCLUSION_PROBABILITY)
-        self.for_estimators -= self.awaited.keys()
+                self.from_design[INCLUSION_PROBABILITY] = wanted.pop(INCLUSION_PROBABILITY)
+        self.for_estimators -= self.from_design.keys()
 
     @property
     def for_sample(self) -> set[str]:
@@ -92,23 +92,23 @@ class Needs:
     @property
     def columns(self) -> dict[str, str]:
         """All the required columns, each with the config key that asks for it."""
-        return self.either | self.numbers | self.codes
+        return self.any_type | self.numbers | self.codes
 
     @property
     def quantities(self) -> set[str]:
         """The names of the columns that the study may use as numbers."""
         users: list[Expression | ModelFormula] = [*self.expressions, *self.models.values()]
-        return {*self.numbers, *self.perhaps, *self.with_gaps}.union(*(user.quantities for user in users))
+        return {*self.numbers, *self.optional, *self.may_be_missing}.union(*(user.quantities for user in users))
 
     def add_expression(self, expression: Expression, key: str) -> None:
         """Record an expression, and require its columns on behalf of the config key `key`."""
         self.expressions.append(expression)
-        self.either |= dict.fromkeys(expression.columns, key)
+        self.any_type |= dict.fromkeys(expression.columns, key)
 
     def add_model(self, text: str, key: str) -> ModelFormula:
         """Parse and record a model formula unless it is already known, require its columns, and return it."""
         if text not in self.models:
             formula = self.models[text] = ModelFormula(text, key)
-            self.either |= dict.fromkeys(formula.columns, key)
+            self.any_type |= dict.fromkeys(formula.columns, key)
             self.for_estimators |= formula.columns
         return self.models[text]

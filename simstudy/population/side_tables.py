@@ -28,7 +28,7 @@ def read_side_table(
     present = {*numbers, *(name for name in optional if name in table)}
     table.code_columns = set(codes)
     table.number_columns = table.quantities = present
-    cleaning.require(table, {*codes, *numbers}, where)
+    cleaning.require_columns(table, {*codes, *numbers}, where)
     cleaning.match_labels(table, register, set(codes))
     totals_row = cleaning.find_totals_row(table, options, {*codes, *present})
     # One stratum may be as large as all the others together, so a row with the population's codes is not a total.

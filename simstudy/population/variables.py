@@ -27,7 +27,7 @@ def variable_frames(
     frames = {}
     for variable, aliases in loaded.config.aliases.items():
         if is_register:
-            cleaning.require(table, aliases.values(), f"{loaded.source}: variables.{variable}")
+            cleaning.require_columns(table, aliases.values(), f"{loaded.source}: variables.{variable}")
         present = {name: column for name, column in aliases.items() if column in table}
         renamed = table.copy()
         renamed.code_columns = table.code_columns - present.keys() | {
@@ -54,7 +54,7 @@ def _with_aliases(columns: dict[str, T], aliases: dict[str, str]) -> dict[str, T
     return kept | {name: columns[column] for name, column in aliases.items() if column in columns}
 
 
-def own_names(needs: Needs) -> frozenset[Hashable]:
+def variable_specific_names(needs: Needs) -> frozenset[Hashable]:
     """Return the names of the columns and models that differ between the variables: the aliases, and their models."""
     return frozenset(
         {*needs.aliases, *(name for name, formula in needs.models.items() if formula.columns & needs.aliases)}

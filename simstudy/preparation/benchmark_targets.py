@@ -36,7 +36,7 @@ def read_figures(loaded: LoadedConfig, key: str, given: Any, by: tuple[str, ...]
         names.add("mean" if "mean" in table and not ("total" in table and "total" in asked) else "total")
         if "mean" in table and "total" in table:
             register.note(f"{table.source} has both a total and a mean. The target is its '{min(names - rates)}'.")
-        cleaning.require(table, names, where)
+        cleaning.require_columns(table, names, where)
     if "mean" in names and loaded.config.areas and not loaded.config.areas.population_size:
         raise loaded.error(
             key,

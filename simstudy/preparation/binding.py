@@ -11,7 +11,7 @@ from simstudy.config.loader import LoadedConfig
 from simstudy.config.sweeps import Variant
 from simstudy.config.validation import validate
 from simstudy.errors import InputError, listing, suggestion
-from simstudy.indicators.definitions import BUILT_IN, Indicator, ShapeIndicator, built_in
+from simstudy.indicators.definitions import BUILT_IN, Indicator, ShapeIndicator, find_built_in
 from simstudy.mse import mse_estimators
 from simstudy.mse.analytic import Analytic
 from simstudy.plugins.bound import BoundEstimator
@@ -21,7 +21,7 @@ from simstudy.plugins.measures import Measure
 from simstudy.plugins.mse import MseEstimator
 from simstudy.plugins.options import CODE_ROLES, Option, check_options, options_of, options_of_mse
 from simstudy.population.cleaning import parse_derive
-from simstudy.population.hidden_columns import revealing
+from simstudy.population.hidden_columns import revealing_columns
 from simstudy.population.required_columns import Needs
 from simstudy.preparation.compatibility import Setting, misfit
 from simstudy.preparation.ratios import add_table_needs
@@ -78,7 +78,7 @@ def refuse_leaks(loaded: LoadedConfig, needs: Needs) -> None:
         whose = "a predictor, since only the sample has it" if len(responses) > 1 else "its own predictor"
         raise loaded.error("estimators", f"the response '{response}' cannot be {whose}.")
     for response in responses:
-        giving_away = revealing([response], parse_derive(loaded)) - {loaded.config.population.domain}
+        giving_away = revealing_columns([response], parse_derive(loaded)) - {loaded.config.population.domain}
         if leaks := sorted(giving_away & needs.for_estimators):
             raise loaded.error(
                 "estimators",
@@ -118,7 +118,7 @@ def _add_population_keys(loaded: LoadedConfig, needs: Needs, indicators: tuple[I
 
 
 def _indicator(loaded: LoadedConfig, name: str, catalogue: Catalogue) -> Indicator:
-    if found := catalogue.indicators.get(name) or built_in(name):
+    if found := catalogue.indicators.get(name) or find_built_in(name):
         return found
     hint = suggestion(name, [*BUILT_IN, "quantile_10", "quantile_90", *catalogue.indicators])
     raise loaded.error("indicators", f"there is no indicator '{name}'. {hint}")
@@ -209,8 +209,8 @@ def _bind_mse(loaded: LoadedConfig, variant: Variant) -> MseEstimator | None:
 
 def _add_columns(needs: Needs, option: Option, value: Any, where: str) -> None:
     if option.role == "any columns":
-        needs.either |= dict.fromkeys(value, where)
-        needs.perhaps |= set(value)
+        needs.any_type |= dict.fromkeys(value, where)
+        needs.optional |= set(value)
         needs.for_estimators |= set(value)
     if option.role not in ("column", "numeric columns", *CODE_ROLES):
         return
@@ -223,7 +223,7 @@ def _add_columns(needs: Needs, option: Option, value: Any, where: str) -> None:
 def _add_guesses(loaded: LoadedConfig, needs: Needs, value: Any, key: str) -> None:
     """Plain text counts as a column or a model if it names one."""
     texts = set(_texts(value))
-    needs.perhaps |= texts - set(loaded.config.responses.values())
+    needs.optional |= texts - set(loaded.config.responses.values())
     for name in texts & loaded.config.models.keys():
         add_model(loaded, needs, name, key)
 

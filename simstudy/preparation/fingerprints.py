@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from simstudy.base.hashing import digest
-from simstudy.base.intervals import USUAL_LEVEL
+from simstudy.base.intervals import DEFAULT_LEVEL
 from simstudy.base.versions import versions
 from simstudy.config.schema import DOMAIN, Config
 from simstudy.indicators.definitions import is_rate
 from simstudy.plugins.catalogue import identity
 from simstudy.plugins.files import by_content
-from simstudy.population.redraw import Redrawn
+from simstudy.population.redraw import RedrawnSource
 from simstudy.preparation.prepared import Study
 from simstudy.preparation.revisions import corrections
 from simstudy.simulation.experiment import Experiment
@@ -61,7 +61,7 @@ def _population(study: Study) -> StoredPopulation:
         core = digest(frame.domains, frame.weights)
         responses = zip(study.loaded.config.responses.values(), study.experiment.table.variables, strict=True)
         columns |= {name: digest(variable.source.response(1)) for name, variable in responses}
-    elif isinstance(source, Redrawn):
+    elif isinstance(source, RedrawnSource):
         # Another library or processor can change a draw's last bit, which must not keep a study from resuming.
         rounded = source.response(1).astype(np.float32)
         core = digest(rounded, frame.domains, frame.areas, frame.weights, source.make.definition, source.name)
@@ -148,7 +148,7 @@ def _estimators(study: Study) -> list[StoredEstimator]:
             mse,
             *corrections(study, item),
         ]
-        if targets.level != USUAL_LEVEL and (item.mse.gives_intervals if item.mse else item.method.basis is None):
+        if targets.level != DEFAULT_LEVEL and (item.mse.gives_intervals if item.mse else item.method.basis is None):
             own.append(targets.level)
         own += layout
         return digest(own, formulas, asked, threshold, [fingerprint(other) for other in depends_on[name]])[:16]

@@ -12,7 +12,7 @@ from simstudy.preparation.binding import bind
 from simstudy.preparation.prepared import Study, Survey
 from simstudy.preparation.sources import source_for
 from simstudy.preparation.steps import survey_of
-from simstudy.preparation.unused_keys import idle_keys
+from simstudy.preparation.unused_keys import unused_key_notes
 from simstudy.simulation.experiment import one_thread
 
 
@@ -29,7 +29,7 @@ def prepare_study(loaded: LoadedConfig, quietly: bool = False) -> Study:
         add_needs(loaded.config.design, binding.needs, loaded.source)
     with one_thread():
         study: Study = source.prepare(loaded, binding)
-    study.population.table.notes += idle_keys(loaded, binding, is_survey=False)
+    study.population.table.notes += unused_key_notes(loaded, binding, is_survey=False)
     if not quietly:
         _tell(study.population)
     return study
@@ -42,12 +42,12 @@ def prepare_survey(loaded: LoadedConfig, quietly: bool = False) -> Survey:
         raise loaded.error("areas.redraw", "it describes a simulation. Use `simstudy run`.")
     if loaded.config.report.overall and not loaded.config.is_table:
         loaded = replace(
-            loaded, config=loaded.config.model_copy(update={"breakdowns": {"all": ()}}), adds_sum_alone=True
+            loaded, config=loaded.config.model_copy(update={"breakdowns": {"all": ()}}), only_adds_grand_total=True
         )
     binding = bind(loaded, is_survey=True)
     with one_thread():
         survey = survey_of(loaded, binding)
-    survey.population.table.notes += [*_unused_scenarios(loaded), *idle_keys(loaded, binding, is_survey=True)]
+    survey.population.table.notes += [*_unused_scenarios(loaded), *unused_key_notes(loaded, binding, is_survey=True)]
     if not quietly:
         _tell(survey.population)
     return survey

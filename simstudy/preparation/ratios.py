@@ -14,7 +14,7 @@ from simstudy.simulation.ratios import Ratio
 
 def add_table_needs(loaded: LoadedConfig, needs: Needs) -> None:
     config = loaded.config
-    needs.follow_aliases(config.aliases)
+    needs.resolve_aliases(config.aliases)
     for name, columns in (config.breakdowns or {}).items():
         needs.codes |= dict.fromkeys(columns, f"{loaded.source}: breakdowns.{name}")
     for name in config.ratios or ():

@@ -32,7 +32,7 @@ def _circumstances(study: Study, estimator: BoundEstimator) -> set[str]:
         "rates": not study.experiment.targets.follow_from_totals,
         "unfit own MSE": estimator.own_mse_misfit is not None,
         "pooling formulas": any(formula.pools_rows for formula in formulas),
-        "misread formulas": any(formula.was_misread for formula in formulas),
+        "misread formulas": any(formula.differs_from_older_releases for formula in formulas),
     }
     found = {name for name, is_so in holds.items() if is_so}
     return found | {estimator.mse.name} if estimator.mse else found

@@ -14,7 +14,7 @@ from simstudy.indicators.targets import Targets, default_threshold
 from simstudy.plugins.configured import with_estimators
 from simstudy.population.register import Population, build_population, with_probabilities
 from simstudy.population.source import Source
-from simstudy.population.variables import own_names, variable_frames
+from simstudy.population.variables import variable_frames, variable_specific_names
 from simstudy.preparation.benchmark_targets import check_groups, figures_for
 from simstudy.preparation.binding import Binding, add_model, refuse_leaks
 from simstudy.preparation.prepared import Study, Survey
@@ -22,7 +22,7 @@ from simstudy.preparation.ratios import ratios_of
 from simstudy.preparation.stored_samples import read_samples
 from simstudy.sample.drawing import DrawnSamples, SamplePlan, SamplesInTurn
 from simstudy.simulation.experiment import Experiment
-from simstudy.simulation.variables import Variable, WholeTable
+from simstudy.simulation.variables import StudyVariables, Variable
 from simstudy.survey_data.area_estimates import read_areas
 from simstudy.survey_data.reading import read_survey
 from simstudy.survey_data.rows import design_columns
@@ -80,7 +80,7 @@ def study_of(
         Variable(name, frame, own, targets_of(loaded, binding, own.response(1), frame.weights))
         for (name, frame), own in zip(frames.items(), sources, strict=True)
     )
-    table = WholeTable(variables, ratios_of(loaded, population.frame), own_names(binding.needs))
+    table = StudyVariables(variables, ratios_of(loaded, population.frame), variable_specific_names(binding.needs))
     if design.stored:
         plan = SamplesInTurn(design.stored)
         loaded = _within_stored(loaded, design.stored.count, can_repeat=source.count is None)
@@ -108,7 +108,7 @@ def _within_stored(loaded: LoadedConfig, count: int, can_repeat: bool) -> Loaded
 
 def augmented(loaded: LoadedConfig, binding: Binding, population: Population, design: Design) -> Population:
     """With the inclusion probabilities, if a model asks for them as Verret, Rao and Hidiroglou's (2015) does."""
-    if not binding.needs.awaited or (config := loaded.config.design) is None:
+    if not binding.needs.from_design or (config := loaded.config.design) is None:
         return population
     if config.samples:
         raise loaded.error(
@@ -143,12 +143,12 @@ def survey_of(loaded: LoadedConfig, binding: Binding) -> Survey:
         if getattr(config.population, key):
             raise loaded.error(f"population.{key}", "it needs a known response: a real population stays as it is.")
     if config.sample:
-        needs.perhaps |= set(design_columns(config.sample))
-        needs.perhaps_codes |= set(design_columns(config.sample))
+        needs.optional |= set(design_columns(config.sample))
+        needs.optional_codes |= set(design_columns(config.sample))
         if config.sample.calibrated_on:
             add_model(loaded, needs, config.sample.calibrated_on, "sample.calibrated_on")
     if areas := config.areas:
-        needs.with_gaps |= {name for name in (areas.estimate, areas.standard_error, areas.sample_size) if name}
+        needs.may_be_missing |= {name for name in (areas.estimate, areas.standard_error, areas.sample_size) if name}
     population = population_of(loaded, binding)
     if config.areas:
         sample, population, summary = read_areas(loaded, population)

@@ -8,7 +8,7 @@ from pydantic import BaseModel
 from simstudy.base.notes import Note
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.schema import DesignConfig, FileConfig
-from simstudy.config.sweeps import Variant, show
+from simstudy.config.sweeps import Variant, format_value
 from simstudy.errors import listing
 from simstudy.indicators.definitions import SUMS
 from simstudy.plugins.bound import BoundEstimator
@@ -29,7 +29,7 @@ _FOR_STUDIES = (
 _FOR_SURVEYS = ("report.cv_limit", "report.map", "report.workbook")
 
 
-def idle_keys(loaded: LoadedConfig, binding: Binding, is_survey: bool) -> list[Note]:
+def unused_key_notes(loaded: LoadedConfig, binding: Binding, is_survey: bool) -> list[Note]:
     config = loaded.config
     if is_survey:
         others = [key for key in _FOR_STUDIES if _is_given(config, key)]
@@ -103,6 +103,6 @@ def _of_estimator(variant: Variant, estimator: BoundEstimator, binding: Binding)
             elif not mark.values and not options[mark.option]:
                 yield option.name, f"without `{mark.option}`"
             elif mark.values and options[mark.option] not in mark.values:
-                yield option.name, f"to `{mark.option}: {show(options[mark.option])}`"
+                yield option.name, f"to `{mark.option}: {format_value(options[mark.option])}`"
     if variant.mse and estimator.mse and not estimator.mse.resamples and _differs(variant.mse, "draws"):
         yield "mse.draws", f"to `{estimator.mse.name}`"

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from simstudy.base.notes import Caution, stored_note
+from simstudy.base.notes import Caution, parse_note
 from simstudy.errors import listing
-from simstudy.publication.rounded_tables import USUAL_CV_LIMIT
+from simstudy.publication.rounded_tables import DEFAULT_CV_LIMIT
 from simstudy.publication.survey_output import SurveyOutput
 from simstudy.report.findings.notices import SyntheticPopulation
 from simstudy.report.parts import Finding
@@ -65,8 +65,8 @@ class AboveDefaultCvLimit(Finding):
 
     def sentence(self) -> str:
         return (
-            f"{self.above:,} of {self.estimates:,} estimates have a CV above {USUAL_CV_LIMIT}%. The report stars them, "
-            "and `report.cv_limit` would mark them in estimates.csv too."
+            f"{self.above:,} of {self.estimates:,} estimates have a CV above {DEFAULT_CV_LIMIT}%. The report stars "
+            "them, and `report.cv_limit` would mark them in estimates.csv too."
         )
 
 
@@ -127,7 +127,7 @@ def validation_findings(checks: pd.DataFrame) -> list[Finding]:
 def precision_findings(results: SurveyOutput) -> list[Finding]:
     """Count the estimates whose CV is above the limit."""
     estimates, limit = results.estimates, results.options.cv_limit
-    above = int((estimates["cv"] > (limit or USUAL_CV_LIMIT)).sum())
+    above = int((estimates["cv"] > (limit or DEFAULT_CV_LIMIT)).sum())
     if limit is None:
         return [AboveDefaultCvLimit(above, len(estimates))] if above else []
     low, unknown = (int((estimates["reliability"] == mark).sum()) for mark in ("low", "unknown"))
@@ -138,7 +138,7 @@ def survey_notices(results: SurveyOutput) -> list[Finding | Caution]:
     """List what stands at the top of the page."""
     about, events, checks = results.about, results.events, results.checks
     notices: list[Finding | Caution] = [SyntheticPopulation(about["synthetic"])] if about["synthetic"] else []
-    notices += [note for note in map(stored_note, about["notes"]) if isinstance(note, Caution)]
+    notices += [note for note in map(parse_note, about["notes"]) if isinstance(note, Caution)]
     if failed := events.loc[events["level"] == "failure", "estimator"].unique().tolist():
         notices.append(FailedEstimators(failed))
     if len(checks) and (contradicted := checks.loc[checks["alarm"] != "none", "estimator"].unique().tolist()):

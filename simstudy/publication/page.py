@@ -9,7 +9,7 @@ import pandas as pd
 from simstudy.config.schema import DOMAIN
 from simstudy.errors import listing
 from simstudy.publication.findings import poverty_thresholds, precision_findings, survey_notices, validation_findings
-from simstudy.publication.rounded_tables import USUAL_CV_LIMIT, exhibits, page_parts
+from simstudy.publication.rounded_tables import DEFAULT_CV_LIMIT, exhibits, page_parts
 from simstudy.publication.survey_output import SurveyOutput
 from simstudy.report.figures.maps import choropleth
 from simstudy.report.figures.model_checks import against_direct
@@ -118,7 +118,7 @@ def survey_page(results: SurveyOutput) -> Page:
 def _estimates(results: SurveyOutput) -> list[Part]:
     estimates = results.estimates
     parts: list[Part] = [*precision_findings(results)]
-    limit = results.options.cv_limit or USUAL_CV_LIMIT
+    limit = results.options.cv_limit or DEFAULT_CV_LIMIT
     cvs = estimates.dropna(subset="cv").groupby(_keys(estimates, "estimator", "indicator"), sort=False)["cv"]
     precision = cvs.agg(domains="count", median_cv="median", max_cv="max", above=lambda cv: int((cv > limit).sum()))
     if len(precision):

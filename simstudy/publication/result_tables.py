@@ -11,7 +11,7 @@ from simstudy.base.intervals import published_interval
 from simstudy.base.versions import versions
 from simstudy.config.schema import DOMAIN
 from simstudy.estimation.comparison import COLUMNS, FEWEST_DOMAINS
-from simstudy.estimation.validation import Found, direct_values
+from simstudy.estimation.validation import ValidatedOutcome, direct_values
 from simstudy.indicators.definitions import RATIO, is_rate
 from simstudy.population.cleaning import parse_derive, sources_of
 from simstudy.preparation.fingerprints import resolved_config
@@ -26,7 +26,7 @@ from simstudy.simulation.outcome import Outcome
 
 def survey_results(
     survey: Survey,
-    found: dict[str, dict[str, Found]],
+    found: dict[str, dict[str, ValidatedOutcome]],
     diagnoses: dict[str, list[pd.DataFrame]],
     boundaries: dict[str, Rings] | None,
 ) -> SurveyResults:
@@ -50,7 +50,7 @@ def survey_results(
         if variable in survey.samples:
             direct.append(_direct(sample).assign(variable=variable, breakdown=DOMAIN))
     all_rows = pd.concat(estimates, ignore_index=True)
-    is_table = config.is_table and not survey.loaded.adds_sum_alone
+    is_table = config.is_table and not survey.loaded.only_adds_grand_total
 
     def published(table: pd.DataFrame) -> pd.DataFrame:
         return table if is_table else table.drop(columns=["variable", "breakdown"], errors="ignore")

@@ -13,7 +13,7 @@ from simstudy.config.schema import DOMAIN, ReportConfig
 from simstudy.report.figures.intervals import intervals
 from simstudy.report.parts import Chart, Part, Rounded, Table, file_stem
 
-USUAL_CV_LIMIT = 20
+DEFAULT_CV_LIMIT = 20
 MARK = "*"
 _ALL = "All"
 _DIGITS_WITHOUT_ERROR = 3
@@ -44,7 +44,7 @@ class Exhibit(NamedTuple):
 def exhibits(estimates: pd.DataFrame, layout: Layout, report: ReportConfig) -> list[Exhibit]:
     if not len(layout.rows):
         return []
-    limit = report.cv_limit or USUAL_CV_LIMIT
+    limit = report.cv_limit or DEFAULT_CV_LIMIT
     rows = estimates.assign(**layout.rows)
     has_errors = rows.groupby(["estimator", "variable", "indicator", "breakdown"])["mse"].transform("count") > 0
     rows["is_unreliable"] = (rows["cv"] > limit) | rows["is_doubted"] | (has_errors & rows["mse"].isna())

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.base.arrays import Array, ratio
-from simstudy.errors import FitError, UnservedError, listing
+from simstudy.errors import FitError, UnsupportedError, listing
 from simstudy.indicators.definitions import RATES
 from simstudy.plugins.interface import Estimate
 from simstudy.sample.sample import Sample
@@ -21,12 +21,12 @@ _MAX_RATE = 2.0
 def as_estimate(sample: Sample, columns: Mapping[str, Any]) -> Estimate:
     """Convert the columns of an R function's result, which has a row for each domain, to an `Estimate`.
 
-    A domain without a row gets NaN. Raises `UnservedError` if the columns do not fit the study, which stops the run,
+    A domain without a row gets NaN. Raises `UnsupportedError` if the columns do not fit the study, which stops the run,
     and `FitError` if the values are wrong, which fails only this replicate.
     """
     frame = sample.frame
     if "domain" not in columns:
-        raise UnservedError(f"the R function's result has no column `domain`, only {listing(columns, 10)}")
+        raise UnsupportedError(f"the R function's result has no column `domain`, only {listing(columns, 10)}")
     codes = _domain_codes(columns["domain"], frame.domains.labels)
 
     def by_domain(name: str) -> Array:
@@ -41,7 +41,7 @@ def as_estimate(sample: Sample, columns: Mapping[str, Any]) -> Estimate:
     # A total and a mean follow from each other.
     available = {*indicators, *_TOTAL_AND_MEAN} if has_total_or_mean else set(indicators)
     if missing := [name for name in sample.targets.names if name not in available]:
-        raise UnservedError(
+        raise UnsupportedError(
             f"the R function's result has no column for {listing(missing)}, only {listing(columns, 10)}"
         )
     totals = None
@@ -67,7 +67,7 @@ def as_estimate(sample: Sample, columns: Mapping[str, Any]) -> Estimate:
         if "mean" in by_indicator:
             by_indicator.setdefault("total", by_indicator["mean"] * frame.domain_sizes.astype(float) ** power)
     if errors["lower"].keys() != errors["upper"].keys():
-        raise UnservedError("the R function's result must have both `lower` and `upper`, or neither")
+        raise UnsupportedError("the R function's result must have both `lower` and `upper`, or neither")
     if frame.areas is not frame.domains and any(errors.values()):
         sample.warn(
             "no_mse",
@@ -88,7 +88,7 @@ def _error_columns(kind: str, columns: Mapping[str, Any], indicators: list[str])
     if kind not in columns:
         return names
     if len(indicators) > 1:
-        raise UnservedError(
+        raise UnsupportedError(
             f"the R function's result has several indicators ({listing(indicators)}), so it is unclear which one "
             f"`{kind}` belongs to. Call it `{kind}_{indicators[0]}`, for example"
         )
@@ -128,13 +128,13 @@ def _as_number(label: str) -> float | str:
 def _by_area(sample: Sample, indicator: str, values: Array) -> Array:
     """Aggregate an indicator's values from the domains to the areas, as a mean weighted by the domains' sizes.
 
-    Raises `UnservedError` if the indicator is not a mean over units, or if the areas cut across the domains.
+    Raises `UnsupportedError` if the indicator is not a mean over units, or if the areas cut across the domains.
     """
     frame = sample.frame
     if frame.areas is frame.domains:
         return values
     if frame.area_of_domain is None or indicator not in (item.name for item in sample.targets.sums):
-        raise UnservedError(
+        raise UnsupportedError(
             f"the R function gives the {indicator} of each domain, and the {indicator} of other areas or breakdowns "
             "cannot be derived from that"
         )

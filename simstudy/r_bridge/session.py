@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from simstudy.base.child_processes import Companion
+from simstudy.base.child_processes import ChildProcess
 from simstudy.errors import ConfigError, FitError
 from simstudy.r_bridge import serialisation
 from simstudy.r_bridge.script import Script
@@ -91,7 +91,7 @@ class Session:
     def __init__(self) -> None:
         self._done_marker = secrets.token_hex(12).encode()
         command = [find_rscript(), "--no-save", "--no-restore", str(_SERVER), self._done_marker.decode()]
-        self._child = Companion(command, _ONE_THREAD)
+        self._child = ChildProcess(command, _ONE_THREAD)
         self._replies: queue.SimpleQueue[bool] = queue.SimpleQueue()  # True: a reply is ready. False: R has ended
         self._output = b""
         self._scripts: set[tuple[Path, str]] = set()

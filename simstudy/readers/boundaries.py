@@ -10,7 +10,7 @@ import numpy as np
 from simstudy.base.arrays import Array
 from simstudy.base.decoding import detect_encoding
 from simstudy.errors import DataError, listing, suggestion
-from simstudy.readers.numbers import spell
+from simstudy.readers.numbers import number_as_code
 
 Rings: TypeAlias = list[Array]
 """The closed outlines of one area, each an array of shape (points, 2).
@@ -35,7 +35,7 @@ def read_boundaries(path: Path, key: str, domains: Sequence[str]) -> dict[str, R
                 continue
             rings = _rings_of(feature["geometry"] or {"type": None})
             if rings:
-                label = code.strip() if isinstance(code, str) else spell(code)
+                label = code.strip() if isinstance(code, str) else number_as_code(code)
                 shapes.setdefault(label, []).extend(rings)
     except OSError as error:
         raise DataError(f"{path}: {error.strerror}.") from error

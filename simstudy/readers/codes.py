@@ -73,7 +73,7 @@ def near_duplicates(codes: Iterable[str]) -> list[list[str]]:
     return [group for group in by_key.values() if len(group) > 1]
 
 
-def twin_of(code: str, known: Iterable[str]) -> str | None:
+def near_duplicate_of(code: str, known: Iterable[str]) -> str | None:
     """Return a known code that differs from `code` only in how it was typed, such as in letter case, or else None."""
     key = _comparison_key(code)
     return next((candidate for candidate in known if candidate != code and _comparison_key(candidate) == key), None)

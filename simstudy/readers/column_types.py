@@ -23,9 +23,9 @@ from simstudy.readers.numbers import (
     NUMERIC_MISSING_MARKERS,
     has_leading_zeros,
     markers_to_null,
+    number_as_code,
     parse,
     parse_plain,
-    spell,
 )
 from simstudy.readers.raw_table import RawColumn
 
@@ -162,7 +162,7 @@ class Column:
         """The rows grouped by their code, ignoring value labels. The groups are in natural order, and missing is -1."""
         encoded = self.values.dictionary_encode()
         values = encoded.dictionary.to_pylist()
-        code_texts = codes.normalise_codes(values) if self.is_text else [spell(value) for value in values]
+        code_texts = codes.normalise_codes(values) if self.is_text else [number_as_code(value) for value in values]
         return _sorted_groups(code_texts, encoded.indices.fill_null(-1).to_numpy())
 
     @cached_property
@@ -194,7 +194,7 @@ class Column:
                     by_label.setdefault(name, []).append(position)
         return {code: [position] for position, code in enumerate(code_texts)} | by_label
 
-    def spelled_like(self, population: Column) -> Column:
+    def recoded_like(self, population: Column) -> Column:
         """Return this column of a sample, rewritten in the codes and value labels of the population's column.
 
         Values are matched by label, or failing that by code. The column is returned unchanged if neither column has
@@ -256,7 +256,9 @@ def interpret_column(raw: RawColumn, options: FileConfig, encoding: str | None) 
         column = _as_text_or_numbers(raw, encoding)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError):
         return Column(pa.nulls(len(raw.values), pa.string()), fault=f"its type is {raw.values.type}")
-    labels = {code.strip() if isinstance(code, str) else spell(code): text for code, text in raw.labels.items()}
+    labels = {
+        code.strip() if isinstance(code, str) else number_as_code(code): text for code, text in raw.labels.items()
+    }
     labels = {code: codes.normalise_codes([str(text).strip()])[0] for code, text in labels.items() if str(text).strip()}
     missing_codes = (*options.missing_codes, *(code for code, text in labels.items() if text in options.missing_codes))
     column = _with_missing_as_null(column, missing_codes)

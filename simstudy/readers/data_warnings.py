@@ -125,7 +125,7 @@ def _note_label_rows(table: Table) -> None:
             return
 
 
-def note_odd_codes(table: Table, name: str) -> None:
+def warn_of_suspicious_codes(table: Table, name: str) -> None:
     """Warn about suspicious codes in column `name`.
 
     These are codes that differ only in how they were typed, markers for missing values, words for "total", and codes

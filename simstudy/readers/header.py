@@ -52,15 +52,15 @@ def _describe_rows(start: int, end: int) -> str:
     return f"row {end}" if end == start + 1 else f"rows {start + 1} to {end}"
 
 
-def folded(name: str) -> str:
+def normalised_name(name: str) -> str:
     """Return a column name in a form for comparing: trimmed, in lower case, and without variants such as ligatures."""
     return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
 def among_wanted(names: Sequence[str], wanted: Collection[str]) -> list[str]:
     """Return the `names` that match a wanted column name, ignoring letter case and surrounding spaces."""
-    sought = {folded(name) for name in wanted}
-    return [name for name in names if folded(name) in sought]
+    sought = {normalised_name(name) for name in wanted}
+    return [name for name in names if normalised_name(name) in sought]
 
 
 def candidate_sheets(names: list[str], sheet: str | None, path: Path) -> list[str]:
@@ -95,13 +95,15 @@ def find_header(rows: Rows, wanted: Collection[str], options: FileConfig) -> Hea
 
 def _find_header_of_height(rows: Rows, wanted: Collection[str], height: int, skipped: int) -> Header:
     """Find a header of `height` rows: the block with the most wanted names, or else the first nearly full one."""
-    sought = {folded(name) for name in wanted}
+    sought = {normalised_name(name) for name in wanted}
     filled_counts = [sum(bool(cell.strip()) for cell in row) for row in rows]
     matches_by_start = {}
     for start in range(len(rows) - height + 1):
         if filled_counts[start]:
             block = rows[start : start + height]
-            matches_by_start[start] = len(sought & {folded(name) for name in (*_join_header_rows(block), *block[-1])})
+            matches_by_start[start] = len(
+                sought & {normalised_name(name) for name in (*_join_header_rows(block), *block[-1])}
+            )
     if any(matches_by_start.values()):
         start = max(matches_by_start, key=matches_by_start.__getitem__)
     else:
@@ -154,7 +156,7 @@ def names_with_short_forms(rows: Rows, header: Header, wanted: Collection[str], 
 
 def _positions_of(row: Sequence[str], name: str) -> list[int]:
     """Return the positions of the cells in `row` that equal `name`, ignoring letter case and surrounding spaces."""
-    return [position for position, cell in enumerate(row) if folded(cell) == folded(name)]
+    return [position for position, cell in enumerate(row) if normalised_name(cell) == normalised_name(name)]
 
 
 def header_advice(rows: Rows, header: Header, wanted: Collection[str]) -> dict[str, str]:
@@ -216,7 +218,9 @@ def match_names(
             remedy = advice.get(name, "Give those columns different names in the file.")
             raise DataError(f"{source}: the header has the column '{name}' more than once. {remedy}")
         matches = [
-            i for i, candidate in enumerate(names) if folded(candidate) == folded(name) and candidate not in wanted
+            i
+            for i, candidate in enumerate(names)
+            if normalised_name(candidate) == normalised_name(name) and candidate not in wanted
         ]
         if name not in names and len(matches) == 1:
             notes.tell(f"{source}: column '{names[matches[0]]}' is taken for '{name}'.")

@@ -104,6 +104,6 @@ def has_leading_zeros(text: pa.Array) -> bool:
     return bool(pc.any(pc.match_substring_regex(text.filter(pc.starts_with(text, "0")), r"^0\d")).as_py())
 
 
-def spell(number: float) -> str:
+def number_as_code(number: float) -> str:
     """Return a number as the text of a code. A whole number has no decimals, so 4711.0 becomes "4711"."""
     return str(int(number)) if float(number).is_integer() else str(number)

@@ -14,7 +14,7 @@ from simstudy.base.notes import Notes
 from simstudy.config.schema import FileConfig
 from simstudy.errors import DataError, listing
 from simstudy.readers.header import among_wanted
-from simstudy.readers.numbers import spell
+from simstudy.readers.numbers import number_as_code
 from simstudy.readers.raw_table import RawColumn, RawTable
 
 ENDINGS = (".parquet", ".pq")
@@ -181,5 +181,5 @@ def _as_text(piece: pa.Array) -> tuple[pa.Array, Array]:
     numbers = text.cast(pa.float64()).to_numpy(zero_copy_only=False)  # through text, so a float32 47.1 stays 47.1
     if pa.types.is_floating(kind):
         encoded = pa.array(numbers, from_pandas=True).dictionary_encode()
-        text = pa.array(map(spell, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
+        text = pa.array(map(number_as_code, encoded.dictionary.to_pylist()), pa.string()).take(encoded.indices)
     return text, numbers

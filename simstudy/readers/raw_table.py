@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from simstudy.base.arrays import Array
-from simstudy.readers.numbers import spell
+from simstudy.readers.numbers import number_as_code
 
 
 @dataclass(frozen=True)
@@ -82,4 +82,4 @@ def from_objects(cells: list[Any]) -> RawColumn:
 
 def cell_text(cell: object) -> str:
     """Return a cell as text. A float that is a whole number is written without decimals."""
-    return spell(cell) if isinstance(cell, float) else str(cell)
+    return number_as_code(cell) if isinstance(cell, float) else str(cell)

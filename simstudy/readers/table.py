@@ -13,10 +13,10 @@ from simstudy.base.arrays import Array, Groups
 from simstudy.base.notes import Notes
 from simstudy.config.yaml_text import inline_yaml
 from simstudy.errors import DataError, listing, suggestion
-from simstudy.readers import decimals, ids
-from simstudy.readers.codes import is_missing_marker, twin_of
+from simstudy.readers import decimal_marks, ids
+from simstudy.readers.codes import is_missing_marker, near_duplicate_of
 from simstudy.readers.column_types import Column
-from simstudy.readers.numbers import has_accounting_signs, spell, units_of
+from simstudy.readers.numbers import has_accounting_signs, number_as_code, units_of
 
 _MAX_EXACT_INTEGER = 2**53
 """The size below which a float holds every whole number exactly."""
@@ -127,12 +127,12 @@ class Table:
     def warn(self, text: str) -> None:
         self.notes.warn(text)
 
-    def absence(self, name: str) -> str:
+    def no_column_message(self, name: str) -> str:
         """Return the message that the table has no column `name`, with advice or the nearest spelling."""
         place = f"{self.source}: the sheet '{self.origin.sheet}'" if self.origin.sheet else self.source
         return f"{place} has no column '{name}'. {self.origin.advice.get(name) or suggestion(name, self.columns)}"
 
-    def missing_codes_with(self, words: Sequence[str]) -> str:
+    def missing_codes_setting(self, words: Sequence[str]) -> str:
         """Return the setting `missing_codes: [...]` for a message, with these words added to the present codes."""
         return f"`missing_codes: {inline_yaml([*self.origin.missing_codes, *words], quote_all=True)}`"
 
@@ -170,7 +170,7 @@ class Table:
     def column(self, name: str) -> Column:
         """Return the column `name`, or raise a `DataError` if it is absent or cannot be read."""
         if name not in self.columns:
-            raise DataError(self.absence(name))
+            raise DataError(self.no_column_message(name))
         column = self.columns[name]
         if column.fault:
             line = "" if column.faulty_row is None else f", line {column.faulty_row}"
@@ -286,7 +286,7 @@ class Table:
             numbers = self.numbers(name)
             return np.where(np.isnan(numbers), np.nan, numbers == value)
         codes = column.code_groups.codes
-        matching_codes = column.spellings().get(value if isinstance(value, str) else spell(value), [])
+        matching_codes = column.spellings().get(value if isinstance(value, str) else number_as_code(value), [])
         return np.where(codes < 0, np.nan, np.isin(codes, matching_codes))
 
     def sort_key(self, name: str) -> Array:
@@ -383,10 +383,10 @@ class Table:
         if column.plain is not None and self.decimal != ",":
             if self.decimal:
                 return column.read(".")[0]
-            doubtful = decimals.may_be_thousands(column)
+            doubtful = decimal_marks.may_be_thousands(column)
             if not doubtful.any():
                 return column.read(".")[0]
-            likely = None if decimals.suggests_thousands_separator(column, doubtful) else self.likely_decimal
+            likely = None if decimal_marks.suggests_thousands_separator(column, doubtful) else self.likely_decimal
             return column.read(self._choose_decimal_mark(name, doubtful, likely))[0]
         readings = {mark: column.read(mark) for mark in self.decimal or ".,"}
         workable_marks = [mark for mark, (_, faults) in readings.items() if not faults.any()]
@@ -394,7 +394,7 @@ class Table:
             raise self._not_numbers_error(name, {mark: faults for mark, (_, faults) in readings.items()})
         mark = workable_marks[0]
         if len(workable_marks) == 2:
-            doubtful = decimals.differing_values(readings["."][0], readings[","][0])
+            doubtful = decimal_marks.differing_values(readings["."][0], readings[","][0])
             if doubtful.any():
                 mark = self._choose_decimal_mark(name, doubtful, None)
         elif mark == ",":
@@ -434,7 +434,7 @@ class Table:
         Only the columns in `quantities` are examined.
         """
         if name not in self._decimal_marks and name in self.columns and name in self.quantities:
-            self._decimal_marks[name] = decimals.evident_decimal_mark(self.columns[name])
+            self._decimal_marks[name] = decimal_marks.evident_decimal_mark(self.columns[name])
         return self._decimal_marks.get(name)
 
     def _not_numbers_error(self, name: str, faults: dict[str, Array]) -> DataError:
@@ -454,9 +454,9 @@ class Table:
         elif is_label_row.any():
             remedy = f"If labels stand under the header, set {self.skip_rows_setting(is_label_row)} beside `file`."
             if len(words) <= _MAX_MARKERS_OFFERED:
-                remedy += f" If the text means missing, set {self.missing_codes_with(words)}."
+                remedy += f" If the text means missing, set {self.missing_codes_setting(words)}."
         elif len(words) <= _MAX_MARKERS_OFFERED:
-            remedy = f"If that means missing, set {self.missing_codes_with(words)} beside `file`."
+            remedy = f"If that means missing, set {self.missing_codes_setting(words)} beside `file`."
         else:
             remedy = "List any text that means missing under `missing_codes`, beside `file`."
         where = self.where(is_faulty, name)
@@ -502,6 +502,6 @@ def spelling_hint(unknown: Sequence[str], known: Sequence[str]) -> str:
     It names a known code that differs from an unknown one only in how it was typed, or else the first known codes.
     """
     for code in unknown[:_CODES_TRIED]:
-        if similar := twin_of(code, known):
+        if similar := near_duplicate_of(code, known):
             return f"The population has {similar!r} rather than {code!r}: check leading zeros, letter case and spaces."
     return f"The population has {listing(known)}."

@@ -11,7 +11,7 @@ import pandas as pd
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_DRAWN = 48
+MAX_DRAWN = 48
 """Figures show the best so many estimators."""
 
 

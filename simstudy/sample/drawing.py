@@ -12,7 +12,7 @@ from simstudy.base.randomness import random_stream
 from simstudy.design.samplers.base import Sampler
 from simstudy.design.samplers.stored import StoredSamples
 from simstudy.design.selection import Selection
-from simstudy.errors import UnservedError
+from simstudy.errors import UnsupportedError
 from simstudy.population.frame import Frame
 from simstudy.sample.context import Cache, Context
 from simstudy.sample.sample import Sample
@@ -74,7 +74,7 @@ def _checked(columns: Mapping[str, Array], name: str | None, limit: float, rule:
         return None
     values = columns[name]
     if not ((values > 0) & (values <= limit) & np.isfinite(values)).all():
-        raise UnservedError(
+        raise UnsupportedError(
             f"{rule}, but in replicate {replicate} the values run from {np.min(values):.3g} to {np.max(values):.3g}"
         )
     return values

@@ -44,7 +44,7 @@ def variance_of_columns(sample: SampledUnits, terms: Array) -> Array:
         return np.full(terms.shape[1], np.nan)
     if replicates := selection.replicates:
         return replicates.variance((replicates.weights.T / selection.weights) @ terms, terms.sum(axis=0))
-    selection = whole_of(sample)
+    selection = full_selection(sample)
     terms = np.pad(terms, ((0, len(selection.rows) - sample.size), (0, 0)))
     if selection.calibration:
         basis = sample.cached_for_units("calibration", lambda: _calibration_basis(sample))
@@ -68,12 +68,12 @@ def _by_blocks(sample: SampledUnits, count: int, terms: Callable[[Array], Array]
     return np.concatenate([variance_of_columns(sample, terms(block)) for block in blocks])
 
 
-def multiples_of(sample: SampledUnits) -> Array:
+def population_multipliers(sample: SampledUnits) -> Array:
     """How much each sampled unit counts in an indicator: its population weight, or else 1."""
     return np.ones(sample.size) if sample.frame.weights is None else sample.population_weights
 
 
-def whole_of(sample: SampledUnits) -> Selection:
+def full_selection(sample: SampledUnits) -> Selection:
     """What the design drew: the sample, or the one of which it is a subpopulation."""
     whole = sample.selection.whole
     return whole.selection if whole else sample.selection
@@ -93,7 +93,7 @@ def degrees_of_freedom(sample: SampledUnits, groups: Groups) -> Array:
         return np.asarray(groups.sizes - count(selection.strata))
     # A cluster that is drawn for certain is a stratum, whose units are what is drawn at random.
     assert selection.stages
-    is_certain = selection.stages.chances >= 1 - _CERTAIN
+    is_certain = selection.stages.probabilities >= 1 - _CERTAIN
     draws = Groups(
         np.where(is_certain, len(clusters) + np.arange(sample.size), clusters.codes),
         ("",) * (len(clusters) + sample.size),
@@ -113,7 +113,7 @@ def _rank(weights: Array) -> int:
 
 
 def _calibration_basis(sample: SampledUnits) -> Basis:
-    selection, whole = whole_of(sample), sample.selection.whole
+    selection, whole = full_selection(sample), sample.selection.whole
     x = whole.x if whole else sample.matrix(str(selection.calibration))
     assert x is not None
     basis = orthonormal_basis(x)
@@ -161,7 +161,7 @@ def mean_variances(sample: SampledUnits, y: Array, weights: Array, groups: Group
         # The mean of a group inside one cluster varies within that cluster alone, however rarely the cluster is drawn.
         is_inside_one = groups.take(groups.cross(stages.clusters).firsts).sizes == 1
         is_plain = sample.selection.calibration is None and sample.selection.replicates is None
-        variances = np.where(is_inside_one, ratio(variances * is_plain, stages.chances[groups.firsts]), variances)
+        variances = np.where(is_inside_one, ratio(variances * is_plain, stages.probabilities[groups.firsts]), variances)
     return means, variances
 
 
@@ -187,7 +187,7 @@ def direct_estimates(sample: SampledUnits, indicator: SumIndicator) -> Direct:
     scarcity = np.where(scarcity == 0, by_counts, scarcity)
     scarcity[domains.sizes == sample.frame.domain_sizes] = 0
     terms = sample.targets.terms(indicator, sample.y, sample)
-    return Direct(*mean_variances(sample, terms, weights * multiples_of(sample), domains), scarcity)
+    return Direct(*mean_variances(sample, terms, weights * population_multipliers(sample), domains), scarcity)
 
 
 def direct_indicators(sample: SampledUnits) -> tuple[Array, Array]:
@@ -201,8 +201,8 @@ def direct_indicators(sample: SampledUnits) -> tuple[Array, Array]:
     return values, np.where(is_known, variances, np.nan)
 
 
-def note_lone_units(sample: SampledUnits, effect: str) -> None:
-    selection = whole_of(sample)
+def warn_of_single_unit_strata(sample: SampledUnits, effect: str) -> None:
+    selection = full_selection(sample)
     strata, stages = selection.strata, selection.stages
     drawn = strata.take(stages.clusters.firsts).sizes if stages and stages.clusters else strata.sizes
     if (lonely := (drawn == 1) & (selection.stratum_sizes > strata.sizes + 1e-9)).any():
@@ -212,32 +212,32 @@ def note_lone_units(sample: SampledUnits, effect: str) -> None:
 
 def _stratum_factors(sample: SampledUnits) -> tuple[Array, Array]:
     """n (1 - n / N) / (n - 1), and 1 / n. A lone unit is measured from 0, which errs on the high side."""
-    selection = whole_of(sample)
+    selection = full_selection(sample)
     sizes = selection.strata.sizes
     unsampled_share = np.maximum(1 - ratio(sizes, selection.stratum_sizes, 1.0), 0)
-    note_lone_units(sample, "a total's variance is overstated for")
+    warn_of_single_unit_strata(sample, "a total's variance is overstated for")
     return unsampled_share * sizes / np.maximum(sizes - 1, 1), (sizes > 1) / np.maximum(sizes, 1)
 
 
 def _in_stages(sample: SampledUnits, stages: Stages, terms: Array) -> Array:
-    strata = whole_of(sample).strata
-    chances = stages.chances
+    strata = full_selection(sample).strata
+    probabilities = stages.probabilities
     inside = 0.0
     if (clusters := stages.clusters) and stages.within is not None:
         sums = clusters.sum(terms)
         sizes = clusters.sizes
         unsampled = 1 - stages.within[clusters.firsts]
         # One unit shows nothing of the variance within its cluster. Drawing with replacement has no need of that.
-        chances = np.where((sizes == 1) & (unsampled > 0), 0.0, chances[clusters.firsts])
+        probabilities = np.where((sizes == 1) & (unsampled > 0), 0.0, probabilities[clusters.firsts])
         squares = clusters.sum((terms - clusters.spread(sums / sizes[:, None])) ** 2)
-        inside = (chances * unsampled * ratio(sizes, sizes - 1.0)) @ squares
+        inside = (probabilities * unsampled * ratio(sizes, sizes - 1.0)) @ squares
         strata = strata.take(clusters.firsts)
         terms = sums
-    is_free = chances < 1 - _CERTAIN
+    is_free = probabilities < 1 - _CERTAIN
     counts = strata.sum(is_free)
     if (counts == 1).any():
         names = listing(np.array(strata.labels)[counts == 1])
         sample.warn("single_unit_stratum", f"a total's variance is overstated for strata with one random draw: {names}")
     centres = strata.sum(terms * is_free[:, None]) * ((counts > 1) / np.maximum(counts, 1))[:, None]
-    factors = is_free * (1 - chances) * strata.spread(counts / np.maximum(counts - 1, 1))
+    factors = is_free * (1 - probabilities) * strata.spread(counts / np.maximum(counts - 1, 1))
     return np.asarray(factors @ (terms - strata.spread(centres)) ** 2 + inside)

@@ -23,7 +23,7 @@ from simstudy.population.source import Source
 from simstudy.sample.drawing import SamplePlan
 from simstudy.sample.sample import Sample
 from simstudy.simulation.outcome import Outcome
-from simstudy.simulation.variables import WholeTable
+from simstudy.simulation.variables import StudyVariables
 
 T = TypeVar("T")
 
@@ -45,7 +45,7 @@ class Chunk(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Experiment(ReadOnly):
-    table: WholeTable
+    table: StudyVariables
     sampler: Sampler
     estimators: tuple[BoundEstimator, ...]
     seed: int

@@ -11,11 +11,11 @@ import numpy as np
 
 from simstudy.base.arrays import Array
 from simstudy.base.compiled import working_seconds
-from simstudy.errors import FitError, SimstudyError, UnservedError, listing
+from simstudy.errors import FitError, SimstudyError, UnsupportedError, listing
 from simstudy.mse.analytic import Analytic
 from simstudy.plugins.answers import InfiniteEstimateError
 from simstudy.plugins.bound import BoundEstimator
-from simstudy.plugins.breakdowns import figures
+from simstudy.plugins.breakdowns import estimates_by_cell
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import Estimate, estimate_of
 from simstudy.plugins.mse import MseEstimator, Spread, Stage, Uncertainty
@@ -74,7 +74,7 @@ def evaluate(
     with recording(estimator.name, events, "estimate", escaping):
         estimate = estimate_of(sample, estimator.name)
         outcome.parameters = {str(name): float(value) for name, value in estimate.parameters.items()}
-        outcome.estimates = figures(sample, estimator)
+        outcome.estimates = estimates_by_cell(sample, estimator)
         assessor = _assessor(sample, estimator, estimate, with_mse)
         _note_blanks(sample, outcome.estimates)
     outcome.seconds = working_seconds() - started
@@ -118,8 +118,8 @@ def recording(name: str, events: list[Event], stage: str, escaping: Escaping) ->
             yield
         except MemoryError:  # it says nothing of the estimator, and must not be stored as its failure
             raise
-        except UnservedError as error:
-            raise UnservedError(f"estimator '{name}': {error}.") from None
+        except UnsupportedError as error:
+            raise UnsupportedError(f"estimator '{name}': {error}.") from None
         except escaping:
             raise
         except (Exception, SystemExit) as error:

@@ -9,7 +9,7 @@ from simstudy.base.arrays import Array
 from simstudy.indicators.definitions import RATIO
 from simstudy.indicators.targets import Targets
 from simstudy.plugins.bound import BoundEstimator
-from simstudy.plugins.breakdowns import truths
+from simstudy.plugins.breakdowns import true_values
 from simstudy.plugins.mse import Uncertainty
 from simstudy.population.frame import Frame
 from simstudy.population.source import Source
@@ -27,11 +27,11 @@ class Variable:
 
     def truth(self, replicate: int) -> Array:
         """Indicators by the cells of all breakdowns."""
-        return truths(self.frame, self.targets, self.source.response(replicate))
+        return true_values(self.frame, self.targets, self.source.response(replicate))
 
 
 @dataclass(frozen=True, eq=False)
-class WholeTable:
+class StudyVariables:
     variables: tuple[Variable, ...]
     ratios: tuple[Ratio, ...] = ()
     own_names: frozenset[Hashable] = frozenset()

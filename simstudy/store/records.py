@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from simstudy.base.notes import Note, stored_note
+from simstudy.base.notes import Note, parse_note
 from simstudy.config.schema import ReportConfig
 from simstudy.indicators.definitions import RATES
 
@@ -52,7 +52,7 @@ class StoredPopulation(Record):
 
     @property
     def typed_notes(self) -> list[Note]:
-        return [stored_note(line) for line in self.notes]
+        return [parse_note(line) for line in self.notes]
 
     @property
     def summary(self) -> dict[str, Any]:

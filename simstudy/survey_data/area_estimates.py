@@ -10,7 +10,7 @@ from simstudy.base.arrays import Array
 from simstudy.base.hashing import digest
 from simstudy.config.loader import LoadedConfig
 from simstudy.design.selection import Selection
-from simstudy.errors import DataError, UnservedError
+from simstudy.errors import DataError, UnsupportedError
 from simstudy.population import cleaning
 from simstudy.population.frame import Frame
 from simstudy.population.register import Population
@@ -39,7 +39,9 @@ class DrawnAreas:
         errors = columns[self.standard_error] if self.fixed_errors is None else self.fixed_errors
         direct = np.where(np.isnan(errors) | (self.sizes == 0), np.nan, columns[self.estimate])
         if np.isnan(direct).all() or np.isinf(direct).any() or (errors < 0).any():
-            raise UnservedError(f"replicate {replicate} has no usable direct estimates, or a negative standard error")
+            raise UnsupportedError(
+                f"replicate {replicate} has no usable direct estimates, or a negative standard error"
+            )
         return _area_sample(frame, direct, errors, self.sizes)
 
     def fingerprint(self) -> object:
@@ -74,7 +76,7 @@ def read_areas(loaded: LoadedConfig, population: Population) -> tuple[Sample, Po
     table, frame = population.table, population.frame
     assert config
     names = {name for name in (config.estimate, config.standard_error, config.sample_size) if name}
-    cleaning.require(table, names, f"{loaded.source}: areas")
+    cleaning.require_columns(table, names, f"{loaded.source}: areas")
     table.number_columns = table.number_columns | names
     table.quantities = table.quantities | names
     require_one_row_each(population, config.domain)

@@ -13,8 +13,8 @@ from simstudy.errors import DataError, InputError, listing
 from simstudy.expressions.expression import Expression
 from simstudy.population.register import Population, build_frame, describe, sort_units, with_probabilities
 from simstudy.population.required_columns import INCLUSION_PROBABILITY, Needs
-from simstudy.population.variables import own_names, variable_frames
-from simstudy.readers.codes import twin_of
+from simstudy.population.variables import variable_frames, variable_specific_names
+from simstudy.readers.codes import near_duplicate_of
 from simstudy.readers.table import Table
 from simstudy.sample.sample import Sample
 from simstudy.survey_data.aggregated_auxiliaries import check_linear
@@ -52,7 +52,7 @@ def read_survey(
         if config.counts:
             check_linear(loaded, population.table, table, needs)
     sampler = _equivalent_design(table, population, survey.strata, config.domain, rows if config.id else None)
-    if needs.awaited:
+    if needs.from_design:
         table.set(INCLUSION_PROBABILITY, _sample_probabilities(table, population, survey, sampler))
         population = with_probabilities(population, needs, config.domain, sampler.inclusion_probabilities())
     sample_frame = None
@@ -70,7 +70,9 @@ def read_survey(
         y = table.numbers(response)
         extra_fields: dict[str, Any] = {"columns": sample_frames[name]} if sample_frame else {}
         if first := next(iter(samples.values()), None):
-            samples[name] = first.of_variable(frames[name], y, first.targets, own_names(needs), **extra_fields)
+            samples[name] = first.of_variable(
+                frames[name], y, first.targets, variable_specific_names(needs), **extra_fields
+            )
         else:
             sample_class = UnlinkedSample if sample_frame else Sample
             samples[name] = sample_class(frames[name], selection, y, sampler=sampler, **extra_fields)
@@ -113,7 +115,7 @@ def _with_other_domains(loaded: LoadedConfig, table: Table, population: Populati
     lacking = set(sampled) - set(known)
     others = tuple(label for label in sampled if label in lacking)
     is_wanted = (survey.other_domains or ("fit" if config.counts else "refuse")) == "fit" and not config.aggregate_to
-    if not (is_wanted and 0 < len(others) < len(sampled)) or any(twin_of(label, known) for label in others):
+    if not (is_wanted and 0 < len(others) < len(sampled)) or any(near_duplicate_of(label, known) for label in others):
         return population
     table.warn(
         f"{table.source}: the population lacks the domains {listing(others)}. They inform the fit, and are "

@@ -60,7 +60,7 @@ def read_rows(loaded: LoadedConfig, population: Population, needs: Needs) -> Sam
     relevant = cleaning.sources_of(needed, derive)
     table = read_table(survey, {*relevant, *design_columns(survey), *filter(None, [survey.domain])}, "sample")
     if survey.domain:
-        cleaning.require(table, [survey.domain], f"{loaded.source}: sample.domain")
+        cleaning.require_columns(table, [survey.domain], f"{loaded.source}: sample.domain")
         table.columns[config.domain] = table.columns[survey.domain]
         derive = {name: expression for name, expression in derive.items() if name != config.domain}
     declare_uses(table, replace(needs, numbers=needs.numbers | numbers), derive, keep)
@@ -75,7 +75,7 @@ def read_rows(loaded: LoadedConfig, population: Population, needs: Needs) -> Sam
     cleaning.apply_derive(table, expressions, loaded.where, is_population=False)
     table.number_columns = {*numbers, *needs.numbers, *replicates}
     for name, key in required.items():
-        cleaning.require(table, [name], f"{loaded.source}: {key}")
+        cleaning.require_columns(table, [name], f"{loaded.source}: {key}")
 
     drawn = table.copy()
     drawn.number_columns = table.number_columns
@@ -98,7 +98,7 @@ def _required_columns(loaded: LoadedConfig, register: Table, needs: Needs) -> di
     if config.id:
         return {config.id: "population.id"} | {name: key for name, key in design.items() if name not in register}
     required = dict.fromkeys(needs.for_sample, "estimators") | {config.domain: "population.domain"}
-    required |= {name: "estimators" for name in needs.perhaps - needs.perhaps_codes if name in register}
+    required |= {name: "estimators" for name in needs.optional - needs.optional_codes if name in register}
     for name, columns in (loaded.config.breakdowns or {}).items():
         # If each domain lies within one cell, a unit's cell follows from its domain.
         if register.codes(config.domain).parents_in(register.cells(columns)) is None:

@@ -68,7 +68,7 @@ def test_a_declared_formula_for_unequal_probabilities_is_used(register, monkeypa
     sampler = prepared(config(register, design=PPS)).experiment.sampler
     monkeypatch.setattr(Independent, "variance", DesignVariance.UNEQUAL_PROBABILITIES)
     drawn = Independent(sampler.strata, sampler.probabilities).draw(np.random.default_rng(0))
-    assert drawn.stages.chances == pytest.approx(sampler.probabilities[drawn.rows])
+    assert drawn.stages.probabilities == pytest.approx(sampler.probabilities[drawn.rows])
 
 
 @pytest.mark.parametrize(("body", "message"), [({}, "must declare its `kind`"), ({"kind": "pps"}, "both declare")])

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import simstudy
-from simstudy.models.robust.ratio import Units, fit_ratio_model, size_classes
+from simstudy.models.robust.ratio import Auxiliaries, fit_ratio_model, size_classes
 from tests.helpers import EBLUP, HT, config, drawn, estimates, groups, make_register, run, survey
 
 RATIO = {"name": "ratio", "method": "robust_ratio", "auxiliary": "x", "size": "wp"}
@@ -25,9 +25,13 @@ def totals(register):
 )
 def test_predictions_are_finite_and_never_negative(rows, sampled):
     y, x, size, domain, weights = map(np.array, zip(*rows, strict=True))
-    units, domains, first = Units(x, size, np.interp(size, *size_classes(x, size))), groups(domain), slice(sampled)
+    units, domains, first = (
+        Auxiliaries(x, size, np.interp(size, *size_classes(x, size))),
+        groups(domain),
+        slice(sampled),
+    )
     with np.errstate(all="ignore"):
-        fit = fit_ratio_model(y[first], Units(*(v[first] for v in units)), weights[first], domains.take(first))
+        fit = fit_ratio_model(y[first], Auxiliaries(*(v[first] for v in units)), weights[first], domains.take(first))
         means = fit.mean(units, domains)
     assert np.isfinite(means).all()
     assert means.min() >= 0

@@ -6,7 +6,7 @@ from scipy import optimize
 
 import simstudy
 from simstudy.models.least_squares import orthonormal_basis
-from simstudy.models.robust.m_quantile import GRID, MQuantileRegression
+from simstudy.models.robust.m_quantile import ORDER_GRID, MQuantileRegression
 from tests import dense
 from tests.helpers import EBLUP, drawn, estimates, survey
 
@@ -24,8 +24,8 @@ def test_every_order_solves_its_equations(seed, size, zeros, weighted, rounded):
     basis = orthonormal_basis(x)
     regression = MQuantileRegression(basis, y, 1.345, weights)
     grid = regression.grid(regression.centre())
-    assert ((grid.unit_orders >= GRID[0]) & (grid.unit_orders <= GRID[-1])).all()
-    for order, solution in zip(GRID, grid.solutions, strict=True):
+    assert ((grid.unit_orders >= ORDER_GRID[0]) & (grid.unit_orders <= ORDER_GRID[-1])).all()
+    for order, solution in zip(ORDER_GRID, grid.solutions, strict=True):
         residuals = y - x @ regression.coefficients(solution)
         scale = np.median(np.abs(residuals)) / 0.6745
         if regression.has_zero_scale(solution):

@@ -132,7 +132,7 @@ def test_only_formulas_whose_values_may_have_changed_say_so():
     changed = ["pmax(a, b, c)", "I(a - min(a, 0))", "round(a, 1)", "as.numeric(factor(g))", "factor(g, c(2, 1))"]
     changed += ["I(!(a > 1) & (b > 3))", "exp(a > 1)", "exp10(a)", "bs(b, knots=c(7, 4))", "log(nº)"]
     kept = ["log(a + 1) * b + C(g)", "pmax(a, 0)", "I((a > 1) & (b > 3))", "I(a - min(a))", "bs(b, knots=[4, 7])"]
-    assert [text for text in changed + kept if ModelFormula(text, "model").was_misread] == changed
+    assert [text for text in changed + kept if ModelFormula(text, "model").differs_from_older_releases] == changed
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import simstudy
-from simstudy.indicators.definitions import built_in
+from simstudy.indicators.definitions import find_built_in
 from simstudy.indicators.targets import Targets
 from tests.helpers import EBLUP, HT, LOG_EBP, config, drawn, groups, prepared, run, survey
 
@@ -13,7 +13,7 @@ NAMES = ["total", "mean", "head_count", "poverty_gap", "gini", "quintile_share",
 
 
 def of(y, weights=None, names=NAMES):
-    values = Targets(tuple(map(built_in, names)), 4.0).of(np.array(y, float), weights, groups([0] * len(y)))
+    values = Targets(tuple(map(find_built_in, names)), 4.0).of(np.array(y, float), weights, groups([0] * len(y)))
     return {name: value[0] for name, value in values.items()}
 
 

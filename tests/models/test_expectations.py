@@ -52,7 +52,7 @@ def test_means_shares_and_gaps(name, sd_range):
     ours = {
         (lambda y: y): transform.expected(means, sds, groups),
         (lambda y: min(y, threshold)): transform.expected(means, sds, groups, ceiling=threshold),
-        (lambda y: float(y < threshold)): transform.chance_below(threshold, means, sds, groups),
+        (lambda y: float(y < threshold)): transform.probability_below(threshold, means, sds, groups),
     }
     for function, values in ours.items():
         exact = np.array(

@@ -5,7 +5,7 @@ from scipy import optimize
 from simstudy import FitError, fit_nested_error
 from simstudy.models.least_squares import cooks_distances, orthonormal_basis
 from simstudy.models.mixed.nested_error import NestedErrorDesign
-from simstudy.models.transformations.families import BoxCoxFamily, DualPowerFamily, LogShiftFamily, Profile
+from simstudy.models.transformations.families import BoxCoxFamily, DualPowerFamily, LambdaProfile, LogShiftFamily
 from simstudy.models.transformations.response_curve import ResponseCurve
 from tests import dense
 from tests.helpers import groups
@@ -79,8 +79,8 @@ def test_lambda_maximises_the_dense_likelihood_of_the_scaled_response(family, fo
     x, linear, codes, _ = data(5, 0.7, size=70)
     y = (3 + linear / 2) ** 3
     design, chosen = NestedErrorDesign(orthonormal_basis(x), groups(codes)), family(y, ResponseCurve(y, 0.0))
-    best = Profile(
-        chosen, design.criterion_within(chosen.curve.polynomials), design.degrees, chosen.default_interval()
+    best = LambdaProfile(
+        chosen, design.criterion_of_combinations(chosen.curve.polynomials), design.degrees, chosen.default_interval()
     ).best()
 
     def criterion(value):
@@ -108,6 +108,6 @@ def test_the_response_curve_gives_each_transformation_at_every_unit(family, valu
     y = unit * np.append(np.zeros(50), np.random.default_rng(0).lognormal(1, 2, 500))
     chosen = family(y, curve := ResponseCurve(y, 1.0))
     exact = chosen.at(value).forward(y)
-    assert curve.to_polynomial @ chosen.transformed(value)[0] @ curve.polynomials == pytest.approx(
+    assert curve.interpolation_matrix @ chosen.transformed(value)[0] @ curve.polynomials == pytest.approx(
         exact, abs=1e-7 * np.ptp(exact)
     )

@@ -31,7 +31,7 @@ class Builder:
             return np.log(values + values[values > 0].median() / 50) - 5 * (values == 0)
 
         self.domains = sorted(set(register["domain"]))
-        table, fit, self.zeros = plain_ratio.two_parts(register)
+        table, fit, self.zeros = plain_ratio.fit_two_part_model(register)
         self.fit = fit
         table = table.assign(place=list(zip(logs(register["x"]), 0.3 * logs(register["z"]), strict=True)))
         table["m"] = [fit.curve(unit) for unit in table.itertuples()]

@@ -140,7 +140,7 @@ def chance(log_odds, effect, closed):
     return (1 - closed) / (1 + math.exp(-log_odds - effect))
 
 
-def chance_terms(register):
+def non_zero_terms(register):
     columns = [np.ones(len(register)), 1.0 * (register["x"] == 0)]
     for values in (register["x"], register["z"]):
         logs = np.log(values + values[values > 0].median() / 20)
@@ -184,10 +184,10 @@ def fit_zeros(sample, domains):
     return SimpleNamespace(gamma=gamma, information=information, states=states, usual=usual)
 
 
-def two_parts(register):
+def fit_two_part_model(register):
     """The register with each unit's amount `mu` and chance `p`, and both fits."""
     domains = sorted(set(register["domain"]))
-    table = register.assign(terms=chance_terms(register))
+    table = register.assign(terms=non_zero_terms(register))
     sample = table.dropna(subset="w")
     amounts, zeros = fit_amounts(sample[sample["y"] != 0], domains), fit_zeros(sample, domains)
     table["mu"] = [amounts.curve(i) * math.exp(amounts.effects[i.domain]) for i in table.itertuples()]
@@ -197,7 +197,7 @@ def two_parts(register):
 
 def predictions(register):
     """`register` has the columns of `fit_amounts`, with w missing for an unsampled unit. Some sampled y is 0."""
-    table, amounts, _ = two_parts(register)
+    table, amounts, _ = fit_two_part_model(register)
     is_sampled = table["w"].notna()
     open_units = table[is_sampled & (table["y"] != 0)]
     means, spreads = table["mu"] * table["p"], table["mu"] + amounts.floor

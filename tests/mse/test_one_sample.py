@@ -7,7 +7,7 @@ import pytest
 import simstudy
 from simstudy.config.loader import load_config
 from simstudy.fits import pseudo_linear
-from simstudy.fits.pseudo_populations import design_of, lookalikes
+from simstudy.fits.pseudo_populations import fit_donor_model, resampling_design
 from simstudy.preparation.prepare import prepare_survey
 from tests.helpers import EBLUP, HT, config, drawn, estimates, make_register, prepared, run, survey
 
@@ -20,7 +20,7 @@ def test_built_populations_keep_the_sample_and_resemble_the_truth():
     register["y"] *= (register["wp"] > 2) | (register["id"] % 3 > 0)
     experiment = prepared(config(register, design={"size": 1600})).experiment
     sample, rng = experiment.sample(1), np.random.default_rng(0)
-    built = np.array([lookalikes(sample, ("x", "wp")).population(rng) for _ in range(20)])
+    built = np.array([fit_donor_model(sample, ("x", "wp")).population(rng) for _ in range(20)])
     assert (built[:, sample.index] == sample.y).all()
     is_small = experiment.frame.column("wp") <= 2
     assert (built[:, is_small] == 0).mean() == pytest.approx(1 / 3, abs=0.07)
@@ -32,7 +32,7 @@ def test_built_populations_keep_the_sample_and_resemble_the_truth():
 def test_a_tiny_donor_cannot_give_its_huge_ratio_to_a_large_unit(register):
     sample = prepared(config(register)).experiment.sample(1)
     y = np.where(sample.column("x") == sample.column("x").min(), 500, sample.y)
-    built = lookalikes(sample.with_response(y), ("x",))
+    built = fit_donor_model(sample.with_response(y), ("x",))
     assert max(built.population(np.random.default_rng(seed)).max() for seed in range(30)) < 5 * 500 * 3
 
 
@@ -41,9 +41,9 @@ def test_weights_that_the_strata_do_not_explain_are_followed(register):
     study = survey(register, pps, RATIO)
     study["sample"]["strata"] = ["ind"]
     sample = prepare_survey(load_config(study)).sample
-    chances = design_of(sample, ("x",)).inclusion_probabilities()
-    assert np.corrcoef(chances, sample.frame.column("x"))[0, 1] > 0.7
-    assert chances.sum() == pytest.approx(len(pps))
+    probabilities = resampling_design(sample, ("x",)).inclusion_probabilities()
+    assert np.corrcoef(probabilities, sample.frame.column("x"))[0, 1] > 0.7
+    assert probabilities.sum() == pytest.approx(len(pps))
 
 
 @pytest.mark.slow

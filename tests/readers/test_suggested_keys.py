@@ -11,7 +11,7 @@ import rdata
 from simstudy import DataError
 from simstudy.config.schema import FileConfig
 from simstudy.config.yaml_text import parse_yaml
-from simstudy.readers.data_warnings import note_odd_codes
+from simstudy.readers.data_warnings import warn_of_suspicious_codes
 from simstudy.readers.formats import read_table
 from tests.helpers import truth_of
 
@@ -75,7 +75,7 @@ def test_labels_above_columns_that_are_only_used_as_codes_get_a_warning():
     Path("data.csv").write_text("ind,y\nIndustry,Turnover\na,1\na,2\nb,4\n")
     for keys, count in (({}, 1), ({"skip_rows": 1}, 0)):
         table = read_table(FileConfig(file="data.csv", **keys), ["ind"], "population")
-        note_odd_codes(table, "ind")
+        warn_of_suspicious_codes(table, "ind")
         assert " ".join(table.notes.lines()).count("set `skip_rows: 1`") == count
 
 

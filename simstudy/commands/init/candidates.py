@@ -12,7 +12,7 @@ from simstudy.base.arrays import Array
 from simstudy.commands.init.association import rank_correlation
 from simstudy.commands.init.row_structure import MAX_PERIODS, is_named_like_a_period
 from simstudy.errors import DataError
-from simstudy.readers.numbers import spell
+from simstudy.readers.numbers import number_as_code
 from simstudy.readers.table import Table
 
 # These patterns are matched against the words of a column's name, in lower case and without digits.
@@ -147,7 +147,7 @@ def _read_candidate(table: Table, name: str) -> Candidate | None:
         words = list(dict.fromkeys(map(str, column.values.filter(pa.array(is_infinite)).to_pylist())))
         fault = f"{prefix} is infinite in {table.where(is_infinite)}."
         if column.is_text:
-            fault += f" If that means missing, set {table.missing_codes_with(words)} beside `file`."
+            fault += f" If that means missing, set {table.missing_codes_setting(words)} beside `file`."
         return Candidate(np.where(is_infinite, np.nan, values), fault=fault)
     if column.kind == "padded":
         is_padded = np.asarray(column.values.to_pandas().str.match(r"0\d", na=False))
@@ -168,7 +168,7 @@ def without_extreme_value(table: Table, name: str, values: Array) -> Candidate |
     others = np.where(is_largest, np.nan, values)
     if not np.nanmax(values) > _EXTREME_RATIO * np.nanmax(others) > 0:
         return None
-    key = table.missing_codes_with([spell(np.nanmax(values))])
+    key = table.missing_codes_setting([number_as_code(np.nanmax(values))])
     fault = (
         f"{table.source}: column '{name}' lies far beyond its other values in {table.where(is_largest, name)}. If that "
         f"means missing, set {key} beside `file`."

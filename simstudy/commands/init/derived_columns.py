@@ -5,7 +5,7 @@ The study's formulas use only plain column names, so a column with an awkward na
 
 import numpy as np
 
-from simstudy.base.arrays import typical_positive
+from simstudy.base.arrays import median_of_positives
 from simstudy.commands.init.association import as_amounts, two_digits
 from simstudy.commands.init.choices import Choices
 from simstudy.commands.init.commented_yaml import Entry
@@ -13,7 +13,7 @@ from simstudy.commands.init.sampling import SIZE_CLASS
 from simstudy.expressions.syntax import as_written
 from simstudy.formulas.r_syntax import is_plain_name
 from simstudy.population.required_columns import INCLUSION_PROBABILITY
-from simstudy.readers.header import folded
+from simstudy.readers.header import normalised_name
 
 _RESERVED = ("linear", INCLUSION_PROBABILITY)
 """Names that a predictor cannot keep, because in the config they mean a model and a column of the design."""
@@ -32,7 +32,9 @@ class DerivedColumns:
 
     def __init__(self, choices: Choices) -> None:
         self._register = choices.data.register
-        self._used_names = {folded(name) for source in choices.data.sources.values() for name in source.table.columns}
+        self._used_names = {
+            normalised_name(name) for source in choices.data.sources.values() for name in source.table.columns
+        }
         self.entries: list[Entry] = []
         self.repairs: list[str] = []
         self.amounts: dict[str, str] = {}
@@ -58,7 +60,7 @@ class DerivedColumns:
     def logarithm(self, column: str) -> str:
         """Return the formula term log(x + c) for a predictor, given its name in the file. c is about its median."""
         values = as_amounts(self._register.numbers(column))
-        typical = two_digits(typical_positive(values))
+        typical = two_digits(median_of_positives(values))
         return f"log({self.amounts[column]} + {format_number(typical)})"
 
     def _add(self, name: str, expression: str, reason: str) -> str:

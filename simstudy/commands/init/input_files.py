@@ -27,7 +27,7 @@ from simstudy.expressions.syntax import as_written
 from simstudy.population.cleaning import apply_derive, apply_keep
 from simstudy.readers import data_warnings
 from simstudy.readers.formats import read_table
-from simstudy.readers.header import folded
+from simstudy.readers.header import normalised_name
 from simstudy.readers.table import Table
 from simstudy.survey_data.rows import positions_in
 
@@ -105,9 +105,9 @@ class InputData:
         """Warn if the sample has a series of numbered columns that look like replicate weights."""
         sample_only = [name for name in self.observed.columns if name not in self.register]
         stems = [stem for name in sample_only if (stem := name.rstrip("0123456789")) != name]
-        for folded_stem, count in Counter(map(folded, stems)).most_common(1):
+        for folded_stem, count in Counter(map(normalised_name, stems)).most_common(1):
             if count >= _MIN_REPLICATE_COLUMNS:
-                stem = next(stem for stem in stems if folded(stem) == folded_stem)
+                stem = next(stem for stem in stems if normalised_name(stem) == folded_stem)
                 self._warnings.warn(
                     f"the sample's {count} columns '{stem}*' look like replicate weights, "
                     "which the study does not use. "
@@ -276,7 +276,7 @@ class InputData:
         """Warn of suspicious domain codes, and offer a flag that merges codes which differ only in letter case."""
         domain = self.options.domain
         trial = self.register.copy()
-        data_warnings.note_odd_codes(trial, domain)
+        data_warnings.warn_of_suspicious_codes(trial, domain)
         for note in trial.notes:
             self._warnings.add(note)
         labels = self.register.codes(domain).labels
@@ -318,7 +318,7 @@ def require(
     """Raise an error of the class `error_class` if the table lacks the column that `flag` names."""
     with advice_as_flags(role):
         if name not in table:
-            raise error_class(f"{flag}: {table.absence(name)}")
+            raise error_class(f"{flag}: {table.no_column_message(name)}")
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from simstudy.commands.init.options import NONE, InitOptions
-from simstudy.readers.header import folded
+from simstudy.readers.header import normalised_name
 from simstudy.readers.table import Table
 
 
@@ -17,7 +17,7 @@ def matching_column(name: str, columns: Collection[str]) -> str:
     """Return the only one of `columns` that differs from `name` just in letter case, or else `name` itself."""
     if name in columns:
         return name
-    matches = [column for column in columns if folded(column) == folded(name)]
+    matches = [column for column in columns if normalised_name(column) == normalised_name(name)]
     return matches[0] if len(matches) == 1 else name
 
 

@@ -20,7 +20,7 @@ from simstudy.commands.init.input_files import InputData
 from simstudy.commands.init.options import NONE
 from simstudy.commands.init.rejected_columns import no_predictor_message, warn_of_rejected_columns
 from simstudy.errors import DataError, listing
-from simstudy.readers.header import folded
+from simstudy.readers.header import normalised_name
 
 AS_ASKED = "as you asked"
 """The reason given for a choice that the user made with a flag."""
@@ -294,7 +294,7 @@ def _is_as_recent(name: str, response: str) -> bool:
 
 def earlier_year_column(response: str, columns: Collection[str]) -> str | None:
     """Return the column named like the response but with an earlier year, the latest if there are several, or None."""
-    alike = [name for name in columns if _YEAR.split(folded(name)) == _YEAR.split(folded(response))]
+    alike = [name for name in columns if _YEAR.split(normalised_name(name)) == _YEAR.split(normalised_name(response))]
     earlier = [name for name in alike if _YEAR.findall(name) < _YEAR.findall(response)]
     # Letter case decides only between two columns of the same year.
     return max(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from simstudy.base.arrays import Array
 from simstudy.readers import data_warnings
-from simstudy.readers.header import folded
+from simstudy.readers.header import normalised_name
 from simstudy.readers.table import Table
 
 _PERIOD_NAME = re.compile(
@@ -60,7 +60,7 @@ def find_totals_row(table: Table, response: str) -> TotalsRow | None:
     if not totals:
         return None
     row, summed = totals
-    sums = {name: float(trial.numbers(name)[row]) for name in sorted(summed, key=folded)}
+    sums = {name: float(trial.numbers(name)[row]) for name in sorted(summed, key=normalised_name)}
     return TotalsRow(int(table.rows[row]), sums, is_last=row == len(table) - 1)
 
 
@@ -137,5 +137,5 @@ def cluster_column(register: Table, rows: Array, excluded: Collection[str]) -> t
         expected = np.sum(1 - (1 - min(len(rows) / len(register), 1)) ** sizes)
         is_few = expected >= _MIN_EXPECTED_GROUPS and len(reached) < _MAX_REACHED_SHARE * expected
         if is_few and len(rows) >= _MIN_CLUSTER_SIZE * len(reached):
-            suspects.append((len(reached) / expected, folded(name), name, len(reached), len(sizes)))
+            suspects.append((len(reached) / expected, normalised_name(name), name, len(reached), len(sizes)))
     return min(suspects)[2:] if suspects else None

@@ -13,7 +13,7 @@ from simstudy.commands.init.association import two_digits
 from simstudy.commands.init.input_files import InputData, require
 from simstudy.commands.init.options import InitOptions
 from simstudy.commands.init.predictors import AS_ASKED
-from simstudy.readers.header import folded
+from simstudy.readers.header import normalised_name
 from simstudy.readers.table import Table
 from simstudy.survey_data.declared_design import varies_within
 
@@ -87,7 +87,7 @@ def _asked_strata(names: tuple[str, ...], register: Table) -> tuple[str | None, 
 
 def _means_derived_classes(name: str, *tables: Table) -> bool:
     """Whether a name given with --strata means the size classes that `init` derives, and not a column of a table."""
-    return folded(name) == SIZE_CLASS and not any(name in table for table in tables)
+    return normalised_name(name) == SIZE_CLASS and not any(name in table for table in tables)
 
 
 def plan_of_sample(options: InitOptions, data: InputData, warnings: Notes) -> Plan:

@@ -15,7 +15,7 @@ from simstudy.commands.init.input_files import InputData
 from simstudy.commands.init.options import InitOptions
 from simstudy.errors import DataError, InputError
 from simstudy.expressions.syntax import as_written
-from simstudy.readers.header import folded
+from simstudy.readers.header import normalised_name
 
 
 def draft_several_responses(options: InitOptions, folder: Path) -> "SeveralResponsesDraft":
@@ -23,7 +23,9 @@ def draft_several_responses(options: InitOptions, folder: Path) -> "SeveralRespo
     if options.auxiliary or options.shift is not None:
         raise InputError("--auxiliary and --shift are for one response. With several, edit `variables` in the study.")
     names = {options.response, *options.other_responses}
-    if len(set(map(folded, names))) < len(names):  # only the file shows whether `y` and `Y` are one column or two
+    if len(set(map(normalised_name, names))) < len(
+        names
+    ):  # only the file shows whether `y` and `Y` are one column or two
         options = InputData(options, Notes()).options
     responses = list(dict.fromkeys([options.response, *options.other_responses]))
     by_response = {}
@@ -54,7 +56,7 @@ class SeveralResponsesDraft(Draft):
             name: self._derived.amount(choices.predictors.auxiliary, "earlier") for name, choices in by_response.items()
         }
         self._alias = "previous"
-        while self._alias in map(folded, first.data.register.columns):
+        while self._alias in map(normalised_name, first.data.register.columns):
             self._alias += "_"
         if incomplete := [name for name, choices in by_response.items() if np.isnan(choices.y).any()]:
             key = "sample" if self._options.sample else "missing"

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from simstudy.base.arrays import Array, ratio
-from simstudy.base.intervals import normal_reach
+from simstudy.base.intervals import normal_critical_value
 from simstudy.errors import FitError
 from simstudy.models.least_squares import orthonormal_basis
 
@@ -57,7 +57,7 @@ class AreaFit:
     """The positions of the columns that the fitted domains cannot identify. Their coefficients are 0."""
 
 
-def fit_areas(x: Array, direct: Array, psi: Array) -> AreaFit:
+def fit_fay_herriot(x: Array, direct: Array, psi: Array) -> AreaFit:
     """Fit the Fay-Herriot model by REML, to the direct estimates `direct` with the sampling variances `psi`.
 
     `x` has shape (domains, columns). Only the domains with psi > 0 enter the fit. The others get the synthetic
@@ -141,18 +141,18 @@ def from_scale(scale: Scale, mean: Array, g1: Array, model_mse: Array) -> tuple[
     return mean, np.ones(len(mean)), model_mse
 
 
-def interval_on(scale: Scale, means: Array, mse: Array, level: float) -> tuple[Array, Array]:
+def back_transformed_interval(scale: Scale, means: Array, mse: Array, level: float) -> tuple[Array, Array]:
     """Return the lower and upper ends of confidence intervals that are symmetric on the log or the arcsine scale.
 
     `means`, `mse` and the ends are all on the original scale. `level` is a proportion, such as 0.95.
     """
     centre, variance = to_scale(scale, means, mse)
-    ends = centre + np.multiply.outer([-1, 1], normal_reach(level) * np.sqrt(variance))
+    ends = centre + np.multiply.outer([-1, 1], normal_critical_value(level) * np.sqrt(variance))
     lower, upper = np.exp(ends) if scale == "log" else np.sin(np.clip(ends, 0, np.pi / 2)) ** 2
     return lower, upper
 
 
-def smoothed(psi: Array, inverse_sizes: Array, expected_means: Array | None) -> Array:
+def smooth_variances(psi: Array, inverse_sizes: Array, expected_means: Array | None) -> Array:
     """Smooth the sampling variances `psi` with a generalised variance function (Wolter 2007).
 
     log psi is regressed on the log of `inverse_sizes`, and on the log of `expected_means` if these are given.

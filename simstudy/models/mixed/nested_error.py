@@ -19,7 +19,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from simstudy.base.arrays import Array, Groups, ReadOnly, ratio, to_polynomial
+from simstudy.base.arrays import Array, Groups, ReadOnly, interpolation_matrix, ratio
 from simstudy.models.least_squares import Basis, orthonormal_basis, residual_degrees
 
 _GRID_STEP = 0.3
@@ -38,7 +38,7 @@ The grid is extended by this many points at both ends, so also below a ratio of 
 """
 _GRID_RATIOS = np.expm1(_GRID_STEP * np.arange(-_INTERPOLATION_RADIUS, _GRID_POINTS + _INTERPOLATION_RADIUS))
 """The variance ratios of the extended grid, in ratio units."""
-_TO_POLYNOMIAL = to_polynomial(range(-_INTERPOLATION_RADIUS, _INTERPOLATION_RADIUS + 1))
+_TO_POLYNOMIAL = interpolation_matrix(range(-_INTERPOLATION_RADIUS, _INTERPOLATION_RADIUS + 1))
 """The matrix that turns the criteria around a grid point into the coefficients of their interpolating polynomial."""
 _MIN_SUM_OF_SQUARES = 1e-300
 """The smallest sum of squares that is used, so that an exact fit still has a logarithm."""
@@ -103,7 +103,7 @@ class NestedErrorDesign:
         self._is_identified = domains.sizes.max() > 1 and is_outside_span
         self._ratio_unit = _RATIO_UNIT / self._sizes.max()
 
-    def criterion_within(self, rows: Array) -> Callable[[Array], float]:
+    def criterion_of_combinations(self, rows: Array) -> Callable[[Array], float]:
         """Return a function that gives the minimal REML criterion of any linear combination of `rows`.
 
         `rows` has shape (responses, units). The function takes coefficients c, and returns -2 times the maximal REML

@@ -74,11 +74,11 @@ class LogScaleFit(ReadOnly):
     """The fitted parameters of the effects' and the errors' distributions, under their names in the results."""
     log_likelihood: float
     """The maximised log-likelihood of the logged response t, and not of y."""
-    widest_share: float = 0.0
+    widest_component_excess: float = 0.0
     """For a normal mixture, the widest component's share of E exp(e) minus its share of the units; otherwise 0."""
 
 
-def fit_with_law(
+def fit_with_distribution(
     x: Array, t: Array, domains: Groups, distribution: ErrorDistribution, normal_fit: NestedErrorFit, beta_root: Array
 ) -> LogScaleFit:
     """Fit t = x' beta + u + e by maximum likelihood, with a normal domain effect u and errors from `distribution`.
@@ -106,17 +106,17 @@ def fit_with_law(
     point, value = _minimise(objective, start, standard_errors, [(-np.inf, np.inf)] * (rank + 1) + bounds)
     natural = distribution.natural_parameters(point[rank + 1 :])
     mean_exp_terms = distribution.mean_exp(natural)
-    widest_share = 0.0
+    widest_component_excess = 0.0
     if len(mean_exp_terms) > 1:
         # A mixture's natural parameters start with the components' shares, and end with their sds.
         widest = natural[-len(mean_exp_terms) :].argmax()
-        widest_share = float(mean_exp_terms[widest] / mean_exp_terms.sum() - natural[widest])
+        widest_component_excess = float(mean_exp_terms[widest] / mean_exp_terms.sum() - natural[widest])
     return LogScaleFit(
         beta=normal_fit.beta + beta_root @ point[:rank],
         log_factor=posterior.log_mean_exp(float(point[rank])) + math.log(mean_exp_terms.sum()),
         parameters={"sigma2_u": float(point[rank] ** 2), **distribution.named_parameters(natural)},
         log_likelihood=-value,
-        widest_share=widest_share,
+        widest_component_excess=widest_component_excess,
     )
 
 

@@ -20,7 +20,7 @@ from scipy.linalg import lapack
 from simstudy.base.arrays import Array, Groups, ReadOnly, ratio
 from simstudy.errors import FitError
 from simstudy.models.least_squares import EXACT_FIT, Basis, residual_degrees
-from simstudy.models.mixed.slope_algebra import absorb_random_effects, paired_sums, paired_traces
+from simstudy.models.mixed.random_slopes_kernels import absorb_random_effects, paired_sums, paired_traces
 
 _MAX_STEPS = 200
 """The limit on Newton steps. Far fewer are normally needed, so a fit that reaches it has failed."""

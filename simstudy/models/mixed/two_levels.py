@@ -99,7 +99,7 @@ class TwoLevelDesign:
             self._sizes.max() > 1 and sampled_inner_cells.max() > 1 and np.count_nonzero(sampled_inner_cells) > 1
         )
 
-    def criterion_within(self, rows: Array) -> Callable[[Array], float]:
+    def criterion_of_combinations(self, rows: Array) -> Callable[[Array], float]:
         """Return a function that gives the minimal REML criterion of any linear combination of `rows`.
 
         `rows` has shape (responses, units). The function takes coefficients c, and fits the response `c @ rows`.

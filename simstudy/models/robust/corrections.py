@@ -17,7 +17,7 @@ _MAX_STANDARD_ERRORS = 1.5
 """Limited translation keeps a domain within this number of standard errors of its difference estimator."""
 
 
-def tail_of(excesses: Array, unsampled_total: float, population_total: float) -> float:
+def bias_correction(excesses: Array, unsampled_total: float, population_total: float) -> float:
     """Return the bias correction to the grand total, which adds back the large values that a robust fit leaves out.
 
     It is the sum of the clipped `excesses`, which hold (w - 1)(y - fit) for the sampled units whose response is not 0.
@@ -29,7 +29,7 @@ def tail_of(excesses: Array, unsampled_total: float, population_total: float) ->
     return max(float(np.clip(excesses, -bound, bound).sum()), (_MIN_FACTOR - 1) * unsampled_total)
 
 
-def tilt(amounts: Array, floor: float) -> Array:
+def correction_weights(amounts: Array, floor: float) -> Array:
     """Return the weights (amount + floor)^(1/4), by which the units share the bias correction of the total.
 
     A unit's part is proportional to its prediction times this weight. Large units take relatively more, because they
@@ -38,7 +38,7 @@ def tilt(amounts: Array, floor: float) -> Array:
     return np.asarray(np.sqrt(np.sqrt(amounts + floor)))
 
 
-def with_tail(amounts: Array, tilts: Array, rate: float) -> Array:
+def apply_bias_correction(amounts: Array, tilts: Array, rate: float) -> Array:
     """Return the predictions after the bias correction: each amount times 1 + rate * tilt.
 
     `tilts` comes from `tilt`, and the caller chooses `rate` to give the required total. No factor falls below
@@ -47,7 +47,7 @@ def with_tail(amounts: Array, tilts: Array, rate: float) -> Array:
     return np.asarray(amounts * np.maximum(1 + rate * tilts, _MIN_FACTOR))
 
 
-def leash(residuals: Array, spreads: Array, weights: Array, domains: Groups) -> Array:
+def limited_translation(residuals: Array, spreads: Array, weights: Array, domains: Groups) -> Array:
     """Return the limited translation adjustment to each domain's total (Efron and Morris 1972).
 
     It is the smallest change that brings the total within `_MAX_STANDARD_ERRORS` standard errors of its difference

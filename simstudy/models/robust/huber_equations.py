@@ -20,7 +20,7 @@ from scipy.linalg import blas, lapack
 
 from simstudy.base.arrays import MAD_CONSTANT, Array, read_only
 from simstudy.errors import FitError
-from simstudy.models.robust.huber_passes import middle_pair, residual_sides, scale_change, update_sums
+from simstudy.models.robust.huber_kernels import middle_pair, residual_sides, scale_change, update_sums
 
 _SCALE_TOLERANCE = 1e-9
 """The scale has converged when it would change by no more than this fraction of itself."""

@@ -8,10 +8,10 @@ from simstudy.base.arrays import Array, ReadOnly
 from simstudy.models.least_squares import Basis, residual_degrees
 from simstudy.models.robust.huber_equations import HuberEquations
 
-GRID = np.sort(np.concatenate([np.arange(6, 990, 45) / 1000, [0.01, 0.02, 0.5, 0.96, 0.98, 0.994]]))
+ORDER_GRID = np.sort(np.concatenate([np.arange(6, 990, 45) / 1000, [0.01, 0.02, 0.5, 0.96, 0.98, 0.994]]))
 """The M-quantile orders q at which the regression is fitted, and between which each unit's order is interpolated."""
-_CENTRE_INDEX = int(np.flatnonzero(GRID == 0.5)[0])
-"""The position of the order 0.5 in `GRID`."""
+_CENTRE_INDEX = int(np.flatnonzero(ORDER_GRID == 0.5)[0])
+"""The position of the order 0.5 in `ORDER_GRID`."""
 _REWEIGHTINGS = 4
 """The number of rounds of reweighting before Newton's method. They gain more while the fit is far from the solution."""
 _ZERO_SCALE_FACTOR = 2
@@ -27,10 +27,10 @@ A much shorter last step says little about the trend.
 
 @dataclass(frozen=True, eq=False)
 class MQuantileGrid(ReadOnly):
-    """The M-quantile fits of one sample at all the orders in `GRID`."""
+    """The M-quantile fits of one sample at all the orders in `ORDER_GRID`."""
 
     solutions: Array
-    """A row for each order in `GRID`: the fit's coordinates in the orthonormal basis, followed by its scale."""
+    """A row for each order in `ORDER_GRID`: the fit's coordinates in the orthonormal basis, followed by its scale."""
     unit_orders: Array
     """Each sampled unit's M-quantile coefficient q_i: the order at which the fit passes through its response."""
 
@@ -71,11 +71,11 @@ class MQuantileRegression:
         return self._equations.solve(0.5, np.append(coordinates, scale))
 
     def grid(self, centre: Array) -> MQuantileGrid:
-        """Fit every order in `GRID`, working outwards from `centre`, the solution at the order 0.5."""
-        solutions = np.empty((len(GRID), len(centre)))
+        """Fit every order in `ORDER_GRID`, working outwards from `centre`, the solution at the order 0.5."""
+        solutions = np.empty((len(ORDER_GRID), len(centre)))
         solutions[_CENTRE_INDEX] = centre
-        logits = np.log(GRID / (1 - GRID))
-        for path in (range(_CENTRE_INDEX, len(GRID)), range(_CENTRE_INDEX, -1, -1)):
+        logits = np.log(ORDER_GRID / (1 - ORDER_GRID))
+        for path in (range(_CENTRE_INDEX, len(ORDER_GRID)), range(_CENTRE_INDEX, -1, -1)):
             for second_last, last, index in zip([path[0], *path], path, path[1:], strict=False):
                 start = solutions[last].copy()
                 if second_last != last:  # extrapolate from the last two solutions, linearly in the logit of the order
@@ -83,20 +83,21 @@ class MQuantileRegression:
                     if step_ratio < _MAX_STEP_RATIO:
                         start += step_ratio * (solutions[last] - solutions[second_last])
                         start[-1] = max(start[-1], solutions[last, -1] / 2)
-                solutions[index] = self._equations.solve(GRID[index], start)
+                solutions[index] = self._equations.solve(ORDER_GRID[index], start)
         return MQuantileGrid(solutions, self._unit_orders(solutions))
 
     def at(self, orders: Array, grid: MQuantileGrid) -> Array:
         """Return a row with the solution at each of `orders`. Each fit starts from an interpolation in `grid`."""
         distinct, inverse = np.unique(orders, return_inverse=True)
-        starts = np.column_stack([np.interp(distinct, GRID, column) for column in grid.solutions.T])
+        starts = np.column_stack([np.interp(distinct, ORDER_GRID, column) for column in grid.solutions.T])
         solutions = [
-            start if q in GRID else self._equations.solve(q, start) for q, start in zip(distinct, starts, strict=True)
+            start if q in ORDER_GRID else self._equations.solve(q, start)
+            for q, start in zip(distinct, starts, strict=True)
         ]
         return np.asarray(np.array(solutions)[inverse])
 
     def _unit_orders(self, solutions: Array) -> Array:
-        """Return each unit's M-quantile order, given the solutions at all the orders in `GRID`.
+        """Return each unit's M-quantile order, given the solutions at all the orders in `ORDER_GRID`.
 
         The order is interpolated linearly between the two fits that give the unit its smallest positive residual and
         its largest non-positive one.
@@ -109,12 +110,12 @@ class MQuantileRegression:
         with np.errstate(divide="ignore"):
             reciprocals = np.ascontiguousarray(-1 / (0.0 - residuals).T)
         units = np.arange(len(self._y))
-        lower = len(GRID) - 1 - reciprocals[:, ::-1].argmax(axis=1)
+        lower = len(ORDER_GRID) - 1 - reciprocals[:, ::-1].argmax(axis=1)
         upper = reciprocals.argmin(axis=1)
         above, below = residuals[lower, units], residuals[upper, units]
         with np.errstate(invalid="ignore", divide="ignore"):
-            between = GRID[lower] + (GRID[upper] - GRID[lower]) * above / (above - below)
+            between = ORDER_GRID[lower] + (ORDER_GRID[upper] - ORDER_GRID[lower]) * above / (above - below)
         # A unit that lies on one side of every fit takes the order of the nearest.
-        orders = np.where(below > 0, GRID[lower], between)
-        orders = np.where(above <= 0, GRID[upper], orders)
-        return np.asarray(orders.clip(GRID[0], GRID[-1]))
+        orders = np.where(below > 0, ORDER_GRID[lower], between)
+        orders = np.where(above <= 0, ORDER_GRID[upper], orders)
+        return np.asarray(orders.clip(ORDER_GRID[0], ORDER_GRID[-1]))

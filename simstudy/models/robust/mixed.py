@@ -41,7 +41,9 @@ def huber_second_moment(b: float) -> float:
     return 1 - 2 * tail_probability - 2 * b * density + 2 * b * b * tail_probability
 
 
-def fit_robust(basis: Basis, y: Array, domains: Groups, b_psi: float, start: Array, scale: float) -> NestedErrorFit:
+def fit_robust_nested_error(
+    basis: Basis, y: Array, domains: Groups, b_psi: float, start: Array, scale: float
+) -> NestedErrorFit:
     """Fit the nested error model by the robust ML equations of Sinha and Rao (2009), with Huber's constant `b_psi`.
 
     `start` holds the starting coordinates in the basis, and `scale` is a starting value of

@@ -41,7 +41,7 @@ _MIN_SCALE = 1e-9
 """The lower limit on the scale of the relative residuals, which an exact fit would otherwise make 0."""
 
 
-class Constants(NamedTuple):
+class TuningConstants(NamedTuple):
     """The tuning constants of the robust ratio model. They were tuned on real registers; see docs/choosing.md."""
 
     power: float = 1.0
@@ -60,7 +60,7 @@ class Constants(NamedTuple):
     """Huber's bound in the fit of the domain effects, in mean absolute residuals."""
 
 
-class Units(NamedTuple):
+class Auxiliaries(NamedTuple):
     """The auxiliary variables of the robust ratio model, with one value for each unit. None may be negative."""
 
     x: Array
@@ -98,7 +98,7 @@ class RatioFit(ReadOnly):
     The ratio is that of y to the typical x. The weight, from 0 to 1, is what that prediction gets against the curve.
     """
 
-    def curve(self, units: Units) -> Array:
+    def curve(self, units: Auxiliaries) -> Array:
         """Return each unit's mean without its domain's effect. It is never negative."""
         x = np.minimum(units.x, self.largest[0])
         values = self.beta[0] + self.beta[1] * x + self.beta[2] * np.sqrt(x)
@@ -110,7 +110,7 @@ class RatioFit(ReadOnly):
             values[members] += weight * (new_ratio * units.typical_x[members] - values[members])
         return np.asarray(values)
 
-    def mean(self, units: Units, domains: Groups) -> Array:
+    def mean(self, units: Auxiliaries, domains: Groups) -> Array:
         """Return each unit's mean with its domain's effect, curve(x, size) exp(u_d)."""
         return np.asarray(self.curve(units) * domains.spread(np.exp(self.effects)))
 
@@ -135,13 +135,13 @@ def size_classes(x: Array, size: Array) -> tuple[Array, Array]:
 
 
 def fit_ratio_model(
-    y: Array, units: Units, weights: Array, domains: Groups, constants: Constants | None = None
+    y: Array, units: Auxiliaries, weights: Array, domains: Groups, constants: TuningConstants | None = None
 ) -> RatioFit:
     """Fit the robust ratio model y = curve(x, size) exp(u_d) + e to a sample with the design weights `weights`.
 
     x and the size must not be negative. If no response is positive, the fit predicts 0 for every unit.
     """
-    constants = constants or Constants()
+    constants = constants or TuningConstants()
     if not (y > 0).any():
         zeros = np.zeros(len(domains))
         return RatioFit(np.zeros(4), (0.0, 0.0), zeros, zeros, 0.0, 1.0, constants.power)
@@ -173,7 +173,7 @@ def fit_ratio_model(
 
 
 def _fit_established(
-    y: Array, x: Array, size: Array, fit_weights: Array, domains: Groups, floor: float, constants: Constants
+    y: Array, x: Array, size: Array, fit_weights: Array, domains: Groups, floor: float, constants: TuningConstants
 ) -> RatioFit:
     """Fit the curve and the domain effects in turn, to the established units: those whose x is positive.
 
@@ -278,14 +278,14 @@ def _shrink_effects(direct: Array, variances: Array) -> tuple[float, Array, Arra
     return mean_effect, shrinkage * (direct - mean_effect), sigma2_u * (1 - shrinkage), sigma2_u
 
 
-def _new_unit_groups(units: Units) -> tuple[Array, Array]:
+def _new_unit_groups(units: Auxiliaries) -> tuple[Array, Array]:
     """Return the positions of the new units (x = 0) whose size is 0, and the positions of those with a size."""
     new = np.flatnonzero(units.x == 0)
     has_size = units.size[new] > 0
     return new[~has_size], new[has_size]
 
 
-def _new_unit_ratio(y: Array, x: Array, fit_weights: Array, fit: RatioFit, constants: Constants) -> float:
+def _new_unit_ratio(y: Array, x: Array, fit_weights: Array, fit: RatioFit, constants: TuningConstants) -> float:
     """Estimate the ratio of `y` to `x` for a group of new units, by Huber's reweighting.
 
     It starts from the weighted median of y / x, since the units are few and one of them may be huge.

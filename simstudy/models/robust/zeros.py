@@ -62,7 +62,7 @@ class ZeroFit(ReadOnly):
     states: Array
     """The posterior probability that each domain is in each state, with shape (domains, states)."""
 
-    def chances(self, terms: Array, domains: Groups) -> Array:
+    def probabilities(self, terms: Array, domains: Groups) -> Array:
         """Return each unit's probability that its response is not 0. `terms` has shape (terms, units).
 
         Each domain's effect and its share of closed units are taken at their posterior means.
@@ -71,7 +71,7 @@ class ZeroFit(ReadOnly):
         closures = self.states @ _STATE_CLOSURES
         return _non_zero_probabilities(self.beta @ terms, effects, closures, domains)
 
-    def drawn_chances(self, terms: Array, domains: Groups, rng: np.random.Generator) -> Array:
+    def draw_probabilities(self, terms: Array, domains: Groups, rng: np.random.Generator) -> Array:
         """Return each unit's probability of a non-zero response, under one random draw of the model's parameters.
 
         The coefficients are drawn from their normal approximation, and each domain's state from its posterior. `terms`
@@ -92,7 +92,7 @@ def _non_zero_probabilities(log_odds: Array, effects: Array, closures: Array, do
         return np.asarray(domains.spread(1 - closures) / (1 + np.exp(-log_odds - domains.spread(effects))))
 
 
-def chance_terms(columns: list[Array], register: list[Array]) -> Array:
+def non_zero_terms(columns: list[Array], register: list[Array]) -> Array:
     """Return the explanatory terms of the model for non-zero responses, with shape (terms, units).
 
     The terms are an intercept, an indicator of new units (those whose first column is 0), and each column's log and

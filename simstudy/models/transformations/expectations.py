@@ -13,12 +13,12 @@ from typing import Protocol
 import numpy as np
 from scipy.special import ndtr
 
-from simstudy.base.arrays import Array, Groups, to_polynomial
+from simstudy.base.arrays import Array, Groups, interpolation_matrix
 from simstudy.errors import FitError
 
 _HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 _LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(8)
-_TO_CUBIC = to_polynomial(range(-1, 3))
+_TO_CUBIC = interpolation_matrix(range(-1, 3))
 """The matrix that turns the values at -1, 0, 1 and 2 into the coefficients of their cubic, highest power first."""
 _TOLERANCE = 1e-5
 """The largest relative error allowed in the cubic interpolation. It is far below any sampling error."""

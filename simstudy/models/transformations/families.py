@@ -185,7 +185,7 @@ FAMILIES: dict[str, type[Family]] = {
 
 
 @dataclass(frozen=True)
-class Profile:
+class LambdaProfile:
     """The profile REML criterion of a transformation's parameter lambda. Call it with a lambda to evaluate it.
 
     The criterion is -2 times the REML log-likelihood of T(y) / J, up to a constant. J is the geometric mean of T'(y),
@@ -202,7 +202,7 @@ class Profile:
 
     def __call__(self, lambda_: float) -> float:
         transformed, log_jacobian = self.family.transformed(lambda_)
-        return self.criterion(self.family.curve.to_polynomial @ transformed) - 2 * self.degrees * log_jacobian
+        return self.criterion(self.family.curve.interpolation_matrix @ transformed) - 2 * self.degrees * log_jacobian
 
     def value_at(self, share: float) -> float:
         """Return the lambda that lies the fraction `share` of the way through the interval, on the search's scale."""

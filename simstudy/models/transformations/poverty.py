@@ -31,7 +31,7 @@ def expected_poverty(
     """
     if not isinstance(lines, np.ndarray) and power < 2:
         if power == 0:
-            return transform.chance_below(lines, mean, sd, groups)
+            return transform.probability_below(lines, mean, sd, groups)
         return 1 - transform.expected(mean, sd, groups, ceiling=lines) / lines
     unit_sd = unit_sds(sd, groups)
     ends, is_poor_below_range = _range_below_line(transform, np.broadcast_to(lines, mean.shape))

@@ -30,7 +30,7 @@ class ResponseCurve:
         middle = (logs.max() + logs.min()) / 2
         half_range = max((logs.max() - logs.min()) / 2, _MIN_HALF_RANGE)
         count = min(_MIN_POINTS + math.ceil(_POINTS_PER_LOG * half_range), _MAX_POINTS)
-        nodes, self.to_polynomial = _chebyshev_transform(count)
+        nodes, self.interpolation_matrix = _chebyshev_transform(count)
         self.shift = shift
         self.points = middle + half_range * nodes
         """The interpolation points, as values of log(y + shift)."""
@@ -42,7 +42,7 @@ class ResponseCurve:
         for degree in range(2, len(rows)):
             np.multiply(doubled, rows[degree - 1], out=rows[degree])
             rows[degree] -= rows[degree - 2]
-        self._averaging = rows.sum(axis=1) @ self.to_polynomial / len(y)
+        self._averaging = rows.sum(axis=1) @ self.interpolation_matrix / len(y)
         self.mean_log = self.mean(self.points)
         """The mean of log(y + shift) over the units."""
 
@@ -55,6 +55,6 @@ class ResponseCurve:
 def _chebyshev_transform(count: int) -> tuple[Array, Array]:
     """Return `count` Chebyshev nodes on [-1, 1], and the matrix that turns values there into Chebyshev coefficients."""
     angles = np.pi * (np.arange(count) + 0.5) / count
-    to_polynomial = np.cos(np.arange(count)[:, None] * angles) * 2 / count
-    to_polynomial[0] /= 2
-    return np.cos(angles), to_polynomial
+    interpolation_matrix = np.cos(np.arange(count)[:, None] * angles) * 2 / count
+    interpolation_matrix[0] /= 2
+    return np.cos(angles), interpolation_matrix

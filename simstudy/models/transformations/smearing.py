@@ -11,7 +11,7 @@ _MAX_TABLE_POINTS = 200
 """A group with more distinct means than this is interpolated, since each mean costs a pass over the residuals."""
 
 
-def smeared(transform: Transform, mean: Array, sd: Array, groups: Groups, residuals: Array) -> Array:
+def smearing_estimates(transform: Transform, mean: Array, sd: Array, groups: Groups, residuals: Array) -> Array:
     """Return each unit's smearing estimate of y: the average of T^-1(mean + sd r) over the standardised residuals r.
 
     `mean` has a value for each unit, on the transformed scale. `sd` has one for each group in `groups`.

@@ -25,7 +25,7 @@ _MIN_SINGLE_PRECISION_POWER = 0.02
 class Transform(ABC):
     """A transformation t = T(y + shift) of the response. Its methods take and return y itself, without the shift.
 
-    In `expected` and `chance_below`, unit i has t ~ N(mean[i], sd[g]^2), where g is its group in `groups`. So `mean`
+    In `expected` and `probability_below`, unit i has t ~ N(mean[i], sd[g]^2), with g its group in `groups`. So `mean`
     has a value for each unit, and `sd` has one for each group.
     """
 
@@ -50,7 +50,7 @@ class Transform(ABC):
         """
         return self.inverse(t)
 
-    def chance_below(self, threshold: float, mean: Array, sd: Array, groups: Groups) -> Array:
+    def probability_below(self, threshold: float, mean: Array, sd: Array, groups: Groups) -> Array:
         """Return P(y < threshold) for each unit, when its transformed value is N(mean[unit], sd[group]^2)."""
         if threshold + self.shift <= 0:
             return np.zeros(len(mean))
@@ -87,7 +87,7 @@ class Root(Transform):
         moments = self._moments_below(ceiling, mean, unit_sds(sd, groups))
         return np.asarray(moments[-1] - self.shift * moments[0] + ceiling * (1 - moments[0]))
 
-    def chance_below(self, threshold: float, mean: Array, sd: Array, groups: Groups) -> Array:
+    def probability_below(self, threshold: float, mean: Array, sd: Array, groups: Groups) -> Array:
         return self._moments_below(threshold, mean, unit_sds(sd, groups))[0]
 
     def _moments_below(self, ceiling: float, mean: Array, sd: Array) -> list[Array]:
@@ -187,10 +187,10 @@ class Power(Transform):
         values -= self.shift
         return values
 
-    def chance_below(self, threshold: float, mean: Array, sd: Array, groups: Groups) -> Array:
+    def probability_below(self, threshold: float, mean: Array, sd: Array, groups: Groups) -> Array:
         if threshold + self.shift > self.cap:
             return np.ones(len(mean))
-        return super().chance_below(threshold, mean, sd, groups)
+        return super().probability_below(threshold, mean, sd, groups)
 
 
 @dataclass(frozen=True)

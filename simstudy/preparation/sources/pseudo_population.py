@@ -11,7 +11,7 @@ from simstudy.config.loader import LoadedConfig
 from simstudy.design.planning import Design
 from simstudy.design.samplers.stratified import StratifiedSampler
 from simstudy.errors import FitError
-from simstudy.fits.pseudo_populations import BuiltPopulations, design_of, lookalikes
+from simstudy.fits.pseudo_populations import PseudoPopulations, fit_donor_model, resampling_design
 from simstudy.indicators.definitions import step_quantile
 from simstudy.preparation import steps
 from simstudy.preparation.binding import Binding
@@ -35,16 +35,16 @@ def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
     binding.needs.numbers |= dict.fromkeys(match, f"{loaded.source}: pseudo_population.match")
     binding.needs.for_estimators |= set(match)
     survey = steps.survey_of(loaded, binding)
-    if config.design and binding.needs.awaited:
+    if config.design and binding.needs.from_design:
         raise loaded.error(
             "design", "`inclusion_probability` is that of the sample's own design, so leave this one out."
         )
     try:
-        donors = lookalikes(survey.sample, match)
+        donors = fit_donor_model(survey.sample, match)
     except FitError as error:
         raise loaded.error(KEY, f"no population can be built: {error}.") from None
     design = steps.design_of(loaded, survey.population) if config.design else _own_design(survey.sample, match)
-    source = BuiltPopulations(donors, config.pseudo_population.count, config.seed)
+    source = PseudoPopulations(donors, config.pseudo_population.count, config.seed)
     likeness = partial(_likeness, survey.sample, source, match[0])
     study = steps.study_of(loaded, binding, survey.population, design, [source])
     return replace(study, sample_summary=survey.summary, more_tables=likeness)
@@ -54,10 +54,10 @@ def _own_design(sample: Sample, match: tuple[str, ...]) -> Design:
     own = sample.sampler
     assert isinstance(own, StratifiedSampler)
     sizes = {"stratum": own.strata.labels, "population_size": own.strata.sizes, "sample_size": own.sample_sizes}
-    return Design(sample.weighted_alike(design_of(sample, match), sample.frame), pd.DataFrame(sizes))
+    return Design(sample.weighted_alike(resampling_design(sample, match), sample.frame), pd.DataFrame(sizes))
 
 
-def _likeness(sample: Sample, source: BuiltPopulations, auxiliary: str) -> dict[str, pd.DataFrame]:
+def _likeness(sample: Sample, source: PseudoPopulations, auxiliary: str) -> dict[str, pd.DataFrame]:
     """How like the sample the populations are. Its figures are design-weighted, so they have errors of their own."""
     frame = sample.frame
     own = _features(sample.y, sample.column(auxiliary), sample.weights, auxiliary)

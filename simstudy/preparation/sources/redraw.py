@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from simstudy.base.hashing import hash_of
-from simstudy.config.fields import File, Section, Text, existing
+from simstudy.config.fields import File, Section, Text, require_file
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.validation import validate
 from simstudy.design.planning import Design, add_needs
 from simstudy.design.samplers.stratified import StratifiedSampler
-from simstudy.errors import UnservedError, listing, suggestion
+from simstudy.errors import UnsupportedError, listing, suggestion
 from simstudy.expressions.expression import Expression
 from simstudy.plugins.catalogue import run_module
 from simstudy.population import cleaning
-from simstudy.population.hidden_columns import revealing
-from simstudy.population.redraw import ByExpressions, ByFunction, Maker, Redrawn
+from simstudy.population.hidden_columns import revealing_columns
+from simstudy.population.redraw import ByExpressions, ByFunction, ColumnGenerator, RedrawnSource
 from simstudy.population.register import Population
 from simstudy.preparation import steps
 from simstudy.preparation.binding import Binding
@@ -50,13 +50,15 @@ def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
             raise loaded.error(f"population.{key}", "it needs a response that stays. Write outliers into `redraw`.")
     binding.needs.is_simulated = True
     if config.areas:
-        binding.needs.with_gaps |= {name for name in (config.areas.standard_error, config.areas.sample_size) if name}
+        binding.needs.may_be_missing |= {
+            name for name in (config.areas.standard_error, config.areas.sample_size) if name
+        }
     try:
         if "function" in given:
             return _with_function(loaded, binding, given)
         texts = validate(_Lines, {"redraw": given}, loaded.source, loaded.block).redraw
         return _with_lines(loaded, binding, texts)
-    except UnservedError as error:
+    except UnsupportedError as error:
         raise loaded.error(loaded.block, f"{error}.") from None
 
 
@@ -70,8 +72,8 @@ def _with_lines(loaded: LoadedConfig, binding: Binding, texts: Mapping[str, str]
     for name, line in lines.items():
         if early := line.columns & lines.keys() - earlier - set(loaded.config.responses.values()):
             raise line.error(f"'{min(early)}' is not drawn yet. The lines are worked out in order.")
-        needs.either |= dict.fromkeys(line.columns - earlier - needs.with_gaps, loaded.where(f"redraw.{name}"))
-        needs.perhaps |= line.quantities - earlier - needs.with_gaps
+        needs.any_type |= dict.fromkeys(line.columns - earlier - needs.may_be_missing, loaded.where(f"redraw.{name}"))
+        needs.optional |= line.quantities - earlier - needs.may_be_missing
         earlier.add(name)
     population = steps.population_of(loaded, binding)
     maker = ByExpressions.compile(lines, population.table)
@@ -97,7 +99,7 @@ def _with_function(loaded: LoadedConfig, binding: Binding, given: Mapping[str, A
         if chance := _chance_of_responding(loaded):
             perhaps_made |= chance.columns
         add_needs(design, binding.needs, loaded.source, perhaps_made)
-        binding.needs.perhaps |= perhaps_made - set(config.responses.values())
+        binding.needs.optional |= perhaps_made - set(config.responses.values())
     population = steps.population_of(loaded, binding)
     maker = ByFunction(function, options, population.frame, config.population.response, source)
     once, again = maker(1, 1), maker(1, 1)
@@ -110,7 +112,7 @@ def _load(loaded: LoadedConfig, given: Mapping[str, Any], key: str) -> tuple[Cal
     named = {name: given[name] for name in ("file", "function") if name in given}
     config = validate(_FunctionFile, named, loaded.source, key, folder=loaded.folder)
     try:
-        code = existing(config.file).read_bytes()
+        code = require_file(config.file).read_bytes()
     except ValueError as error:
         raise loaded.error(f"{key}.file", f"{error}.") from None
     functions = {name: item for name, item in vars(run_module(config.file)).items() if inspect.isfunction(item)}
@@ -129,7 +131,7 @@ def _chance_of_responding(loaded: LoadedConfig) -> Expression | None:
 
 
 def _plan_needs(loaded: LoadedConfig, binding: Binding, redrawn: Collection[str]) -> None:
-    _refuse_predictors(loaded, binding.needs.for_estimators | binding.needs.perhaps, redrawn)
+    _refuse_predictors(loaded, binding.needs.for_estimators | binding.needs.optional, redrawn)
     if loaded.config.design:
         add_needs(loaded.config.design, binding.needs, loaded.source, redrawn)
     for name in sorted(binding.needs.columns.keys() & set(redrawn)):
@@ -149,9 +151,9 @@ def _refuse_predictors(loaded: LoadedConfig, fixed: Collection[str], redrawn: Co
         )
 
 
-def _study(loaded: LoadedConfig, binding: Binding, population: Population, maker: Maker) -> Study:
+def _study(loaded: LoadedConfig, binding: Binding, population: Population, maker: ColumnGenerator) -> Study:
     config = loaded.config
-    source = Redrawn(maker, config.areas.truth or "" if config.areas else config.population.response, config.seed)
+    source = RedrawnSource(maker, config.areas.truth or "" if config.areas else config.population.response, config.seed)
     source.response(1)
     first = source.columns(1)
     _refuse_predictors(loaded, population.table.columns, first)
@@ -174,26 +176,29 @@ def _for_units(
     assert config
     used = set(binding.needs.columns) | {config.pps}
     sizes = config.pps if config.pps in first else None
-    chances = _CHANCES if _CHANCES in first else None
+    probabilities = _CHANCES if _CHANCES in first else None
     planned = config
     if config.nonresponse and (chance := _chance_of_responding(loaded)):
         used |= chance.columns
-        if not chances and not chance.columns.isdisjoint(first):
-            chances = chance.copied
-            if not chances:
+        if not probabilities and not chance.columns.isdisjoint(first):
+            probabilities = chance.copied
+            if not probabilities:
                 raise loaded.error("design.nonresponse", "let the function return the chances, and name that column.")
-        if chances:  # each replicate has its own
+        if probabilities:  # each replicate has its own
             planned = config.model_copy(
                 update={"nonresponse": config.nonresponse.model_copy(update={"probability": "1"})}
             )
-    if stale := used & revealing(loaded.config.responses.values(), cleaning.parse_derive(loaded)) - first.keys():
+    if (
+        stale := used
+        & revealing_columns(loaded.config.responses.values(), cleaning.parse_derive(loaded)) - first.keys()
+    ):
         raise loaded.error(
             "population.derive",
             f"{listing(sorted(map(str, stale)))} would not follow the redrawn response. Move it to `redraw`.",
         )
     if sizes and config.fixed:
         raise loaded.error("design.fixed", f"the units cannot stay the same while their sizes '{sizes}' are redrawn.")
-    if (sizes or chances) and binding.needs.awaited:
+    if (sizes or probabilities) and binding.needs.from_design:
         raise loaded.error("design", "its `inclusion_probability` changes in each replicate, and a predictor cannot.")
     table = population.table
     if sizes:  # the first population's stand in while the design is planned
@@ -202,7 +207,7 @@ def _for_units(
         table.set(sizes, np.array(first[sizes]))
     planning = replace(loaded, config=loaded.config.model_copy(update={"design": planned}))
     design = steps.design_of(planning, replace(population, table=table))
-    return design, DrawnSamples(design.sampler, config.fixed, sizes, chances)
+    return design, DrawnSamples(design.sampler, config.fixed, sizes, probabilities)
 
 
 def _for_areas(loaded: LoadedConfig, population: Population, first: Mapping[str, Any]) -> tuple[Design, DrawnAreas]:
@@ -211,7 +216,7 @@ def _for_areas(loaded: LoadedConfig, population: Population, first: Mapping[str,
     require_one_row_each(population, config.domain)
     is_drawn = config.standard_error in first
     fixed = [name for name in (None if is_drawn else config.standard_error, config.sample_size) if name]
-    cleaning.require(table, fixed, f"{loaded.source}: areas")
+    cleaning.require_columns(table, fixed, f"{loaded.source}: areas")
     sizes = table.numbers(config.sample_size) if config.sample_size else np.full(len(table), np.nan)
     plan = DrawnAreas(
         config.estimate, config.standard_error, None if is_drawn else table.numbers(config.standard_error), sizes

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.base.arrays import Array, ratio
-from simstudy.base.intervals import USUAL_LEVEL
+from simstudy.base.intervals import DEFAULT_LEVEL
 
 
 class Measure(NamedTuple):
@@ -105,6 +105,6 @@ def efficiency(errors: Array, baseline: Array, truth: Array) -> Measure:
     return average((errors * both) ** 2).over(reference).times(100.0)
 
 
-def interval_score(lower: Array, upper: Array, level: float = USUAL_LEVEL) -> Array:
+def interval_score(lower: Array, upper: Array, level: float = DEFAULT_LEVEL) -> Array:
     """For a truth of 0: the width, plus any miss times 2 / (1 - level) (Gneiting and Raftery 2007)."""
     return np.asarray(upper - lower + round(2 / (1 - level), 9) * (np.maximum(lower, 0) + np.maximum(-upper, 0)))

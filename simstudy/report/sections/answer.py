@@ -17,7 +17,7 @@ from simstudy.report.findings.overall import (
 from simstudy.report.measures.performance import Performance, subject
 from simstudy.report.measures.ranking import TOO_FEW
 from simstudy.report.measures.ratios_to_best import ratios_to_best
-from simstudy.report.parts import MOST_DRAWN, Advice, Chart, Part, Table, file_stem
+from simstudy.report.parts import MAX_DRAWN, Advice, Chart, Part, Table, file_stem
 from simstudy.report.sections.distributions import strip_chart, summary_tables
 from simstudy.report.sections.study_view import StudyView
 from simstudy.report.wording.names import LABELS, indicator_in_words
@@ -65,7 +65,7 @@ def overall_answer(view: StudyView) -> list[Part]:
     caption = (
         "Each estimator's mean RRMSE as a ratio to the best one's: the geometric mean over the parts, and the worst."
     )
-    draw = partial(figures.strips, {"": ratios.iloc[:MOST_DRAWN, 2:]}, "Mean RRMSE, as a ratio to the best", dot="part")
+    draw = partial(figures.strips, {"": ratios.iloc[:MAX_DRAWN, 2:]}, "Mean RRMSE, as a ratio to the best", dot="part")
     return [
         opening,
         _best_by_part(performances, winner),
@@ -118,7 +118,7 @@ def _rrmse_by_breakdown(view: StudyView) -> list[Chart]:
         labels = item.study.labels
         tables = panels.setdefault((labels["variable"], item.indicator), {})
         if len(tables) < _MAX_PANELS and len(item.truth) > 1:
-            tables[f"By {labels['breakdown']}"] = item.wide("rrmse").loc[item.ranking["estimator"][:MOST_DRAWN]]
+            tables[f"By {labels['breakdown']}"] = item.wide("rrmse").loc[item.ranking["estimator"][:MAX_DRAWN]]
     return [
         Chart(
             f"rrmse_{number}_{file_stem(variable)}",

@@ -4,7 +4,7 @@ from functools import partial
 
 from simstudy.report.figures import distributions
 from simstudy.report.measures.fitted import Parameters
-from simstudy.report.parts import MOST_DRAWN, Chart, Part, Table
+from simstudy.report.parts import MAX_DRAWN, Chart, Part, Table
 from simstudy.report.sections.study_view import StudyView
 from simstudy.report.wording.names import TRANSFORMS
 
@@ -22,7 +22,7 @@ def fitted_parameters(view: StudyView) -> list[Part]:
         caption = "The fitted lambda, and the per cent of replicates in which it was an end of its interval."
         parts.append(Table("summary_lambda", caption, summary[is_lambda].drop(columns="parameter"), significant=digits))
         panels: dict[str, dict[str, str]] = {}
-        for item in study.about.estimators[:MOST_DRAWN]:
+        for item in study.about.estimators[:MAX_DRAWN]:
             if (item.name, "lambda") in parameters.values:
                 transform = str(item.options.get("transform", ""))
                 panels.setdefault(TRANSFORMS.get(transform, transform), {})[item.name] = item.name

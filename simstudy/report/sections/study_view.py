@@ -10,7 +10,7 @@ import pandas as pd
 
 from simstudy.config.schema import DOMAIN
 from simstudy.report.measures.performance import Performance
-from simstudy.report.parts import MOST_DRAWN, Table, file_stem
+from simstudy.report.parts import MAX_DRAWN, Table, file_stem
 from simstudy.report.wording.names import indicator_in_words
 from simstudy.store.reader import StoredStudy
 
@@ -32,12 +32,12 @@ class IndicatorView:
     @property
     def drawn(self) -> list[str]:
         """The estimators that its charts show, from the best down."""
-        return self.performance.ranking["estimator"].tolist()[:MOST_DRAWN]
+        return self.performance.ranking["estimator"].tolist()[:MAX_DRAWN]
 
     @property
     def chart_ending(self) -> str:
         """The end of a chart's caption, which also says whether estimators were left out."""
-        return self.of + (f" The best {MOST_DRAWN} are shown." if len(self.performance.errors) > MOST_DRAWN else "")
+        return self.of + (f" The best {MAX_DRAWN} are shown." if len(self.performance.errors) > MAX_DRAWN else "")
 
     def wide(self, measure: str) -> pd.DataFrame:
         """Return a measure with a row for each drawn estimator and a column for each domain."""

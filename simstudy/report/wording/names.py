@@ -1,7 +1,7 @@
 """Our own names as a reader would say them. A name that the user gave stays as it is."""
 
-from simstudy.config.sweeps import show
-from simstudy.indicators.definitions import built_in
+from simstudy.config.sweeps import format_value
+from simstudy.indicators.definitions import find_built_in
 
 SIZE = "design.size"
 _BLOCKS = ("population.", "areas.", "design.")
@@ -19,7 +19,7 @@ TRANSFORMS = {"box_cox": "Box-Cox", "dual_power": "Dual power", "log_shift": "Lo
 def indicator_in_words(name: str) -> str:
     """It may be followed by more, as in "head_count of income"."""
     first, space, rest = name.partition(" ")
-    return first.replace("_", " ") + space + rest if built_in(first) else name
+    return first.replace("_", " ") + space + rest if find_built_in(first) else name
 
 
 def is_key(name: object) -> bool:
@@ -44,4 +44,4 @@ def key_as_heading(key: str) -> str:
 
 def setting_in_words(key: str, value: object) -> str:
     is_number = isinstance(value, int | float) and not isinstance(value, bool)
-    return f"{key_in_words(key)} = {value:,.10g}" if is_number else f"{key_in_words(key)} = {show(value)}"
+    return f"{key_in_words(key)} = {value:,.10g}" if is_number else f"{key_in_words(key)} = {format_value(value)}"

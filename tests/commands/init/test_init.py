@@ -296,7 +296,7 @@ def test_commas_separate_responses_unless_a_column_has_the_whole_name(cli, regis
 
 
 def test_splitting_responses_does_not_depend_on_the_wording_of_an_error(cli, register, monkeypatch):
-    monkeypatch.setattr(Table, "absence", lambda table, name: "Not found.")
+    monkeypatch.setattr(Table, "no_column_message", lambda table, name: "Not found.")
     firms = register.assign(z=register["x"] * np.random.default_rng(6).lognormal(0, 0.3, 1200))
     done, study = init(cli, firms, response="y,z")
     assert list(study["variables"]) == ["y", "z"]

@@ -8,12 +8,12 @@ from simstudy.base.arrays import Array
 from simstudy.models.least_squares import Basis, orthonormal_basis
 from simstudy.models.mixed.nested_error import NestedErrorDesign, NestedErrorFit
 from simstudy.models.mixed.two_levels import TwoLevelDesign
-from simstudy.models.transformations.families import FAMILIES, Profile, fixed_transform
+from simstudy.models.transformations.families import FAMILIES, LambdaProfile, fixed_transform
 from simstudy.models.transformations.response_curve import ResponseCurve
 from simstudy.models.transformations.transforms import IDENTITY, Transform
 from simstudy.sample.sample import Sample
 
-UNIDENTIFIED = "variance_not_identified"
+UNIDENTIFIED_EVENT = "variance_not_identified"
 """The kind of the event that says that the sample cannot identify a variance component."""
 Interval: TypeAlias = tuple[float, float]
 Weighting: TypeAlias = Literal["none", "moments", "likelihood"]
@@ -49,7 +49,7 @@ def warn_if_unidentified(sample: Sample) -> None:
         cause = "only one domain is sampled"
     else:
         return
-    sample.warn(UNIDENTIFIED, f"the domain variance is not identified, because {cause}")
+    sample.warn(UNIDENTIFIED_EVENT, f"the domain variance is not identified, because {cause}")
 
 
 def nested_design(sample: Sample, model: str, weighted: bool = False) -> NestedErrorDesign:
@@ -70,7 +70,7 @@ def two_level_design(sample: Sample, model: str, columns: tuple[str, ...]) -> Tw
         design = TwoLevelDesign(model_basis(sample, model), sampled_inner, outer)
         if not design.is_identified:
             sample.warn(
-                UNIDENTIFIED,
+                UNIDENTIFIED_EVENT,
                 "the variances of the domains and of `second_level` are not identified, because the sample has too "
                 "few units or cells at one of the two levels",
             )
@@ -79,7 +79,7 @@ def two_level_design(sample: Sample, model: str, columns: tuple[str, ...]) -> Tw
     return sample.cached_for_units(("two-level design", model, columns), build)
 
 
-def transformed(sample: Sample, transform: Transform) -> Array:
+def transformed_response(sample: Sample, transform: Transform) -> Array:
     """Return the sample's response on the transformed scale, T(y)."""
     return sample.cached(("transformed", transform), lambda: transform.forward(sample.y))
 
@@ -115,7 +115,7 @@ def nested_error_fit(
     """
 
     def fit() -> NestedErrorFit:
-        y = transformed(sample, transform)
+        y = transformed_response(sample, transform)
         design = nested_design(sample, model, weighted=weighting != "none")
         if weighting != "moments":
             return design.fit(y)
@@ -153,7 +153,7 @@ def lambda_profile(
     interval: Interval | None,
     weighted: bool,
     second_level: tuple[str, ...] = (),
-) -> Profile:
+) -> LambdaProfile:
     """Return the REML profile likelihood of lambda, the parameter of the transformation family `name`.
 
     The profile covers `interval`, or the family's default interval.
@@ -162,10 +162,11 @@ def lambda_profile(
     design = two_level_design(sample, model, second_level) if second_level else nested_design(sample, model, weighted)
     curve = sample.cached(("response curve", base_shift), lambda: ResponseCurve(sample.y, base_shift))
     criterion = sample.cached(
-        ("criterion", model, base_shift, weighted, second_level), lambda: design.criterion_within(curve.polynomials)
+        ("criterion", model, base_shift, weighted, second_level),
+        lambda: design.criterion_of_combinations(curve.polynomials),
     )
     family = FAMILIES[name](sample.y, curve)
-    return Profile(family, criterion, design.degrees, interval or family.default_interval())
+    return LambdaProfile(family, criterion, design.degrees, interval or family.default_interval())
 
 
 def choose_transform(
