@@ -3,8 +3,10 @@
 import re
 import shutil
 import subprocess
+from graphlib import TopologicalSorter
 from pathlib import Path
 
+import grimp
 import pandas as pd
 import pytest
 
@@ -13,14 +15,21 @@ from tests.helpers import COMMAND, HT, ROOT, blocks_of, page, write_config
 
 
 @pytest.mark.slow
-def test_an_mse_estimator_and_a_source_each_take_one_file_and_one_line(register):
+def test_a_sampler_an_mse_estimator_and_a_source_can_be_added_as_described(register):
     shutil.copytree(ROOT / "simstudy", "simstudy")
     for file, _, code in blocks_of("architecture"):
         if file:
             Path(file).write_text(code, encoding="utf-8")
     lines = re.findall(r"```\n(    .*\n)```", page("architecture"))
-    places = {"mse/__init__.py": "_CLASSES = (\n", "config/schema.py": "class Config(Section):\n"}
-    for (name, start), line in zip(places.items(), lines, strict=True):
+    places = [
+        ("design/samplers/__init__.py", "_SELECTION_METHODS: tuple[type[SelectionMethod], ...] = (\n"),
+        ("config/schema.py", "class DesignConfig(Section):\n"),
+        ("mse/__init__.py", "_CLASSES = (\n"),
+        ("config/schema.py", "class Config(Section):\n"),
+    ]
+    samplers = Path("simstudy", places[0][0])
+    samplers.write_text(f"from simstudy.design.samplers.systematic import SystematicSampler\n{samplers.read_text()}")
+    for (name, start), line in zip(places, lines, strict=True):
         path = Path("simstudy", name)
         path.write_text(path.read_text(encoding="utf-8").replace(start, start + line), encoding="utf-8")
 
@@ -36,3 +45,22 @@ def test_an_mse_estimator_and_a_source_each_take_one_file_and_one_line(register)
     written = pd.read_csv("results/study/tables/performance.csv")["relative_bias"].to_numpy()
     assert written == pytest.approx((100 * by_domain["error"] / by_domain["truth"]).to_numpy())
     assert subprocess.run([*COMMAND, "run", study, "--set", "noise=0.3"]).returncode == 2
+
+    for estimator, status in ((HT, 0), (HT | {"mse": "analytic"}, 2)):
+        study = write_config(register, estimator, design={"systematic": True})
+        done = subprocess.run([*COMMAND, "check", study], capture_output=True, text=True)
+        assert (done.returncode, "`design.systematic` declares none" in done.stderr) == (status, bool(status))
+
+
+def test_no_modules_import_each_other_even_for_type_checking():
+    graph = grimp.build_graph("simstudy", cache_dir=None)
+    # The top-level package names the public interface, which it imports only on first use.
+    imports = {module: graph.find_modules_directly_imported_by(module) - {"simstudy"} for module in graph.modules}
+    assert len(list(TopologicalSorter(imports).static_order())) == len(imports)
+
+
+def test_every_path_that_the_page_names_exists():
+    prose = re.sub(r"```.*?```", "", page("architecture"), flags=re.DOTALL)
+    added = {file for file, _, _ in blocks_of("architecture")}
+    paths = set(re.findall(r"`([\w/]+(?:/|\.py))`", prose)) - added - {"schema.py"}
+    assert [path for path in paths if not ((ROOT / "simstudy" / path).exists() or (ROOT / path).exists())] == []
