@@ -1,1 +1,4 @@
-"""Declaring, listing, checking and binding methods. Built-in estimators and plugins come in by this one door."""
+"""The interface through which methods are declared, found, configured and applied to a sample.
+
+Built-in estimators and users' plugins use the same interface.
+"""

@@ -1,4 +1,7 @@
-"""The methods, indicators and measures that a study can use: built in, installed, defined here, or from files."""
+"""Finding the methods, indicators and measures that a study can use.
+
+They may be built in, installed as a package, defined in this process, or defined in the files under `plugins`.
+"""
 
 import importlib
 import sys
@@ -20,7 +23,9 @@ from simstudy.plugins import interface, measures
 from simstudy.plugins.interface import Method, Revision
 
 ENTRY_POINT_GROUP = "simstudy.estimators"
-_BUILT_IN = "simstudy.estimators"
+"""The entry-point group in which an installed package names its plugin modules."""
+_BUILT_IN_PACKAGE = "simstudy.estimators"
+# Corrections to the way that simstudy calls plugins. They make a plugin's older stored results stale.
 _SERIES_BY_LABEL = Revision("a Series is matched by label", reaches=("pandas", "Series"))
 _HIDDEN_COLUMNS = Revision("the design's columns can be hidden", only_if=("hidden design columns",))
 _UNFIT_MSE = Revision("an MSE that does not fit the design is left out", only_if=("unfit own MSE",))
@@ -28,49 +33,63 @@ _UNFIT_MSE = Revision("an MSE that does not fit the design is left out", only_if
 
 @dataclass(frozen=True)
 class Catalogue:
+    """The methods, plugin indicators and plugin measures that one study can use, each by its name."""
+
     methods: dict[str, Method]
     indicators: dict[str, ShapeIndicator]
     measures: dict[str, measures.Measure]
 
 
 def load_catalogue(files: Sequence[Path] = ()) -> Catalogue:
-    """What a file defines belongs to the study that lists it, and is not seen by the next."""
+    """Return the methods, indicators and measures that a study with these plugin files can use.
+
+    What a file defines is available only to the study that lists it, and not to later studies in the same process.
+    """
     _import_installed()
     catalogue = Catalogue(dict(interface.DEFINED), dict(indicator_plugins.DEFINED), dict(measures.DEFINED))
-    origins: dict[str, Path] = {}
+    file_of_name: dict[str, Path] = {}
     for path in dict.fromkeys(files):
-        found = _run_file(path)
-        for name in [*found.methods, *found.indicators, *found.measures]:
-            if origins.setdefault(name, path) != path:
-                raise ConfigError(f"{path}: '{name}' is already defined in {origins[name]}.")
-        catalogue.methods.update(found.methods)
-        catalogue.indicators.update(found.indicators)
-        catalogue.measures.update(found.measures)
+        defined = _load_plugin_file(path)
+        for name in [*defined.methods, *defined.indicators, *defined.measures]:
+            if file_of_name.setdefault(name, path) != path:
+                raise ConfigError(f"{path}: '{name}' is already defined in {file_of_name[name]}.")
+        catalogue.methods.update(defined.methods)
+        catalogue.indicators.update(defined.indicators)
+        catalogue.measures.update(defined.measures)
     indicators = {
-        name: replace(item, source=hash_with_imports(item.source, item.function)) if item.function else item
-        for name, item in catalogue.indicators.items()
+        name: replace(indicator, source=hash_with_imports(indicator.source, indicator.function))
+        if indicator.function
+        else indicator
+        for name, indicator in catalogue.indicators.items()
     }
-    return Catalogue(
-        {name: _with_history(item) for name, item in catalogue.methods.items()}, indicators, catalogue.measures
-    )
+    methods = {name: _with_inherited_revisions(method) for name, method in catalogue.methods.items()}
+    return Catalogue(methods, indicators, catalogue.measures)
 
 
 def built_in_methods() -> dict[str, Method]:
+    """Return the methods that come with simstudy, by name."""
     _import_installed()
     return {name: method for name, method in interface.DEFINED.items() if not method.source}
 
 
 def identity(method: Method, options: Mapping[str, Any], models: Mapping[str, str]) -> tuple[str, list[str | None]]:
-    """What stands for a method's code in a fingerprint, and the formulas that its plain options may name."""
-    named = [models.get(str(value)) for value in options.values()] if method.source else []
-    return method.source, named
+    """Return the parts of an estimator's fingerprint that identify a plugin's code and the models that it may use.
+
+    The first part is the hash of the code. The second has an entry for each option: the formula in `models` that its
+    value names, or None. Both are empty for a built-in method.
+    """
+    formulas = [models.get(str(value)) for value in options.values()] if method.source else []
+    return method.source, formulas
 
 
-def _with_history(method: Method) -> Method:
-    """A plugin also has the corrections to those parts of simstudy that it can have used."""
+def _with_inherited_revisions(method: Method) -> Method:
+    """Return a plugin's method with the revisions of those parts of simstudy that its code may have used.
+
+    Its code hash is also extended to the user's modules that it imports. A built-in method is returned unchanged.
+    """
     if not method.source:
         return method
-    corrections = [revision for other in built_in_methods().values() for revision in other.revisions]
+    corrections = [revision for built_in in built_in_methods().values() for revision in built_in.revisions]
     corrections.append(_SERIES_BY_LABEL)
     inherited = [revision for revision in corrections if method.mentions.intersection(revision.reaches)]
     revisions = tuple(dict.fromkeys([*method.revisions, *inherited, _HIDDEN_COLUMNS, _UNFIT_MSE]))
@@ -78,7 +97,39 @@ def _with_history(method: Method) -> Method:
 
 
 def get_method(name: str) -> Callable[..., Any]:
-    """The function behind a built-in or installed method, for a plugin to call with a sample and options."""
+    """Return the function behind a method, so that a plugin can call it and build on its result.
+
+    The options that you pass to the function are not checked or prepared as a config's are. A model must therefore come
+    from an option of type `Formula` of your own method.
+
+    Args:
+        name: The name of a method that is built in, installed, or defined in this process.
+
+    Returns:
+        The function. It takes a `Sample` and the method's options as keyword arguments, and returns an `Estimate` or an
+            array of domain totals.
+
+    Raises:
+        ConfigError: If there is no method of that name.
+
+    Example:
+        Call the built-in GREG, and replace any negative total by 0.
+
+            >>> import pandas as pd
+            >>> import simstudy
+            >>> @simstudy.estimator("non_negative_greg")
+            ... def non_negative_greg(sample, *, model: simstudy.Formula):
+            ...     return simstudy.get_method("greg")(sample, model=model).totals.clip(min=0)
+            >>> register = pd.DataFrame({"id": range(6), "region": list("AAABBB"), "x": range(1, 7)})
+            >>> survey = pd.DataFrame({"id": [0, 1, 3, 4], "region": list("AABB"), "y": [2, 4, 8, 10], "weight": 1.5})
+            >>> config = {
+            ...     "population": {"file": register, "id": "id", "domain": "region", "response": "y"},
+            ...     "sample": {"file": survey, "weights": "weight"},
+            ...     "estimators": [{"method": "non_negative_greg", "model": "x"}],
+            ... }
+            >>> simstudy.estimate(config, jobs=1).estimates["estimate"].round(1).tolist()
+            [12.0, 30.0]
+    """
     _import_installed()
     if name not in interface.DEFINED:
         raise ConfigError(f"there is no method '{name}'. {suggestion(name, interface.DEFINED)}")
@@ -87,11 +138,14 @@ def get_method(name: str) -> Callable[..., Any]:
 
 @cache
 def _import_installed() -> None:
-    own = dict(interface.DEFINED)
-    for family in importlib.import_module(_BUILT_IN).FAMILIES:
-        importlib.import_module(f"{_BUILT_IN}.{family}")
-    for name in (name for name, method in own.items() if interface.DEFINED[name] is not method):
-        warnings.warn(f"'{name}' is a built-in method, so your own of that name is not used.", stacklevel=2)
+    """Import the built-in estimators and the installed plugin packages, which registers their methods."""
+    defined_earlier = dict(interface.DEFINED)
+    for family in importlib.import_module(_BUILT_IN_PACKAGE).FAMILIES:
+        importlib.import_module(f"{_BUILT_IN_PACKAGE}.{family}")
+    for name, method in defined_earlier.items():
+        if interface.DEFINED[name] is not method:
+            message = f"'{name}' is a built-in method, so your method of that name is not used. Choose another name."
+            warnings.warn(message, stacklevel=2)
     for entry in entry_points(group=ENTRY_POINT_GROUP):
         try:
             entry.load()
@@ -100,7 +154,11 @@ def _import_installed() -> None:
 
 
 def run_module(path: Path) -> types.ModuleType:
-    """Run a file of the user's. The module cannot be imported, so it is pickled by value, and reaches the workers."""
+    """Execute a user's Python file, and return it as a module.
+
+    The module is not left in `sys.modules`. Its functions are therefore pickled with their code, and so reach workers
+    that cannot import the file. An error in the file becomes a ConfigError that gives its line.
+    """
     try:
         code = path.read_bytes()
     except OSError as error:
@@ -108,7 +166,7 @@ def run_module(path: Path) -> types.ModuleType:
     module = types.ModuleType(f"simstudy_plugin_{hash_of(code)[:12]}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
-    sys.path.append(str(path.parent))  # last, so that a file beside it hides no library
+    sys.path.append(str(path.parent))  # last, so that a file in that folder cannot hide a library
     try:
         exec(compile(code, path, "exec"), module.__dict__)
     except Exception as error:
@@ -122,14 +180,17 @@ def run_module(path: Path) -> types.ModuleType:
     return module
 
 
-def _run_file(path: Path) -> Catalogue:
-    """What the file defines. The registries are left as they were."""
+def _load_plugin_file(path: Path) -> Catalogue:
+    """Run a plugin file, and return the methods, indicators and measures that it defines.
+
+    The global registries are restored afterwards.
+    """
     registries: tuple[dict[str, Any], ...] = (interface.DEFINED, indicator_plugins.DEFINED, measures.DEFINED)
     before = [dict(registry) for registry in registries]
     try:
         run_module(path)
-        methods, indicators, own_measures = (
-            {name: item for name, item in registry.items() if item is not old.get(name)}
+        new_methods, new_indicators, new_measures = (
+            {name: entry for name, entry in registry.items() if entry is not old.get(name)}
             for registry, old in zip(registries, before, strict=True)
         )
     finally:
@@ -138,7 +199,7 @@ def _run_file(path: Path) -> Catalogue:
             registry.update(old)
     digest = hash_of(path.read_bytes())
     return Catalogue(
-        {name: replace(item, source=digest) for name, item in methods.items()},
-        {name: replace(item, source=digest) for name, item in indicators.items()},
-        own_measures,
+        {name: replace(method, source=digest) for name, method in new_methods.items()},
+        {name: replace(indicator, source=digest) for name, indicator in new_indicators.items()},
+        new_measures,
     )

@@ -1,4 +1,4 @@
-"""Users' own measures of performance."""
+"""The `@measure` decorator, with which users define performance measures of their own."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -6,31 +6,56 @@ from typing import TypeVar
 from simstudy.errors import ConfigError
 
 Measure = Callable[..., float]
+"""A function of the estimates and the true values, and optionally the estimated MSEs, which returns one number."""
 Function = TypeVar("Function", bound=Measure)
 DEFINED: dict[str, Measure] = {}
-_TAKEN = (
+"""The measures that plugins have registered, by name."""
+_RESERVED_NAMES = (
     *("estimator", "domain", "indicator", "truth", "replicates", "population", "variable", "breakdown", "scenario"),
     *("relative_bias", "relative_se", "rrmse", "efficiency", "bias", "mse", "rmse"),
 )
+"""The columns that the report's tables already have, which a measure therefore cannot be called."""
 
 
 def measure(name: str) -> Callable[[Function], Function]:
-    """Make a function of (estimates, truths) available under `report.measures`.
+    """Return a decorator that registers a function as a performance measure, for use under `report.measures`.
 
-    Both are arrays of one estimator in one domain, over the replicates in which it has an estimate there. A function
-    with a third parameter `mse` also gets the estimated MSEs.
+    The function is called as `function(estimates, truths)` for each estimator and domain, and returns one number. Both
+    arrays have a value for each replicate in which that estimator has an estimate for that domain. If the function has
+    a third parameter `mse`, it also receives the estimated MSEs.
 
     Args:
-        name: What configs call it, and its column in the tables.
+        name: The measure's name in configs, and the name of its column in the tables.
+
+    Returns:
+        A decorator, which registers the function and returns it unchanged.
+
+    Raises:
+        ConfigError: If the name is not a valid Python identifier, ends in `_mcse`, or is already a column of the
+            report.
 
     Example:
-        >>> @simstudy.measure("median_error")
-        ... def median_error(estimates, truths):
-        ...     return np.median(abs(estimates / truths - 1))
+        Record the largest absolute error in each domain.
+
+            >>> import pandas as pd
+            >>> import simstudy
+            >>> @simstudy.measure("largest_error")
+            ... def largest_error(estimates, truths):
+            ...     return abs(estimates - truths).max()
+            >>> register = pd.DataFrame({"region": list("AAABBB"), "x": range(1, 7), "y": [2, 5, 6, 9, 10, 13]})
+            >>> config = {
+            ...     "population": {"file": register, "domain": "region", "response": "y"},
+            ...     "design": {"strata": ["region"], "allocation": "equal", "size": 4},
+            ...     "estimators": [{"method": "ht"}],
+            ...     "report": {"measures": ["largest_error"]},
+            ... }
+            >>> results = simstudy.run(config, "measured", jobs=1, replicates=3, report=False)
+            >>> results.performance.set_index("domain")["largest_error"].round(1).to_dict()
+            {'A': 3.5, 'B': 3.5}
     """
     if not (isinstance(name, str) and name.isidentifier()):
         raise ConfigError('give the measure a name of letters, digits and underscores: @measure("name").')
-    if name in _TAKEN or name.endswith("_mcse"):
+    if name in _RESERVED_NAMES or name.endswith("_mcse"):
         raise ConfigError(f"'{name}' is a column of the report. Choose another name for the measure.")
 
     def register(function: Function) -> Function:

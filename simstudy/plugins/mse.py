@@ -1,4 +1,7 @@
-"""What an MSE estimator declares, and what it returns. They are in `simstudy.mse`, one to a file."""
+"""The base class of the MSE estimators, and the types of their results.
+
+The MSE estimators themselves are in `simstudy.mse`, one in each file.
+"""
 
 from __future__ import annotations
 
@@ -18,12 +21,16 @@ from simstudy.plugins.requirements import Requirement
 from simstudy.sample.sample import Sample
 
 Spread: TypeAlias = Callable[[Callable[..., Any], Any, ConfiguredMethod, Sequence[range]], Iterable[Any]]
-"""Calls function(sample or pair, estimator, block) for each block of draws, here or on workers, and yields in order."""
+"""A function that runs the blocks of a bootstrap's draws, in this process or on workers.
+
+It is called as `spread(function, sample, estimator, blocks)`, and yields `function(sample, estimator, block)` for each
+block in order. For a ratio, `sample` is a `Pair`.
+"""
 
 
 @dataclass(frozen=True)
 class Stage:
-    """A bootstrap after so many draws. Arrays are indicators by areas."""
+    """A bootstrap's estimates of bias and variance after its first `draws` draws, each of shape (indicators, areas)."""
 
     draws: int
     bias: Array
@@ -36,98 +43,135 @@ class Stage:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """An MSE estimator's answer. Arrays are indicators by areas."""
+    """The result of an MSE estimator: the estimated MSEs, and any intervals and intermediate bootstrap results."""
 
     mse: Array
+    """The estimated MSEs, with shape (indicators, areas)."""
     interval: Array | None = None
-    """The lower and the upper ends. Where there are none, the usual ones follow from the MSE."""
+    """The lower and the upper ends of the confidence intervals, with shape (2, indicators, areas).
+
+    Where there are none, the usual intervals are computed from the MSE.
+    """
     stages: list[Stage] = field(default_factory=list)
+    """A bootstrap's results after increasing numbers of draws. It is empty for other MSE estimators."""
 
     @staticmethod
     def joined(parts: Sequence[Uncertainty], axis: int = -1) -> Uncertainty:
-        """Side by side, or with the axis -2 one below the other. What a part lacks is NaN."""
+        """Concatenate several results along the areas (axis -1) or along the indicators (axis -2).
+
+        If only some parts have intervals or stages, the others are filled with NaN.
+        """
         if len(parts) == 1:
             return parts[0]
-        blanks = [np.full(part.mse.shape, np.nan) for part in parts]
+        all_missing = [np.full(part.mse.shape, np.nan) for part in parts]
         ends = [
-            np.array([blank, blank]) if part.interval is None else part.interval
-            for part, blank in zip(parts, blanks, strict=True)
+            np.array([missing, missing]) if part.interval is None else part.interval
+            for part, missing in zip(parts, all_missing, strict=True)
         ]
         stages = []
-        for number, stage in enumerate(next((part.stages for part in parts if part.stages), [])):
-            own = [
-                part.stages[number] if part.stages else Stage(0, blank, blank)
-                for part, blank in zip(parts, blanks, strict=True)
+        first_stages = next((part.stages for part in parts if part.stages), [])
+        for number, stage in enumerate(first_stages):
+            part_stages = [
+                part.stages[number] if part.stages else Stage(0, missing, missing)
+                for part, missing in zip(parts, all_missing, strict=True)
             ]
-            bias, variance = (
-                np.concatenate([getattr(item, name) for item in own], axis) for name in ("bias", "variance")
-            )
+            bias = np.concatenate([part_stage.bias for part_stage in part_stages], axis)
+            variance = np.concatenate([part_stage.variance for part_stage in part_stages], axis)
             stages.append(Stage(stage.draws, bias, variance))
         interval = np.concatenate(ends, axis) if any(part.interval is not None for part in parts) else None
         return Uncertainty(np.concatenate([part.mse for part in parts], axis), interval, stages)
 
 
 class Pair(NamedTuple):
-    """The samples of a ratio's two variables."""
+    """The two samples behind a ratio: the same units, with the numerator and the denominator as their responses."""
 
     top: Sample
+    """The sample of the numerator."""
     bottom: Sample
+    """The sample of the denominator."""
 
     def release(self) -> None:
+        """Free the fits that are cached on both samples."""
         self.top.release()
         self.bottom.release()
 
 
 class MseEstimator(Section, ABC):
-    """Its fields are the keys under `mse` in a config."""
+    """The base class of the MSE estimators. Its fields are the keys that a config may give under `mse`."""
 
     name: ClassVar[str]
+    """The MSE estimator's name in configs."""
     serves_any: ClassVar[bool] = False
-    """Whether it works from the sample alone. The others need the estimator's model, and the method must list them."""
+    """Whether it works for any method, because it needs only the sample.
+
+    The other MSE estimators need the estimator's model, and a method must list them in its declaration.
+    """
     resamples: ClassVar[bool] = False
-    """Whether it applies the estimator again to other data."""
+    """Whether it applies the estimator again to other data, as a bootstrap does."""
     gives_intervals: ClassVar[bool] = False
-    """Whether it may give intervals that do not follow from the MSE, and so depend on their level."""
+    """Whether it may give intervals that are not derived from the MSE, so that its results depend on their level."""
     counts_on_weights: ClassVar[bool] = False
-    """Whether it takes the weights for numbers of units, so that their scale matters whatever the estimator."""
+    """Whether it treats a weight as a number of population units, so that the weights' scale always matters."""
     revisions: ClassVar[tuple[Revision, ...]] = ()
+    """The corrections to this MSE estimator that make older stored results stale."""
 
     draws: int = 200
+    """The number of bootstrap draws."""
     replicates: int | None = None
-    """In a study, only the first so many replicates get an MSE."""
+    """The number of a study's replicates, from the first, that get an MSE estimate. None means all of them."""
 
     @classmethod
     def serves(cls, method: Method) -> bool:
+        """Whether this MSE estimator can be used with the method."""
         return cls.serves_any or cls.name in method.mse
 
     @abstractmethod
     def needs(self, method: Method) -> list[Requirement]:
-        """What it needs of the data and the design, when it serves this method."""
+        """Return what this MSE estimator requires of the data and the design, when it is used with the method."""
 
     def objection(
         self, estimator: ConfiguredMethod, indicators: Sequence[Indicator], has_replicates: bool
     ) -> str | None:
-        """Why it cannot serve this estimator for these indicators, beside what it needs."""
+        """Return the reason why this MSE estimator cannot be used for the estimator and indicators, or None.
+
+        This covers the reasons that `needs` cannot express. `has_replicates` says whether the sample has replicate
+        weights.
+        """
         return None
 
     def rests_on_design(self, method: Method) -> bool:
-        """Whether it sees only how the sampled clusters differ, and so needs degrees of freedom in a domain."""
+        """Whether the MSE is estimated only from the variation between the sampled clusters or units.
+
+        A domain then gets an MSE only if it has degrees of freedom.
+        """
         return self.is_design_variance(method)
 
     def is_design_variance(self, method: Method) -> bool:
-        """Whether it sees the variance under the design alone, and no bias."""
+        """Whether, for this method, the estimated MSE is only the variance under the design, and includes no bias."""
         return False
 
     @abstractmethod
     def assess(self, sample: Sample, estimator: ConfiguredMethod, estimates: Array, spread: Spread) -> Uncertainty:
-        """How wrong these estimates of the estimator may be."""
+        """Estimate the MSE of `estimates`, which the estimator gave for this sample.
+
+        The rows of `estimates` are the indicators. Its columns are the areas, followed by the cells of any breakdowns.
+        `spread` runs the blocks of a bootstrap's draws.
+        """
 
     def assess_ratio(
         self, pair: Pair, estimator: ConfiguredMethod, totals: Array, spread: Spread
     ) -> Uncertainty | None:
-        """The same for the ratio of the two rows of `totals`; None if it does not know how their errors go together."""
+        """Estimate the MSE of a ratio of two estimated totals, in each area.
+
+        The two rows of `totals` are the numerators and the denominators. The result is None if this MSE estimator
+        cannot estimate how their errors are correlated.
+        """
         return None
 
     def described(self) -> dict[str, Any]:
-        """Options that are not set are left out, so that a new one leaves stored fingerprints as they are."""
+        """Return the MSE estimator's name and options as plain data, for the manifest and the fingerprint.
+
+        An option whose value is the empty tuple is not set, and is left out. Adding such an option therefore does not
+        change stored fingerprints.
+        """
         return {"method": self.name} | {key: value for key, value in self if value != ()}

@@ -1,4 +1,4 @@
-"""The sample and the register as named columns, from which R's and pandas' data frames are made."""
+"""A sample as named columns, from which the data frames for R and pandas are made."""
 
 from collections.abc import Sequence
 
@@ -9,14 +9,21 @@ from simstudy.errors import ConfigError
 from simstudy.sample.units import SampledUnits
 
 OWN_NAMES = ("y", "weight", "row")
+"""The columns that simstudy always adds to a sample's data frame, and that a user's column must not be called."""
 
 
 def sample_columns(sample: SampledUnits, names: Sequence[str], first_row: int) -> dict[str, Array | Groups]:
-    """Codes have the register's levels. What a real sample does not say, its weights or its rows, is NaN."""
+    """Return the named columns of the sampled units, plus `domain`, `y`, `weight` and `row`.
+
+    `stratum` and `cluster` are added if the design has them. Numeric columns are arrays, and categorical ones are
+    `Groups` with the register's levels. `row` is the unit's position in the frame, counted from `first_row`. `weight`
+    is NaN if a real sample has no weights, and `row` is NaN if it is not linked to the register.
+    """
     frame, rows = sample.frame, sample.selection.rows
-    if taken := [name for name in names if name in OWN_NAMES]:
+    if clashing := [name for name in names if name in OWN_NAMES]:
         raise ConfigError(
-            f"the sample's own column '{taken[0]}' would hide yours. Copy yours to another name in `derive`."
+            f"simstudy adds a column '{clashing[0]}' to the sample's data frame, which would hide yours. "
+            "Copy yours to another name in `derive`."
         )
     columns: dict[str, Array | Groups] = {
         name: sample.column(name) if isinstance(values, np.ndarray) else sample.groups([name])
@@ -35,17 +42,21 @@ def sample_columns(sample: SampledUnits, names: Sequence[str], first_row: int) -
             continue
         if name not in columns:
             columns[name] = _with_distinct_labels(groups)
-        elif sample.context.origin is None and not _is_same_division(sample.groups([name]), groups):
-            raise ConfigError(f"your column '{name}' is not the design's. Copy it to another name in `derive`.")
+        elif sample.context.origin is None and not _is_same_grouping(sample.groups([name]), groups):
+            raise ConfigError(
+                f"your column '{name}' is not the design's {name}, for which the sample's data frame uses that name. "
+                "Copy it to another name in `derive`."
+            )
     return columns
 
 
 def _with_distinct_labels(groups: Groups) -> Groups:
-    """A bootstrap's copies of clusters have no names."""
+    """Return the groups, relabelled 1, 2, ... if their labels repeat, as for a bootstrap's copies of clusters."""
     if len(set(groups.labels)) == len(groups):
         return groups
     return Groups(groups.codes, tuple(str(number + 1) for number in range(len(groups))))
 
 
-def _is_same_division(first: Groups, second: Groups) -> bool:
+def _is_same_grouping(first: Groups, second: Groups) -> bool:
+    """Whether two groupings divide the same units into the same groups, whatever their labels."""
     return first.parents_in(second) is not None and second.parents_in(first) is not None

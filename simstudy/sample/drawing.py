@@ -1,4 +1,4 @@
-"""How each replicate of a study gets its sample."""
+"""Sample plans, which give each replicate of a study its sample: newly drawn, fixed, or stored."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ class SamplePlan(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class DrawnSamples:
-    """Each replicate draws its sample from the design."""
+    """A sample plan in which each replicate draws its sample from the design."""
 
     sampler: Sampler
     is_fixed: bool = False
@@ -44,8 +44,10 @@ class DrawnSamples:
         sampler = self.sampler
         if self.size_column or self.response_column:
             sampler = sampler.with_columns(
-                _checked(columns, self.size_column, np.inf, "`design.pps` needs positive sizes", replicate),
-                _checked(columns, self.response_column, 1, "a response probability must lie in (0, 1]", replicate),
+                _checked_column(columns, self.size_column, np.inf, "`design.pps` needs positive sizes", replicate),
+                _checked_column(
+                    columns, self.response_column, 1, "a response probability must lie in (0, 1]", replicate
+                ),
             )
         cache = Cache()
         if not self.is_fixed:
@@ -68,8 +70,13 @@ class DrawnSamples:
         return {}
 
 
-def _checked(columns: Mapping[str, Array], name: str | None, limit: float, rule: str, replicate: int) -> Array | None:
-    """Return the named column, whose values must be finite, positive and at most `limit`."""
+def _checked_column(
+    columns: Mapping[str, Array], name: str | None, limit: float, rule: str, replicate: int
+) -> Array | None:
+    """Return the named redrawn column, or None if `name` is None.
+
+    Its values must be finite, positive and at most `limit`. If they are not, the error message starts with `rule`.
+    """
     if name is None:
         return None
     values = columns[name]
@@ -82,7 +89,7 @@ def _checked(columns: Mapping[str, Array], name: str | None, limit: float, rule:
 
 @dataclass(frozen=True, eq=False)
 class SamplesInTurn:
-    """The replicates take the stored samples in their order, and start again after the last one."""
+    """A sample plan in which the replicates take the stored samples in order, and start again after the last one."""
 
     stored: StoredSamples
 

@@ -1,7 +1,10 @@
-"""Design variances of weighted sums, as R's survey package has them.
+"""Design variances of weighted sums, computed as in R's survey package.
 
-Stratified simple random sampling is Krieg et al. (B.1). Unequal probabilities use Brewer's approximation, and two
-stages add the variance within the clusters. Calibration takes residuals first; replicate weights replace all that.
+For stratified simple random sampling, the formula is (B.1) of Krieg et al. Unequal probabilities use Brewer's
+approximation, and a two-stage design adds the variance within the clusters. Under calibration, the formulas are applied
+to regression residuals. If the sample has replicate weights, they are used instead of any formula.
+
+A "term" is a sampled unit's contribution to an estimated total, such as its weight times its response.
 """
 
 from collections.abc import Callable
@@ -16,28 +19,35 @@ from simstudy.indicators.definitions import SumIndicator
 from simstudy.models.least_squares import Basis, orthonormal_basis
 from simstudy.sample.units import SampledUnits
 
-_COLUMNS_AT_ONCE = 64
-"""How many groups' variances are worked out together, each needing a column as long as the sample."""
+_GROUPS_PER_BLOCK = 64
+"""The number of groups whose variances are computed together. Each needs a column with a row per sampled unit."""
 NOISE = 1e-10
-"""A standard error below this share of its estimate is rounding error."""
-_CERTAIN = 1e-9
-"""A chance that is this close to 1 is certainty."""
+"""A standard error below this fraction of its estimate is only rounding error."""
+_CERTAINTY_TOLERANCE = 1e-9
+"""An inclusion probability that is this close to 1 counts as selection with certainty."""
 _RANK_TOLERANCE = 1e-5
-"""A singular value below this share of the largest comes from rounding in the file."""
-_MOST_TURNS = 500
+"""A singular value below this fraction of the largest is due to the rounding of the weights in their file."""
+_MAX_ITERATIONS = 500
+"""The limit on the iterations that recover the weights from before calibration."""
 
 
 class Direct(NamedTuple):
-    """Each domain's direct estimate of a mean."""
+    """The direct estimate of each domain's mean, with its design variance. Each array has one value per domain."""
 
     means: Array
     variances: Array
     scarcity: Array
-    """Kish's 1 / n with the finite population correction: 0 for a census, and NaN if it is unknown."""
+    """The inverse of Kish's effective sample size, with the finite population correction.
+
+    It is 0 for a fully sampled domain, and NaN if it is unknown.
+    """
 
 
 def variance_of_columns(sample: SampledUnits, terms: Array) -> Array:
-    """The variance of the sum of each column of weighted terms."""
+    """Estimate the design variance of the sum of each column of `terms`, which has shape (sampled units, columns).
+
+    The terms must already include the design weights. The result is NaN if the design declares no variance formula.
+    """
     selection = sample.selection
     if not selection.has_variance:
         sample.warn("no_design_variance", "the sample design declares no variance formula")
@@ -45,6 +55,7 @@ def variance_of_columns(sample: SampledUnits, terms: Array) -> Array:
     if replicates := selection.replicates:
         return replicates.variance((replicates.weights.T / selection.weights) @ terms, terms.sum(axis=0))
     selection = full_selection(sample)
+    # The sampled units outside a subpopulation count with terms of 0.
     terms = np.pad(terms, ((0, len(selection.rows) - sample.size), (0, 0)))
     if selection.calibration:
         basis = sample.cached_for_units("calibration", lambda: _calibration_basis(sample))
@@ -52,60 +63,75 @@ def variance_of_columns(sample: SampledUnits, terms: Array) -> Array:
         fitted = basis.vectors @ ((basis.vectors.T * ratio(basis.weights, selection.weights)) @ terms)
         terms = terms - selection.weights[:, None] * fitted
     if selection.stages:
-        return _in_stages(sample, selection.stages, terms)
+        return _multistage_variance(sample, selection.stages, terms)
     strata = selection.strata
     factor, centring = _stratum_factors(sample)
-    return np.asarray(factor @ strata.sum((terms - strata.spread(centring[:, None] * strata.sum(terms))) ** 2))
+    stratum_means = centring[:, None] * strata.sum(terms)
+    return np.asarray(factor @ strata.sum((terms - strata.spread(stratum_means)) ** 2))
 
 
 def variance_by_area(sample: SampledUnits, terms: Callable[[Array], Array]) -> Array:
-    """The same for each area, from a function that gives the columns of some of them."""
-    return _by_blocks(sample, len(sample.frame.areas), terms)
+    """Estimate the design variance of each area's total, from a function that gives the units' weighted terms.
+
+    `terms` takes the numbers of some areas, and returns an array of shape (sampled units, those areas).
+    """
+    return _variances_in_blocks(sample, len(sample.frame.areas), terms)
 
 
-def _by_blocks(sample: SampledUnits, count: int, terms: Callable[[Array], Array]) -> Array:
-    blocks = np.split(np.arange(count), range(_COLUMNS_AT_ONCE, count, _COLUMNS_AT_ONCE))
+def _variances_in_blocks(sample: SampledUnits, count: int, terms: Callable[[Array], Array]) -> Array:
+    """Estimate the design variances of `count` totals, a block of them at a time in order to limit the memory.
+
+    `terms` takes the numbers of some totals, and returns their weighted terms, with shape (sampled units, those
+    totals).
+    """
+    blocks = np.split(np.arange(count), range(_GROUPS_PER_BLOCK, count, _GROUPS_PER_BLOCK))
     return np.concatenate([variance_of_columns(sample, terms(block)) for block in blocks])
 
 
 def population_multipliers(sample: SampledUnits) -> Array:
-    """How much each sampled unit counts in an indicator: its population weight, or else 1."""
+    """Return each sampled unit's weight in an indicator: its value of `population.weights`, or 1 without that key."""
     return np.ones(sample.size) if sample.frame.weights is None else sample.population_weights
 
 
 def full_selection(sample: SampledUnits) -> Selection:
-    """What the design drew: the sample, or the one of which it is a subpopulation."""
+    """Return the selection of all the units that the design drew, including any outside the analysed subpopulation."""
     whole = sample.selection.whole
     return whole.selection if whole else sample.selection
 
 
 def degrees_of_freedom(sample: SampledUnits, groups: Groups) -> Array:
-    """Each group's sampled clusters less its strata, or the rank of its replicate weights less 1, as R's survey has."""
+    """Return the design degrees of freedom of each group of sampled units, as in R's survey package.
+
+    They are the group's number of primary sampling units (clusters, or else units) minus its number of strata. With
+    replicate weights, they are the rank of the group's replicate weights minus 1.
+    """
     selection = sample.selection
     if replicates := selection.replicates:
         return np.array([_rank(replicates.weights[rows]) - 1 for rows in groups.members()])
 
-    def count(cells: Groups) -> Array:
+    def count_cells(cells: Groups) -> Array:
+        """Return the number of different cells in which each group has units."""
         return np.bincount(np.unique(groups.codes * len(cells) + cells.codes) // len(cells), minlength=len(groups))
 
     clusters = selection.stages.clusters if selection.stages else None
     if clusters is None:
-        return np.asarray(groups.sizes - count(selection.strata))
-    # A cluster that is drawn for certain is a stratum, whose units are what is drawn at random.
+        return np.asarray(groups.sizes - count_cells(selection.strata))
+    # A cluster that is selected with certainty counts as a stratum, and its units as the primary sampling units.
     assert selection.stages
-    is_certain = selection.stages.probabilities >= 1 - _CERTAIN
-    draws = Groups(
+    is_certain = selection.stages.probabilities >= 1 - _CERTAINTY_TOLERANCE
+    sampling_units = Groups(
         np.where(is_certain, len(clusters) + np.arange(sample.size), clusters.codes),
         ("",) * (len(clusters) + sample.size),
     )
-    homes = Groups(
+    variance_strata = Groups(
         np.where(is_certain, len(selection.strata) + clusters.codes, selection.strata.codes),
         ("",) * (len(selection.strata) + len(clusters)),
     )
-    return np.asarray(count(draws) - count(homes))
+    return np.asarray(count_cells(sampling_units) - count_cells(variance_strata))
 
 
 def _rank(weights: Array) -> int:
+    """Return the numerical rank of a matrix of replicate weights, with shape (units, replicates)."""
     if not len(weights):
         return 0
     values = np.linalg.svd(weights, compute_uv=False)
@@ -113,6 +139,7 @@ def _rank(weights: Array) -> int:
 
 
 def _calibration_basis(sample: SampledUnits) -> Basis:
+    """Return the basis for the weighted regression on the calibration variables, whose residuals give the variance."""
     selection, whole = full_selection(sample), sample.selection.whole
     x = whole.x if whole else sample.matrix(str(selection.calibration))
     assert x is not None
@@ -123,42 +150,50 @@ def _calibration_basis(sample: SampledUnits) -> Basis:
 
 
 def weights_before_calibration(selection: Selection, x: Array) -> Array:
-    """A regression cannot use negative weights. Linear calibration made them from d (1 + x'l), so this finds that d.
+    """Estimate the design weights d from linearly calibrated weights d (1 + x'l), for the calibration variables x.
 
-    It takes d to be equal within a cluster, or else within a stratum, and fits d and l in turns.
+    They are needed when some calibrated weights are negative, because a regression cannot use those. d is assumed to be
+    constant within each cluster, or else within each stratum. d and l are fitted alternately.
     """
     cells = (selection.stages and selection.stages.clusters) or selection.strata
     basis = orthonormal_basis(np.column_stack([np.ones(len(x)), x]))
     weights = selection.weights
     before = cells.spread(ratio(cells.sum(np.abs(weights)), cells.sizes))
-    for _ in range(_MOST_TURNS):
+    for _ in range(_MAX_ITERATIONS):
         factors = ratio(weights, before)
         factors -= basis.residuals(factors)
-        last, before = before, np.abs(cells.spread(ratio(cells.sum(weights * factors), cells.sum(factors**2))))
-        before *= last.sum() / before.sum()
-        if np.allclose(last, before, rtol=1e-10, atol=0):
+        previous = before
+        before = np.abs(cells.spread(ratio(cells.sum(weights * factors), cells.sum(factors**2))))
+        before *= previous.sum() / before.sum()
+        if np.allclose(previous, before, rtol=1e-10, atol=0):
             break
     return np.asarray(before)
 
 
 def variance_by_group(sample: SampledUnits, terms: Array, groups: Groups) -> Array:
-    """The variance of the sum of the weighted terms in each group; NaN for a group without sampled units."""
+    """Estimate the design variance of each group's sum of `terms`, which holds one weighted term per sampled unit.
+
+    A group without sampled units gets NaN.
+    """
     if not sample.selection.is_simple:
-        variances = _by_blocks(sample, len(groups), lambda block: (groups.codes[:, None] == block) * terms[:, None])
+        variances = _variances_in_blocks(
+            sample, len(groups), lambda block: (groups.codes[:, None] == block) * terms[:, None]
+        )
         return np.where(groups.sizes > 0, variances, np.nan)
     factor, centring = _stratum_factors(sample)
     stratum, group, pair_of_unit = sample.selection.strata.pairs(groups)
-    spread = np.bincount(pair_of_unit, terms**2) - centring[stratum] * np.bincount(pair_of_unit, terms) ** 2
-    return np.where(groups.sizes > 0, np.bincount(group, factor[stratum] * np.maximum(spread, 0), len(groups)), np.nan)
+    squares = np.bincount(pair_of_unit, terms**2) - centring[stratum] * np.bincount(pair_of_unit, terms) ** 2
+    variances = np.bincount(group, factor[stratum] * np.maximum(squares, 0), len(groups))
+    return np.where(groups.sizes > 0, variances, np.nan)
 
 
 def mean_variances(sample: SampledUnits, y: Array, weights: Array, groups: Groups) -> tuple[Array, Array]:
-    """Each group's weighted mean, and its linearised variance."""
-    mass = groups.sum(weights)
-    means = ratio(groups.sum(weights * y), mass, np.nan)
-    variances = variance_by_group(sample, weights * (y - groups.spread(means)) / groups.spread(mass), groups)
+    """Return each group's weighted mean of `y`, and the design variance of that mean by Taylor linearisation."""
+    weight_sums = groups.sum(weights)
+    means = ratio(groups.sum(weights * y), weight_sums, np.nan)
+    variances = variance_by_group(sample, weights * (y - groups.spread(means)) / groups.spread(weight_sums), groups)
     if (stages := sample.selection.stages) and stages.clusters:
-        # The mean of a group inside one cluster varies within that cluster alone, however rarely the cluster is drawn.
+        # For a group inside one cluster, use the variance given that the cluster is drawn, however rare that is.
         is_inside_one = groups.take(groups.cross(stages.clusters).firsts).sizes == 1
         is_plain = sample.selection.calibration is None and sample.selection.replicates is None
         variances = np.where(is_inside_one, ratio(variances * is_plain, stages.probabilities[groups.firsts]), variances)
@@ -166,52 +201,71 @@ def mean_variances(sample: SampledUnits, y: Array, weights: Array, groups: Group
 
 
 def indicator_variances(sample: SampledUnits, weights: Array) -> dict[str, Array]:
-    """The variances by area of the direct indicators that are sums. A total without sampled units has 0."""
+    """Return the design variances of the direct estimates by area, for each indicator that is a sum or a mean.
+
+    The keys are the indicators' names. In an area without sampled units, a total has the variance 0, and a mean has
+    NaN.
+    """
     variances = {}
     for indicator in sample.targets.sums:
         terms = sample.targets.terms(indicator, sample.y, sample)
         if indicator.is_mean:
             variances[indicator.name] = mean_variances(sample, terms, weights, sample.areas)[1]
         else:
-            of_total = variance_by_group(sample, weights * terms, sample.areas)
-            variances[indicator.name] = np.nan_to_num(of_total) if sample.selection.has_variance else of_total
+            total_variances = variance_by_group(sample, weights * terms, sample.areas)
+            variances[indicator.name] = (
+                np.nan_to_num(total_variances) if sample.selection.has_variance else total_variances
+            )
     return variances
 
 
 def direct_estimates(sample: SampledUnits, indicator: SumIndicator) -> Direct:
-    """Each domain's design-weighted mean of the indicator's terms."""
+    """Return each domain's design-weighted mean of the indicator's unit values, with its design variance."""
     domains = sample.domains
     weights = sample.weights
     scarcity = ratio(domains.sum(weights * np.maximum(weights - 1, 0)), domains.sum(weights) ** 2, np.nan)
-    by_counts = ratio(1 - ratio(domains.sizes, sample.frame.domain_sizes), domains.sizes)
-    scarcity = np.where(scarcity == 0, by_counts, scarcity)
+    from_sample_sizes = ratio(1 - ratio(domains.sizes, sample.frame.domain_sizes), domains.sizes)
+    scarcity = np.where(scarcity == 0, from_sample_sizes, scarcity)
     scarcity[domains.sizes == sample.frame.domain_sizes] = 0
     terms = sample.targets.terms(indicator, sample.y, sample)
     return Direct(*mean_variances(sample, terms, weights * population_multipliers(sample), domains), scarcity)
 
 
 def direct_indicators(sample: SampledUnits) -> tuple[Array, Array]:
-    """The design-weighted indicators by area, and the variances of those that are sums and have one."""
+    """Return the direct estimates of all the indicators, and their variances, each of shape (indicators, areas).
+
+    A variance is NaN if the indicator is not a sum or a mean, if the area has no degrees of freedom, or if the variance
+    is no more than rounding error.
+    """
     weights = sample.weights if sample.source.weights is None else sample.weights * sample.population_weights
     values = np.array(list(sample.targets.of(sample.y, weights, sample.areas, sample).values()))
-    known = indicator_variances(sample, weights)
+    sum_variances = indicator_variances(sample, weights)
     unknown = np.full(len(sample.areas), np.nan)
-    variances = np.array([known.get(name, unknown) for name in sample.targets.names])
+    variances = np.array([sum_variances.get(name, unknown) for name in sample.targets.names])
     is_known = (variances > (NOISE * values) ** 2) & (degrees_of_freedom(sample, sample.areas) > 0)
     return values, np.where(is_known, variances, np.nan)
 
 
 def warn_of_single_unit_strata(sample: SampledUnits, effect: str) -> None:
+    """Record a warning that names the strata with only one sampled unit or cluster, unless they are fully sampled.
+
+    `effect` is the start of the message, such as "a total's variance is overstated for".
+    """
     selection = full_selection(sample)
     strata, stages = selection.strata, selection.stages
-    drawn = strata.take(stages.clusters.firsts).sizes if stages and stages.clusters else strata.sizes
-    if (lonely := (drawn == 1) & (selection.stratum_sizes > strata.sizes + 1e-9)).any():
-        names = listing(np.array(strata.labels)[lonely])
+    draw_counts = strata.take(stages.clusters.firsts).sizes if stages and stages.clusters else strata.sizes
+    if (is_single := (draw_counts == 1) & (selection.stratum_sizes > strata.sizes + 1e-9)).any():
+        names = listing(np.array(strata.labels)[is_single])
         sample.warn("single_unit_stratum", f"{effect} strata with one sampled unit or cluster: {names}")
 
 
 def _stratum_factors(sample: SampledUnits) -> tuple[Array, Array]:
-    """n (1 - n / N) / (n - 1), and 1 / n. A lone unit is measured from 0, which errs on the high side."""
+    """Return two factors per stratum for the variance under stratified simple random sampling.
+
+    The first is n (1 - n / N) / (n - 1), which multiplies the sum of squares. The second is 1 / n, which turns the
+    stratum's sum into its mean. For a single sampled unit they are 1 - 1 / N and 0. Its deviation is thus measured from
+    0, which overstates the variance.
+    """
     selection = full_selection(sample)
     sizes = selection.strata.sizes
     unsampled_share = np.maximum(1 - ratio(sizes, selection.stratum_sizes, 1.0), 0)
@@ -219,25 +273,33 @@ def _stratum_factors(sample: SampledUnits) -> tuple[Array, Array]:
     return unsampled_share * sizes / np.maximum(sizes - 1, 1), (sizes > 1) / np.maximum(sizes, 1)
 
 
-def _in_stages(sample: SampledUnits, stages: Stages, terms: Array) -> Array:
+def _multistage_variance(sample: SampledUnits, stages: Stages, terms: Array) -> Array:
+    """Estimate the variance of each column's sum of weighted terms, under unequal probabilities or clustering.
+
+    The first stage uses Brewer's approximation. If the clusters are subsampled, the variance within them is added.
+    """
     strata = full_selection(sample).strata
     probabilities = stages.probabilities
-    inside = 0.0
+    within_variance = 0.0
     if (clusters := stages.clusters) and stages.within is not None:
         sums = clusters.sum(terms)
         sizes = clusters.sizes
         unsampled = 1 - stages.within[clusters.firsts]
-        # One unit shows nothing of the variance within its cluster. Drawing with replacement has no need of that.
+        # The variance within a cluster cannot be estimated from one unit. Such a cluster is treated as drawn with
+        # replacement (probability 0), because that formula does not need it.
         probabilities = np.where((sizes == 1) & (unsampled > 0), 0.0, probabilities[clusters.firsts])
         squares = clusters.sum((terms - clusters.spread(sums / sizes[:, None])) ** 2)
-        inside = (probabilities * unsampled * ratio(sizes, sizes - 1.0)) @ squares
+        within_variance = (probabilities * unsampled * ratio(sizes, sizes - 1.0)) @ squares
         strata = strata.take(clusters.firsts)
         terms = sums
-    is_free = probabilities < 1 - _CERTAIN
-    counts = strata.sum(is_free)
+    is_random = probabilities < 1 - _CERTAINTY_TOLERANCE
+    counts = strata.sum(is_random)
     if (counts == 1).any():
         names = listing(np.array(strata.labels)[counts == 1])
-        sample.warn("single_unit_stratum", f"a total's variance is overstated for strata with one random draw: {names}")
-    centres = strata.sum(terms * is_free[:, None]) * ((counts > 1) / np.maximum(counts, 1))[:, None]
-    factors = is_free * (1 - probabilities) * strata.spread(counts / np.maximum(counts - 1, 1))
-    return np.asarray(factors @ (terms - strata.spread(centres)) ** 2 + inside)
+        sample.warn(
+            "single_unit_stratum",
+            f"a total's variance is overstated for strata with only one unit or cluster drawn at random: {names}",
+        )
+    centres = strata.sum(terms * is_random[:, None]) * ((counts > 1) / np.maximum(counts, 1))[:, None]
+    factors = is_random * (1 - probabilities) * strata.spread(counts / np.maximum(counts - 1, 1))
+    return np.asarray(factors @ (terms - strata.spread(centres)) ** 2 + within_variance)
