@@ -1,6 +1,7 @@
 """Design-based simulation studies of small area estimators.
 
-These names are the whole public interface. Each is imported on first use, so that the command line starts at once.
+The names in `__all__` are the whole public interface. Each is imported on first use, so that the command line starts
+quickly.
 """
 
 import importlib
@@ -46,7 +47,7 @@ if TYPE_CHECKING:
     from simstudy.results import Results, ScenarioResults, load
     from simstudy.sample.sample import Sample, direct_means
 
-_HOMES = {
+_NAMES_BY_MODULE = {
     # Running studies and surveys
     "api": ("run", "estimate"),
     "results": ("load", "Results", "ScenarioResults"),
@@ -66,11 +67,11 @@ _HOMES = {
     "indicators.plugins": ("indicator",),
     "plugins.measures": ("measure",),
     "method_checks": ("check_method",),
-    # What a plugin is handed
+    # The data that a plugin receives
     "sample.sample": ("Sample", "direct_means"),
     "population.frame": ("Frame",),
     "base.arrays": ("Array", "Groups"),
-    # Parts to build estimators from
+    # Building blocks for estimators
     "plugins.catalogue": ("get_method",),
     "fits.nested_error": ("nested_error_fit",),
     "fits.prediction": ("predicted_totals",),
@@ -91,15 +92,15 @@ _HOMES = {
         "FitError",
     ),
 }
-__all__ = [name for names in _HOMES.values() for name in names]
+__all__ = [name for names in _NAMES_BY_MODULE.values() for name in names]
 
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return importlib.import_module("importlib.metadata").version("simstudy")
-    for home, names in _HOMES.items():
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
-            return getattr(importlib.import_module(f"simstudy.{home}"), name)
+            return getattr(importlib.import_module(f"simstudy.{module}"), name)
     raise AttributeError(f"module 'simstudy' has no attribute '{name}'")
 
 

@@ -1,4 +1,4 @@
-"""The results of a study or of a real survey, for use from Python."""
+"""The results of a simulation study, for use from Python."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -22,119 +22,258 @@ from simstudy.store.reader import StoredStudy
 from simstudy.store.records import ScenariosManifest, StoredScenario
 
 
-class _Ranked(Reported):
+class _RankedResults(Reported):
+    """The base class of a study's results, which can write their report and show their ranking in a notebook."""
+
     folder: Path
 
     @property
     @abstractmethod
-    def ranking(self) -> pd.DataFrame: ...
+    def ranking(self) -> pd.DataFrame:
+        """The estimators in the order of their accuracy."""
 
     def write_report(self, workers: Workers | None = None) -> Path:
-        """Write report.html, tables/ and figures/ into the study's folder."""
+        """Write `report.html`, `tables/` and `figures/` into the study's folder.
+
+        Args:
+            workers: The worker processes that draw the figures. By default they are drawn in this process.
+
+        Returns:
+            The path of `report.html`.
+        """
         return publish(self.page, self.folder, workers or Workers(1))
 
     def _repr_html_(self) -> str:
         return table_html(Table("ranking", f"{self.page.subtitle} {self.page.remark}", self.ranking))
 
 
-class Results(StoredStudy, _Ranked):
-    """`estimates`, `parameters`, `events`, `truth`, `allocation`, `performance` and `ranking` are DataFrames."""
+class Results(StoredStudy, _RankedResults):
+    """The results of a simulation study, as `run` and `load` return them.
+
+    The tables are pandas DataFrames, which are read from the study's folder when they are used. In a notebook, the
+    object displays its ranking. `figure` returns one of the report's figures, and `write_report` writes the whole
+    report.
+
+    Attributes:
+        ranking: The estimators, ordered by their mean RRMSE over the domains.
+        performance: The bias, standard error, RRMSE and efficiency of each estimator in each domain.
+        estimates: Every estimate and estimated MSE, by replicate, estimator, indicator and domain.
+        parameters: The parameters that each estimator reported in each replicate.
+        events: The warnings and failures of each estimator in each replicate.
+        truth: The true value of each indicator in each domain.
+        domains: Each domain's population size and expected sample size.
+        allocation: Each stratum's population size and sample size.
+        tables: The report's tables, by name.
+        figure_names: The names of the report's figures.
+        replicates: The number of replicates that every estimator has completed.
+        is_partial: Whether some of the requested replicates are still missing.
+        folder: The study's output folder.
+        manifest: The content of `manifest.json`, which includes the resolved config.
+
+    Example:
+        Read the true totals, the estimates, and the RRMSE of HT in per cent.
+
+            >>> import pandas as pd
+            >>> import simstudy
+            >>> register = pd.DataFrame({"region": list("AAABBB"), "x": range(1, 7), "y": [2, 5, 6, 9, 10, 13]})
+            >>> config = {
+            ...     "population": {"file": register, "domain": "region", "response": "y"},
+            ...     "design": {"strata": ["region"], "allocation": "equal", "size": 4},
+            ...     "estimators": [{"name": "HT", "method": "ht"}, {"name": "GREG", "method": "greg", "model": "x"}],
+            ... }
+            >>> results = simstudy.run(config, "compared", jobs=1, replicates=3, report=False)
+            >>> results.truth.set_index("domain")["truth"].to_dict()
+            {'A': 13.0, 'B': 32.0}
+            >>> len(results.estimates)  # 3 replicates, 2 estimators and 2 domains
+            12
+            >>> results.performance.query("estimator == 'HT'").set_index("domain")["rrmse"].round().to_dict()
+            {'A': 27.0, 'B': 9.0}
+    """
 
     @cached_property
     def by_indicator(self) -> dict[str, Performance]:
-        """In a table, the keys also name the variable and the breakdown, as in "total of sales by domain"."""
-        found = [Performance(part, indicator) for part in self.parts for indicator in part.indicators]
-        return {item.subject: item for item in found}
+        """The performance of the estimators for each indicator, by the indicator's name.
+
+        With several variables or breakdowns, a key also names those, as in "total of sales by domain".
+        """
+        performances = [Performance(part, indicator) for part in self.parts for indicator in part.indicators]
+        return {performance.subject: performance for performance in performances}
 
     @cached_property
     def performance(self) -> pd.DataFrame:
-        """Bias, standard error, RRMSE and efficiency of each estimator in each domain."""
-        return pd.concat([item.by_domain for item in self.by_indicator.values()], ignore_index=True)
+        """A table of each estimator's bias, standard error, RRMSE and efficiency, for each indicator and domain.
+
+        Each measure has its Monte Carlo standard error in a column whose name ends in `_mcse`.
+        """
+        return pd.concat([performance.by_domain for performance in self.by_indicator.values()], ignore_index=True)
 
     @cached_property
     def ranking(self) -> pd.DataFrame:
+        """A table of the estimators for each indicator, ordered by their mean RRMSE over the domains.
+
+        The column `verdict` says whether an estimator is worse than the best by more than Monte Carlo error.
+        """
         rankings = [
-            item.ranking.assign(indicator=item.indicator, **item.study.labels) for item in self.by_indicator.values()
+            performance.ranking.assign(indicator=performance.indicator, **performance.study.labels)
+            for performance in self.by_indicator.values()
         ]
         return pd.concat(rankings, ignore_index=True)
 
     @cached_property
     def page(self) -> Page:
+        """The content of the study's report: its sections, with their text, tables and figures."""
         return study_page(StudyView(self, list(self.by_indicator.values())))
 
-    def _release(self) -> None:
-        """Forget the replicates' errors, of which many scenarios together would fill the memory."""
+    def _free_errors(self) -> None:
+        """Drop the cached errors of the replicates, which would fill the memory in a study with many scenarios."""
         for name in ("by_indicator", "page"):
             self.__dict__.pop(name, None)
 
 
-class ScenarioResults(_Ranked):
-    """A study in several scenarios. Its DataFrames have a column `scenario`, and one for each swept key."""
+class ScenarioResults(_RankedResults):
+    """The results of a simulation study with several scenarios, as `run` and `load` return them.
+
+    Its DataFrames stack those of the scenarios. They start with a column `scenario`, and a column for each config key
+    that the scenarios vary.
+
+    Attributes:
+        scenarios: The `Results` of each scenario that has started, by its label.
+        ranking: The ranking of the estimators in each scenario.
+        performance: The performance measures of each estimator, by scenario and domain.
+        estimates: Every estimate of every scenario.
+        tables: The tables of the report that compares the scenarios, by name.
+        figure_names: The names of that report's figures.
+        is_partial: Whether some scenarios or replicates are still missing.
+        folder: The study's output folder.
+        manifest: The content of `manifest.json`, which includes the resolved config.
+
+    Example:
+        Compare two sample sizes.
+
+            >>> import pandas as pd
+            >>> import simstudy
+            >>> register = pd.DataFrame({"region": list("AAABBB"), "x": range(1, 7), "y": [2, 5, 6, 9, 10, 13]})
+            >>> config = {
+            ...     "population": {"file": register, "domain": "region", "response": "y"},
+            ...     "design": {"strata": ["region"], "allocation": "equal", "size": 4},
+            ...     "estimators": [{"method": "ht"}],
+            ...     "scenarios": {"design.size": [4, 6]},
+            ... }
+            >>> results = simstudy.run(config, "sizes", jobs=1, replicates=3, report=False)
+            >>> list(results.scenarios)
+            ['size = 4', 'size = 6']
+            >>> results.ranking.set_index("design.size")["mean_rrmse"].round().to_dict()  # 6 units are a census
+            {4: 18.0, 6: 0.0}
+    """
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
         about = manifests.read_manifest(self.folder)
+        """The study's manifest, which has its config and lists its scenarios."""
         if not isinstance(about, ScenariosManifest):
             raise StoreError(f"{folder} holds a study without scenarios. Open it with simstudy.load.")
         self.about = about
         self.manifest = about.as_dict()
-        """The same as `about`, as plain data."""
-        self._started = [item for item in about.scenarios if manifests.has_manifest(self._home(item))]
+        """The content of `manifest.json`, as a dict."""
+        self._started = [scenario for scenario in about.scenarios if manifests.has_manifest(self._folder_of(scenario))]
         if not self._started:
             raise StoreError(f"{folder} has no results yet.")
 
     @cached_property
     def scenarios(self) -> dict[str, Results]:
-        """Each scenario's own results, by its label."""
-        return {item.label: Results(self._home(item)) for item in self._started}
+        """The results of each scenario that has started, by the scenario's label."""
+        return {scenario.label: Results(self._folder_of(scenario)) for scenario in self._started}
 
     @property
     def is_partial(self) -> bool:
-        is_unstarted = len(self._started) < len(self.about.scenarios)
-        return is_unstarted or any(item.is_partial for item in self.scenarios.values())
+        """Whether some scenario has not started, or still lacks some of its replicates."""
+        has_unstarted = len(self._started) < len(self.about.scenarios)
+        return has_unstarted or any(results.is_partial for results in self.scenarios.values())
 
     @property
     def estimates(self) -> pd.DataFrame:
-        return self._stacked(lambda results: results.estimates)
+        """A table of every estimate and estimated MSE, by scenario, replicate, estimator, indicator and domain."""
+        return self._stack_scenarios(lambda results: results.estimates)
 
     @property
     def performance(self) -> pd.DataFrame:
-        return self._stacked(lambda results: results.performance)
+        """A table of each estimator's performance measures, by scenario, indicator and domain."""
+        return self._stack_scenarios(lambda results: results.performance)
 
     @cached_property
     def ranking(self) -> pd.DataFrame:
-        return self._stacked(lambda results: results.ranking)
+        """A table of the estimators in each scenario, ordered by their mean RRMSE over the domains."""
+        return self._stack_scenarios(lambda results: results.ranking)
 
     @cached_property
     def page(self) -> Page:
-        titles = dict.fromkeys(item.about.population.synthetic for item in self.scenarios.values())
+        """The content of the report that compares the scenarios: its sections, with their text, tables and figures."""
+        titles = dict.fromkeys(results.about.population.synthetic for results in self.scenarios.values())
         synthetic = "; ".join(filter(None, titles))
         return scenario_page(self.about, self.ranking, self._started, self.is_partial, synthetic, self.performance)
 
     def write_report(self, workers: Workers | None = None) -> Path:
+        """Write each scenario's report into its folder, and a report that compares them into the study's folder.
+
+        Args:
+            workers: The worker processes that draw the figures. By default they are drawn in this process.
+
+        Returns:
+            The path of the `report.html` that compares the scenarios.
+        """
         for results in self.scenarios.values():
             results.write_report(workers)
-            _ = results.ranking, results.performance  # kept for this report, while the errors are at hand
-            results._release()
+            _ = results.ranking, results.performance  # cache these now, while the errors are in memory
+            results._free_errors()
         return super().write_report(workers)
 
-    def _home(self, item: StoredScenario) -> Path:
-        return manifests.scenario_folder(self.folder, item.folder)
+    def _folder_of(self, scenario: StoredScenario) -> Path:
+        return manifests.scenario_folder(self.folder, scenario.folder)
 
-    def _stacked(self, read: Callable[[Results], pd.DataFrame]) -> pd.DataFrame:
+    def _stack_scenarios(self, read: Callable[[Results], pd.DataFrame]) -> pd.DataFrame:
+        """Stack the tables that `read` takes from each scenario's results, with columns that identify the scenario."""
         parts = []
-        for item in self._started:
+        for scenario in self._started:
             values = {
                 key: value if isinstance(value, int | float) else format_value(value)
-                for key, value in item.values.items()
+                for key, value in scenario.values.items()
             }
-            table = read(results := self.scenarios[item.label])
-            results._release()
-            parts.append(pd.concat([pd.DataFrame({"scenario": item.label, **values}, table.index), table], axis=1))
+            results = self.scenarios[scenario.label]
+            table = read(results)
+            results._free_errors()
+            labels = pd.DataFrame({"scenario": scenario.label, **values}, table.index)
+            parts.append(pd.concat([labels, table], axis=1))
         return pd.concat(parts, ignore_index=True)
 
 
 def load(folder: str | Path) -> Results | ScenarioResults:
-    """The stored results of a study, whole or partial."""
+    """Open the stored results of a simulation study, whether it is finished or not. The folder is not changed.
+
+    Args:
+        folder: The output folder of `run`, or of the command `simstudy run`.
+
+    Returns:
+        A `Results`, or a `ScenarioResults` if the study has scenarios.
+
+    Raises:
+        StoreError: If the folder holds no study, its manifest is damaged or has a newer format, or none of its
+            scenarios has started.
+
+    Example:
+        Run a study, and open its folder again.
+
+            >>> import pandas as pd
+            >>> import simstudy
+            >>> register = pd.DataFrame({"region": list("AAABBB"), "x": range(1, 7), "y": [2, 5, 6, 9, 10, 13]})
+            >>> config = {
+            ...     "population": {"file": register, "domain": "region", "response": "y"},
+            ...     "design": {"strata": ["region"], "allocation": "equal", "size": 4},
+            ...     "estimators": [{"name": "HT", "method": "ht"}, {"name": "GREG", "method": "greg", "model": "x"}],
+            ... }
+            >>> _ = simstudy.run(config, "stored", jobs=1, replicates=3, report=False)
+            >>> results = simstudy.load("stored")
+            >>> results.estimator_names, results.replicates, results.is_partial
+            (['HT', 'GREG'], 3, False)
+    """
     has_scenarios = isinstance(manifests.read_manifest(Path(folder)), ScenariosManifest)
     return ScenarioResults(folder) if has_scenarios else Results(folder)

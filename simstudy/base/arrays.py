@@ -13,7 +13,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
-"""A NumPy array of any shape and element type."""
+"""A NumPy array of any shape and element type, for use in type annotations.
+
+The arrays that an estimator receives are read-only, so copy one before changing it.
+
+Example:
+    Annotate a function of arrays.
+
+        >>> import numpy as np
+        >>> import simstudy
+        >>> def shares(totals: simstudy.Array) -> simstudy.Array:
+        ...     return totals / totals.sum()
+        >>> shares(np.array([1.0, 3.0])).tolist()
+        [0.25, 0.75]
+"""
 T = TypeVar("T")
 _ARRAY_CONTAINERS = (np.ndarray, dict, tuple)
 MAD_CONSTANT = 0.6745
@@ -110,11 +123,16 @@ class Groups(ReadOnly):
         labels: The name of each group, in the order of those numbers.
 
     Example:
-        >>> groups = simstudy.Groups(np.array([0, 1, 0]), ("north", "south"))
-        >>> groups.sum(np.array([1.0, 2.0, 4.0]))
-        array([5., 2.])
-        >>> groups.spread(groups.sizes)
-        array([2, 1, 2])
+        Compute group means for three units in two groups.
+
+            >>> import numpy as np
+            >>> import simstudy
+            >>> groups = simstudy.Groups(np.array([0, 1, 0]), ("north", "south"))
+            >>> means = groups.sum(np.array([1.0, 2.0, 4.0])) / groups.sizes
+            >>> means.tolist()
+            [2.5, 2.0]
+            >>> groups.spread(means).tolist()  # each unit gets the mean of its group
+            [2.5, 2.0, 2.5]
     """
 
     codes: Array
@@ -124,7 +142,14 @@ class Groups(ReadOnly):
 
     @staticmethod
     def single(size: int) -> Groups:
-        """Return a grouping that puts `size` units into one group, labelled "all"."""
+        """Put all units into one group.
+
+        Args:
+            size: The number of units.
+
+        Returns:
+            A grouping whose only group is labelled "all".
+        """
         return Groups(np.zeros(size, dtype=np.intp), ("all",))
 
     def __len__(self) -> int:
@@ -207,16 +232,24 @@ class Groups(ReadOnly):
         return np.split(self.order, self.bounds[1:-1])
 
     def take(self, rows: Array) -> Groups:
-        """Return the grouping of the units that `rows` selects.
+        """Return the grouping of some of the units.
 
-        All labels are kept, so some groups may become empty.
+        Args:
+            rows: The positions of the units to keep, or a Boolean mask.
+
+        Returns:
+            A grouping with all the present labels, so some of its groups may be empty.
         """
         return Groups(self.codes[rows], self.labels)
 
     def renumbered(self, labels: tuple[str, ...]) -> Groups:
-        """Return the grouping with each group numbered by its position in `labels`.
+        """Return the same grouping with other group numbers.
 
-        `labels` must contain all the present labels, and may contain others.
+        Args:
+            labels: The labels in their new order. They must contain all the present labels, and may contain others.
+
+        Returns:
+            A grouping in which each group's number is its position in `labels`.
         """
         if labels == self.labels:
             return self
@@ -224,29 +257,40 @@ class Groups(ReadOnly):
         return Groups(np.array([new_code[label] for label in self.labels])[self.codes], labels)
 
     def parents_in(self, other: Groups) -> Array | None:
-        """Return, for each group, the number of the group in `other` that contains it.
+        """Find, for each group, the group of another grouping that contains it.
 
-        `other` is another grouping of the same units. The result is None if the groups are not nested in those of
-        `other`.
+        Args:
+            other: Another grouping of the same units.
+
+        Returns:
+            For each group, a group number of `other`. The result is None if the groups are not nested in those of
+                `other`.
         """
         parents = np.zeros(len(self), dtype=np.intp)
         parents[self.codes] = other.codes
         return parents if np.array_equal(parents[self.codes], other.codes) else None
 
     def pairs(self, other: Groups) -> tuple[Array, Array, Array]:
-        """Return the non-empty cells of the cross-classification with `other`, a grouping of the same units.
+        """Find the non-empty cells of the cross-classification with another grouping.
+
+        Args:
+            other: Another grouping of the same units.
 
         Returns:
-            Three arrays: each cell's group number in this grouping, each cell's group number in `other`,
-            and each unit's cell number.
+            Three arrays: each cell's group number in this grouping, each cell's group number in `other`, and each
+                unit's cell number.
         """
         cells, codes = np.unique(self.codes * len(other) + other.codes, return_inverse=True)
         return *np.divmod(cells, len(other)), codes
 
     def cross(self, other: Groups) -> Groups:
-        """Return the cross-classification with `other`, a grouping of the same units.
+        """Return the cross-classification with another grouping.
 
-        Each non-empty cell becomes a group, with a label such as "north/small".
+        Args:
+            other: Another grouping of the same units.
+
+        Returns:
+            A grouping in which each non-empty cell is a group, with a label such as "north/small".
         """
         first_codes, second_codes, codes = self.pairs(other)
         pairs = zip(first_codes, second_codes, strict=True)

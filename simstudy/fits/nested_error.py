@@ -105,13 +105,27 @@ def nested_error_fit(
 
     Raises:
         FitError: If the sample has too few units for the model.
+        ConfigError: If the model was not built before the run, or `weighting` needs weights that the sample lacks.
 
     Example:
-        >>> @simstudy.estimator("my_eblup")
-        ... def my_eblup(sample, *, model: simstudy.Formula):
-        ...     fit, frame = simstudy.nested_error_fit(sample, model), sample.frame
-        ...     predictions = frame.matrix(model) @ fit.beta + fit.domain_effect[frame.domain]
-        ...     return simstudy.predicted_totals(sample, predictions)
+        Build the EBLUP of the domain totals.
+
+            >>> import pandas as pd
+            >>> import simstudy
+            >>> @simstudy.estimator("my_eblup")
+            ... def my_eblup(sample, *, model: simstudy.Formula):
+            ...     fit, frame = simstudy.nested_error_fit(sample, model), sample.frame
+            ...     predictions = frame.matrix(model) @ fit.beta + fit.domain_effect[frame.domain]
+            ...     return simstudy.predicted_totals(sample, predictions)
+            >>> register = pd.DataFrame({"id": range(6), "region": list("AAABBB"), "x": range(1, 7)})
+            >>> survey = pd.DataFrame({"id": [0, 1, 3, 4], "region": list("AABB"), "y": [2, 5, 9, 10], "weight": 1.5})
+            >>> config = {
+            ...     "population": {"file": register, "id": "id", "domain": "region", "response": "y"},
+            ...     "sample": {"file": survey, "weights": "weight"},
+            ...     "estimators": [{"method": "my_eblup", "model": "x"}],
+            ... }
+            >>> simstudy.estimate(config, jobs=1).estimates["estimate"].round(1).tolist()
+            [13.5, 31.5]
     """
 
     def fit() -> NestedErrorFit:

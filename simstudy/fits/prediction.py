@@ -31,10 +31,23 @@ def predicted_totals(sample: Sample, predictions: Array, census: bool = False) -
         ConfigError: If `census` is false and no `population.id` links the sampled units to the register.
 
     Example:
-        >>> @simstudy.estimator("common_ratio")
-        ... def common_ratio(sample, *, auxiliary: simstudy.Column):
-        ...     slope = sample.y.sum() / sample.column(auxiliary).sum()
-        ...     return simstudy.predicted_totals(sample, slope * sample.frame.column(auxiliary))
+        Predict each unsampled unit by the mean of the whole sample, which is 6.
+
+            >>> import numpy as np
+            >>> import pandas as pd
+            >>> import simstudy
+            >>> @simstudy.estimator("common_mean")
+            ... def common_mean(sample):
+            ...     return simstudy.predicted_totals(sample, np.full(sample.frame.size, sample.y.mean()))
+            >>> register = pd.DataFrame({"id": range(6), "region": list("AAABBB"), "x": range(1, 7)})
+            >>> survey = pd.DataFrame({"id": [0, 1, 3, 4], "region": list("AABB"), "y": [2, 4, 8, 10], "weight": 1.5})
+            >>> config = {
+            ...     "population": {"file": register, "id": "id", "domain": "region", "response": "y"},
+            ...     "sample": {"file": survey, "weights": "weight"},
+            ...     "estimators": [{"method": "common_mean"}],
+            ... }
+            >>> simstudy.estimate(config, jobs=1).estimates["estimate"].tolist()  # 2 + 4 + 6, and 8 + 10 + 6
+            [12.0, 24.0]
     """
     totals = observed_totals(sample, census) + unsampled_totals(sample, predictions, census)
     sample.context.predicted[sample.context.name] = totals.copy(), predictions

@@ -22,10 +22,28 @@ def regressor_totals(
     Returns:
         One total for each domain, in the order of `sample.domains.labels`.
 
+    Raises:
+        ConfigError: If the model was not built before the run, if `weighted` is true and the sample has no weights,
+            or if `census` is false and no `population.id` links the sampled units to the register.
+
     Example:
-        >>> @simstudy.estimator("boosting")
-        ... def boosting(sample, *, model: simstudy.Formula):
-        ...     return simstudy.regressor_totals(sample, HistGradientBoostingRegressor(), model)
+        Use scikit-learn's linear regression on a survey in which y is twice x.
+
+            >>> import pandas as pd
+            >>> from sklearn.linear_model import LinearRegression
+            >>> import simstudy
+            >>> @simstudy.estimator("least_squares")
+            ... def least_squares(sample, *, model: simstudy.Formula):
+            ...     return simstudy.regressor_totals(sample, LinearRegression(), model)
+            >>> register = pd.DataFrame({"id": range(6), "region": list("AAABBB"), "x": range(1, 7)})
+            >>> survey = pd.DataFrame({"id": [0, 1, 3, 4], "region": list("AABB"), "y": [2, 4, 8, 10], "weight": 1.5})
+            >>> config = {
+            ...     "population": {"file": register, "id": "id", "domain": "region", "response": "y"},
+            ...     "sample": {"file": survey, "weights": "weight"},
+            ...     "estimators": [{"method": "least_squares", "model": "x"}],
+            ... }
+            >>> simstudy.estimate(config, jobs=1).estimates["estimate"].round(1).tolist()
+            [12.0, 30.0]
     """
     from sklearn.base import clone
 

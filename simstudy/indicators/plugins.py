@@ -26,14 +26,32 @@ def indicator(name: str) -> Callable[[Function], Function]:
     Args:
         name: The indicator's name in configs and in the results.
 
+    Returns:
+        A decorator, which registers the function and returns it unchanged.
+
     Raises:
         ConfigError: If the name is not a string, or is that of a built-in indicator. Only `squared_poverty_gap` may be
             redefined.
 
     Example:
-        >>> @simstudy.indicator("share_above_line")
-        ... def share_above_line(y, weights, threshold):
-        ...     return weights @ (y > threshold) / weights.sum()
+        Estimate the share of each region's units whose response is above 3.
+
+            >>> import pandas as pd
+            >>> import simstudy
+            >>> @simstudy.indicator("share_above_line")
+            ... def share_above_line(y, weights, threshold):
+            ...     return weights @ (y > threshold) / weights.sum()
+            >>> register = pd.DataFrame({"id": range(6), "region": list("AAABBB"), "x": range(1, 7)})
+            >>> survey = pd.DataFrame({"id": [0, 1, 3, 4], "region": list("AABB"), "y": [2, 4, 8, 10], "weight": 1.5})
+            >>> config = {
+            ...     "population": {"file": register, "id": "id", "domain": "region", "response": "y"},
+            ...     "sample": {"file": survey, "weights": "weight"},
+            ...     "estimators": [{"method": "ht"}],
+            ...     "indicators": ["share_above_line"],
+            ...     "threshold": 3,
+            ... }
+            >>> simstudy.estimate(config, jobs=1).estimates["estimate"].round(1).tolist()
+            [0.5, 1.0]
     """
     if not isinstance(name, str):
         raise ConfigError('give the indicator a name: @indicator("name").')

@@ -93,9 +93,16 @@ def orthonormal_basis(x: Array) -> Basis:
             basis for weighted least squares. Its `dropped` lists the positions of the dropped columns.
 
     Example:
-        >>> x = np.array([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]])
-        >>> simstudy.orthonormal_basis(x).coefficients(np.array([1.0, 3.0, 5.0]))
-        array([1., 2.])
+        Fit the line y = 1 + 2x with a model matrix that has a redundant column.
+
+            >>> import numpy as np
+            >>> import simstudy
+            >>> x = np.array([[1.0, 0.0, 0.0], [1.0, 1.0, 2.0], [1.0, 2.0, 4.0], [1.0, 3.0, 6.0]])
+            >>> basis = simstudy.orthonormal_basis(x)
+            >>> basis.dropped  # the last column is twice the second
+            (2,)
+            >>> basis.coefficients(np.array([1.0, 3.0, 5.0, 7.0]))[:2].round(2).tolist()
+            [1.0, 2.0]
     """
     lengths = np.sqrt(np.einsum("ij,ij->j", x, x))
     kept = np.flatnonzero(lengths)

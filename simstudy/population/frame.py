@@ -27,7 +27,40 @@ class ResponseComponent(UserWarning):
 class Frame(ReadOnly):
     """The register without its response: the domains, columns and model matrices of all units in the population.
 
-    Units are sorted by domain, and every array is read-only. An estimator gets the frame as `sample.frame`.
+    simstudy creates the frame, and an estimator gets it as `sample.frame`. The units are sorted by domain, and every
+    array is read-only. The methods that most estimators need are `column`, `matrix`, `groups`, `domain_sum` and
+    `to_pandas`.
+
+    Attributes:
+        size: The number of rows, which is the number of units unless the auxiliary data are aggregated.
+        domain: Each unit's domain, as a number from 0.
+        domains: The units grouped by domain, as `Groups`.
+        domain_sizes: The number of units in each domain.
+        areas: The units grouped by the areas for which estimates are published.
+        weights: Each unit's weight in the indicators (`population.weights`), or None.
+        column_names: The names of the columns that an estimator may read.
+
+    Example:
+        Print what an estimator can read of the register, and compute totals from it.
+
+            >>> import pandas as pd
+            >>> import simstudy
+            >>> @simstudy.estimator("twice_x")
+            ... def twice_x(sample, *, auxiliary: simstudy.Column):
+            ...     frame = sample.frame
+            ...     print(frame.domains.labels, frame.domain_sizes.tolist(), frame.column(auxiliary).tolist())
+            ...     return 2 * frame.domain_sum(frame.column(auxiliary))
+            >>> register = pd.DataFrame({"id": range(6), "region": list("AAABBB"), "x": range(1, 7)})
+            >>> survey = pd.DataFrame({"id": [0, 1, 3, 4], "region": list("AABB"), "y": [2, 4, 8, 10], "weight": 1.5})
+            >>> config = {
+            ...     "population": {"file": register, "id": "id", "domain": "region", "response": "y"},
+            ...     "sample": {"file": survey, "weights": "weight"},
+            ...     "estimators": [{"method": "twice_x", "auxiliary": "x"}],
+            ... }
+            >>> results = simstudy.estimate(config, jobs=1)
+            ('A', 'B') [3, 3] [1.0, 2.0, 3.0, 4.0, 5.0, 6.0]
+            >>> results.estimates["estimate"].tolist()
+            [12.0, 30.0]
     """
 
     domains: Groups
@@ -104,23 +137,47 @@ class Frame(ReadOnly):
         return self.weights is None and self.area_of_domain is not None
 
     def area_sum(self, by_domain: Array) -> Array:
-        """Add up values given for each domain into one sum for each area. Every domain must lie within one area."""
+        """Add up values by domain into one sum for each area. Every domain must lie within one area.
+
+        Args:
+            by_domain: One value for each domain.
+
+        Returns:
+            One sum for each area, in the order of `areas.labels`.
+        """
         if self.areas is self.domains:
             return by_domain
         assert self.area_of_domain is not None, "refused before the run"
         return Groups(self.area_of_domain, self.areas.labels).sum(by_domain)
 
     def column(self, name: str) -> Array:
-        """Return the named column with one value per unit: floats if it is numeric, and strings if it holds codes."""
+        """Return a column of the register.
+
+        Args:
+            name: The column's name, usually from an option of type `Column`.
+
+        Returns:
+            One value for each unit: floats if the column is numeric, and strings if it holds codes.
+
+        Raises:
+            ConfigError: If there is no such column that estimators may read.
+        """
         self._warn_if_component(name)
         if name in self.numbers:
             return self.numbers[name]
         return read_only(self._codes(name).unit_labels())
 
     def groups(self, columns: Sequence[str]) -> Groups:
-        """Group the units by the combinations of values that occur in `columns`.
+        """Group the units by the combinations of values that occur in some columns.
 
-        With no columns, there is one group.
+        Args:
+            columns: The names of the columns, usually from an option of type `Columns`.
+
+        Returns:
+            One group for each combination, with a label such as "north/small". With no columns, there is one group.
+
+        Raises:
+            ConfigError: If one of the columns is not among those that estimators may read.
         """
         key = (columns,) if isinstance(columns, str) else tuple(columns)
         for name in key:
@@ -135,7 +192,17 @@ class Frame(ReadOnly):
         return [name for name in {**self.numbers, **self.codes} if name not in self.components]
 
     def named_columns(self, names: Sequence[str]) -> dict[str, Array | Groups]:
-        """Return the named columns, as arrays if numeric and as `Groups` otherwise, plus the entry `domain`."""
+        """Return several columns of the register by name, together with the domains.
+
+        Args:
+            names: The names of the columns.
+
+        Returns:
+            Each column as an array if it is numeric, and as `Groups` otherwise, plus the entry `domain`.
+
+        Raises:
+            ConfigError: If a column cannot be read, or is called `domain` without being the study's domain.
+        """
         if "domain" in names and not np.array_equal(self.groups(["domain"]).codes, self.domain):
             raise ConfigError("your column 'domain' is not the study's domain. Copy it to another name in `derive`.")
         is_number = {name: name in self.numbers and self.codes.get(name) is not self.domains for name in names}
@@ -143,10 +210,16 @@ class Frame(ReadOnly):
         return {**columns, "domain": self.domains}
 
     def to_pandas(self, columns: Sequence[str] | None = None) -> "pd.DataFrame":
-        """Return a DataFrame with one row per unit, holding the given columns and `domain`. Codes become categories.
+        """Return the register as a DataFrame, with one row for each unit.
 
         Args:
             columns: The columns to include. The default is all that an estimator may read.
+
+        Returns:
+            The given columns and `domain`. Codes become categories.
+
+        Raises:
+            ConfigError: If a column cannot be read, or is called `domain` without being the study's domain.
         """
         from simstudy.base.data_frames import data_frame
 
@@ -154,10 +227,14 @@ class Frame(ReadOnly):
         return data_frame(self.named_columns(names))
 
     def levels(self, columns: Sequence[str]) -> tuple[Groups, Groups]:
-        """Return the two nested levels formed by the domains and by the groups that `columns` define.
+        """Return the two nested levels that are formed by the domains and by the groups that some columns define.
 
-        The first result groups the units by the finer of the two levels. The second has one entry for each of those
-        finer groups, and gives the coarser group that contains it.
+        Args:
+            columns: The names of the columns. Their groups must lie within the domains, or contain whole domains.
+
+        Returns:
+            Two groupings. The first groups the units by the finer of the two levels. The second has one entry for each
+                of those finer groups, and gives the coarser group that contains it.
         """
 
         def find() -> tuple[Groups, Groups]:
@@ -168,7 +245,14 @@ class Frame(ReadOnly):
         return self.cached(("levels", tuple(columns)), find)
 
     def by(self, breakdown: str) -> "Frame":
-        """Return a view of this frame whose `areas` are the cells of the named breakdown. It shares data and cache."""
+        """Return a view of this frame whose `areas` are the cells of a breakdown.
+
+        Args:
+            breakdown: The name of one of `breakdowns`.
+
+        Returns:
+            A frame that shares its data and its cache with this one.
+        """
         view = object.__new__(type(self))
         view.__dict__.update(self.__dict__, areas=self.breakdowns[breakdown], breakdown=breakdown)
         return view
@@ -183,7 +267,14 @@ class Frame(ReadOnly):
         return [self, *map(self.by, self.breakdowns)] if self.breakdown is None else [self]
 
     def with_empty_domains(self, labels: tuple[str, ...]) -> "Frame":
-        """Return a copy with extra domains that have no population units, for domains that occur only in a sample."""
+        """Add domains that have no population units, because they occur only in a sample.
+
+        Args:
+            labels: The labels of the extra domains.
+
+        Returns:
+            A copy of the frame, in which the extra domains come last and the areas are the domains.
+        """
         domains = Groups(self.domain, self.domains.labels + labels)
         padded = {
             model: replace(model, domain_sums=np.pad(model.domain_sums, ((0, len(labels)), (0, 0))))
@@ -194,16 +285,29 @@ class Frame(ReadOnly):
         return replace(self, domains=domains, areas=domains, codes=codes, models=models, _memo={})
 
     def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """Return the result of `compute()`, which is computed once for each `key` and then shared by all samples.
+        """Compute a result once for this frame, and share it among all samples and estimators.
 
-        The result is never discarded, so the key must not depend on the sample.
+        Args:
+            key: A value that identifies the result. The result is never discarded, so the key must not depend on the
+                sample.
+            compute: A function without arguments that computes the result.
+
+        Returns:
+            The result of `compute()`. An array is made read-only.
         """
         if key not in self._memo:
             self._memo[key] = read_only(compute())
         return cast(T, self._memo[key])
 
     def take(self, rows: Array) -> "Frame":
-        """Return a new frame of the units at the positions `rows`, which must be in ascending order and may repeat."""
+        """Return a new frame that has some of this frame's units.
+
+        Args:
+            rows: The positions of the units. They must be in ascending order, and may repeat.
+
+        Returns:
+            A frame with one row for each position, and with the same domains, columns and models.
+        """
         domains = self.domains.take(rows)
         taken = {}
         for model in set(self.models.values()):
@@ -221,33 +325,82 @@ class Frame(ReadOnly):
         )
 
     def model(self, formula: str) -> ModelMatrix:
-        """Return the model matrix of a formula or a named model, with its column names and its sums by domain."""
+        """Return a model matrix together with its column names and its sums by domain.
+
+        Args:
+            formula: The value of an option of type `Formula`: a formula, or the name of a model.
+
+        Returns:
+            An object with the matrix as `values`, the column names as `names`, and the sums as `domain_sums`.
+
+        Raises:
+            ConfigError: If the model was not built before the run.
+        """
         if formula not in self.models:
             raise ConfigError(f"the model '{formula}' was not built. Pass it as an option of type simstudy.Formula.")
         return self.models[formula]
 
     def matrix(self, formula: str) -> Array:
-        """Return the model matrix of a formula or a named model, as an array of shape (units, coefficients)."""
+        """Return a model matrix for all the units.
+
+        Args:
+            formula: The value of an option of type `Formula`: a formula, or the name of a model.
+
+        Returns:
+            An array of shape (units, coefficients).
+
+        Raises:
+            ConfigError: If the model was not built before the run.
+        """
         return self.model(formula).values
 
     def named(self, formula: str, coefficients: Array, symbol: str = "beta") -> dict[str, float]:
-        """Return a model's coefficients as parameters labelled by column, as in {"beta[x]": 1.2}."""
+        """Label a model's coefficients by their columns, for use as `Estimate.parameters`.
+
+        Args:
+            formula: The value of an option of type `Formula`: a formula, or the name of a model.
+            coefficients: One value for each column of the model matrix.
+            symbol: The name that each label starts with.
+
+        Returns:
+            The coefficients by label, as in `{"beta[x]": 1.2}`.
+        """
         pairs = zip(self.model(formula).names, coefficients.tolist(), strict=True)
         return {f"{symbol}[{name}]": value for name, value in pairs}
 
     def domain_sum(self, values: Array) -> Array:
-        """Sum `values`, which has one entry per row, over the units of each domain."""
+        """Sum values over the units of each domain. An aggregated row counts once for each unit that it represents.
+
+        Args:
+            values: An array of shape (rows,) or (rows, ...).
+
+        Returns:
+            The sums, of shape (domains,) or (domains, ...).
+        """
         return self.sum_by(self.domains, values)
 
     def sum_by(self, groups: Groups, values: Array) -> Array:
-        """Sum `values`, which has one entry per row, over the units of each group.
+        """Sum values over the units of each group. An aggregated row counts once for each unit that it represents.
 
-        An aggregated row counts once for each unit that it represents.
+        Args:
+            groups: A grouping of the frame's rows.
+            values: An array of shape (rows,) or (rows, ...).
+
+        Returns:
+            The sums, of shape (groups,) or (groups, ...).
         """
         return groups.sum(values)
 
     def linear_predictor(self, formula: str, coefficients: Array) -> Array:
-        """Return the linear predictor x'b of every unit. `coefficients` is one vector, or has one row per domain."""
+        """Compute the linear predictor x'b for every unit.
+
+        Args:
+            formula: The value of an option of type `Formula`: a formula, or the name of a model.
+            coefficients: One vector b for all units, or an array with one row of coefficients for each domain.
+
+        Returns:
+            One value for each unit.
+        """
         x = self.matrix(formula)
         if coefficients.ndim == 1:
             return np.asarray(x @ coefficients)

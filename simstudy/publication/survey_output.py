@@ -1,4 +1,4 @@
-"""The data that `estimate` produces, from which its page and its files are made."""
+"""The data that `estimate` produces, from which its report and its files are made."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,23 +15,34 @@ from simstudy.store.records import stored_report_options
 
 @dataclass(frozen=True, repr=False)
 class SurveyOutput:
-    """What `estimate` found."""
+    """The estimates, parameters, events and diagnostics that `estimate` computed from a real sample."""
 
     estimates: pd.DataFrame
-    """`estimator`, `domain`, `indicator`, `estimate`, `mse`, `cv`, `lower`, `upper` and the sizes."""
+    """The estimates, with one row for each `estimator`, `indicator` and `domain`.
+
+    The other columns are `estimate`, `mse`, `cv`, `lower`, `upper`, `sample_size` and `population_size`.
+    """
     parameters: pd.DataFrame
+    """The parameters that the estimators reported, in the columns `estimator`, `parameter` and `value`."""
     events: pd.DataFrame
+    """The estimators' warnings and failures, in the columns `estimator`, `level`, `kind` and `message`."""
     direct: pd.DataFrame
-    """`domain`, `indicator` and the design-weighted `direct` estimate with its `direct_variance`."""
+    """The design-weighted direct estimates, in the columns `domain`, `indicator`, `direct` and `direct_variance`."""
     diagnosis: list[pd.DataFrame]
+    """Three tables for the diagnostic plots of the mixed models, or an empty list if there is no such model.
+
+    They hold the units' residuals, the domain effects, and the profile likelihood of lambda.
+    """
     boundaries: Mapping[str, Rings] | None
+    """The outline of each domain for the maps, by its label, or None if the config has no `report.map`."""
     about: Mapping[str, Any]
+    """A description of the survey: its name and sizes, the notes on its data, its config and the library versions."""
     checks: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """Each estimator's figures against what the sample itself says, with an `alarm` where they differ."""
+    """The tests of each estimator's estimates against the sample, with an `alarm` where the two disagree."""
     layout: Layout = field(default_factory=Layout)
-    """What the page needs to lay the estimates out."""
+    """The labels of the estimates' rows and cells, which the report needs to arrange them in tables."""
 
     @cached_property
     def options(self) -> ReportConfig:
-        """The config's `report` block."""
+        """The options in the config's `report` block."""
         return stored_report_options(self.about["config"])

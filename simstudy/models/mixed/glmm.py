@@ -132,9 +132,16 @@ def fit_glmm(x: Array, y: Array, domains: Groups, family: Literal["logistic", "g
         FitError: If there are too few units for the coefficients, or the search does not converge.
 
     Example:
-        >>> is_positive = (sample.y > 0).astype(float)
-        >>> fit = simstudy.fit_glmm(sample.matrix(model), is_positive, sample.domains, "logistic")
-        >>> log_odds = sample.matrix(model) @ fit.beta + sample.domains.spread(fit.domain_effect)
+        Estimate the probability of a 1 in three domains of ten units.
+
+            >>> import numpy as np
+            >>> import simstudy
+            >>> domains = simstudy.Groups(np.repeat([0, 1, 2], 10), ("A", "B", "C"))
+            >>> y = np.concatenate([np.arange(10) < ones for ones in (1, 5, 9)]).astype(float)
+            >>> fit = simstudy.fit_glmm(np.ones((30, 1)), y, domains, "logistic")
+            >>> log_odds = fit.beta[0] + fit.domain_effect
+            >>> (1 / (1 + np.exp(-log_odds))).round(2).tolist()  # the shares 0.1, 0.5 and 0.9 are shrunk
+            [0.16, 0.5, 0.84]
     """
     basis = orthonormal_basis(x)
     degrees = residual_degrees(basis)

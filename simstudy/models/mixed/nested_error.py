@@ -268,8 +268,17 @@ def fit_nested_error(x: Array, y: Array, domains: Groups) -> NestedErrorFit:
         FitError: If there are too few units for the coefficients and a variance.
 
     Example:
-        >>> fit = simstudy.fit_nested_error(sample.matrix(model), np.log(sample.y), sample.domains)
-        >>> fitted = sample.matrix(model) @ fit.beta + sample.domains.spread(fit.domain_effect)
+        Fit an intercept and a random effect to three domains of two units.
+
+            >>> import numpy as np
+            >>> import simstudy
+            >>> domains = simstudy.Groups(np.array([0, 0, 1, 1, 2, 2]), ("A", "B", "C"))
+            >>> y = np.array([1.0, 3.0, 4.0, 6.0, 10.0, 12.0])
+            >>> fit = simstudy.fit_nested_error(np.ones((6, 1)), y, domains)
+            >>> np.round([fit.beta[0], fit.sigma2_u, fit.sigma2_e], 2).tolist()
+            [6.0, 20.0, 2.0]
+            >>> fit.domain_effect.round(2).tolist()  # the domain means differ from 6 by -4, -1 and 5
+            [-3.81, -0.95, 4.76]
     """
     return NestedErrorDesign(orthonormal_basis(x), domains).fit(y)
 

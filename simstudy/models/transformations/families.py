@@ -43,12 +43,21 @@ def positive_shift(y: Array, shift: float | None, may_reach_zero: bool = False) 
         shift: The shift to check and return. With None, it is 0 if every y is positive, and 1 - min(y) otherwise.
         may_reach_zero: Whether y + shift may also be exactly 0, as for a square root.
 
+    Returns:
+        The given shift, or the default one.
+
     Raises:
         FitError: If the given shift is too small.
 
     Example:
-        >>> simstudy.positive_shift(np.array([-2.0, 0.0, 5.0]), None)
-        3.0
+        By default, a response is shifted only if some value is not positive.
+
+            >>> import numpy as np
+            >>> import simstudy
+            >>> simstudy.positive_shift(np.array([-2.0, 0.0, 5.0]), None)
+            3.0
+            >>> simstudy.positive_shift(np.array([1.0, 5.0]), None)
+            0.0
     """
     shift = default_shift(y) if shift is None else shift
     if y.min() + shift < 0 or (y.min() + shift == 0 and not may_reach_zero):

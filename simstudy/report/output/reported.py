@@ -14,22 +14,35 @@ if TYPE_CHECKING:
 
 
 class Reported(ABC):
+    """The base class of results that have a report. It gives access to the report's tables and figures."""
+
     @property
     @abstractmethod
-    def page(self) -> Page: ...
+    def page(self) -> Page:
+        """The content of the report: its sections, with their text, tables and figures."""
 
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """The report's tables, by the names of their files."""
+        """The report's tables as DataFrames, by name. The names are those of the files in `tables/`."""
         return {part.name: part.data for part in self.page.parts() if isinstance(part, Table)}
 
     @property
     def figure_names(self) -> list[str]:
-        """The names of the report's figures."""
+        """The names of the report's figures, which `figure` accepts."""
         return [part.name for part in self.page.parts() if isinstance(part, Chart)]
 
     def figure(self, name: str | None = None) -> "Figure":
-        """One of the report's figures, as matplotlib has it; by default the first."""
+        """Draw one of the report's figures.
+
+        Args:
+            name: One of `figure_names`. The default is the first figure.
+
+        Returns:
+            A matplotlib `Figure`, which can be changed further, or saved with `savefig`.
+
+        Raises:
+            InputError: If the report has no figure of that name.
+        """
         for part in self.page.parts():
             if isinstance(part, Chart) and name in (None, part.name):
                 return drawn(part.draw, self.page.remark)
