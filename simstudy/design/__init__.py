@@ -1,1 +1,1 @@
-"""Allocation, and drawing or reading a sample."""
+"""Sample designs: allocating the sample to strata, and selecting its units."""

@@ -1,4 +1,4 @@
-"""The units that a design selected, with their weights and all that a design-based variance needs."""
+"""The units that a design has selected, with their weights and everything that a design-based variance needs."""
 
 from dataclasses import dataclass, replace
 
@@ -9,64 +9,81 @@ from simstudy.base.arrays import Array, Groups, ReadOnly, ratio
 
 @dataclass(frozen=True, eq=False)
 class Stages(ReadOnly):
-    """What a variance needs of a design that is not simple random within strata. Arrays are by unit."""
+    """The clusters and selection probabilities of a sample that is not a stratified simple random sample.
+
+    The design-based variance needs them. Every array has one value for each sampled unit.
+    """
 
     clusters: Groups | None
-    """None if the first stage draws the units themselves."""
+    """The cluster of each sampled unit; None if the first stage selects the units themselves."""
     probabilities: Array
-    """The chance that the first stage draws it; 0 if that counts as with replacement."""
+    """The first-stage inclusion probability of each unit or its cluster; 0 for sampling with replacement."""
     within: Array | None = None
-    """The share of its cluster that is sampled."""
+    """The second-stage sampling fraction in each unit's cluster; None if there is no second stage."""
 
     def take(self, rows: Array) -> "Stages":
+        """Return the clusters and probabilities of the sampled units that `rows` selects."""
         clusters = None if self.clusters is None else self.clusters.take(rows)
         return Stages(clusters, self.probabilities[rows], None if self.within is None else self.within[rows])
 
 
 @dataclass(frozen=True, eq=False)
 class ReplicateWeights(ReadOnly):
+    """A real survey's replicate weights, such as those of a jackknife, for estimating variances."""
+
     weights: Array
-    """The weights of the units (rows) in each replicate (columns)."""
+    """The weight of each unit in each replicate. The shape is (units, replicates)."""
     scales: Array
+    """The factor by which each replicate's squared deviation is multiplied in the variance."""
     is_about_estimate: bool
+    """Whether deviations are taken from the full-sample estimate, rather than from the mean of the replicates."""
 
     def variance(self, values: Array, estimate: Array) -> Array:
-        """The variance of the values (the first axis). A replicate without one is left out, as in R's survey."""
-        known = ~np.isnan(values)
-        centre = estimate if self.is_about_estimate else ratio(np.nansum(values, axis=0), known.sum(axis=0), np.nan)
-        return np.asarray(np.tensordot(self.scales, np.where(known, values - centre, 0) ** 2, axes=1))
+        """Estimate the variance of `estimate` from its `values` in the replicates, which run along the first axis.
+
+        A replicate whose value is NaN is left out, as in R's survey package.
+        """
+        is_known = ~np.isnan(values)
+        centre = estimate if self.is_about_estimate else ratio(np.nansum(values, axis=0), is_known.sum(axis=0), np.nan)
+        return np.asarray(np.tensordot(self.scales, np.where(is_known, values - centre, 0) ** 2, axes=1))
 
 
 @dataclass(frozen=True, eq=False)
 class Selection(ReadOnly):
-    """Which units are in a sample, in the frame's order, and how they got there."""
+    """The units of one sample, in the frame's order, with their weights and the design that selected them."""
 
     rows: Array
+    """The position of each sampled unit in the frame."""
     weights: Array
     strata: Groups
+    """The stratum of each sampled unit."""
     stratum_sizes: Array
     """Each stratum's number of units in the population, N_h."""
     stages: Stages | None = None
+    """The clusters and selection probabilities; None for stratified simple random sampling."""
     calibration: str | None = None
-    """The formula whose totals the weights were made to meet."""
+    """The model formula to whose population totals the weights were calibrated, if they were."""
     replicates: ReplicateWeights | None = None
     is_stated: bool = True
-    """False if a real sample came without weights. Those here then serve the report, and no estimator gets them."""
+    """False if a real sample came without weights. `weights` is then for the report only, and not for estimators."""
     whole: "WholeSample | None" = None
-    """Set if these units are a subpopulation of a real sample."""
+    """The full sample, if these units are only the part of it that lies in a subpopulation."""
     uncovered: Array | None = None
-    """Marks the domains that the design leaves out, so that the weights do not stand for them."""
+    """A mask of the domains that the design leaves out, and that the weights therefore do not represent."""
     has_variance: bool = True
     """False if the sampler declares no variance formula. Every design-based variance is then NaN."""
 
     @property
     def is_simple(self) -> bool:
-        """Whether it is stratified simple random, with plain weights."""
+        """Whether this is a complete stratified simple random sample, without calibration or replicate weights."""
         complications = (self.stages, self.calibration, self.replicates, self.whole)
-        return self.has_variance and all(item is None for item in complications)
+        return self.has_variance and all(feature is None for feature in complications)
 
     def first(self, count: int, x: Array | None = None) -> "Selection":
-        """The first so many units as a subpopulation. `x` has every unit's columns of the calibration."""
+        """Return the first `count` units as a subpopulation, which keeps the full sample for variance estimation.
+
+        `x` holds the calibration variables of all the units of the full sample, if the weights were calibrated.
+        """
         if count == len(self.rows):
             return self
         part = np.arange(count)
@@ -83,7 +100,7 @@ class Selection(ReadOnly):
         )
 
     def scaled(self, factor: float) -> "Selection":
-        """With all its weights multiplied."""
+        """Return a copy in which the weights, replicate weights and stratum sizes are multiplied by `factor`."""
         return replace(
             self,
             weights=factor * self.weights,
@@ -95,9 +112,12 @@ class Selection(ReadOnly):
 
 @dataclass(frozen=True, eq=False)
 class WholeSample(ReadOnly):
-    """The sample that a subpopulation is part of. The other units count with y = 0, so that no cluster is lost."""
+    """The full sample from which a subpopulation's units were taken.
+
+    In a variance, the units outside the subpopulation count with y = 0, so that no cluster is lost.
+    """
 
     selection: Selection
-    """Those of the subpopulation come first."""
+    """All the sampled units, with those of the subpopulation first."""
     x: Array | None
-    """The columns that the weights were calibrated on, if they were."""
+    """The calibration variables, of shape (units, variables); None if the weights were not calibrated."""

@@ -13,6 +13,7 @@ _SELECTION_METHODS: tuple[type[SelectionMethod], ...] = (
 )
 """The ways to select within strata. A design uses the first of them that its config chooses."""
 _LATER_STEPS: tuple[type[Sampler], ...] = (TwoStageSampler, NonResponse)
+"""The optional samplers that wrap the selection within strata."""
 
 
 def selection_method(config: DesignConfig) -> type[SelectionMethod]:

@@ -51,12 +51,12 @@ class Sampler(ReadOnly, ABC):
     kind: ClassVar[str]
     """A name that no other sampler has. It is part of the fingerprint of stored results."""
     variance: ClassVar[DesignVariance | None] = None
-    """Without a formula, every estimator and MSE estimator that needs a design variance is refused."""
+    """The design's variance formula. If it is None, estimators and MSE estimators that need one are refused."""
     key: ClassVar[str] = ""
     """The key under `design` that chooses this sampler, and that error messages name."""
     has_nonresponse: ClassVar[bool] = False
     stores_sample_sizes: ClassVar[bool] = False
-    """Whether the design leaves out other domains in each replicate, so that the report needs each sample's sizes."""
+    """Whether the unsampled domains differ between replicates, so that each sample's sizes must be stored."""
 
     _kinds: ClassVar[dict[str, str]] = {}
 
@@ -104,7 +104,7 @@ class Sampler(ReadOnly, ABC):
 
     def fingerprint(self) -> str:
         """Hash the sampler's kind and its fields. Stored results are reused only under the same hash."""
-        values = [getattr(self, item.name) for item in fields(self) if item.compare]
+        values = [getattr(self, field.name) for field in fields(self) if field.compare]
         parts = [value.fingerprint() if isinstance(value, Sampler) else value for value in values]
         return digest(*parts) if self.kind in _HASHED_WITHOUT_KIND else digest(self.kind, *parts)
 
@@ -135,7 +135,7 @@ class SelectionMethod(Sampler, is_abstract=True):
         """Build the sampler. `sizes_in(column)` gives a positive measure of size for each unit or cluster."""
 
     def has_domain_without_stratum(self, domains: Groups) -> bool:
-        """Whether some domain contains no whole stratum."""
+        """Whether some domain contains no complete stratum, so that a sample might miss that domain."""
         domain_of_stratum = domains.codes[self.strata.firsts]
         is_inside = self.strata.sum(domains.codes != self.strata.spread(domain_of_stratum)) == 0
         return len(np.unique(domain_of_stratum[is_inside])) < len(domains)

@@ -13,7 +13,7 @@ from simstudy.design.selection import Selection
 
 @dataclass(frozen=True, eq=False)
 class NonResponse(SamplerWrapper):
-    """Each selected unit responds independently of the others, with its own probability.
+    """A sampler that adds unit nonresponse: each selected unit responds independently, with its own probability.
 
     No built-in MSE estimator uses the declared variance, because they all require full response. A plugin that asks
     for it gets the formula that treats the respondents as a stratified simple random sample.
@@ -25,10 +25,11 @@ class NonResponse(SamplerWrapper):
     has_nonresponse = True
 
     probabilities: Array
+    """The response probability of each unit of the population."""
     reweight: Literal["classes", "probability", "none"]
     classes: Groups
     response_stream: np.random.Generator | None = field(default=None, compare=False)
-    """Decides who responds. By default, the generator that selects the units does."""
+    """The random generator that decides who responds. By default, it is the one that selects the units."""
 
     @classmethod
     def required_columns(cls, config: DesignConfig) -> list[RequiredColumn]:

@@ -63,15 +63,18 @@ def proportional_probabilities(strata: Groups, sample_sizes: Array, sizes: Array
     while True:
         rates = ratio(sample_sizes - strata.sum(is_certain), strata.sum(sizes * ~is_certain))
         probabilities = np.where(is_certain, 1.0, sizes * strata.spread(rates))
-        if not (newly := ~is_certain & (probabilities > 1 - 1e-12)).any():
+        if not (is_newly_certain := ~is_certain & (probabilities > 1 - 1e-12)).any():
             return probabilities
-        is_certain |= newly
+        is_certain |= is_newly_certain
 
 
 def systematic_counts(expected: Array, groups: Groups, rng: np.random.Generator) -> Array:
-    """Round each value up or down at random, keeping its expectation and, if that is whole, each group's sum."""
-    whole = np.floor(expected + 1e-9)
+    """Round each expected count up or down at random, by systematic sampling from a random order in each group.
+
+    Each count keeps its expectation. If the groups' sums are whole numbers, they are kept exactly.
+    """
+    counts = np.floor(expected + 1e-9)
     order = np.argsort(groups.codes + rng.random(len(expected)))
-    passed = np.floor(np.cumsum(np.maximum(expected - whole, 0)[order]) + rng.random())
-    whole[order] += np.diff(passed, prepend=0)
-    return np.asarray(whole.astype(np.intp))
+    points_passed = np.floor(np.cumsum(np.maximum(expected - counts, 0)[order]) + rng.random())
+    counts[order] += np.diff(points_passed, prepend=0)
+    return np.asarray(counts.astype(np.intp))

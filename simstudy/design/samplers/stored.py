@@ -14,7 +14,7 @@ _WEIGHT_TOLERANCE = 0.01
 
 @dataclass(frozen=True, eq=False)
 class StoredSamples(Sampler):
-    """A fixed list of samples. A bootstrap that repeats the design takes one of them at random."""
+    """A sampler over a fixed list of samples. A bootstrap that repeats the design takes one of them at random."""
 
     kind = "stored"
     variance = DesignVariance.STRATIFIED

@@ -46,20 +46,21 @@ class StratifiedSampler(SelectionMethod):
 
 
 def choose(groups: Groups, counts: Array, rng: np.random.Generator) -> Array:
-    """So many distinct units of each group, every choice equally likely. Returns sorted positions.
+    """Draw a simple random sample of `counts[g]` units without replacement from each group g.
 
-    All groups draw together, and draw again for each repeat. No unit of a group is treated differently from another,
-    so the choice is uniform. A group that wants over half its units picks those to leave out, to keep repeats rare.
+    Returns the sorted positions of the units. All groups draw together with replacement, and draw again for each
+    duplicate. No unit of a group is treated differently from another, so every sample is equally likely. A group that
+    needs more than half of its units draws those to leave out, which keeps duplicates rare.
     """
     sizes = groups.sizes
     leaves_out = 2 * counts > sizes
-    lacking = np.where(leaves_out, sizes - counts, counts)
+    still_needed = np.where(leaves_out, sizes - counts, counts)
     picked = np.zeros(len(groups.codes), dtype=bool)
-    while lacking.any():
-        group = np.repeat(np.arange(len(groups)), lacking)
+    while still_needed.any():
+        group = np.repeat(np.arange(len(groups)), still_needed)
         places = np.sort(groups.bounds[group] + (rng.random(len(group)) * sizes[group]).astype(np.intp))
         is_new = ~picked[places]
         is_new[1:] &= places[1:] != places[:-1]
         picked[places] = True
-        lacking = np.bincount(group[~is_new], minlength=len(groups))
+        still_needed = np.bincount(group[~is_new], minlength=len(groups))
     return np.sort(groups.order[np.flatnonzero(picked != np.repeat(leaves_out, sizes))])

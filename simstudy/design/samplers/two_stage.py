@@ -14,7 +14,7 @@ from simstudy.design.selection import Selection, Stages
 
 @dataclass(frozen=True, eq=False)
 class TwoStageSampler(SamplerWrapper):
-    """The inner sampler selects clusters, and a simple random sample of units is then drawn in each."""
+    """A two-stage sampler: the inner sampler selects clusters, and a simple random sample is drawn in each."""
 
     kind = "two_stage"
     variance = DesignVariance.TWO_STAGE

@@ -12,7 +12,7 @@ from simstudy.design.selection import Selection
 
 @dataclass(frozen=True, eq=False)
 class PartOfFrame(SamplerWrapper):
-    """The inner sampler draws from some of the frame's rows, and the other rows are never sampled."""
+    """A sampler that lets the inner sampler draw from the frame's `rows` only. Other rows are never sampled."""
 
     kind = "part_of_frame"
     variance = DesignVariance.INHERITED
@@ -21,7 +21,7 @@ class PartOfFrame(SamplerWrapper):
     size: int
     """The number of rows of the whole frame."""
     uncovered: Array
-    """Marks the domains in which no unit can be drawn."""
+    """A mask of the domains in which no unit can be drawn."""
 
     def inclusion_probabilities(self) -> Array:
         probabilities = np.zeros(self.size)
@@ -41,7 +41,7 @@ class PartOfFrame(SamplerWrapper):
 
 @dataclass(frozen=True, eq=False)
 class SomeDomains(SamplerWrapper):
-    """Each sample of the inner sampler loses its units in `count` domains, which are picked at random.
+    """A sampler that removes `count` domains, picked at random, from each sample of the inner sampler.
 
     The weights are not adjusted, so they represent the remaining domains only.
     """
