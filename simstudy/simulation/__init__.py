@@ -1,1 +1,1 @@
-"""Replicates over joblib. Knows no particular estimator, and nothing of storage."""
+"""Running the replicates of a study. This package knows no particular estimator, and nothing about storage."""

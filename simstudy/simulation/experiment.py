@@ -1,4 +1,4 @@
-"""All that a worker needs to run replicates: arrays and functions, no files."""
+"""The experiment that workers run: drawing each replicate's sample and applying the estimators to it."""
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -29,80 +29,94 @@ T = TypeVar("T")
 
 
 class Task(NamedTuple):
+    """A piece of work for one worker: a range of replicate numbers, and the names of the estimators to apply."""
+
     replicates: range
     estimators: tuple[str, ...]
 
 
 class Chunk(NamedTuple):
+    """The results of one task, as a worker returns them."""
+
     task: Task
     outcomes: list[list[Outcome]]
-    """For each replicate, each estimator's outcome."""
+    """The outcomes, indexed first by the task's replicates and then by its estimators."""
     versions: dict[str, str]
-    """The versions of the libraries where it was computed."""
+    """The version of each library on the worker that computed the results."""
     facts: Sequence[Mapping[str, Array]] = ()
-    """For each replicate, the experiment's `facts`, as indicators by areas."""
+    """For each replicate, the arrays that `Experiment.facts` names. Each has the shape (indicators, areas)."""
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment(ReadOnly):
+    """Everything that a worker needs to run the replicates of a study.
+
+    It is sent to the workers, so it holds arrays and functions rather than open files.
+    """
+
     table: StudyVariables
+    """The variables and ratios that the study estimates. There is one variable unless the config has `variables`."""
     sampler: Sampler
     estimators: tuple[BoundEstimator, ...]
     seed: int
     plan: SamplePlan
     facts: tuple[str, ...] = ()
-    """What differs between the replicates, and is stored with each: the `truth`, and the `sample_size`."""
-
-    # The first variable's, which is the only one unless the config has `variables`.
+    """The names of the values that vary between replicates and are stored with each: "truth", "sample_size"."""
 
     @property
     def frame(self) -> Frame:
+        """The population frame of the study's first variable."""
         return self.table.variables[0].frame
 
     @property
     def source(self) -> Source:
+        """The source of the first variable's response in each replicate."""
         return self.table.variables[0].source
 
     @property
     def targets(self) -> Targets:
+        """The indicators that are estimated for the study's first variable."""
         return self.table.variables[0].targets
 
     def parcel(self) -> Parcel:
-        """The experiment with its plugins' code and files, for workers on other machines."""
-        functions = [item.method.function for item in self.estimators]
-        estimators = tuple(replace(item, options=packed(item.options)) for item in self.estimators)
-        return Parcel(
-            replace(self, estimators=estimators),
-            [*functions, *(item.function for item in self.targets.shapes if item.function)],
-        )
+        """Pack the experiment with its plugins' code and files, for workers on other machines."""
+        method_functions = [estimator.method.function for estimator in self.estimators]
+        indicator_functions = [indicator.function for indicator in self.targets.shapes if indicator.function]
+        estimators = tuple(replace(estimator, options=packed(estimator.options)) for estimator in self.estimators)
+        return Parcel(replace(self, estimators=estimators), [*method_functions, *indicator_functions])
 
     def sample(self, replicate: int) -> Sample:
-        """This replicate's sample, which depends on the seed and the replicate's number alone."""
+        """Return a replicate's sample of the first variable. It depends only on the seed and the replicate's number."""
         response = self.source.response(replicate)
         sample = self.plan.sample(self.frame, response, self.source.columns(replicate), self.seed, replicate)
         sample = replace(sample, targets=self.targets, context=sample.context.changed(seed=(self.seed, replicate)))
         return with_estimators(sample, self.estimators, response)
 
     def replicate(self, number: int, names: Sequence[str], debug: bool = False) -> list[Outcome]:
-        return self.with_facts(number, names, debug)[0]
+        """Apply the named estimators to one replicate's sample, and return their outcomes in the order of `names`."""
+        return self.run_replicate(number, names, debug)[0]
 
     def samples(self, replicate: int) -> dict[str, Sample]:
-        """The same units for each variable."""
+        """Return a replicate's sample for each variable, by name. All the samples have the same units."""
         first = self.sample(replicate)
         samples = {self.table.variables[0].name: first}
-        for item in self.table.variables[1:]:
-            response = item.source.response(replicate)
-            sample = first.of_variable(item.frame, response[first.index], item.targets, self.table.own_names)
-            samples[item.name] = with_estimators(sample, self.estimators, response)
+        for variable in self.table.variables[1:]:
+            response = variable.source.response(replicate)
+            sample = first.of_variable(variable.frame, response[first.index], variable.targets, self.table.own_names)
+            samples[variable.name] = with_estimators(sample, self.estimators, response)
         return samples
 
-    def with_facts(self, number: int, names: Sequence[str], debug: bool) -> tuple[list[Outcome], dict[str, Array]]:
+    def run_replicate(self, number: int, names: Sequence[str], debug: bool) -> tuple[list[Outcome], dict[str, Array]]:
+        """Run one replicate, and return the named estimators' outcomes and the arrays that `facts` names.
+
+        With `debug`, an estimator's exception is raised rather than recorded as a failure.
+        """
         samples = self.samples(number)
         escaping = (BaseException,) if debug else ()
         outcomes = {
-            item.name: self.table.evaluate(samples, item, item.has_mse_in(number), escaping)
-            for item in self._wrapped_first
-            if item.name in names
+            estimator.name: self.table.evaluate(samples, estimator, estimator.has_mse_in(number), escaping)
+            for estimator in self._evaluation_order
+            if estimator.name in names
         }
         for sample in samples.values():
             sample.release()
@@ -115,40 +129,55 @@ class Experiment(ReadOnly):
         return [outcomes[name] for name in names], facts
 
     @cached_property
-    def _wrapped_first(self) -> list[BoundEstimator]:
-        """So that an estimator's time is not charged to one that wraps it."""
-        names = {item.name for item in self.estimators}
+    def _evaluation_order(self) -> list[BoundEstimator]:
+        """The estimators, with those that wrap another estimator last.
 
-        def wraps(item: BoundEstimator) -> bool:
-            return any(isinstance(value, str) and value in names - {item.name} for value in item.options.values())
+        In this order, an estimator's computing time is not charged to one that wraps it.
+        """
+        names = {estimator.name for estimator in self.estimators}
 
-        return sorted(self.estimators, key=wraps)
+        def wraps_another(estimator: BoundEstimator) -> bool:
+            other_names = names - {estimator.name}
+            return any(isinstance(value, str) and value in other_names for value in estimator.options.values())
+
+        return sorted(self.estimators, key=wraps_another)
 
 
 def run_task(work: Experiment | Parcel, task: Task, debug: bool = False) -> Chunk:
+    """Run a task's replicates on one thread, and return their results. This is the function that workers call."""
     experiment: Experiment = work.content if isinstance(work, Parcel) else work
     with one_thread():
-        done = [experiment.with_facts(number, task.estimators, debug) for number in task.replicates]
-    return Chunk(task, [outcomes for outcomes, _ in done], versions(), [facts for _, facts in done])
+        results = [experiment.run_replicate(number, task.estimators, debug) for number in task.replicates]
+    return Chunk(task, [outcomes for outcomes, _ in results], versions(), [facts for _, facts in results])
 
 
 def run_block(
     function: Callable[..., T], sample: Sample | Pair, estimator: ConfiguredMethod, block: range, is_copy: bool
 ) -> T:
-    """A task of a real survey's bootstrap."""
+    """Run one block of draws of a real survey's bootstrap, by calling `function(sample, estimator, block)`.
+
+    `is_copy` says that `sample` is a worker's copy, whose cached fits are then released.
+    """
     with one_thread(), np.errstate(all="ignore"):
         result = function(sample, estimator, block)
-    if is_copy:  # its fits would keep the shared memory in use, and joblib waits a second for that to end
+    if is_copy:  # cached fits would keep the shared memory in use, and joblib would wait a second for it
         sample.release()
     return result
 
 
 def one_thread() -> Any:
-    """Threads would compete with the workers, and their number changes how sums are rounded."""
-    return _controller(len(sys.modules)).limit(limits=1)
+    """Return a context manager that limits numerical libraries such as BLAS to one thread.
+
+    More threads would compete with the workers, and their number changes how sums are rounded.
+    """
+    return _thread_controller(len(sys.modules)).limit(limits=1)
 
 
 @lru_cache(maxsize=1)
-def _controller(modules: int) -> ThreadpoolController:
-    """It is made again after an import, which may have loaded another library with threads."""
+def _thread_controller(module_count: int) -> ThreadpoolController:
+    """Return the controller of the loaded libraries' thread pools.
+
+    `module_count` serves only as the cache key. The controller is rebuilt after an import, which may have loaded
+    another library that uses threads.
+    """
     return ThreadpoolController()

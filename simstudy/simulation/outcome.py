@@ -1,4 +1,4 @@
-"""One estimator on one sample, with whatever goes wrong turned into events."""
+"""Applying one estimator to one sample, with its warnings and failures recorded as events."""
 
 import traceback
 import warnings
@@ -23,21 +23,27 @@ from simstudy.sample.context import Event
 from simstudy.sample.sample import Sample
 
 Escaping: TypeAlias = tuple[type[BaseException], ...]
-"""Exceptions to let through rather than record."""
+"""The types of exception that are raised to the caller, rather than recorded as an estimator's failure."""
 
 
 @dataclass
 class Outcome:
-    """Arrays are indicators by areas, NaN where there is no figure."""
+    """The result of one estimator on one sample: its estimates, their uncertainty, its events and its time.
+
+    `estimates` and `mse` have the shape (indicators, areas), with the areas of all breakdowns side by side. They are
+    NaN where there is no value.
+    """
 
     estimates: Array
     mse: Array | None = None
     interval: Array | None = None
-    """The lower and the upper ends. Where there are none, the usual ones follow from the MSE."""
+    """The lower and upper confidence limits, of shape (2, indicators, areas). If None, they follow from the MSE."""
     stages: list[Stage] = field(default_factory=list)
+    """A bootstrap's bias and variance after increasing numbers of draws."""
     parameters: dict[str, float] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
     seconds: float = 0.0
+    """The time taken by the estimates, without the time for their MSE."""
     mse_seconds: float = 0.0
 
     @property
@@ -46,59 +52,80 @@ class Outcome:
 
     @property
     def uncertainty(self) -> Uncertainty:
+        """The MSE, confidence limits and bootstrap stages as one record. The MSE is NaN if none was estimated."""
         mse = np.full(self.estimates.shape, np.nan) if self.mse is None else self.mse
         return Uncertainty(mse, self.interval, self.stages)
 
     def within(self, columns: slice) -> "Outcome":
-        """The figures of one breakdown. What is added to its events is added to these."""
+        """Return the estimates, MSE and confidence limits of the areas in `columns`, such as those of one breakdown.
+
+        The result shares this outcome's list of events, so an event that is added to one appears in both.
+        """
         mse, interval = (None if values is None else values[..., columns] for values in (self.mse, self.interval))
         return Outcome(self.estimates[:, columns], mse, interval, events=self.events)
 
 
-def one_by_one(
+def run_blocks_serially(
     function: Callable[..., Any], sample: Any, estimator: ConfiguredMethod, blocks: Sequence[range]
 ) -> Iterator[Any]:
+    """Yield `function(sample, estimator, block)` for each block of bootstrap draws, computed in this process."""
     return (function(sample, estimator, block) for block in blocks)
 
 
 def evaluate(
-    sample: Sample, estimator: BoundEstimator, with_mse: bool, escaping: Escaping = (), spread: Spread = one_by_one
+    sample: Sample,
+    estimator: BoundEstimator,
+    with_mse: bool,
+    escaping: Escaping = (),
+    spread: Spread = run_blocks_serially,
 ) -> Outcome:
+    """Apply an estimator to a sample, and return its estimates, with their MSE where there is one.
+
+    A warning or an exception becomes an event of the outcome, unless the exception's type is in `escaping`. `with_mse`
+    says whether to run the MSE estimator that the config gives the estimator. `spread` runs the blocks of a bootstrap,
+    in this process or on workers.
+    """
     started = working_seconds()
     events = sample.context.events
     events.clear()
-    outcome = Outcome(
-        np.full((len(sample.targets.indicators), sum(len(view.areas) for view in sample.frame.views)), np.nan)
-    )
-    assessor = None
-    with recording(estimator.name, events, "estimate", escaping):
+    area_count = sum(len(view.areas) for view in sample.frame.views)
+    outcome = Outcome(np.full((len(sample.targets.indicators), area_count), np.nan))
+    mse_estimator = None
+    with recording_events(estimator.name, events, "estimate", escaping):
         estimate = estimate_of(sample, estimator.name)
         outcome.parameters = {str(name): float(value) for name, value in estimate.parameters.items()}
         outcome.estimates = estimates_by_cell(sample, estimator)
-        assessor = _assessor(sample, estimator, estimate, with_mse)
-        _note_blanks(sample, outcome.estimates)
+        mse_estimator = _choose_mse_estimator(sample, estimator, estimate, with_mse)
+        _warn_of_missing_estimates(sample, outcome.estimates)
     outcome.seconds = working_seconds() - started
-    if assessor:
-        with recording(estimator.name, events, "mse", escaping):
-            found = assessor.assess(sample, estimator, outcome.estimates, spread)
-            outcome.mse = np.where(np.isnan(outcome.estimates), np.nan, found.mse)
-            outcome.interval, outcome.stages = found.interval, found.stages
+    if mse_estimator:
+        with recording_events(estimator.name, events, "mse", escaping):
+            uncertainty = mse_estimator.assess(sample, estimator, outcome.estimates, spread)
+            outcome.mse = np.where(np.isnan(outcome.estimates), np.nan, uncertainty.mse)
+            outcome.interval, outcome.stages = uncertainty.interval, uncertainty.stages
         outcome.mse_seconds = working_seconds() - started - outcome.seconds
     outcome.events = list(dict.fromkeys(events))
     return outcome
 
 
-def _note_blanks(sample: Sample, estimates: Array) -> None:
+def _warn_of_missing_estimates(sample: Sample, estimates: Array) -> None:
+    """Record a warning if an estimate is missing for an area that has sampled units."""
     if not np.isnan(estimates).any():
         return
     areas = sample.frame.areas
-    is_blank = np.isnan(estimates[:, : len(areas)]).any(axis=0) & (sample.areas.sizes * areas.sizes > 0)
-    if is_blank.any():
-        sample.warn("no_estimate", f"no estimate for the sampled domains {listing(np.array(areas.labels)[is_blank])}")
+    is_missing = np.isnan(estimates[:, : len(areas)]).any(axis=0) & (sample.areas.sizes * areas.sizes > 0)
+    if is_missing.any():
+        sample.warn("no_estimate", f"no estimate for the sampled domains {listing(np.array(areas.labels)[is_missing])}")
 
 
-def _assessor(sample: Sample, estimator: BoundEstimator, estimate: Estimate, with_mse: bool) -> MseEstimator | None:
-    """An MSE or an interval that the estimator has worked out is kept, even if the config asks for none."""
+def _choose_mse_estimator(
+    sample: Sample, estimator: BoundEstimator, estimate: Estimate, with_mse: bool
+) -> MseEstimator | None:
+    """Return the MSE estimator to run for this estimate, or None if no MSE is to be reported.
+
+    If the estimator has already computed an MSE or an interval, that is kept even when the config asks for none,
+    provided that it fits the design.
+    """
     if estimator.mse:
         return estimator.mse if with_mse else None
     if all(given is None or callable(given) for given in (estimate.mse, estimate.interval)):
@@ -110,13 +137,18 @@ def _assessor(sample: Sample, estimator: BoundEstimator, estimate: Estimate, wit
 
 
 @contextmanager
-def recording(name: str, events: list[Event], stage: str, escaping: Escaping) -> Iterator[None]:
-    # Overflow needs no warning of its own: a result that is not finite is caught where it is published.
+def recording_events(name: str, events: list[Event], stage: str, escaping: Escaping) -> Iterator[None]:
+    """Catch the warnings and exceptions of the `with` block, and append them to `events`.
+
+    `name` is the estimator's name. `stage` is "estimate" or "mse", and a failure gets the kind "<stage>_failed".
+    MemoryError, UnsupportedError and the types in `escaping` are raised rather than recorded.
+    """
+    # Overflow needs no warning, because a result that is not finite is detected where it is published.
     with np.errstate(all="ignore"), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             yield
-        except MemoryError:  # it says nothing of the estimator, and must not be stored as its failure
+        except MemoryError:  # a fault of the machine, which must not be stored as a failure of the estimator
             raise
         except UnsupportedError as error:
             raise UnsupportedError(f"estimator '{name}': {error}.") from None

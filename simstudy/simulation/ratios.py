@@ -1,4 +1,4 @@
-"""Ratios of two totals, from the outcomes of their variables."""
+"""Estimates of the ratio of two totals, and their MSE, computed from the outcomes for the two totals."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,54 +11,68 @@ from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.mse import Pair, Spread
 from simstudy.sample.context import Event
 from simstudy.sample.sample import Sample
-from simstudy.simulation.outcome import Escaping, Outcome, one_by_one, recording
+from simstudy.simulation.outcome import Escaping, Outcome, recording_events, run_blocks_serially
 
 
 @dataclass(frozen=True, eq=False)
 class Ratio:
-    """Each side is a variable's name, or the known totals of a register's column in all the cells."""
+    """A ratio of two totals that is estimated in every area.
+
+    The numerator and the denominator are each either the name of a variable, whose totals are estimated, or an array
+    with the known totals of a register column in the areas of all breakdowns.
+    """
 
     name: str
-    top: str | Array
-    bottom: str | Array
+    numerator: str | Array
+    denominator: str | Array
 
     @property
     def variables(self) -> list[str]:
-        return [side for side in (self.top, self.bottom) if isinstance(side, str)]
+        """The names of the one or two variables whose totals must be estimated for this ratio."""
+        return [side for side in (self.numerator, self.denominator) if isinstance(side, str)]
 
-    def totals(self, of_variables: Mapping[str, Array]) -> Array:
-        return np.array([of_variables[side] if isinstance(side, str) else side for side in (self.top, self.bottom)])
+    def totals(self, variable_totals: Mapping[str, Array]) -> Array:
+        """Return the totals of the numerator and the denominator, of shape (2, areas), given each variable's totals."""
+        return np.array(
+            [variable_totals[side] if isinstance(side, str) else side for side in (self.numerator, self.denominator)]
+        )
 
-    def of(self, of_variables: Mapping[str, Array]) -> Array:
-        totals = self.totals(of_variables)
+    def values(self, variable_totals: Mapping[str, Array]) -> Array:
+        """Return the ratio in each area, of shape (1, areas). It is NaN where the denominator is 0."""
+        totals = self.totals(variable_totals)
         return ratio(totals[:1], totals[1:], np.nan)
 
 
 def evaluate_ratio(
-    item: Ratio,
+    definition: Ratio,
     samples: Mapping[str, Sample],
     outcomes: Mapping[str, Outcome],
     estimator: BoundEstimator,
     escaping: Escaping = (),
-    spread: Spread = one_by_one,
+    spread: Spread = run_blocks_serially,
 ) -> Outcome:
-    """It has an MSE if its variables have."""
+    """Estimate a ratio in every area from one estimator's `outcomes` for the variables, which are given by name.
+
+    The ratio gets an MSE only if its variables have one. If both totals are estimated, the MSE estimator must also
+    allow for the covariance of their errors; otherwise a warning is recorded.
+    """
     started = working_seconds()
-    row = samples[item.variables[0]].targets.names.index("total")
-    parts = [outcomes[name] for name in item.variables]
-    of_variables = {name: outcomes[name].estimates[row] for name in item.variables}
-    outcome = Outcome(item.of(of_variables))
-    if any(part.mse is None for part in parts):
+    total_row = samples[definition.variables[0]].targets.names.index("total")
+    variable_outcomes = [outcomes[name] for name in definition.variables]
+    variable_totals = {name: outcomes[name].estimates[total_row] for name in definition.variables}
+    outcome = Outcome(definition.values(variable_totals))
+    if any(variable_outcome.mse is None for variable_outcome in variable_outcomes):
         return outcome
-    totals = item.totals(of_variables)
-    if len(parts) == 1:
-        _with_known_side(outcome, parts[0], row, totals, is_top_known=not isinstance(item.top, str))
+    totals = definition.totals(variable_totals)
+    if len(variable_outcomes) == 1:
+        is_numerator_known = not isinstance(definition.numerator, str)
+        _add_uncertainty_from_one_total(outcome, variable_outcomes[0], total_row, totals, is_numerator_known)
         return outcome
-    pair = Pair(*(samples[name].in_context(events=outcome.events) for name in item.variables))
-    with recording(estimator.name, outcome.events, "mse", escaping):
-        if found := estimator.mse and estimator.mse.assess_ratio(pair, estimator, totals, spread):
-            outcome.mse = np.where(np.isnan(outcome.estimates), np.nan, found.mse)
-            outcome.interval, outcome.stages = found.interval, found.stages
+    pair = Pair(*(samples[name].in_context(events=outcome.events) for name in definition.variables))
+    with recording_events(estimator.name, outcome.events, "mse", escaping):
+        if uncertainty := estimator.mse and estimator.mse.assess_ratio(pair, estimator, totals, spread):
+            outcome.mse = np.where(np.isnan(outcome.estimates), np.nan, uncertainty.mse)
+            outcome.interval, outcome.stages = uncertainty.interval, uncertainty.stages
         else:
             message = (
                 "a ratio's MSE must allow for how the errors of its totals go together. `neighbour_bootstrap` and "
@@ -69,14 +83,22 @@ def evaluate_ratio(
     return outcome
 
 
-def _with_known_side(outcome: Outcome, part: Outcome, row: int, totals: Array, is_top_known: bool) -> None:
-    assert part.mse is not None
-    slopes = ratio(outcome.estimates if is_top_known else np.ones_like(outcome.estimates), totals[1:], np.nan)
-    outcome.mse = slopes**2 * part.mse[row]
-    if part.interval is not None:
-        ends = part.interval[:, [row]]
-        if is_top_known:
-            ends = np.where(ends[0] * ends[1] > 0, ratio(totals[0], ends, np.nan), np.nan)
+def _add_uncertainty_from_one_total(
+    outcome: Outcome, variable_outcome: Outcome, total_row: int, totals: Array, is_numerator_known: bool
+) -> None:
+    """Set the MSE and the confidence limits in `outcome` for a ratio of one estimated total and one known total.
+
+    `variable_outcome` holds the estimated total in its row `total_row`. `totals` holds the numerator and the
+    denominator, with the shape (2, areas). The MSE is found by linearisation, and the limits by transforming those of
+    the estimated total. They are NaN if the interval of an estimated denominator includes 0.
+    """
+    assert variable_outcome.mse is not None
+    slopes = ratio(outcome.estimates if is_numerator_known else np.ones_like(outcome.estimates), totals[1:], np.nan)
+    outcome.mse = slopes**2 * variable_outcome.mse[total_row]
+    if variable_outcome.interval is not None:
+        limits = variable_outcome.interval[:, [total_row]]
+        if is_numerator_known:
+            limits = np.where(limits[0] * limits[1] > 0, ratio(totals[0], limits, np.nan), np.nan)
         else:
-            ends = ends * slopes
-        outcome.interval = np.sort(ends, axis=0)
+            limits = limits * slopes
+        outcome.interval = np.sort(limits, axis=0)

@@ -1,4 +1,4 @@
-"""Several variables and their ratios, as one outcome whose rows are theirs in turn."""
+"""The variables and ratios of a study, whose results are stacked as the rows of one outcome."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ from simstudy.plugins.breakdowns import true_values
 from simstudy.plugins.mse import Uncertainty
 from simstudy.population.frame import Frame
 from simstudy.population.source import Source
+from simstudy.sample.context import Event
 from simstudy.sample.sample import Sample
 from simstudy.simulation.outcome import Escaping, Outcome, evaluate
 from simstudy.simulation.ratios import Ratio, evaluate_ratio
@@ -20,58 +21,72 @@ from simstudy.simulation.ratios import Ratio, evaluate_ratio
 
 @dataclass(frozen=True, eq=False)
 class Variable:
+    """One response variable of a study, with its frame, the source of its values and the indicators to estimate."""
+
     name: str
     frame: Frame
     source: Source
     targets: Targets
 
     def truth(self, replicate: int) -> Array:
-        """Indicators by the cells of all breakdowns."""
+        """Return the true values in a replicate's population, of shape (indicators, areas of all breakdowns)."""
         return true_values(self.frame, self.targets, self.source.response(replicate))
 
 
 @dataclass(frozen=True, eq=False)
 class StudyVariables:
+    """All the response variables and ratios that a study estimates."""
+
     variables: tuple[Variable, ...]
     ratios: tuple[Ratio, ...] = ()
     own_names: frozenset[Hashable] = frozenset()
-    """The columns and models that differ between the variables."""
+    """The names of the columns and models that differ between the variables, and whose fits cannot be shared."""
 
     @property
     def rows(self) -> list[tuple[str, str]]:
-        """The variable or ratio, and the indicator."""
-        rows = [(item.name, name) for item in self.variables for name in item.targets.names]
-        return rows + [(item.name, RATIO.name) for item in self.ratios]
+        """The label of each row of the stacked results: the name of a variable or ratio, and that of an indicator."""
+        rows = [(variable.name, indicator) for variable in self.variables for indicator in variable.targets.names]
+        return rows + [(ratio.name, RATIO.name) for ratio in self.ratios]
 
     def truth(self, replicate: int) -> Array:
-        values = {item.name: item.truth(replicate) for item in self.variables}
+        """Return a replicate's true values, with one row for each entry of `rows` and one column for each area."""
+        values = {variable.name: variable.truth(replicate) for variable in self.variables}
         if not self.ratios:
             return np.vstack(list(values.values()))
-        row = self.variables[0].targets.names.index("total")
-        totals = {name: rows[row] for name, rows in values.items()}
-        return np.vstack([*values.values(), *(item.of(totals) for item in self.ratios)])
+        total_row = self.variables[0].targets.names.index("total")
+        totals = {name: rows[total_row] for name, rows in values.items()}
+        return np.vstack([*values.values(), *(ratio.values(totals) for ratio in self.ratios)])
 
     def evaluate(
         self, samples: Mapping[str, Sample], estimator: BoundEstimator, with_mse: bool, escaping: Escaping
     ) -> Outcome:
-        parts = {name: evaluate(sample, estimator, with_mse, escaping) for name, sample in samples.items()}
-        parts |= {item.name: evaluate_ratio(item, samples, parts, estimator, escaping) for item in self.ratios}
-        return _stacked(parts)
+        """Apply an estimator to each variable's sample, derive the ratios, and stack the results as one outcome."""
+        outcomes = {name: evaluate(sample, estimator, with_mse, escaping) for name, sample in samples.items()}
+        outcomes |= {ratio.name: evaluate_ratio(ratio, samples, outcomes, estimator, escaping) for ratio in self.ratios}
+        return _stack_outcomes(outcomes)
 
 
-def _stacked(parts: Mapping[str, Outcome]) -> Outcome:
-    """Parameters and events say which variable they are of."""
-    outcomes = list(parts.values())
+def _stack_outcomes(by_name: Mapping[str, Outcome]) -> Outcome:
+    """Join the outcomes of several variables and ratios into one, by stacking their rows.
+
+    If there are several, each parameter and each event is labelled with the name of its variable or ratio.
+    """
+    outcomes = list(by_name.values())
     if len(outcomes) == 1:
         return outcomes[0]
-    errors = Uncertainty.joined([item.uncertainty for item in outcomes], axis=-2)
+    uncertainty = Uncertainty.joined([outcome.uncertainty for outcome in outcomes], axis=-2)
+    parameters: dict[str, float] = {}
+    events: list[Event] = []
+    for name, outcome in by_name.items():
+        parameters |= {f"{name}: {key}": value for key, value in outcome.parameters.items()}
+        events += [event._replace(message=f"{event.message} ({name})") for event in outcome.events]
     return Outcome(
-        np.vstack([item.estimates for item in outcomes]),
-        errors.mse if any(item.mse is not None for item in outcomes) else None,
-        errors.interval,
-        errors.stages,
-        {f"{name}: {key}": value for name, item in parts.items() for key, value in item.parameters.items()},
-        [event._replace(message=f"{event.message} ({name})") for name, item in parts.items() for event in item.events],
-        sum(item.seconds for item in outcomes),
-        sum(item.mse_seconds for item in outcomes),
+        np.vstack([outcome.estimates for outcome in outcomes]),
+        uncertainty.mse if any(outcome.mse is not None for outcome in outcomes) else None,
+        uncertainty.interval,
+        uncertainty.stages,
+        parameters,
+        events,
+        sum(outcome.seconds for outcome in outcomes),
+        sum(outcome.mse_seconds for outcome in outcomes),
     )
