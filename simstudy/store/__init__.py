@@ -1,1 +1,1 @@
-"""The output folder: Parquet chunks written atomically, checked on opening, and resumed."""
+"""The output folder. Results are written atomically as Parquet chunks, and are checked when a run resumes."""

@@ -1,4 +1,4 @@
-"""What manifest.json holds. A field with a default is one that an earlier release did not write."""
+"""The records that make up manifest.json. A field has a default if an earlier release did not write it."""
 
 import hashlib
 import json
@@ -12,10 +12,15 @@ from simstudy.config.schema import ReportConfig
 from simstudy.indicators.definitions import RATES
 
 FORMAT_VERSION = 2
-"""The newest. A study gets it only if a release that knows version 1 alone would misread its results."""
+"""The newest version of the output format.
+
+A study is marked with it only if a release that knows just version 1 would misread the study's results.
+"""
 
 
 class Record(BaseModel):
+    """The base class of the manifest's records. They are immutable, and keep fields that this release does not know."""
+
     model_config = ConfigDict(frozen=True, extra="allow")
 
 
@@ -26,21 +31,29 @@ def stored_report_options(config: Mapping[str, Any]) -> ReportConfig:
 
 
 class StoredEstimator(Record):
+    """The manifest's description of one estimator of a study."""
+
     name: str
     method: str
     options: dict[str, Any]
     mse: dict[str, Any] | None
     family: str
+    """The name that the estimators of one sweep have in common."""
     swept: dict[str, Any]
+    """The values that the swept options have for this estimator."""
     oracle: bool
+    """Whether this estimator, or one that it wraps, sees the responses of unsampled units."""
     fingerprint: str
-    """Equal for estimators that give the same numbers on the same samples."""
+    """A hash of the estimator's definition. Estimators with equal hashes give equal results on the same samples."""
 
 
 class StoredPopulation(Record):
+    """The manifest's description of a study's population, with the hashes that detect a change in it."""
+
     hash: str
+    """A hash of `response_hash` and all the `column_hashes`."""
     response_hash: str
-    """A hash of what the truth depends on."""
+    """A hash of the data on which the true values depend, such as the response and the domains."""
     column_hashes: dict[str, str]
     units: int
     synthetic: str | None
@@ -48,27 +61,31 @@ class StoredPopulation(Record):
     columns: list[dict[str, Any]] | None = None
     steps: list[dict[str, Any]] | None = None
     built: int | None = None
-    """How many populations the replicates take in turn, if there are several."""
+    """The number of populations that the replicates use in turn; None if there is one, or if they are redrawn."""
 
     @property
     def typed_notes(self) -> list[Note]:
+        """The stored notes and warnings about the population, as `Note` and `Caution` objects."""
         return [parse_note(line) for line in self.notes]
 
     @property
     def summary(self) -> dict[str, Any]:
-        """What was read of its file, if that was kept."""
+        """The columns that were read from the population's file and the steps that cleaned it; empty if not stored."""
         return {} if self.columns is None else {"columns": self.columns, "steps": self.steps}
 
 
 class Manifest(Record):
+    """The fields of manifest.json that a single study and a set of scenarios have in common."""
+
     format_version: int = 1
     name: str
     config: dict[str, Any]
-    """The resolved config. It is kept as it was written, since its paths may no longer exist."""
+    """The resolved config. It is kept as plain data and not validated again, since its paths may no longer exist."""
     baseline: str
+    """The name of the estimator with which the others are compared."""
     versions: dict[str, str] = Field(default_factory=dict)
     contributing_versions: dict[str, list[str]] | None = None
-    """Every version of each library that has computed a replicate."""
+    """For each library, all the versions that have computed any of the stored replicates."""
 
     @property
     def report(self) -> ReportConfig:
@@ -76,16 +93,16 @@ class Manifest(Record):
 
     @property
     def is_from_one_sample(self) -> bool:
-        """Whether the populations were built from a real sample."""
+        """Whether the study runs on pseudo-populations that were generated from one real sample."""
         return "pseudo_population" in self.config
 
     @property
     def redraw(self) -> dict[str, Any]:
-        """What draws each replicate's population, in a model-based study."""
+        """The config's `redraw` block, which generates each replicate's population; empty unless there is one."""
         return dict(self.config["population"].get("redraw") or {})
 
     def as_dict(self) -> dict[str, Any]:
-        """As it is stored. An optional field without a value is left out."""
+        """Return the manifest as the plain data that is stored. Optional fields that are None are left out."""
         data = self.model_dump()
         for record, fields in (
             (data, type(self).model_fields),
@@ -98,32 +115,38 @@ class Manifest(Record):
 
 
 class StudyManifest(Manifest):
+    """The manifest of one simulation study: its population, design, indicators and estimators."""
+
     seed: int
     population: StoredPopulation
     sample: dict[str, Any] | None = None
-    """What was read of a real sample's file, if the study rests on one."""
+    """A summary of what was read from the real sample's file, if the study is based on a real sample."""
     design_hash: str
     indicators: list[str]
     threshold: float | str | None = None
     rates: list[str] = list(RATES)
-    """The indicators that lie between 0 and 1."""
+    """The indicators that lie between 0 and 1. If `rows` is set, they are named as "variable/indicator"."""
     estimators: list[StoredEstimator]
     recommended: list[str] = ["robust_ratio"]
-    """The methods that a study from one sample keeps to, unless they are clearly beaten."""
+    """The methods that a study on pseudo-populations recommends, unless another method is clearly better."""
     replicates: int
-    """How many the folder is to hold."""
+    """The number of replicates that the folder should hold when the run is complete."""
     rows: list[tuple[str, str]] | None = None
-    """In a table: each variable or ratio with its indicator, in the order in which they are stored."""
+    """The pairs of a variable or ratio and an indicator, in the order in which they are stored.
+
+    It is None unless the config has `variables`, `ratios` or `breakdowns`.
+    """
     facts: list[str] | None = None
-    """The further columns of estimates/, which say what differs between the replicates."""
+    """The extra columns of estimates/ ("truth", "sample_size"), for values that vary between replicates."""
 
     @property
     def all_rows(self) -> list[tuple[str, str]]:
+        """The stored pairs of a variable and an indicator. In a study without `rows`, the variable's name is empty."""
         return self.rows or [("", indicator) for indicator in self.indicators]
 
     @property
     def identity(self) -> str:
-        """Equal for studies with the same samples and the same truth."""
+        """A hash of the seed, population and design. Studies with equal hashes share their samples and true values."""
         parts = [self.seed, self.population.response_hash, self.design_hash]
         return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
 
@@ -133,6 +156,7 @@ class StudyManifest(Manifest):
 
     @property
     def oracles(self) -> list[str]:
+        """The names of the estimators that see the responses of unsampled units."""
         return [estimator.name for estimator in self.estimators if estimator.oracle]
 
     @property
@@ -141,20 +165,30 @@ class StudyManifest(Manifest):
 
     @property
     def is_of_first_release(self) -> bool:
+        """Whether the manifest was written by simstudy's first release, which stored no summary of the columns."""
         return self.population.columns is None
 
     @property
     def lacking_zeros(self) -> list[str]:
-        """The estimators whose total of 0 in an unsampled domain the first release left out."""
-        return [item.name for item in self.estimators if item.method == "ht"] if self.is_of_first_release else []
+        """The names of the Horvitz-Thompson estimators, if simstudy's first release stored this study.
+
+        In an unsampled domain, that release stored a missing value instead of their total of 0.
+        """
+        if not self.is_of_first_release:
+            return []
+        return [estimator.name for estimator in self.estimators if estimator.method == "ht"]
 
 
 class StoredScenario(Record):
+    """The manifest's description of one scenario: its label, its subfolder and the config values that it sets."""
+
     label: str
     folder: str
     values: dict[str, Any]
 
 
 class ScenariosManifest(Manifest):
+    """The manifest of a study with scenarios. Each scenario is a separate study in a subfolder."""
+
     scenarios: list[StoredScenario]
     synthetic: str | None

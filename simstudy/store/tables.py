@@ -1,4 +1,4 @@
-"""The small Parquet tables beside the replicates, such as truth.parquet, each with a checksum of its values."""
+"""The small Parquet tables of an output folder, such as truth.parquet. Each has a checksum of its values."""
 
 from pathlib import Path
 
@@ -37,6 +37,6 @@ def read_stored_table(path: Path) -> pd.DataFrame:
 
 
 def _checksum(table: pa.Table) -> bytes:
-    """Hash the values rather than the bytes, so that the hash can be stored inside the file."""
+    """Hash a table's column names and values. Unlike a hash of the file's bytes, this can be stored inside the file."""
     columns = [column.to_numpy() if pa.types.is_floating(column.type) else column.to_pylist() for column in table]
     return digest(table.column_names, *columns).encode()

@@ -1,4 +1,4 @@
-"""An output folder, opened for one run."""
+"""Opening an output folder for a run: checking its stored results, setting aside outdated ones and adding new ones."""
 
 import itertools
 from collections.abc import Callable, Mapping
@@ -19,11 +19,17 @@ from simstudy.store.rows import chunk_costs, chunk_tables
 from simstudy.store.tables import read_stored_table, table_bytes
 
 SET_ASIDE = "set_aside"
-_WAYS_OUT = "Choose another folder with --out, or replace them with --overwrite."
-_ACCIDENTS = r"(Import|ModuleNotFound|OS|Permission|FileNotFound|Unpickling|EOF|Timeout)Error: "
-_MENDED_SINCE_FIRST = "the (gamma|logistic) mixed model did not"
-_MENDED_SINCE_SECOND = "ValueError: the estimator's Series has the index|there is no column .* for estimators, which"
-_OWN_NAMES = (
+"""The subfolder for stored results that the config no longer asks for."""
+_REMEDY = "Choose another folder with --out, or replace them with --overwrite."
+_MACHINE_FAULTS = r"(Import|ModuleNotFound|OS|Permission|FileNotFound|Unpickling|EOF|Timeout)Error: "
+"""The pattern of stored failure messages that are due to the machine or the installation, and not to an estimator."""
+_FIXED_AFTER_FIRST_RELEASE = "the (gamma|logistic) mixed model did not"
+"""The pattern of failure messages that the first release stored because of faults that have since been fixed."""
+_FIXED_AFTER_SECOND_RELEASE = (
+    "ValueError: the estimator's Series has the index|there is no column .* for estimators, which"
+)
+"""The pattern of failure messages that the second release stored because of faults that have since been fixed."""
+_OUTPUT_NAMES = (
     *SCHEMAS,
     manifests.NAME,
     "truth.parquet",
@@ -35,17 +41,18 @@ _OWN_NAMES = (
 
 
 def refuse_foreign_files(folder: Path) -> None:
-    if found := [name for name in _OWN_NAMES if (folder / name).exists()]:
-        raise StoreError(f"{folder} already has {listing(found)}, and not from this study. {_WAYS_OUT}")
+    """Raise a StoreError if the folder has any file or subfolder with a name that simstudy uses for its output."""
+    if existing := [name for name in _OUTPUT_NAMES if (folder / name).exists()]:
+        raise StoreError(f"{folder} already has {listing(existing)}, which this study did not write. {_REMEDY}")
 
 
-def clear(folder: Path) -> None:
-    """Remove the results and reports that simstudy wrote there, and nothing else."""
+def clear_results(folder: Path) -> None:
+    """Remove the results and reports that simstudy wrote in the folder, and leave all other files."""
     for root in (folder, folder / SET_ASIDE):
-        chunks, faulty = scan(root)
+        chunks, unusable = scan(root)
         for chunk in chunks:
             chunk.delete()
-        for path in faulty:
+        for path in unusable:
             remove(path)
     for owner in owners(folder):
         replace_files(folder, owner, [])
@@ -53,44 +60,56 @@ def clear(folder: Path) -> None:
 
 
 def set_aside_whole(folder: Path, name: str) -> Path:
-    """Move the study to a folder of its own below set_aside/, where it still opens. Its manifest leaves last."""
+    """Move a complete stored study into a new subfolder of set_aside/, and return that subfolder.
+
+    The study can still be opened there. The subfolder's name starts with `name`. The original manifest is removed last.
+    """
     manifest = manifests.read_study_manifest(folder)
-    home = folder / SET_ASIDE / f"{name}-{manifest.identity[:8]}"
-    manifests.write_manifest(home, manifest)
+    destination = folder / SET_ASIDE / f"{name}-{manifest.identity[:8]}"
+    manifests.write_manifest(destination, manifest)
     for owner, names in files_by_owner(folder).items():
         if names:
-            replace_files(home, owner, ((item, (folder / item).read_bytes()) for item in names))
-    for source, target in ((folder, home), (folder / SET_ASIDE, home / SET_ASIDE)):
+            replace_files(destination, owner, ((file_name, (folder / file_name).read_bytes()) for file_name in names))
+    for source, target in ((folder, destination), (folder / SET_ASIDE, destination / SET_ASIDE)):
         for chunk in scan(source)[0]:
             for dataset in chunk.datasets:
                 write_atomically(target / dataset / chunk.name, (source / dataset / chunk.name).read_bytes())
-    clear(folder)
+    clear_results(folder)
     for dataset in SCHEMAS:
-        with suppress(OSError):  # one that holds a stranger's files stays
+        with suppress(OSError):  # a subfolder that contains other files is kept
             (folder / dataset).rmdir()
-    return home
+    return destination
 
 
 def open_scenarios(folder: Path, manifest: ScenariosManifest, overwrite: bool) -> None:
-    """The folder above the scenarios' own, which holds their list and the report that compares them."""
+    """Prepare the top folder of a study with scenarios, and write its manifest.
+
+    This folder holds the list of the scenarios and the report that compares them. Any old report is removed, and with
+    `overwrite` so are the results of all the scenarios.
+    """
     if overwrite:
-        clear(folder)
+        clear_results(folder)
         for path in folder.glob(f"scenarios/*/{manifests.NAME}"):
-            clear(path.parent)
+            clear_results(path.parent)
     else:
         try:
             if isinstance(manifests.read_manifest(folder), StudyManifest):
-                raise StoreError(f"{folder} holds a study without scenarios. {_WAYS_OUT}")
+                raise StoreError(f"{folder} holds a study without scenarios. {_REMEDY}")
         except manifests.LostManifestError:
-            if not any(folder.glob(f"scenarios/*/{manifests.NAME}")):  # each of those vouches for its own results
+            # If the scenarios still have their manifests, each of them is checked when its folder is opened.
+            if not any(folder.glob(f"scenarios/*/{manifests.NAME}")):
                 refuse_foreign_files(folder)
     replace_files(folder, "report", [])
     manifests.write_manifest(folder, manifest)
 
 
 def _failures_to_retry(chunk: StoredChunk) -> set[tuple[str, int]]:
-    """The failures that say nothing of an estimator: accidents of the machine, and what a release has since mended."""
-    patterns = [_ACCIDENTS, _MENDED_SINCE_SECOND, *([] if chunk.study else [_MENDED_SINCE_FIRST])]
+    """Return the (estimator, replicate) pairs in a chunk whose failure should be computed again.
+
+    These failures say nothing about the estimator. They are due to the machine, or to a fault that a later release has
+    fixed.
+    """
+    patterns = [_MACHINE_FAULTS, _FIXED_AFTER_SECOND_RELEASE, *([] if chunk.study else [_FIXED_AFTER_FIRST_RELEASE])]
     events = chunk.read("events", ["estimator", "replicate", "level", "message"])
     events = events.filter(pc.field("level") == "failure")
     events = events.filter(pc.match_substring_regex(events["message"], f"^({'|'.join(patterns)})"))
@@ -98,10 +117,10 @@ def _failures_to_retry(chunk: StoredChunk) -> set[tuple[str, int]]:
 
 
 class Writer:
-    """Keeps the datasets equal to what a fresh run of the config would give.
+    """Writes a run's results, and keeps the folder's datasets equal to what a fresh run of the config would give.
 
-    Results that the config no longer asks for, of another estimator or of later replicates, move to set_aside/, and
-    come back when it asks again.
+    Results that the config no longer asks for, such as those of a removed estimator or of later replicates, move to
+    set_aside/. They move back when the config asks for them again.
     """
 
     def __init__(
@@ -112,23 +131,29 @@ class Writer:
         overwrite: bool,
         compute: Callable[[Task], Chunk],
     ) -> None:
-        """`compute` serves to recognise chunks whose manifest is lost."""
+        """Open the folder, check that its stored results belong to this study, and write the study's `tables`.
+
+        With `overwrite`, the stored results are removed instead. `compute` runs a task. It is used only if the manifest
+        is lost, to test whether this study reproduces the stored results.
+        """
         self.folder = folder
         self.manifest = manifest
         self._study = manifest.identity
         self._fingerprints = manifest.fingerprints
         self._domains = tables["domains"]
         self.done: dict[str, set[int]] = {}
+        """The numbers of the stored replicates of each estimator, by the estimator's name."""
         self.damaged = 0
+        """The number of damaged chunks that were found and removed."""
         self.outdated: list[str] = []
-        """The estimators whose stored results were made under another fingerprint."""
+        """The names of the estimators whose stored results were computed with a different fingerprint."""
         if overwrite:
-            clear(folder)
+            clear_results(folder)
         else:
             try:
-                self._check_against(manifests.read_manifest(folder))
+                self._check_and_merge_manifest(manifests.read_manifest(folder))
             except manifests.LostManifestError:
-                if not self._recognises_chunks(tables.get("truth"), compute):
+                if not self._reproduces_stored_results(tables.get("truth"), compute):
                     refuse_foreign_files(folder)
         replace_files(folder, "summaries", [])
         self._is_opening = True
@@ -140,112 +165,140 @@ class Writer:
         )
 
     def aim_at(self, replicates: int) -> None:
-        """Set the number of replicates that the folder should hold, and find what of that is done."""
-        self._change(replicates=replicates)
+        """Set the number of replicates that the folder should hold, and record in `done` which of them are stored.
+
+        Damaged files are removed, and chunks move to or from set_aside/ as necessary.
+        """
+        self._update_manifest(replicates=replicates)
         manifests.write_manifest(self.folder, self.manifest)
         self.done = {name: set() for name in self._fingerprints}
-        aside = self.folder / SET_ASIDE
-        current, faulty = scan(self.folder)
-        spare, faulty_spare = scan(aside)
+        aside_folder = self.folder / SET_ASIDE
+        current, unusable = scan(self.folder)
+        set_aside, unusable_aside = scan(aside_folder)
         self.stray_notice = stray_notice(self.folder, current, self._study)
-        self.damaged += sum(path.parent.name == "estimates" and not path.name.startswith(".") for path in faulty)
-        for path in faulty + faulty_spare:
+        self.damaged += sum(path.parent.name == "estimates" and not path.name.startswith(".") for path in unusable)
+        for path in unusable + unusable_aside:
             remove(path)
-        # Whole chunks first: after a crash while sorting, they make the chunk that they were cut from redundant.
-        for chunk in sorted(current, key=lambda chunk: not self._is_wanted_whole(chunk)) + spare:
+        # Fully current chunks come first. After a crash while a chunk was being split, its copied parts are then
+        # kept, and the original is recognised as a duplicate.
+        for chunk in sorted(current, key=lambda chunk: not self._is_fully_current(chunk)) + set_aside:
             if chunk.is_of(self._study):
-                self._sort(chunk, aside)
+                self._relocate(chunk, aside_folder)
 
     def add(self, chunk: Chunk) -> None:
+        """Store the results of one task, and add the worker's library versions to the manifest."""
         replicates, names = chunk.task
-        known = self.manifest.contributing_versions or {}
-        if (contributed := manifests.with_versions(known, chunk.versions)) != known:
-            self._change(contributing_versions=contributed)
+        known_versions = self.manifest.contributing_versions or {}
+        if (all_versions := manifests.with_versions(known_versions, chunk.versions)) != known_versions:
+            self._update_manifest(contributing_versions=all_versions)
             manifests.write_manifest(self.folder, self.manifest)
         tables = chunk_tables(chunk, self._domains, self.manifest.all_rows)
         fingerprints = {name: self._fingerprints[name] for name in names}
-        self._mark(write_chunk(self.folder, replicates, fingerprints, tables, self._study, chunk_costs(chunk)))
+        self._mark_done(write_chunk(self.folder, replicates, fingerprints, tables, self._study, chunk_costs(chunk)))
 
     def keep_summaries(self, tables: Mapping[str, pd.DataFrame]) -> None:
-        """Tables that rest on all the replicates. They go when the folder is next opened for a run."""
+        """Store tables that summarise all the replicates. They are removed when the folder is next opened for a run."""
         files = [(f"{name}.parquet", table_bytes(table)) for name, table in tables.items()]
         replace_files(self.folder, "summaries", files)
 
-    def _mark(self, chunk: StoredChunk) -> None:
+    def _mark_done(self, chunk: StoredChunk) -> None:
         for name in chunk.fingerprints:
             self.done[name].update(chunk.replicates)
 
-    def _is_wanted_whole(self, chunk: StoredChunk) -> bool:
+    def _is_fully_current(self, chunk: StoredChunk) -> bool:
+        """Whether the config still asks for all of a chunk's replicates and estimators, with the same fingerprints."""
         is_current = chunk.fingerprints.items() <= self._fingerprints.items()
         return is_current and chunk.replicates[-1] <= self.manifest.replicates
 
-    def _sort(self, chunk: StoredChunk, aside: Path) -> None:
-        """Copy before deleting, so that a crash loses nothing."""
+    def _relocate(self, chunk: StoredChunk, aside_folder: Path) -> None:
+        """Put each result of a chunk where it belongs, splitting the chunk if necessary.
 
-        mended = _failures_to_retry(chunk) if self._is_opening else set()
+        Results that the config asks for go to the output folder, and the others to `aside_folder`. Duplicates and
+        failures that are to be retried are dropped. The parts are copied before the chunk is deleted, so that a crash
+        loses nothing.
+        """
 
-        def place_of(name: str, replicate: int) -> Path | None:
+        to_retry = _failures_to_retry(chunk) if self._is_opening else set()
+
+        def destination_of(name: str, replicate: int) -> Path | None:
             if self._fingerprints.get(name) != chunk.fingerprints[name] or replicate > self.manifest.replicates:
-                return aside
-            return None if replicate in self.done[name] or (name, replicate) in mended else self.folder
+                return aside_folder
+            return None if replicate in self.done[name] or (name, replicate) in to_retry else self.folder
 
-        def places(replicate: int) -> tuple[Path | None, ...]:
-            return tuple(place_of(name, replicate) for name in chunk.fingerprints)
+        def destinations(replicate: int) -> tuple[Path | None, ...]:
+            return tuple(destination_of(name, replicate) for name in chunk.fingerprints)
 
-        stretches = [(roots, list(numbers)) for roots, numbers in itertools.groupby(chunk.replicates, places)]
-        stays = len(stretches) == 1 and set(stretches[0][0]) == {chunk.root}
+        runs = [(roots, list(numbers)) for roots, numbers in itertools.groupby(chunk.replicates, destinations)]
+        stays = len(runs) == 1 and set(runs[0][0]) == {chunk.root}
         if stays and chunk.root == self.folder:
-            self._mark(chunk)
+            self._mark_done(chunk)
         if stays:
             return
-        for (roots, numbers), root in itertools.product(stretches, (aside, self.folder)):
-            if names := [name for name, place in zip(chunk.fingerprints, roots, strict=True) if place == root]:
+        for (roots, numbers), root in itertools.product(runs, (aside_folder, self.folder)):
+            if names := [
+                name for name, destination in zip(chunk.fingerprints, roots, strict=True) if destination == root
+            ]:
                 part = chunk.copy_part(root, range(numbers[0], numbers[-1] + 1), names)
                 if root == self.folder:
-                    self._mark(part)
+                    self._mark_done(part)
         chunk.delete()
 
-    def _check_against(self, old: StudyManifest | ScenariosManifest) -> None:
+    def _check_and_merge_manifest(self, old: StudyManifest | ScenariosManifest) -> None:
+        """Raise a StoreError if the `old` manifest is that of another study, and otherwise carry its records over.
+
+        This also lists the `outdated` estimators, and removes the report if the estimators or the number of replicates
+        have changed.
+        """
         if isinstance(old, ScenariosManifest):
             raise StoreError(
-                f"{self.folder} holds results for another study, one with scenarios, and they must not mix. {_WAYS_OUT}"
+                f"{self.folder} holds results for another study, one with scenarios, and they must not mix. {_REMEDY}"
             )
-        if changed := manifests.difference(old, self.manifest):
-            cause = manifests.library_change(old, self.manifest) if changed.part == "population" else ""
+        if difference := manifests.find_difference(old, self.manifest):
+            hint = manifests.library_change_hint(old, self.manifest) if difference.part == "population" else ""
             raise StoreError(
-                f"{self.folder} holds results for another {changed}, and they must not mix.{cause} {_WAYS_OUT}"
+                f"{self.folder} holds results for another {difference}, and they must not mix.{hint} {_REMEDY}"
             )
-        # Columns that have left the config are remembered, for the results that were set aside with them.
+        # The hashes of columns that the config no longer uses are kept, because results in set_aside/ depend on them.
         hashes = old.population.column_hashes | self.manifest.population.column_hashes
-        self._change(
+        self._update_manifest(
             population=self.manifest.population.model_copy(update={"column_hashes": hashes}),
             contributing_versions=old.contributing_versions or manifests.with_versions({}, old.versions),
         )
-        self.outdated = [name for name, mark in self._fingerprints.items() if old.fingerprints.get(name, mark) != mark]
+        self.outdated = [
+            name
+            for name, fingerprint in self._fingerprints.items()
+            if old.fingerprints.get(name, fingerprint) != fingerprint
+        ]
         if (old.fingerprints, old.replicates) != (self._fingerprints, self.manifest.replicates):
             replace_files(self.folder, "report", [])
 
-    def _change(self, **fields: object) -> None:
+    def _update_manifest(self, **fields: object) -> None:
         self.manifest = self.manifest.model_copy(update=fields)
 
-    def _recognises_chunks(self, truth: pd.DataFrame | None, compute: Callable[[Task], Chunk]) -> bool:
-        """Whether the stored truth is this study's, and each estimator repeats a stored replicate of its own."""
+    def _reproduces_stored_results(self, truth: pd.DataFrame | None, compute: Callable[[Task], Chunk]) -> bool:
+        """Whether the results in a folder without a manifest belong to this study.
+
+        The stored true values must be this study's, if they can be read. For each estimator that has stored results,
+        one replicate is computed again and must agree. At least one estimator must be verified in this way.
+        """
         chunks = scan(self.folder)[0]
-        unproven = dict(self._fingerprints)
+        unverified = dict(self._fingerprints)
         with suppress(StoreError, ValueError):
-            if truth is not None and not read_stored_table(self.folder / "truth.parquet").astype(truth.dtypes).equals(
-                truth
-            ):
-                return False
+            if truth is not None:
+                stored_truth = read_stored_table(self.folder / "truth.parquet").astype(truth.dtypes)
+                if not stored_truth.equals(truth):
+                    return False
         for chunk in chunks:
             if not chunk.is_of(self._study):
                 return False
-            if names := tuple(name for name, mark in chunk.fingerprints.items() if unproven.get(name) == mark):
-                again = compute(Task(chunk.replicates[:1], names))
+            if names := tuple(
+                name for name, fingerprint in chunk.fingerprints.items() if unverified.get(name) == fingerprint
+            ):
+                recomputed = compute(Task(chunk.replicates[:1], names))
                 rows = (pc.field("replicate") == chunk.replicates[0]) & pc.field("estimator").isin(names)
                 stored = chunk.read("estimates").filter(rows)["estimate"].to_numpy()
-                computed = np.ravel([outcome.estimates for outcome in again.outcomes[0]])
+                computed = np.ravel([outcome.estimates for outcome in recomputed.outcomes[0]])
                 if stored.shape != computed.shape or not np.allclose(stored, computed, 1e-9, 0, equal_nan=True):
                     return False
-                unproven = {name: mark for name, mark in unproven.items() if name not in names}
-        return len(unproven) < len(self._fingerprints)
+                unverified = {name: fingerprint for name, fingerprint in unverified.items() if name not in names}
+        return len(unverified) < len(self._fingerprints)
