@@ -1,1 +1,1 @@
-"""From a validated config to something that can be run: every check that needs the methods or the data."""
+"""Turning a validated config into a study or survey that can run, with every check that needs methods or data."""

@@ -1,4 +1,4 @@
-"""The config's estimators and indicators, matched to their code and checked before any file is read."""
+"""Matching the config's estimators and indicators to their code, and checking them before any data are read."""
 
 import re
 from collections.abc import Iterator
@@ -23,63 +23,72 @@ from simstudy.plugins.options import CODE_ROLES, Option, check_options, options_
 from simstudy.population.cleaning import parse_derive
 from simstudy.population.hidden_columns import revealing_columns
 from simstudy.population.required_columns import Needs
-from simstudy.preparation.compatibility import Setting, misfit
-from simstudy.preparation.ratios import add_table_needs
+from simstudy.preparation.compatibility import Setting, find_incompatibility
+from simstudy.preparation.ratios import add_ratio_and_breakdown_needs
 
 
 @dataclass(frozen=True)
 class Binding:
+    """The config's estimators, indicators and measures, matched to their code, with the columns that they need."""
+
     estimators: tuple[BoundEstimator, ...]
     indicators: tuple[Indicator, ...]
     needs: Needs
     depends_on: dict[str, list[str]]
-    """The estimators that each one wraps."""
+    """For each estimator's name, the names of the estimators that it wraps."""
     methods: dict[str, Method]
-    """All that the study could have used."""
+    """All the available methods by name, including those that the study does not use."""
     measures: dict[str, Measure]
-    """The user's own, which the report is to have."""
+    """The user-defined performance measures that the report should include, by name."""
 
 
 def bind(loaded: LoadedConfig, is_survey: bool = False) -> Binding:
-    """`is_survey` says that the estimators are to get the real sample."""
+    """Match the config's estimators, indicators and measures to their code, and check that they can be used together.
+
+    No data are read. `is_survey` says that the estimators will be applied to the real sample, rather than to simulated
+    samples.
+    """
     catalogue = load_catalogue(loaded.config.plugins)
-    indicators = tuple(_indicator(loaded, name, catalogue) for name in loaded.config.indicators)
-    measures = {name: _measure(loaded, name, catalogue) for name in loaded.config.report.measures}
+    indicators = tuple(_find_indicator(loaded, name, catalogue) for name in loaded.config.indicators)
+    measures = {name: _find_measure(loaded, name, catalogue) for name in loaded.config.report.measures}
     needs = Needs()
-    estimators = {variant.name: _bind_one(loaded, variant, catalogue, needs) for variant in loaded.variants}
-    depends_on = {name: _wrapped(estimator) for name, estimator in estimators.items()}
+    estimators = {variant.name: _bind_estimator(loaded, variant, catalogue, needs) for variant in loaded.variants}
+    depends_on = {name: _wrapped_names(estimator) for name, estimator in estimators.items()}
     try:
         TopologicalSorter(depends_on).prepare()
     except CycleError as error:
         raise loaded.error("estimators", f"these depend on each other in a circle: {listing(error.args[1])}.") from None
     setting = Setting(loaded, is_survey, indicators, estimators, catalogue.methods)
     for variant in loaded.variants:
-        if problem := misfit(estimators[variant.name], setting):
+        if problem := find_incompatibility(estimators[variant.name], setting):
             raise loaded.error(variant.key, f"{problem}.")
-    estimators = {name: _with_own_mse_judged(estimator, setting) for name, estimator in estimators.items()}
-    add_table_needs(loaded, needs)
-    _add_population_keys(loaded, needs, indicators)
+    estimators = {name: _check_unrequested_mse(estimator, setting) for name, estimator in estimators.items()}
+    add_ratio_and_breakdown_needs(loaded, needs)
+    _add_population_needs(loaded, needs, indicators)
     refuse_leaks(loaded, needs)
     return Binding(tuple(estimators.values()), indicators, needs, depends_on, catalogue.methods, measures)
 
 
-def _with_own_mse_judged(estimator: BoundEstimator, setting: Setting) -> BoundEstimator:
-    """An MSE that a method returns unasked must fit the design as well as one that the config asks for."""
+def _check_unrequested_mse(estimator: BoundEstimator, setting: Setting) -> BoundEstimator:
+    """Return the estimator, with `own_mse_misfit` set if an MSE that its method returns would not fit the design.
+
+    An MSE that a method returns without being asked must meet the same requirements as one that the config asks for.
+    """
     if estimator.mse or not Analytic.serves(estimator.method):
         return estimator
-    problem = misfit(replace(estimator, mse=Analytic()), setting)
+    problem = find_incompatibility(replace(estimator, mse=Analytic()), setting)
     return replace(estimator, own_mse_misfit=problem) if problem else estimator
 
 
 def refuse_leaks(loaded: LoadedConfig, needs: Needs) -> None:
-    """No estimator may see the response, or a column that gives it away."""
+    """Raise a ConfigError if an estimator would see a response, or a derived column that reveals one."""
     responses = loaded.config.responses.values()
-    for response in (name for name in responses if name in needs.for_estimators):
-        whose = "a predictor, since only the sample has it" if len(responses) > 1 else "its own predictor"
-        raise loaded.error("estimators", f"the response '{response}' cannot be {whose}.")
+    if used_as_predictors := [name for name in responses if name in needs.for_estimators]:
+        role = "a predictor, since only the sample has it" if len(responses) > 1 else "its own predictor"
+        raise loaded.error("estimators", f"the response '{used_as_predictors[0]}' cannot be {role}.")
     for response in responses:
-        giving_away = revealing_columns([response], parse_derive(loaded)) - {loaded.config.population.domain}
-        if leaks := sorted(giving_away & needs.for_estimators):
+        revealing = revealing_columns([response], parse_derive(loaded)) - {loaded.config.population.domain}
+        if leaks := sorted(revealing & needs.for_estimators):
             raise loaded.error(
                 "estimators",
                 f"by `population.derive`, {listing(map(repr, leaks))} gives away the response '{response}', "
@@ -88,7 +97,11 @@ def refuse_leaks(loaded: LoadedConfig, needs: Needs) -> None:
 
 
 def add_model(loaded: LoadedConfig, needs: Needs, name: str, key: str, by_unit: bool = True) -> str:
-    """Ask for a model by its name or formula. Returns the formula, which is how estimators share their fits."""
+    """Add a model's columns to `needs`, and return its formula. `name` is a name under `models`, or a formula.
+
+    Estimators share their fits by formula. `key` is the config key that asks for the model, for error messages.
+    `by_unit` is false for an area-level model of domain means, which is not evaluated for the sampled units.
+    """
     models = loaded.config.models
     if by_unit:
         needs.unit_models.add(models.get(name, name))
@@ -102,40 +115,47 @@ def add_model(loaded: LoadedConfig, needs: Needs, name: str, key: str, by_unit: 
     return name
 
 
-def _add_population_keys(loaded: LoadedConfig, needs: Needs, indicators: tuple[Indicator, ...]) -> None:
+def _add_population_needs(loaded: LoadedConfig, needs: Needs, indicators: tuple[Indicator, ...]) -> None:
+    """Add the columns that the `population` block and `threshold` name to `needs`."""
     config = loaded.config
-    for wanted, keys in ((needs.codes, ("id", "domain", "aggregate_to")), (needs.numbers, ("weights", "counts"))):
+    for required, keys in ((needs.codes, ("id", "domain", "aggregate_to")), (needs.numbers, ("weights", "counts"))):
         for key in keys:
             if column := getattr(config.population, key):
-                wanted[column] = loaded.where("population_size" if config.areas and key == "counts" else key)
+                required[column] = loaded.where("population_size" if config.areas and key == "counts" else key)
     if isinstance(config.threshold, str):
-        if own := [item.name for item in indicators if isinstance(item, ShapeIndicator) and item.function]:
-            raise loaded.error("threshold", f"the plugin indicator {listing(own)} takes one number, and not a column.")
+        shapes = [indicator for indicator in indicators if isinstance(indicator, ShapeIndicator)]
+        if from_plugins := [indicator.name for indicator in shapes if indicator.function]:
+            raise loaded.error(
+                "threshold",
+                f"the plugin indicator {listing(from_plugins)} takes one number as its threshold, not a column.",
+            )
         needs.numbers[config.threshold] = f"{loaded.source}: threshold"
         needs.for_estimators.add(config.threshold)
     if influence := config.population.drop_influential:
         add_model(loaded, needs, influence.model, "population.drop_influential.model")
 
 
-def _indicator(loaded: LoadedConfig, name: str, catalogue: Catalogue) -> Indicator:
-    if found := catalogue.indicators.get(name) or find_built_in(name):
-        return found
+def _find_indicator(loaded: LoadedConfig, name: str, catalogue: Catalogue) -> Indicator:
+    if indicator := catalogue.indicators.get(name) or find_built_in(name):
+        return indicator
     hint = suggestion(name, [*BUILT_IN, "quantile_10", "quantile_90", *catalogue.indicators])
     raise loaded.error("indicators", f"there is no indicator '{name}'. {hint}")
 
 
-def _measure(loaded: LoadedConfig, name: str, catalogue: Catalogue) -> Measure:
+def _find_measure(loaded: LoadedConfig, name: str, catalogue: Catalogue) -> Measure:
     if name not in catalogue.measures:
         raise loaded.error("report.measures", f"no plugin defines '{name}'. {suggestion(name, catalogue.measures)}")
     return catalogue.measures[name]
 
 
-def _wrapped(estimator: BoundEstimator) -> list[str]:
+def _wrapped_names(estimator: BoundEstimator) -> list[str]:
+    """Return the names of the other estimators that this estimator's options refer to."""
     values = [estimator.options[option.name] for option in options_of(estimator.method) if option.role == "estimator"]
     return [value for value in values if value is not None]
 
 
-def _bind_one(loaded: LoadedConfig, variant: Variant, catalogue: Catalogue, needs: Needs) -> BoundEstimator:
+def _bind_estimator(loaded: LoadedConfig, variant: Variant, catalogue: Catalogue, needs: Needs) -> BoundEstimator:
+    """Match one estimator of the config to its method, check its options, and add the columns it uses to `needs`."""
     if variant.method not in catalogue.methods:
         hint = suggestion(variant.method, catalogue.methods)
         raise loaded.error(f"{variant.key}.method", f"there is no method '{variant.method}'. {hint}")
@@ -144,8 +164,8 @@ def _bind_one(loaded: LoadedConfig, variant: Variant, catalogue: Catalogue, need
         require(*method.needs_extra, f"`method: {method.name}`")
     options = check_options(method, variant.options, loaded.source, variant.key, loaded.folder)
     mse = _bind_mse(loaded, variant)
-    _try_declarations(loaded, variant, BoundEstimator(variant.name, method, options, mse))
-    names = [other.name for other in loaded.variants]
+    _check_declarations(loaded, variant, BoundEstimator(variant.name, method, options, mse))
+    estimator_names = [candidate.name for candidate in loaded.variants]
     for option in options_of(method):
         key = f"{variant.key}.{option.name}"
         if (value := options[option.name]) is None:
@@ -154,23 +174,28 @@ def _bind_one(loaded: LoadedConfig, variant: Variant, catalogue: Catalogue, need
             by_unit = not (method.area_level and loaded.config.population.counts)
             options[option.name] = add_model(loaded, needs, value, key, by_unit)
         elif option.role == "estimator":
-            if value not in names:
-                raise loaded.error(key, f"no estimator is called '{value}'. {suggestion(value, names)}")
+            if value not in estimator_names:
+                raise loaded.error(key, f"no estimator is called '{value}'. {suggestion(value, estimator_names)}")
         elif option.role:
-            _add_columns(needs, option, value, f"{loaded.source}: {key}")
-        elif not (option.choices and method.basis):  # a method that declares its basis is taken at its word
-            _add_guesses(loaded, needs, value, key)
+            _add_option_columns(needs, option, value, f"{loaded.source}: {key}")
+        elif not (option.choices and method.basis):  # if a method declares its basis, its choices name no columns
+            _add_names_in_untyped_option(loaded, needs, value, key)
     for option in options_of_mse(type(mse)) if mse else ():
-        _add_columns(needs, option, getattr(mse, option.name), f"{loaded.source}: {variant.key}.mse.{option.name}")
+        _add_option_columns(
+            needs, option, getattr(mse, option.name), f"{loaded.source}: {variant.key}.mse.{option.name}"
+        )
     return BoundEstimator(variant.name, method, options, mse)
 
 
-def _try_declarations(loaded: LoadedConfig, variant: Variant, estimator: BoundEstimator) -> None:
-    """Some are functions of the options, and a mistake in one should not end in a traceback."""
+def _check_declarations(loaded: LoadedConfig, variant: Variant, estimator: BoundEstimator) -> None:
+    """Check a method's declarations against an estimator's options, and raise a ConfigError for any problem.
+
+    Some declarations are functions of the options. They are called here, so that a mistake in one gives a message
+    rather than a traceback.
+    """
     method = estimator.method
-    if method.model_from and method.model_from not in (
-        item.name for item in options_of(method) if item.role == "estimator"
-    ):
+    estimator_options = [option.name for option in options_of(method) if option.role == "estimator"]
+    if method.model_from and method.model_from not in estimator_options:
         raise loaded.error(variant.key, f"`model_from` of '{method.name}' must name an option of type EstimatorName.")
     try:
         estimator.needs(())
@@ -185,6 +210,7 @@ def _try_declarations(loaded: LoadedConfig, variant: Variant, estimator: BoundEs
 
 
 def _bind_mse(loaded: LoadedConfig, variant: Variant) -> MseEstimator | None:
+    """Build an estimator's MSE estimator from its `mse` block, or return None if it has no such block."""
     if (config := variant.mse) is None:
         return None
     key = f"{variant.key}.mse"
@@ -194,11 +220,11 @@ def _bind_mse(loaded: LoadedConfig, variant: Variant) -> MseEstimator | None:
     options = {option.name: option for option in options_of_mse(kinds[config.method])}
     given = {}
     for name, value in (config.model_extra or {}).items():
-        takers = [f"`{other}`" for other, kind in kinds.items() if name in kind.model_fields]
-        if name in options or not takers:
+        accepted_by = [f"`{mse_name}`" for mse_name, kind in kinds.items() if name in kind.model_fields]
+        if name in options or not accepted_by:
             given[name] = options[name].respelled(value) if name in options else value
         elif value:
-            raise loaded.error(key, f"`{name}` is for {listing(takers)}.")
+            raise loaded.error(key, f"`{name}` is for {listing(accepted_by)}.")
     for name, field in kinds[config.method].model_fields.items():
         if field.is_required() and not given.get(name):
             example = f", as in {field.examples[0]}" if field.examples else ""
@@ -207,7 +233,8 @@ def _bind_mse(loaded: LoadedConfig, variant: Variant) -> MseEstimator | None:
     return validate(kinds[config.method], given, loaded.source, key, known=["method"])
 
 
-def _add_columns(needs: Needs, option: Option, value: Any, where: str) -> None:
+def _add_option_columns(needs: Needs, option: Option, value: Any, where: str) -> None:
+    """Add the columns that an option's value names to `needs`. `where` is the option's place, for error messages."""
     if option.role == "any columns":
         needs.any_type |= dict.fromkeys(value, where)
         needs.optional |= set(value)
@@ -216,12 +243,12 @@ def _add_columns(needs: Needs, option: Option, value: Any, where: str) -> None:
         return
     columns = dict.fromkeys([value] if option.role == "column" else value, where)
     (needs.codes if option.role in CODE_ROLES else needs.numbers).update(columns)
-    if option.role != "domain groups":  # those are read from the register alone
+    if option.role != "domain groups":  # groups of domains are read from the register only
         needs.for_estimators |= columns.keys()
 
 
-def _add_guesses(loaded: LoadedConfig, needs: Needs, value: Any, key: str) -> None:
-    """Plain text counts as a column or a model if it names one."""
+def _add_names_in_untyped_option(loaded: LoadedConfig, needs: Needs, value: Any, key: str) -> None:
+    """Add to `needs` any column or model that is named by an option whose type does not say what it refers to."""
     texts = set(_texts(value))
     needs.optional |= texts - set(loaded.config.responses.values())
     for name in texts & loaded.config.models.keys():
@@ -229,4 +256,6 @@ def _add_guesses(loaded: LoadedConfig, needs: Needs, value: Any, key: str) -> No
 
 
 def _texts(value: Any) -> Iterator[str]:
-    yield from (item for item in (value if isinstance(value, list | tuple) else [value]) if isinstance(item, str))
+    """Yield the value if it is a string, or the strings in it if it is a list."""
+    elements = value if isinstance(value, list | tuple) else [value]
+    yield from (element for element in elements if isinstance(element, str))

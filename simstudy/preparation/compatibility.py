@@ -1,4 +1,4 @@
-"""Whether an estimator can give what the config asks of it, from the config's data and under its design."""
+"""Checking that each estimator can give what the config asks of it, with the config's data and design."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,100 +15,108 @@ from simstudy.plugins.interface import Method
 from simstudy.plugins.options import options_of
 from simstudy.plugins.requirements import Requirement
 
-_FOR_CLUSTERS = "`population_bootstrap` resamples the clusters, and a mixed model's `second_level` models them"
+_CLUSTER_ADVICE = "`population_bootstrap` resamples the clusters, and a mixed model's `second_level` models them"
 
 
 @dataclass(frozen=True)
 class Setting:
-    """What the estimators are to work in."""
+    """The circumstances against which estimators are checked: the config, its indicators and its other estimators."""
 
     loaded: LoadedConfig
     is_survey: bool
-    """Whether they get the real sample, and not those of a simulation."""
+    """Whether the estimators are applied to a real sample, rather than to simulated samples."""
     indicators: Sequence[Indicator]
     estimators: Mapping[str, BoundEstimator]
     methods: Mapping[str, Method]
-    """The whole catalogue, so that a message can say what would work."""
+    """All the available methods, so that a message can suggest those that would work."""
 
     @property
     def has_replicates(self) -> bool:
+        """Whether the estimators are applied to a real sample that has replicate weights."""
         sample = self.loaded.config.sample
         return self.is_survey and sample is not None and sample.replicate_weights is not None
 
 
-def misfit(estimator: BoundEstimator, setting: Setting) -> str | None:
-    """The first reason why this estimator and its MSE estimator cannot serve here, if there is one."""
+def find_incompatibility(estimator: BoundEstimator, setting: Setting) -> str | None:
+    """Return a message with the first reason why an estimator or its MSE estimator cannot be used, or else None."""
     owner = _model_owner(estimator, setting)
-    if problem := _lacking_indicators(estimator, setting) or _lacking_mse(estimator, owner, setting):
+    if problem := _indicator_problem(estimator, setting) or _mse_problem(estimator, owner, setting):
         return problem
-    needs = [(estimator.method.name, need) for need in estimator.needs(setting.indicators)]
+    requirements = [(estimator.method.name, need) for need in estimator.needs(setting.indicators)]
     if estimator.mse:
         served = [estimator.method, owner.method] if estimator.mse.resamples else [estimator.method]
-        needs += [(estimator.mse.name, Requirement(need)) for method in served for need in estimator.mse.needs(method)]
-    obstacles = dict(_in_the_data(setting)) | dict(_in_the_design(setting, _levels(owner)))
-    for who, need in needs:
+        for method in served:
+            requirements += [(estimator.mse.name, Requirement(need)) for need in estimator.mse.needs(method)]
+    obstacles = dict(_unmet_by_data(setting)) | dict(_unmet_by_design(setting, _random_effect_columns(owner)))
+    for required_by, need in requirements:
         if need in obstacles:
-            return f"'{estimator.name}': `{who}` {need.claim}, {obstacles[need]}"
+            return f"'{estimator.name}': `{required_by}` {need.claim}, {obstacles[need]}"
     return None
 
 
 def _model_owner(estimator: BoundEstimator, setting: Setting) -> BoundEstimator:
-    """The estimator whose fitted model this one's `Estimate` carries."""
+    """Return the estimator that fits the model which this estimator uses: itself, or one that it wraps."""
     while (option := estimator.method.model_from) and estimator.options[option]:
         estimator = setting.estimators[estimator.options[option]]
     return estimator
 
 
-def _levels(estimator: BoundEstimator) -> set[str]:
-    """The columns for which its model has random effects, beside the domain."""
+def _random_effect_columns(estimator: BoundEstimator) -> set[str]:
+    """Return the columns, other than the domain, for which the estimator's model has random effects."""
     options = [option.name for option in options_of(estimator.method) if option.role == "levels"]
     return {column for option in options for column in estimator.options[option] or ()}
 
 
-def _lacking_indicators(estimator: BoundEstimator, setting: Setting) -> str | None:
+def _indicator_problem(estimator: BoundEstimator, setting: Setting) -> str | None:
+    """Return a message if the estimator cannot give some of the config's indicators, or else None."""
     method = estimator.method
     if method.indicators == "any":
         return None
-    gives = list(dict.fromkeys(["total", "mean", *(method.indicators or ())]))
-    beyond = [
-        item.name
-        for item in setting.indicators
-        if item.name not in gives or (method.works_by_domain and isinstance(item, ShapeIndicator))
+    supported = list(dict.fromkeys(["total", "mean", *(method.indicators or ())]))
+    unsupported = [
+        indicator.name
+        for indicator in setting.indicators
+        if indicator.name not in supported or (method.works_by_domain and isinstance(indicator, ShapeIndicator))
     ]
-    if not beyond:
+    if not unsupported:
         return None
-    others = sorted(f"`{name}`" for name, other in setting.methods.items() if other.indicators == "any")
+    alternatives = sorted(f"`{name}`" for name, candidate in setting.methods.items() if candidate.indicators == "any")
     return (
-        f"'{estimator.name}' cannot give {listing(beyond)}: `{method.name}` gives only {listing(gives)}. "
-        f"{' and '.join(others)} give every indicator"
+        f"'{estimator.name}' cannot give {listing(unsupported)}: `{method.name}` gives only {listing(supported)}. "
+        f"{' and '.join(alternatives)} give every indicator"
     )
 
 
-def _lacking_mse(estimator: BoundEstimator, owner: BoundEstimator, setting: Setting) -> str | None:
-    if (wanted := estimator.mse) is None:
+def _mse_problem(estimator: BoundEstimator, owner: BoundEstimator, setting: Setting) -> str | None:
+    """Return a message if the configured MSE estimator does not work with this estimator, or else None.
+
+    `owner` is the estimator that fits this estimator's model. A bootstrap must work with the owner's method.
+    """
+    if (mse := estimator.mse) is None:
         return None
-    offered = [
+    available = [
         name
         for name, kind in mse_estimators().items()
         if kind.serves(owner.method if kind.resamples else estimator.method)
     ]
-    if wanted.name in offered:
-        objection = wanted.objection(estimator, setting.indicators, setting.has_replicates)
+    if mse.name in available:
+        objection = mse.objection(estimator, setting.indicators, setting.has_replicates)
         return objection and f"'{estimator.name}': {objection}"
-    others = [name for name, other in setting.methods.items() if wanted.name in other.mse]
+    served_methods = [name for name, method in setting.methods.items() if mse.name in method.mse]
     return (
-        f"`{wanted.name}` is for {listing(others, 12) or 'no method here'}. "
-        f"'{estimator.name}' can use {listing(offered, 12)}"
+        f"`{mse.name}` is for {listing(served_methods, 12) or 'no method here'}. "
+        f"'{estimator.name}' can use {listing(available, 12)}"
     )
 
 
-def _in_the_data(setting: Setting) -> Iterator[tuple[Requirement, str]]:
-    """The needs that the files cannot meet, each with the end of its message."""
+def _unmet_by_data(setting: Setting) -> Iterator[tuple[Requirement, str]]:
+    """Yield each requirement that the config's data cannot meet, with the words that end its error message."""
     config = setting.loaded.config
     if config.areas:
-        able = listing(f"`{name}`" for name, method in setting.methods.items() if method.area_level)
-        yield Requirement.WEIGHTS, "but `areas` holds none"
-        yield Requirement.UNITS, f"but `areas` holds no units. It serves only {able}, and `mse: analytic`"
+        area_methods = listing(f"`{name}`" for name, method in setting.methods.items() if method.area_level)
+        yield Requirement.WEIGHTS, "but `areas` gives one row for each area, without weights"
+        advice = f"With `areas` you can use {area_methods}, and `mse: analytic`"
+        yield Requirement.UNITS, f"but `areas` holds no units, only one row for each area. {advice}"
         if not config.areas.sample_size:
             yield Requirement.SAMPLE_SIZES, "so name their column in `areas.sample_size`"
     if config.population.counts:
@@ -116,21 +124,22 @@ def _in_the_data(setting: Setting) -> Iterator[tuple[Requirement, str]]:
     if config.population.weights:
         yield Requirement.EQUAL_UNITS, "so it cannot use `population.weights`"
     if setting.is_survey:
-        yield Requirement.WHOLE_RESPONSE, "as only a simulation has"
+        yield Requirement.WHOLE_RESPONSE, "which only a simulation has"
         if config.sample and not config.sample.weights:
             yield Requirement.WEIGHTS, "so name their column in `sample.weights`"
 
 
-def _in_the_design(setting: Setting, levels: set[str]) -> Iterator[tuple[Requirement, str]]:
-    """The needs that the design does not meet, each with the end of its message."""
+def _unmet_by_design(setting: Setting, random_effect_columns: set[str]) -> Iterator[tuple[Requirement, str]]:
+    """Yield each requirement that the sample design does not meet, with the words that end its error message.
+
+    `random_effect_columns` are the columns, other than the domain, for which the estimator's model has random effects.
+    """
     config = setting.loaded.config
     if setting.is_survey and (sample := config.sample):
         key, clusters = "sample", sample.clusters
         if clusters or sample.calibrated_on:
-            yield (
-                Requirement.SIMPLE_DESIGN,
-                f"so it does not fit `sample.{'clusters' if clusters else 'calibrated_on'}`",
-            )
+            complex_key = "clusters" if clusters else "calibrated_on"
+            yield Requirement.SIMPLE_DESIGN, f"so it does not fit `sample.{complex_key}`"
         if sample.replicate_weights and not clusters:
             yield Requirement.KNOWN_DESIGN, "so it does not fit `sample.replicate_weights`, which hide the design"
     elif not setting.is_survey and (design := config.design):
@@ -139,17 +148,17 @@ def _in_the_design(setting: Setting, levels: set[str]) -> Iterator[tuple[Require
     else:
         return
     if clusters:
-        ending = f"so it does not fit `{key}.clusters`. {_FOR_CLUSTERS}"
-        if setting.is_survey:  # drawing again would take single units
+        ending = f"so it does not fit `{key}.clusters`. {_CLUSTER_ADVICE}"
+        if setting.is_survey:  # a bootstrap that repeats the design would draw single units, not clusters
             yield Requirement.UNCLUSTERED_SAMPLE, ending
         if clusters != config.population.domain:
             yield Requirement.INDEPENDENT_UNITS, ending
-            if clusters not in levels:
+            if clusters not in random_effect_columns:
                 yield Requirement.MODELLED_CLUSTERS, ending
 
 
 def _unmet_by_samplers(design: DesignConfig) -> Iterator[tuple[Requirement, str]]:
-    """Yield the requirements that the samplers' own declarations rule out, each with the end of its message."""
+    """Yield each requirement that the design's samplers rule out, with the words that end its error message."""
     for sampler in chosen_samplers(design):
         ending = f"so it does not fit `design.{sampler.key}`"
         if sampler.has_nonresponse:

@@ -1,4 +1,8 @@
-"""What is stored about a study besides its replicates, including the fingerprints that decide what can be reused."""
+"""The manifest and the small tables that are stored with a study's replicates.
+
+The manifest includes the fingerprints that decide which stored results can be reused. A change to anything that is
+hashed here keeps the results of earlier releases from resuming.
+"""
 
 import json
 from functools import cache, partial
@@ -11,6 +15,7 @@ from simstudy.base.hashing import digest
 from simstudy.base.intervals import DEFAULT_LEVEL
 from simstudy.base.versions import versions
 from simstudy.config.schema import DOMAIN, Config
+from simstudy.design.planning import SAMPLE_SIZE_DECIMALS
 from simstudy.indicators.definitions import is_rate
 from simstudy.plugins.catalogue import identity
 from simstudy.plugins.files import by_content
@@ -21,11 +26,15 @@ from simstudy.simulation.experiment import Experiment
 from simstudy.store.records import ScenariosManifest, StoredEstimator, StoredPopulation, StoredScenario, StudyManifest
 from simstudy.store.rows import truth_table
 
-_NUMERICS = 1
-"""Raising this makes every stored result stale. A correction that touches only some goes in `revisions`."""
+_NUMERICS_VERSION = 1
+"""A number in every estimator's fingerprint. Raising it invalidates all stored results.
+
+A correction that affects only some results belongs in `revisions` instead.
+"""
 
 
 def describe(study: Study, replicates: int) -> StudyManifest:
+    """Build the manifest of a study whose folder should hold this number of replicates."""
     config, experiment = study.loaded.config, study.experiment
     return StudyManifest(
         format_version=2 if "truth" in experiment.facts or config.is_table else 1,
@@ -34,44 +43,47 @@ def describe(study: Study, replicates: int) -> StudyManifest:
         name=config.name,
         seed=config.seed,
         config=resolved_config(config),
-        population=_population(study),
+        population=_describe_population(study),
         sample=study.sample_summary or None,
         design_hash=_design_digest(experiment),
         indicators=list(experiment.targets.names),
         threshold=experiment.targets.threshold_column or experiment.targets.threshold,
         rates=[
-            f"{variable.name}/{item.name}" if config.is_table else item.name
+            f"{variable.name}/{indicator.name}" if config.is_table else indicator.name
             for variable in experiment.table.variables
-            for item in variable.targets.indicators
-            if is_rate(item, variable.source.response(1))
+            for indicator in variable.targets.indicators
+            if is_rate(indicator, variable.source.response(1))
         ],
         baseline=study.loaded.baseline,
-        estimators=_estimators(study),
+        estimators=_describe_estimators(study),
         recommended=[name for name, method in study.binding.methods.items() if method.recommended],
         versions=versions(),
         replicates=replicates,
     )
 
 
-def _population(study: Study) -> StoredPopulation:
+def _describe_population(study: Study) -> StoredPopulation:
+    """Build the manifest's record of the population, with hashes of its response and of each of its columns."""
     frame, source = study.population.frame, study.experiment.source
-    columns = {name: digest(values) for name, values in (frame.codes | frame.numbers).items()}
-    core = digest(source.response(1), frame.domains, frame.areas, frame.weights)
-    if study.loaded.config.variables and source.count == 1:  # so that a variable can be added to a stored study
-        core = digest(frame.domains, frame.weights)
+    column_hashes = {name: digest(values) for name, values in (frame.codes | frame.numbers).items()}
+    response_hash = digest(source.response(1), frame.domains, frame.areas, frame.weights)
+    if study.loaded.config.variables and source.count == 1:
+        # Each response is hashed as a column, so that a variable can be added to a stored study.
+        response_hash = digest(frame.domains, frame.weights)
         responses = zip(study.loaded.config.responses.values(), study.experiment.table.variables, strict=True)
-        columns |= {name: digest(variable.source.response(1)) for name, variable in responses}
+        column_hashes |= {name: digest(variable.source.response(1)) for name, variable in responses}
     elif isinstance(source, RedrawnSource):
         # Another library or processor can change a draw's last bit, which must not keep a study from resuming.
         rounded = source.response(1).astype(np.float32)
-        core = digest(rounded, frame.domains, frame.areas, frame.weights, source.make.definition, source.name)
+        response_hash = digest(rounded, frame.domains, frame.areas, frame.weights, source.make.definition, source.name)
     elif source.count != 1:
-        indicators = len(study.experiment.targets.indicators)
-        core = digest(core, *(row for truth in study.truths for row in truth[:indicators, : len(frame.areas)]))
+        indicator_count = len(study.experiment.targets.indicators)
+        true_values = [row for truth in study.truths for row in truth[:indicator_count, : len(frame.areas)]]
+        response_hash = digest(response_hash, *true_values)
     return StoredPopulation(
-        hash=digest(core, sorted(columns.items())),
-        response_hash=core,
-        column_hashes=columns,
+        hash=digest(response_hash, sorted(column_hashes.items())),
+        response_hash=response_hash,
+        column_hashes=column_hashes,
         units=frame.size,
         synthetic=study.population.synthetic,
         notes=study.population.table.notes.lines(),
@@ -81,13 +93,18 @@ def _population(study: Study) -> StoredPopulation:
 
 
 def describe_scenarios(first: Study) -> ScenariosManifest:
+    """Build the manifest that lists a config's scenarios. `first` is the prepared study of the first scenario."""
     loaded = first.loaded
     return ScenariosManifest(
         name=loaded.config.name,
         config=resolved_config(loaded.config),
         scenarios=[
-            StoredScenario(label=item.label, folder=item.folder, values={} if item.name else _plain(item.values))
-            for item, _ in loaded.scenarios
+            StoredScenario(
+                label=scenario.label,
+                folder=scenario.folder,
+                values={} if scenario.name else _as_json_data(scenario.values),
+            )
+            for scenario, _ in loaded.scenarios
         ],
         baseline=loaded.baseline,
         synthetic=first.population.synthetic,
@@ -95,94 +112,112 @@ def describe_scenarios(first: Study) -> ScenariosManifest:
     )
 
 
-def _plain(value: Any) -> Any:
+def _as_json_data(value: Any) -> Any:
+    """Convert a value to what JSON can store: tuples become lists, and objects such as paths become strings."""
     return json.loads(json.dumps(value, default=str))
 
 
 def tables(study: Study) -> dict[str, pd.DataFrame]:
+    """Return the tables that are stored beside a study's replicates, by name.
+
+    They are `domains` (population sizes and expected sample sizes), `allocation`, and any that the source of
+    populations adds. Unless the population is redrawn, there is also `truth`. With several populations, `truth` is
+    their mean, and `populations` has the true values of each.
+    """
     experiment, is_table = study.experiment, study.loaded.config.is_table
     probabilities = experiment.sampler.inclusion_probabilities()
     parts = []
     for view in experiment.frame.views:
         areas = view.areas
-        sizes = {"population_size": view.area_sizes, "sample_size": areas.sum(probabilities).round(6)}
+        sizes = {
+            "population_size": view.area_sizes,
+            "sample_size": areas.sum(probabilities).round(SAMPLE_SIZE_DECIMALS),
+        }
         breakdown = {"breakdown": view.breakdown or DOMAIN} if is_table else {}
         parts.append(pd.DataFrame({"domain": areas.labels, **sizes, **breakdown}))
     domains = pd.concat(parts, ignore_index=True)
-    found = {"domains": domains, "allocation": study.design.allocation}
-    if count := experiment.source.count:  # of redrawn populations, the run stores the mean truth when it is done
-        rows = partial(truth_table, domains, experiment.table.rows)
-        found["truth"] = rows(np.mean(study.truths, axis=0))
+    by_name = {"domains": domains, "allocation": study.design.allocation}
+    if count := experiment.source.count:  # for redrawn populations, the run stores the mean truth at its end
+        as_table = partial(truth_table, domains, experiment.table.rows)
+        by_name["truth"] = as_table(np.mean(study.truths, axis=0))
         if count > 1:
-            numbered = [rows(truth).assign(population=number) for number, truth in enumerate(study.truths, 1)]
-            found["populations"] = pd.concat(numbered, ignore_index=True)
-    return found | study.more_tables()
+            numbered = [as_table(truth).assign(population=number) for number, truth in enumerate(study.truths, 1)]
+            by_name["populations"] = pd.concat(numbered, ignore_index=True)
+    return by_name | study.extra_tables()
 
 
 def resolved_config(config: Config) -> dict[str, Any]:
+    """Return the config as JSON data, with its defaults filled in and without the keys whose value is None."""
     return config.model_dump(mode="json", exclude_none=True, fallback=repr)
 
 
-def _estimators(study: Study) -> list[StoredEstimator]:
-    by_name = {item.name: item for item in study.binding.estimators}
+def _describe_estimators(study: Study) -> list[StoredEstimator]:
+    """Build the manifest's record of each estimator, including its fingerprint."""
+    by_name = {estimator.name: estimator for estimator in study.binding.estimators}
     depends_on = study.binding.depends_on
     targets = study.experiment.targets
-    asked = [(item.name, getattr(item, "source", "")) for item in targets.indicators]
+    indicators = [(indicator.name, getattr(indicator, "source", "")) for indicator in targets.indicators]
     threshold = None if set(targets.names) <= {"total", "mean"} else targets.threshold_column or targets.threshold
 
     layout = [_layout_digest(study)] if study.loaded.config.is_table else []
 
     @cache
     def fingerprint(name: str) -> str:
-        item = by_name[name]
+        """Hash what determines an estimator's results on given samples, including the estimators that it wraps."""
+        estimator = by_name[name]
         # Defaults are left out, so that a method can gain an option without making stored results stale.
-        defaults = item.method.function.__kwdefaults__ or {}
-        options = {key: value for key, value in item.options.items() if key not in defaults or value != defaults[key]}
-        code, formulas = identity(item.method, item.options, study.loaded.config.models)
-        mse = item.mse.described() if item.mse else None
-        own: list[object] = [
-            _NUMERICS,
-            item.method.name,
+        defaults = estimator.method.function.__kwdefaults__ or {}
+        options = {
+            key: value for key, value in estimator.options.items() if key not in defaults or value != defaults[key]
+        }
+        code, formulas = identity(estimator.method, estimator.options, study.loaded.config.models)
+        mse = estimator.mse.described() if estimator.mse else None
+        definition: list[object] = [
+            _NUMERICS_VERSION,
+            estimator.method.name,
             code,
             sorted(by_content(options).items()),
             mse,
-            *corrections(study, item),
+            *corrections(study, estimator),
         ]
-        if targets.level != DEFAULT_LEVEL and (item.mse.gives_intervals if item.mse else item.method.basis is None):
-            own.append(targets.level)
-        own += layout
-        return digest(own, formulas, asked, threshold, [fingerprint(other) for other in depends_on[name]])[:16]
+        may_store_intervals = estimator.mse.gives_intervals if estimator.mse else estimator.method.basis is None
+        if targets.level != DEFAULT_LEVEL and may_store_intervals:
+            definition.append(targets.level)
+        definition += layout
+        wrapped_fingerprints = [fingerprint(wrapped) for wrapped in depends_on[name]]
+        return digest(definition, formulas, indicators, threshold, wrapped_fingerprints)[:16]
 
     def is_oracle(name: str) -> bool:
         return by_name[name].sees_response or any(map(is_oracle, depends_on[name]))
 
     return [
         StoredEstimator(
-            name=item.name,
-            method=item.method.name,
-            options=_plain(item.options),
-            mse=_plain(item.mse.described()) if item.mse else None,
+            name=estimator.name,
+            method=estimator.method.name,
+            options=_as_json_data(estimator.options),
+            mse=_as_json_data(estimator.mse.described()) if estimator.mse else None,
             family=variant.family,
-            swept=_plain(variant.swept),
-            oracle=is_oracle(item.name),
-            fingerprint=fingerprint(item.name),
+            swept=_as_json_data(variant.swept),
+            oracle=is_oracle(estimator.name),
+            fingerprint=fingerprint(estimator.name),
         )
-        for variant, item in zip(study.loaded.variants, study.binding.estimators, strict=True)
+        for variant, estimator in zip(study.loaded.variants, study.binding.estimators, strict=True)
     ]
 
 
 def _layout_digest(study: Study) -> str:
-    """What a table's rows and columns are."""
+    """Hash the variables, ratios, poverty thresholds and breakdowns that define the results' rows and columns."""
     config, table = study.loaded.config, study.experiment.table
-    lines = [
+    thresholds = [
         variable.targets.threshold
         for variable in table.variables
         if not variable.targets.follow_from_totals or variable.targets.shapes
     ]
-    cells = [part for item in study.experiment.frame.breakdowns.items() for part in item]
-    return digest(table.rows, config.responses, config.aliases, config.ratios, lines, *cells)
+    breakdowns = [part for name_and_groups in study.experiment.frame.breakdowns.items() for part in name_and_groups]
+    return digest(table.rows, config.responses, config.aliases, config.ratios, thresholds, *breakdowns)
 
 
 def _design_digest(experiment: Experiment) -> str:
-    of_sampler, of_plan = experiment.sampler.fingerprint(), experiment.plan.fingerprint()
-    return of_sampler if of_plan is None else digest(of_sampler, of_plan)
+    """Hash the sampler, together with the options that say how each replicate gets its sample."""
+    sampler_hash, plan_options = experiment.sampler.fingerprint(), experiment.plan.fingerprint()
+    return sampler_hash if plan_options is None else digest(sampler_hash, plan_options)

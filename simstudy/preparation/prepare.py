@@ -1,43 +1,51 @@
-"""From a config to a study or a survey that is ready to run."""
+"""The entry points that turn a config into a study or a survey that is ready to run."""
 
 from dataclasses import replace
 
 from simstudy.base.notes import Caution
 from simstudy.base.terminal import say
 from simstudy.config.loader import LoadedConfig
-from simstudy.design.planning import add_needs
+from simstudy.design.planning import add_design_needs
 from simstudy.errors import listing
 from simstudy.population.register import Population
 from simstudy.preparation.binding import bind
 from simstudy.preparation.prepared import Study, Survey
 from simstudy.preparation.sources import source_for
-from simstudy.preparation.steps import survey_of
+from simstudy.preparation.steps import build_survey
 from simstudy.preparation.unused_keys import unused_key_notes
 from simstudy.simulation.experiment import one_thread
 
 
 def prepare_study(loaded: LoadedConfig, quietly: bool = False) -> Study:
+    """Check a simulation's config, read its data and plan its design, and return the study.
+
+    Notes and warnings about the input are printed, unless `quietly` is set.
+    """
     if not loaded.config.is_study:
         raise loaded.error(
             "design",
-            "a simulation needs one, or `pseudo_population`, or `areas.redraw`. For real data, "
+            "a simulation needs a `design` block, or `pseudo_population`, or `areas.redraw`. For real data, "
             "use `simstudy estimate`.",
         )
     binding = bind(loaded)
     source = source_for(loaded)
     if loaded.config.design and not getattr(source, "PLANS_DESIGN", False):
-        add_needs(loaded.config.design, binding.needs, loaded.source)
+        add_design_needs(loaded.config.design, binding.needs, loaded.source)
     with one_thread():
         study: Study = source.prepare(loaded, binding)
     study.population.table.notes += unused_key_notes(loaded, binding, is_survey=False)
     if not quietly:
-        _tell(study.population)
+        _print_notes(study.population)
     return study
 
 
 def prepare_survey(loaded: LoadedConfig, quietly: bool = False) -> Survey:
+    """Check a real survey's config, read its sample and population, and return the survey.
+
+    Notes and warnings about the input are printed, unless `quietly` is set.
+    """
     if loaded.config.sample is None and loaded.config.areas is None:
-        raise loaded.error("sample", "`estimate` needs one, such as {file: survey.csv, weights: weight}.")
+        raise loaded.error("sample", "`estimate` needs a `sample` block, such as {file: survey.csv, weights: weight}.")
     if loaded.config.areas and loaded.config.areas.redraw:
         raise loaded.error("areas.redraw", "it describes a simulation. Use `simstudy run`.")
     if loaded.config.report.overall and not loaded.config.is_table:
@@ -46,16 +54,24 @@ def prepare_survey(loaded: LoadedConfig, quietly: bool = False) -> Survey:
         )
     binding = bind(loaded, is_survey=True)
     with one_thread():
-        survey = survey_of(loaded, binding)
-    survey.population.table.notes += [*_unused_scenarios(loaded), *unused_key_notes(loaded, binding, is_survey=True)]
+        survey = build_survey(loaded, binding)
+    survey.population.table.notes += [
+        *_unused_scenario_warnings(loaded),
+        *unused_key_notes(loaded, binding, is_survey=True),
+    ]
     if not quietly:
-        _tell(survey.population)
+        _print_notes(survey.population)
     return survey
 
 
-def _unused_scenarios(loaded: LoadedConfig) -> list[Caution]:
-    """Warn of scenarios that would change the table of `estimate`. Those of the design cannot."""
-    swept = sorted({key for item, _ in loaded.scenarios for key in item.values if not key.startswith("design.")})
+def _unused_scenario_warnings(loaded: LoadedConfig) -> list[Caution]:
+    """Return a warning if the config has scenarios that would change the estimates, since `estimate` ignores them.
+
+    Scenarios that vary only the design cannot change a real survey's estimates, and get no warning.
+    """
+    swept = sorted(
+        {key for scenario, _ in loaded.scenarios for key in scenario.values if not key.startswith("design.")}
+    )
     if not swept:
         return []
     return [
@@ -67,6 +83,6 @@ def _unused_scenarios(loaded: LoadedConfig) -> list[Caution]:
     ]
 
 
-def _tell(population: Population) -> None:
+def _print_notes(population: Population) -> None:
     for note in population.table.notes:
         say(note)

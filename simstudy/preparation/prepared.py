@@ -1,4 +1,4 @@
-"""A simulation study or a real survey, with its data read and everything checked."""
+"""A simulation study or a real survey, with its data read and all its checks passed."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -19,37 +19,45 @@ from simstudy.simulation.ratios import Ratio
 
 @dataclass(frozen=True)
 class Survey:
+    """A real survey that is ready for estimation: its config, estimators, population and sample."""
+
     loaded: LoadedConfig
     binding: Binding
     population: Population
     samples: dict[str, Sample]
-    """By variable."""
+    """The sample of each response variable, by the variable's name."""
     summary: dict[str, Any]
-    """What was read of the sample's file."""
+    """A summary of what was read from the sample's file."""
     ratios: tuple[Ratio, ...] = ()
 
     @property
     def sample(self) -> Sample:
-        """The first variable's."""
+        """The sample of the survey's first variable."""
         return next(iter(self.samples.values()))
 
     def of(self, variable: str) -> "Survey":
+        """Return a copy of the survey that has only the named variable's sample."""
         return replace(self, samples={variable: self.samples[variable]})
 
 
 @dataclass(frozen=True)
 class Study:
+    """A simulation study that is ready to run: its config, estimators, population, design and experiment."""
+
     loaded: LoadedConfig
     binding: Binding
     population: Population
     design: Design
     experiment: Experiment
     sample_summary: dict[str, Any] = field(default_factory=dict)
-    """What was read of a real sample's file, if the study rests on one."""
-    more_tables: Callable[[], dict[str, pd.DataFrame]] = dict
-    """Gives what its source of populations wants stored beside the results."""
+    """A summary of what was read from the real sample's file, if the study is based on a real sample."""
+    extra_tables: Callable[[], dict[str, pd.DataFrame]] = dict
+    """A function that returns further tables to store beside the results, as the source of populations requires."""
 
     @cached_property
     def truths(self) -> list[Array]:
-        """Each population's true values, as indicators by cells; of those that are redrawn, the first one's."""
+        """The true values of each of the study's populations, as arrays of shape (indicators, areas).
+
+        If every replicate draws a new population, the list has only the first replicate's values.
+        """
         return [self.experiment.table.truth(number + 1) for number in range(self.experiment.source.count or 1)]

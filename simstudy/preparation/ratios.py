@@ -1,4 +1,4 @@
-"""The config's `ratios`, and what its `breakdowns` need of the register."""
+"""Reading the config's `ratios`, and collecting the columns that `ratios` and `breakdowns` need."""
 
 import ast
 
@@ -12,33 +12,43 @@ from simstudy.population.required_columns import Needs
 from simstudy.simulation.ratios import Ratio
 
 
-def add_table_needs(loaded: LoadedConfig, needs: Needs) -> None:
+def add_ratio_and_breakdown_needs(loaded: LoadedConfig, needs: Needs) -> None:
+    """Add the columns that `breakdowns` and `ratios` use to `needs`, and resolve the aliases of `variables`."""
     config = loaded.config
     needs.resolve_aliases(config.aliases)
     for name, columns in (config.breakdowns or {}).items():
         needs.codes |= dict.fromkeys(columns, f"{loaded.source}: breakdowns.{name}")
     for name in config.ratios or ():
-        known = [side for side in _sides(loaded, name) if side not in config.responses]
-        needs.numbers |= dict.fromkeys(known, f"{loaded.source}: ratios.{name}")
+        register_columns = [side for side in _parse_ratio(loaded, name) if side not in config.responses]
+        needs.numbers |= dict.fromkeys(register_columns, f"{loaded.source}: ratios.{name}")
 
 
-def _sides(loaded: LoadedConfig, name: str) -> tuple[str, str]:
+def _parse_ratio(loaded: LoadedConfig, name: str) -> tuple[str, str]:
+    """Return the names of a ratio's numerator and denominator. Each is a variable, or a column of the register."""
     config, key = loaded.config, f"ratios.{name}"
     expression = Expression((config.ratios or {})[name], f"{loaded.source}: {key}")
     match expression.root:
         case ast.BinOp(left=ast.Name() as left, op=ast.Div(), right=ast.Name() as right):
-            of_column = {column: variable for variable, column in config.responses.items()}
+            variable_of_column = {column: variable for variable, column in config.responses.items()}
             columns = (expression.column_of(side) for side in (left, right))
-            top, bottom = (side if side in config.responses else of_column.get(side, side) for side in columns)
+            numerator, denominator = (
+                side if side in config.responses else variable_of_column.get(side, side) for side in columns
+            )
         case _:
-            raise loaded.error(key, "write it as one name over another, such as wages / sales. `derive` makes sums.")
-    if top == bottom or config.responses.keys().isdisjoint((top, bottom)):
+            raise loaded.error(
+                key,
+                "write it as one name over another, such as wages / sales. For a sum, make a column with `derive`.",
+            )
+    if numerator == denominator or config.responses.keys().isdisjoint((numerator, denominator)):
         raise loaded.error(key, "it needs two different names, of which at least one is a variable.")
-    return top, bottom
+    return numerator, denominator
 
 
-def ratios_of(loaded: LoadedConfig, frame: Frame) -> tuple[Ratio, ...]:
+def build_ratios(loaded: LoadedConfig, frame: Frame) -> tuple[Ratio, ...]:
+    """Build the config's ratios. A numerator or denominator that is a register column gets its known totals."""
+
     def side(name: str, key: str) -> str | Array:
+        """Return the name if it is a variable's, and otherwise the column's totals in the areas of all breakdowns."""
         if name in loaded.config.responses:
             return name
         if name not in frame.numbers:
@@ -46,4 +56,8 @@ def ratios_of(loaded: LoadedConfig, frame: Frame) -> tuple[Ratio, ...]:
         values = frame.numbers[name] * (1.0 if frame.indicator_weights is None else frame.indicator_weights)
         return np.concatenate([view.areas.sum(values) for view in frame.views])
 
-    return tuple(Ratio(key, *(side(name, key) for name in _sides(loaded, key))) for key in loaded.config.ratios or ())
+    ratios = []
+    for key in loaded.config.ratios or ():
+        numerator, denominator = _parse_ratio(loaded, key)
+        ratios.append(Ratio(key, side(numerator, key), side(denominator, key)))
+    return tuple(ratios)

@@ -1,4 +1,4 @@
-"""The steps from a bound config to its data, which the sources of populations and a real survey share."""
+"""The steps that read the data and assemble a study or a survey. All the sources of populations share them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,10 +15,10 @@ from simstudy.plugins.configured import with_estimators
 from simstudy.population.register import Population, build_population, with_probabilities
 from simstudy.population.source import Source
 from simstudy.population.variables import variable_frames, variable_specific_names
-from simstudy.preparation.benchmark_targets import check_groups, figures_for
+from simstudy.preparation.benchmark_targets import benchmark_targets_of, check_group_options
 from simstudy.preparation.binding import Binding, add_model, refuse_leaks
 from simstudy.preparation.prepared import Study, Survey
-from simstudy.preparation.ratios import ratios_of
+from simstudy.preparation.ratios import build_ratios
 from simstudy.preparation.stored_samples import read_samples
 from simstudy.sample.drawing import DrawnSamples, SamplePlan, SamplesInTurn
 from simstudy.simulation.experiment import Experiment
@@ -28,9 +28,13 @@ from simstudy.survey_data.reading import read_survey
 from simstudy.survey_data.rows import design_columns
 
 
-def population_of(loaded: LoadedConfig, binding: Binding) -> Population:
-    """The register, once everything has said which columns it needs."""
-    refuse_leaks(loaded, binding.needs)  # a source or a calibration may have asked for more than the estimators
+def load_population(loaded: LoadedConfig, binding: Binding) -> Population:
+    """Read the population, and check the estimators' options against it.
+
+    Call this only after every required column has been added to `binding.needs`. Options that name a file of published
+    values are replaced by the values in that file.
+    """
+    refuse_leaks(loaded, binding.needs)  # checked again, because a source or a calibration may have added columns
     population = build_population(loaded, binding.needs)
     frame = population.frame
     by_domain = [estimator.name for estimator in binding.estimators if estimator.method.works_by_domain]
@@ -40,11 +44,12 @@ def population_of(loaded: LoadedConfig, binding: Binding) -> Population:
             f"some domains lie in more than one area, so the domain totals of {listing(by_domain)} cannot be added up.",
         )
     for variant, estimator in zip(loaded.variants, binding.estimators, strict=True):
-        estimator.options.update(figures := figures_for(loaded, variant.key, estimator, population.table))
-        check_groups(loaded, variant.key, estimator, frame)
-        if loaded.config.variables and figures:
+        published = benchmark_targets_of(loaded, variant.key, estimator, population.table)
+        estimator.options.update(published)
+        check_group_options(loaded, variant.key, estimator, frame)
+        if loaded.config.variables and published:
             raise loaded.error(
-                variant.key, "published figures are of one response, so they do not go with `variables`."
+                variant.key, "a file of published values refers to one response, so it cannot be used with `variables`."
             )
     if isinstance(name := loaded.config.threshold, str) and (faulty := ~(frame.column(name) > 0)).any():
         where = population.table.where(faulty, name)
@@ -52,7 +57,8 @@ def population_of(loaded: LoadedConfig, binding: Binding) -> Population:
     return population
 
 
-def design_of(loaded: LoadedConfig, population: Population) -> Design:
+def build_design(loaded: LoadedConfig, population: Population) -> Design:
+    """Plan the config's sample design for this population, or read its samples from `design.samples`."""
     assert loaded.config.design
     if loaded.config.design.samples:
         return read_samples(loaded, population)
@@ -73,75 +79,103 @@ def study_of(
     sources: Sequence[Source],
     plan: SamplePlan | None = None,
 ) -> Study:
-    """There is a source for each variable. By default, the samples are as `design` says."""
+    """Assemble a simulation study from its population, its design and the sources of its responses.
+
+    `sources` has one source for each response variable. `plan` says how each replicate gets its sample. By default, the
+    sample is drawn from `design`. If the design has stored samples, those are always used.
+    """
     config, sampler, source = loaded.config, design.sampler, sources[0]
     frames = variable_frames(population.frame, population.table, loaded, binding.needs, is_register=True)
     variables = tuple(
-        Variable(name, frame, own, targets_of(loaded, binding, own.response(1), frame.weights))
-        for (name, frame), own in zip(frames.items(), sources, strict=True)
+        Variable(
+            name, frame, variable_source, build_targets(loaded, binding, variable_source.response(1), frame.weights)
+        )
+        for (name, frame), variable_source in zip(frames.items(), sources, strict=True)
     )
-    table = StudyVariables(variables, ratios_of(loaded, population.frame), variable_specific_names(binding.needs))
+    table = StudyVariables(variables, build_ratios(loaded, population.frame), variable_specific_names(binding.needs))
     if design.stored:
         plan = SamplesInTurn(design.stored)
-        loaded = _within_stored(loaded, design.stored.count, can_repeat=source.count is None)
+        loaded = _limit_replicates(loaded, design.stored.count, can_repeat=source.count is None)
     plan = plan or DrawnSamples(sampler, bool(config.design and config.design.fixed))
     has_varying_sizes = sampler.stores_sample_sizes or config.areas is not None
-    varies = {"truth": source.count is None, "sample_size": has_varying_sizes}
-    facts = tuple(name for name, does in varies.items() if does)
+    varies_by_replicate = {"truth": source.count is None, "sample_size": has_varying_sizes}
+    facts = tuple(name for name, varies in varies_by_replicate.items() if varies)
     experiment = Experiment(table, sampler, binding.estimators, config.seed, plan, facts)
     return Study(loaded, binding, population, design, experiment)
 
 
-def _within_stored(loaded: LoadedConfig, count: int, can_repeat: bool) -> LoadedConfig:
-    """A replicate for each stored sample, unless the config says how many. New populations take them in turn."""
+def _limit_replicates(loaded: LoadedConfig, sample_count: int, can_repeat: bool) -> LoadedConfig:
+    """Return the config with its number of replicates fitted to the `sample_count` samples of `design.samples`.
+
+    By default there is one replicate for each sample. More are allowed only with `can_repeat`, which means that every
+    replicate has a new population and can reuse a sample.
+    """
     config, rule = loaded.config, loaded.config.replicates
     if "replicates" not in config.model_fields_set:
-        rule = count
+        rule = sample_count
     elif can_repeat:
         return loaded
     elif isinstance(rule, PrecisionConfig):
-        rule = rule.model_copy(update={"max": min(rule.max, count)})
-    elif rule > count:
-        raise loaded.error("replicates", f"there are {rule:,}, but `design.samples` holds {count:,} samples.")
+        rule = rule.model_copy(update={"max": min(rule.max, sample_count)})
+    elif rule > sample_count:
+        raise loaded.error(
+            "replicates",
+            f"there are {rule:,}, but `design.samples` holds {sample_count:,} samples. Lower or remove this key.",
+        )
     return replace(loaded, config=config.model_copy(update={"replicates": rule}))
 
 
-def augmented(loaded: LoadedConfig, binding: Binding, population: Population, design: Design) -> Population:
-    """With the inclusion probabilities, if a model asks for them as Verret, Rao and Hidiroglou's (2015) does."""
+def with_inclusion_probabilities(
+    loaded: LoadedConfig, binding: Binding, population: Population, design: Design
+) -> Population:
+    """Return the population with the design's column `inclusion_probability` added, if an estimator asks for it.
+
+    The augmented model of Verret, Rao and Hidiroglou (2015) uses that column as a predictor.
+    """
     if not binding.needs.from_design or (config := loaded.config.design) is None:
         return population
     if config.samples:
         raise loaded.error(
-            "design.samples", "they do not tell each unit's `inclusion_probability`. Add it as a column."
+            "design.samples",
+            "stored samples do not give each unit's `inclusion_probability`. Add it as a column of the population.",
         )
     if leaks := population.hidden & {*config.strata, config.pps}:
         raise loaded.error(
-            "design", f"it rests on {listing(sorted(leaks))}, so its probabilities give away the response."
+            "design",
+            f"it depends on {listing(sorted(leaks))}, so its inclusion probabilities would give away the response. "
+            "Estimators therefore cannot use `inclusion_probability`.",
         )
     probabilities = design.sampler.inclusion_probabilities()
     return with_probabilities(population, binding.needs, loaded.config.population.domain, probabilities)
 
 
-def targets_of(loaded: LoadedConfig, binding: Binding, y: Array, weights: Array | None) -> Targets:
-    """The default poverty line comes from these values."""
+def build_targets(loaded: LoadedConfig, binding: Binding, y: Array, weights: Array | None) -> Targets:
+    """Return the indicators to estimate, with their poverty threshold and confidence level.
+
+    If the config has no `threshold`, the default poverty line is computed from the responses `y` and their `weights`.
+    """
     level = loaded.config.report.level / 100
-    if isinstance(given := loaded.config.threshold, str):
-        return Targets(binding.indicators, np.nan, given, level)
-    targets = Targets(
-        binding.indicators, default_threshold(np.asarray(y), weights) if given is None else given, level=level
-    )
+    threshold = loaded.config.threshold
+    if isinstance(threshold, str):  # the name of a column
+        return Targets(binding.indicators, np.nan, threshold, level)
+    if threshold is None:
+        threshold = default_threshold(np.asarray(y), weights)
+    targets = Targets(binding.indicators, threshold, level=level)
     if any(indicator.power for indicator in targets.sums) and targets.threshold <= 0:
-        raise loaded.error("threshold", f"the poverty gap needs a positive one, but it is {targets.threshold:g}.")
+        raise loaded.error("threshold", f"the poverty gap needs a positive threshold, but it is {targets.threshold:g}.")
     return targets
 
 
-def survey_of(loaded: LoadedConfig, binding: Binding) -> Survey:
-    """The real sample, with its population."""
+def build_survey(loaded: LoadedConfig, binding: Binding) -> Survey:
+    """Read the real sample, or the direct estimates of `areas`, together with the population, and return the survey."""
     config = loaded.config
     needs = binding.needs
     for key in ("drop_influential", "contaminate"):
         if getattr(config.population, key):
-            raise loaded.error(f"population.{key}", "it needs a known response: a real population stays as it is.")
+            raise loaded.error(
+                f"population.{key}",
+                "it needs a known response for every unit, so it cannot be used with a real sample.",
+            )
     if config.sample:
         needs.optional |= set(design_columns(config.sample))
         needs.optional_codes |= set(design_columns(config.sample))
@@ -149,13 +183,13 @@ def survey_of(loaded: LoadedConfig, binding: Binding) -> Survey:
             add_model(loaded, needs, config.sample.calibrated_on, "sample.calibrated_on")
     if areas := config.areas:
         needs.may_be_missing |= {name for name in (areas.estimate, areas.standard_error, areas.sample_size) if name}
-    population = population_of(loaded, binding)
+    population = load_population(loaded, binding)
     if config.areas:
         sample, population, summary = read_areas(loaded, population)
         samples = dict.fromkeys(config.responses, sample)
     else:
         samples, population, summary = read_survey(loaded, population, needs)
     for name, sample in samples.items():
-        sample = replace(sample, targets=targets_of(loaded, binding, sample.y, None))
+        sample = replace(sample, targets=build_targets(loaded, binding, sample.y, None))
         samples[name] = with_estimators(sample.in_context(seed=(config.seed, "survey")), binding.estimators, None)
-    return Survey(loaded, binding, population, samples, summary, ratios_of(loaded, population.frame))
+    return Survey(loaded, binding, population, samples, summary, build_ratios(loaded, population.frame))

@@ -1,4 +1,4 @@
-"""A new population in each replicate, of units or of areas."""
+"""The source of populations for model-based studies, in which `redraw` draws new values in each replicate."""
 
 import inspect
 from collections.abc import Callable, Collection, Mapping
@@ -12,7 +12,7 @@ from simstudy.base.hashing import hash_of
 from simstudy.config.fields import File, Section, Text, require_file
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.validation import validate
-from simstudy.design.planning import Design, add_needs
+from simstudy.design.planning import Design, add_design_needs
 from simstudy.design.samplers.stratified import StratifiedSampler
 from simstudy.errors import UnsupportedError, listing, suggestion
 from simstudy.expressions.expression import Expression
@@ -29,25 +29,36 @@ from simstudy.survey_data.area_estimates import DrawnAreas, require_one_row_each
 
 KEY = "population.redraw"
 PLANS_DESIGN = True
-_CHANCES = "chance of responding"
-"""The line that `design.nonresponse` becomes, if it uses a redrawn column."""
+_RESPONSE_PROBABILITY_COLUMN = "chance of responding"
+"""The name of the extra redrawn column that holds the response probabilities, if they depend on redrawn columns.
+
+The name enters seeds and fingerprints, so it must not change.
+"""
 
 
-class _Lines(Section):
+class _ExpressionsBlock(Section):
+    """The form of `redraw` that gives an expression for each redrawn column."""
+
     redraw: dict[Text, Text]
 
 
-class _FunctionFile(Section):
+class _FunctionBlock(Section):
+    """The keys of `redraw` that name a Python function in a file."""
+
     file: File
     function: Text
 
 
 def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
+    """Prepare a model-based study, whose populations come from the expressions or the function under `redraw`."""
     config = loaded.config
     given = config.population.redraw or {}
     for key in ("drop_influential", "contaminate"):
         if getattr(config.population, key):
-            raise loaded.error(f"population.{key}", "it needs a response that stays. Write outliers into `redraw`.")
+            raise loaded.error(
+                f"population.{key}",
+                "it needs a response that stays the same in every replicate. Write any outliers into `redraw`.",
+            )
     binding.needs.is_simulated = True
     if config.areas:
         binding.needs.may_be_missing |= {
@@ -55,67 +66,85 @@ def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
         }
     try:
         if "function" in given:
-            return _with_function(loaded, binding, given)
-        texts = validate(_Lines, {"redraw": given}, loaded.source, loaded.block).redraw
-        return _with_lines(loaded, binding, texts)
+            return _prepare_from_function(loaded, binding, given)
+        texts = validate(_ExpressionsBlock, {"redraw": given}, loaded.source, loaded.block).redraw
+        return _prepare_from_expressions(loaded, binding, texts)
     except UnsupportedError as error:
         raise loaded.error(loaded.block, f"{error}.") from None
 
 
-def _with_lines(loaded: LoadedConfig, binding: Binding, texts: Mapping[str, str]) -> Study:
+def _prepare_from_expressions(loaded: LoadedConfig, binding: Binding, texts: Mapping[str, str]) -> Study:
+    """Prepare a study whose `redraw` gives an expression for each column. `texts` holds them, in drawing order."""
     needs = binding.needs
-    lines = {name: Expression(text, loaded.where(f"redraw.{name}"), can_draw=True) for name, text in texts.items()}
-    _plan_needs(loaded, binding, lines)
-    if (chance := _chance_of_responding(loaded)) and not chance.columns.isdisjoint(lines):
-        lines[_CHANCES] = chance
+    expressions = {
+        name: Expression(text, loaded.where(f"redraw.{name}"), can_draw=True) for name, text in texts.items()
+    }
+    _add_and_check_needs(loaded, binding, expressions)
+    if (probability := _response_probability(loaded)) and not probability.columns.isdisjoint(expressions):
+        expressions[_RESPONSE_PROBABILITY_COLUMN] = probability
     earlier: set[str] = set()
-    for name, line in lines.items():
-        if early := line.columns & lines.keys() - earlier - set(loaded.config.responses.values()):
-            raise line.error(f"'{min(early)}' is not drawn yet. The lines are worked out in order.")
-        needs.any_type |= dict.fromkeys(line.columns - earlier - needs.may_be_missing, loaded.where(f"redraw.{name}"))
-        needs.optional |= line.quantities - earlier - needs.may_be_missing
+    for name, expression in expressions.items():
+        later = expressions.keys() - earlier - set(loaded.config.responses.values())
+        if not_yet_drawn := expression.columns & later:
+            raise expression.error(
+                f"'{min(not_yet_drawn)}' is not drawn yet. The expressions of `redraw` are computed in order, so each "
+                "can use only the columns above it."
+            )
+        from_file = expression.columns - earlier - needs.may_be_missing
+        needs.any_type |= dict.fromkeys(from_file, loaded.where(f"redraw.{name}"))
+        needs.optional |= expression.quantities - earlier - needs.may_be_missing
         earlier.add(name)
-    population = steps.population_of(loaded, binding)
-    maker = ByExpressions.compile(lines, population.table)
-    if not maker.is_random:
-        raise loaded.error(f"{loaded.block}.redraw", "no line makes a draw, such as normal().")
-    return _study(loaded, binding, population, maker)
+    population = steps.load_population(loaded, binding)
+    generator = ByExpressions.compile(expressions, population.table)
+    if not generator.is_random:
+        raise loaded.error(f"{loaded.block}.redraw", "no expression makes a random draw, such as normal().")
+    return _assemble_study(loaded, binding, population, generator)
 
 
-def _with_function(loaded: LoadedConfig, binding: Binding, given: Mapping[str, Any]) -> Study:
-    """Which columns it makes is known only once it has run, so those of the design are looked for then."""
+def _prepare_from_function(loaded: LoadedConfig, binding: Binding, given: Mapping[str, Any]) -> Study:
+    """Prepare a study whose `redraw` block, `given`, names a function that generates each population.
+
+    The columns that the function returns are known only after it has run. Until then, the columns for `design.pps` and
+    `design.nonresponse` are optional in the population's file.
+    """
     config, key = loaded.config, f"{loaded.block}.redraw"
     options = {name: value for name, value in given.items() if name not in ("file", "function")}
-    function, source = (given["function"], "") if callable(given["function"]) else _load(loaded, given, key)
+    function, source = (given["function"], "") if callable(given["function"]) else _load_function(loaded, given, key)
     try:
         inspect.signature(function).bind(None, None, **options)
     except TypeError as error:
         raise loaded.error(
-            key, f"the function must take the frame, a generator and the other keys here: {error}."
+            key, f"the function must take the frame, a random generator and the other keys of `redraw`: {error}."
         ) from None
-    perhaps_made = set(config.responses.values())
+    possibly_redrawn = set(config.responses.values())
     if (design := config.design) is not None:
-        perhaps_made |= {design.pps} if design.pps else set()
-        if chance := _chance_of_responding(loaded):
-            perhaps_made |= chance.columns
-        add_needs(design, binding.needs, loaded.source, perhaps_made)
-        binding.needs.optional |= perhaps_made - set(config.responses.values())
-    population = steps.population_of(loaded, binding)
-    maker = ByFunction(function, options, population.frame, config.population.response, source)
-    once, again = maker(1, 1), maker(1, 1)
-    if not all(np.array_equal(once[name], again[name], equal_nan=True) for name in once):
-        raise loaded.error(key, "the function does not repeat itself. Draw from the generator that it is given alone.")
-    return _study(loaded, binding, population, maker)
+        possibly_redrawn |= {design.pps} if design.pps else set()
+        if probability := _response_probability(loaded):
+            possibly_redrawn |= probability.columns
+        add_design_needs(design, binding.needs, loaded.source, possibly_redrawn)
+        binding.needs.optional |= possibly_redrawn - set(config.responses.values())
+    population = steps.load_population(loaded, binding)
+    generator = ByFunction(function, options, population.frame, config.population.response, source)
+    first_call, second_call = generator(1, 1), generator(1, 1)
+    if not all(np.array_equal(first_call[name], second_call[name], equal_nan=True) for name in first_call):
+        raise loaded.error(
+            key,
+            "the function gives different results for the same seed. It must draw only from the random generator that "
+            "it is given.",
+        )
+    return _assemble_study(loaded, binding, population, generator)
 
 
-def _load(loaded: LoadedConfig, given: Mapping[str, Any], key: str) -> tuple[Callable[..., Any], str]:
-    named = {name: given[name] for name in ("file", "function") if name in given}
-    config = validate(_FunctionFile, named, loaded.source, key, folder=loaded.folder)
+def _load_function(loaded: LoadedConfig, given: Mapping[str, Any], key: str) -> tuple[Callable[..., Any], str]:
+    """Load the function that `redraw` names from its file. Return it with a string that identifies its code."""
+    file_keys = {name: given[name] for name in ("file", "function") if name in given}
+    config = validate(_FunctionBlock, file_keys, loaded.source, key, folder=loaded.folder)
     try:
         code = require_file(config.file).read_bytes()
     except ValueError as error:
         raise loaded.error(f"{key}.file", f"{error}.") from None
-    functions = {name: item for name, item in vars(run_module(config.file)).items() if inspect.isfunction(item)}
+    members = vars(run_module(config.file))
+    functions = {name: member for name, member in members.items() if inspect.isfunction(member)}
     if config.function not in functions:
         raise loaded.error(
             key, f"{config.file} has no function '{config.function}'. {suggestion(config.function, functions)}"
@@ -123,105 +152,132 @@ def _load(loaded: LoadedConfig, given: Mapping[str, Any], key: str) -> tuple[Cal
     return functions[config.function], hash_of(code) + config.function
 
 
-def _chance_of_responding(loaded: LoadedConfig) -> Expression | None:
+def _response_probability(loaded: LoadedConfig) -> Expression | None:
+    """Parse the expression for each unit's response probability, or return None if the design has no nonresponse."""
     design = loaded.config.design
     if not (design and design.nonresponse):
         return None
     return Expression(design.nonresponse.probability, f"{loaded.source}: design.nonresponse")
 
 
-def _plan_needs(loaded: LoadedConfig, binding: Binding, redrawn: Collection[str]) -> None:
-    _refuse_predictors(loaded, binding.needs.for_estimators | binding.needs.optional, redrawn)
+def _add_and_check_needs(loaded: LoadedConfig, binding: Binding, redrawn: Collection[str]) -> None:
+    """Add the design's columns to the needs, and refuse any use of a `redrawn` column that requires fixed values."""
+    _refuse_redrawn_predictors(loaded, binding.needs.for_estimators | binding.needs.optional, redrawn)
     if loaded.config.design:
-        add_needs(loaded.config.design, binding.needs, loaded.source, redrawn)
-    for name in sorted(binding.needs.columns.keys() & set(redrawn)):
+        add_design_needs(loaded.config.design, binding.needs, loaded.source, redrawn)
+    if conflicts := binding.needs.columns.keys() & set(redrawn):
+        name = min(conflicts)
+        using_key = binding.needs.columns[name].rpartition(": ")[2]
         raise loaded.error(
             f"{loaded.block}.redraw.{name}",
-            f"{binding.needs.columns[name].rpartition(': ')[2]} is settled once for all replicates, so it cannot use a "
-            "redrawn column. Only `design.pps` and `design.nonresponse` can.",
+            f"{using_key} is settled once for all replicates, so it cannot use a redrawn column. "
+            "Only `design.pps` and `design.nonresponse` can.",
         )
 
 
-def _refuse_predictors(loaded: LoadedConfig, fixed: Collection[str], redrawn: Collection[str]) -> None:
-    for name in sorted(set(redrawn).intersection(fixed) - set(loaded.config.responses.values())):
+def _refuse_redrawn_predictors(loaded: LoadedConfig, fixed: Collection[str], redrawn: Collection[str]) -> None:
+    """Raise a ConfigError if a `redrawn` column, other than a response, is also among the `fixed` columns."""
+    if conflicts := set(redrawn).intersection(fixed) - set(loaded.config.responses.values()):
         raise loaded.error(
-            f"{loaded.block}.redraw.{name}",
+            f"{loaded.block}.redraw.{min(conflicts)}",
             "a predictor stays fixed, because the register and its model matrices are built once, and estimators never "
-            "see a redrawn column. Draw it once, in a recipe or the file, or give this line another name.",
+            "see a redrawn column. Draw it once, in a recipe or the file, or give the redrawn column another name.",
         )
 
 
-def _study(loaded: LoadedConfig, binding: Binding, population: Population, maker: ColumnGenerator) -> Study:
+def _assemble_study(
+    loaded: LoadedConfig, binding: Binding, population: Population, generator: ColumnGenerator
+) -> Study:
+    """Check the first population that `generator` draws, plan the design on it, and return the study."""
     config = loaded.config
-    source = RedrawnSource(maker, config.areas.truth or "" if config.areas else config.population.response, config.seed)
+    response_column = (config.areas.truth or "") if config.areas else config.population.response
+    source = RedrawnSource(generator, response_column, config.seed)
     source.response(1)
-    first = source.columns(1)
-    _refuse_predictors(loaded, population.table.columns, first)
-    for response in (name for name in config.responses.values() if name not in first):
-        raise loaded.error(f"{loaded.block}.redraw", f"it must draw '{response}'.")
+    first_columns = source.columns(1)
+    _refuse_redrawn_predictors(loaded, population.table.columns, first_columns)
+    if not_drawn := [name for name in config.responses.values() if name not in first_columns]:
+        raise loaded.error(f"{loaded.block}.redraw", f"it must draw '{not_drawn[0]}'.")
     sources = [source, *(replace(source, name=response) for response in list(config.responses.values())[1:])]
     design, plan = (
-        _for_areas(loaded, population, first) if config.areas else _for_units(loaded, binding, population, first)
+        _plan_area_estimates(loaded, population, first_columns)
+        if config.areas
+        else _plan_unit_samples(loaded, binding, population, first_columns)
     )
-    population = steps.augmented(loaded, binding, population, design)
+    population = steps.with_inclusion_probabilities(loaded, binding, population, design)
     study = steps.study_of(loaded, binding, population, design, sources, plan)
-    study.experiment.sample(1)  # so that a fault in it is told before the run
+    study.experiment.sample(1)  # a problem with the first sample is then reported before the run starts
     return study
 
 
-def _for_units(
-    loaded: LoadedConfig, binding: Binding, population: Population, first: Mapping[str, Any]
+def _plan_unit_samples(
+    loaded: LoadedConfig, binding: Binding, population: Population, first_columns: Mapping[str, Any]
 ) -> tuple[Design, DrawnSamples]:
+    """Plan the design of a unit-level study with `redraw`, and return it with the plan that draws each sample.
+
+    `first_columns` are the first replicate's redrawn columns. If they include the measures of size or the response
+    probabilities, every replicate draws its sample with its own values of those.
+    """
     config = loaded.config.design
     assert config
     used = set(binding.needs.columns) | {config.pps}
-    sizes = config.pps if config.pps in first else None
-    probabilities = _CHANCES if _CHANCES in first else None
-    planned = config
-    if config.nonresponse and (chance := _chance_of_responding(loaded)):
-        used |= chance.columns
-        if not probabilities and not chance.columns.isdisjoint(first):
-            probabilities = chance.copied
-            if not probabilities:
-                raise loaded.error("design.nonresponse", "let the function return the chances, and name that column.")
-        if probabilities:  # each replicate has its own
-            planned = config.model_copy(
-                update={"nonresponse": config.nonresponse.model_copy(update={"probability": "1"})}
-            )
-    if (
-        stale := used
-        & revealing_columns(loaded.config.responses.values(), cleaning.parse_derive(loaded)) - first.keys()
-    ):
+    size_column = config.pps if config.pps in first_columns else None
+    probability_column = _RESPONSE_PROBABILITY_COLUMN if _RESPONSE_PROBABILITY_COLUMN in first_columns else None
+    planning_config = config
+    if config.nonresponse and (probability := _response_probability(loaded)):
+        used |= probability.columns
+        if not probability_column and not probability.columns.isdisjoint(first_columns):
+            probability_column = probability.copied
+            if not probability_column:
+                raise loaded.error(
+                    "design.nonresponse",
+                    "the probability cannot be computed from columns that the `redraw` function returns. Let the "
+                    "function return the response probabilities, and name that column.",
+                )
+        if probability_column:  # each replicate draws its probabilities, so the design is planned with a placeholder
+            placeholder = config.nonresponse.model_copy(update={"probability": "1"})
+            planning_config = config.model_copy(update={"nonresponse": placeholder})
+    tied_to_response = revealing_columns(loaded.config.responses.values(), cleaning.parse_derive(loaded))
+    if stale := used & (tied_to_response - first_columns.keys()):
         raise loaded.error(
             "population.derive",
             f"{listing(sorted(map(str, stale)))} would not follow the redrawn response. Move it to `redraw`.",
         )
-    if sizes and config.fixed:
-        raise loaded.error("design.fixed", f"the units cannot stay the same while their sizes '{sizes}' are redrawn.")
-    if (sizes or probabilities) and binding.needs.from_design:
-        raise loaded.error("design", "its `inclusion_probability` changes in each replicate, and a predictor cannot.")
+    if size_column and config.fixed:
+        raise loaded.error(
+            "design.fixed", f"the units cannot stay the same while their sizes '{size_column}' are redrawn."
+        )
+    if (size_column or probability_column) and binding.needs.from_design:
+        raise loaded.error(
+            "design", "its `inclusion_probability` changes in each replicate, so it cannot be a predictor."
+        )
     table = population.table
-    if sizes:  # the first population's stand in while the design is planned
+    if size_column:  # the design is planned with the first population's sizes
         table = table.copy()
         table.notes = population.table.notes
-        table.set(sizes, np.array(first[sizes]))
-    planning = replace(loaded, config=loaded.config.model_copy(update={"design": planned}))
-    design = steps.design_of(planning, replace(population, table=table))
-    return design, DrawnSamples(design.sampler, config.fixed, sizes, probabilities)
+        table.set(size_column, np.array(first_columns[size_column]))
+    planning_loaded = replace(loaded, config=loaded.config.model_copy(update={"design": planning_config}))
+    design = steps.build_design(planning_loaded, replace(population, table=table))
+    return design, DrawnSamples(design.sampler, config.fixed, size_column, probability_column)
 
 
-def _for_areas(loaded: LoadedConfig, population: Population, first: Mapping[str, Any]) -> tuple[Design, DrawnAreas]:
+def _plan_area_estimates(
+    loaded: LoadedConfig, population: Population, first_columns: Mapping[str, Any]
+) -> tuple[Design, DrawnAreas]:
+    """Return the design and the sample plan of an area-level study, in which `redraw` draws the direct estimates.
+
+    `first_columns` are the first replicate's redrawn columns. The design treats each area as a stratum with one unit,
+    which counts as sampled if the area has a direct estimate.
+    """
     config, table = loaded.config.areas, population.table
     assert config
     require_one_row_each(population, config.domain)
-    is_drawn = config.standard_error in first
-    fixed = [name for name in (None if is_drawn else config.standard_error, config.sample_size) if name]
-    cleaning.require_columns(table, fixed, f"{loaded.source}: areas")
+    is_error_redrawn = config.standard_error in first_columns
+    fixed_columns = [name for name in (None if is_error_redrawn else config.standard_error, config.sample_size) if name]
+    cleaning.require_columns(table, fixed_columns, f"{loaded.source}: areas")
     sizes = table.numbers(config.sample_size) if config.sample_size else np.full(len(table), np.nan)
-    plan = DrawnAreas(
-        config.estimate, config.standard_error, None if is_drawn else table.numbers(config.standard_error), sizes
-    )
+    fixed_errors = None if is_error_redrawn else table.numbers(config.standard_error)
+    plan = DrawnAreas(config.estimate, config.standard_error, fixed_errors, sizes)
     domains = population.frame.domains
-    has_estimate = plan.sample(population.frame, first[config.estimate], first, 0, 1).domains.sizes
+    has_estimate = plan.sample(population.frame, first_columns[config.estimate], first_columns, 0, 1).domains.sizes
     allocation = pd.DataFrame({"domain": domains.labels, "population_size": 1, "sample_size": has_estimate})
     return Design(StratifiedSampler(domains, has_estimate), allocation), plan
