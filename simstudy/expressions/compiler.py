@@ -32,7 +32,7 @@ class Compiler:
     parsed: Parsed
     table: Table
     rng: np.random.Generator | None = None
-    """A recipe draws from it at once. Without it, draws are deferred to each replicate."""
+    """The generator for a recipe's random draws, which are made at once. If None, they are deferred to replicates."""
     redrawn: Collection[str] = ()
     """The columns that each replicate draws before this expression."""
 
@@ -82,6 +82,7 @@ class Compiler:
         return result
 
     def _call(self, call: ast.Call) -> Any:
+        """Compile a call of one of the ordinary `FUNCTIONS`, which make no random draw."""
         name = function_of(call)
         if name in ("where", "fill_missing"):
             conditions = [self.value(item) for item in call.args[:-2]]
@@ -110,6 +111,7 @@ class Compiler:
         return draw(name, self.rng, len(self.table), parameters, as_groups(columns, name), is_stable=True)
 
     def _group_column(self, node: ast.expr, function: str) -> Any:
+        """Return the grouping that an argument of a draw or a group function defines. It must not be redrawn."""
         if (name := self._fixed_column(node)) in self.table.code_columns:
             return self.table.codes(str(name))
         values = self.value(node, text_allowed=True)
@@ -137,7 +139,10 @@ class Compiler:
         return text_functions.as_codes(np.asarray(values))
 
     def _alternatives(self, nodes: list[ast.expr]) -> list[Any]:
-        """Return values that are compared or chosen between. Beside a number, a labelled column gives its codes."""
+        """Return the values of nodes that are compared or chosen between, as by where().
+
+        A column with value labels gives its labels if all the values are text, and otherwise its numeric codes.
+        """
         values = [self.value(node, text_allowed=True) for node in nodes]
         values = [value if isinstance(value, Deferred) else np.asarray(value) for value in values]
         if all(map(_is_text, values)):
@@ -156,15 +161,16 @@ class Compiler:
         return column.kind != "text" or not column.is_text
 
     def _comparison(self, left: ast.expr, operator: ast.cmpop, right: ast.expr) -> Any:
+        """Compile one comparison, such as `x < 5` or `region in ["a", "b"]`. Its value is 1, 0 or NaN in each row."""
         if isinstance(operator, ast.In | ast.NotIn) and isinstance(right, ast.List | ast.Tuple) and right.elts:
-            found = self._membership(left, right)
-            return found if isinstance(operator, ast.In) else apply(logical_not, found)
+            matches = self._membership(left, right)
+            return matches if isinstance(operator, ast.In) else apply(logical_not, matches)
         if type(operator) not in OPERATORS:
             raise ValueError("compare with ==, !=, <, <=, >, >= or `in [...]`")
         lookup = lookup_in(ast.Compare(left, [operator], [right]))
         if lookup and (name := self._fixed_column(lookup[0])):
-            found = self.table.equals(name, lookup[1][0])
-            return found if isinstance(operator, ast.Eq) else logical_not(found)
+            matches = self.table.equals(name, lookup[1][0])
+            return matches if isinstance(operator, ast.Eq) else logical_not(matches)
         is_equality = isinstance(operator, ast.Eq | ast.NotEq)
         if not is_equality and self._is_ordered_by_value(left) and self._is_ordered_by_value(right):
             sides = [self.value(left), self.value(right)]

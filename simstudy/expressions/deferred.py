@@ -11,17 +11,19 @@ from simstudy.expressions.distributions import draw
 
 
 class Constant(NamedTuple):
+    """A step that supplies a value which is the same in every replicate."""
+
     value: Any
 
 
 class RedrawnColumn(NamedTuple):
-    """The value of a column that an earlier expression has drawn in this replicate."""
+    """A step that supplies a column which an earlier expression has drawn in this replicate."""
 
     name: str
 
 
 class Call(NamedTuple):
-    """A call with the last `arity` values. The last of those are passed by the names in `keywords`."""
+    """A step that calls a function on the last `arity` values. The last of those are passed by their `keywords`."""
 
     function: Callable[..., Any]
     arity: int
@@ -29,7 +31,7 @@ class Call(NamedTuple):
 
 
 class Draw(NamedTuple):
-    """A random draw whose parameters are the last `arity` values."""
+    """A step that makes a random draw, with the last `arity` values as the distribution's parameters."""
 
     distribution: str
     arity: int
@@ -60,11 +62,12 @@ class Deferred:
                 stack.append(redrawn[step.name])
             else:
                 first = len(stack) - step.arity
-                stack[first:] = [_result(step, stack[first:], rng)]
+                stack[first:] = [_run_step(step, stack[first:], rng)]
         return stack.pop()
 
 
-def _result(step: Call | Draw, values: list[Any], rng: np.random.Generator | None) -> Any:
+def _run_step(step: Call | Draw, values: list[Any], rng: np.random.Generator | None) -> Any:
+    """Return the result of a call or a random draw, given the values of its arguments."""
     if isinstance(step, Call):
         positional = len(values) - len(step.keywords)
         return step.function(*values[:positional], **dict(zip(step.keywords, values[positional:], strict=True)))
@@ -75,7 +78,10 @@ def _result(step: Call | Draw, values: list[Any], rng: np.random.Generator | Non
 
 
 def deferred(arguments: list[Any], *last: Step) -> Deferred:
-    """Join the steps of these arguments, which may be computed already, and append the step that uses them."""
+    """Build a deferred value that computes the `arguments` and then runs the steps in `last` on them.
+
+    An argument may be a deferred value itself, or a value that is already computed.
+    """
     steps: list[Step] = []
     for value in arguments:
         if isinstance(value, Deferred):

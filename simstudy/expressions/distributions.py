@@ -1,4 +1,4 @@
-"""The random draws and the functions of groups that recipes and `redraw` share."""
+"""The random draws and the group functions, such as group_sum, that recipes and `redraw` may call."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,14 +10,20 @@ from simstudy.base.arrays import Array, Groups
 
 
 class Distribution(NamedTuple):
+    """A probability distribution from which an expression can draw."""
+
     parameters: tuple[str, ...]
     quantile: Callable[..., Array]
-    """A function of uniforms and the parameters. Uniforms are the one stream that NumPy keeps between versions."""
+    """The quantile function, which takes uniform random numbers and then the parameters.
+
+    Draws made with it stay the same when NumPy is upgraded, because NumPy keeps its stream of uniforms unchanged.
+    """
     method: str | None = None
-    """NumPy's own generator for it, where that is faster."""
+    """The name of the method of NumPy's generator that draws from this distribution, where that is faster."""
 
 
 def _poisson_quantile(share: Array, mean: Array) -> Array:
+    """Return the smallest count at which the Poisson distribution function reaches `share`."""
     guess = np.maximum(np.ceil(special.pdtrik(share, mean)) - 1, 0)
     return np.where(mean == 0, 0, guess + (special.pdtr(guess, mean) < share))
 
@@ -39,11 +45,15 @@ DISTRIBUTIONS = {
 def draw(
     name: str, rng: np.random.Generator, size: int, parameters: Sequence[Any], groups: Groups | None, is_stable: bool
 ) -> Array:
-    """A value for each unit; with groups, the same one for all units of a group."""
+    """Draw a value for each of `size` units from the named distribution.
+
+    With `groups`, one value is drawn for each group and given to all its units. With `is_stable`, the values come from
+    the quantile function, so that they do not depend on the version of NumPy.
+    """
     distribution = DISTRIBUTIONS[name]
     if groups is not None:
         size = len(groups)
-        parameters = [_of_groups(values, groups, name) for values in parameters]
+        parameters = [_parameter_by_group(values, groups, name) for values in parameters]
     if is_stable or distribution.method is None:
         values = distribution.quantile(rng.random(size), *parameters)
     else:
@@ -51,17 +61,24 @@ def draw(
     return values if groups is None else groups.spread(values)
 
 
-def _of_groups(values: Any, groups: Groups, name: str) -> Any:
+def _parameter_by_group(values: Any, groups: Groups, name: str) -> Any:
+    """Reduce a parameter of the distribution `name` from one value for each unit to one for each group.
+
+    A single number is returned unchanged. A ValueError is raised if the parameter varies within a group.
+    """
     if not np.ndim(values):
         return values
-    own = values[groups.firsts]
-    if not np.array_equal(groups.spread(own), values, equal_nan=True):
+    by_group = values[groups.firsts]
+    if not np.array_equal(groups.spread(by_group), values, equal_nan=True):
         raise ValueError(f"{name} draws once for each group, so its parameter must be the same throughout a group")
-    return own
+    return by_group
 
 
 def as_groups(columns: Sequence[Any], name: str) -> Groups | None:
-    """The cells of the arguments that follow a draw's parameters."""
+    """Cross-classify the units by the grouping `columns` of a draw, such as `area` in normal(area).
+
+    Returns None if there are no such columns. `name` is the function's name, for the error message.
+    """
     cells = None
     for values in columns:
         if not isinstance(values, Groups):
@@ -69,8 +86,8 @@ def as_groups(columns: Sequence[Any], name: str) -> Groups | None:
             if not values.ndim or (values.dtype != object and (values % 1 != 0).any()):
                 call = f"{name}({', '.join(DISTRIBUTIONS[name].parameters)})" if name in DISTRIBUTIONS else name
                 raise ValueError(
-                    f"{call} takes only columns of groups beside that. For another mean or scale, add and multiply, "
-                    "as in 3 + 0.5 * normal(area)"
+                    f"{call} takes only columns of groups as further arguments. For another mean or scale, add and "
+                    "multiply, as in 3 + 0.5 * normal(area)"
                 )
             labels, codes = np.unique(values.astype(str) if values.dtype == object else values, return_inverse=True)
             values = Groups(codes, tuple(map(str, labels)))
@@ -79,10 +96,12 @@ def as_groups(columns: Sequence[Any], name: str) -> Groups | None:
 
 
 def _group_sum(values: Array, groups: Groups) -> Array:
+    """Give each unit the sum of the values in its group."""
     return np.bincount(groups.codes, np.broadcast_to(values, groups.codes.shape))[groups.codes]
 
 
 def _group_rank(values: Array, groups: Groups) -> Array:
+    """Give each unit the rank of its value within its group, from 1 for the smallest. Ties keep the rows' order."""
     codes = groups.codes
     order = np.lexsort((np.broadcast_to(values, codes.shape), codes))
     ranks = np.empty(len(codes))
@@ -91,12 +110,14 @@ def _group_rank(values: Array, groups: Groups) -> Array:
 
 
 def _group_first(values: Array, groups: Groups) -> Array:
+    """Give each unit the value of the first unit in its group."""
     return _group_sum(values * (_group_rank(np.arange(len(groups.codes)), groups) == 1), groups)
 
 
 OF_GROUPS = {"group_sum": _group_sum, "group_rank": _group_rank, "group_first": _group_first}
+"""The functions that compute a value within each group of units, by name."""
 
 
 def signature_of(name: str) -> Callable[..., Any]:
-    """A stand-in with the arguments that the draw takes, by which an expression is checked."""
+    """Return a dummy function with the arguments of the named random draw, against which a call can be checked."""
     return (lambda parameter, *groups: None) if DISTRIBUTIONS[name].parameters else (lambda *groups: None)

@@ -70,11 +70,11 @@ class Expression:
         self.functions = {syntax.function_of(call) for call in calls}
         self.columns = {self.column_of(node) for node in names}
         self.quantities = {self.column_of(node) for node in names if node not in as_codes}
-        """The columns that it may take as numbers."""
+        """The columns that the expression may use as numbers, rather than only as codes."""
 
     @property
     def copied(self) -> str | None:
-        """The name of a column, if the expression is nothing but that name."""
+        """The name of a column, if the whole expression is just that name; otherwise None."""
         return min(self.columns) if isinstance(self.root, ast.Name) and self.columns else None
 
     def column_of(self, node: ast.Name) -> str:
@@ -85,12 +85,12 @@ class Expression:
         return ConfigError(f"{self._where}: {message}")
 
     def values(self, table: Table, rng: np.random.Generator | None = None) -> Array:
-        """Compute a value for each row. A recipe passes the generator for its draws."""
+        """Compute the expression's value for each row of the table. A recipe passes `rng` for its random draws."""
         with self._explaining_errors():
             return np.array(np.broadcast_to(Compiler(self._parsed, table, rng).value(self.root), len(table)))
 
     def evaluate(self, table: Table, rng: np.random.Generator | None = None) -> Column | Array:
-        """Compute a new column. Codes stay codes, even if they look like numbers."""
+        """Compute a new column from the expression. Codes stay codes, even if they look like numbers."""
         if self.copied:
             return table.column(self.copied)
         values = self.values(table, rng)
@@ -100,19 +100,26 @@ class Expression:
         return Column(pa.array(codes, pa.string()), is_code=True) if syntax.makes_codes(self.root) else codes
 
     def condition(self, table: Table) -> Array:
-        """Compute 1, 0 or NaN for each row, and refuse an expression that gives anything else."""
+        """Evaluate a condition as 1, 0 or NaN (missing) for each row. Any other value raises a ConfigError."""
         verdict = self.values(table)
         if verdict.dtype == object or not np.isin(verdict[~np.isnan(verdict)], (0, 1)).all():
             raise self.error(f"'{syntax.shortened(self.text)}' is not a condition, such as employees < 50.")
         return verdict
 
     def for_replicates(self, table: Table, redrawn: Collection[str]) -> Deferred:
-        """Compute what is the same in every replicate, and return the steps that are left for each of them."""
+        """Compute the parts that are the same in every replicate, and return the steps that each replicate must run.
+
+        `redrawn` names the columns that each replicate draws before this expression.
+        """
         with self._explaining_errors():
             return deferred([Compiler(self._parsed, table, redrawn=redrawn).value(self.root, text_allowed=True)])
 
     def check_codes(self, table: Table, with_notes: bool = True) -> None:
-        """A code that no row has is a slip, or a precaution. If the column has its twin, it is a slip."""
+        """Check that each code with which the expression compares a column occurs in that column.
+
+        An absent code may be a typing error or a precaution, so it gets a warning if `with_notes` is set. If the column
+        has a code that differs only in how it is typed, it is taken for a typing error and raises a DataError.
+        """
         listed = [(self.column_of(name), value) for name, values in self._lookups for value in values]
         for name, value in listed:
             if value == 0 or (table.equals(name, value) == 1).any():
@@ -124,15 +131,19 @@ class Expression:
                 shown = cell_text(value)
                 known = list(table.column(name).spellings())
             absent = f"{self._where}: no row of {table.source} has {shown!r} in column '{name}'"
-            twin = near_duplicate_of(shown, known)
-            if twin and (name, twin) not in listed:
+            near_duplicate = near_duplicate_of(shown, known)
+            if near_duplicate and (name, near_duplicate) not in listed:
                 stored = "" if table.column(name).is_text else " The file stores numbers, which keep no such zeros."
-                raise DataError(f'{absent}, but some have {twin!r}.{stored} If that is the same code, write "{twin}".')
+                raise DataError(
+                    f"{absent}, but some have {near_duplicate!r}.{stored} "
+                    f'If that is the same code, write "{near_duplicate}".'
+                )
             if with_notes:
                 hint = f" It has {listing(known)}." if known else ""
                 table.warn(f"{absent}.{hint}")
 
     def _check_call(self, call: ast.Call, functions: Functions) -> None:
+        """Raise an error if the call names an unknown function, or if its arguments do not fit the function."""
         name = syntax.function_of(call)
         if name not in functions:
             shown = syntax.shortened(self._parsed.aliases.get(name, name))
@@ -143,6 +154,7 @@ class Expression:
 
     @contextmanager
     def _explaining_errors(self) -> Iterator[None]:
+        """Turn errors in the `with` block into ConfigErrors that name this expression, and mute NumPy's warnings."""
         try:
             with np.errstate(all="ignore"):
                 yield

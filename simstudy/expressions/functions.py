@@ -17,6 +17,10 @@ Functions = Mapping[str, Callable[..., Any]]
 
 
 def _cut(x: Array, breaks: list[float]) -> Array:
+    """Return the number of each value's interval, counted from 1, or NaN outside all intervals.
+
+    The intervals lie between consecutive `breaks`, and include their lower end but not their upper end.
+    """
     if len(breaks) < 2 or np.any(np.diff(breaks) <= 0):
         raise ValueError("cut needs two or more rising breaks")
     inside = (x >= breaks[0]) & (x < breaks[-1])
@@ -24,16 +28,21 @@ def _cut(x: Array, breaks: list[float]) -> Array:
 
 
 def _where(condition: Array, if_true: Any, if_false: Any) -> Array:
+    """Choose `if_true` or `if_false` in each row. The result is missing where the condition is missing."""
     chosen = np.where(condition != 0, if_true, if_false)
     return np.where(np.isnan(condition), np.array(None if chosen.dtype.kind in "OU" else np.nan), chosen)
 
 
 def _round(x: Array, digits: float = 0) -> Array:
-    """A half goes to the even digit. R may part from that by a float's last bit, but stored populations rest on it."""
+    """Round to `digits` decimals, with a half going to the even digit.
+
+    R's result may differ in the last bit of a float. This rule is kept, because stored populations depend on it.
+    """
     return np.round(x, int(np.floor(digits + 0.5)))
 
 
 def logical_and(first: Array, second: Array) -> Array:
+    """Combine two conditions with "and". The result is 0 if either is 0, and otherwise NaN if either is missing."""
     if_neither_false = np.where(np.isnan(first + second), np.nan, 1.0)
     return np.where((first == 0) | (second == 0), 0.0, if_neither_false)
 
@@ -43,6 +52,7 @@ def logical_not(value: Array) -> Array:
 
 
 def logical_or(first: Array, second: Array) -> Array:
+    """Combine two conditions with "or". The result is 1 if either is true, and otherwise NaN if either is missing."""
     return logical_not(logical_and(logical_not(first), logical_not(second)))
 
 
@@ -57,14 +67,15 @@ FUNCTIONS: Functions = {
     "fill_missing": lambda x, value: np.where(pd.isna(x), value, x),
     "round": _round,
     "log": arithmetic.log,
-    "minimum": arithmetic.least,
-    "maximum": arithmetic.largest,
+    "minimum": arithmetic.row_minimum,
+    "maximum": arithmetic.row_maximum,
     "clip": lambda x, low, high: np.clip(x, low, high),
     **{
         name: arithmetic.of_one_number(getattr(np, name))
         for name in ("log1p", "log10", "exp", "sqrt", "abs", "floor", "ceil")
     },
 }
+"""The functions that every expression may call, by name."""
 OPERATORS: Mapping[type, Callable[..., Any]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -85,6 +96,7 @@ OPERATORS: Mapping[type, Callable[..., Any]] = {
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
 }
+"""The function that implements each operator, by the operator's class in the syntax tree."""
 
 
 def compare(operator: Callable[[Array, Array], Array], left: Array, right: Array) -> Array:

@@ -19,6 +19,7 @@ TOO_DEEP = (
     f"{limits.EXPRESSION_TERMS:,} terms and nest {limits.EXPRESSION_NESTING} levels. Split it into several columns."
 )
 FROM_R = {"&&": " and ", "&": " and ", "||": " or ", "|": " or ", "^": "**", "!": " not ", "%in%": " in "}
+"""The Python spelling of each of R's operators."""
 CONSTANTS = {"inf": np.inf, "Inf": np.inf, "TRUE": 1.0, "FALSE": 0.0}
 QUOTED = r"""'[^']*'|"[^"]*"|`(?:[^`]|``)*`"""
 """The pattern of a text, or of a name in backticks. A backtick inside a name is written twice."""
@@ -30,23 +31,23 @@ def backticked(column: str) -> str:
 
 
 def unquoted(token: str) -> str:
-    """Return the name that stands in these backticks."""
+    """Return the column name inside a token that is enclosed in backticks."""
     return unicodedata.normalize("NFC", token[1:-1].replace("``", "`"))
 
 
 def is_respelled_by_python(word: str) -> bool:
-    """Whether Python would read this name as another, as it does one with a ligature or the micro sign."""
+    """Whether Python's parser would change this name by Unicode normalisation, as with a ligature or a micro sign."""
     return word.isidentifier() and not unicodedata.is_normalized("NFKC", word)
 
 
 def as_written(column: str) -> str:
-    """Spell a column's name for an expression."""
+    """Return a column's name as it must be written in an expression, with backticks if it needs them."""
     is_plain = column.isidentifier() and not keyword.iskeyword(column) and column not in CONSTANTS
     return column if is_plain and not is_respelled_by_python(column) else backticked(column)
 
 
 def lookup_in(node: ast.AST) -> tuple[ast.Name, list[str | float]] | None:
-    """The column and the values of a test such as ind == "47.10" or sc not in [1, 2]."""
+    """Return the column and the constants of a test such as ind == "47.10" or sc not in [1, 2]; otherwise None."""
     if not (isinstance(node, ast.Compare) and len(node.ops) == 1):
         return None
     column, given = node.left, node.comparators[0]
@@ -69,6 +70,7 @@ def lookup_in(node: ast.AST) -> tuple[ast.Name, list[str | float]] | None:
 
 
 def function_of(call: ast.Call) -> str:
+    """Return the name of the function that is called, without any prefix "np."."""
     return ast.unparse(call.func).removeprefix("np.")
 
 
@@ -80,7 +82,7 @@ def code_arguments(call: ast.Call) -> list[ast.expr]:
 
 
 def makes_codes(node: ast.expr) -> bool:
-    """Whether the value comes from a function of codes, in some rows at least."""
+    """Whether the node's value comes from upper(), lower() or paste() in at least some rows, and so is a code."""
     if not isinstance(node, ast.Call):
         return False
     if function_of(node) in ("where", "fill_missing"):
@@ -139,12 +141,16 @@ def parse(text: str) -> Parsed:
 
 
 def _bracket_depth(python: str) -> int:
+    """Return the deepest nesting of brackets in the text, ignoring those inside quotes."""
     steps = [1 if bracket in "([" else -1 for bracket in re.findall(r"[()\[\]]", re.sub(QUOTED, "", python))]
     return int(np.cumsum([0, *steps]).max())
 
 
 def check_size(root: ast.AST) -> None:
-    """Raise a ValueError for a tree past the limits. A chain such as a + b - c counts as one level of nesting."""
+    """Raise a ValueError if a syntax tree is too deep or too long, or has a number that is too large.
+
+    A chain such as a + b - c counts as one level of nesting.
+    """
     pending = [(root, 0, 1)]
     while pending:
         node, nesting, terms = pending.pop()

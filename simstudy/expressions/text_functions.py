@@ -1,4 +1,4 @@
-"""The functions of codes in an expression. A code is a str, and None where it is missing."""
+"""The functions of expressions that work on codes. A code is a str, or None where it is missing."""
 
 import unicodedata
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from simstudy.readers.raw_table import cell_text
 
 
 def left(code: Array, letters: float) -> Array:
+    """Return the first `letters` characters of each code."""
     return _for_each_distinct(code, lambda text: text[: int(letters)])
 
 
@@ -27,14 +28,14 @@ def lower(code: Array) -> Array:
 
 
 def paste(code: Array, *others: Array, sep: Any = " ") -> Array:
-    """Join each row's codes. If one of them is missing, so is the whole."""
+    """Join each row's codes with `sep` between them. The result is missing if any of the codes is missing."""
     parts = np.broadcast_arrays(code, *others, np.asarray(sep, dtype=object))
     joined = pc.binary_join_element_wise(*(pa.array(part.ravel(), pa.string()) for part in parts))
     return np.asarray(joined.to_numpy(zero_copy_only=False)).reshape(parts[0].shape)
 
 
 def as_codes(values: Array) -> Array:
-    """Spell numbers as codes, also where they stand among text."""
+    """Convert an array of numbers, or of numbers and text, to codes. Missing values become None."""
     if values.dtype != object:
         distinct, places = np.unique(values, return_inverse=True)
         spelled = [None if np.isnan(value) else number_as_code(value) for value in distinct]
@@ -46,7 +47,8 @@ def as_codes(values: Array) -> Array:
     return np.array(spelled, dtype=object).reshape(values.shape)
 
 
-def _for_each_distinct(codes: Array, change: Callable[[str], str]) -> Array:
+def _for_each_distinct(codes: Array, transform: Callable[[str], str]) -> Array:
+    """Apply `transform` to every code, calling it only once for each distinct code. Missing codes stay None."""
     encoded = pa.array(codes.ravel(), pa.string()).dictionary_encode()
-    changed = np.array([*map(change, encoded.dictionary.to_pylist()), None], dtype=object)
-    return np.asarray(changed[encoded.indices.fill_null(-1).to_numpy()]).reshape(codes.shape)
+    transformed = np.array([*map(transform, encoded.dictionary.to_pylist()), None], dtype=object)
+    return np.asarray(transformed[encoded.indices.fill_null(-1).to_numpy()]).reshape(codes.shape)
