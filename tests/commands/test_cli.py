@@ -42,7 +42,7 @@ def test_run_ends_with_a_ranked_summary_and_where_the_files_are(register, cli):
         ("run study.yaml --set design.size=9", "a sample of 9 is too small"),
         ("run study.yaml --jobs 0", "jobs must be at least 1"),
         ("run study.yaml --out register.csv", "cannot be the output folder"),
-        ("estimate study.yaml", "sample: `estimate` needs one"),
+        ("estimate study.yaml", "sample: `estimate` needs a `sample` block"),
         ("report nowhere", "holds no study"),
         ("population study.yaml --out register.csv", "would be lost"),
         ("sample study.yaml --out sample.xyz", "ends in .csv"),

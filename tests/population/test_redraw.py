@@ -79,7 +79,7 @@ def test_lines_build_on_each_other():
         ({"y": "log(normal())"}, {}, "no finite number"),
         ({"y": "chance(2 * x)"}, {}, "between 0 and 1"),
         ({"z": "normal()"}, {}, "no column 'y'"),
-        ({"y": "3 * x"}, {}, "no line makes a draw"),
+        ({"y": "3 * x"}, {}, "no expression makes a random draw"),
         (LINEAR, {"allocation": "neyman", "variable": "y"}, "settled once"),
         ({"y": "exp(normal())"}, {"pps": "y", "fixed": True}, "cannot stay the same"),
         ({"y": "normal()"}, {"pps": "y"}, "positive sizes"),
