@@ -1,4 +1,4 @@
-"""The command line. Each command imports what it needs when it runs, so that --help answers at once."""
+"""The command line. Each command imports its modules only when it runs, so that --help is fast."""
 
 import io
 import signal
@@ -12,8 +12,8 @@ import simstudy
 from simstudy.base.memory import import_and_freeze, keep_freed_memory
 from simstudy.errors import InputError, SimstudyError
 
-_OF_REPLICATES = ("simstudy.simulation.experiment", "simstudy.fits.predictive")
-"""Workers import these while the study is prepared."""
+_WORKER_MODULES = ("simstudy.simulation.experiment", "simstudy.fits.predictive")
+"""The modules that replicates need. Workers import them in advance, while the study is being prepared."""
 
 app = typer.Typer(
     help="Design-based simulation studies of small area estimators.",
@@ -25,16 +25,24 @@ app = typer.Typer(
 
 Config = Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML file, or the name of a bundled study.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The output folder. Default: results/<name>.")]
-OutFile = Annotated[Path, typer.Option(metavar="FILE", help="A .csv, .tsv or .parquet file.")]
-Jobs = Annotated[int | None, typer.Option(metavar="J", help="Worker processes. Default: one for each core.")]
-Replicates = Annotated[int | None, typer.Option(metavar="R", min=1, help="Replaces the config's number.")]
+OutFile = Annotated[Path, typer.Option(metavar="FILE", help="The .csv, .tsv or .parquet file to write.")]
+Jobs = Annotated[
+    int | None, typer.Option(metavar="J", help="The number of worker processes. Default: one for each core.")
+]
+Replicates = Annotated[
+    int | None, typer.Option(metavar="R", min=1, help="The number of replicates, instead of the config's.")
+]
 Settings = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Replace a config value, as in design.size=2000.")
 ]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on the workers of the Dask scheduler at this address.")
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what simstudy wrote in the folder before.")]
 NoReport = Annotated[bool, typer.Option("--no-report", help="Write no tables, figures or HTML.")]
-Debug = Annotated[bool, typer.Option("--debug", help="Run in one process, and let an estimator's exception through.")]
+Debug = Annotated[
+    bool, typer.Option("--debug", help="Run in one process, and stop with a traceback if an estimator fails.")
+]
 
 
 def _show_version(asked: bool) -> None:
@@ -44,14 +52,15 @@ def _show_version(asked: bool) -> None:
 
 
 @app.callback()
-def _options(
+def _global_options(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None: ...
 
 
-def _parsed(settings: list[str] | None) -> dict[str, Any]:
+def _parse_settings(settings: list[str] | None) -> dict[str, Any]:
+    """Turn the KEY=VALUE arguments of --set into a dictionary of config keys and values."""
     from simstudy.config.loader import parse_setting
 
     return dict(map(parse_setting, settings or []))
@@ -72,15 +81,15 @@ def run(
     """Run or resume a study."""
     from simstudy.parallel.workers import local_workers, worker_count
 
-    is_sure_of_workers = not (no_report or debug)
-    with local_workers(worker_count(jobs), _OF_REPLICATES if is_sure_of_workers else ()):
+    preloads_workers = not (no_report or debug)
+    with local_workers(worker_count(jobs), _WORKER_MODULES if preloads_workers else ()):
         import_and_freeze("simstudy.api")
         results = simstudy.run(
             config,
             out,
             jobs,
             replicates=replicates,
-            settings=_parsed(settings),
+            settings=_parse_settings(settings),
             scheduler=scheduler,
             overwrite=overwrite,
             report=False,
@@ -104,7 +113,7 @@ def _write_report(results: "simstudy.Results | simstudy.ScenarioResults", jobs: 
 
 @app.command()
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR")], jobs: Jobs = None) -> None:
-    """Write tables, figures and report.html from stored results."""
+    """Write the tables, figures and report.html from a study's stored results."""
     import_and_freeze("simstudy.commands.console_output")
     from simstudy.commands.console_output import print_study
     from simstudy.report.findings.notices import storage_warnings
@@ -133,7 +142,7 @@ def estimate(
     from simstudy.commands.console_output import print_survey
     from simstudy.config.loader import load_config
 
-    changes = _parsed(settings) | ({"report.workbook": True} if excel else {})
+    changes = _parse_settings(settings) | ({"report.workbook": True} if excel else {})
     if out is None:
         loaded = load_config(config, changes).config
         out = Path("results") / (f"{loaded.name}_estimates" if loaded.is_study else loaded.name)
@@ -147,51 +156,60 @@ def estimate(
 def check(
     config: Config, replicates: Replicates = None, jobs: Jobs = None, settings: Settings = None, debug: Debug = False
 ) -> None:
-    """Validate a study, show what was read and the allocation, try one replicate and forecast the run time."""
+    """Check a config before running it: show the data and the allocation, try one replicate, and forecast the time."""
     from simstudy.commands.check import check_config
 
-    check_config(config, _parsed(settings) | ({"replicates": replicates} if replicates else {}), jobs, debug)
+    check_config(config, _parse_settings(settings) | ({"replicates": replicates} if replicates else {}), jobs, debug)
 
 
 @app.command()
 def sample(
     config: Config,
     out: OutFile,
-    replicate: Annotated[int, typer.Option(metavar="K", min=1, help="Which replicate, counting from 1.")] = 1,
+    replicate: Annotated[
+        int, typer.Option(metavar="K", min=1, help="The replicate whose sample is exported, counting from 1.")
+    ] = 1,
     settings: Settings = None,
 ) -> None:
-    """Export one replicate's sample, with the population's columns and `weight`."""
+    """Export one replicate's sample, with the population's columns and the design weights in `weight`."""
     from simstudy.commands.export import export
 
-    export(config, _parsed(settings), out, replicate)
+    export(config, _parse_settings(settings), out, replicate)
 
 
 @app.command()
 def population(config: Config, out: OutFile, settings: Settings = None) -> None:
-    """Export the population, after `derive`, `keep` and `missing`."""
+    """Export the population as the study uses it, after applying `derive`, `keep` and `missing`."""
     from simstudy.commands.export import export
 
-    export(config, _parsed(settings), out, None)
+    export(config, _parse_settings(settings), out, None)
 
 
 @app.command()
 def paper(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The output folder.")] = Path("results/paper"),
     replicates: Annotated[
-        int | None, typer.Option(metavar="R", min=2, help="For every study; 20 is a quick pass.")
+        int | None,
+        typer.Option(metavar="R", min=2, help="The number of replicates of every study. Use 20 for a quick run."),
     ] = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
     overwrite: Overwrite = False,
     population: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=FILE", help="Your own data for aida, dutch, austria or wuerz.")
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=FILE", help="Use your own data for the population NAME: aida, dutch, austria or wuerz."
+        ),
     ] = None,
     only: Annotated[
         list[str] | None,
-        typer.Option(metavar="PAPER", help="bocci_smith, smith, krieg, talk, skarke, molina_rao, marhuenda or wuerz."),
+        typer.Option(
+            metavar="PAPER",
+            help="Rerun only this paper: bocci_smith, smith, krieg, talk, skarke, molina_rao, marhuenda or wuerz.",
+        ),
     ] = None,
 ) -> None:
-    """Rerun the tables and figures of the papers, on your data or on synthetic stand-ins for theirs."""
+    """Reproduce the tables and figures of the papers, on your own data or on synthetic populations."""
     from simstudy.paper.reproduce import reproduce
 
     reproduce(out, replicates, jobs, scheduler, overwrite, population or (), only or ())
@@ -201,54 +219,67 @@ def paper(
 def list_methods(
     config: Annotated[str | None, typer.Argument(metavar="[CONFIG]", help="Also list this study's plugins.")] = None,
 ) -> None:
-    """Show the methods with their options, the indicators and the bundled studies."""
+    """List the estimation methods with their options, the indicators and the bundled studies."""
     from simstudy.commands.list_methods import print_methods
     from simstudy.config.loader import load_config
 
-    print_methods(
-        [Path(config)] if config and config.endswith(".py") else load_config(config).config.plugins if config else ()
-    )
+    if config and config.endswith(".py"):
+        print_methods([Path(config)])
+    else:
+        print_methods(load_config(config).config.plugins if config else ())
 
 
-def _flag(metavar: str, text: str, *names: str) -> Any:
+def _option(metavar: str, text: str, *names: str) -> Any:
+    """Declare a command-line option with its placeholder, its help text and any explicit flag names."""
     return typer.Option(*names, metavar=metavar, help=text)
 
 
 @app.command()
 def init(
     path: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("study.yaml"),
-    source: Annotated[Path | None, _flag("FILE", "Your register.", "--from")] = None,
-    response: Annotated[
-        list[str] | None, _flag("COLUMN", "What is estimated. Repeat it for a table of several.")
+    source: Annotated[
+        Path | None, _option("FILE", "Your register: a file with one row for each unit.", "--from")
     ] = None,
-    domain: Annotated[str | None, _flag("COLUMN", "The small areas.")] = None,
-    sample: Annotated[Path | None, _flag("FILE", "A sample with the response, if the register lacks it.")] = None,
-    weights: Annotated[str | None, _flag("COLUMN", "The sample's design weights.")] = None,
-    auxiliary: Annotated[str | None, _flag("COLUMN", "What the response follows, such as last year's value.")] = None,
-    size: Annotated[str | None, _flag("COLUMN", "A second measure of size, or none.")] = None,
-    id_column: Annotated[str | None, _flag("COLUMN", "What identifies a unit, or none.", "--id")] = None,
-    classes: Annotated[str | None, _flag("A,B,C", "The largest size in each class but the last.")] = None,
-    strata: Annotated[str | None, _flag("A,B", "Their columns; size_class is the one that init cuts.")] = None,
-    sample_size: Annotated[int | None, _flag("N", "Of the design.")] = None,
-    shift: Annotated[float | None, _flag("X", "What the log model adds to the response.")] = None,
+    response: Annotated[
+        list[str] | None, _option("COLUMN", "The variable to estimate. Repeat the option for several variables.")
+    ] = None,
+    domain: Annotated[str | None, _option("COLUMN", "The column that gives each unit's domain (small area).")] = None,
+    sample: Annotated[Path | None, _option("FILE", "A sample with the response, if the register lacks it.")] = None,
+    weights: Annotated[str | None, _option("COLUMN", "The column with the sample's design weights.")] = None,
+    auxiliary: Annotated[
+        str | None, _option("COLUMN", "The main predictor of the response, such as last year's value.")
+    ] = None,
+    size: Annotated[str | None, _option("COLUMN", "A second measure of a unit's size, or `none`.")] = None,
+    id_column: Annotated[
+        str | None, _option("COLUMN", "The column that identifies a unit, or `none` if there is no id.", "--id")
+    ] = None,
+    classes: Annotated[str | None, _option("A,B,C", "The upper limit of each size class except the last.")] = None,
+    strata: Annotated[
+        str | None,
+        _option("A,B", "The columns that define the strata. Use size_class for the size classes that init makes."),
+    ] = None,
+    sample_size: Annotated[int | None, _option("N", "The sample size of the simulated design.")] = None,
+    shift: Annotated[
+        float | None, _option("X", "The constant that the log model adds to the response before taking logs.")
+    ] = None,
     settings: Settings = None,
 ) -> None:
-    """Write a commented study: of your own file with --from, and otherwise of a synthetic population."""
+    """Write a commented config for a new study: of your own file with --from, or else of a synthetic population."""
     from simstudy.commands.init.options import InitOptions
     from simstudy.commands.init.writing import write_starter
     from simstudy.config.fields import as_text
 
-    flags = (sample, auxiliary, size, id_column, weights)
+    optional_inputs = (sample, auxiliary, size, id_column, weights)
     if not (source and response and domain):
-        if any((source, response, domain, *flags, classes, strata, sample_size, shift, settings)):
+        if any((source, response, domain, *optional_inputs, classes, strata, sample_size, shift, settings)):
             raise InputError("A study of your own file needs --from FILE, --response COLUMN and --domain COLUMN.")
         write_starter(path)
         return
     try:
         breaks = tuple(map(float, classes.split(","))) if classes else None
     except ValueError:
-        raise InputError(f"--classes {classes}: give numbers between commas, as in 1,4,9.") from None
-    wishes = InitOptions(
+        raise InputError(f"--classes {classes}: give numbers separated by commas, as in 1,4,9.") from None
+    options = InitOptions(
         file=source,
         response=as_text(response[0]),
         other_responses=tuple(map(as_text, response[1:])),
@@ -262,23 +293,27 @@ def init(
         classes=breaks,
         sample_size=sample_size,
         shift=shift,
-        settings=_parsed(settings),
+        settings=_parse_settings(settings),
     )
-    write_starter(path, wishes)
+    write_starter(path, options)
 
 
 @app.command()
 def schema() -> None:
-    """Print the JSON Schema of a config, for an editor."""
+    """Print the JSON Schema of config files, which editors use for completion and checking."""
     from simstudy.commands.schema import config_schema
 
     print(config_schema(), end="")
 
 
 def main() -> None:
+    """Run the command line, and turn expected errors into a one-line message and an exit status.
+
+    The status is 2 for a mistake in the input, 1 for any other error, and 130 after an interruption.
+    """
     keep_freed_memory()
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # a label must not crash a console that lacks its letters
+        if isinstance(stream, io.TextIOWrapper):  # printing a label must not fail on a console that lacks its letters
             stream.reconfigure(errors="backslashreplace")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's stop is handled like Ctrl-C
     try:
@@ -292,7 +327,8 @@ def main() -> None:
         if "--debug" in sys.argv:
             raise
         print(
-            "Error: memory ran out. Use fewer --jobs, a smaller model or a larger machine; stored results are sound.",
+            "Error: memory ran out. Use fewer --jobs, a smaller model or a larger machine. The results stored so far "
+            "are not damaged.",
             file=sys.stderr,
         )
         sys.exit(1)

@@ -1,1 +1,1 @@
-"""What the commands and the Python functions do: the only code that knows every layer."""
+"""The work behind the commands and the Python functions, which ties together all the layers below it."""

@@ -1,8 +1,8 @@
-"""Trying a study before it is run."""
+"""The command `check`: validating a config and trying its estimators before a full run."""
 
 import itertools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,12 +22,26 @@ from simstudy.simulation.experiment import Task, one_thread, run_task
 from simstudy.simulation.outcome import Outcome, evaluate
 from simstudy.simulation.schedule import Costs
 
-_MOST_STRATA_SHOWN = 400
-_Row = tuple[str, str, float, str]
+_MAX_STRATA_SHOWN = 400
+_OK = "ok"
+
+
+class _Trial(NamedTuple):
+    """The result of trying one estimator twice on one sample, as a row of the table that `check` prints."""
+
+    estimator: str
+    result: str
+    milliseconds: float
+    remarks: str
 
 
 @stopping_child_processes()
 def check_config(config: ConfigLike, settings: Mapping[str, Any], jobs: int | None, debug: bool) -> None:
+    """Load a config and its data, print what was read, and try each estimator on one sample.
+
+    For a simulation study, also print the allocation and a forecast of the run time, for each scenario. An error is
+    raised if an estimator fails, or gives different numbers when it is run again.
+    """
     loaded = load_config(config, settings)
     if loaded.scenarios:
         for scenario, variant in loaded.scenarios:
@@ -40,83 +54,92 @@ def check_config(config: ConfigLike, settings: Mapping[str, Any], jobs: int | No
 
 
 def _check_survey(survey: Survey, debug: bool) -> None:
-    """Without the MSEs, which can take as long as the real thing."""
+    """Print what was read for a real survey, and try each estimator on each variable.
+
+    The MSEs are not estimated, because they can take as long as `estimate` itself.
+    """
     sample = survey.sample
     escaping = (BaseException,) if debug else ()
-    rows = []
-    _show_reading(population=survey.population.summary, sample=survey.summary)
+    trials = []
+    _show_input_summaries(population=survey.population.summary, sample=survey.summary)
     check_weights(survey)
     print(
         f"{sample.size:,} units of {sample.frame.domain_sizes.sum():,}, in {np.count_nonzero(sample.domains.sizes):,} "
         "domains."
     )
-    for (variable, own), estimator in itertools.product(survey.samples.items(), survey.binding.estimators):
-        with one_thread():
-            tries = [evaluate(own.with_response(own.y), estimator, False, escaping) for _ in range(2)]
-        rows.append(_row(f"{estimator.name}, {variable}" if len(survey.samples) > 1 else estimator.name, *tries))
-    _show_trial("The sample", rows)
-    _refuse_faults(survey.loaded, rows)
+    for (variable, variable_sample), estimator in itertools.product(survey.samples.items(), survey.binding.estimators):
+        with one_thread():  # with_response clears the cached fits, so that the second run repeats the work
+            outcomes = [
+                evaluate(variable_sample.with_response(variable_sample.y), estimator, False, escaping) for _ in range(2)
+            ]
+        trials.append(
+            _summarise_trial(f"{estimator.name}, {variable}" if len(survey.samples) > 1 else estimator.name, *outcomes)
+        )
+    _show_trials("The sample", trials)
+    _raise_if_any_failed(survey.loaded, trials)
 
 
-def _show_reading(**summaries: Mapping[str, Any]) -> None:
+def _show_input_summaries(**summaries: Mapping[str, Any]) -> None:
+    """Print the tables that describe each input file. The keywords name the files' roles: population or sample."""
     for role, summary in summaries.items():
         for table in reading_tables(summary, role):
             show(table)
     print()
 
 
-def _show_trial(caption: str, rows: list[_Row]) -> None:
-    show(Table("", caption, pd.DataFrame(rows, columns=["estimator", "result", "milliseconds", "remarks"])))
+def _show_trials(caption: str, trials: list[_Trial]) -> None:
+    show(Table("", caption, pd.DataFrame(trials, columns=list(_Trial._fields))))
 
 
-def _refuse_faults(loaded: LoadedConfig, rows: list[_Row]) -> None:
-    if faulty := [f"'{name}' {result} ({remarks})" for name, result, _, remarks in rows if result != "ok"]:
+def _raise_if_any_failed(loaded: LoadedConfig, trials: list[_Trial]) -> None:
+    """Raise a config error that names the estimators which failed or were not repeatable, if there are any."""
+    if faulty := [f"'{name}' {result} ({remarks})" for name, result, _, remarks in trials if result != _OK]:
         raise loaded.error("estimators", f"{listing(faulty, 3)}.")
 
 
 def _check_study(study: Study, workers: int, debug: bool) -> None:
+    """Print a study's data and allocation, try its first replicate, and forecast its run time with `workers`."""
     experiment = study.experiment
     rule = study.loaded.config.replicates
     allocation = study.design.allocation
-    _show_reading(population=study.population.summary, sample=study.sample_summary)
+    _show_input_summaries(population=study.population.summary, sample=study.sample_summary)
     sizes = experiment.frame.areas.sum(experiment.sampler.inclusion_probabilities())
     print(
         f"{experiment.frame.size:,} units in {len(sizes):,} domains and {len(allocation):,} strata. The sample has "
         f"{sizes.sum():,.0f} units, from {sizes.min():,.0f} to {sizes.max():,.0f} in a domain."
     )
     caption = "Allocation"
-    if len(allocation) > _MOST_STRATA_SHOWN:
-        caption += f" (the first {_MOST_STRATA_SHOWN} strata)"
-    show(Table("", caption, allocation.head(_MOST_STRATA_SHOWN), verbatim=tuple(allocation.columns)))
+    if len(allocation) > _MAX_STRATA_SHOWN:
+        caption += f" (the first {_MAX_STRATA_SHOWN} strata)"
+    show(Table("", caption, allocation.head(_MAX_STRATA_SHOWN), verbatim=tuple(allocation.columns)))
     if (targets := study.design.targets) is not None:
-        caption = "The targets that drive the size, and the units that a CV smaller by a hundredth would add"
+        caption = "The targets that drive the size, and the units to add if a target's CV is cut by 1% of its value"
         show(Table("", caption, targets.sort_values("units_per_hundredth", ascending=False, kind="stable").head(20)))
 
     names = tuple(estimator.name for estimator in experiment.estimators)
-    # Twice: the second is timed without first-call costs, and must repeat the first.
+    # The replicate runs twice. The second run is timed without start-up costs, and must give the same numbers.
     first, second = (run_task(experiment, Task(range(1, 2), names), debug) for _ in range(2))
-    rows = [_row(*items) for items in zip(names, first.outcomes[0], second.outcomes[0], strict=True)]
-    _show_trial("Replicate 1", rows)
+    trials = [_summarise_trial(*items) for items in zip(names, first.outcomes[0], second.outcomes[0], strict=True)]
+    _show_trials("Replicate 1", trials)
     replicates = rule if isinstance(rule, int) else rule.max
     costs = Costs({estimator.name: estimator for estimator in experiment.estimators}, second)
     seconds = costs.of_task(Task(range(1, replicates + 1), names)) / workers
     bound = "about" if isinstance(rule, int) else "at most"
     print(f"\nForecast run time: {bound} {duration(seconds)} for {replicates:,} replicates on {workers} worker(s).")
-    _refuse_faults(study.loaded, rows)
+    _raise_if_any_failed(study.loaded, trials)
 
 
-def _row(name: str, first: Outcome, second: Outcome) -> _Row:
+def _summarise_trial(name: str, first: Outcome, second: Outcome) -> _Trial:
+    """Report whether an estimator worked, and gave the same numbers, in two runs on the same sample."""
     milliseconds = 1000 * (second.seconds + second.mse_seconds)
     if first.failures:
-        return name, "failed", milliseconds, first.failures[0].message
+        return _Trial(name, "failed", milliseconds, first.failures[0].message)
     if np.isnan(first.estimates).all():
-        return name, "ok", milliseconds, "it gave no estimate in any domain"
+        return _Trial(name, _OK, milliseconds, "it gave no estimate in any domain")
     pairs = [(first.estimates, second.estimates), (first.uncertainty.mse, second.uncertainty.mse)]
-    if not all(np.array_equal(one, other, equal_nan=True) for one, other in pairs):
-        return (
-            name,
-            "is not repeatable",
-            milliseconds,
-            "draw random numbers from sample.rng alone, or in R from its own generator, and keep nothing between calls",
+    if not all(np.array_equal(before, after, equal_nan=True) for before, after in pairs):
+        remedy = (
+            "draw random numbers from sample.rng alone, or in R from its own generator, and keep nothing between calls"
         )
-    return name, "ok", milliseconds, "; ".join(event.message for event in first.events)
+        return _Trial(name, "is not repeatable", milliseconds, remedy)
+    return _Trial(name, _OK, milliseconds, "; ".join(event.message for event in first.events))

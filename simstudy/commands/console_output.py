@@ -1,4 +1,4 @@
-"""What the commands print."""
+"""The summaries that `run`, `report` and `estimate` print on the terminal."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -22,7 +22,7 @@ from simstudy.report.wording.names import indicator_in_words
 from simstudy.report.wording.study_kinds import kind_of
 from simstudy.results import Results, ScenarioResults
 
-_COLUMNS = [
+_RANKING_COLUMNS = [
     "rank",
     "estimator",
     "mean_rrmse",
@@ -35,10 +35,14 @@ _COLUMNS = [
 
 
 def print_study(results: Results | ScenarioResults) -> None:
+    """Print the main results of a simulation study, with or without scenarios, and the folder that holds them."""
     if isinstance(results, Results):
         view = StudyView(results, list(results.by_indicator.values()))
-        (_print_overall_answer if view.has_parts else _print_rankings)(view)
-        _print_trouble(view)
+        if view.has_parts:
+            _print_overall_answer(view)
+        else:
+            _print_rankings(view)
+        _print_costs_and_problems(view)
     else:
         for part in results.page.parts():
             if isinstance(part, Table) and not part.is_detail:
@@ -49,14 +53,15 @@ def print_study(results: Results | ScenarioResults) -> None:
 
 
 def _print_rankings(view: StudyView) -> None:
+    """Print the ranking of the estimators for each indicator, with the conclusions and the advice."""
     about = view.study.about
     setting = (", on a synthetic population" if about.population.synthetic else "") + kind_of(about).setting
     for performance in view.performances:
         ranking = performance.ranking
-        is_apart = ranking["verdict"].isin(["oracle", TOO_FEW])
-        names = ranking["estimator"].where(~is_apart, ranking["estimator"] + " (" + ranking["verdict"] + ")")
+        needs_label = ranking["verdict"].isin(["oracle", TOO_FEW])
+        names = ranking["estimator"].where(~needs_label, ranking["estimator"] + " (" + ranking["verdict"] + ")")
         caption = f"Estimators of the {indicator_in_words(performance.indicator)}, in per cent{setting}"
-        show(Table("", caption, ranking.assign(estimator=names).filter(_COLUMNS)))
+        show(Table("", caption, ranking.assign(estimator=names).filter(_RANKING_COLUMNS)))
         print("", *verdicts(performance), sep="\n")
         print("", *advice(performance), sep="\n")
     for table in absolute_tables(view) if about.redraw else ():
@@ -66,14 +71,16 @@ def _print_rankings(view: StudyView) -> None:
 
 
 def _print_overall_answer(view: StudyView) -> None:
-    opening, *others = overall_answer(view)
+    """Print the comparison of the estimators across all the variables and breakdowns of a study."""
+    opening, *later_parts = overall_answer(view)
     remark = " ".join(notice.remark() for notice in study_notices(view.study))
-    for table in (part for part in others if isinstance(part, Table)):
+    for table in (part for part in later_parts if isinstance(part, Table)):
         show(replace(table, caption=f"{table.caption} {remark}"))
     print("", *(opening.findings if isinstance(opening, Advice) else [opening]), sep="\n")
 
 
-def _print_trouble(view: StudyView) -> None:
+def _print_costs_and_problems(view: StudyView) -> None:
+    """Print the findings on run time, whether the run is incomplete, any failures, and warnings about R seeds."""
     results = view.study
     if len(results.estimator_names) > 1:
         print(*(f"\n{part}" for part in cost(view) if isinstance(part, Finding)))
@@ -87,6 +94,7 @@ def _print_trouble(view: StudyView) -> None:
 
 
 def print_survey(results: SurveyResults, folder: Path) -> None:
+    """Print a summary of the results of `estimate`, and the paths of its main files in `folder`."""
     print(results.coverage + (" The population is synthetic." if results.about["synthetic"] else ""))
     for sentence in poverty_thresholds(results):
         print(sentence)
@@ -99,7 +107,7 @@ def print_survey(results: SurveyResults, folder: Path) -> None:
         brief = results.checks.filter(
             ["estimator", "variable", "indicator", "domains", "total_gap", "contradicted", "overlap", "alarm"]
         )
-        show(Table("", "Checks against the sample; the gap and the overlap are in per cent", brief))
+        show(Table("", "Checks against the sample; the total difference (gap) and the overlap are in per cent", brief))
     for finding in precision_findings(results):
         print(f"\n{finding}")
     if len(results.events):

@@ -1,4 +1,4 @@
-"""The estimators on one real sample."""
+"""The command `estimate`: applying the estimators to one real sample."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -11,8 +11,8 @@ import pandas as pd
 from simstudy.base.terminal import progress, say
 from simstudy.errors import DataError, FitError, InputError, RunError, UnsupportedError, listing
 from simstudy.estimation.estimability import check_weights
-from simstudy.estimation.model_diagnostics import diagnose, statistics
-from simstudy.estimation.validation import ValidatedOutcome, validated, validated_ratio
+from simstudy.estimation.model_diagnostics import diagnose, model_statistics
+from simstudy.estimation.validation import ValidatedOutcome, validate, validate_ratio
 from simstudy.fits.unit_model import UnitModel
 from simstudy.parallel.workers import Workers
 from simstudy.plugins.bound import BoundEstimator
@@ -30,59 +30,72 @@ from simstudy.simulation.ratios import evaluate_ratio
 
 
 def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> SurveyResults:
+    """Apply every estimator to a real sample, validate the results against the sample, and return them as tables.
+
+    An estimator's failure is recorded as an event, unless `debug` is true, when its exception is raised.
+    """
     config = survey.loaded.config
-    boundaries = _boundaries(survey)
+    boundaries = _read_map_boundaries(survey)
     if config.report.workbook:
-        workbook_library()
-    warnings = check_weights(survey)
+        workbook_library()  # a missing library is reported before the estimation, not after it
+    weight_warnings = check_weights(survey)
     escaping = (BaseException,) if debug else (InputError, RunError)
-    found: dict[str, dict[str, ValidatedOutcome]] = {
-        name: {} for name in [*survey.samples, *(item.name for item in survey.ratios)]
+    outcomes: dict[str, dict[str, ValidatedOutcome]] = {
+        name: {} for name in [*survey.samples, *(ratio.name for ratio in survey.ratios)]
     }
     for estimator in survey.binding.estimators:
         try:
-            for variable, figures in _apply(survey, estimator, escaping, workers).items():
-                found[variable][estimator.name] = figures
+            for variable, validated in _apply_estimator(survey, estimator, escaping, workers).items():
+                outcomes[variable][estimator.name] = validated
         except UnsupportedError:
             raise
         except InputError as error:
             raise type(error)(f"{survey.loaded.source}: estimator '{estimator.name}': {error}") from None
-        if estimator.name in warnings:
-            found[next(iter(found))][estimator.name].whole.events.append(warnings[estimator.name])
+        if estimator.name in weight_warnings:
+            first_variable = next(iter(outcomes))
+            outcomes[first_variable][estimator.name].outcome.events.append(weight_warnings[estimator.name])
     for variable in survey.samples:
-        _tell_failures(survey, variable, found[variable])
-    diagnoses = {name: _diagnose(survey.of(name), found[name]) for name in survey.samples}
-    return survey_results(survey, found, diagnoses, boundaries)
+        _report_failures(survey, variable, outcomes[variable])
+    diagnoses = {name: _diagnose_models(survey.of(name), outcomes[name]) for name in survey.samples}
+    return survey_results(survey, outcomes, diagnoses, boundaries)
 
 
-def _apply(
+def _apply_estimator(
     survey: Survey, estimator: BoundEstimator, escaping: Escaping, workers: Workers
 ) -> dict[str, ValidatedOutcome]:
-    def spread(name: str) -> Spread:
-        return partial(_spread, workers, f" for {name}" if survey.loaded.config.variables else "")
+    """Apply one estimator to every variable and ratio, and return the validated outcomes by their names.
+
+    Exceptions of the types in `escaping` are raised. Any others are recorded as failures.
+    """
+
+    def bootstrap_runner(name: str) -> Spread:
+        return partial(_bootstrap_on_workers, workers, f" for {name}" if survey.loaded.config.variables else "")
 
     with one_thread():
         outcomes = {
-            name: evaluate(sample, estimator, estimator.mse is not None, escaping, spread(name))
+            name: evaluate(sample, estimator, estimator.mse is not None, escaping, bootstrap_runner(name))
             for name, sample in survey.samples.items()
         }
-        ratios = [
-            evaluate_ratio(item, survey.samples, outcomes, estimator, escaping, spread(item.name))
-            for item in survey.ratios
+        ratio_outcomes = [
+            evaluate_ratio(ratio, survey.samples, outcomes, estimator, escaping, bootstrap_runner(ratio.name))
+            for ratio in survey.ratios
         ]
-    found = {name: validated(survey.of(name), estimator, outcome) for name, outcome in outcomes.items()}
-    for item, outcome in zip(survey.ratios, ratios, strict=True):
-        found[item.name] = validated_ratio(survey.sample, outcome, [found[name] for name in item.variables])
-    return found
+    validated = {name: validate(survey.of(name), estimator, outcome) for name, outcome in outcomes.items()}
+    for ratio, outcome in zip(survey.ratios, ratio_outcomes, strict=True):
+        validated[ratio.name] = validate_ratio(survey.sample, outcome, [validated[name] for name in ratio.variables])
+    return validated
 
 
-def _tell_failures(survey: Survey, variable: str, found: dict[str, ValidatedOutcome]) -> None:
+def _report_failures(survey: Survey, variable: str, outcomes: dict[str, ValidatedOutcome]) -> None:
+    """Print the estimators' failures on one variable, or raise a DataError if failures left it without any estimate."""
     config = survey.loaded.config
-    of = f" on {variable}" if config.variables else ""
+    on_variable = f" on {variable}" if config.variables else ""
     failures = [
-        f"'{name}' failed{of}: {event.message}" for name, item in found.items() for event in item.whole.failures
+        f"'{name}' failed{on_variable}: {event.message}"
+        for name, validated in outcomes.items()
+        for event in validated.outcome.failures
     ]
-    if failures and all(np.isnan(item.whole.estimates).all() for item in found.values()):
+    if failures and all(np.isnan(validated.outcome.estimates).all() for validated in outcomes.values()):
         raise DataError(
             f"{survey.loaded.source}: no estimator works on the response '{config.responses[variable]}'. {failures[0]}."
         )
@@ -90,7 +103,8 @@ def _tell_failures(survey: Survey, variable: str, found: dict[str, ValidatedOutc
         say(failure)
 
 
-def _boundaries(survey: Survey) -> dict[str, Rings] | None:
+def _read_map_boundaries(survey: Survey) -> dict[str, Rings] | None:
+    """Read the domains' outlines from the file in `report.map`, or return None if the config asks for no map."""
     if (config := survey.loaded.config.report.map) is None:
         return None
     domains = survey.sample.frame.areas.labels
@@ -101,32 +115,38 @@ def _boundaries(survey: Survey) -> dict[str, Rings] | None:
     return boundaries
 
 
-def _spread(
+def _bootstrap_on_workers(
     workers: Workers,
-    of: str,
+    label_ending: str,
     function: Callable[..., Any],
     sample: Any,
     estimator: ConfiguredMethod,
     blocks: Sequence[range],
 ) -> Iterator[Any]:
-    """A bootstrap's blocks of draws go to the workers."""
+    """Run `function` on each block of bootstrap draws on the workers, and yield the results in order.
+
+    A progress bar is shown, whose label ends with `label_ending`.
+    """
     draws = sum(map(len, blocks))
     calls = ((function, sample, estimator, block, workers.count > 1) for block in blocks)
-    with progress(f"Bootstrap of {estimator.name}{of}", draws, draws) as advance:
+    with progress(f"Bootstrap of {estimator.name}{label_ending}", draws, draws) as advance:
         for result, block in zip(workers.map(run_block, calls, ordered=True), blocks, strict=True):
             advance(len(block), len(block))
             yield result
 
 
-def _diagnose(survey: Survey, found: dict[str, ValidatedOutcome]) -> list[pd.DataFrame]:
-    """Adds each model's statistics to its estimator's parameters. Estimators that share a model share its plots."""
+def _diagnose_models(survey: Survey, by_estimator: dict[str, ValidatedOutcome]) -> list[pd.DataFrame]:
+    """Add each mixed model's summary statistics to its estimator's parameters, and return the tables for its plots.
+
+    Estimators that share a model share one set of diagnostic plots.
+    """
     sample = survey.sample
-    outcomes = {name: item.whole for name, item in found.items()}
+    outcomes = {name: validated.outcome for name, validated in by_estimator.items()}
     config = survey.loaded.config.report.diagnostics
     working = [name for name, outcome in outcomes.items() if not np.isnan(outcome.estimates).all()]
     for name in working:
         if isinstance(model := estimate_of(sample, name).model, UnitModel):
-            # A check that cannot be made must not cost the estimates.
+            # A statistic that cannot be computed must not lose the estimates.
             with one_thread(), np.errstate(all="ignore"), suppress(FitError, np.linalg.LinAlgError):
-                outcomes[name].parameters |= statistics(sample, model)
+                outcomes[name].parameters |= model_statistics(sample, model)
     return list(diagnose(sample, working, config.estimators if config else ()) or ())

@@ -1,4 +1,4 @@
-"""What `list` prints."""
+"""The command `list`: the available methods, indicators, bundled studies and synthetic populations."""
 
 import inspect
 import textwrap
@@ -13,14 +13,18 @@ from simstudy.plugins.options import options_of
 
 
 def print_methods(plugins: Sequence[Path]) -> None:
+    """Print each method with its options, then the indicators, measures, bundled studies and synthetic populations.
+
+    Whatever the files in `plugins` declare is included.
+    """
     catalogue = load_catalogue(plugins)
-    for_any = [name for name, kind in mse_estimators().items() if kind.serves_any]
+    general_mse_methods = [name for name, mse_estimator in mse_estimators().items() if mse_estimator.serves_any]
     for name, method in catalogue.methods.items():
-        about = " ".join((inspect.getdoc(method.function) or "").split())
-        print(textwrap.fill(f"{name}: {about}", 110, subsequent_indent="  "))
+        description = " ".join((inspect.getdoc(method.function) or "").split())
+        print(textwrap.fill(f"{name}: {description}", 110, subsequent_indent="  "))
         for option in options_of(method):
             print(f"    {option.name:<16} {option.describe()} ({option.describe_default()})")
-        print(f"    {'mse':<16} {' | '.join([*method.mse, *for_any])} (optional)\n")
+        print(f"    {'mse':<16} {' | '.join([*method.mse, *general_mse_methods])} (optional)\n")
     print(f"Indicators: {', '.join([*BUILT_IN, 'quantile_NN', *catalogue.indicators])}")
     if catalogue.measures:
         print(f"Measures: {', '.join(catalogue.measures)}")

@@ -1,4 +1,4 @@
-"""Running or resuming a simulation study."""
+"""The command `run`: running or resuming a simulation study."""
 
 import math
 from contextlib import suppress
@@ -11,7 +11,7 @@ import pandas as pd
 
 from simstudy.base import bundled
 from simstudy.base.terminal import progress, say
-from simstudy.commands.user_measures import own_measures
+from simstudy.commands.user_measures import evaluate_user_measures
 from simstudy.config.schema import PrecisionConfig
 from simstudy.errors import listing
 from simstudy.estimation.model_diagnostics import diagnose
@@ -28,16 +28,21 @@ from simstudy.store.manifest import LostManifestError, has_manifest, read_manife
 from simstudy.store.reader import StoredStudy
 from simstudy.store.writer import SET_ASIDE, Writer, open_scenarios, set_aside_whole
 
-_FIRST_LOOK = 100
-"""Replicates before a precision target is first tested: fewer say too little about the tails."""
-_STEP = 50
-"""After that, the number of replicates is a multiple of this."""
-_WORTH_WORKERS = 2.0
-"""Seconds of work below which starting workers costs more than it saves."""
+_INITIAL_REPLICATES = 100
+"""The number of replicates run before a precision target is first tested.
+
+Fewer say too little about rare large errors.
+"""
+_REPLICATE_STEP = 50
+"""When more replicates are needed to reach a precision target, their total is rounded up to a multiple of this."""
+_MIN_SECONDS_FOR_WORKERS = 2.0
+"""Work that takes fewer seconds than this runs in one process, because starting workers would take longer."""
 
 
 @dataclass(frozen=True)
 class RunOptions:
+    """The options of `run` that say how a study is executed. They do not affect its numbers."""
+
     jobs: int | None = None
     scheduler: str | None = None
     overwrite: bool = False
@@ -45,13 +50,17 @@ class RunOptions:
 
 
 def run_study(study: Study, folder: Path, options: RunOptions) -> None:
-    """The caller holds the folder's lock."""
+    """Run the replicates of a study that `folder` does not hold yet, and store their results there.
+
+    With a precision target, replicates are added until the target or the maximum is reached. The caller must hold the
+    folder's lock.
+    """
     rule = study.loaded.config.replicates
-    first_aim = rule if isinstance(rule, int) else min(_FIRST_LOOK, rule.max)
-    manifest = fingerprints.describe(study, first_aim)
+    initial_count = rule if isinstance(rule, int) else min(_INITIAL_REPLICATES, rule.max)
+    manifest = fingerprints.describe(study, initial_count)
     if not options.overwrite:
-        _leave_superseded_recipe(study, folder)
-    tables = fingerprints.tables(study) | _diagnostics(study)
+        _set_aside_superseded_results(study, folder)
+    tables = fingerprints.tables(study) | _diagnostic_tables(study)
     writer = Writer(folder, manifest, tables, options.overwrite, partial(run_task, study.experiment))
     if writer.stray_notice:
         say(writer.stray_notice)
@@ -61,7 +70,7 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
             f"The stored results move to {SET_ASIDE}/."
         )
     if writer.damaged:
-        say(f"{writer.damaged} damaged chunk(s) will be computed again.")
+        say(f"{writer.damaged} damaged chunk(s) of stored results will be computed again.")
     payload: Experiment | Parcel
     if options.scheduler and not options.debug:
         payload = study.experiment.parcel()
@@ -70,33 +79,34 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
         payload = study.experiment
         pool = local_workers(1 if options.debug else worker_count(options.jobs))
     with pool as workers:
-        _fill(study.experiment, payload, writer, workers, options)
-        while isinstance(rule, PrecisionConfig) and (more := _next_aim(StoredStudy(folder), rule)):
-            writer.aim_at(more)
-            _fill(study.experiment, payload, writer, workers, options)
+        _run_missing_replicates(study.experiment, payload, writer, workers, options)
+        while isinstance(rule, PrecisionConfig) and (next_count := _next_replicate_count(StoredStudy(folder), rule)):
+            writer.aim_at(next_count)
+            _run_missing_replicates(study.experiment, payload, writer, workers, options)
     if study.binding.measures or manifest.redraw:
         stored = StoredStudy(folder)
         summaries = {"truth": stored.truth} if manifest.redraw else {}
-        writer.keep_summaries(summaries)  # first, so that a measure that fails does not cost the truth
+        writer.keep_summaries(summaries)  # stored first, so that the true values survive if a user's measure fails
         if study.binding.measures:
-            writer.keep_summaries(
-                summaries
-                | {"measures": pd.concat([own_measures(part, study.binding.measures) for part in stored.parts])}
-            )
+            measures = [evaluate_user_measures(part, study.binding.measures) for part in stored.parts]
+            writer.keep_summaries(summaries | {"measures": pd.concat(measures)})
 
 
 def run_scenarios(first: Study, folder: Path, options: RunOptions) -> None:
-    """Each scenario is a study of its own, in a folder below this one."""
+    """Run each scenario as a separate study, in a subfolder of `folder`. `first` is the first scenario, prepared."""
     loaded = first.loaded
     open_scenarios(folder, fingerprints.describe_scenarios(first), options.overwrite)
     for number, (scenario, config) in enumerate(loaded.scenarios, 1):
         say(f"\nScenario {number} of {len(loaded.scenarios)}: {scenario.label}")
-        with locked(home := scenario_folder(folder, scenario.folder)):
-            run_study(prepare_study(config), home, options)
+        with locked(subfolder := scenario_folder(folder, scenario.folder)):
+            run_study(prepare_study(config), subfolder, options)
 
 
-def _leave_superseded_recipe(study: Study, folder: Path) -> None:
-    """A bundled study that has moved to another recipe goes on in its old folder."""
+def _set_aside_superseded_results(study: Study, folder: Path) -> None:
+    """Move a bundled study's stored results to set_aside/ if their synthetic population has since been replaced.
+
+    The study can then continue in the same folder. The results of a user's config are never moved.
+    """
     config = study.loaded.config
     if not (has_manifest(folder) and Path(study.loaded.source).resolve() in bundled.studies().values()):
         return
@@ -108,69 +118,85 @@ def _leave_superseded_recipe(study: Study, folder: Path) -> None:
             and old.name == config.name
             and bundled.SUPERSEDED.get(recipe, "") == config.population.synthetic
         ):
-            home = set_aside_whole(folder, recipe)
+            destination = set_aside_whole(folder, recipe)
             say(
-                f"This study now runs on `{config.population.synthetic}`. Its results on `{recipe}` are kept in {home}."
+                f"This study now runs on `{config.population.synthetic}`. Its results on `{recipe}` are kept in "
+                f"{destination}."
             )
 
 
 def _report_failures(chunk: Chunk) -> None:
+    """Print the estimators' failures on the first replicate of `chunk`."""
     for name, outcome in zip(chunk.task.estimators, chunk.outcomes[0], strict=True):
         for event in outcome.failures:
             say(f"'{name}' failed on replicate {chunk.task.replicates[0]}: {event.message}")
 
 
-def _fill(
+def _run_missing_replicates(
     experiment: Experiment, payload: Experiment | Parcel, writer: Writer, workers: Workers, options: RunOptions
 ) -> None:
-    aim = writer.manifest.replicates
-    if not (stretches := outstanding(writer.done, aim)):
-        say(f"All {aim:,} replicates are already stored.")
+    """Run and store every replicate of every estimator that is still missing, up to the manifest's number.
+
+    `payload` is what the workers receive: the experiment itself, or its packed form for a cluster.
+    """
+    target = writer.manifest.replicates
+    if not (stretches := outstanding(writer.done, target)):
+        say(f"All {target:,} replicates are already stored.")
         return
     count = sum(len(stretch.replicates) for stretch in stretches)
-    if count < aim or len(stretches[0].estimators) < len(experiment.estimators):
+    if count < target or len(stretches[0].estimators) < len(experiment.estimators):
         names = {name for stretch in stretches for name in stretch.estimators}
-        say(f"Resuming: {count:,} of {aim:,} replicates are to do, for {len(names)} of {len(writer.done)} estimators.")
-    # One replicate here, to show a broken estimator at once and to size the tasks.
+        say(
+            f"Resuming: {count:,} of {target:,} replicates are to do, for {len(names)} of {len(writer.done)} "
+            "estimators."
+        )
+    # One replicate runs in this process first. It shows a broken estimator at once, and its time sizes the tasks.
     trial = run_task(experiment, Task(stretches[0].replicates[:1], stretches[0].estimators), options.debug)
     writer.add(trial)
     _report_failures(trial)
     costs = Costs({estimator.name: estimator for estimator in experiment.estimators}, trial)
-    tasks = list(split(outstanding(writer.done, aim), costs, workers.count))
-    work = sum(map(costs.of_task, tasks))
-    if work < _WORTH_WORKERS and options.jobs is None and not options.scheduler:
+    tasks = list(split(outstanding(writer.done, target), costs, workers.count))
+    seconds = sum(map(costs.of_task, tasks))
+    if seconds < _MIN_SECONDS_FOR_WORKERS and options.jobs is None and not options.scheduler:
         workers = Workers(1)
-    with progress("Replicates", count, work + 1e-9) as advance:
+    with progress("Replicates", count, seconds + 1e-9) as advance:
         advance(1, 1e-9)
         for chunk in workers.map(run_task, ((payload, task, options.debug) for task in tasks)):
             writer.add(chunk)
             advance(len(chunk.task.replicates), costs.of_task(chunk.task))
 
 
-def _next_aim(stored: StoredStudy, rule: PrecisionConfig) -> int | None:
-    """Decided from the stored numbers alone, so neither the workers nor an interruption can change it."""
+def _next_replicate_count(stored: StoredStudy, rule: PrecisionConfig) -> int | None:
+    """Return the total number of replicates to run next for a precision target, or None if the study should stop.
+
+    The target applies to the largest relative Monte Carlo error of any mean RRMSE. The number is decided from the
+    stored results alone, so neither the workers nor an interruption can change it.
+    """
     done = stored.replicates
-    worst = 0.0
-    for part, indicator in [(item, name) for item in stored.parts for name in item.indicators]:
+    largest_error = 0.0
+    for part, indicator in [(study_part, name) for study_part in stored.parts for name in study_part.indicators]:
         truth = part.truth_of(indicator)
         for errors in part.errors(indicator):
             mean = metrics.rrmse(errors, truth).mean()
             if mean.value > 1e-9 and np.isfinite(mean.mcse):
-                worst = max(worst, float(mean.mcse / mean.value))
-    say(f"After {done:,} replicates the largest relative Monte Carlo error of a mean RRMSE is {worst:.2g}.")
-    if worst <= rule.precision:
+                largest_error = max(largest_error, float(mean.mcse / mean.value))
+    say(f"After {done:,} replicates the largest relative Monte Carlo error of a mean RRMSE is {largest_error:.2g}.")
+    if largest_error <= rule.precision:
         return None
     if done >= rule.max:
         say(f"The precision of {rule.precision:g} was not reached within the maximum of {rule.max:,} replicates.")
         return None
-    needed = min(done * (worst / rule.precision) ** 2, 2 * done)
-    return min(_STEP * math.ceil(needed / _STEP + 1e-9), rule.max)
+    needed = min(done * (largest_error / rule.precision) ** 2, 2 * done)
+    return min(_REPLICATE_STEP * math.ceil(needed / _REPLICATE_STEP + 1e-9), rule.max)
 
 
-def _diagnostics(study: Study) -> dict[str, pd.DataFrame]:
-    """Stored with the study, since the report sees no population."""
+def _diagnostic_tables(study: Study) -> dict[str, pd.DataFrame]:
+    """Return the tables of model diagnostics that `report.diagnostics` asks for, by the names to store them under.
+
+    They are computed during the run, because the report has no access to the population.
+    """
     if (config := study.loaded.config.report.diagnostics) is None:
         return {}
     names = [estimator.name for estimator in study.experiment.estimators]
-    found = diagnose(study.experiment.sample(config.replicate), names, config.estimators)
-    return {f"diagnostics/{name}": table for name, table in found._asdict().items()} if found else {}
+    diagnosis = diagnose(study.experiment.sample(config.replicate), names, config.estimators)
+    return {f"diagnostics/{name}": table for name, table in diagnosis._asdict().items()} if diagnosis else {}

@@ -1,4 +1,7 @@
-"""The user's own measures. They are code, so a run works them out and stores them, and a report only reads them."""
+"""Evaluating the performance measures that users define in plugins.
+
+They need the user's code, so a run computes and stores them, and a report only reads the stored values.
+"""
 
 import inspect
 from collections.abc import Mapping
@@ -11,14 +14,20 @@ from simstudy.errors import ConfigError
 from simstudy.plugins.measures import Measure
 from simstudy.store.reader import StoredStudy
 
-_GROUPS = 20
-"""The Monte Carlo error is the jackknife's, over so many groups of replicates."""
+_JACKKNIFE_GROUPS = 20
+"""The number of groups of replicates in the jackknife that gives a measure's Monte Carlo error."""
 
 
-def own_measures(study: StoredStudy, measures: Mapping[str, Measure]) -> pd.DataFrame:
-    """A row for each estimator, indicator and domain; and one without a domain, for the mean over the domains."""
-    groups = np.arange(study.is_done.shape[1]) % (study.population_count or study.is_done.shape[1]) % _GROUPS
-    parts = []
+def evaluate_user_measures(study: StoredStudy, measures: Mapping[str, Measure]) -> pd.DataFrame:
+    """Tabulate the user's performance measures, each with its jackknife Monte Carlo error in a column `<name>_mcse`.
+
+    There is a row for each estimator, indicator and domain. A further row without a domain has the mean over the
+    domains.
+    """
+    replicates = study.is_done.shape[1]
+    # Replicates of the same pseudo-population are not independent, so they go in the same group.
+    groups = np.arange(replicates) % (study.population_count or replicates) % _JACKKNIFE_GROUPS
+    tables = []
     for indicator in study.indicators:
         truths = np.broadcast_to(study.truth_by_replicate(indicator), (len(groups), len(study.domains)))
         cubes = study.cube(indicator), study.cube(indicator, "mse")
@@ -30,29 +39,33 @@ def own_measures(study: StoredStudy, measures: Mapping[str, Measure]) -> pd.Data
             }
             for name, function in measures.items():
                 try:
-                    values = _with_jackknife(function, estimates, truths, mse, groups)
-                except Exception as error:  # it is the user's code
+                    values = _evaluate_for_jackknife(function, estimates, truths, mse, groups)
+                except Exception as error:  # the user's code may raise anything
                     raise ConfigError(
                         f"the measure '{name}' failed for '{estimator}': {type(error).__name__}: {error}. The "
-                        "replicates are stored, so mend it and run the same command again."
+                        "replicates are stored, so fix the measure and run the same command again."
                     ) from error
-                spread = values[1:].std(axis=0) * np.sqrt(len(values) - 2) if len(values) > 2 else np.nan
-                columns |= {name: values[0], f"{name}_mcse": spread}
-            parts.append(pd.DataFrame(columns | study.labels))
-    return pd.concat(parts, ignore_index=True)
+                mcse = values[1:].std(axis=0) * np.sqrt(len(values) - 2) if len(values) > 2 else np.nan
+                columns |= {name: values[0], f"{name}_mcse": mcse}
+            tables.append(pd.DataFrame(columns | study.labels))
+    return pd.concat(tables, ignore_index=True)
 
 
-def _with_jackknife(function: Measure, estimates: Array, truths: Array, mse: Array, groups: Array) -> Array:
-    """By domains and then their mean (columns): on all replicates, and then without each group (rows)."""
+def _evaluate_for_jackknife(function: Measure, estimates: Array, truths: Array, mse: Array, groups: Array) -> Array:
+    """Evaluate a measure on all replicates, and again with each group of replicates left out.
+
+    `estimates`, `truths` and `mse` are replicates by domains, and `groups` gives each replicate's group. Row 0 of the
+    result uses all replicates, and each later row omits one group. The columns are the domains, followed by their mean.
+    """
     takes_mse = "mse" in inspect.signature(function).parameters
-    kept = [groups >= 0, *(groups != group for group in np.unique(groups))]
-    values = np.full((len(kept), estimates.shape[1]), np.nan)
+    subsets = [groups >= 0, *(groups != group for group in np.unique(groups))]
+    values = np.full((len(subsets), estimates.shape[1]), np.nan)
     for domain, is_known in enumerate(~np.isnan(estimates + truths).T):
-        for row, is_kept in enumerate(kept):
+        for row, is_kept in enumerate(subsets):
             if len(used := np.flatnonzero(is_known & is_kept)):
-                more = {"mse": mse[used, domain]} if takes_mse else {}
+                keywords = {"mse": mse[used, domain]} if takes_mse else {}
                 with np.errstate(all="ignore"):
-                    values[row, domain] = float(function(estimates[used, domain], truths[used, domain], **more))
+                    values[row, domain] = float(function(estimates[used, domain], truths[used, domain], **keywords))
     has_value = np.isfinite(values[0])
-    means = values[:, has_value].mean(axis=1) if has_value.any() else np.full(len(kept), np.nan)
+    means = values[:, has_value].mean(axis=1) if has_value.any() else np.full(len(subsets), np.nan)
     return np.column_stack([values, means])

@@ -1,4 +1,6 @@
-"""What a real sample can support. `estimate` publishes nothing else."""
+"""Estimability: which estimates and MSEs a real sample can support. `estimate` publishes only those."""
+
+from functools import partial
 
 import numpy as np
 
@@ -18,130 +20,171 @@ from simstudy.sample.variance import NOISE, degrees_of_freedom
 from simstudy.simulation.experiment import one_thread
 from simstudy.simulation.outcome import Outcome, evaluate
 
-_WORTH_A_WARNING = 0.05
-_IMPLAUSIBLE = 2.0
-"""The factor by which the weights' sum must miss the population for a refusal. Cluster samples miss it by 20%."""
+_WEIGHT_SUM_TOLERANCE = 0.05
+"""The relative difference between the sum of the weights and the population size from which a warning is given."""
+_MAX_WEIGHT_SUM_FACTOR = 2.0
+"""Weights are refused if their sum differs from the population size by this factor or more.
+
+The limit is wide because the sum can be 20% off in a valid cluster sample.
+"""
 
 
 def check_weights(survey: Survey) -> dict[str, Event]:
-    """Hold the weights' sum against the population. Returns a warning for each estimator that the gap affects."""
+    """Compare the sum of the design weights with the population size.
+
+    Return a warning for each estimator that a discrepancy affects, by the estimator's name. If some estimator is
+    affected, and the weights are far off or look normalised, raise a DataError unless `sample.rescale_weights` is set.
+    """
     sample, config = survey.sample, survey.loaded.config.sample
     if not (config and config.weights):
         return {}
     sizes = sample.frame.domain_sizes
-    total = float(sample.domain_sum(sample.weights)[sizes > 0].sum())
-    units = float(sizes.sum())
-    # A survey of some of the domains has weights that stand for those alone.
-    covered = float(sizes[sample.domains.sizes > 0].sum())
-    gap = min(abs(np.log(total / size)) for size in (units, covered))
-    is_normalised = total < 1.001 * sample.size < 0.99 * covered
-    if gap < np.log1p(_WORTH_A_WARNING) and not is_normalised:
+    weight_sum = float(sample.domain_sum(sample.weights)[sizes > 0].sum())
+    population_size = float(sizes.sum())
+    # If a survey covers only some of the domains, its weights sum to the size of those domains.
+    covered_size = float(sizes[sample.domains.sizes > 0].sum())
+    log_discrepancy = min(abs(np.log(weight_sum / size)) for size in (population_size, covered_size))
+    is_normalised = weight_sum < 1.001 * sample.size < 0.99 * covered_size
+    if log_discrepancy < np.log1p(_WEIGHT_SUM_TOLERANCE) and not is_normalised:
         return {}
-    affected = [item.name for item in survey.binding.estimators if _depends_on_scale(sample, item, units / total)]
-    figures = f"the weights in '{config.weights}' sum to {total:,.6g}, but the population has {units:,.0f} units"
+    affected = [
+        estimator.name
+        for estimator in survey.binding.estimators
+        if _depends_on_weight_scale(sample, estimator, population_size / weight_sum)
+    ]
+    problem = (
+        f"the weights in '{config.weights}' sum to {weight_sum:,.6g}, but the population has "
+        f"{population_size:,.0f} units"
+    )
     if is_normalised:
-        figures += f" (their mean is {total / sample.size:.3g}, as if they were normalised)"
+        problem += f" (their mean is {weight_sum / sample.size:.3g}, as if they were normalised)"
     if config.keep and not survey.loaded.config.population.keep:
-        figures += " (`sample.keep` picks a subpopulation, and the population has no `keep` to match)"
-    if affected and config.rescale_weights is None and (is_normalised or gap >= np.log(_IMPLAUSIBLE) - 1e-9):
+        problem += " (`sample.keep` picks a subpopulation, and the population has no `keep` to match)"
+    is_implausible = is_normalised or log_discrepancy >= np.log(_MAX_WEIGHT_SUM_FACTOR) - 1e-9
+    if affected and config.rescale_weights is None and is_implausible:
         raise DataError(
-            f"{survey.loaded.source}: sample.weights: {figures}, and {listing(map(repr, affected))} would be wrong by "
-            "that. Under `sample`, set `rescale_weights: true` to scale them to the population, or "
-            "`rescale_weights: false` to take them as they are."
+            f"{survey.loaded.source}: sample.weights: {problem}, and {listing(map(repr, affected))} would be wrong "
+            "as a result. Under `sample`, set `rescale_weights: true` to scale the weights to the population size, or "
+            "`rescale_weights: false` to use them as they are."
         )
     if affected:
-        remedy = "`sample.rescale_weights: true` scales them to it."
-        survey.population.table.warn(f"{figures}. That affects {listing(affected)}. {remedy}")
+        remedy = "`sample.rescale_weights: true` scales the weights to the population size."
+        survey.population.table.warn(f"{problem}. That affects {listing(affected)}. {remedy}")
         say(survey.population.table.notes[-1])
-    return dict.fromkeys(affected, Event("weights_sum", figures))
+    return dict.fromkeys(affected, Event("weights_sum", problem))
 
 
-def _depends_on_scale(sample: Sample, estimator: BoundEstimator, factor: float) -> bool:
-    """Found by trying, so that it holds for plugins too."""
+def _depends_on_weight_scale(sample: Sample, estimator: BoundEstimator, factor: float) -> bool:
+    """Whether an estimator's estimates or MSEs change when all weights are multiplied by `factor`.
+
+    The estimator is run with both sets of weights, so the answer is also right for plugins.
+    """
     if estimator.mse and estimator.mse.counts_on_weights:
         return True
     given = sample.selection
     is_analytic = estimator.mse is not None and not estimator.mse.resamples
-    figures = []
+    results = []
     for selection in (given, given.scaled(factor)):
-        other = sample.reweighted(selection)
+        reweighted = sample.reweighted(selection)
         with one_thread():
-            outcome = evaluate(other, estimator, is_analytic)
-        figures.append([outcome.estimates, outcome.estimates if outcome.mse is None else outcome.mse])
-    return not np.allclose(figures[0], figures[1], rtol=1e-4, atol=0, equal_nan=True)
+            outcome = evaluate(reweighted, estimator, is_analytic)
+        results.append([outcome.estimates, outcome.estimates if outcome.mse is None else outcome.mse])
+    return not np.allclose(results[0], results[1], rtol=1e-4, atol=0, equal_nan=True)
 
 
 def partly_covered(sample: Sample) -> Array:
-    """Marks the sampled areas that also have units of a domain that the design left out."""
+    """Return a boolean mask of the sampled areas that also contain units of a domain that the design left out."""
     frame, uncovered = sample.frame, sample.selection.uncovered
     if uncovered is None:
         return np.zeros(len(frame.areas), dtype=bool)
     return np.asarray((frame.areas.sum(frame.domains.spread(uncovered)) > 0) & (sample.areas.sizes > 0))
 
 
-def withhold_unsupported(sample: Sample, estimator: BoundEstimator, outcome: Outcome) -> None:
-    """Blank the figures that only look like figures, each with an event."""
-    labels = np.array(sample.areas.labels)
-    sizes = sample.areas.sizes
+def withhold_inestimable(sample: Sample, estimator: BoundEstimator, outcome: Outcome) -> None:
+    """Set to NaN the estimates, MSEs and intervals in `outcome` that the sample cannot support, and add warnings."""
+    _withhold_estimates(sample, estimator, outcome)
+    _withhold_mse(sample, estimator, outcome)
 
-    def tell(kind: str, problem: str, cells: Array) -> None:
-        if cells.any():
-            outcome.events.append(Event(kind, f"{problem}: {listing(labels[cells.any(axis=0)])}"))
 
-    is_empty_sum = (outcome.estimates == 0) & (sizes == 0)
+def _warn_for_cells(sample: Sample, outcome: Outcome, kind: str, problem: str, cells: Array) -> None:
+    """Add a warning to `outcome` that names the areas marked in `cells` (indicators by areas), if there are any."""
+    if cells.any():
+        labels = np.array(sample.areas.labels)
+        outcome.events.append(Event(kind, f"{problem}: {listing(labels[cells.any(axis=0)])}"))
+
+
+def _withhold_estimates(sample: Sample, estimator: BoundEstimator, outcome: Outcome) -> None:
+    """Set to NaN the estimates of 0 in unsampled areas, and direct estimates of areas that the design covers in part.
+
+    A direct estimator that also predicts every unit keeps its estimates of partly covered areas.
+    """
+    warn = partial(_warn_for_cells, sample, outcome, "no_estimate")
+    is_empty_sum = (outcome.estimates == 0) & (sample.areas.sizes == 0)
     outcome.estimates = np.where(is_empty_sum, np.nan, outcome.estimates)
-    tell("no_estimate", "no estimate for the domains without a sampled unit", is_empty_sum)
+    warn("no estimate for the domains without a sampled unit", is_empty_sum)
     is_partial = partly_covered(sample) & is_direct(estimator) & ~np.isnan(outcome.estimates)
     if is_partial.any() and estimate_of(sample, estimator.name).predictions is None:
         outcome.estimates = np.where(is_partial, np.nan, outcome.estimates)
-        tell("no_estimate", "no estimate where the weights do not stand for every domain", is_partial)
-    if outcome.mse is None or (
-        outcome.interval is not None and np.isnan(outcome.mse).all() and not estimator.method.basis
-    ):
+        warn("no estimate for the areas that include a domain left out of the design", is_partial)
+
+
+def _withhold_mse(sample: Sample, estimator: BoundEstimator, outcome: Outcome) -> None:
+    """Set the MSE and the interval to NaN wherever the sample cannot estimate the MSE."""
+    if outcome.mse is None:
         return
+    if outcome.interval is not None and np.isnan(outcome.mse).all() and not estimator.method.basis:
+        return  # a plugin may give intervals without an MSE
+    warn = partial(_warn_for_cells, sample, outcome, "no_mse")
+    sizes = sample.areas.sizes
     has_estimate = ~np.isnan(outcome.estimates)
     if not estimator.method.basis:  # a plugin need not give an MSE for every indicator
         has_estimate &= ~np.isnan(outcome.mse).all(axis=1, keepdims=True)
     is_census = sizes == sample.frame.area_sizes
-    is_known = outcome.mse > (NOISE * outcome.estimates) ** 2
-    cause = "its formula gives none above 0, as with one sampled unit or equal values"
+    is_estimable = outcome.mse > (NOISE * outcome.estimates) ** 2
+    cause = "its formula gives no positive value, as happens with one sampled unit or with equal values"
     if estimator.mse and estimator.mse.is_design_variance(estimator.method):
-        is_known &= sizes > 0  # there the error is all bias, which a design variance does not see
+        is_estimable &= sizes > 0  # an unsampled area's error is all bias, which a design variance leaves out
     is_from_model = not estimator.mse or not estimator.mse.serves_any
     if is_from_model and any(event.kind == UNIDENTIFIED_EVENT for event in outcome.events):
-        is_known[:] = False
+        is_estimable[:] = False
         cause = "the domain variance is not identified"
-    is_known |= is_census & (outcome.mse >= 0)
-    hides_design = sample.selection.replicates and sample.clusters is None and sample.frame.breakdown is None
-    if hides_design and estimator.mse and Requirement.MODELLED_CLUSTERS in estimator.mse.needs(estimator.method):
+    is_estimable |= is_census & (outcome.mse >= 0)
+    may_hide_clusters = sample.selection.replicates and sample.clusters is None and sample.frame.breakdown is None
+    if may_hide_clusters and estimator.mse and Requirement.MODELLED_CLUSTERS in estimator.mse.needs(estimator.method):
         message = (
-            "its MSE takes the units of a domain to be independent. Replicate weights often stand for clusters, and "
-            "then it is far too small"
+            "its MSE assumes that the units of a domain are independent. Replicate weights often come from a cluster "
+            "sample, and in that case the MSE is far too small"
         )
         outcome.events.append(Event("hidden_clusters", message))
-    # Copies of one cluster are all alike, whatever the estimator.
+    # A bootstrap population made from copies of one cluster has no variation between clusters, whatever the estimator.
     copies_clusters = estimator.mse and estimator.mse.counts_on_weights and sample.clusters is not None
     if estimator.mse and (copies_clusters or estimator.mse.rests_on_design(estimator.method)):
-        is_alone = is_known & ~is_census & (degrees_of_freedom(sample, sample.areas) <= 0)
+        lacks_degrees = is_estimable & ~is_census & (degrees_of_freedom(sample, sample.areas) <= 0)
         problem = (
             "the MSE cannot be estimated without degrees of freedom, as with one sampled unit or cluster in "
             "each stratum"
         )
-        tell("no_mse", problem, has_estimate & is_alone)
-        has_estimate &= ~is_alone
-    outcome.mse = np.where(has_estimate & is_known, outcome.mse, np.nan)
+        warn(problem, has_estimate & lacks_degrees)
+        has_estimate &= ~lacks_degrees
+    outcome.mse = np.where(has_estimate & is_estimable, outcome.mse, np.nan)
     if outcome.interval is not None:
         outcome.interval = np.where(np.isnan(outcome.mse), np.nan, outcome.interval)
-    tell("no_mse", f"the MSE cannot be estimated where {cause}", has_estimate & ~is_known)
+    warn(f"the MSE cannot be estimated where {cause}", has_estimate & ~is_estimable)
 
 
-def note_negative_ends(sample: Sample, outcome: Outcome) -> None:
-    """A file of direct estimates does not say that they are rates, so only the user can keep them inside 0 to 1."""
+def warn_if_outside_unit_interval(sample: Sample, outcome: Outcome) -> None:
+    """Add a warning to `outcome` if area-level data look like rates, but an estimate or interval is outside 0 to 1.
+
+    A file of direct estimates does not say whether they are rates, so only the user can decide to keep them in range.
+    """
     if sample.has_units or outcome.interval is not None or not ((sample.y >= 0) & (sample.y <= 1)).all():
         return
     mse = np.zeros(outcome.estimates.shape) if outcome.mse is None else np.nan_to_num(outcome.mse)
     lower, upper = published_interval(outcome.estimates, mse, None, False, sample.targets.level)
     if (is_outside := ((lower < 0) | (upper > 1)).any(axis=0)).any():
         names = listing(np.array(sample.areas.labels)[is_outside])
-        message = f"the estimate or its interval leaves 0 to 1 in {names}. If these are rates, set `transform: arcsine`"
+        message = (
+            f"the estimate or its interval is outside the range 0 to 1 in {names}. If these are rates, set "
+            "`transform: arcsine`"
+        )
         outcome.events.append(Event("out_of_bounds", message))

@@ -1,4 +1,7 @@
-"""An estimator's figures on a real sample, held against what that sample can support and what it says itself."""
+"""Validation of an estimator's results on a real sample, before they are published.
+
+Values that the sample cannot support are withheld, and estimates that the data give reason to distrust are flagged.
+"""
 
 from dataclasses import dataclass, field
 
@@ -7,7 +10,7 @@ import numpy as np
 from simstudy.base.arrays import Array
 from simstudy.estimation.comparison import Comparison
 from simstudy.estimation.difference_estimator import comparisons
-from simstudy.estimation.estimability import note_negative_ends, withhold_unsupported
+from simstudy.estimation.estimability import warn_if_outside_unit_interval, withhold_inestimable
 from simstudy.estimation.reliability_flags import predictors_of, reliability_flags
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.interface import estimate_of
@@ -20,69 +23,86 @@ from simstudy.simulation.outcome import Outcome
 
 @dataclass
 class ValidatedOutcome:
-    """One estimator's figures for one variable or ratio, with a part for each breakdown."""
+    """One estimator's results for one variable or ratio, after validation against the sample."""
 
-    whole: Outcome
-    parts: list[Outcome]
-    is_doubted: list[Array]
-    compared: list[Comparison] = field(default_factory=list)
-    """Of the domains."""
+    outcome: Outcome
+    """The estimator's results for all breakdowns, with its parameters and events. Nothing is withheld from it."""
+    by_breakdown: list[Outcome]
+    """The results to publish for each breakdown, starting with the domains. Withheld values are NaN."""
+    is_flagged: list[Array]
+    """For each breakdown, a boolean mask of the cells that have a reliability flag."""
+    comparisons: list[Comparison] = field(default_factory=list)
+    """The tests of the domain estimates against unbiased estimates, one for each indicator that was tested."""
 
 
-def validated(survey: Survey, estimator: BoundEstimator, outcome: Outcome) -> ValidatedOutcome:
-    """With what the sample cannot support withheld, and what it speaks against marked."""
-    found = ValidatedOutcome(outcome, [], [])
-    is_all_doubted = False
-    for view, own in survey.sample.views():
-        part, is_main = outcome.within(own), not found.parts
-        withhold_unsupported(view, estimator, part)
-        compared = _comparisons(survey, view, estimator, part) if is_main or view.has_units else []
-        doubts = reliability_flags(survey, view, estimator, part, compared)
-        outcome.events += [doubt.event for doubt in doubts if doubt.event not in outcome.events]
+def validate(survey: Survey, estimator: BoundEstimator, outcome: Outcome) -> ValidatedOutcome:
+    """Withhold the values that the sample cannot support, and flag the estimates that it gives reason to distrust.
+
+    `survey` must be restricted to the variable that `outcome` estimates. The warnings are added to `outcome.events`.
+    """
+    validated = ValidatedOutcome(outcome, [], [])
+    is_all_flagged = False
+    for view, columns in survey.sample.views():
+        part = outcome.within(columns)
+        is_main = not validated.by_breakdown  # the domains come first
+        withhold_inestimable(view, estimator, part)
+        part_comparisons = _compare_with_sample(survey, view, estimator, part) if is_main or view.has_units else []
+        flags = reliability_flags(survey, view, estimator, part, part_comparisons)
+        outcome.events += [flag.event for flag in flags if flag.event not in outcome.events]
         if is_main:
-            found.compared = compared
-            is_all_doubted = any(doubt.is_of_all for doubt in doubts)
-            note_negative_ends(view, part)
-        found.parts.append(part)
-        found.is_doubted.append(
-            np.any([np.full(len(view.areas), is_all_doubted), *(item.areas for item in doubts)], axis=0)
-        )
-    return found
+            validated.comparisons = part_comparisons
+            is_all_flagged = any(flag.applies_to_all_breakdowns for flag in flags)
+            warn_if_outside_unit_interval(view, part)
+        validated.by_breakdown.append(part)
+        masks = [np.full(len(view.areas), is_all_flagged), *(flag.areas for flag in flags)]
+        validated.is_flagged.append(np.any(masks, axis=0))
+    return validated
 
 
-def validated_ratio(sample: Sample, outcome: Outcome, sides: list[ValidatedOutcome]) -> ValidatedOutcome:
-    """It is no better supported than its totals."""
-    found = ValidatedOutcome(outcome, [], [])
-    row = sample.targets.names.index("total")
-    for number, (_, own) in enumerate(sample.views()):
-        part, totals = outcome.within(own), [side.parts[number] for side in sides]
-        part.estimates = np.where(np.isnan(sum(item.estimates[row] for item in totals)), np.nan, part.estimates)
+def validate_ratio(sample: Sample, outcome: Outcome, variables: list[ValidatedOutcome]) -> ValidatedOutcome:
+    """Validate the estimates of a ratio, using the validated results of its numerator and denominator in `variables`.
+
+    A ratio's estimate or MSE is withheld wherever that of either total is missing, and the ratio is flagged wherever
+    either total is flagged.
+    """
+    validated = ValidatedOutcome(outcome, [], [])
+    total_row = sample.targets.names.index("total")
+    for position, (_, columns) in enumerate(sample.views()):
+        part = outcome.within(columns)
+        totals = [variable.by_breakdown[position] for variable in variables]
+        part.estimates = np.where(np.isnan(sum(total.estimates[total_row] for total in totals)), np.nan, part.estimates)
         if part.mse is not None:
-            is_unknown = np.isnan(sum(item.uncertainty.mse[row] for item in totals))
+            is_unknown = np.isnan(sum(total.uncertainty.mse[total_row] for total in totals))
             part.mse = np.where(is_unknown, np.nan, part.mse)
             part.interval = None if part.interval is None else np.where(is_unknown, np.nan, part.interval)
-        found.parts.append(part)
-        found.is_doubted.append(np.any([side.is_doubted[number] for side in sides], axis=0))
-    return found
+        validated.by_breakdown.append(part)
+        validated.is_flagged.append(np.any([variable.is_flagged[position] for variable in variables], axis=0))
+    return validated
 
 
-def _comparisons(survey: Survey, view: Sample, estimator: BoundEstimator, outcome: Outcome) -> list[Comparison]:
-    """An estimator that is the direct one has nothing to check."""
+def _compare_with_sample(survey: Survey, view: Sample, estimator: BoundEstimator, outcome: Outcome) -> list[Comparison]:
+    """Return the tests of an estimator's estimates against unbiased estimates, for the areas of `view`.
+
+    An indicator whose estimates equal the direct estimates is left out, because there is nothing to test. If the tests
+    raise an error, a warning is added to `outcome.events` and the list is empty.
+    """
     if np.isnan(outcome.estimates).all():
         return []
     try:
         with one_thread(), np.errstate(all="ignore"):
             estimate = estimate_of(survey.sample, estimator.name)
             direct = dict(zip(view.targets.names, direct_values(view)[0], strict=True))
-            return [
-                item
-                for item in comparisons(view, estimate, outcome, predictors_of(survey, estimator))
-                if not np.allclose(direct[item.indicator][item.is_compared], item.estimates[item.is_compared], 1e-9, 0)
-            ]
-    except Exception as error:  # a plugin's predictions are its own code, and a check must not cost the estimates
+            informative = []
+            for comparison in comparisons(view, estimate, outcome, predictors_of(survey, estimator)):
+                areas = comparison.is_compared
+                if not np.allclose(direct[comparison.indicator][areas], comparison.estimates[areas], rtol=1e-9, atol=0):
+                    informative.append(comparison)
+            return informative
+    except Exception as error:  # a plugin's code may raise anything, and a failed check must not lose the estimates
         outcome.events.append(Event("not_checked", f"its estimates were not checked against the sample: {error}"))
         return []
 
 
 def direct_values(sample: Sample) -> tuple[Array, Array]:
+    """Return the direct estimates and their variances, both as indicators by areas. They are cached on the sample."""
     return sample.cached(("direct by area", sample.frame.breakdown), sample.direct_by_area)

@@ -1,1 +1,1 @@
-"""The papers' tables and figures under their own numbers, arranged from the general report's parts."""
+"""The command `paper`: the tables and figures of published studies, reproduced from the parts of the general report."""

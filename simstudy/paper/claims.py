@@ -1,4 +1,4 @@
-"""Testing a paper's conclusion against paired Monte Carlo errors."""
+"""Testing a paper's conclusions on our results, with paired Monte Carlo errors."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,23 +11,24 @@ from simstudy.report.output.formats import number
 
 HOLDS = "holds"
 FAILS = "does not hold"
-OPEN = "cannot tell"
+INCONCLUSIVE = "cannot tell"
 AGREEMENT = 0.05
-"""Two figures agree when they differ by less than this share of the second."""
+"""Two values agree if they differ by less than this share of the reference value."""
 
-Figure = tuple[str, Measure]
-"""A measure and its name."""
+NamedMeasure = tuple[str, Measure]
+"""A label for the report, and a measure with a single value."""
 
 
 @dataclass(frozen=True)
 class Inequality:
-    """The statement that `excess` is below 0."""
+    """The statement that the measure `excess` is below 0. `evidence` quotes the compared values for the report."""
 
     excess: Measure
     evidence: str
 
     @property
     def z(self) -> float:
+        """The value of `excess` in Monte Carlo standard errors. A negative value supports the statement."""
         value, mcse = float(self.excess.value), float(self.excess.mcse)
         if mcse:
             return value / mcse
@@ -36,7 +37,7 @@ class Inequality:
 
 @dataclass(frozen=True)
 class Claim:
-    """A conclusion that holds if all its inequalities do, and fails if any is contradicted."""
+    """A paper's conclusion, expressed as inequalities. `source` is where the paper states it."""
 
     source: str
     text: str
@@ -44,19 +45,24 @@ class Claim:
 
     @property
     def verdict(self) -> str:
-        replicates = min(len(item.excess.influence) for item in self.inequalities)
+        """The result of testing the claim: `HOLDS`, `FAILS` or `INCONCLUSIVE`.
+
+        It holds if all its inequalities are significant, and fails if any is significantly reversed.
+        """
+        replicates = min(len(inequality.excess.influence) for inequality in self.inequalities)
         critical = critical_value(len(self.inequalities), replicates)
-        if any(item.z > critical for item in self.inequalities):
+        if any(inequality.z > critical for inequality in self.inequalities):
             return FAILS
-        return HOLDS if all(item.z < -critical for item in self.inequalities) else OPEN
+        return HOLDS if all(inequality.z < -critical for inequality in self.inequalities) else INCONCLUSIVE
 
     @property
     def evidence(self) -> str:
-        """The comparison that is least in the claim's favour."""
-        return max(self.inequalities, key=lambda item: np.nan_to_num(item.z)).evidence
+        """The evidence of the inequality that supports the claim least."""
+        return max(self.inequalities, key=lambda inequality: np.nan_to_num(inequality.z)).evidence
 
 
-def _pair(first: Figure, second: Figure) -> str:
+def _describe_pair(first: NamedMeasure, second: NamedMeasure) -> str:
+    """Quote two named values, with the Monte Carlo standard error of their difference."""
     first_name, first_measure = first
     second_name, second_measure = second
     error = number(float(first_measure.minus(second_measure).mcse), decimals=3)
@@ -64,26 +70,28 @@ def _pair(first: Figure, second: Figure) -> str:
     return f"{first_name} {first_value}, {second_name} {second_value} (MCSE {error})"
 
 
-def below(figure: Figure, others: Iterable[Figure]) -> list[Inequality]:
-    return [Inequality(figure[1].log().minus(other[1].log()), _pair(figure, other)) for other in others]
+def below(named: NamedMeasure, rivals: Iterable[NamedMeasure]) -> list[Inequality]:
+    """Return the inequalities which state that the measure `named` is smaller than each of `rivals`."""
+    return [Inequality(named[1].log().minus(rival[1].log()), _describe_pair(named, rival)) for rival in rivals]
 
 
-def agree(figure: Figure, others: Iterable[Figure], share: float = AGREEMENT) -> list[Inequality]:
-    """State that each of the others lies within this share of the figure, from above and from below."""
+def agree(reference: NamedMeasure, candidates: Iterable[NamedMeasure], share: float = AGREEMENT) -> list[Inequality]:
+    """Return the inequalities which state that each candidate differs from `reference` by less than `share` of it."""
     inequalities = []
-    for other in others:
+    for candidate in candidates:
         for sign in (1, -1):
-            limit = figure[1].times(1 + sign * share)
-            excess = other[1].log().minus(limit.log()).times(sign)
-            inequalities.append(Inequality(excess, _pair(other, figure)))
+            limit = reference[1].times(1 + sign * share)
+            excess = candidate[1].log().minus(limit.log()).times(sign)
+            inequalities.append(Inequality(excess, _describe_pair(candidate, reference)))
     return inequalities
 
 
-def between(figure: Figure, low: float, high: float) -> list[Inequality]:
-    name, measure = figure
+def between(named: NamedMeasure, low: float, high: float) -> list[Inequality]:
+    """Return the inequalities which state that a measure lies between `low` and `high`, which may be infinite."""
+    name, measure = named
     evidence = f"{name} {number(float(measure.value))} (MCSE {number(float(measure.mcse), decimals=3)})"
     over_high = measure._replace(value=measure.value - high)
     under_low = measure.times(-1)._replace(value=low - measure.value)
     excesses = [over_high, under_low]
-    # An infinite end is no condition.
+    # An infinite limit sets no condition.
     return [Inequality(excess, evidence) for excess in excesses if np.isfinite(excess.value) or np.isnan(measure.value)]

@@ -1,34 +1,44 @@
-"""Each paper's conclusions, as inequalities. Unless one says otherwise, it is about the mean RRMSE over domains."""
+"""Each paper's conclusions, expressed as inequalities that can be tested on our results.
+
+Unless a conclusion says otherwise, it is about the mean RRMSE over the domains.
+"""
 
 import math
 
-from simstudy.paper.claims import Claim, Figure, Inequality, agree, below, between
+from simstudy.paper.claims import Claim, Inequality, NamedMeasure, agree, below, between
 from simstudy.paper.studies import PaperStudy, Studies
 from simstudy.report.measures import metrics
 
 _GREG_BEATS_HT = "GREG beats HT"
 
 
-def _figures(study: PaperStudy, *names: str, measure: str = "rrmse", label: str = "{}") -> list[Figure]:
+def _named_means(study: PaperStudy, *names: str, measure: str = "rrmse", label: str = "{}") -> list[NamedMeasure]:
+    """Return each named estimator's mean of a measure over the domains, labelled by the format string `label`."""
     return [(label.format(name), study.performance.mean(name, measure)) for name in names]
 
 
 def _beats(study: PaperStudy, winner: str, *losers: str, measure: str = "rrmse") -> list[Inequality]:
-    return below(_figures(study, winner, measure=measure)[0], _figures(study, *losers, measure=measure))
+    """Return the inequalities which state that `winner` has a lower mean of the measure than each of `losers`."""
+    return below(_named_means(study, winner, measure=measure)[0], _named_means(study, *losers, measure=measure))
 
 
 def _agree(study: PaperStudy, reference: str, *others: str) -> list[Inequality]:
-    return agree(_figures(study, reference)[0], _figures(study, *others))
+    """Return the inequalities which state that each of `others` has about the same mean RRMSE as `reference`."""
+    return agree(_named_means(study, reference)[0], _named_means(study, *others))
 
 
 def _best(study: PaperStudy, *winners: str, among: list[str] | None = None) -> list[Inequality]:
-    """The best of the winners beats every other estimator."""
-    winner = min(winners, key=lambda name: float(study.rrmse(name).value))
+    """Return the inequalities which state that the best of `winners` has a lower mean RRMSE than all non-winners.
+
+    If `among` is given, only the estimators in it are compared.
+    """
+    winner = min(winners, key=lambda name: float(study.mean_rrmse(name).value))
     losers = [name for name in among or study.names if name not in winners]
     return _beats(study, winner, *losers)
 
 
 def bocci_smith(studies: Studies) -> list[Claim]:
+    """Return the conclusions of Bocci and Smith on transformations, as testable claims."""
     main = studies["aida"]
     shifts = studies["paper/aida_shifts"]
     variants = studies["paper/aida_variants"]
@@ -37,7 +47,7 @@ def bocci_smith(studies: Studies) -> list[Claim]:
     def shifted(transform: str, *values: float) -> list[str]:
         return [f"EBP {transform}, log model, shift {value}" for value in values]
 
-    def each(*claims: list[Inequality]) -> list[Inequality]:
+    def all_of(*claims: list[Inequality]) -> list[Inequality]:
         return [inequality for claim in claims for inequality in claim]
 
     return [
@@ -52,7 +62,7 @@ def bocci_smith(studies: Studies) -> list[Claim]:
         Claim(
             "4.1",
             "Model (21) beats model (20) under every transformation",
-            each(
+            all_of(
                 *(
                     _beats(variants, f"EBP {name}, log model", f"EBP {name}, linear model")
                     for name in ("log", "log_shift", "box_cox", "dual_power")
@@ -62,12 +72,12 @@ def bocci_smith(studies: Studies) -> list[Claim]:
         Claim(
             "4.2.2",
             "Shifts of 0.5, 1 and 2 agree",
-            each(*(_agree(shifts, *shifted(name, 1, 0.5, 2)) for name in ("box_cox", "dual_power"))),
+            all_of(*(_agree(shifts, *shifted(name, 1, 0.5, 2)) for name in ("box_cox", "dual_power"))),
         ),
         Claim(
             "4.2.2",
             "Shifts of 0.0001 and 5 are worse than 1",
-            each(*(_beats(shifts, *shifted(name, 1, 0.0001, 5)) for name in ("box_cox", "dual_power"))),
+            all_of(*(_beats(shifts, *shifted(name, 1, 0.0001, 5)) for name in ("box_cox", "dual_power"))),
         ),
         Claim(
             "4.3.1",
@@ -82,12 +92,12 @@ def bocci_smith(studies: Studies) -> list[Claim]:
         Claim(
             "4.3.2",
             "Weighting by likelihood beats weighting by moments",
-            each(*(_beats(main, f"PEBP ML {name}", f"PEBP MM {name}") for name in ("linear", "log"))),
+            all_of(*(_beats(main, f"PEBP ML {name}", f"PEBP MM {name}") for name in ("linear", "log"))),
         ),
         Claim(
             "4.3.2",
             "A weighted lambda beats an unweighted one in the PEBP, for log-shift and Box-Cox",
-            each(*(_beats(main, f"PEBP ML weighted {name}", f"PEBP ML {name}") for name in transforms[:2])),
+            all_of(*(_beats(main, f"PEBP ML weighted {name}", f"PEBP ML {name}") for name in transforms[:2])),
         ),
         Claim(
             "5",
@@ -103,6 +113,7 @@ def bocci_smith(studies: Studies) -> list[Claim]:
 
 
 def smith(studies: Studies) -> list[Claim]:
+    """Return the conclusions of Smith et al. (2021) on robust estimators, as testable claims."""
     main = studies["dutch_robust"]
     tuning = studies["paper/dutch_tuning"]
     reduced = studies["paper/dutch_reduced"]
@@ -147,14 +158,14 @@ def smith(studies: Studies) -> list[Claim]:
         Claim(
             "5.3",
             "Models (4) and (5) agree for the naive M-quantile estimator",
-            agree(_figures(main, "MQ")[0], _figures(small, "MQ", label="{} (5)")),
+            agree(_named_means(main, "MQ")[0], _named_means(small, "MQ", label="{} (5)")),
         ),
         Claim(
             "5.4",
             "Weighted orders gain less than 5%",
             below(
-                ("95% of weighted MQ", tuning.rrmse("weighted MQ").times(0.95)),
-                _figures(tuning, "weighted MQ with weighted orders"),
+                ("95% of weighted MQ", tuning.mean_rrmse("weighted MQ").times(0.95)),
+                _named_means(tuning, "weighted MQ with weighted orders"),
             ),
         ),
         Claim(
@@ -171,21 +182,23 @@ def smith(studies: Studies) -> list[Claim]:
 
 
 def krieg(studies: Studies) -> list[Claim]:
+    """Return the conclusions of Krieg et al. (2012) on mixed models and their MSEs, as testable claims."""
     main = studies["dutch_transformed"]
     simpler = studies["paper/dutch_simpler"]
     mse = studies["paper/dutch_mse"]
     sae = "transformed SAE"
     models = ("EBLUP", sae)
 
-    def ratio(name: str, measure: str = "rmse_ratio") -> Figure:
+    def ratio(name: str, measure: str = "rmse_ratio") -> NamedMeasure:
         return "ratio", mse.quality.measures(name)[measure].mean()
 
-    def overall(name: str) -> Figure:
+    def overall_se(name: str) -> NamedMeasure:
         truth = main.performance.truth.sum(keepdims=True)
         return name, metrics.relative_se(main.performance.summed_errors(name), truth).mean()
 
-    def needs(part: str) -> list[Inequality]:
-        pairs = zip(_figures(main, *models), _figures(simpler, f"EBLUP, {part}", f"SAE, {part}"), strict=True)
+    def beats_simpler(part: str) -> list[Inequality]:
+        """State that both full models have a lower mean RRMSE than their simpler versions, which have only `part`."""
+        pairs = zip(_named_means(main, *models), _named_means(simpler, f"EBLUP, {part}", f"SAE, {part}"), strict=True)
         return [inequality for full, without in pairs for inequality in below(full, [without])]
 
     return [
@@ -206,10 +219,10 @@ def krieg(studies: Studies) -> list[Claim]:
         Claim(
             "Table 4",
             "For the whole sector, both models have a lower standard error than GREG",
-            [item for name in models for item in below(overall(name), [overall("GREG")])],
+            [item for name in models for item in below(overall_se(name), [overall_se("GREG")])],
         ),
-        Claim("App. C", "Random slopes are needed", needs("intercept and scales")),
-        Claim("App. C", "Stratum scales are needed", needs("slopes")),
+        Claim("App. C", "Random slopes are needed", beats_simpler("intercept and scales")),
+        Claim("App. C", "Stratum scales are needed", beats_simpler("slopes")),
         Claim("App. C", "No simpler model beats GREG", _best(simpler, "GREG")),
         Claim("4.4", "GREG's standard error formula is within 10%, on average", between(ratio("GREG"), 0.9, 1.1)),
         Claim("4.4", "The EBLUP's formula overstates its RMSE", between(ratio("EBLUP"), 1, math.inf)),
@@ -225,6 +238,7 @@ def krieg(studies: Studies) -> list[Claim]:
 
 
 def talk(studies: Studies) -> list[Claim]:
+    """Return the conclusions of Bocci and Smith's talk (2024) on robust and transformed models, as testable claims."""
     predictors = studies["paper/aida_talk"]
     robust = studies["aida_robust"]
     transformed = ("EBP log-shift", "EBP dual power", "EBbc")

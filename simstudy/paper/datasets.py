@@ -1,4 +1,4 @@
-"""The data behind each paper: a synthetic stand-in, or the user's own file."""
+"""Choosing the data for each paper: a synthetic population, or the user's own file."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,16 +13,21 @@ from simstudy.preparation.prepare import prepare_study
 from simstudy.preparation.prepared import Study
 
 Settings = dict[str, Any]
+"""Config values that replace those of a bundled study, by their dotted keys."""
 
 
 class Register(NamedTuple):
+    """What is needed to run a paper's studies on the user's own business register."""
+
     study: str
     """The name of a bundled study that uses all of the register's columns."""
     keep: str
-    """The condition on its rows: the papers' transformations need turnovers that are not negative."""
+    """The condition that selects the rows to use. The papers' transformations need turnovers that are not negative."""
     auxiliary: str
+    """The column on which the Neyman allocation is based."""
     sample_size: int
     minimum: int
+    """The smallest sample size in a stratum."""
 
 
 _REGISTERS = {
@@ -30,11 +35,13 @@ _REGISTERS = {
     "dutch": Register("dutch_robust", "wp >= 1 and wp < 50 and tax1 >= 0 and tto >= 0", "tax1", 5074, 3),
 }
 SOURCES = (*_REGISTERS, "austria", "wuerz")
-_LARGEST_FRACTION = 0.25
+"""The names that --population accepts."""
+_MAX_SAMPLING_FRACTION = 0.25
 """A design draws at most this share of the user's register, so that a small one is not nearly a census."""
 
 
 def parse_files(items: Iterable[str]) -> dict[str, Path]:
+    """Turn the NAME=FILE arguments of --population into a dictionary of absolute paths, checking that each exists."""
     files: dict[str, Path] = {}
     for item in items:
         name, _, path = item.partition("=")
@@ -50,23 +57,30 @@ def parse_files(items: Iterable[str]) -> dict[str, Path]:
 
 
 def settings_for(source: str, file: Path) -> tuple[Settings, str]:
-    """What puts the file into that source's studies, and a notice that says how."""
+    """Return the settings that make the studies of `source` (aida or dutch) use `file`, and a notice for the report.
+
+    The notice says how many firms are used and how they are sampled. For dutch, Krieg et al.'s allocation is used if it
+    fits the file's strata. Otherwise the design is a Neyman allocation by industry and size class.
+    """
     register = _REGISTERS[source]
-    own = {"synthetic": None, "file": file, "missing": "drop", "keep": register.keep}
-    settings: Settings = {f"population.{key}": value for key, value in own.items()}
-    table = _prepared(register, settings | {"design": {"allocation": "proportional", "size": 2}}).population.table
-    notice = f"{file.name} gives {len(table):,} firms: those without gaps for which {register.keep}."
+    population = {"synthetic": None, "file": file, "missing": "drop", "keep": register.keep}
+    settings: Settings = {f"population.{key}": value for key, value in population.items()}
+    # Only the population is needed here, so the design is one that suits any file.
+    trivial_design = {"design": {"allocation": "proportional", "size": 2}}
+    table = prepare_bundled(register.study, settings | trivial_design).population.table
+    notice = f"{file.name} gives {len(table):,} firms: those without missing values for which {register.keep}."
     if source == "dutch":
         try:
-            size = _prepared(register, settings | {"design.fit_table": True}).experiment.sample(1).size
+            size = prepare_bundled(register.study, settings | {"design.fit_table": True}).experiment.sample(1).size
             return settings | {"design.fit_table": True}, f"{notice} Krieg et al.'s allocation draws {size:,} of them."
         except InputError:
             notice += " Its strata are not those of Krieg et al.'s allocation."
-    least = int(np.minimum(table.cells(("ind", "sc")).sizes, register.minimum).sum())
-    size = max(min(register.sample_size, int(_LARGEST_FRACTION * len(table))), least)
+    min_size = int(np.minimum(table.cells(("ind", "sc")).sizes, register.minimum).sum())
+    size = max(min(register.sample_size, int(_MAX_SAMPLING_FRACTION * len(table))), min_size)
     design = {"strata": ["ind", "sc"], "variable": register.auxiliary, "size": size, "minimum": register.minimum}
     return settings | {"design": design}, f"{notice} A Neyman design draws {size:,} of them."
 
 
-def _prepared(register: Register, settings: Settings) -> Study:
-    return prepare_study(load_config(bundled.studies()[register.study], settings), quietly=True)
+def prepare_bundled(name: str, settings: Settings) -> Study:
+    """Load the bundled study `name` with these settings, and prepare its population and design without printing."""
+    return prepare_study(load_config(bundled.studies()[name], settings), quietly=True)

@@ -19,55 +19,64 @@ _HEADINGS = {
     f"{_SAE} benchmarked": "SAE c",
     f"{_SAE} pop benchmarked": "SAE pop c",
 }
-_KEY = "SAE has the cube root, pop has scales from the population (an oracle), and c is benchmarked."
-_SIGN = "Bias is estimate minus truth; the paper prints the opposite sign."
+_ABBREVIATIONS = "SAE has the cube root, pop has scales from the population (an oracle), and c is benchmarked."
+_SIGN_NOTE = "Bias is estimate minus truth; the paper prints the opposite sign."
 
 
 def sections(studies: Studies) -> list[Section]:
+    """Return the sections of the report that reproduces the tables and figures of Krieg et al. (2012)."""
     main = studies["dutch_transformed"]
     simpler = studies["paper/dutch_simpler"]
     mse = studies["paper/dutch_mse"]
     bias = main.by_domain(
         "table_1",
-        f"Table 1. Totals, in the unit of `tto`, and relative bias (%). {_SIGN} {_KEY}",
+        f"Table 1. Totals, in the unit of `tto`, and relative bias (%). {_SIGN_NOTE} {_ABBREVIATIONS}",
         "relative_bias",
         _HEADINGS,
         ["Mean abs.", "Mean"],
     )
     bias.data.insert(1, "total", pd.Series(main.performance.truth.round(), dtype="Int64"))
     overall = main.performance.overall().drop(columns=["truth", "efficiency", "efficiency_mcse"]).head(4)
-    plain = {name: name.replace("intercept and scales", "scales") for name in [*simpler.names[1:], "GREG"]}
+    simpler_headings = {name: name.replace("intercept and scales", "scales") for name in [*simpler.names[1:], "GREG"]}
     return [
         Section(
             "Point estimates",
             [
                 bias,
                 main.by_domain(
-                    "table_2", f"Table 2. Relative standard error (%). {_KEY}", "relative_se", _HEADINGS, ["Mean"]
+                    "table_2",
+                    f"Table 2. Relative standard error (%). {_ABBREVIATIONS}",
+                    "relative_se",
+                    _HEADINGS,
+                    ["Mean"],
                 ),
-                main.by_domain("table_3", f"Table 3. RRMSE (%). {_KEY}", "rrmse", _HEADINGS, ["Mean"]),
-                Table("table_4", f"Table 4. The sum over all industries (%). {_SIGN}", overall),
+                main.by_domain("table_3", f"Table 3. RRMSE (%). {_ABBREVIATIONS}", "rrmse", _HEADINGS, ["Mean"]),
+                Table("table_4", f"Table 4. The sum over all industries (%). {_SIGN_NOTE}", overall),
             ],
         ),
-        Section("Estimating the MSE", [_ratios(mse), *_main_figures(mse)]),
+        Section("Estimating the MSE", [_mse_ratio_table(mse), *_main_figures(mse)]),
         Section(
             "Simpler models",
             [
                 simpler.by_domain(
                     "table_6",
-                    f"Table 6. Relative bias (%) with a random intercept, with scales too, or with slopes. {_SIGN}",
+                    "Table 6. Relative bias (%) with a random intercept, with scales too, or with slopes. "
+                    f"{_SIGN_NOTE}",
                     "relative_bias",
-                    plain,
+                    simpler_headings,
                     ["Mean abs."],
                 ),
-                simpler.by_domain("table_7", "Table 7. RRMSE (%) of the same models.", "rrmse", plain, ["Mean"]),
+                simpler.by_domain(
+                    "table_7", "Table 7. RRMSE (%) of the same models.", "rrmse", simpler_headings, ["Mean"]
+                ),
             ],
         ),
         Section("More bootstraps", _appendix_figures(mse)),
     ]
 
 
-def _ratios(study: PaperStudy) -> Table:
+def _mse_ratio_table(study: PaperStudy) -> Table:
+    """Make Table 5: each industry's ratio of the estimated to the empirical RMSE or standard error."""
     columns = {
         "GREG, formula": ("GREG", "rmse_ratio"),
         "EBLUP, formula": ("EBLUP", "rmse_ratio"),
@@ -80,13 +89,15 @@ def _ratios(study: PaperStudy) -> Table:
 
 
 def _main_figures(study: PaperStudy) -> list[Part]:
+    """Make Figures 1 to 5: box plots of the EBLUP's analytic MSE and of the transformed estimator's bootstrap."""
     quality = study.quality
 
     def fewest_and_most(number: int, column: str) -> Chart:
+        """Make the figure that compares the bootstrap's `column` after the smallest and the largest number of draws."""
         stages = quality.relative(_SAE, column)
         panels = {_SAE: {f"{draws} draws": stages[draws] for draws in (min(stages), max(stages))}}
-        what = column.replace("mse", "MSE")
-        caption = f"Figure {number}. The transformed SAE's {what} by parametric bootstrap. {distributions.BOX}"
+        quantity = column.replace("mse", "MSE")
+        caption = f"Figure {number}. The transformed SAE's {quantity} by parametric bootstrap. {distributions.BOX}"
         return Chart(f"figure_{number}", caption, partial(distributions.boxes, panels, *RELATIVE[column]))
 
     first_ten = {f"{draws} draws": table.iloc[:, :10] for draws, table in quality.relative(_SAE, "variance").items()}
@@ -106,6 +117,7 @@ def _main_figures(study: PaperStudy) -> list[Part]:
 
 
 def _appendix_figures(study: PaperStudy) -> list[Part]:
+    """Make Figures 6 to 12: box plots of the bootstrap estimates for GREG and the EBLUP."""
     caption = "Figure 6. GREG's variance by formula, and its MSE by population bootstrap."
     charts: list[Part] = [mse_boxes("figure_6", caption, study.quality, ["GREG", "GREG resampled"], "mse")]
     for name, method in (("EBLUP resampled", "population"), ("EBLUP parametric", "parametric")):

@@ -1,4 +1,4 @@
-"""The summary figures that the papers print (published.csv), beside ours."""
+"""The summary statistics that the papers print (published.csv), compared with ours."""
 
 from importlib import resources
 
@@ -10,21 +10,23 @@ from simstudy.report.output.formats import heading
 
 
 def read_published(name: str = "published.csv") -> pd.DataFrame:
-    """Read a file of published figures.
+    """Read one of the package's CSV files of published values.
 
-    Krieg et al.'s biases are turned to estimate minus truth, and Skarke et al.'s gender to men against women.
+    In these files, Krieg et al.'s biases have been converted to estimate minus truth, and Skarke et al.'s coefficient
+    of gender to men against women.
     """
     with resources.files("simstudy.paper").joinpath(name).open(encoding="utf-8") as file:
         return pd.read_csv(file, keep_default_na=False)
 
 
-def comparison(studies: Studies, paper: str) -> pd.DataFrame:
+def compare_with_published(studies: Studies, paper: str) -> pd.DataFrame:
+    """Tabulate each summary statistic that a paper prints beside our value and its Monte Carlo error."""
     rows = read_published()
     rows = rows[rows["paper"] == paper]
     ours = []
     for _, row in rows.iterrows():
         summary, measure = row["statistic"].split()
-        ours.append(_ours(studies[row["study"]], row["estimator"], summary, measure))
+        ours.append(_our_value(studies[row["study"]], row["estimator"], summary, measure))
     return pd.DataFrame(
         {
             "source": rows["source"],
@@ -38,7 +40,12 @@ def comparison(studies: Studies, paper: str) -> pd.DataFrame:
     )
 
 
-def _ours(study: PaperStudy, name: str, summary: str, measure: str) -> tuple[float, float]:
+def _our_value(study: PaperStudy, name: str, summary: str, measure: str) -> tuple[float, float]:
+    """Return our value of one published statistic for the estimator `name`, and its Monte Carlo error.
+
+    `summary` is "mean" or "median" over the domains, or "overall" for their sum. For the measure "lambda", the value is
+    the mean over the replicates.
+    """
     performance = study.performance
     if measure == "lambda":
         values = study.parameters.values[name, "lambda"]

@@ -9,74 +9,95 @@ import numpy as np
 import pandas as pd
 
 from simstudy import api
-from simstudy.base import bundled
 from simstudy.config.loader import load_config
 from simstudy.errors import ConfigError
+from simstudy.paper.datasets import prepare_bundled
 from simstudy.paper.published import read_published
-from simstudy.preparation.prepare import prepare_study, prepare_survey
+from simstudy.preparation.prepare import prepare_survey
 from simstudy.publication.results import SurveyResults
 from simstudy.report.figures import model_checks
 from simstudy.report.figures.performance import strips
 from simstudy.report.parts import Chart, Part, Section, Table
 
-_INCOMES = (
+_INCOME_FORMULA = (
     "gender + eqsize + cash + self_empl + unempl_ben + age_ben + surv_ben + sick_ben + dis_ben + rent + fam_allow"
     " + house_allow + cap_inv + tax_adj"
 )
 _FILE_NAMES = (("population", "sample"), ("eusilcA_pop", "eusilcA_smp"))
 _POVERTY_LINE = 10885.33
-"""The vignette's threshold, which the published head counts rest on."""
+"""The poverty threshold that the vignette uses for its published head counts."""
 _TRANSFORMS = {"Box-Cox": "box_cox", "dual power": "dual_power", "log-shift": "log_shift"}
-_SUMMARY = ["lambda", "marginal_r2", "conditional_r2", "icc"]
-_SUMMARY += [f"{part}_{name}" for part in ("residual", "effect") for name in ("skewness", "kurtosis", "shapiro_w")]
-_NOISE = " The published estimates are means over a limited number of random populations, so they differ by chance."
+_SUMMARY_PARAMETERS = ["lambda", "marginal_r2", "conditional_r2", "icc"]
+_SUMMARY_PARAMETERS += [
+    f"{part}_{name}" for part in ("residual", "effect") for name in ("skewness", "kurtosis", "shapiro_w")
+]
+_RANDOMNESS_NOTE = (
+    " The published estimates are means over a limited number of random populations, so they vary at random."
+)
 
 
 @dataclass(frozen=True)
 class Households:
+    """The household population and sample on which the vignette's examples are run."""
+
     config: dict[str, Any]
+    """The part of a config that gives the population, the sample and the model."""
     state: str
+    """The column that groups the districts into states."""
     size: str
+    """The column with the number of people in a household."""
     is_austria: bool
+    """Whether these are emdi's Austrian data, for which the vignette prints results."""
 
 
 def households(path: Path | None) -> Households:
-    """Find emdi's two files, in a folder or by the population's name. Other households are sampled as in `poverty`."""
-    files = None if path is None else _pair(path)
+    """Choose the household data: emdi's population and sample if `path` leads to them, or else a newly drawn sample.
+
+    `path` is a folder or a population file. Without emdi's pair of files, the sample is drawn with the design of the
+    bundled study `poverty`: from the file at `path`, or from that study's synthetic population if `path` is None.
+    """
+    files = None if path is None else _find_file_pair(path)
     if files:
         population = {"file": files[0], "response": "eqIncome", "domain": "district"}
         config = {"population": population, "sample": {"file": files[1], "weights": "weight"}}
         return Households(
-            config | {"models": {"income": _INCOMES}, "threshold": _POVERTY_LINE}, "state", "eqsize", True
+            config | {"models": {"income": _INCOME_FORMULA}, "threshold": _POVERTY_LINE}, "state", "eqsize", True
         )
-    own = {} if path is None else {"population.synthetic": None, "population.file": path}
-    study = prepare_study(load_config(bundled.studies()["poverty"], own), quietly=True)
+    settings = {} if path is None else {"population.synthetic": None, "population.file": path}
+    study = prepare_bundled("poverty", settings)
     selection = study.experiment.sample(1).selection
-    given = study.loaded.config
-    drawn = study.population.table.to_pandas().iloc[selection.rows].assign(weight=selection.weights)
+    study_config = study.loaded.config
+    sample = study.population.table.to_pandas().iloc[selection.rows].assign(weight=selection.weights)
     config = {
-        "population": given.population.model_dump(exclude_defaults=True),
-        "sample": {"file": drawn, "weights": "weight", "strata": ["region", "urban"]},
-        "models": given.models,
+        "population": study_config.population.model_dump(exclude_defaults=True),
+        "sample": {"file": sample, "weights": "weight", "strata": ["region", "urban"]},
+        "models": study_config.models,
     }
     return Households(config, "region", "members", False)
 
 
-def _pair(path: Path) -> tuple[Path, Path] | None:
+def _find_file_pair(path: Path) -> tuple[Path, Path] | None:
+    """Return the population file and the sample file that `path` leads to, or None for a file without a sample.
+
+    `path` is a folder, or the population file with the sample beside it. A folder without both raises a ConfigError.
+    """
     for population, sample in _FILE_NAMES:
         candidates = sorted(path.glob(f"{population}.*")) if path.is_dir() else [path]
         for file in candidates:
             if population in file.name:
-                other = file.with_name(file.name.replace(population, sample))
-                if other.exists():
-                    return file, other
+                sample_file = file.with_name(file.name.replace(population, sample))
+                if sample_file.exists():
+                    return file, sample_file
     if path.is_dir():
         raise ConfigError(f"--population austria={path}: the folder needs population.csv and sample.csv.")
     return None
 
 
 def estimates(data: Households, root: Path, jobs: int | None, overwrite: bool) -> dict[str, SurveyResults]:
-    """The vignette's calls of `ebp`, grouped by what they share."""
+    """Run the equivalents of the vignette's calls of `ebp`, and return the results by the name of each run.
+
+    Calls that share their indicators, level of aggregation and population weights form one run of `estimate`.
+    """
     ebp = {"method": "ebp", "model": "income", "census": True}
     log = ebp | {"name": "log", "transform": "log", "draws": 500}
     bootstrap = {"method": "parametric_bootstrap", "draws": 50}
@@ -106,8 +127,9 @@ def estimates(data: Households, root: Path, jobs: int | None, overwrite: bool) -
 
 
 def sections(data: Households, runs: dict[str, SurveyResults]) -> list[Section]:
+    """Return the sections of the report that reproduces the vignette, from the results of `estimates`."""
     published = read_published("skarke.csv")
-    noise = _NOISE if data.is_austria else ""
+    randomness_note = _RANDOMNESS_NOTE if data.is_austria else ""
 
     def table(name: str, caption: str, run: str, ours: pd.DataFrame) -> Table:
         """Make a table of our values; on Austria, with the published value wherever there is one."""
@@ -127,23 +149,27 @@ def sections(data: Households, runs: dict[str, SurveyResults]) -> list[Section]:
 
     models = runs["models"]
     parameters = models.parameters
-    summaries = parameters[parameters["parameter"].isin(_SUMMARY)]
+    summaries = parameters[parameters["parameter"].isin(_SUMMARY_PARAMETERS)]
     is_weighted = summaries["estimator"] == "weighted log"
     coefficients = parameters.query("estimator == 'weighted log' and parameter.str.contains('beta')", engine="python")
     poverty = printed("models", "head_count", "poverty_gap").query("estimator in ['Box-Cox', 'weighted log']")
     weighted = models.estimates.query("estimator == 'weighted log' and indicator == 'head_count'")
     ginis = {name: runs[name].estimates.query("indicator == 'gini'")["estimate"] for name in ("districts", "states")}
     transformations: list[Part] = [
-        Table("sizes", "The sizes of the sample and of the population, by district.", _sizes(models)),
+        Table("sizes", "The sizes of the sample and of the population, by district.", _size_summary(models)),
         table("transformations", "Each model's summary.", "models", summaries[~is_weighted]),
         *(_normal_plots(number, name, models) for number, name in enumerate(_TRANSFORMS, 1)),
     ]
     weights: list[Part] = [
         table("weighted_model", "The mixed model behind the weighted EBP.", "models", summaries[is_weighted]),
-        Chart("figure_4", "Figure 4. Checks of that model.", partial(model_checks.model_checks, *_checks(models))),
+        Chart(
+            "figure_4",
+            "Figure 4. Checks of that model.",
+            partial(model_checks.model_checks, *_diagnostic_tables(models)),
+        ),
         table("coefficients", "Its coefficients with weights, and without.", "models", coefficients),
-        table("poverty", f"Poverty without and with weights.{noise}", "models", poverty),
-        _dots(
+        table("poverty", f"Poverty without and with weights.{randomness_note}", "models", poverty),
+        _strip_chart(
             5,
             "The weighted EBP's head count (%) and its CV (%)",
             "%",
@@ -153,7 +179,7 @@ def sections(data: Households, runs: dict[str, SurveyResults]) -> list[Section]:
     levels: list[Part] = [
         table(
             "states",
-            f"The states, with the random effect at the districts.{noise}",
+            f"The states, with the random effect at the districts.{randomness_note}",
             "states",
             runs["states"].estimates,
         ),
@@ -161,10 +187,10 @@ def sections(data: Households, runs: dict[str, SurveyResults]) -> list[Section]:
         Table(
             "from_districts",
             "A state's mean follows from its districts'; its Gini does not.",
-            _summed(data, runs),
+            _states_from_districts(data, runs),
             significant=("own", "from_districts"),
         ),
-        _dots(6, "The Gini coefficient", "Gini", ginis),
+        _strip_chart(6, "The Gini coefficient", "Gini", ginis),
     ]
     persons: list[Part] = [
         table(
@@ -188,12 +214,14 @@ def sections(data: Households, runs: dict[str, SurveyResults]) -> list[Section]:
     ]
 
 
-def _checks(results: SurveyResults, name: str = "weighted log") -> list[pd.DataFrame]:
+def _diagnostic_tables(results: SurveyResults, name: str = "weighted log") -> list[pd.DataFrame]:
+    """Return the diagnostic tables of the estimator `name`: its units, its domain effects and its profile."""
     return [table[table["estimator"] == name] for table in results.diagnosis]
 
 
 def _normal_plots(number: int, name: str, results: SurveyResults) -> Chart:
-    units, effects, _ = _checks(results, name)
+    """Make the vignette's figure `number`: Q-Q plots of the errors and district effects of the estimator `name`."""
+    units, effects, _ = _diagnostic_tables(results, name)
     plots = {
         "Errors": partial(model_checks.normal_plot, values=units["residual"].to_numpy(), label="Standardised residual"),
         "Districts": partial(model_checks.normal_plot, values=effects["effect"].to_numpy(), label="Predicted effect"),
@@ -202,13 +230,15 @@ def _normal_plots(number: int, name: str, results: SurveyResults) -> Chart:
     return Chart(f"figure_{number}", caption, partial(model_checks.titled_panels, plots))
 
 
-def _dots(number: int, what: str, label: str, rows: dict[str, "pd.Series[float]"]) -> Chart:
+def _strip_chart(number: int, description: str, label: str, rows: dict[str, "pd.Series[float]"]) -> Chart:
+    """Make a strip plot, with a row for each entry of `rows`, in place of the vignette's map in figure `number`."""
     table = pd.DataFrame({name: values.reset_index(drop=True) for name, values in rows.items()}).T
-    caption = f"Figure {number}. {what}. The vignette draws maps, whose boundaries are not among its data."
+    caption = f"Figure {number}. {description}. The vignette draws maps, whose boundaries are not among its data."
     return Chart(f"figure_{number}", caption, partial(strips, {"": table}, label, "area"))
 
 
-def _sizes(results: SurveyResults) -> pd.DataFrame:
+def _size_summary(results: SurveyResults) -> pd.DataFrame:
+    """Tabulate the distribution of the districts' sample sizes and population sizes."""
     rows = results.estimates.drop_duplicates("domain")
     sizes = {"sample": rows["sample_size"][rows["sample_size"] > 0], "population": rows["population_size"]}
     summaries = [
@@ -218,15 +248,17 @@ def _sizes(results: SurveyResults) -> pd.DataFrame:
     return pd.DataFrame(summaries, columns=["of", "districts", "units", "min", "q1", "median", "q3", "max", "mean"])
 
 
-def _summed(data: Households, runs: dict[str, SurveyResults]) -> pd.DataFrame:
-    """The districts' figures, averaged by their sizes, beside the state's own."""
-    probe = {"estimators": [{"method": "ht"}], "population.aggregate_to": data.state}
-    frame = prepare_survey(load_config(data.config, probe)).sample.frame
+def _states_from_districts(data: Households, runs: dict[str, SurveyResults]) -> pd.DataFrame:
+    """Tabulate each state's estimates beside the averages of its districts' estimates, weighted by population size."""
+    settings = {"estimators": [{"method": "ht"}], "population.aggregate_to": data.state}
+    frame = prepare_survey(load_config(data.config, settings)).sample.frame
     districts = frame.domains.spread(np.array(frame.domains.labels))
     states = frame.areas.spread(np.array(frame.areas.labels))
     state_of = dict(zip(districts, states, strict=True))
     rows = runs["districts"].estimates.query("indicator != 'head_count'")
     rows = rows.assign(domain=rows["domain"].map(state_of), part=rows["estimate"] * rows["population_size"])
     sums = rows.groupby(["domain", "indicator"])[["part", "population_size"]].sum()
-    own = runs["states"].estimates.set_index(["domain", "indicator"])["estimate"]
-    return pd.DataFrame({"own": own, "from_districts": sums["part"] / sums["population_size"]}).reset_index()
+    state_estimates = runs["states"].estimates.set_index(["domain", "indicator"])["estimate"]
+    return pd.DataFrame(
+        {"own": state_estimates, "from_districts": sums["part"] / sums["population_size"]}
+    ).reset_index()

@@ -14,6 +14,7 @@ _SHOWN_INDUSTRIES = ["52110", "52321", "52330", "52413", "52630"]
 
 
 def sections(studies: Studies) -> list[Section]:
+    """Return the sections of the report that reproduces the tables and figures of Smith et al. (2021)."""
     main = studies["dutch_robust"]
     tuning = studies["paper/dutch_tuning"]
     reduced = studies["paper/dutch_reduced"]
@@ -22,7 +23,7 @@ def sections(studies: Studies) -> list[Section]:
     weighted = [name for name in tuning.names if name.startswith("weighted MQ")]
     census = ["MQ", "census MQ", "weighted MQ", "weighted census MQ"]
     return [
-        Section("The model", [_sample_fit(tuning), _population_fit(main)]),
+        Section("The model", [_sample_fit_chart(tuning), _population_fit_chart(main)]),
         Section(
             "Repeated sampling",
             [
@@ -36,36 +37,42 @@ def sections(studies: Studies) -> list[Section]:
                 Table(
                     "table_4",
                     "Table 4. Mean relative bias and RRMSE (%) under models (4) and (5).",
-                    _beside(main, "(4)", small, "(5)"),
+                    _side_by_side(main, "(4)", small, "(5)"),
                 ),
             ],
         ),
-        Section("The tuning constant", _tuning(tuning)),
+        Section("The tuning constant", _tuning_parts(tuning)),
         Section(
             "Outliers, weights and pure prediction",
             [
                 Table(
                     "reduced_population",
                     "Section 5.2. The full population, and without its 29 most influential firms (%).",
-                    _beside(main, "full", reduced, "reduced"),
+                    _side_by_side(main, "full", reduced, "reduced"),
                 ),
-                Table("weighted_orders", "Section 5.4. Weighted orders (%).", tuning.means(weighted)),
-                Table("pure_prediction", "Section 5.5. Pure prediction, called census here (%).", tuning.means(census)),
+                Table("weighted_orders", "Section 5.4. Weighted orders (%).", tuning.bias_and_rrmse(weighted)),
+                Table(
+                    "pure_prediction",
+                    "Section 5.5. Pure prediction, called census here (%).",
+                    tuning.bias_and_rrmse(census),
+                ),
             ],
         ),
     ]
 
 
-def _beside(first: PaperStudy, first_label: str, second: PaperStudy, second_label: str) -> pd.DataFrame:
+def _side_by_side(first: PaperStudy, first_label: str, second: PaperStudy, second_label: str) -> pd.DataFrame:
+    """Tabulate each estimator's mean relative bias, mean RRMSE and its Monte Carlo error in two studies."""
     table = pd.DataFrame({"estimator": first.names})
-    pair = {first_label: first.means(), second_label: second.means()}
+    pair = {first_label: first.bias_and_rrmse(), second_label: second.bias_and_rrmse()}
     for column, heading in (("mean_bias", "Bias"), ("mean_rrmse", "RRMSE"), ("mcse", "MCSE")):
         for label, means in pair.items():
             table[f"{heading}, {label}"] = means[column]
     return table
 
 
-def _sample_fit(study: PaperStudy) -> Chart:
+def _sample_fit_chart(study: PaperStudy) -> Chart:
+    """Make Figure 1: the residuals and the Q-Q plots of the EBLUP's model, fitted to one sample."""
     units = study.diagnosis("units", "EBLUP")
     effects = study.diagnosis("effects", "EBLUP")
     plots = {
@@ -80,7 +87,8 @@ def _sample_fit(study: PaperStudy) -> Chart:
     return Chart("figure_1", "Figure 1. Model (4), fitted to one sample.", partial(model_checks.titled_panels, plots))
 
 
-def _population_fit(study: PaperStudy) -> Chart:
+def _population_fit_chart(study: PaperStudy) -> Chart:
+    """Make Figure 2: the residuals and Cook's distances of the fixed part, fitted to the whole population."""
     experiment = study.prepared.experiment
     frame = experiment.frame
     y = experiment.source.response(1)
@@ -101,12 +109,14 @@ def _population_fit(study: PaperStudy) -> Chart:
     )
 
 
-def _tuning(study: PaperStudy) -> list[Part]:
+def _tuning_parts(study: PaperStudy) -> list[Part]:
+    """Make Table 3 and Figure 6: the RRMSE of the adjusted M-quantile estimator by its tuning constant b_phi."""
     constants = {item.name: float(item.swept["b_phi"]) for item in study.stored.about.estimators if item.swept}
     rrmse = study.performance.wide("rrmse").loc[list(constants)]
     errors = study.performance.wide("rrmse_mcse").loc[list(constants)]
     shown = _SHOWN_INDUSTRIES
-    if not set(shown) <= set(rrmse.columns):  # other codes: those on which the constant matters most, the first last
+    if not set(shown) <= set(rrmse.columns):
+        # The data have other industry codes. Show those most sensitive to b_phi, ending with the most sensitive.
         shown = list((rrmse.max() - rrmse.min()).nlargest(len(shown)).index[::-1])
     table = rrmse[shown].assign(median=rrmse.median(axis=1), mean=rrmse.mean(axis=1))
     table = table.rename(index=lambda name: f"{constants[name]:.2f}")
@@ -114,7 +124,7 @@ def _tuning(study: PaperStudy) -> list[Part]:
     line = pd.DataFrame({"value": constants, "line": ""})
     panels = {
         "(a) Mean over the industries": line.assign(
-            mean=rrmse.mean(axis=1), mcse=[float(study.rrmse(name).mcse) for name in constants]
+            mean=rrmse.mean(axis=1), mcse=[float(study.mean_rrmse(name).mcse) for name in constants]
         ),
         f"(b) Industry {shown[-1]}": line.assign(mean=rrmse[shown[-1]], mcse=errors[shown[-1]]),
     }

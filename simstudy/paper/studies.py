@@ -1,4 +1,4 @@
-"""The studies behind the papers' tables, and the ways in which those tables read them."""
+"""The stored studies behind the papers' results, with helpers that turn them into the papers' tables and charts."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
@@ -6,10 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from simstudy.base import bundled
-from simstudy.config.loader import load_config
-from simstudy.paper.datasets import Settings
-from simstudy.preparation.prepare import prepare_study
+from simstudy.paper.datasets import Settings, prepare_bundled
 from simstudy.preparation.prepared import Study
 from simstudy.report.figures import performance as figures
 from simstudy.report.measures.fitted import Parameters
@@ -21,15 +18,18 @@ from simstudy.report.wording.names import LABELS
 from simstudy.store.reader import StoredStudy
 
 
-def folder_of(root: Path, name: str) -> Path:
+def study_folder(root: Path, name: str) -> Path:
+    """Return the folder under `root` that holds the results of the bundled study `name`."""
     return root / "studies" / name.rpartition("/")[2]
 
 
 class PaperStudy:
+    """The stored results of one bundled study, with the summaries of its totals that the papers' tables need."""
+
     def __init__(self, root: Path, name: str, settings: Settings) -> None:
         self._name = name
         self._settings = settings
-        self.stored = StoredStudy(folder_of(root, name))
+        self.stored = StoredStudy(study_folder(root, name))
         self.performance = Performance(self.stored, "total")
         self.quality = MseQuality(self.performance)
         self.names = self.stored.estimator_names
@@ -41,28 +41,32 @@ class PaperStudy:
     @cached_property
     def prepared(self) -> Study:
         """The study with its population loaded, for the few figures that show the population itself."""
-        return prepare_study(load_config(bundled.studies()[self._name], self._settings), quietly=True)
+        return prepare_bundled(self._name, self._settings)
 
-    def rrmse(self, name: str) -> Measure:
+    def mean_rrmse(self, name: str) -> Measure:
         """Return the estimator's mean RRMSE over the domains."""
         return self.performance.mean(name)
 
     def diagnosis(self, table: str, name: str) -> pd.DataFrame:
+        """Return the rows for the estimator `name` in a stored table of diagnostics: units, effects or profile."""
         rows = self.stored.table(f"diagnostics/{table}")
         return rows[rows["estimator"] == name]
 
     def strips(
         self, name: str, caption: str, measure: str, panels: Mapping[str, Mapping[str, str]] | None = None
     ) -> Chart:
-        """Make a chart with a dot for each domain. Each panel maps estimators to their labels."""
+        """Make a strip plot of one measure, with a row for each estimator and a dot for each domain.
+
+        `panels` maps each panel's title to its estimators' names and their labels. By default one panel shows them all.
+        """
         wide = self.performance.wide(measure)
         tables = {"": wide}
         if panels:
             tables = {title: wide.loc[list(rows)].rename(index=rows) for title, rows in panels.items()}
         return Chart(name, caption, partial(figures.strips, tables, LABELS[measure]))
 
-    def means(self, names: Iterable[str] | None = None) -> pd.DataFrame:
-        """Tabulate the median and the mean over the domains of the relative bias and the RRMSE."""
+    def bias_and_rrmse(self, names: Iterable[str] | None = None) -> pd.DataFrame:
+        """Tabulate each estimator's median and mean, over the domains, of the relative bias and of the RRMSE."""
         bias = self.performance.summary("relative_bias").set_index("estimator")
         rrmse = self.performance.summary("rrmse").set_index("estimator")
         columns = {"median_bias": bias["median"], "mean_bias": bias["mean"], "median_rrmse": rrmse["median"]}
@@ -72,7 +76,11 @@ class PaperStudy:
     def by_domain(
         self, name: str, caption: str, measure: str, headings: Mapping[str, str], footer: Sequence[str]
     ) -> Table:
-        """Make a table with the domains down the page, and rows of summaries at the foot."""
+        """Make a table of one measure, with a row for each domain and a column for each estimator.
+
+        `headings` maps the estimators' names to their column headings. `footer` chooses the summary rows at the foot,
+        from "Median", "Mean" and "Mean abs.".
+        """
         wide = self.performance.wide(measure).loc[list(headings)].T
         summaries = {"Median": wide.median(), "Mean": wide.mean(), "Mean abs.": wide.abs().mean()}
         data = pd.concat([wide, pd.DataFrame({label: summaries[label] for label in footer}).T])
@@ -81,3 +89,4 @@ class PaperStudy:
 
 
 Studies = Mapping[str, PaperStudy]
+"""The papers' studies, by the names of their bundled configs."""

@@ -1,4 +1,4 @@
-"""The files of `estimate`, and the folder that they go to."""
+"""Writing the output files of `estimate`, and checking the folder that they go to."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -13,7 +13,7 @@ from simstudy.base.terminal import say
 from simstudy.errors import StoreError
 from simstudy.parallel.workers import Workers
 from simstudy.publication.results import SurveyResults
-from simstudy.publication.rounded_tables import exhibits
+from simstudy.publication.rounded_tables import published_indicators
 from simstudy.publication.workbook import workbook
 from simstudy.report.findings.notices import SYNTHETIC_REMARK
 from simstudy.report.output.files import publish
@@ -23,14 +23,19 @@ from simstudy.store.files import HeldOpenError, files_by_owner, owners, replace_
 from simstudy.store.lock import locked
 from simstudy.store.writer import SET_ASIDE, refuse_foreign_files
 
-_TABLE = "estimates.parquet"
-_FILES = (_TABLE, "estimates.csv", "parameters.csv", "events.csv")
-_SUBJECT = b"simstudy"
-"""The key in that file's metadata under which it says what it is a table of."""
+_ESTIMATES_FILE = "estimates.parquet"
+_TABLE_FILES = (_ESTIMATES_FILE, "estimates.csv", "parameters.csv", "events.csv")
+_SUBJECT_KEY = b"simstudy"
+"""The key in the metadata of estimates.parquet that records which response and domains were estimated."""
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:
-    """Refuse a folder that cannot be used. This comes before the estimation, so that no long bootstrap is wasted."""
+    """Raise a StoreError if `estimate` must not write to this folder.
+
+    The folder is refused if it holds a simulation study. Without `overwrite`, it is also refused if it has files with
+    simstudy's names that `estimate` did not write. This is checked before the estimation, so that no long bootstrap is
+    wasted.
+    """
     with locked(folder):
         if manifest.has_manifest(folder):
             raise StoreError(f"{folder} holds a simulation study. Choose another folder with --out.")
@@ -38,55 +43,61 @@ def check_folder(folder: Path, overwrite: bool) -> None:
             refuse_foreign_files(folder)
 
 
-def _set_aside_other_table(folder: Path, subject: Mapping[str, Any]) -> None:
-    """If the folder holds the table of another response or of other domains, move its files to set_aside/."""
-    before = _stored_subject(folder) or {}
-    if not (changed := [key for key, value in before.items() if subject.get(key) != value]):
+def _set_aside_if_subject_differs(folder: Path, subject: Mapping[str, Any]) -> None:
+    """Move the folder's files to set_aside/ if they are estimates of another response or for other domains.
+
+    `subject` describes the response and the domains of the new estimates.
+    """
+    stored = _stored_subject(folder) or {}
+    if not (changed := [key for key, value in stored.items() if subject.get(key) != value]):
         return
-    content = hash_of((folder / _TABLE).read_bytes())[:8]
-    home = folder / SET_ASIDE / f"{file_stem(before['response']) or 'table'}-{content}"
+    digest = hash_of((folder / _ESTIMATES_FILE).read_bytes())[:8]
+    destination = folder / SET_ASIDE / f"{file_stem(stored['response']) or 'table'}-{digest}"
     files = files_by_owner(folder)
     # The list of files may be damaged, so the tables are also looked for by their names.
-    files["estimate"] = sorted({*files.get("estimate", ()), *(name for name in _FILES if (folder / name).is_file())})
+    files["estimate"] = sorted(
+        {*files.get("estimate", ()), *(name for name in _TABLE_FILES if (folder / name).is_file())}
+    )
     for owner, names in files.items():
-        replace_files(home, owner, ((name, (folder / name).read_bytes()) for name in names))
+        replace_files(destination, owner, ((name, (folder / name).read_bytes()) for name in names))
     key = changed[0]
     say(
-        f"{folder} held a table with the {key} {before[key]}, and this one has {subject.get(key)}. The earlier table "
-        f"has been moved to {home}."
+        f"{folder} held a table with the {key} {stored[key]}, and this one has {subject.get(key)}. The earlier table "
+        f"has been moved to {destination}."
     )
 
 
 def _stored_subject(folder: Path) -> dict[str, Any] | None:
+    """Return the response and domains recorded in the folder's estimates.parquet, or None if they are unreadable."""
     try:
-        return dict(json.loads(pq.read_schema(folder / _TABLE).metadata[_SUBJECT]))
+        return dict(json.loads(pq.read_schema(folder / _ESTIMATES_FILE).metadata[_SUBJECT_KEY]))
     except (OSError, ValueError, KeyError, TypeError):
         return None
 
 
 def write_survey(results: SurveyResults, folder: Path, workers: Workers, with_report: bool, overwrite: bool) -> None:
+    """Write the tables of `estimate` to `folder`, with the workbook and the report if they were asked for.
+
+    Earlier estimates of another response or for other domains are first moved to set_aside/, unless `overwrite` is
+    true. Without `with_report`, any earlier report is removed.
+    """
     tables = {"estimates": results.estimates, "parameters": results.parameters, "events": results.events}
     if results.about["synthetic"]:
         tables["estimates"] = results.estimates.assign(population="synthetic")
     options = results.options
 
     def files() -> Iterator[tuple[str, bytes | str]]:
-        """The slowest and least essential come last."""
+        """Yield each file's name and contents, with the slowest and least essential files last."""
         table = pa.Table.from_pandas(tables["estimates"], preserve_index=False)
-        metadata = table.schema.metadata | {_SUBJECT: json.dumps(results.about["subject"])}
+        metadata = table.schema.metadata | {_SUBJECT_KEY: json.dumps(results.about["subject"])}
         buffer = pa.BufferOutputStream()
         pq.write_table(table.replace_schema_metadata(metadata), buffer)
-        yield _TABLE, bytes(buffer.getvalue())
+        yield _ESTIMATES_FILE, bytes(buffer.getvalue())
         yield from ((f"{name}.csv", to_csv(data, options.byte_order_mark)) for name, data in tables.items())
         if options.workbook:
-            yield (
-                "estimates.xlsx",
-                workbook(
-                    tables,
-                    exhibits(results.estimates, results.layout, options),
-                    SYNTHETIC_REMARK if results.about["synthetic"] else "",
-                ),
-            )
+            indicators = published_indicators(results.estimates, results.layout, options)
+            remark = SYNTHETIC_REMARK if results.about["synthetic"] else ""
+            yield "estimates.xlsx", workbook(tables, indicators, remark)
 
     def write_report() -> None:
         if with_report:
@@ -96,10 +107,10 @@ def write_survey(results: SurveyResults, folder: Path, workers: Workers, with_re
 
     with locked(folder):
         if not overwrite:
-            _set_aside_other_table(folder, results.about["subject"])
+            _set_aside_if_subject_differs(folder, results.about["subject"])
         try:
             replace_files(folder, "estimate", files())
-        except HeldOpenError:
+        except HeldOpenError:  # the other files were replaced, so the report must match them
             write_report()
             raise
         write_report()

@@ -1,4 +1,4 @@
-"""What `estimate` says about a real survey's estimates, as typed records."""
+"""The conclusions and warnings that `estimate` reports about a real survey's estimates, as typed records."""
 
 import math
 from dataclasses import dataclass
@@ -16,10 +16,12 @@ from simstudy.report.wording.names import indicator_in_words
 
 @dataclass(frozen=True)
 class PovertyThreshold(Finding):
+    """States the poverty threshold that was used for a variable."""
+
     variable: str | None
-    """None if the survey has one variable."""
+    """The variable's name, or None if the survey has only one."""
     threshold: float | str
-    """A number, or the column that holds each unit's threshold."""
+    """The threshold as a number, or the name of the column that holds each unit's threshold."""
 
     def sentence(self) -> str:
         shown = f"each unit's '{self.threshold}'" if isinstance(self.threshold, str) else f"{self.threshold:,.6g}"
@@ -35,6 +37,7 @@ class Alarm(Finding):
     alarm: str
     """The value of the column `alarm`: scattered, too high or too low."""
     total_difference: float
+    """The difference between the sums of the estimates and of the unbiased estimates, in per cent of the latter."""
 
     def sentence(self) -> str:
         subject = f"The {indicator_in_words(self.indicator)} by {self.estimator}"
@@ -49,6 +52,8 @@ class Alarm(Finding):
 
 @dataclass(frozen=True)
 class NoAlarm(Finding):
+    """Names the estimators that passed all checks against the sample."""
+
     estimators: list[str]
 
     def sentence(self) -> str:
@@ -60,6 +65,8 @@ class NoAlarm(Finding):
 
 @dataclass(frozen=True)
 class AboveDefaultCvLimit(Finding):
+    """Counts the estimates whose CV is above the default limit, when the config sets no `report.cv_limit`."""
+
     above: int
     estimates: int
 
@@ -72,6 +79,8 @@ class AboveDefaultCvLimit(Finding):
 
 @dataclass(frozen=True)
 class ReliabilityCounts(Finding):
+    """Counts the estimates whose CV is above `report.cv_limit`, and those whose `reliability` is low or unknown."""
+
     limit: float
     estimates: int
     above: int
@@ -92,6 +101,8 @@ class ReliabilityCounts(Finding):
 
 @dataclass(frozen=True)
 class FailedEstimators(Finding):
+    """Names the estimators that failed, so that some of their results are missing."""
+
     estimators: list[str]
 
     def sentence(self) -> str:
@@ -100,6 +111,8 @@ class FailedEstimators(Finding):
 
 @dataclass(frozen=True)
 class ContradictedEstimators(Finding):
+    """Names the estimators for which a check against the sample raised an alarm."""
+
     estimators: list[str]
 
     def sentence(self) -> str:
@@ -107,6 +120,7 @@ class ContradictedEstimators(Finding):
 
 
 def poverty_thresholds(results: SurveyOutput) -> list[Finding]:
+    """List each variable's poverty threshold, if any of the estimated indicators is a poverty measure."""
     if not results.estimates["indicator"].isin(["head_count", "poverty_gap", "squared_poverty_gap"]).any():
         return []
     thresholds = results.about["thresholds"]
@@ -125,7 +139,10 @@ def validation_findings(checks: pd.DataFrame) -> list[Finding]:
 
 
 def precision_findings(results: SurveyOutput) -> list[Finding]:
-    """Count the estimates whose CV is above the limit."""
+    """Return a finding that counts the estimates whose CV is above the limit.
+
+    The list is empty if the config sets no limit and no CV is above the default one.
+    """
     estimates, limit = results.estimates, results.options.cv_limit
     above = int((estimates["cv"] > (limit or DEFAULT_CV_LIMIT)).sum())
     if limit is None:
@@ -135,7 +152,7 @@ def precision_findings(results: SurveyOutput) -> list[Finding]:
 
 
 def survey_notices(results: SurveyOutput) -> list[Finding | Caution]:
-    """List what stands at the top of the page."""
+    """List the warnings for the top of the report: a synthetic population, data warnings, failures and alarms."""
     about, events, checks = results.about, results.events, results.checks
     notices: list[Finding | Caution] = [SyntheticPopulation(about["synthetic"])] if about["synthetic"] else []
     notices += [note for note in map(parse_note, about["notes"]) if isinstance(note, Caution)]

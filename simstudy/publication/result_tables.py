@@ -1,4 +1,4 @@
-"""The judged figures of `estimate`, as the tables of its results."""
+"""Building the result tables of `estimate` from the estimators' validated outcomes."""
 
 from dataclasses import replace
 from typing import Any
@@ -10,7 +10,7 @@ from simstudy.base.arrays import Array, ratio
 from simstudy.base.intervals import published_interval
 from simstudy.base.versions import versions
 from simstudy.config.schema import DOMAIN
-from simstudy.estimation.comparison import COLUMNS, FEWEST_DOMAINS
+from simstudy.estimation.comparison import COLUMNS, MIN_DOMAINS
 from simstudy.estimation.validation import ValidatedOutcome, direct_values
 from simstudy.indicators.definitions import RATIO, is_rate
 from simstudy.population.cleaning import parse_derive, sources_of
@@ -26,50 +26,67 @@ from simstudy.simulation.outcome import Outcome
 
 def survey_results(
     survey: Survey,
-    found: dict[str, dict[str, ValidatedOutcome]],
+    outcomes: dict[str, dict[str, ValidatedOutcome]],
     diagnoses: dict[str, list[pd.DataFrame]],
     boundaries: dict[str, Rings] | None,
 ) -> SurveyResults:
+    """Collect the validated outcomes into the tables of estimates, parameters, events, direct estimates and checks.
+
+    `outcomes` is keyed by variable or ratio, and then by estimator. `diagnoses` has each variable's tables of model
+    diagnostics, and `boundaries` has the domains' outlines for maps.
+    """
     config = survey.loaded.config
     estimates, parameters, events, direct, checks = [], [], [], [], []
-    for variable, by_estimator in found.items():
+    for variable, by_estimator in outcomes.items():
+        # A ratio has no sample, so it takes the first variable's, with the ratio as its only indicator.
         sample = survey.samples.get(variable) or replace(
             survey.sample, targets=replace(survey.sample.targets, indicators=(RATIO,))
         )
-        for name, item in by_estimator.items():
-            for (view, _), part, is_doubted in zip(sample.views(), item.parts, item.is_doubted, strict=True):
-                rows = _rows(view, name, part, config.report.cv_limit, is_doubted)
+        for name, validated in by_estimator.items():
+            breakdowns = zip(sample.views(), validated.by_breakdown, validated.is_flagged, strict=True)
+            for (view, _), part, is_flagged in breakdowns:
+                rows = _estimate_rows(view, name, part, config.report.cv_limit, is_flagged)
                 estimates.append(rows.assign(variable=variable, breakdown=view.frame.breakdown or DOMAIN))
-            parameters += [(name, *pair, variable) for pair in item.whole.parameters.items()]
-            events += [(name, event.level, event.kind, event.message, variable) for event in item.whole.events]
+            parameters += [(name, *pair, variable) for pair in validated.outcome.parameters.items()]
+            events += [(name, event.level, event.kind, event.message, variable) for event in validated.outcome.events]
             checks += [
                 {"estimator": name, **comparison.row(), "variable": variable}
-                for comparison in item.compared
-                if comparison.is_compared.sum() >= FEWEST_DOMAINS
+                for comparison in validated.comparisons
+                if comparison.is_compared.sum() >= MIN_DOMAINS
             ]
         if variable in survey.samples:
-            direct.append(_direct(sample).assign(variable=variable, breakdown=DOMAIN))
+            direct.append(_direct_table(sample).assign(variable=variable, breakdown=DOMAIN))
     all_rows = pd.concat(estimates, ignore_index=True)
-    is_table = config.is_table and not survey.loaded.only_adds_grand_total
+    names_variable_and_breakdown = config.is_table and not survey.loaded.only_adds_grand_total
 
-    def published(table: pd.DataFrame) -> pd.DataFrame:
-        return table if is_table else table.drop(columns=["variable", "breakdown"], errors="ignore")
+    def with_published_columns(table: pd.DataFrame) -> pd.DataFrame:
+        """Drop the columns `variable` and `breakdown`, unless the config asks for several variables or breakdowns."""
+        if names_variable_and_breakdown:
+            return table
+        return table.drop(columns=["variable", "breakdown"], errors="ignore")
 
     return SurveyResults(
-        estimates=published(all_rows.drop(columns="is_doubted")),
-        parameters=published(pd.DataFrame(parameters, columns=["estimator", "parameter", "value", "variable"])),
-        events=published(pd.DataFrame(events, columns=["estimator", "level", "kind", "message", "variable"])),
-        direct=published(pd.concat(direct, ignore_index=True)),
-        diagnosis=_joined(diagnoses),
+        estimates=with_published_columns(all_rows.drop(columns="is_doubted")),
+        parameters=with_published_columns(
+            pd.DataFrame(parameters, columns=["estimator", "parameter", "value", "variable"])
+        ),
+        events=with_published_columns(
+            pd.DataFrame(events, columns=["estimator", "level", "kind", "message", "variable"])
+        ),
+        direct=with_published_columns(pd.concat(direct, ignore_index=True)),
+        diagnosis=_stack_diagnoses(diagnoses),
         boundaries=boundaries,
-        about=_about(survey),
-        checks=published(pd.DataFrame(checks, columns=[*COLUMNS, "variable"])),
-        layout=Layout(all_rows[["variable", "breakdown", "is_doubted"]], _cell_labels(survey)),
+        about=_describe_survey(survey),
+        checks=with_published_columns(pd.DataFrame(checks, columns=[*COLUMNS, "variable"])),
+        layout=Layout(all_rows[["variable", "breakdown", "is_doubted"]], _cell_codes(survey)),
     )
 
 
-def _joined(diagnoses: dict[str, list[pd.DataFrame]]) -> list[pd.DataFrame]:
-    """With several variables, each model goes by its estimator and its variable."""
+def _stack_diagnoses(diagnoses: dict[str, list[pd.DataFrame]]) -> list[pd.DataFrame]:
+    """Combine the variables' tables of model diagnostics into one set of tables.
+
+    With several variables, the variable's name is added to the `estimator` column.
+    """
     if len(diagnoses) == 1:
         return next(iter(diagnoses.values()))
     named = [
@@ -80,34 +97,39 @@ def _joined(diagnoses: dict[str, list[pd.DataFrame]]) -> list[pd.DataFrame]:
     return [pd.concat(tables) for tables in zip(*named, strict=True)]
 
 
-def _cell_labels(survey: Survey) -> dict[str, pd.DataFrame]:
-    """For each breakdown, its cells' codes in each of its columns."""
+def _cell_codes(survey: Survey) -> dict[str, pd.DataFrame]:
+    """Return a table for each breakdown, with a row for each non-empty cell and its code in each defining column."""
     config, table = survey.loaded.config, survey.population.table
     columns = {DOMAIN: (config.population.aggregate_to or config.population.domain,), **(config.breakdowns or {})}
-    labels = {}
+    tables = {}
     for view in survey.sample.frame.views:
-        filled = np.flatnonzero(view.areas.sizes)
-        firsts, name = view.areas.firsts[filled], view.breakdown or DOMAIN
-        codes = {column: table.codes(column).take(firsts) for column in columns[name]}
+        non_empty = np.flatnonzero(view.areas.sizes)
+        first_units, name = view.areas.firsts[non_empty], view.breakdown or DOMAIN
+        codes = {column: table.codes(column).take(first_units) for column in columns[name]}
         categories = {
-            column: pd.Categorical.from_codes(item.codes, pd.Index(item.labels)) for column, item in codes.items()
+            column: pd.Categorical.from_codes(column_codes.codes, pd.Index(column_codes.labels))
+            for column, column_codes in codes.items()
         }
-        labels[name] = pd.DataFrame(categories, np.array(view.areas.labels)[filled])
-    return labels
+        tables[name] = pd.DataFrame(categories, np.array(view.areas.labels)[non_empty])
+    return tables
 
 
-def _about(survey: Survey) -> dict[str, Any]:
+def _describe_survey(survey: Survey) -> dict[str, Any]:
+    """Return the facts about the survey that the report needs: sizes, thresholds, notes, the config and versions."""
     config, sample = survey.loaded.config, survey.sample
-    lines = {name: item.targets.threshold_column or item.targets.threshold for name, item in survey.samples.items()}
+    thresholds = {
+        name: variable_sample.targets.threshold_column or variable_sample.targets.threshold
+        for name, variable_sample in survey.samples.items()
+    }
     return {
         "name": config.name,
-        "subject": subject_of(survey),
+        "subject": _describe_subject(survey),
         "units": round(sample.frame.domain_sizes.sum()),
         "sampled_units": sample.size,
         "domains": int(np.count_nonzero(sample.frame.domains.sizes)),
         "sampled_domains": int(np.count_nonzero(sample.domains.sizes * sample.frame.domains.sizes)),
-        "threshold": next(iter(lines.values())),
-        "thresholds": lines,
+        "threshold": next(iter(thresholds.values())),
+        "thresholds": thresholds,
         "synthetic": survey.population.synthetic,
         "notes": survey.population.table.notes.lines(),
         "population": survey.population.summary,
@@ -117,47 +139,58 @@ def _about(survey: Survey) -> dict[str, Any]:
     }
 
 
-def subject_of(survey: Survey) -> dict[str, str]:
-    """What the table is of. One of something else does not replace it unasked."""
+def _describe_subject(survey: Survey) -> dict[str, str]:
+    """Describe what was estimated: the responses, with the expressions that derive them, and the domain column.
+
+    The description is stored with the estimates, so that estimates of something else do not silently replace them.
+    """
     config = survey.loaded.config
-    lines = parse_derive(survey.loaded)
+    derived = parse_derive(survey.loaded)
     responses = []
     for response in config.responses.values():
-        made_by = [f"{name} = {lines[name].text}" for name in lines if name in sources_of([response], lines)]
-        responses.append(f"'{response}' ({', '.join(made_by)})" if made_by else f"'{response}'")
+        definitions = [f"{name} = {derived[name].text}" for name in derived if name in sources_of([response], derived)]
+        responses.append(f"'{response}' ({', '.join(definitions)})" if definitions else f"'{response}'")
     domains = config.population.aggregate_to or config.population.domain
     return {"response": ", ".join(responses), "domains": f"'{domains}'"}
 
 
-def _direct(sample: Sample) -> pd.DataFrame:
-    """Design-weighted estimates, with the variances of those that are sums."""
+def _direct_table(sample: Sample) -> pd.DataFrame:
+    """Tabulate the design-weighted direct estimates by indicator and domain, with variances for those that are sums."""
     with one_thread():
         values, variances = direct_values(sample)
-    return _cells(sample).assign(direct=values.ravel(), direct_variance=variances.ravel())
+    return _key_columns(sample).assign(direct=values.ravel(), direct_variance=variances.ravel())
 
 
-def _cells(sample: Sample) -> pd.DataFrame:
+def _key_columns(sample: Sample) -> pd.DataFrame:
+    """Return the columns `domain` and `indicator` that label a flattened array of indicators by areas."""
     domains, indicators = sample.frame.areas.labels, sample.targets.names
     return pd.DataFrame({"domain": np.tile(domains, len(indicators)), "indicator": np.repeat(indicators, len(domains))})
 
 
-def _rows(sample: Sample, name: str, outcome: Outcome, cv_limit: float | None, is_doubted: Array) -> pd.DataFrame:
+def _estimate_rows(
+    sample: Sample, name: str, outcome: Outcome, cv_limit: float | None, is_flagged: Array
+) -> pd.DataFrame:
+    """Tabulate one estimator's estimates for one breakdown, with their MSEs, CVs, intervals and area sizes.
+
+    `name` is the estimator's name, and `is_flagged` marks the areas with a reliability flag. The column `reliability`
+    is added only if there is a `cv_limit`. Areas without population units are left out.
+    """
     estimates = outcome.estimates
     mse = outcome.uncertainty.mse
-    is_doubted = is_doubted & ~np.isnan(estimates)
-    root = np.sqrt(np.where(mse < 0, np.nan, mse))
-    ends = np.empty((2, *estimates.shape))
+    is_flagged = is_flagged & ~np.isnan(estimates)
+    rmse = np.sqrt(np.where(mse < 0, np.nan, mse))
+    limits = np.empty((2, *estimates.shape))
     for row, indicator in enumerate(sample.targets.indicators):
-        own = None if outcome.interval is None else outcome.interval[:, row]
-        ends[:, row] = published_interval(
-            estimates[row], mse[row], own, indicator is not RATIO and is_rate(indicator, sample.y), sample.targets.level
-        )
-        if indicator.name == "total" and sample.has_units and np.isin(sample.y, (0, 1)).all():  # a count of units
-            ends[:, row] = np.clip(
-                ends[:, row], np.minimum(estimates[row], 0), np.maximum(estimates[row], sample.frame.area_masses)
+        estimator_limits = None if outcome.interval is None else outcome.interval[:, row]
+        is_a_rate = indicator is not RATIO and is_rate(indicator, sample.y)
+        limits[:, row] = published_interval(estimates[row], mse[row], estimator_limits, is_a_rate, sample.targets.level)
+        if indicator.name == "total" and sample.has_units and np.isin(sample.y, (0, 1)).all():
+            # A count of units lies between 0 and the area's size, unless the estimate itself does not.
+            limits[:, row] = np.clip(
+                limits[:, row], np.minimum(estimates[row], 0), np.maximum(estimates[row], sample.frame.area_masses)
             )
-    lower, upper = np.where(np.isnan(estimates) | (mse < 0), np.nan, ends)
-    cv = ratio(100 * root, np.abs(estimates), np.nan)
+    lower, upper = np.where(np.isnan(estimates) | (mse < 0), np.nan, limits)
+    cv = ratio(100 * rmse, np.abs(estimates), np.nan)
     sample_sizes, population_sizes = sample.published_sizes()
     columns = {
         "estimate": estimates,
@@ -168,12 +201,12 @@ def _rows(sample: Sample, name: str, outcome: Outcome, cv_limit: float | None, i
         "sample_size": sample_sizes,
         "population_size": population_sizes,
     }
-    if cv_limit is not None:  # an estimate whose precision is unknown does not pass
-        is_low = (cv > cv_limit) | is_doubted
+    if cv_limit is not None:  # an estimate without a CV is never marked ok
+        is_low = (cv > cv_limit) | is_flagged
         columns["reliability"] = np.select([is_low, cv <= cv_limit], ["low", "ok"], "unknown")
-    columns["is_doubted"] = is_doubted
-    rows = _cells(sample).assign(
-        **{key: np.broadcast_to(item, estimates.shape).flatten() for key, item in columns.items()}
+    columns["is_doubted"] = is_flagged
+    rows = _key_columns(sample).assign(
+        **{key: np.broadcast_to(values, estimates.shape).flatten() for key, values in columns.items()}
     )
     rows.insert(0, "estimator", name)
     return rows[rows["population_size"] != 0]

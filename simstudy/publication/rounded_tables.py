@@ -1,4 +1,4 @@
-"""The estimates as a table that can be published: laid out with their margins, rounded, and marked."""
+"""Tables of estimates for publication: with margins, rounded to their precision, and marked where unreliable."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -14,96 +14,129 @@ from simstudy.report.figures.intervals import intervals
 from simstudy.report.parts import Chart, Part, Rounded, Table, file_stem
 
 DEFAULT_CV_LIMIT = 20
-MARK = "*"
-_ALL = "All"
+"""The CV (%) above which the report marks an estimate as unreliable, if `report.cv_limit` is not set."""
+_UNRELIABLE_MARK = "*"
+_MARGIN_LABEL = "All"
 _DIGITS_WITHOUT_ERROR = 3
-_MOST_DIGITS = 7
+"""The number of significant digits shown for an estimate that has no MSE."""
+_MAX_DIGITS = 7
+"""The largest number of significant digits that a small MSE can justify."""
 _SCALES = ((1e9, "billions"), (1e6, "millions"), (1e3, "thousands"))
-_MOST_COLUMNS = 12
-_MOST_OPEN_ROWS = 120
-_MOST_ROWS = 5_000
-_MOST_PANELS = 6
+_MAX_GRID_COLUMNS = 12
+"""A breakdown that needs more columns than this is not shown as a two-way table."""
+_MAX_UNFOLDED_ROWS = 120
+"""A table with more rows than this is folded on the page until the reader opens it."""
+_MAX_PAGE_ROWS = 5_000
+"""A table with more rows than this is left off the page."""
+_MAX_PANELS = 6
+"""The largest number of estimators in one chart of intervals."""
 
 
 @dataclass(frozen=True)
 class Layout:
+    """The facts, beyond the estimates themselves, that are needed to arrange them in tables for publication."""
+
     rows: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """For each row of the estimates: its `variable` and `breakdown`, and whether it `is_doubted`."""
+    """For each row of the estimates: its `variable`, its `breakdown`, and `is_doubted` for a reliability flag."""
     cells: Mapping[str, pd.DataFrame] = field(default_factory=dict)
-    """For each breakdown, its cells (the index) with their codes in its columns."""
+    """A table for each breakdown, indexed by its cells, with each cell's code in the columns that define it."""
 
 
-class Exhibit(NamedTuple):
-    """All that is published of one variable's indicator."""
+class PublishedIndicator(NamedTuple):
+    """The rounded tables and the chart of intervals for one indicator of one variable, such as total sales."""
 
     title: str
     tables: list[Table]
     chart: Chart | None
 
 
-def exhibits(estimates: pd.DataFrame, layout: Layout, report: ReportConfig) -> list[Exhibit]:
+def published_indicators(estimates: pd.DataFrame, layout: Layout, report: ReportConfig) -> list[PublishedIndicator]:
+    """Arrange the estimates as rounded tables and a chart of intervals, for each indicator of each variable.
+
+    An estimate is marked as unreliable if its CV is above the limit, if it has a reliability flag, or if it lacks an
+    MSE while others in its breakdown have one.
+    """
     if not len(layout.rows):
         return []
     limit = report.cv_limit or DEFAULT_CV_LIMIT
     rows = estimates.assign(**layout.rows)
-    has_errors = rows.groupby(["estimator", "variable", "indicator", "breakdown"])["mse"].transform("count") > 0
-    rows["is_unreliable"] = (rows["cv"] > limit) | rows["is_doubted"] | (has_errors & rows["mse"].isna())
+    has_mse = rows.groupby(["estimator", "variable", "indicator", "breakdown"])["mse"].transform("count") > 0
+    rows["is_unreliable"] = (rows["cv"] > limit) | rows["is_doubted"] | (has_mse & rows["mse"].isna())
     rows["unit"] = _rounding_units(rows)
-    found = []
-    for number, ((variable, indicator), own) in enumerate(rows.groupby(["variable", "indicator"], sort=False), 1):
-        title = (
-            str(variable) if indicator == "ratio" else f"{str(indicator).replace('_', ' ').capitalize()} of {variable}"
-        )
-        working = {
-            str(name): part for name, part in own.groupby("estimator", sort=False) if part["estimate"].notna().any()
+    published = []
+    for number, ((variable, indicator), indicator_rows) in enumerate(
+        rows.groupby(["variable", "indicator"], sort=False), 1
+    ):
+        title = str(variable)
+        if indicator != "ratio":
+            title = f"{str(indicator).replace('_', ' ').capitalize()} of {variable}"
+        by_estimator = {
+            str(name): estimator_rows
+            for name, estimator_rows in indicator_rows.groupby("estimator", sort=False)
+            if estimator_rows["estimate"].notna().any()
         }
         tables = []
-        for place, (name, part) in enumerate(working.items(), 1):
-            for index, (caption, data) in enumerate(_tables(part, layout.cells, title, name, limit, report.level), 1):
-                is_folded = place > 1 or len(data) > _MOST_OPEN_ROWS
-                key = f"published_{number}_{place}_{index}"
+        for estimator_number, (name, estimator_rows) in enumerate(by_estimator.items(), 1):
+            captioned = _captioned_tables(estimator_rows, layout.cells, title, name, limit, report.level)
+            for table_number, (caption, data) in enumerate(captioned, 1):
+                is_folded = estimator_number > 1 or len(data) > _MAX_UNFOLDED_ROWS
+                key = f"published_{number}_{estimator_number}_{table_number}"
                 tables.append(
                     Table(key, caption, data, is_folded=is_folded, verbatim=tuple(data.columns), has_files=False)
                 )
         panels = {
-            name: part[part["breakdown"] == DOMAIN] for name, part in working.items() if part["lower"].notna().any()
+            name: estimator_rows[estimator_rows["breakdown"] == DOMAIN]
+            for name, estimator_rows in by_estimator.items()
+            if estimator_rows["lower"].notna().any()
         }
         chart = None
         if panels:
-            draw = partial(intervals, dict(list(panels.items())[:_MOST_PANELS]), title)
+            draw = partial(intervals, dict(list(panels.items())[:_MAX_PANELS]), title)
             caption = f"{title} in each domain, with its {report.level:g}% interval."
             chart = Chart(f"intervals_{number}_{file_stem(str(variable))}", caption, draw)
-        found.append(Exhibit(title, tables, chart))
-    return found
+        published.append(PublishedIndicator(title, tables, chart))
+    return published
 
 
-def page_parts(found: list[Exhibit]) -> list[Part]:
+def page_parts(indicators: list[PublishedIndicator]) -> list[Part]:
+    """Return the indicators' tables and charts for the web page, leaving out tables that are too long for it."""
     parts: list[Part] = []
-    for exhibit in found:
-        parts += [table for table in exhibit.tables if len(table.data) <= _MOST_ROWS]
-        parts += [exhibit.chart] if exhibit.chart else []
+    for indicator in indicators:
+        parts += [table for table in indicator.tables if len(table.data) <= _MAX_PAGE_ROWS]
+        parts += [indicator.chart] if indicator.chart else []
     return parts
 
 
 def _rounding_units(rows: pd.DataFrame) -> "pd.Series[float]":
-    """The largest power of ten that is at most half the root MSE, so that rounding adds little to the error."""
+    """Return the power of ten to which each row's `estimate` is rounded.
+
+    It is the largest power of ten that is at most half the root MSE, so that rounding adds little to the error. At
+    least one significant digit is kept. An estimate without an MSE gets `_DIGITS_WITHOUT_ERROR` significant digits.
+    """
     with np.errstate(all="ignore"):
-        size = np.floor(np.log10(rows["estimate"].abs().where(rows["estimate"] != 0, 1.0)))
-        by_error = np.maximum(np.floor(np.log10(np.sqrt(rows["mse"]) / 2)), size + 1 - _MOST_DIGITS)
-    few_digits = size + 1 - _DIGITS_WITHOUT_ERROR
-    powers = np.where(np.isnan(by_error), few_digits, np.minimum(by_error, size))
-    is_exact = np.sqrt(rows["mse"]) < 10.0 ** (size - _MOST_DIGITS)
-    powers = np.where(is_exact, np.maximum(powers, np.minimum(few_digits, 0)), powers)
+        magnitude = np.floor(np.log10(rows["estimate"].abs().where(rows["estimate"] != 0, 1.0)))
+        power_from_error = np.maximum(np.floor(np.log10(np.sqrt(rows["mse"]) / 2)), magnitude + 1 - _MAX_DIGITS)
+    default_power = magnitude + 1 - _DIGITS_WITHOUT_ERROR
+    powers = np.where(np.isnan(power_from_error), default_power, np.minimum(power_from_error, magnitude))
+    is_exact = np.sqrt(rows["mse"]) < 10.0 ** (magnitude - _MAX_DIGITS)
+    powers = np.where(is_exact, np.maximum(powers, np.minimum(default_power, 0)), powers)
     return pd.Series(10.0**powers, rows.index)
 
 
-def _tables(
+def _captioned_tables(
     rows: pd.DataFrame, cells: Mapping[str, pd.DataFrame], title: str, estimator: str, limit: float, level: float
 ) -> Iterator[tuple[str, pd.DataFrame]]:
-    """A breakdown of two columns is a grid, with the breakdowns of each as its margins. Every breakdown is a list."""
-    scale, word = next((item for item in _SCALES if rows["unit"].median() >= item[0] / 10), (1.0, ""))
+    """Yield the caption and the rounded table for each breakdown of one estimator's estimates of one indicator.
+
+    A breakdown by two columns is shown as a two-way table, whose margins are the breakdowns by each of those columns.
+    Each breakdown is also shown with one row for each cell, unless it has a two-way table and there are no intervals to
+    add. `limit` is the CV limit and `level` is the confidence level, both in per cent.
+    """
+    typical_unit = rows["unit"].median()
+    scale, scale_name = next(((size, word) for size, word in _SCALES if typical_unit >= size / 10), (1.0, ""))
+    is_total = (rows["indicator"] == "total").all()
     shown = rows.assign(
-        **{name: np.array(_rounded(rows, name, scale), dtype=object) for name in ("estimate", "lower", "upper")}
+        **{name: np.array(_rounded_cells(rows, name, scale), dtype=object) for name in ("estimate", "lower", "upper")}
     )
     by_columns = {
         tuple(cells[str(name)].columns): part.set_index("domain")
@@ -112,24 +145,34 @@ def _tables(
     labels = {tuple(table.columns): table for table in cells.values()}
 
     def caption(columns: tuple[str, ...], data: pd.DataFrame, ending: str = "") -> str:
-        text = f"{title} by {' and '.join(columns)}{f', in {word}' if word else ''}{ending}. Estimator: {estimator}."
+        in_scale = f", in {scale_name}" if scale_name else ""
+        text = f"{title} by {' and '.join(columns)}{in_scale}{ending}. Estimator: {estimator}."
         if data.map(lambda cell: isinstance(cell, Rounded) and bool(cell.mark)).any(axis=None):
-            text += f" {MARK} Unreliable: its CV is above {limit:g}% or unknown, or the sample speaks against it."
-        return text + (" Rounded figures need not add up." if len(by_columns) > 1 and "Total" in title else "")
+            text += (
+                f" {_UNRELIABLE_MARK} Unreliable: its CV is above {limit:g}% or unknown, or the sample speaks "
+                "against it."
+            )
+        if is_total and len(by_columns) > 1:
+            text += " Rounded values need not add up."
+        return text
 
     grids: dict[tuple[str, ...], pd.DataFrame | None]
-    grids = {key: _grid(key, by_columns, labels[key]) for key in by_columns if len(key) == 2}
+    grids = {key: _two_way_table(key, by_columns, labels[key]) for key in by_columns if len(key) == 2}
     for columns, grid in grids.items():
         if grid is not None:
             yield caption(columns, grid), grid
     for columns in (key for key in by_columns if key):
         if grids.get(columns) is None or rows["lower"].notna().any():
-            data = _list(by_columns[columns], labels[columns], by_columns.get(()), level)
+            data = _long_table(by_columns[columns], labels[columns], by_columns.get(()), level)
             yield caption(columns, data, "" if grids.get(columns) is None else ", with intervals"), data
 
 
-def _rounded(rows: pd.DataFrame, column: str, scale: float) -> list[Rounded | None]:
-    marks = np.where(rows["is_unreliable"] & (column == "estimate"), MARK, "").tolist()
+def _rounded_cells(rows: pd.DataFrame, column: str, scale: float) -> list[Rounded | None]:
+    """Divide a column by `scale` and round it to each row's `unit`, with None for a missing value.
+
+    In the column `estimate`, unreliable values are marked.
+    """
+    marks = np.where(rows["is_unreliable"] & (column == "estimate"), _UNRELIABLE_MARK, "").tolist()
     cells: list[Rounded | None] = []
     for value, unit, mark in zip(rows[column] / scale, rows["unit"] / scale, marks, strict=True):
         decimals = 0 if math.isnan(value + unit) else -round(math.log10(unit))
@@ -137,39 +180,53 @@ def _rounded(rows: pd.DataFrame, column: str, scale: float) -> list[Rounded | No
     return cells
 
 
-def _grid(
+def _two_way_table(
     columns: tuple[str, ...], by_columns: Mapping[tuple[str, ...], pd.DataFrame], labels: pd.DataFrame
 ) -> pd.DataFrame | None:
-    down, across = sorted(columns, key=lambda name: -labels[name].nunique())
-    if labels[across].nunique() > _MOST_COLUMNS:
+    """Cross-tabulate the estimates of a breakdown by two `columns`, or return None if the table would be too wide.
+
+    `by_columns` has every breakdown's rounded estimates, keyed by the columns that define it, and supplies the margins.
+    `labels` has the codes of this breakdown's cells. The column with more distinct codes runs down the page.
+    """
+    row_variable, column_variable = sorted(columns, key=lambda name: -labels[name].nunique())
+    if labels[column_variable].nunique() > _MAX_GRID_COLUMNS:
         return None
+    # The leading space keeps this name apart from the user's column names.
     grid = labels.assign(**{" value": by_columns[columns]["estimate"]}).pivot(
-        index=down, columns=across, values=" value"
+        index=row_variable, columns=column_variable, values=" value"
     )
     grid = pd.DataFrame(grid.to_numpy(), grid.index.astype(str), grid.columns.astype(str))
-    names = [f"{across} {label}" for label in grid.columns]
+    headings = [f"{column_variable} {label}" for label in grid.columns]
     margins = {name: by_columns[name,]["estimate"].to_dict() for name in columns if (name,) in by_columns}
-    corner = by_columns[()]["estimate"].iloc[0] if () in by_columns else None
+    grand_total = by_columns[()]["estimate"].iloc[0] if () in by_columns else None
     rows = [
-        [label, *values, margins.get(down, {}).get(label)]
+        [label, *values, margins.get(row_variable, {}).get(label)]
         for label, values in zip(grid.index, grid.to_numpy(), strict=True)
     ]
-    if across in margins or corner:
-        rows.append([_ALL, *(margins.get(across, {}).get(label) for label in grid.columns), corner])
-    return pd.DataFrame(rows, columns=[down, *names, _ALL]).dropna(axis=1, how="all")
+    if column_variable in margins or grand_total:
+        rows.append(
+            [_MARGIN_LABEL, *(margins.get(column_variable, {}).get(label) for label in grid.columns), grand_total]
+        )
+    return pd.DataFrame(rows, columns=[row_variable, *headings, _MARGIN_LABEL]).dropna(axis=1, how="all")
 
 
-def _list(rows: pd.DataFrame, labels: pd.DataFrame, whole: pd.DataFrame | None, level: float) -> pd.DataFrame:
+def _long_table(
+    rows: pd.DataFrame, labels: pd.DataFrame, grand_total: pd.DataFrame | None, level: float
+) -> pd.DataFrame:
+    """Tabulate a breakdown with one row for each cell: its codes, estimate, interval, CV and sample size.
+
+    `labels` has the cells' codes. `grand_total` is the row for the whole population, which is added at the foot.
+    """
     codes = labels.loc[rows.index].astype(str).reset_index(drop=True)
-    if whole is not None:
-        rows = pd.concat([rows, whole])
-        codes.loc[len(codes)] = [_ALL, *[""] * (codes.shape[1] - 1)]
-    figures = {
+    if grand_total is not None:
+        rows = pd.concat([rows, grand_total])
+        codes.loc[len(codes)] = [_MARGIN_LABEL, *[""] * (codes.shape[1] - 1)]
+    columns = {
         "Estimate": rows["estimate"].tolist(),
         f"{level:g}% from": rows["lower"].tolist(),
         "to": rows["upper"].tolist(),
         "CV (%)": [Rounded(round(value, 1), 1) if math.isfinite(value) else None for value in rows["cv"]],
     }
     if rows["sample_size"].nunique() > 1:
-        figures["Sampled"] = [Rounded(value, 0) if math.isfinite(value) else None for value in rows["sample_size"]]
-    return pd.concat([codes, pd.DataFrame(figures).dropna(axis=1, how="all")], axis=1)
+        columns["Sampled"] = [Rounded(value, 0) if math.isfinite(value) else None for value in rows["sample_size"]]
+    return pd.concat([codes, pd.DataFrame(columns).dropna(axis=1, how="all")], axis=1)

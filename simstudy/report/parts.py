@@ -1,4 +1,4 @@
-"""What a report is made of. A page says what to show; `publishing` turns it into files."""
+"""The parts that a report is made of. A `Page` says what to show, and `simstudy.report.output` writes it to files."""
 
 import re
 from abc import ABC, abstractmethod
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_DRAWN = 48
-"""Figures show the best so many estimators."""
+"""The largest number of estimators in one figure. If there are more, the best ones are shown."""
 
 
 class Finding(ABC):
@@ -20,7 +20,7 @@ class Finding(ABC):
 
     @abstractmethod
     def sentence(self) -> str:
-        """Say it to the reader of a report."""
+        """Return the finding as text for the reader of a report."""
 
     def __str__(self) -> str:
         return self.sentence()
@@ -28,7 +28,7 @@ class Finding(ABC):
 
 @dataclass(frozen=True)
 class Rounded:
-    """A table's cell, with as many digits as its error supports."""
+    """A number in a table that is shown with a fixed number of decimals, followed by an optional mark such as *."""
 
     value: float
     decimals: int
@@ -40,24 +40,29 @@ class Rounded:
 
 @dataclass(frozen=True)
 class Table:
+    """A table of a report. Its `name` is also the name of its files in tables/."""
+
     name: str
     caption: str
     data: pd.DataFrame
     is_detail: bool = False
-    """Too long to read or to typeset: written as CSV alone."""
+    """Whether the table is too long to read or to typeset, and so is written only as CSV."""
     is_folded: bool = False
-    """On the page, but closed until asked for."""
+    """Whether the table is collapsed on the page until the reader opens it."""
     significant: tuple[str, ...] = ()
-    """Columns shown to significant digits, rather than to two decimals."""
+    """The columns that are shown with significant digits, rather than with two decimals."""
     verbatim: tuple[str, ...] = ()
-    """Columns whose names are the user's, and so are not turned into words."""
+    """The columns whose names come from the user, and so are used as headings unchanged."""
     is_on_page: bool = True
-    """False if the page shows its figures in another layout."""
+    """Whether the table appears on the page. It is False if the page shows the same values in another layout."""
     has_files: bool = True
+    """Whether the table is also written to tables/."""
 
 
 @dataclass(frozen=True)
 class Chart:
+    """A figure of a report, which is drawn only when `draw` is called. Its `name` also names its files in figures/."""
+
     name: str
     caption: str
     draw: Callable[[], "Figure"]
@@ -65,14 +70,18 @@ class Chart:
 
 @dataclass(frozen=True)
 class Listing:
+    """A block of preformatted text, such as a config, which is collapsed under its caption."""
+
     caption: str
     text: str
 
 
 @dataclass(frozen=True)
 class Links:
+    """A list of links to other pages."""
+
     targets: dict[str, str]
-    """Relative addresses by their text."""
+    """The relative address of each link, keyed by the text to show."""
 
 
 @dataclass(frozen=True)
@@ -88,9 +97,11 @@ class Advice:
 
 @dataclass(frozen=True)
 class Picker:
+    """An interactive table in which the reader picks a domain and compares the errors of estimators in it."""
+
     caption: str
     data: dict[str, object]
-    """As output/templates/picker.js reads it."""
+    """The domains and the estimators' error summaries, in the form that output/templates/picker.js reads."""
 
 
 Part = str | Finding | Table | Chart | Listing | Links | Advice | Picker
@@ -104,20 +115,23 @@ class Section:
 
 @dataclass(frozen=True)
 class Page:
+    """A complete report: its title, the notices at the top, and its sections."""
+
     title: str
     subtitle: str
     sections: list[Section]
     notices: list[str] = field(default_factory=list)
     is_synthetic: bool = False
     remark: str = ""
-    """Goes on every table and figure, since they are used apart from the page."""
+    """A note that is added to every table and figure, because they are also used without the page."""
     byte_order_mark: bool = False
-    """Whether its CSV files with accents start with one."""
+    """Whether CSV files with non-ASCII characters start with a byte order mark, which Excel needs to read them."""
 
     def parts(self) -> Iterator[Part]:
+        """Iterate over the parts of all sections, in order."""
         return (part for section in self.sections for part in section.parts)
 
 
 def file_stem(label: str) -> str:
-    """A label as a part of a file's name."""
+    """Turn a label into part of a file name: at most 60 lower-case letters, digits and underscores."""
     return re.sub(r"[^a-z0-9]+", "_", label.lower()).strip("_")[:60]

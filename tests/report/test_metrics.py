@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from simstudy.paper.claims import FAILS, HOLDS, OPEN, Claim, agree, below, between
+from simstudy.paper.claims import FAILS, HOLDS, INCONCLUSIVE, Claim, agree, below, between
 from simstudy.report.measures import metrics
 
 NAN = np.nan
@@ -46,11 +46,11 @@ def figure(scale, replicates=400, seed=0):
     [
         (below(figure(1), [figure(2, seed=1), figure(1.001)]), HOLDS),  # paired, so even a tiny gap is clear
         (below(figure(1), [figure(2), figure(0.5)]), FAILS),
-        (below(figure(1), [figure(1.001, seed=1)]), OPEN),
-        (below(figure(1), [figure(1)]), OPEN),
+        (below(figure(1), [figure(1.001, seed=1)]), INCONCLUSIVE),
+        (below(figure(1), [figure(1)]), INCONCLUSIVE),
         (agree(figure(1), [figure(1), figure(1.03)]), HOLDS),
         (agree(figure(1), [figure(0.9)]), FAILS),
-        (agree(figure(1, 5), [figure(1, 5, seed=1)]), OPEN),
+        (agree(figure(1, 5), [figure(1, 5, seed=1)]), INCONCLUSIVE),
         (between(figure(1), 0.9, np.inf), HOLDS),
         (between(figure(1), 0.5, 0.8), FAILS),
     ],

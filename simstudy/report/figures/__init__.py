@@ -1,1 +1,1 @@
-"""Figures. Each function takes plain data and returns a matplotlib Figure."""
+"""The figures of reports. Each plotting function takes plain data and returns a matplotlib Figure."""

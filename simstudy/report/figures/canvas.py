@@ -1,4 +1,4 @@
-"""The look that all figures share, and what keeps them legible when the data are extreme."""
+"""The style that all figures share, and helpers that keep axes and labels legible when the data are extreme."""
 
 import io
 import math
@@ -15,10 +15,11 @@ from matplotlib.axis import Axis, YAxis
 from matplotlib.figure import Figure
 
 from simstudy.base.arrays import Array
-from simstudy.report.figures.fonts import embedding_outlines_alone, families_with, missing_letters, users_fonts
+from simstudy.report.figures.fonts import font_families_with, missing_letters, users_fonts, without_layout_tables
 
 WIDTH = 7.5
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
+"""The width of every figure, in inches."""
+# Okabe and Ito's colours, which colour-blind readers can distinguish.
 BLUE = "#0072B2"
 VERMILLION = "#D55E00"
 GREEN = "#009E73"
@@ -28,20 +29,20 @@ SKY = "#56B4E9"
 COLOURS = (BLUE, VERMILLION, GREEN, ORANGE, PURPLE, SKY)
 GREY = "#666666"
 NEGLIGIBLE = 1e-9
-"""Sizes up to this are rounding error, and must not set a scale."""
-_LARGE = ((1e12, "tn"), (1e9, "bn"), (1e6, "m"))
-_PLAIN_SIZES = (100, 1e6)
-"""Numbers in this range are written in full, since smaller ones need decimals and larger ones too much room."""
-_WITH_COMMAS = 5_000
+"""Absolute values up to this are rounding error, and must not set the scale of an axis."""
+_LARGE_UNITS = ((1e12, "tn"), (1e9, "bn"), (1e6, "m"))
+_RANGE_WRITTEN_IN_FULL = (100, 1e6)
+"""Ticks in this range are written as whole numbers. Smaller ones need decimals, and larger ones too much room."""
+_MIN_SPAN_FOR_SEPARATORS = 5_000
 """An axis that spans this much gets thousands separators."""
-_FEWEST_DECADES = 0.7
+_MIN_DECADES = 0.7
 """A log axis that spans no more than this gets evenly spaced ticks, because too few round ones fall on it."""
 _FEW_SERIES = 4
-"""Among so few series the typical one may be an unbiased estimator's, next to which everything is far."""
-_FEW_SERIES_REACH = 10
-"""With few series a scale goes this many times further, so that it still shows the biased estimators."""
+"""With at most this many series, the median one may be an unbiased estimator's, which makes all others look extreme."""
+_FEW_SERIES_FACTOR = 10
+"""With few series, an axis may extend this many times further, so that it still shows the biased estimators."""
 _STYLE: dict[Any, Any] = {
-    "text.parse_math": False,  # $x$ in a label is no formula
+    "text.parse_math": False,  # dollar signs in a label must not start a formula
     "font.size": 8.5,
     "axes.titlesize": 8.5,
     "xtick.labelsize": 8,
@@ -62,15 +63,16 @@ _STYLE: dict[Any, Any] = {
 }
 
 
-def style(fonts: Mapping[str, Any] | None = None) -> Any:
-    """Return a context in which figures have our style, with the user's fonts."""
+def figure_style(fonts: Mapping[str, Any] | None = None) -> Any:
+    """Return a context manager in which figures have simstudy's style, with the given fonts or else the user's."""
     backend = dict.get(matplotlib.rcParams, "backend")
     settings: dict[Any, Any] = {**matplotlib.rcParamsDefault, **_STYLE, **(fonts or users_fonts()), "backend": backend}
     return matplotlib.rc_context(settings)
 
 
 def drawn(draw: Callable[[], Figure], remark: str) -> Figure:
-    with style():
+    """Call `draw` in simstudy's style and return its figure, with `remark` added in the bottom right corner."""
+    with figure_style():
         figure = draw()
         _spell_out_large_numbers(figure)
         if remark:
@@ -81,43 +83,52 @@ def drawn(draw: Callable[[], Figure], remark: str) -> Figure:
 
 
 def _spell_out_large_numbers(figure: Figure) -> None:
-    """Matplotlib would write 100000, or put a factor such as 1e9 in a corner."""
+    """Write large tick values as "100,000" or "1 bn", where matplotlib would write 100000 or put 1e9 in a corner."""
     for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
         is_default = isinstance(axis.get_major_formatter(), ticker.ScalarFormatter)
         ends = axis.get_view_interval()
-        if is_default and (np.abs(ends).max() >= _PLAIN_SIZES[1] or np.ptp(ends) >= _WITH_COMMAS):
-            axis.set_major_formatter(ticker.FuncFormatter(plain))
+        if is_default and (np.abs(ends).max() >= _RANGE_WRITTEN_IN_FULL[1] or np.ptp(ends) >= _MIN_SPAN_FOR_SEPARATORS):
+            axis.set_major_formatter(ticker.FuncFormatter(format_tick))
 
 
 def render(
     draw: Callable[[], Figure], remark: str, fonts: Mapping[str, Any], may_add_fonts: bool = True
 ) -> tuple[bytes, bytes, set[str]]:
-    """Return the figure as PNG and as PDF, and the letters that no font has."""
+    """Draw a figure, and return it as PNG and as PDF, together with the letters that its fonts lack.
+
+    If `fonts` lack some letters and `may_add_fonts` is true, the figure is drawn again with any installed fonts that
+    have them.
+    """
     png, pdf = io.BytesIO(), io.BytesIO()
-    with style(fonts), warnings.catch_warnings(record=True) as caught:
+    with figure_style(fonts), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph")
         figure = drawn(draw, remark)
-        if engine := figure.get_layout_engine():  # once, where saving would draw everything to that end
+        if engine := figure.get_layout_engine():  # lay out once, or each save would draw everything twice
             engine.execute(figure)
         figure.set_layout_engine(None)
         figure.savefig(png, format="png", pil_kwargs={"compress_level": 3})
-        with embedding_outlines_alone():
+        with without_layout_tables():
             figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
     missing = missing_letters(caught)
     if missing and may_add_fonts:
-        more = families_with(missing)
-        if more:
-            return render(draw, remark, {**fonts, "font.family": [*fonts["font.family"], *more]}, may_add_fonts=False)
+        extra_families = font_families_with(missing)
+        if extra_families:
+            wider_fonts = {**fonts, "font.family": [*fonts["font.family"], *extra_families]}
+            return render(draw, remark, wider_fonts, may_add_fonts=False)
     return png.getvalue(), pdf.getvalue(), missing
 
 
-def single(height: float) -> tuple[Figure, Axes]:
+def single_panel(height: float) -> tuple[Figure, Axes]:
+    """Make a figure of the standard width with one pair of axes. `height` is in inches."""
     figure = Figure((WIDTH, height), layout="constrained")
     return figure, figure.add_subplot()
 
 
 def panels(count: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, list[Axes]]:
-    """Make a figure with a grid of `count` panels. `height` is that of one row."""
+    """Make a figure with a grid of `count` panels, and return it with their axes.
+
+    `height` is the height of one row in inches. `sharing` is passed to matplotlib's `subplots`, as in `sharex=True`.
+    """
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     figure = Figure((WIDTH, rows * height + 0.45), layout="constrained")
@@ -128,55 +139,63 @@ def panels(count: int, columns: int, height: float, **sharing: Any) -> tuple[Fig
     return figure, axes[:count]
 
 
-def short(label: str, most: int = 38) -> str:
-    if len(label) <= most:
+def shorten(label: str, max_length: int = 38) -> str:
+    """Shorten a label to at most `max_length` characters by replacing its middle with an ellipsis."""
+    if len(label) <= max_length:
         return label
-    half = most // 2
+    half = max_length // 2
     return f"{label[:half]}\N{HORIZONTAL ELLIPSIS}{label[-(half - 1) :]}"
 
 
-def wrapped(label: str, width: int) -> str:
-    return textwrap.fill(short(label, 2 * width), width)
+def wrap(label: str, width: int) -> str:
+    """Break a label into lines of at most `width` characters, after shortening it to about two lines."""
+    return textwrap.fill(shorten(label, 2 * width), width)
 
 
-def plain(value: float, _position: object = None) -> str:
-    low, high = _PLAIN_SIZES
-    if high <= abs(value) < 1000 * _LARGE[0][0]:
-        size, word = next(item for item in _LARGE if abs(value) >= item[0])
+def format_tick(value: float, _position: object = None) -> str:
+    """Format a number compactly for an axis, as in "0.25", "12,000" or "3.5 bn"."""
+    low, high = _RANGE_WRITTEN_IN_FULL
+    if high <= abs(value) < 1000 * _LARGE_UNITS[0][0]:
+        size, word = next(item for item in _LARGE_UNITS if abs(value) >= item[0])
         return f"{value / size:.4g} {word}"
     return f"{value:,.0f}" if low <= abs(value) < high else f"{value:.3g}"
 
 
-def logarithmic(axis: Axis, low: float, high: float, most: int = 7) -> None:
-    """Give an axis that has a log scale round ticks, written as plain numbers."""
-    axis.set_major_locator(round_ticks(low, high, most))
-    axis.set_major_formatter(ticker.FuncFormatter(plain))
+def set_log_ticks(axis: Axis, low: float, high: float, max_ticks: int = 7) -> None:
+    """Give a logarithmic axis from `low` to `high` ticks at round values, written as plain numbers."""
+    axis.set_major_locator(log_tick_locator(low, high, max_ticks))
+    axis.set_major_formatter(ticker.FuncFormatter(format_tick))
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def round_ticks(low: float, high: float, most: int) -> ticker.Locator:
+def log_tick_locator(low: float, high: float, max_ticks: int) -> ticker.Locator:
+    """Return a locator of round tick values for a log scale from `low` to `high`, with up to about `max_ticks`."""
     decades = math.log10(high / low)
-    if not decades > _FEWEST_DECADES:
+    if not decades > _MIN_DECADES:
         return ticker.MaxNLocator(4)
     for steps in ((1, 2, 5), (1, 3)):
-        if len(steps) * decades <= most:
+        if len(steps) * decades <= max_ticks:
             return ticker.LogLocator(subs=steps, numticks=99)
-    return ticker.LogLocator(subs=(1,), numticks=max(most, 3))
+    return ticker.LogLocator(subs=(1,), numticks=max(max_ticks, 3))
 
 
-def label_categories(axis: Axis, labels: Sequence[str], most: int = 60, **text: Any) -> None:
-    """Put every label on the axis if there is room, else evenly spaced ones."""
-    positions = range(0, len(labels), math.ceil(len(labels) / most))
-    letters = 38 if isinstance(axis, YAxis) else 20
-    axis.set_ticks(positions, [short(labels[position], letters) for position in positions], **text)
+def label_categories(axis: Axis, labels: Sequence[str], max_labels: int = 60, **text_style: Any) -> None:
+    """Label the positions 0, 1, 2 ... of an axis. If there are more than `max_labels`, evenly spaced ones are shown."""
+    positions = range(0, len(labels), math.ceil(len(labels) / max_labels))
+    max_length = 38 if isinstance(axis, YAxis) else 20
+    axis.set_ticks(positions, [shorten(labels[position], max_length) for position in positions], **text_style)
 
 
-def reach(sizes: Array, factor: float = 3.0) -> float:
-    """How far a scale goes: over all these sizes, but for those far beyond the typical one."""
+def axis_limit(sizes: Array, factor: float = 3.0) -> float:
+    """Return the upper limit for an axis: the largest of `sizes` that is at most `factor` times their median.
+
+    Extreme values are thus left off the scale, and do not squeeze the rest together. With few sizes, the factor is
+    larger.
+    """
     sizes = np.sort(sizes[np.isfinite(sizes) & (sizes > NEGLIGIBLE)])
     if not len(sizes):
         return 1.0
     if len(sizes) <= _FEW_SERIES:
-        factor = _FEW_SERIES_REACH * factor
+        factor = _FEW_SERIES_FACTOR * factor
     typical = sizes[(len(sizes) - 1) // 2]
     return float(sizes[sizes <= typical * factor].max())

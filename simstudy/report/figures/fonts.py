@@ -1,4 +1,4 @@
-"""Fonts that have a label's letters, and what a PDF embeds of them."""
+"""Finding fonts that have the letters of a figure's labels, and embedding fonts in PDFs quickly."""
 
 import re
 import warnings
@@ -9,17 +9,18 @@ from typing import Any
 import matplotlib
 from matplotlib import font_manager
 
-_USERS_OWN = ("family", "sans-serif", "serif", "monospace", "cursive", "fantasy")
+_FONT_SETTINGS = ("family", "sans-serif", "serif", "monospace", "cursive", "fantasy")
 _LAYOUT_TABLES = ["GPOS", "GSUB", "GDEF", "MATH", "kern"]
 
 
 def users_fonts() -> dict[str, Any]:
-    """Return the font settings of a matplotlibrc, or as they were set in this process."""
+    """Return matplotlib's current font settings, which the user may have set in a matplotlibrc or in this process."""
     settings: dict[Any, Any] = matplotlib.rcParams
-    return {f"font.{key}": list(settings[f"font.{key}"]) for key in _USERS_OWN}
+    return {f"font.{key}": list(settings[f"font.{key}"]) for key in _FONT_SETTINGS}
 
 
 def missing_letters(caught: Iterable[warnings.WarningMessage]) -> set[str]:
+    """Return the printable characters that matplotlib's warnings report as missing from the current fonts."""
     letters = set()
     for warning in caught:
         if match := re.match(r"Glyph (\d+)", str(warning.message)):
@@ -27,28 +28,29 @@ def missing_letters(caught: Iterable[warnings.WarningMessage]) -> set[str]:
     return {letter for letter in letters if letter.isprintable()}
 
 
-def families_with(letters: set[str]) -> list[str]:
-    """Installed fonts that between them have as many of these letters as can be had."""
+def font_families_with(letters: set[str]) -> list[str]:
+    """Return the names of installed fonts that together have as many of these letters as possible."""
     families = []
     lacking = set(letters)
     for entry in sorted(font_manager.fontManager.ttflist, key=lambda entry: ("Sans" not in entry.name, entry.name)):
         if not lacking:
             break
-        if entry.style == "normal" and "last resort" not in entry.name.lower():  # that one has a box for every letter
+        if entry.style == "normal" and "last resort" not in entry.name.lower():  # that font draws only boxes
             with suppress(OSError, RuntimeError):
                 charmap = font_manager.get_font(entry.fname).get_charmap()
-                found = {letter for letter in lacking if ord(letter) in charmap}
-                if found:
+                covered = {letter for letter in lacking if ord(letter) in charmap}
+                if covered:
                     families.append(entry.name)
-                    lacking -= found
+                    lacking -= covered
     return families
 
 
 @contextmanager
-def embedding_outlines_alone() -> Iterator[None]:
-    """A PDF places each letter itself, and cutting a font's layout tables to size takes a fifth of a figure's time.
+def without_layout_tables() -> Iterator[None]:
+    """Leave the fonts' layout tables, such as kerning, out of the PDFs that are saved inside this context.
 
-    Matplotlib has no setting for this, so the default of fontTools is changed meanwhile, if it still has that one.
+    A PDF positions each letter itself and does not need them, and subsetting them takes a fifth of the time for a
+    figure. Matplotlib has no setting for this, so a private default of fontTools is changed temporarily, if it exists.
     """
     from fontTools.subset import Options
 

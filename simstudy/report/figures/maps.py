@@ -12,19 +12,23 @@ from matplotlib.path import Path
 from simstudy.readers.boundaries import Rings
 from simstudy.report.figures import canvas
 
-_MOST_STRETCH = 10
-"""A map in degrees is drawn at most so many times taller, because a degree of longitude has no width at a pole."""
+_MAX_STRETCH = 10
+"""The largest vertical stretch of a map in degrees. A limit is needed because longitude has no width at a pole."""
 
 
 def choropleth(shapes: Mapping[str, Rings], layers: Mapping[str, "pd.Series[float]"]) -> Figure:
-    """A panel for each layer, whose index holds the domains. A shape without a value is grey."""
+    """Draw one or two choropleth maps side by side, one for each layer.
+
+    `shapes` has each domain's outline. `layers` maps each title to values indexed by domain. A domain without a value
+    is grey.
+    """
     points = np.concatenate([ring for rings in shapes.values() for ring in rings])
     low, high = points.min(axis=0), points.max(axis=0)
     is_degrees = (np.abs(points).max(axis=0) <= (180, 90)).all()
     aspect = 1.0
     if is_degrees:
         latitude = np.radians((low[1] + high[1]) / 2)
-        aspect = 1 / max(np.cos(latitude), 1 / _MOST_STRETCH)
+        aspect = 1 / max(np.cos(latitude), 1 / _MAX_STRETCH)
     height = float(np.clip(canvas.WIDTH / len(layers) * aspect * (high[1] - low[1]) / (high[0] - low[0]), 1.5, 4.5))
     figure, axes = canvas.panels(len(layers), 2, height + 0.7)
     paths = [Path.make_compound_path(*(Path(ring, closed=True) for ring in rings)) for rings in shapes.values()]

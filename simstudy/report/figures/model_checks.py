@@ -1,4 +1,7 @@
-"""Figures of one fitted model: the tables are those of `simstudy.estimation.model_diagnostics.Diagnosis`."""
+"""Diagnostic plots of a fitted model, and the plot of estimates against direct estimates.
+
+The tables `units`, `effects` and `profile` are described in `simstudy.estimation.model_diagnostics.Diagnosis`.
+"""
 
 from collections.abc import Callable, Mapping
 
@@ -12,27 +15,36 @@ from simstudy.base.arrays import Array
 from simstudy.report.figures import canvas
 from simstudy.report.figures.canvas import BLUE, GREY, VERMILLION
 
-_MANY_DOTS = 200
+_MAX_VECTOR_DOTS = 200
 """More dots than this are drawn small and as an image, which keeps them apart and the PDF light."""
 _DENSITY_BINS = 2000
-"""The histogram under a density has so many bins that its steps do not show."""
-_DISTANCES_DRAWN = 1000
-"""Only so many of the largest Cook's distances are drawn, since the others are too short to see."""
-_LABELLED_SHARE = 0.05
+"""The number of bins in the histogram that is smoothed into a density. It is large enough to hide the steps."""
+_MAX_DISTANCES = 1000
+"""The number of Cook's distances that are drawn. Only the largest are, because the rest are too small to see."""
+_MIN_LABELLED_SHARE = 0.05
 """A distance under this share of the largest gets no label, which would be lost among the other lines."""
 _LOG_SCALE_RATIO = 30
-"""Lambdas whose largest is over so many times their median go on a log scale, or most would bunch at 0."""
+"""Lambda gets a log scale if its largest value exceeds this multiple of its median, or most would bunch at 0."""
 
 
-def _dots(ax: Axes, x: Array, y: Array) -> None:
-    many = len(x) > _MANY_DOTS
-    ax.plot(x, y, "o", ms=2.2 if many else 4, mew=0, alpha=0.55 if many else 0.8, color=BLUE, rasterized=many)
+def _scatter(ax: Axes, x: Array, y: Array) -> None:
+    is_crowded = len(x) > _MAX_VECTOR_DOTS
+    ax.plot(
+        x,
+        y,
+        "o",
+        ms=2.2 if is_crowded else 4,
+        mew=0,
+        alpha=0.55 if is_crowded else 0.8,
+        color=BLUE,
+        rasterized=is_crowded,
+    )
 
 
 def normal_plot(ax: Axes, values: Array, label: str) -> None:
     """Draw a normal Q-Q plot, with the line through the quartiles as R draws it."""
     expected = ndtri((np.arange(len(values)) + 0.5) / len(values))
-    _dots(ax, expected, np.sort(values))
+    _scatter(ax, expected, np.sort(values))
     lower, upper = np.quantile(values, [0.25, 0.75])
     ends = expected[[0, -1]]
     ax.plot(ends, (lower + upper) / 2 + ends * (upper - lower) / (2 * ndtri(0.75)), color=VERMILLION, lw=0.9)
@@ -58,7 +70,8 @@ def density(ax: Axes, values: Array, label: str, against_normal: bool = False) -
 
 
 def residual_plot(ax: Axes, units: pd.DataFrame) -> None:
-    _dots(ax, units["fitted"].to_numpy(), units["residual"].to_numpy())
+    """Plot the sampled units' standardised residuals against their fitted values."""
+    _scatter(ax, units["fitted"].to_numpy(), units["residual"].to_numpy())
     ax.axhline(0, color=VERMILLION, lw=0.9)
     ax.set(xlabel="Fitted value", ylabel="Standardised residual")
 
@@ -66,28 +79,33 @@ def residual_plot(ax: Axes, units: pd.DataFrame) -> None:
 def cooks_plot(ax: Axes, units: pd.DataFrame) -> None:
     """Draw the units' Cook's distances, and label the three largest with their domains."""
     distances = units["cooks_distance"].to_numpy()
-    drawn = np.argsort(distances)[-_DISTANCES_DRAWN:]
-    ax.vlines(drawn + 1, 0, distances[drawn], color=BLUE, lw=0.8)
-    for unit in drawn[-3:]:
-        if distances[unit] > _LABELLED_SHARE * distances.max():
-            label = canvas.short(units["domain"].iloc[unit], 16)
+    largest = np.argsort(distances)[-_MAX_DISTANCES:]
+    ax.vlines(largest + 1, 0, distances[largest], color=BLUE, lw=0.8)
+    for unit in largest[-3:]:
+        if distances[unit] > _MIN_LABELLED_SHARE * distances.max():
+            label = canvas.shorten(units["domain"].iloc[unit], 16)
             ax.text(unit + 1, distances[unit], label, size=7, ha="center", va="bottom")
     ax.margins(0.1)
     ax.set(xlabel="Unit", ylabel="Cook's distance", ylim=(0, None))
 
 
 def _profile_plot(ax: Axes, profile: pd.DataFrame) -> None:
+    """Plot the profile log-likelihood of the transformation parameter lambda, with a line at its fitted value."""
     values = profile["lambda"].to_numpy()
     best = float(profile.loc[profile["is_best"], "lambda"].iloc[0])
     ax.plot(values, profile["log_likelihood"], color=BLUE)
     ax.axvline(best, color=VERMILLION, lw=0.9)
     if values.min() >= 0 and values.max() > _LOG_SCALE_RATIO * np.median(values) > 0:
         ax.set_xscale("log", nonpositive="mask")
-        canvas.logarithmic(ax.xaxis, values[values > 0].min(), values.max(), most=4)
+        canvas.set_log_ticks(ax.xaxis, values[values > 0].min(), values.max(), max_ticks=4)
     ax.set(xlabel=f"lambda (best: {best:.4g})", ylabel="Relative log-likelihood")
 
 
 def model_checks(units: pd.DataFrame, effects: pd.DataFrame, profile: pd.DataFrame) -> Figure:
+    """Draw the standard diagnostic plots of one mixed model: Q-Q plots, residuals, densities and Cook's distances.
+
+    If `profile` is not empty, the density of the domain effects and the likelihood profile of lambda are added.
+    """
     residuals = units["residual"].to_numpy()
     predicted = effects["effect"].to_numpy()
     plots: dict[str, Callable[[Axes], None]] = {
@@ -105,6 +123,7 @@ def model_checks(units: pd.DataFrame, effects: pd.DataFrame, profile: pd.DataFra
 
 
 def titled_panels(plots: Mapping[str, Callable[[Axes], None]]) -> Figure:
+    """Make a figure with a panel for each entry of `plots`, which maps a title to a function that draws on the axes."""
     columns = 2 if len(plots) in (2, 4) else 3
     height = 2.3 if len(plots) > 2 else 3.0
     figure, axes = canvas.panels(len(plots), columns, height)
@@ -118,15 +137,18 @@ def titled_panels(plots: Mapping[str, Callable[[Axes], None]]) -> Figure:
 
 
 def against_direct(tables: Mapping[str, pd.DataFrame], indicator: str) -> Figure:
-    """Each table has `direct` and `estimate`, with a row for each domain."""
+    """Plot each domain's estimate against its direct estimate, with a panel for each estimator.
+
+    `tables` maps each estimator's name to a table with the columns `direct` and `estimate`, and a row for each domain.
+    """
 
     def plot(table: pd.DataFrame) -> Callable[[Axes], None]:
         def draw(ax: Axes) -> None:
             ends = [table.min(axis=None), table.max(axis=None)]
             ax.plot(ends, ends, color=GREY, lw=0.7)  # type: ignore[arg-type]
-            _dots(ax, table["direct"].to_numpy(), table["estimate"].to_numpy())
+            _scatter(ax, table["direct"].to_numpy(), table["estimate"].to_numpy())
             ax.set(xlabel=f"Direct {indicator}", ylabel="Estimate")
 
         return draw
 
-    return titled_panels({canvas.wrapped(name, 32): plot(table) for name, table in tables.items()})
+    return titled_panels({canvas.wrap(name, 32): plot(table) for name, table in tables.items()})

@@ -1,1 +1,1 @@
-"""The numbers of a report, from stored results."""
+"""The performance measures and summaries that a report shows, computed from a study's stored results."""

@@ -1,15 +1,21 @@
-"""What the fits looked like over the replicates: their parameters, their cost, and what went wrong."""
+"""Summaries of the fits over a study's replicates: their parameters, run times, warnings and failures."""
 
 import numpy as np
 import pandas as pd
 
+from simstudy.base.arrays import Array
 from simstudy.store.reader import StoredStudy
 
-_FLAGS = {"lambda_on_boundary": "lambda", "singular": "reml_criterion"}
-"""Parameters that are 1 when another sits on a boundary."""
+_BOUNDARY_FLAGS = {"lambda_on_boundary": "lambda", "singular": "reml_criterion"}
+"""Maps each stored 0/1 flag for a fit on a boundary to the parameter in whose row it is reported."""
 
 
 class Parameters:
+    """The parameters that each estimator fitted in each replicate of a study.
+
+    `values` maps each pair of estimator and parameter to an array of its values over the replicates.
+    """
+
     def __init__(self, study: StoredStudy) -> None:
         rows = study.dataset("parameters", ["estimator", "parameter", "value"], as_categories=True)
         groups = rows.groupby(["estimator", "parameter"], observed=True, sort=False)["value"]
@@ -17,28 +23,41 @@ class Parameters:
         self._order = {name: position for position, name in enumerate(study.estimator_names)}
 
     def summary(self) -> pd.DataFrame:
+        """Tabulate each parameter's mean, standard deviation and range, and the per cent of fits on a boundary."""
         rows = []
         for (estimator, parameter), values in sorted(self.values.items(), key=lambda item: self._order[item[0][0]]):
-            if parameter in _FLAGS or not len(values := values[np.isfinite(values)]):
+            values = values[np.isfinite(values)]
+            if parameter in _BOUNDARY_FLAGS or not len(values):
                 continue
-            flags = [self.values.get((estimator, flag)) for flag, target in _FLAGS.items() if target == parameter]
-            on_boundary = values == 0 if parameter == "sigma2_u" else flags[0] if flags else None
-            spread = values.std(ddof=1) if len(values) > 1 else np.nan
+            on_boundary = self._on_boundary(estimator, parameter, values)
+            sd = values.std(ddof=1) if len(values) > 1 else np.nan
             share = np.nan if on_boundary is None else 100 * on_boundary.mean()
-            rows.append((estimator, parameter, values.mean(), spread, values.min(), values.max(), share, len(values)))
+            rows.append((estimator, parameter, values.mean(), sd, values.min(), values.max(), share, len(values)))
         return pd.DataFrame(
             rows, columns=["estimator", "parameter", "mean", "sd", "min", "max", "on_boundary", "replicates"]
         )
 
     def table(self, parameter: str, estimators: dict[str, str]) -> pd.DataFrame:
-        """Replicates by estimators, whose columns get the given headings."""
+        """Tabulate one parameter's values, with a row for each replicate and a column for each of `estimators`.
+
+        `estimators` maps the estimators' names to the headings of their columns.
+        """
         return pd.DataFrame(
             {heading: pd.Series(self.values.get((name, parameter), [np.nan])) for name, heading in estimators.items()}
         )
 
+    def _on_boundary(self, estimator: str, parameter: str, values: Array) -> Array | None:
+        """Return, for each replicate, whether a parameter was on its boundary; or None if that is not recorded."""
+        if parameter == "sigma2_u":
+            return np.asarray(values == 0)
+        for flag, flagged_parameter in _BOUNDARY_FLAGS.items():
+            if flagged_parameter == parameter:
+                return self.values.get((estimator, flag))
+        return None
+
 
 def costs(study: StoredStudy) -> pd.DataFrame:
-    """The typical milliseconds for a sample, and each estimator's per cent of all the time. The dearest comes first."""
+    """Tabulate each estimator's typical milliseconds per sample and its per cent of the total time, slowest first."""
     rows = []
     for name, chunks in study.chunk_costs().groupby("estimator", sort=False):
         typical = chunks[["typical", "typical_mse"]].loc[chunks.index.repeat(chunks["replicates"])].median()
@@ -49,7 +68,10 @@ def costs(study: StoredStudy) -> pd.DataFrame:
 
 
 def event_summary(study: StoredStudy) -> pd.DataFrame:
-    """Failures first."""
+    """Tabulate each estimator's failures and warnings by kind, with the number of replicates and the first message.
+
+    Failures come before warnings.
+    """
     events = study.dataset("events", ["replicate", "estimator", "level", "kind", "message"], as_categories=True)
     summary = events.groupby(["level", "estimator", "kind"], observed=True, sort=False).agg(
         replicates=("replicate", "nunique"), first_replicate=("replicate", "first"), first_message=("message", "first")

@@ -1,4 +1,4 @@
-"""How good each MSE estimator is, for one indicator."""
+"""The quality of the MSE estimates and confidence intervals in a simulation study."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -16,46 +16,61 @@ from simstudy.report.measures.performance import Performance
 
 @dataclass(frozen=True)
 class MseQuality:
-    """The empirical MSE rests on all replicates; the rest on those that have an MSE estimate."""
+    """Compares each estimator's MSE estimates and intervals with its actual errors, for one indicator.
+
+    The empirical MSE uses all replicates. The other quantities use only the replicates that have an MSE estimate.
+    """
 
     performance: Performance
 
     @cached_property
     def estimates(self) -> dict[str, Array]:
-        """The MSE estimates as replicates by domains, for the estimators that have any, or intervals of their own."""
+        """The MSE estimates as replicates by domains, for each estimator that gives MSEs or its own intervals."""
         study = self.performance.study
         cube = study.cube(self.performance.indicator, "mse") * self._scale**2
         by_name = zip(study.estimator_names, cube, strict=True)
-        return {name: mse.copy() for name, mse in by_name if not np.isnan(mse).all() or name in self._intervals}
+        return {name: mse.copy() for name, mse in by_name if not np.isnan(mse).all() or name in self._interval_rows}
 
     @property
     def level(self) -> float:
+        """The confidence level of the intervals, as a proportion."""
         return self.performance.study.about.report.level / 100
 
     def empirical(self, name: str) -> Measure:
-        """The empirical MSE; NaN where the estimator is exact, as in a fully sampled domain."""
+        """Return an estimator's empirical MSE by domain, with NaN where it is exact, as in a fully sampled domain."""
         mse = average(self.performance.errors[name] ** 2)
         return mse._replace(value=np.where(mse.value > 1e-24 * self.performance.truth**2, mse.value, np.nan))
 
     def measures(self, name: str) -> dict[str, Measure]:
-        """A negative estimate counts in the mean as it is, and gives an interval of no width."""
-        if name not in self._measured:
-            self._measured[name] = self._measure(name)
-        return self._measured[name]
+        """Return the measures of quality of an estimator's MSE estimates and intervals, by domain.
+
+        `rmse_ratio` is the root of the mean estimated MSE over the empirical MSE. `coverage` is in per cent, and
+        `relative_width` and `interval_score` are in per cent of the true value. A bootstrap also has `se_ratio`, the
+        root of its mean variance over the empirical variance. A negative MSE estimate counts in the mean as it is, and
+        gives an interval of zero width.
+        """
+        if name not in self._measures_cache:
+            self._measures_cache[name] = self._compute_measures(name)
+        return self._measures_cache[name]
 
     def interval(self, name: str) -> Array:
-        """The ends of the interval that `estimate` would publish, less the truth."""
-        study, indicator = self.performance.study, self.performance.indicator
-        estimates = self._estimates[study.estimator_names.index(name)]
-        own = None
-        if name in self._intervals:
-            own = np.array([self._laid_out(self._intervals[name], end) for end in ("lower", "upper")])
-        ends = published_interval(
-            estimates, self.estimates[name] / self._scale**2, own, study.is_rate(indicator), self.level
-        )
-        return np.asarray(self.performance.errors[name] + (ends - estimates) * self._scale)
+        """Return the confidence limits that `estimate` would publish for an estimator, minus the true values.
 
-    def _measure(self, name: str) -> dict[str, Measure]:
+        The array's shape is (2, replicates, domains), with the lower limits first.
+        """
+        study, indicator = self.performance.study, self.performance.indicator
+        estimates = self._point_estimates[study.estimator_names.index(name)]
+        estimator_limits = None
+        if name in self._interval_rows:
+            estimator_limits = np.array(
+                [self._to_replicates_by_domains(self._interval_rows[name], end) for end in ("lower", "upper")]
+            )
+        limits = published_interval(
+            estimates, self.estimates[name] / self._scale**2, estimator_limits, study.is_rate(indicator), self.level
+        )
+        return np.asarray(self.performance.errors[name] + (limits - estimates) * self._scale)
+
+    def _compute_measures(self, name: str) -> dict[str, Measure]:
         errors, mse = self.performance.errors[name], self.estimates[name]
         lower, upper = self.interval(name)
         is_exact = np.isnan(self.empirical(name).value)
@@ -74,13 +89,20 @@ class MseQuality:
         return measures
 
     def bootstrap(self, name: str, column: str) -> dict[int, Array]:
-        """The bootstrap's `bias` or `variance`, replicates by domains, after each number of draws."""
+        """Return an estimator's bootstrap `bias` or `variance` as replicates by domains, keyed by the number of draws.
+
+        The result is empty if the estimator has no bootstrap.
+        """
         scale = self._scale ** (2 if column == "variance" else 1)
-        groups = self._bootstrap[name].groupby("draws") if name in self._bootstrap else ()
-        return {int(str(draws)): self._laid_out(rows, column) * scale for draws, rows in groups}
+        groups = self._bootstrap_rows[name].groupby("draws") if name in self._bootstrap_rows else ()
+        return {int(str(draws)): self._to_replicates_by_domains(rows, column) * scale for draws, rows in groups}
 
     def relative(self, name: str, column: str) -> dict[int, pd.DataFrame]:
-        """By number of draws: `mse` and `variance` over their empirical values, `bias` in per cent of the truth."""
+        """Return an estimator's estimated `mse`, `variance` or `bias` on a relative scale, by the number of draws.
+
+        The MSE and the variance are divided by their empirical values, and the bias is in per cent of the true value.
+        Each table is replicates by domains. An MSE that is not from a bootstrap has the key 0.
+        """
         errors, truth = self.performance.errors[name], self.performance.truth
         if column == "mse":
             variances, biases = self.bootstrap(name, "variance"), self.bootstrap(name, "bias")
@@ -89,13 +111,20 @@ class MseQuality:
         else:
             stages = self.bootstrap(name, column)
         empirical = self.empirical(name).value
-        units = {"mse": empirical, "variance": empirical - average(errors).value ** 2, "bias": np.abs(truth) / 100}
-        unit = units[column]
+        denominators = {
+            "mse": empirical,
+            "variance": empirical - average(errors).value ** 2,
+            "bias": np.abs(truth) / 100,
+        }
+        denominator = denominators[column]
         domains = self.performance.study.domains["domain"].tolist()
-        return {draws: pd.DataFrame(ratio(values, unit, np.nan), columns=domains) for draws, values in stages.items()}
+        return {
+            draws: pd.DataFrame(ratio(values, denominator, np.nan), columns=domains) for draws, values in stages.items()
+        }
 
     @cached_property
     def by_domain(self) -> pd.DataFrame:
+        """A table of the empirical MSE, the mean estimated MSE and the `measures`, for each estimator and domain."""
         rows = []
         for name, mse in self.estimates.items():
             columns = {
@@ -113,8 +142,12 @@ class MseQuality:
         return pd.concat(rows, ignore_index=True)
 
     def summary(self) -> pd.DataFrame:
-        """Each estimator's measures, averaged over the domains."""
-        methods = {item.name: item.mse["method"] for item in self.performance.study.about.estimators if item.mse}
+        """Tabulate each estimator's MSE method and its `measures`, averaged over the domains."""
+        methods = {
+            estimator.name: estimator.mse["method"]
+            for estimator in self.performance.study.about.estimators
+            if estimator.mse
+        }
         rows = []
         for name, mse in self.estimates.items():
             row = {"estimator": name, "method": methods.get(name, "its own")}
@@ -125,32 +158,35 @@ class MseQuality:
         return pd.DataFrame(rows)
 
     @cached_property
-    def _measured(self) -> dict[str, dict[str, Measure]]:
+    def _measures_cache(self) -> dict[str, dict[str, Measure]]:
         return {}
 
     @cached_property
-    def _estimates(self) -> Array:
+    def _point_estimates(self) -> Array:
+        """The estimates of the indicator, as estimators by replicates by domains."""
         return self.performance.study.cube(self.performance.indicator)
 
     @cached_property
     def _scale(self) -> Array | float:
+        """The factors that bring each pseudo-population's errors to a common scale, or 1 in other studies."""
         return self.performance.study.scale(self.performance.indicator)
 
     @cached_property
-    def _bootstrap(self) -> dict[Hashable, pd.DataFrame]:
-        return self._by_estimator("bootstrap")
+    def _bootstrap_rows(self) -> dict[Hashable, pd.DataFrame]:
+        return self._rows_by_estimator("bootstrap")
 
     @cached_property
-    def _intervals(self) -> dict[Hashable, pd.DataFrame]:
-        return self._by_estimator("intervals")
+    def _interval_rows(self) -> dict[Hashable, pd.DataFrame]:
+        return self._rows_by_estimator("intervals")
 
-    def _by_estimator(self, dataset: str) -> dict[Hashable, pd.DataFrame]:
+    def _rows_by_estimator(self, dataset: str) -> dict[Hashable, pd.DataFrame]:
+        """Read this indicator's rows of a stored dataset, drop those without a value, and group them by estimator."""
         rows = self.performance.study.dataset(dataset, as_categories=True)
         rows = rows[rows["indicator"] == self.performance.indicator].dropna(subset=rows.columns[-1])
         return dict(iter(rows.groupby("estimator", observed=True)))
 
-    def _laid_out(self, rows: pd.DataFrame, column: str) -> Array:
-        """One column of these rows, as replicates by domains."""
+    def _to_replicates_by_domains(self, rows: pd.DataFrame, column: str) -> Array:
+        """Arrange one column of stored rows as an array of replicates by domains, with NaN where there is no row."""
         study = self.performance.study
         values = np.full((study.is_done.shape[1], len(study.domains)), np.nan)
         domains = pd.Index(study.domains["domain"]).get_indexer(pd.Index(rows["domain"]))

@@ -1,4 +1,4 @@
-"""Estimators in order, compared on the domains and replicates that they share."""
+"""Ranking the estimators by mean RRMSE, on the domains and replicates for which they all have estimates."""
 
 import itertools
 import math
@@ -15,94 +15,118 @@ from simstudy.report.measures import metrics
 from simstudy.report.measures.metrics import Measure
 
 TOO_FEW = "too few estimates"
+"""The verdict on an estimator that has too few estimates to be ranked."""
+_NO_VALUE = "no figure"
+"""The verdict on an estimator that has no mean RRMSE at all."""
 TIED = "cannot be told from the best"
-LEAST_SHARE = 0.9
-"""A ranked estimator gives this share of the most estimates that any gives, or it would shrink the shared ones."""
+"""The verdict on an estimator that is not significantly worse than the best."""
+_MIN_SHARE_TO_RANK = 0.9
+"""To be ranked, an estimator needs this share of the number of estimates of the most complete estimator.
+
+Otherwise it would remove too many of the estimates on which all ranked estimators are compared.
+"""
 SLIGHT = 0.02
-"""A gap under this share of the best mean RRMSE would not change anyone's choice."""
-_DOMINANT = 0.25
-"""By how much the mean RRMSE must fall without its worst domain."""
-_SAME = 1e-4
-"""Errors that differ by less than this share of their size are one estimator's."""
+"""A difference of less than this share of the best mean RRMSE is too small to affect the choice of estimator."""
+_DOMINANT_SHARE = 0.25
+"""A domain dominates an estimator's mean RRMSE if the mean falls by more than this share without it."""
+_DUPLICATE_TOLERANCE = 1e-4
+"""Two estimators are duplicates if their errors differ by no more than this share of the RMSE."""
 _LEVEL = 0.05
-"""The chance of any false finding among all the comparisons is held to this."""
-_ROUNDING = 1e-7
-"""Relative differences below this are two routes to one number."""
-_NEGLIGIBLE = 1e-12
-"""This much is allowed on top of a relative tolerance, which is 0 for an estimator without error."""
-_FEWEST_DOMAINS = 3
+"""The probability of any false finding, over all the comparisons together."""
+_RELATIVE_TOLERANCE = 1e-7
+"""Relative differences below this are rounding error."""
+_ABSOLUTE_TOLERANCE = 1e-12
+"""A margin added to the relative tolerances, which would be 0 for an estimator without error."""
+_MIN_DOMAINS = 3
 """With fewer domains than this, one of them is bound to weigh heavily in the mean."""
-_LEAST_DOMINANT_RRMSE = 1e-6
+_MIN_DOMINANT_RRMSE = 1e-6
 """A domain whose RRMSE is no more than this has only rounding error, however it compares with the others."""
 
 
 @dataclass(frozen=True)
 class Ranking:
+    """Ranks the estimators of one indicator by mean RRMSE over the domains, and tests each against the best."""
+
     errors: Mapping[str, Array]
     """Each estimator's errors, with a row for each replicate and a column for each domain."""
     truth: Array
     baseline: str
     oracles: frozenset[str]
+    """The estimators that see unsampled responses. They are ranked, but are never named the best."""
     replicates: int
     populations: int | None = None
-    """How many were built from a sample. The replicates take them in turn."""
+    """The number of pseudo-populations, which the replicates use in turn, or None if the study has none."""
 
     @cached_property
     def shares(self) -> dict[str, float]:
-        """How many estimates each gives, as a share of the most that any gives."""
-        counts = {name: int(self._given(name).sum()) for name in self.errors}
+        """Each estimator's number of estimates, as a share of that of the most complete estimator."""
+        counts = {name: int(self._has_estimate(name).sum()) for name in self.errors}
         most = max(*counts.values(), 1)
         return {name: count / most for name, count in counts.items()}
 
     @cached_property
     def ranked(self) -> list[str]:
-        return [name for name, share in self.shares.items() if share >= LEAST_SHARE]
+        """The names of the estimators that have enough estimates to be ranked."""
+        return [name for name, share in self.shares.items() if share >= _MIN_SHARE_TO_RANK]
 
     @cached_property
     def shared(self) -> Array:
         """A mask of replicates by domains, true where every ranked estimator has an estimate."""
         shared = np.full(self.errors[self.baseline].shape, bool(self.ranked))
         for name in self.ranked:
-            shared &= self._given(name)
+            shared &= self._has_estimate(name)
         return shared
 
     @property
     def shared_share(self) -> float:
-        """The shared estimates, as a share of those that the most complete estimator gives."""
-        counts = [self._given(name).sum() for name in self.errors]
+        """The number of estimates that all ranked estimators share, as a share of the most complete estimator's."""
+        counts = [self._has_estimate(name).sum() for name in self.errors]
         return float(self.shared.sum() / max(*counts, 1))
 
     def rrmse(self, name: str, cells: Array | None = None) -> Measure:
-        """Return the RRMSE of each domain on these cells; by default on those that the estimator is ranked on."""
+        """Return an estimator's RRMSE in each domain, using only the replicates and domains marked in `cells`.
+
+        By default it uses those on which the estimator is ranked.
+        """
         with np.errstate(over="ignore", invalid="ignore"):
             return metrics.rrmse(self.errors_on(name, cells), self.truth).by_population(self.populations)
 
     def domain_rrmse(self, name: str) -> Array:
-        """The values of `rrmse`, which the ranking has already worked out."""
-        return self._summaries[name][1]
+        """Return an estimator's RRMSE in each domain as the ranking uses it, without computing it again."""
+        return self._rrmse_summaries[name][1]
 
     def errors_on(self, name: str, cells: Array | None = None) -> Array:
+        """Return an estimator's errors as replicates by domains, with NaN outside the mask `cells`.
+
+        By default the mask is `shared` for a ranked estimator. An estimator that is not ranked keeps all its errors.
+        """
         if cells is None and name not in self.ranked:
             return self.errors[name]
         return np.where(self.shared if cells is None else cells, self.errors[name], np.nan)
 
     @cached_property
     def best(self) -> str | None:
-        """The ranked estimator with the lowest mean RRMSE, oracles aside; among equals, the first in the config."""
-        values = {name: float(self._means[name].value) for name in self.ranked if name not in self.oracles}
+        """The name of the ranked estimator with the lowest mean RRMSE, excluding oracles, or None if there is none.
+
+        Among equals, it is the first in the config.
+        """
+        values = {name: float(self._mean_rrmse[name].value) for name in self.ranked if name not in self.oracles}
         lowest = min((value for value in values.values() if not np.isnan(value)), default=np.nan)
-        limit = lowest * (1 + _ROUNDING) + _NEGLIGIBLE
+        limit = lowest * (1 + _RELATIVE_TOLERANCE) + _ABSOLUTE_TOLERANCE
         return next((name for name, value in values.items() if value <= limit), None)
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row and a verdict for each estimator, in order of mean RRMSE, with those that are not ranked last."""
+        """The ranking, with a row and a verdict for each estimator, sorted by mean RRMSE.
+
+        Unranked estimators come last.
+        """
         table = pd.DataFrame([self._row(name) for name in self.errors])
-        is_ranked = table["verdict"].isin([TOO_FEW, "no figure"]).eq(False)
-        # Those that equal the best take its value, so that rounding error does not order them.
-        best_mean = self._means[self.best or self.baseline].value
-        level = table["mean_rrmse"].where(table["gap_to_best"] != 0, best_mean)
-        order = np.lexsort((level.fillna(np.inf), ~is_ranked))
+        is_ranked = table["verdict"].isin([TOO_FEW, _NO_VALUE]).eq(False)
+        # Estimators that equal the best are sorted by its value, so that rounding error does not decide their order.
+        best_mean = self._mean_rrmse[self.best or self.baseline].value
+        sort_values = table["mean_rrmse"].where(table["gap_to_best"] != 0, best_mean)
+        order = np.lexsort((sort_values.fillna(np.inf), ~is_ranked))
         table = table.iloc[order].reset_index(drop=True)
         ranks = pd.Series(np.arange(1, len(table) + 1))
         if not is_ranked.all():
@@ -112,13 +136,15 @@ class Ranking:
 
     @cached_property
     def twins(self) -> dict[str, str]:
-        """The estimators that only repeat an earlier one's numbers, and which one's."""
+        """Maps each estimator whose estimates duplicate those of an earlier estimator to that earlier one's name."""
         twins: dict[str, str] = {}
         for earlier, name in itertools.combinations(self.errors, 2):
-            mean = self._means[name].value
-            if name not in twins and abs(mean - self._means[earlier].value) <= _SAME * mean:
+            mean = self._mean_rrmse[name].value
+            if name not in twins and abs(mean - self._mean_rrmse[earlier].value) <= _DUPLICATE_TOLERANCE * mean:
                 errors, earlier_errors = self.errors[name], self.errors[earlier]
-                slack = _SAME * np.sqrt(metrics.average(errors**2).value) + _NEGLIGIBLE * np.abs(self.truth)
+                slack = _DUPLICATE_TOLERANCE * np.sqrt(metrics.average(errors**2).value) + _ABSOLUTE_TOLERANCE * np.abs(
+                    self.truth
+                )
                 is_close = np.abs(errors - earlier_errors) <= slack
                 both_missing = np.isnan(errors) & np.isnan(earlier_errors)
                 if (is_close | both_missing).all():
@@ -127,23 +153,27 @@ class Ranking:
 
     @cached_property
     def slight_gaps(self) -> list[str]:
-        """The estimators that are worse than the best beyond doubt, and by too little to matter."""
+        """The estimators that are significantly worse than the best, but by too little to matter."""
         worse = self.table[self.table["verdict"] == "worse"]
         is_slight = worse["gap_to_best"] < SLIGHT * (worse["mean_rrmse"] - worse["gap_to_best"])
         return list(worse.loc[is_slight, "estimator"])
 
     def dominant_domain(self, name: str) -> tuple[int, float, float] | None:
-        """The domain without which the mean RRMSE would be much lower: its position, its RRMSE, and that mean."""
+        """Find the one domain that dominates an estimator's mean RRMSE, or return None if no domain does.
+
+        The result is the domain's position, its RRMSE, and the mean RRMSE of the other domains.
+        """
         values = self.domain_rrmse(name)
         count = np.count_nonzero(np.isfinite(values))
-        if count < _FEWEST_DOMAINS or np.isinf(values).any():
+        if count < _MIN_DOMAINS or np.isinf(values).any():
             return None
         worst = int(np.nanargmax(values))
-        without = (np.nansum(values) - values[worst]) / (count - 1)
-        is_dominant = without < (1 - _DOMINANT) * np.nanmean(values) and values[worst] > _LEAST_DOMINANT_RRMSE
-        return (worst, float(values[worst]), float(without)) if is_dominant else None
+        mean_without = (np.nansum(values) - values[worst]) / (count - 1)
+        is_dominant = mean_without < (1 - _DOMINANT_SHARE) * np.nanmean(values) and values[worst] > _MIN_DOMINANT_RRMSE
+        return (worst, float(values[worst]), float(mean_without)) if is_dominant else None
 
     def remark(self, name: str) -> str:
+        """Return an estimator's remark in the ranking: a duplicate, a negligible difference or a dominant domain."""
         remarks = []
         if name in self.twins:
             remarks.append(f"repeats {self.twins[name]}")
@@ -154,7 +184,7 @@ class Ranking:
         return "; ".join(remarks)
 
     @cached_property
-    def _summaries(self) -> dict[str, tuple[Measure, Array]]:
+    def _rrmse_summaries(self) -> dict[str, tuple[Measure, Array]]:
         """Each estimator's mean RRMSE, and its RRMSE in each domain."""
         summaries = {}
         for name in self.errors:
@@ -163,38 +193,43 @@ class Ranking:
         return summaries
 
     @cached_property
-    def _means(self) -> dict[str, Measure]:
-        return {name: mean for name, (mean, _) in self._summaries.items()}
+    def _mean_rrmse(self) -> dict[str, Measure]:
+        return {name: mean for name, (mean, _) in self._rrmse_summaries.items()}
 
-    def _given(self, name: str) -> Array:
+    def _has_estimate(self, name: str) -> Array:
+        """Return a mask of replicates by domains, true where the estimator has an estimate and the truth is not 0."""
         return np.asarray(~np.isnan(self.errors[name]) & (self.truth != 0))
 
     def _row(self, name: str) -> dict[str, object]:
-        """Return the estimator's row of `table`.
+        """Return an estimator's row of `table`, with its verdict from a test against the best estimator.
 
-        All saw the same samples, so each gap to the best has a paired Monte Carlo error. The best is picked from the
-        data, so any pair could have been the one compared: the 5% level is shared among all pairs (Bonferroni). The
-        test is on the log of the ratio to the best.
+        All estimators saw the same samples, so each difference from the best has a paired Monte Carlo error. The best
+        is picked from the data, so any pair could have been the one compared: the 5% level is shared among all pairs
+        (Bonferroni). The test is on the log of the ratio to the best.
         """
-        mean = self._means[name]
+        mean = self._mean_rrmse[name]
         reference = self.best or self.baseline
         errors = self.errors_on(name)
-        own, best = mean, self._means[reference]
+        compared, best = mean, self._mean_rrmse[reference]
         if name not in self.ranked:
-            both = self._given(name) & self._given(reference)
-            own, best = self.rrmse(name, both).mean(), self.rrmse(reference, both).mean()
-        gap = own.minus(best)
-        log_gap = own.log().minus(best.log())
+            both = self._has_estimate(name) & self._has_estimate(reference)
+            compared, best = self.rrmse(name, both).mean(), self.rrmse(reference, both).mean()
+        difference = compared.minus(best)
+        log_ratio = compared.log().minus(best.log())
         pairs = math.comb(len(self.errors), 2)
-        is_same = bool(np.abs(gap.value) <= _ROUNDING * best.value + _NEGLIGIBLE)
-        is_worse = log_gap.value > critical_value(pairs, self.replicates) * log_gap.mcse
-        spread = {}
-        if self.populations:  # the real population is like one of them, so what counts is their spread, not their mean
-            drawn = max(min(self.populations, self.replicates), 2)
-            is_worse = log_gap.value > stdtrit(drawn - 1, 1 - _LEVEL) * log_gap.mcse * np.sqrt(drawn)
-            spread = {"gap_spread": 0.0 if is_same else float(gap.mcse * np.sqrt(drawn))}
+        is_same = bool(np.abs(difference.value) <= _RELATIVE_TOLERANCE * best.value + _ABSOLUTE_TOLERANCE)
+        is_worse = log_ratio.value > critical_value(pairs, self.replicates) * log_ratio.mcse
+        spread_column = {}
+        if self.populations:
+            # The real population is like one more pseudo-population. So the test uses the standard deviation between
+            # them, and not the standard error of their mean.
+            population_count = max(min(self.populations, self.replicates), 2)
+            is_worse = log_ratio.value > stdtrit(population_count - 1, 1 - _LEVEL) * log_ratio.mcse * np.sqrt(
+                population_count
+            )
+            spread_column = {"gap_spread": 0.0 if is_same else float(difference.mcse * np.sqrt(population_count))}
         if np.isnan(mean.value):
-            verdict = "no figure"
+            verdict = _NO_VALUE
         elif name not in self.ranked:
             verdict = TOO_FEW
         elif name == self.best:
@@ -211,9 +246,9 @@ class Ranking:
             "estimator": name,
             "mean_rrmse": float(mean.value),
             "mcse": float(mean.mcse),
-            "gap_to_best": 0.0 if is_same else float(gap.value),
-            "gap_mcse": 0.0 if is_same else float(gap.mcse),
-            **spread,
+            "gap_to_best": 0.0 if is_same else float(difference.value),
+            "gap_mcse": 0.0 if is_same else float(difference.mcse),
+            **spread_column,
             "verdict": verdict,
             "mean_abs_bias": pd.Series(bias).abs().mean(),
             "median_efficiency": pd.Series(efficiency).dropna().median(),
@@ -223,5 +258,8 @@ class Ranking:
 
 
 def critical_value(comparisons: int, replicates: int) -> float:
-    """Return the two-sided critical value, in standard errors, for a 5% chance of any false finding."""
+    """Return the two-sided critical value of Student's t, with a Bonferroni correction for `comparisons` tests.
+
+    The probability of any false finding among the tests is then at most 5%.
+    """
     return float(stdtrit(max(replicates - 1, 1), 1 - _LEVEL / 2 / max(comparisons, 1)))

@@ -1,1 +1,1 @@
-"""A page as files, or on the terminal."""
+"""Writing a report's page to files, and printing its tables on the terminal."""

@@ -11,10 +11,11 @@ from simstudy.report.output.formats import columns_of
 from simstudy.report.parts import Table
 
 _PIPE_WIDTH = 200
-"""A pipe has no width, so it is given one at which nothing is folded."""
+"""The line width used when the output is not a terminal. It is wide enough that no cell is wrapped."""
 
 
 def show(table: Table) -> None:
+    """Print a table on the terminal, under its caption."""
     columns = columns_of(table)
     grid = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for column in columns:

@@ -1,4 +1,4 @@
-"""Tables as text. Whatever a label holds, it shows as typed."""
+"""Formatting tables for HTML, the terminal, Markdown and LaTeX. Special characters in labels are shown as typed."""
 
 import math
 import re
@@ -11,7 +11,7 @@ import pandas as pd
 from simstudy.report.parts import Rounded, Table
 from simstudy.report.wording.names import is_key, key_as_heading
 
-_HEADINGS = {
+_HEADING_WORDS = {
     "rrmse": "RRMSE",
     "mcse": "MCSE",
     "mse": "MSE",
@@ -27,7 +27,7 @@ _HEADINGS = {
     "q1": "1st qu.",
     "q3": "3rd qu.",
 }
-_LATEX = {
+_LATEX_ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{character: f"{{{character}}}" for character in "[]*"},
     "\\": r"\textbackslash{}",
@@ -41,18 +41,23 @@ _LATEX = {
     "\N{LESS-THAN OR EQUAL TO}": r"$\le$",
     "\N{GREATER-THAN OR EQUAL TO}": r"$\ge$",
 }
-_BEYOND_PDFLATEX = r"[«»ÐÞðþĄąĐđĘęĦħĮįĸĿŀŉŊŋŦŧŲų\u017f]|[^\x00-\u017e\u0218-\u021b\u2010-\u2016\u2018\u2019“”†‡•…‰€™]"
-_LABELS = ("estimator", "variable", "breakdown", "indicator")
-_MOST_COLUMNS = 14
-"""A page is wide enough for so many."""
-_LARGEST_WITH_DECIMALS = 1e6
-"""From this size on a number with fixed decimals gets an exponent, so that a wild one does not widen its column."""
-_WITHOUT_EXPONENT = (1e-6, 1e18)
-"""A number shown by its significant digits is written out in this range, which is wide enough for totals."""
+_UNSUPPORTED_BY_PDFLATEX = (
+    r"[«»ÐÞðþĄąĐđĘęĦħĮįĸĿŀŉŊŋŦŧŲų\u017f]|[^\x00-\u017e\u0218-\u021b\u2010-\u2016\u2018\u2019“”†‡•…‰€™]"
+)
+_LABEL_COLUMNS = ("estimator", "variable", "breakdown", "indicator")
+"""The columns that say what a row describes."""
+_MAX_PAGE_COLUMNS = 14
+"""The number of columns that fit across the web page."""
+_MAX_WITH_DECIMALS = 1e6
+"""From this size on, a number with fixed decimals gets an exponent, so that it does not widen its column."""
+_RANGE_WITHOUT_EXPONENT = (1e-6, 1e18)
+"""The range in which a number shown with significant digits is written in full. It is wide enough for totals."""
 
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a table, ready to display: its heading, its cells as text, and their values for sorting."""
+
     heading: str
     is_number: bool
     texts: list[str]
@@ -60,26 +65,33 @@ class Column:
 
 
 def heading(name: object) -> str:
-    """Our own column names in words. Anything else, such as an estimator's name, stays as it is."""
+    """Turn one of simstudy's column names into a heading, such as "Mean RRMSE" for "mean_rrmse".
+
+    A name with capitals, spaces or other such characters, as an estimator's name may have, stays as it is.
+    """
     if is_key(name):
         return key_as_heading(str(name))
     if not re.fullmatch(r"[a-z0-9_]+", str(name)):
         return str(name)
-    words = " ".join(_HEADINGS.get(word, word) for word in str(name).split("_"))
+    words = " ".join(_HEADING_WORDS.get(word, word) for word in str(name).split("_"))
     return words[0].upper() + words[1:]
 
 
 def number(value: float, significant: bool = False, decimals: int = 2) -> str:
+    """Format a number with thousands separators and `decimals` decimals, or return "" for NaN.
+
+    With `significant`, at least four significant digits are shown instead. Extreme values get an exponent.
+    """
     if math.isnan(value):
         return ""
     size = abs(value)
     if not significant:
-        if size >= _LARGEST_WITH_DECIMALS:
+        if size >= _MAX_WITH_DECIMALS:
             return f"{value:.2e}"
         digits = decimals
     elif size == 0:
         digits = 0
-    elif _WITHOUT_EXPONENT[0] <= size < _WITHOUT_EXPONENT[1]:
+    elif _RANGE_WITHOUT_EXPONENT[0] <= size < _RANGE_WITHOUT_EXPONENT[1]:
         digits = max(0, 3 - math.floor(math.log10(size)))
     else:
         return f"{value:.3e}"
@@ -88,6 +100,7 @@ def number(value: float, significant: bool = False, decimals: int = 2) -> str:
 
 
 def columns_of(table: Table) -> list[Column]:
+    """Format each column of a table for display, choosing its heading and the digits of its numbers."""
     columns = []
     for name, values in table.data.items():
         is_number = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
@@ -96,12 +109,13 @@ def columns_of(table: Table) -> list[Column]:
         elif pd.api.types.is_float_dtype(values):
             decimals = 3 if str(name).endswith("mcse") else 2
             texts = [number(value, name in table.significant, decimals) for value in values]
-            if name in table.significant and values.abs().max() >= _WITHOUT_EXPONENT[1]:  # so that they look alike
+            # If one value needs an exponent, all get one, so that the column is easy to compare.
+            if name in table.significant and values.abs().max() >= _RANGE_WITHOUT_EXPONENT[1]:
                 texts = [f"{value:.3e}" if text else "" for value, text in zip(values, texts, strict=True)]
         elif pd.api.types.is_bool_dtype(values):
             texts = ["yes" if value else "" for value in values]
         else:
-            texts = [_cell(value, is_number) for value in values]
+            texts = [_format_cell(value, is_number) for value in values]
         cells = values.tolist()
         if any(isinstance(cell, Rounded) for cell in cells):
             is_number = True
@@ -112,26 +126,31 @@ def columns_of(table: Table) -> list[Column]:
 
 
 def for_page(table: Table) -> Table:
-    """A page is narrow. It leaves out columns that say nothing, and starts with those that say what a row is of."""
+    """Return a narrower version of a table, which fits on the web page.
+
+    Empty columns are dropped. Label columns with a single value move to the caption, and those for the variable,
+    breakdown and indicator otherwise come first. A table that is still too wide loses its Monte Carlo errors, which
+    remain in its CSV file.
+    """
     data, caption = table.data, table.caption
     if not (len(data) and data.columns.is_unique):
         return table
-    own = [name for name in data.columns if name not in table.verbatim]
-    alike = [name for name in _LABELS if name in own and data[name].nunique() == 1]
-    alike = [name for name in alike if len(data) > 1 or name != "estimator"]
-    caption += "".join(f" {heading(name)}: {data[name].iloc[0]}." for name in alike)
-    blank = [name for name in own if (data[name].isna() | (data[name].astype(object) == "")).all()]
-    data = data.drop(columns=[*alike, *blank])
-    errors = [name for name in data.columns if name in own and str(name).endswith("_mcse")]
-    if data.shape[1] > _MOST_COLUMNS and errors and table.has_files:
-        data = data.drop(columns=errors)
+    our_columns = [name for name in data.columns if name not in table.verbatim]
+    constant = [name for name in _LABEL_COLUMNS if name in our_columns and data[name].nunique() == 1]
+    constant = [name for name in constant if len(data) > 1 or name != "estimator"]
+    caption += "".join(f" {heading(name)}: {data[name].iloc[0]}." for name in constant)
+    blank = [name for name in our_columns if (data[name].isna() | (data[name].astype(object) == "")).all()]
+    data = data.drop(columns=[*constant, *blank])
+    mcse_columns = [name for name in data.columns if name in our_columns and str(name).endswith("_mcse")]
+    if data.shape[1] > _MAX_PAGE_COLUMNS and mcse_columns and table.has_files:
+        data = data.drop(columns=mcse_columns)
         caption += f" `tables/{table.name}.csv` has the Monte Carlo errors that are left out here."
-    first = [name for name in _LABELS[1:] if name in own and name in data]
-    return replace(table, caption=caption, data=data[[*first, *data.columns.drop(first)]])
+    leading = [name for name in _LABEL_COLUMNS[1:] if name in our_columns and name in data]
+    return replace(table, caption=caption, data=data[[*leading, *data.columns.drop(leading)]])
 
 
-def _cell(value: Any, is_number: bool) -> str:
-    """Write a whole number with separators, or a label on one line."""
+def _format_cell(value: Any, is_number: bool) -> str:
+    """Format an integer with thousands separators, or a label on one line. A missing value becomes ""."""
     if pd.isna(value):
         return ""
     if is_number:
@@ -140,6 +159,8 @@ def _cell(value: Any, is_number: bool) -> str:
 
 
 def markdown(table: Table, remark: str = "") -> str:
+    """Return the table as Markdown, with `remark` added to its caption."""
+
     def escaped(text: str) -> str:
         return re.sub(r"[\\`*_\[\]|$~<>&]", r"\\\g<0>", text)
 
@@ -155,17 +176,17 @@ def markdown(table: Table, remark: str = "") -> str:
 
 
 def latex(table: Table, remark: str = "") -> str:
-    """Write the table as LaTeX that needs no package."""
+    """Return the table as LaTeX that needs no package, with `remark` added to its caption."""
     columns = columns_of(table)
 
     def row(cells: list[str]) -> str:
         return " & ".join(cells) + r" \\"
 
     def cell(text: str, is_number: bool) -> str:
-        return re.sub(r"^-", "$-$", text) if is_number else _latex(text)
+        return re.sub(r"^-", "$-$", text) if is_number else _escape_latex(text)
 
     cells = [[cell(text, column.is_number) for text in column.texts] for column in columns]
-    caption = _latex(f"{table.caption} {remark}".strip())
+    caption = _escape_latex(f"{table.caption} {remark}".strip())
     alignment = "".join("r" if column.is_number else "l" for column in columns)
     lines = [
         r"\begin{table}[htbp]",
@@ -173,7 +194,7 @@ def latex(table: Table, remark: str = "") -> str:
         rf"\caption{{{caption}}}",
         rf"\begin{{tabular}}{{{alignment}}}",
         r"\hline",
-        row([_latex(column.heading) for column in columns]),
+        row([_escape_latex(column.heading) for column in columns]),
         r"\hline",
         *(row(list(line)) for line in zip(*cells, strict=True)),
         r"\hline",
@@ -183,17 +204,19 @@ def latex(table: Table, remark: str = "") -> str:
     return "\n".join(lines) + "\n"
 
 
-def beyond_pdflatex(source: str) -> set[str]:
-    """Return the letters that pdfLaTeX cannot set without a package."""
-    return set() if source.isascii() else set(re.findall(_BEYOND_PDFLATEX, source))
+def unsupported_by_pdflatex(source: str) -> set[str]:
+    """Return the characters in a LaTeX source that pdfLaTeX cannot typeset without a package."""
+    return set() if source.isascii() else set(re.findall(_UNSUPPORTED_BY_PDFLATEX, source))
 
 
-def _latex(text: str) -> str:
-    def one(character: str) -> str:
+def _escape_latex(text: str) -> str:
+    """Escape text so that LaTeX prints it as typed. Small Greek letters become mathematical symbols."""
+
+    def escaped(character: str) -> str:
         greek = re.fullmatch(r"GREEK SMALL LETTER ((?!OMICRON)\w+)", unicodedata.name(character, ""))
         if greek:
             name = greek[1].lower().replace("lamda", "lambda")  # Unicode's spelling is not LaTeX's
             return rf"$\{name}$"
-        return _LATEX.get(character, character)
+        return _LATEX_ESCAPES.get(character, character)
 
-    return re.sub(r"-(?=-)", "-{}", "".join(map(one, text)))
+    return re.sub(r"-(?=-)", "-{}", "".join(map(escaped, text)))

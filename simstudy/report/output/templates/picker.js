@@ -24,7 +24,7 @@ function compare(picked) {
   const headings = ["Estimator", "RRMSE", "Bias", "5th", "95th", "Errors; the dashed line is 0"];
   const head = headings.map((text, column) => element("th", column % 5 ? { class: "number" } : {}, text));
   const rows = picked.map(([name, row]) => {
-    const drawing = element("td", {}, row.includes(null) ? "no figure" : box(row, place));
+    const drawing = element("td", {}, row.includes(null) ? "no value" : box(row, place));
     return element("tr", {}, element("td", {}, name), ...[6, 5, 0, 4].map((i) => number(row[i])), drawing);
   });
   return element("table", {}, element("thead", {}, element("tr", {}, ...head)), element("tbody", {}, ...rows));
