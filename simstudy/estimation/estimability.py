@@ -152,7 +152,7 @@ def _withhold_mse(sample: Sample, estimator: BoundEstimator, outcome: Outcome) -
     may_hide_clusters = sample.selection.replicates and sample.clusters is None and sample.frame.breakdown is None
     if may_hide_clusters and estimator.mse and Requirement.MODELLED_CLUSTERS in estimator.mse.needs(estimator.method):
         message = (
-            "its MSE assumes that the units of a domain are independent. Replicate weights often come from a cluster "
+            "its MSE assumes the units of a domain to be independent. Replicate weights often come from a cluster "
             "sample, and in that case the MSE is far too small"
         )
         outcome.events.append(Event("hidden_clusters", message))
