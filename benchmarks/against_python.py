@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 import simstudy
-from benchmarks.measuring import Row, median_seconds, require_agreement, study_of
+from benchmarks.measuring import Row, median_seconds, require_agreement, build_study
 from simstudy.simulation.experiment import one_thread
 
 _PEERS = ["svy-sae==0.4.1", "samplics==0.6.1"]
@@ -47,7 +47,7 @@ def _peer_python():
 
 
 def peers(scratch):
-    study = study_of("poverty")
+    study = build_study("poverty")
     drawn, households = study.experiment.sample(1), study.population.table.to_pandas()
     population, sample = households.drop(columns="income"), households.iloc[drawn.index].assign(weight=drawn.weights)
     floats = dict.fromkeys([*_X, "income"], float)

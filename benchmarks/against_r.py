@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measuring import Row, median_seconds, require_agreement, study_of
+from benchmarks.measuring import Row, median_seconds, require_agreement, build_study
 from simstudy.base.arrays import Groups
 from simstudy.fits.two_levels import two_level_model
 from simstudy.models.least_squares import orthonormal_basis
@@ -35,7 +35,7 @@ def _side_by_side(study, baseline, scratch, rounds, timed=None):
 
 
 def replicate(scratch):
-    ratio, detail, outcomes, sigma2_e = _side_by_side(study_of("aida"), "lme", scratch, rounds=5)
+    ratio, detail, outcomes, sigma2_e = _side_by_side(build_study("aida"), "lme", scratch, rounds=5)
     require_agreement("lme's error variance", outcomes["EBP log"].parameters["sigma2_e"], sigma2_e, 1e-4)
     yield Row("One replicate of 23 estimators, in nlme::lme fits", ratio, at_most=0.35, detail=detail)
 
@@ -43,7 +43,7 @@ def replicate(scratch):
 def redrawn(scratch):
     """Molina and Rao's population, truth, direct estimator and EBP."""
     estimators = [{"method": "ht"}, {"method": "ebp", "model": "x1 + x2", "transform": "log"}]
-    experiment = study_of("gallery/molina_rao", estimators=estimators).experiment
+    experiment = build_study("gallery/molina_rao", estimators=estimators).experiment
     experiment.sample(1).to_pandas(["x1", "x2"]).rename(columns={"domain": "ind"}).assign(sc=1).to_csv(
         scratch / "s.csv"
     )
@@ -68,7 +68,7 @@ def mquantile(scratch):
         both | {"adjustment": "welsh_ronchetti", "sweep": {"b_phi": [step / 4 for step in range(1, 13)]}},
     ]
     ratio, detail, outcomes, scale = _side_by_side(
-        study_of("aida", estimators=estimators, report={}), "rlm", scratch, rounds=5
+        build_study("aida", estimators=estimators, report={}), "rlm", scratch, rounds=5
     )
     require_agreement("rlm's scale", outcomes["robust_synthetic"].parameters["scale"], scale, 1e-4)
     yield Row("Every M-quantile estimator, in MASS::rlm fits", ratio, at_most=1, detail=detail)
@@ -77,7 +77,7 @@ def mquantile(scratch):
 def slopes(scratch):
     estimators = [{"method": "eblup", "model": "C(sc) + wp", "random": "C(sc) + wp"}]
     ratio, detail, outcomes, theirs = _side_by_side(
-        study_of("aida", estimators=estimators, report={}), "lmer", scratch, rounds=1
+        build_study("aida", estimators=estimators, report={}), "lmer", scratch, rounds=1
     )
     ours = outcomes["eblup"].parameters["reml_criterion"]
     require_agreement("lmer's REML criterion", ours, theirs, 1e-3)
@@ -87,7 +87,7 @@ def slopes(scratch):
 
 def ratio(scratch):
     estimators = [{"method": "robust_ratio", "auxiliary": "t2018", "size": "wp"}]
-    cost, detail, _, _ = _side_by_side(study_of("aida", estimators=estimators, report={}), "rlm", scratch, rounds=5)
+    cost, detail, _, _ = _side_by_side(build_study("aida", estimators=estimators, report={}), "rlm", scratch, rounds=5)
     yield Row("robust_ratio, in MASS::rlm fits", cost, at_most=0.4, detail=detail)
 
 
@@ -107,14 +107,14 @@ def next_steps(scratch):
     }
     for name, estimator in field.items():
         cost, detail, _, _ = _side_by_side(
-            study_of("aida", estimators=[estimator], report={}), "lme", scratch, rounds=1
+            build_study("aida", estimators=[estimator], report={}), "lme", scratch, rounds=1
         )
         yield Row(f"{name}, in nlme::lme fits", cost, at_most=10, detail=detail)
 
 
 def second_level(scratch):
     estimators = [{"method": "eblup", "model": "linear", "second_level": ["ind", "sc"]}]
-    study = study_of("aida", estimators=estimators, report={})
+    study = build_study("aida", estimators=estimators, report={})
     sample, formula = study.experiment.sample(1), study.loaded.config.models["linear"]
 
     def fit():

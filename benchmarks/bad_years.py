@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import simstudy
-from benchmarks.measuring import Row, study_of
+from benchmarks.measuring import Row, build_study
 from benchmarks.registers import NEIGHBOUR, RATIO, SKIPPED, index, read, study_of_one
 from simstudy.estimation.difference_estimator import comparisons
 from simstudy.simulation.experiment import one_thread
@@ -65,7 +65,7 @@ def alarms(scratch):
         return
     rows = []
     for name, about in registers.iterrows():
-        experiment = study_of(study_of_one(read(about), about, [RATIO | {"mse": NEIGHBOUR | {"draws": 24}}])).experiment
+        experiment = build_study(study_of_one(read(about), about, [RATIO | {"mse": NEIGHBOUR | {"draws": 24}}])).experiment
         truth = experiment.table.truth(1)
         for number in range(1, 51):
             sample = experiment.sample(number)
@@ -78,7 +78,7 @@ def alarms(scratch):
                 }
                 for case, (estimate, outcome) in cases.items():
                     (check,) = comparisons(sample, estimate, outcome, ["previous", "size"])
-                    marked = 1.0 if check.is_whole_contradicted else check.contradicted.mean()
+                    marked = 1.0 if check.is_sum_contradicted else check.contradicted.mean()
                     rows.append((name, case, 100 * (check.row()["alarm"] != "none"), 100 * marked))
     table = pd.DataFrame(rows, columns=["register", "case", "alarm", "marked"]).groupby(["register", "case"]).mean()
     raised, marked = table["alarm"].unstack(), table["marked"].unstack()["robust_ratio"]

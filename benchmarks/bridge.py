@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import simstudy
-from benchmarks.measuring import Row, median_seconds, study_of
+from benchmarks.measuring import Row, median_seconds, build_study
 from simstudy.base.child_processes import stopping_child_processes
 from simstudy.simulation.experiment import one_thread
 
@@ -44,7 +44,7 @@ def r_bridge(scratch):
         extra = {"mse": {"method": mse, "draws": _DRAWS}} if mse else {}
         pair = [{"method": "r", "function": "nothing", **extra}, {"method": "nothing", **extra}]
         with stopping_child_processes(), one_thread():
-            experiment = study_of(_study(scratch, *pair)).experiment
+            experiment = build_study(_study(scratch, *pair)).experiment
             numbers = iter(range(1, 10**6))
             in_r, in_python = (
                 median_seconds(

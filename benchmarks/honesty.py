@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import simstudy
-from benchmarks.measuring import Row, median_seconds, study_of
+from benchmarks.measuring import Row, median_seconds, build_study
 from benchmarks.registers import (
     NEIGHBOUR,
     RATIO,
@@ -83,7 +83,7 @@ def _intervals(about, out):
     coverage = MseQuality(results.by_indicator["total"]).by_domain["coverage"].sort_values()
     summed = {"population.aggregate_to": "whole", "estimators.1.mse": NEIGHBOUR | {"draws": 40}}
     whole = simstudy.run(study, out / "whole", replicates=40, report=False, settings=summed)
-    experiment = study_of(study).experiment
+    experiment = build_study(study).experiment
     with one_thread():
         reseeded = (experiment.sample(1).in_context(seed=(seed,)) for seed in range(_SEEDS))
         roots = np.sqrt([evaluate(sample, experiment.estimators[0], True).mse[0] for sample in reseeded])
@@ -123,7 +123,7 @@ def fay_herriot(scratch):
 def bootstrap_cost(scratch):
     mse = {"method": "neighbour_bootstrap", "match": ["t2018", "wp"], "draws": 200}
     estimators = [{"method": "robust_ratio", "auxiliary": "t2018", "size": "wp", "mse": mse}]
-    experiment = study_of("aida", estimators=estimators, report={}).experiment
+    experiment = build_study("aida", estimators=estimators, report={}).experiment
     sample, costs = experiment.sample(1), []
     for _ in range(3):
         with one_thread():
@@ -148,7 +148,7 @@ def one_sample(scratch):
     for name in registers.index:
         study = study_of_all(registers.loc[[name]], field, replicates=100)
         true = simstudy.run(study, scratch / name, report=False).ranking.set_index("estimator")["mean_rrmse"]
-        known = study_of(study)
+        known = build_study(study)
         units = known.population.table.to_pandas()
         for number in range(1, _SAMPLES + 1):
             selection = known.experiment.sample(number).selection

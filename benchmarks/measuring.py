@@ -35,7 +35,7 @@ class Row:
         return f"{self.what:<62}{self.value:>9.2f}   {target:<22}{self.detail}"
 
 
-def study_of(config, **settings):
+def build_study(config, **settings):
     return prepare_study(
         load_config(config, {key.replace("__", "."): value for key, value in settings.items()}), quietly=True
     )

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 import simstudy
-from benchmarks.measuring import Row, alternating, study_of, whole_process
+from benchmarks.measuring import Row, alternating, build_study, whole_process
 from simstudy.base import bundled
 from simstudy.base.arrays import Groups
 from simstudy.config.yaml_text import read_yaml
-from simstudy.design.precision_allocation import allocate_for_precision, spreads
+from simstudy.design.precision_allocation import allocate_for_precision, variance_terms
 
 
 def _run(scratch, *arguments, **options):
@@ -35,7 +35,7 @@ def workers(scratch):
 
 def _register(scratch, size, domains=None):
     """The stand-in's firms over and over, each copy's turnover a little different. Returns the settings to use it."""
-    firms, rng = study_of("aida").population.table.to_pandas().drop(columns="sc"), np.random.default_rng(0)
+    firms, rng = build_study("aida").population.table.to_pandas().drop(columns="sc"), np.random.default_rng(0)
     firms = firms.iloc[np.arange(size) % len(firms)].assign(id=np.arange(size))
     firms[["t2018", "t2020"]] *= rng.lognormal(0, 0.05, (size, 2))
     if domains:
@@ -132,7 +132,7 @@ def allocation(scratch):
     x = rng.lognormal(strata.spread(rng.normal(size=5000)), 1)
     for kind, codes in {"nested": strata.codes // 5, "crossed": rng.integers(1000, size=len(x))}.items():
         domains, started = Groups(codes, ("",) * 1000), time.perf_counter()
-        terms, allowed = spreads(x, strata, domains), (0.15 * domains.sum(x)) ** 2
+        terms, allowed = variance_terms(x, strata, domains), (0.15 * domains.sum(x)) ** 2
         sizes = allocate_for_precision(terms, allowed, np.full(5000, 2), strata.sizes).sizes
         seconds, detail = time.perf_counter() - started, f"{sizes.sum():,} units"
         yield Row(f"An allocation for 1,000 {kind} targets in 5,000 strata (s)", seconds, at_most=10, detail=detail)

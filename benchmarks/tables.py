@@ -5,7 +5,7 @@ import statistics
 from functools import partial
 
 import simstudy
-from benchmarks.measuring import Row, median_seconds, study_of
+from benchmarks.measuring import Row, median_seconds, build_study
 from simstudy.simulation.experiment import Task, run_task
 
 _KINDS = ("total", "premises", "drugs", "quality", "locums")
@@ -16,7 +16,7 @@ def breakdown(scratch):
     for what, settings in (("robust_ratio", {"estimators": ratio}), ("the starter's estimators", {})):
         calls = []
         for more in ({}, {"breakdowns": {"cell": ["ind", "sc"]}}):
-            experiment = study_of("starter", **settings, **more, report={}).experiment
+            experiment = build_study("starter", **settings, **more, report={}).experiment
             task = Task(range(1, 6), tuple(item.name for item in experiment.estimators))
             calls.append(partial(run_task, experiment, task))
         turns = [[median_seconds(call, 1) for call in calls] for _ in range(9)]

@@ -18,7 +18,7 @@ from simstudy.parallel.workers import Workers
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import estimate_of
-from simstudy.plugins.mse import Spread
+from simstudy.plugins.mse import BlockRunner
 from simstudy.preparation.prepared import Survey
 from simstudy.publication.result_tables import survey_results
 from simstudy.publication.results import SurveyResults
@@ -68,7 +68,7 @@ def _apply_estimator(
     Exceptions of the types in `escaping` are raised. Any others are recorded as failures.
     """
 
-    def bootstrap_runner(name: str) -> Spread:
+    def bootstrap_runner(name: str) -> BlockRunner:
         return partial(_bootstrap_on_workers, workers, f" for {name}" if survey.loaded.config.variables else "")
 
     with one_thread():

@@ -9,7 +9,7 @@ from simstudy.config.loader import ConfigLike, load_config
 from simstudy.config.schema import Config
 from simstudy.errors import InputError
 from simstudy.preparation.prepare import prepare_study, prepare_survey
-from simstudy.store.files import marked_for_excel, write_atomically
+from simstudy.store.files import with_byte_order_mark, write_atomically
 
 
 def _input_files(config: Config) -> list[object]:
@@ -62,6 +62,6 @@ def export(config: ConfigLike, settings: Mapping[str, Any], path: Path, replicat
         write_atomically(path, data.to_parquet(index=False))
     else:
         text = data.to_csv(index=False, sep="\t" if suffix == ".tsv" else ",", lineterminator="\n")
-        write_atomically(path, marked_for_excel(text) if loaded.config.report.byte_order_mark else text)
+        write_atomically(path, with_byte_order_mark(text) if loaded.config.report.byte_order_mark else text)
     units = "synthetic units" if population.synthetic else "units"
     print(f"Wrote {len(data):,} {units} to {path}.")

@@ -18,7 +18,7 @@ def print_methods(plugins: Sequence[Path]) -> None:
     Whatever the files in `plugins` declare is included.
     """
     catalogue = load_catalogue(plugins)
-    general_mse_methods = [name for name, mse_estimator in mse_estimators().items() if mse_estimator.serves_any]
+    general_mse_methods = [name for name, mse_estimator in mse_estimators().items() if mse_estimator.supports_any]
     for name, method in catalogue.methods.items():
         description = " ".join((inspect.getdoc(method.function) or "").split())
         print(textwrap.fill(f"{name}: {description}", 110, subsequent_indent="  "))

@@ -22,11 +22,11 @@ from simstudy.preparation.prepare import prepare_study
 from simstudy.preparation.prepared import Study
 from simstudy.report.measures import metrics
 from simstudy.simulation.experiment import Chunk, Experiment, Task, run_task
-from simstudy.simulation.schedule import Costs, outstanding, split
+from simstudy.simulation.schedule import Costs, remaining_tasks, split_tasks
 from simstudy.store.lock import locked
 from simstudy.store.manifest import LostManifestError, has_manifest, read_manifest, scenario_folder
 from simstudy.store.reader import StoredStudy
-from simstudy.store.writer import SET_ASIDE, Writer, open_scenarios, set_aside_whole
+from simstudy.store.writer import SET_ASIDE, Writer, open_scenarios, set_aside_study
 
 _INITIAL_REPLICATES = 100
 """The number of replicates run before a precision target is first tested.
@@ -57,7 +57,7 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
     """
     rule = study.loaded.config.replicates
     initial_count = rule if isinstance(rule, int) else min(_INITIAL_REPLICATES, rule.max)
-    manifest = fingerprints.describe(study, initial_count)
+    manifest = fingerprints.build_manifest(study, initial_count)
     if not options.overwrite:
         _set_aside_superseded_results(study, folder)
     tables = fingerprints.tables(study) | _diagnostic_tables(study)
@@ -81,21 +81,21 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
     with pool as workers:
         _run_missing_replicates(study.experiment, payload, writer, workers, options)
         while isinstance(rule, PrecisionConfig) and (next_count := _next_replicate_count(StoredStudy(folder), rule)):
-            writer.aim_at(next_count)
+            writer.set_replicate_count(next_count)
             _run_missing_replicates(study.experiment, payload, writer, workers, options)
     if study.binding.measures or manifest.redraw:
         stored = StoredStudy(folder)
         summaries = {"truth": stored.truth} if manifest.redraw else {}
-        writer.keep_summaries(summaries)  # stored first, so that the true values survive if a user's measure fails
+        writer.write_summaries(summaries)  # stored first, so that the true values survive if a user's measure fails
         if study.binding.measures:
             measures = [evaluate_user_measures(part, study.binding.measures) for part in stored.parts]
-            writer.keep_summaries(summaries | {"measures": pd.concat(measures)})
+            writer.write_summaries(summaries | {"measures": pd.concat(measures)})
 
 
 def run_scenarios(first: Study, folder: Path, options: RunOptions) -> None:
     """Run each scenario as a separate study, in a subfolder of `folder`. `first` is the first scenario, prepared."""
     loaded = first.loaded
-    open_scenarios(folder, fingerprints.describe_scenarios(first), options.overwrite)
+    open_scenarios(folder, fingerprints.build_scenarios_manifest(first), options.overwrite)
     for number, (scenario, config) in enumerate(loaded.scenarios, 1):
         say(f"\nScenario {number} of {len(loaded.scenarios)}: {scenario.label}")
         with locked(subfolder := scenario_folder(folder, scenario.folder)):
@@ -118,7 +118,7 @@ def _set_aside_superseded_results(study: Study, folder: Path) -> None:
             and old.name == config.name
             and bundled.SUPERSEDED.get(recipe, "") == config.population.synthetic
         ):
-            destination = set_aside_whole(folder, recipe)
+            destination = set_aside_study(folder, recipe)
             say(
                 f"This study now runs on `{config.population.synthetic}`. Its results on `{recipe}` are kept in "
                 f"{destination}."
@@ -140,7 +140,7 @@ def _run_missing_replicates(
     `payload` is what the workers receive: the experiment itself, or its packed form for a cluster.
     """
     target = writer.manifest.replicates
-    if not (stretches := outstanding(writer.done, target)):
+    if not (stretches := remaining_tasks(writer.done, target)):
         say(f"All {target:,} replicates are already stored.")
         return
     count = sum(len(stretch.replicates) for stretch in stretches)
@@ -155,7 +155,7 @@ def _run_missing_replicates(
     writer.add(trial)
     _report_failures(trial)
     costs = Costs({estimator.name: estimator for estimator in experiment.estimators}, trial)
-    tasks = list(split(outstanding(writer.done, target), costs, workers.count))
+    tasks = list(split_tasks(remaining_tasks(writer.done, target), costs, workers.count))
     seconds = sum(map(costs.of_task, tasks))
     if seconds < _MIN_SECONDS_FOR_WORKERS and options.jobs is None and not options.scheduler:
         workers = Workers(1)

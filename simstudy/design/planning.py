@@ -188,14 +188,14 @@ def _precision_allocation(
     """
     from scipy import sparse  # imported here, like the solver, because the import is slow
 
-    from simstudy.design.precision_allocation import allocate_for_precision, spreads
+    from simstudy.design.precision_allocation import allocate_for_precision, variance_terms
 
     x = table.numbers(str(config.variable))
     population = Groups(np.zeros(len(table), dtype=np.intp), ("overall",))
     levels = [(groups, cv) for groups, cv in ((areas, config.cv), (population, config.overall_cv)) if cv]
     totals = np.abs(np.concatenate([groups.sum(x) for groups, _ in levels]))
     cvs = np.concatenate([np.full(len(groups), cv) for groups, cv in levels])
-    terms = sparse.csr_array(sparse.hstack([spreads(x, strata, groups) for groups, _ in levels]))
+    terms = sparse.csr_array(sparse.hstack([variance_terms(x, strata, groups) for groups, _ in levels]))
     min_sizes = np.where(is_allocated, np.minimum(max(config.minimum, 1), strata.sizes), strata.sizes)
     allowed_variances = (cvs / 100 * totals) ** 2
     solution = allocate_for_precision(terms, allowed_variances, min_sizes, strata.sizes)

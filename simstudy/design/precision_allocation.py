@@ -55,7 +55,7 @@ class PrecisionAllocation:
     """For each target, the number of further units that would be needed to make its standard error 1% smaller."""
 
 
-def spreads(x: Array, strata: Groups, groups: Groups) -> sparse.csr_array:
+def variance_terms(x: Array, strata: Groups, groups: Groups) -> sparse.csr_array:
     """Return each stratum's term N_h^2 S_hj^2 in the variance of each group's estimated total of `x`.
 
     The result has the shape (strata, groups). S_hj is the standard deviation in stratum h of the variable that equals x

@@ -35,7 +35,7 @@ class ReplicateWeights(ReadOnly):
     """The weight of each unit in each replicate. The shape is (units, replicates)."""
     scales: Array
     """The factor by which each replicate's squared deviation is multiplied in the variance."""
-    is_about_estimate: bool
+    is_centred_on_estimate: bool
     """Whether deviations are taken from the full-sample estimate, rather than from the mean of the replicates."""
 
     def variance(self, values: Array, estimate: Array) -> Array:
@@ -44,7 +44,7 @@ class ReplicateWeights(ReadOnly):
         A replicate whose value is NaN is left out, as in R's survey package.
         """
         is_known = ~np.isnan(values)
-        centre = estimate if self.is_about_estimate else ratio(np.nansum(values, axis=0), is_known.sum(axis=0), np.nan)
+        centre = estimate if self.is_centred_on_estimate else ratio(np.nansum(values, axis=0), is_known.sum(axis=0), np.nan)
         return np.asarray(np.tensordot(self.scales, np.where(is_known, values - centre, 0) ** 2, axes=1))
 
 
@@ -64,7 +64,7 @@ class Selection(ReadOnly):
     calibration: str | None = None
     """The model formula to whose population totals the weights were calibrated, if they were."""
     replicates: ReplicateWeights | None = None
-    is_stated: bool = True
+    has_given_weights: bool = True
     """False if a real sample came without weights. `weights` is then for the report only, and not for estimators."""
     whole: "WholeSample | None" = None
     """The full sample, if these units are only the part of it that lies in a subpopulation."""

@@ -107,7 +107,7 @@ class Comparison:
         return float(2 * ndtr(-excess / np.sqrt(variance))) if variance > 0 else 0.0
 
     @property
-    def is_whole_contradicted(self) -> bool:
+    def is_sum_contradicted(self) -> bool:
         """Whether the sample shows that the estimates are too high or too low over all areas together."""
         return min(self.line_p, self.total_p) < LEVEL / 2
 
@@ -124,7 +124,7 @@ class Comparison:
             overlap = 100 * np.mean((self.differences**2 <= NORMAL_95**2 * (self.variances + self.mse))[has_mse])
         intercept, slope = _least_squares_line(self.estimates[self.is_compared], self.references[self.is_compared])
         alarm = "scattered" if chi_squared_p < LEVEL / 2 else "none"
-        if self.is_whole_contradicted:
+        if self.is_sum_contradicted:
             alarm = "too high" if self._weighted_sum(self.differences) > 0 else "too low"
         return {
             "indicator": self.indicator,

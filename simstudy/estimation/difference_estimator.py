@@ -71,7 +71,7 @@ def _with_population_scale_weights(sample: Sample) -> Sample:
     Weights on another scale, such as those with a mean of 1, are rescaled to the population size. Weights within a
     factor of 2 of it are kept.
     """
-    selection, sizes = replace(sample.selection, is_stated=True), sample.frame.area_sizes
+    selection, sizes = replace(sample.selection, has_given_weights=True), sample.frame.area_sizes
     size_of_sampled_areas = sizes[sample.areas.sizes > 0].sum()
     if size_of_sampled_areas / 2 <= selection.weights.sum() <= 2 * sizes.sum():
         return sample.reweighted(selection)

@@ -16,7 +16,7 @@ from simstudy.plugins.requirements import Requirement
 from simstudy.preparation.prepared import Survey
 from simstudy.sample.context import Event
 from simstudy.sample.sample import Sample
-from simstudy.sample.variance import NOISE, degrees_of_freedom
+from simstudy.sample.variance import NEGLIGIBLE_RELATIVE_SE, degrees_of_freedom
 from simstudy.simulation.experiment import one_thread
 from simstudy.simulation.outcome import Outcome, evaluate
 
@@ -79,7 +79,7 @@ def _depends_on_weight_scale(sample: Sample, estimator: BoundEstimator, factor: 
 
     The estimator is run with both sets of weights, so the answer is also right for plugins.
     """
-    if estimator.mse and estimator.mse.counts_on_weights:
+    if estimator.mse and estimator.mse.depends_on_weight_scale:
         return True
     given = sample.selection
     is_analytic = estimator.mse is not None and not estimator.mse.resamples
@@ -140,11 +140,11 @@ def _withhold_mse(sample: Sample, estimator: BoundEstimator, outcome: Outcome) -
     if not estimator.method.basis:  # a plugin need not give an MSE for every indicator
         has_estimate &= ~np.isnan(outcome.mse).all(axis=1, keepdims=True)
     is_census = sizes == sample.frame.area_sizes
-    is_estimable = outcome.mse > (NOISE * outcome.estimates) ** 2
+    is_estimable = outcome.mse > (NEGLIGIBLE_RELATIVE_SE * outcome.estimates) ** 2
     cause = "its formula gives no positive value, as happens with one sampled unit or with equal values"
     if estimator.mse and estimator.mse.is_design_variance(estimator.method):
         is_estimable &= sizes > 0  # an unsampled area's error is all bias, which a design variance leaves out
-    is_from_model = not estimator.mse or not estimator.mse.serves_any
+    is_from_model = not estimator.mse or not estimator.mse.supports_any
     if is_from_model and any(event.kind == UNIDENTIFIED_EVENT for event in outcome.events):
         is_estimable[:] = False
         cause = "the domain variance is not identified"
@@ -157,8 +157,8 @@ def _withhold_mse(sample: Sample, estimator: BoundEstimator, outcome: Outcome) -
         )
         outcome.events.append(Event("hidden_clusters", message))
     # A bootstrap population made from copies of one cluster has no variation between clusters, whatever the estimator.
-    copies_clusters = estimator.mse and estimator.mse.counts_on_weights and sample.clusters is not None
-    if estimator.mse and (copies_clusters or estimator.mse.rests_on_design(estimator.method)):
+    copies_clusters = estimator.mse and estimator.mse.depends_on_weight_scale and sample.clusters is not None
+    if estimator.mse and (copies_clusters or estimator.mse.needs_degrees_of_freedom(estimator.method)):
         lacks_degrees = is_estimable & ~is_census & (degrees_of_freedom(sample, sample.areas) <= 0)
         problem = (
             "the MSE cannot be estimated without degrees of freedom, as with one sampled unit or cluster in "

@@ -93,7 +93,7 @@ def _contradiction_flags(
             )
             message = f"the sample's weighted residuals contradict the {comparison.indicator} of {where}"
             yield ReliabilityFlag(Event("contradicted", message), comparison.contradicted)
-        if is_main_breakdown and comparison.is_whole_contradicted and not is_repeated:
+        if is_main_breakdown and comparison.is_sum_contradicted and not is_repeated:
             side = "high" if comparison.differences @ comparison.area_weights > 0 else "low"
             amount = (
                 ""

@@ -9,7 +9,7 @@ from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.errors import FitError, listing
 from simstudy.estimators.option_types import DomainGroups, Figures
 from simstudy.indicators.definitions import SUMS, TOTAL, SumIndicator
-from simstudy.plugins.answers import published
+from simstudy.plugins.answers import indicator_estimates
 from simstudy.plugins.interface import Estimate, EstimatorName, Revision, estimate_of
 from simstudy.plugins.interface import estimator as register
 from simstudy.sample.sample import Sample
@@ -146,7 +146,7 @@ def _estimated_sums(sample: Sample, name: str, indicator: SumIndicator, parts: _
     else:
         requested = sample.targets.indicators
         row = [_has_same_term(other, indicator) for other in requested].index(True)
-        sums = published(sample, estimate)[row] * (1 if requested[row].name == "total" else parts.sizes)
+        sums = indicator_estimates(sample, estimate)[row] * (1 if requested[row].name == "total" else parts.sizes)
     return np.where(parts.uncovered & (sums == 0), np.nan, sums)
 
 

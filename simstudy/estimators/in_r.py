@@ -16,7 +16,7 @@ from simstudy.r_bridge import serialisation
 from simstudy.r_bridge.answers import as_estimate
 from simstudy.r_bridge.script import Script, read_script
 from simstudy.r_bridge.session import Population, session
-from simstudy.sample.columns import OWN_NAMES, sample_columns
+from simstudy.sample.columns import RESERVED_COLUMNS, sample_columns
 from simstudy.sample.sample import Sample
 
 
@@ -41,7 +41,7 @@ def _resolve_file_options(options: dict[str, Any], info: ValidationInfo) -> dict
 
 def _check_options(options: Options, mse: str | None) -> str | None:
     """Return why the method cannot run, or None. This loads the R file, so that its errors appear before the run."""
-    if reserved := [name for name in options["columns"] if name in OWN_NAMES]:
+    if reserved := [name for name in options["columns"] if name in RESERVED_COLUMNS]:
         return (
             f"`columns` cannot include '{reserved[0]}', because simstudy adds a column of that name to the sample, "
             "which would hide yours. Copy yours to another name in `derive`"
@@ -120,7 +120,7 @@ def _missing_column_warnings(sample: Sample, script: Script) -> list[str]:
     messages = []
     if sample.source is not sample.frame and re.search(r"\brow\b(?![.(])", script.code):
         messages.append("`row` is NA, because no `population.id` links the sample to the population")
-    if not sample.selection.is_stated and re.search(r"\bweight\b", script.code):
+    if not sample.selection.has_given_weights and re.search(r"\bweight\b", script.code):
         messages.append("`weight` is NA, because `sample.weights` names no column")
     return messages
 

@@ -9,7 +9,7 @@ from simstudy.sample.sample import Sample
     "robust_ratio",
     basis="model",
     recommended=True,
-    revisions=[Revision("zeros, the tail and a leash", reaches=("robust_ratio",))],
+    revisions=[Revision("zeros, the tail and a leash", plugin_keywords=("robust_ratio",))],
 )
 def robust_ratio(sample: Sample, *, auxiliary: Column, size: Column | None = None) -> Estimate:
     """The recommended estimator: a robust regression on `auxiliary` and `size`, times the probability that y is not 0.

@@ -44,7 +44,7 @@ def row_maximum(a: Any, b: Any, *others: Any) -> Any:
     return reduce(np.maximum, others, np.maximum(a, b))
 
 
-def misfit(function: Callable[..., Any], call: ast.Call) -> str | None:
+def expected_arguments(function: Callable[..., Any], call: ast.Call) -> str | None:
     """Return the function's parameter names, for an error message, if the call's arguments do not fit; else None."""
     signature = inspect.signature(function)
     try:

@@ -18,7 +18,7 @@ from simstudy.expressions import text_functions
 from simstudy.expressions.deferred import Deferred, Draw, RedrawnColumn, apply, deferred
 from simstudy.expressions.distributions import DISTRIBUTIONS, OF_GROUPS, as_groups, draw
 from simstudy.expressions.functions import FUNCTIONS, OPERATORS, compare, is_among, logical_and, logical_not, logical_or
-from simstudy.expressions.syntax import CONSTANTS, Parsed, code_arguments, function_of, lookup_in, shortened
+from simstudy.expressions.syntax import CONSTANTS, Parsed, code_arguments, function_of, column_and_constants, shortened
 from simstudy.readers.table import Table
 
 _NAMED_ARGUMENTS = ("sep", "base", "digits")
@@ -167,7 +167,7 @@ class Compiler:
             return matches if isinstance(operator, ast.In) else apply(logical_not, matches)
         if type(operator) not in OPERATORS:
             raise ValueError("compare with ==, !=, <, <=, >, >= or `in [...]`")
-        lookup = lookup_in(ast.Compare(left, [operator], [right]))
+        lookup = column_and_constants(ast.Compare(left, [operator], [right]))
         if lookup and (name := self._fixed_column(lookup[0])):
             matches = self.table.equals(name, lookup[1][0])
             return matches if isinstance(operator, ast.Eq) else logical_not(matches)

@@ -64,7 +64,7 @@ class Expression:
             for dotted in (syntax.shortened(ast.unparse(node)) for node in nodes if isinstance(node, ast.Attribute)):
                 raise self.error(f"'{dotted}' is not allowed in an expression. If it is a column, write `{dotted}`.")
         names = [node for node in nodes if isinstance(node, ast.Name) and node.id not in syntax.CONSTANTS]
-        self._lookups = [lookup for lookup in map(syntax.lookup_in, nodes) if lookup]
+        self._lookups = [lookup for lookup in map(syntax.column_and_constants, nodes) if lookup]
         as_codes: set[ast.expr] = {argument for call in calls for argument in syntax.code_arguments(call)}
         as_codes |= {name for name, values in self._lookups if any(isinstance(value, str) for value in values)}
         self.functions = {syntax.function_of(call) for call in calls}
@@ -149,7 +149,7 @@ class Expression:
             shown = syntax.shortened(self._parsed.aliases.get(name, name))
             hint = f"Write {_R_NAMES[name]}." if name in _R_NAMES else suggestion(shown, functions)
             raise self.error(f"unknown function '{shown}'. {hint}")
-        if (parameters := arithmetic.misfit(functions[name], call)) is not None:
+        if (parameters := arithmetic.expected_arguments(functions[name], call)) is not None:
             raise ValueError(f"the arguments must be {name}({parameters})")
 
     @contextmanager

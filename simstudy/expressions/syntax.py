@@ -46,7 +46,7 @@ def as_written(column: str) -> str:
     return column if is_plain and not is_respelled_by_python(column) else backticked(column)
 
 
-def lookup_in(node: ast.AST) -> tuple[ast.Name, list[str | float]] | None:
+def column_and_constants(node: ast.AST) -> tuple[ast.Name, list[str | float]] | None:
     """Return the column and the constants of a test such as ind == "47.10" or sc not in [1, 2]; otherwise None."""
     if not (isinstance(node, ast.Compare) and len(node.ops) == 1):
         return None

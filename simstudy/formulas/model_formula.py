@@ -20,7 +20,7 @@ from simstudy.base import limits
 from simstudy.base.arrays import Array
 from simstudy.errors import ConfigError, DataError, SimstudyError, listing
 from simstudy.expressions.expression import Expression
-from simstudy.expressions.syntax import QUOTED, TOO_DEEP, backticked, check_size, lookup_in, shortened
+from simstudy.expressions.syntax import QUOTED, TOO_DEEP, backticked, check_size, column_and_constants, shortened
 from simstudy.formulas.functions import CONTEXT, FACTOR_FUNCTIONS, FUNCTION_NAMES
 from simstudy.formulas.model_matrix import FactorColumns
 from simstudy.formulas.r_syntax import MODULE_PREFIXES, Spelling, hint_for, is_reserved, respell
@@ -221,7 +221,7 @@ class ModelFormula:
         An example is ind == "47.10". The table answers such a test, as it does in `keep`, and formulaic gets only the
         answer. Any other comparison gives None.
         """
-        lookup = lookup_in(test)
+        lookup = column_and_constants(test)
         if not lookup:
             return None
         node, values = lookup

@@ -15,7 +15,7 @@ from formulaic.transforms import TRANSFORMS
 
 from simstudy.base import limits
 from simstudy.base.arrays import Array
-from simstudy.expressions.arithmetic import misfit
+from simstudy.expressions.arithmetic import expected_arguments
 from simstudy.formulas.functions import BY_ROW, CONTEXT, FACTOR_FUNCTIONS, STATISTICS, alias_of
 
 _NUMPY_KEYWORDS = {"axis", "q", "method", "decimals", "keepdims", "dtype", "where", "initial"}
@@ -212,7 +212,7 @@ def _check_arguments(call: ast.Call) -> None:
     """Raise ValueError if a call has arguments that its function does not take, or one that NumPy would overwrite."""
     name = ast.unparse(call.func)
     if name in BY_ROW or name in STATISTICS:
-        parameters = misfit(CONTEXT[name], call)
+        parameters = expected_arguments(CONTEXT[name], call)
         if parameters is not None:
             raise ValueError(f"the arguments must be {name}({parameters.replace('_', '.')})")
     elif name.startswith("np."):

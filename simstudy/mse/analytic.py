@@ -15,7 +15,7 @@ from simstudy.plugins.answers import own_interval, own_mse
 from simstudy.plugins.breakdowns import estimates_by_cell, is_direct
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import Method, estimate_of
-from simstudy.plugins.mse import MseEstimator, Pair, Spread, Uncertainty
+from simstudy.plugins.mse import MseEstimator, RatioSamples, BlockRunner, Uncertainty
 from simstudy.plugins.requirements import Requirement
 from simstudy.sample.sample import Sample
 from simstudy.sample.variance import degrees_of_freedom, population_multipliers, variance_by_area
@@ -31,7 +31,7 @@ class Analytic(MseEstimator):
     gives_intervals = True
 
     @classmethod
-    def serves(cls, method: Method) -> bool:
+    def supports(cls, method: Method) -> bool:
         """Whether the method may have an analytic MSE: it declares one, or declares no `basis` and may return one."""
         return cls.name in method.mse or method.basis is None
 
@@ -42,7 +42,7 @@ class Analytic(MseEstimator):
             return [Requirement.FULL_RESPONSE, Requirement.DESIGN_VARIANCE, Requirement.SIMPLE_DESIGN]
         return [Requirement.MODELLED_CLUSTERS] if method.basis == "model" else []
 
-    def objection(
+    def incompatibility(
         self, estimator: ConfiguredMethod, indicators: Sequence[Indicator], has_replicates: bool
     ) -> str | None:
         shapes = [indicator.name for indicator in indicators if isinstance(indicator, ShapeIndicator)]
@@ -53,7 +53,7 @@ class Analytic(MseEstimator):
     def is_design_variance(self, method: Method) -> bool:
         return method.design_variance == "mse"
 
-    def assess(self, sample: Sample, estimator: ConfiguredMethod, estimates: Array, spread: Spread) -> Uncertainty:
+    def assess(self, sample: Sample, estimator: ConfiguredMethod, estimates: Array, spread: BlockRunner) -> Uncertainty:
         replicates = sample.selection.replicates
         if replicates and self.is_design_variance(estimator.method):
             variances = replicates.variance(_replicate_estimates(sample, estimator, replicates), estimates)
@@ -68,7 +68,7 @@ class Analytic(MseEstimator):
         return Uncertainty.joined(parts)
 
     def assess_ratio(
-        self, pair: Pair, estimator: ConfiguredMethod, totals: Array, spread: Spread
+        self, pair: RatioSamples, estimator: ConfiguredMethod, totals: Array, spread: BlockRunner
     ) -> Uncertainty | None:
         """Return the design variance of each ratio R = Y / X of the two rows of `totals`, as R's `svyratio` does.
 
@@ -84,13 +84,13 @@ class Analytic(MseEstimator):
         if any(estimate_of(sample, estimator.name).linearised is None for sample in pair):
             return None
         variances = [
-            _ratio_residual_variance(Pair(top, bottom), estimator.name, np.nan_to_num(ratios[columns]))
+            _ratio_residual_variance(RatioSamples(top, bottom), estimator.name, np.nan_to_num(ratios[columns]))
             for (top, columns), (bottom, _) in zip(pair.top.views(), pair.bottom.views(), strict=True)
         ]
         return Uncertainty(ratio(np.concatenate(variances), totals[1] ** 2, np.nan)[None])
 
 
-def _ratio_residual_variance(pair: Pair, name: str, ratios: Array) -> Array:
+def _ratio_residual_variance(pair: RatioSamples, name: str, ratios: Array) -> Array:
     """Return the design variance of each area's total of y - R x, for the estimator `name` and the ratios R."""
     top, bottom = (estimate_of(sample, name).linearised for sample in pair)
     assert top and bottom

@@ -16,7 +16,7 @@ from simstudy.indicators.definitions import RATIO, Indicator
 from simstudy.plugins.breakdowns import estimates_by_cell, true_values
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import estimate_of
-from simstudy.plugins.mse import MseEstimator, Pair, Spread, Stage, Uncertainty
+from simstudy.plugins.mse import MseEstimator, RatioSamples, BlockRunner, BootstrapStage, Uncertainty
 from simstudy.sample.context import Origin
 from simstudy.sample.sample import Sample
 
@@ -88,10 +88,10 @@ class Bootstrap(MseEstimator):
         stages = self.stages(sample, draws)
         return Uncertainty(stages[-1].mse, stages=stages)
 
-    def objection(
+    def incompatibility(
         self, estimator: ConfiguredMethod, indicators: Sequence[Indicator], has_replicates: bool
     ) -> str | None:
-        if self.serves_any and estimator.sees_response:
+        if self.supports_any and estimator.sees_response:
             return (
                 f"an oracle estimator reads the real population's response, so `{self.name}` cannot apply it to a "
                 "bootstrap population"
@@ -99,7 +99,7 @@ class Bootstrap(MseEstimator):
         return None
 
     def joint_populations(
-        self, pair: Pair, estimator: ConfiguredMethod, rng: np.random.Generator
+        self, pair: RatioSamples, estimator: ConfiguredMethod, rng: np.random.Generator
     ) -> Iterator[tuple[BootstrapPopulation, BootstrapPopulation]]:
         """Yield pairs of bootstrap populations for a ratio's two variables, with the same sampled units in both.
 
@@ -110,13 +110,13 @@ class Bootstrap(MseEstimator):
         bottoms = self.populations(pair.bottom, estimator, rng)
         return zip(tops, bottoms, strict=False)
 
-    def assess(self, sample: Sample, estimator: ConfiguredMethod, estimates: Array, spread: Spread) -> Uncertainty:
+    def assess(self, sample: Sample, estimator: ConfiguredMethod, estimates: Array, spread: BlockRunner) -> Uncertainty:
         self.warn_about_sample(sample)
         blocks = spread(self.run_block, sample, estimator, self._blocks())
         return self._summarise_by_breakdown(sample, estimates, blocks)
 
     def assess_ratio(
-        self, pair: Pair, estimator: ConfiguredMethod, totals: Array, spread: Spread
+        self, pair: RatioSamples, estimator: ConfiguredMethod, totals: Array, spread: BlockRunner
     ) -> Uncertainty | None:
         if not self.keeps_variables_together:
             return None
@@ -162,9 +162,9 @@ class Bootstrap(MseEstimator):
             raise ValueError(f"`populations` of `{self.name}` must yield a bootstrap population for every draw")
         return draws
 
-    def run_ratio_block(self, pair: Pair, estimator: ConfiguredMethod, block: range) -> list[DrawOrFailure]:
+    def run_ratio_block(self, pair: RatioSamples, estimator: ConfiguredMethod, block: range) -> list[DrawOrFailure]:
         """Estimate the ratio of two totals in one block of draws, and return each draw's errors or failure message."""
-        pair = Pair(*(sample.in_context(events=[]) for sample in pair))
+        pair = RatioSamples(*(sample.in_context(events=[]) for sample in pair))
         row = [pair.top.targets.names.index("total")]
         joint = self.joint_populations(pair, estimator, self._block_rng(pair.top, estimator, block))
         draws: list[DrawOrFailure] = []
@@ -183,7 +183,7 @@ class Bootstrap(MseEstimator):
     def _block_rng(sample: Sample, estimator: ConfiguredMethod, block: range) -> np.random.Generator:
         return random_stream(*sample.context.seed, "bootstrap", estimator.name, block.start)
 
-    def stages(self, sample: Sample, draws: Iterable[DrawOrFailure]) -> list[Stage]:
+    def stages(self, sample: Sample, draws: Iterable[DrawOrFailure]) -> list[BootstrapStage]:
         """Return the bootstrap bias and variance after each quarter of the draws.
 
         The errors are summed as they arrive, so that memory does not grow with the number of draws. Failed draws are
@@ -203,7 +203,7 @@ class Bootstrap(MseEstimator):
                 squares += errors**2
             if done in stage_ends:
                 bias = ratio(sums, counts, np.nan)
-                stages.append(Stage(done, bias, np.maximum(ratio(squares, counts, np.nan) - bias**2, 0)))
+                stages.append(BootstrapStage(done, bias, np.maximum(ratio(squares, counts, np.nan) - bias**2, 0)))
         if failures:
             message = f"{len(failures)} of {self.draws} bootstrap draws failed: {failures[-1]}"
             if 2 * len(failures) > self.draws:

@@ -19,7 +19,7 @@ from simstudy.fits.ratio import corrected_predictions, fit_two_part_model
 from simstudy.mse.bootstrap import Bootstrap, BootstrapPopulation, DrawOrFailure
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import Method, Revision, Role
-from simstudy.plugins.mse import Pair, Uncertainty
+from simstudy.plugins.mse import RatioSamples, Uncertainty
 from simstudy.plugins.requirements import Requirement
 from simstudy.sample.sample import Sample
 from simstudy.sample.variance import population_multipliers
@@ -47,7 +47,7 @@ class NeighbourBootstrap(Bootstrap):
     """A bootstrap for any estimator, in whose populations each unit takes the residual of a similar sampled unit."""
 
     name = "neighbour_bootstrap"
-    serves_any = True
+    supports_any = True
     gives_intervals = True
     keeps_variables_together = True
     revisions = (Revision("zeros by a model, and a population for each draw"),)
@@ -90,7 +90,7 @@ class NeighbourBootstrap(Bootstrap):
             )
 
     def joint_populations(
-        self, pair: Pair, estimator: ConfiguredMethod, rng: np.random.Generator
+        self, pair: RatioSamples, estimator: ConfiguredMethod, rng: np.random.Generator
     ) -> Iterator[tuple[BootstrapPopulation, BootstrapPopulation]]:
         donor_model = joint_donor_model(pair.top, pair.bottom, self.match)
         sampler = pair.top.weighted_alike(resampling_design(pair.top, self.match), pair.top.frame)

@@ -27,8 +27,8 @@ class PopulationBootstrap(Bootstrap):
     """A bootstrap that copies each sampled unit or cluster as many times as its weight, and samples the copies."""
 
     name = "population_bootstrap"
-    serves_any = True
-    counts_on_weights = True
+    supports_any = True
+    depends_on_weight_scale = True
     keeps_variables_together = True
 
     def needs(self, method: Method) -> list[Requirement]:
@@ -41,7 +41,7 @@ class PopulationBootstrap(Bootstrap):
             Requirement.DESIGN_VARIANCE,
         ]
 
-    def rests_on_design(self, method: Method) -> bool:
+    def needs_degrees_of_freedom(self, method: Method) -> bool:
         return method.design_variance == "mse"
 
     def warn_about_sample(self, sample: Sample) -> None:

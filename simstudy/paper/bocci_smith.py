@@ -80,12 +80,12 @@ def sections(studies: Studies) -> list[Section]:
                 Table("table_7", "Table 7. Mean fitted lambda.", table_7, significant=tuple(table_7.columns)),
                 Table("table_8", "Table 8. The estimators that the paper found best (%).", main.bias_and_rrmse(best)),
                 _residual_plots("figure_1", "Figure 1. Unit residuals of one sample.", shifts, residuals),
-                main.strips("figure_2", "Figure 2. Relative bias by industry.", "relative_bias"),
-                main.strips("figure_3", "Figure 3. RRMSE by industry.", "rrmse"),
+                main.strip_plot("figure_2", "Figure 2. Relative bias by industry.", "relative_bias"),
+                main.strip_plot("figure_3", "Figure 3. RRMSE by industry.", "rrmse"),
                 Chart(
                     "figure_4",
-                    f"Figure 4. The fitted lambda. {distributions.BOX}",
-                    partial(distributions.boxes, figure_4, "lambda", columns=3),
+                    f"Figure 4. The fitted lambda. {distributions.BOX_PLOT_CAPTION}",
+                    partial(distributions.box_plots, figure_4, "lambda", columns=3),
                 ),
             ],
         ),
@@ -103,7 +103,7 @@ def sections(studies: Studies) -> list[Section]:
                     "Section 4.3.3. Forms of Karlberg's corrections (%).",
                     variants.bias_and_rrmse(forms).replace(forms),
                 ),
-                variants.strips("bias_corrections", "Section 4.3.3. RRMSE by industry.", "rrmse", {"": forms}),
+                variants.strip_plot("bias_corrections", "Section 4.3.3. RRMSE by industry.", "rrmse", {"": forms}),
                 Table(
                     "census_ebp",
                     "The EBP that keeps the observed values against the census EBP (%).",
@@ -147,12 +147,12 @@ def _shift_section(study: PaperStudy) -> Section:
             Chart("figure_5", "Figure 5. Turnover in one sample.", partial(model_checks.titled_panels, densities)),
             Chart(
                 "figure_6",
-                f"Figure 6. The fitted lambda. {distributions.BOX}",
-                partial(distributions.boxes, lambdas, "lambda", columns=2),
+                f"Figure 6. The fitted lambda. {distributions.BOX_PLOT_CAPTION}",
+                partial(distributions.box_plots, lambdas, "lambda", columns=2),
             ),
             _residual_plots("figure_7", "Figure 7. Unit residuals of the log model in one sample.", study, logs),
-            study.strips("figure_8", "Figure 8. Relative bias of the EBP by shift.", "relative_bias", panels),
-            study.strips("figure_9", "Figure 9. RRMSE of the EBP by shift.", "rrmse", panels),
+            study.strip_plot("figure_8", "Figure 8. Relative bias of the EBP by shift.", "relative_bias", panels),
+            study.strip_plot("figure_9", "Figure 9. RRMSE of the EBP by shift.", "rrmse", panels),
         ],
     )
 
@@ -181,12 +181,12 @@ def talk_sections(studies: Studies) -> list[Section]:
                     "Relative bias and RRMSE over the industries (%).",
                     robust.bias_and_rrmse(),
                 ),
-                robust.strips("relative_bias", "Relative bias by industry.", "relative_bias"),
-                robust.strips("rrmse", "RRMSE by industry.", "rrmse"),
+                robust.strip_plot("relative_bias", "Relative bias by industry.", "relative_bias"),
+                robust.strip_plot("rrmse", "RRMSE by industry.", "rrmse"),
             ],
         ),
         Section(
             "The EBP with x against log x",
-            [predictors.strips("x_against_log_x", "RRMSE by industry.", "rrmse"), *tables],
+            [predictors.strip_plot("x_against_log_x", "RRMSE by industry.", "rrmse"), *tables],
         ),
     ]

@@ -97,8 +97,8 @@ def _main_figures(study: PaperStudy) -> list[Part]:
         stages = quality.relative(_SAE, column)
         panels = {_SAE: {f"{draws} draws": stages[draws] for draws in (min(stages), max(stages))}}
         quantity = column.replace("mse", "MSE")
-        caption = f"Figure {number}. The transformed SAE's {quantity} by parametric bootstrap. {distributions.BOX}"
-        return Chart(f"figure_{number}", caption, partial(distributions.boxes, panels, *RELATIVE[column]))
+        caption = f"Figure {number}. The transformed SAE's {quantity} by parametric bootstrap. {distributions.BOX_PLOT_CAPTION}"
+        return Chart(f"figure_{number}", caption, partial(distributions.box_plots, panels, *RELATIVE[column]))
 
     first_ten = {f"{draws} draws": table.iloc[:, :10] for draws, table in quality.relative(_SAE, "variance").items()}
     return [
@@ -108,8 +108,8 @@ def _main_figures(study: PaperStudy) -> list[Part]:
         ),
         Chart(
             "figure_3",
-            f"Figure 3. The same by number of draws, in the first ten industries. {distributions.BOX}",
-            partial(distributions.boxes, {_SAE: first_ten}, *RELATIVE["variance"]),
+            f"Figure 3. The same by number of draws, in the first ten industries. {distributions.BOX_PLOT_CAPTION}",
+            partial(distributions.box_plots, {_SAE: first_ten}, *RELATIVE["variance"]),
         ),
         fewest_and_most(4, "bias"),
         fewest_and_most(5, "mse"),

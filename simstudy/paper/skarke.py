@@ -16,7 +16,7 @@ from simstudy.paper.published import read_published
 from simstudy.preparation.prepare import prepare_survey
 from simstudy.publication.results import SurveyResults
 from simstudy.report.figures import model_checks
-from simstudy.report.figures.performance import strips
+from simstudy.report.figures.performance import strip_plot
 from simstudy.report.parts import Chart, Part, Section, Table
 
 _INCOME_FORMULA = (
@@ -234,7 +234,7 @@ def _strip_chart(number: int, description: str, label: str, rows: dict[str, "pd.
     """Make a strip plot, with a row for each entry of `rows`, in place of the vignette's map in figure `number`."""
     table = pd.DataFrame({name: values.reset_index(drop=True) for name, values in rows.items()}).T
     caption = f"Figure {number}. {description}. The vignette draws maps, whose boundaries are not among its data."
-    return Chart(f"figure_{number}", caption, partial(strips, {"": table}, label, "area"))
+    return Chart(f"figure_{number}", caption, partial(strip_plot, {"": table}, label, "area"))
 
 
 def _size_summary(results: SurveyResults) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import pandas as pd
 from simstudy.models.least_squares import cooks_distances, orthonormal_basis
 from simstudy.paper.studies import PaperStudy, Studies
 from simstudy.report.figures import distributions, model_checks
-from simstudy.report.figures.performance import curves
+from simstudy.report.figures.performance import sweep_curves
 from simstudy.report.parts import Chart, Part, Section, Table
 
 _SHOWN_INDUSTRIES = ["52110", "52321", "52330", "52413", "52630"]
@@ -27,8 +27,8 @@ def sections(studies: Studies) -> list[Section]:
         Section(
             "Repeated sampling",
             [
-                main.strips("figure_3", "Figure 3. Relative bias by industry.", "relative_bias"),
-                main.strips("figure_4", "Figure 4. RRMSE by industry.", "rrmse"),
+                main.strip_plot("figure_3", "Figure 3. Relative bias by industry.", "relative_bias"),
+                main.strip_plot("figure_4", "Figure 4. RRMSE by industry.", "rrmse"),
                 Chart(
                     "figure_5",
                     "Figure 5. Mean bootstrap MSE against the empirical MSE, by industry.",
@@ -135,5 +135,5 @@ def _tuning_parts(study: PaperStudy) -> list[Part]:
             "Table 3. RRMSE (%) of the robustly adjusted M-quantile estimator.",
             table.rename_axis("Constant b_phi").reset_index(),
         ),
-        Chart("figure_6", caption, partial(curves, "b_phi", "RRMSE (%)", panels)),
+        Chart("figure_6", caption, partial(sweep_curves, "b_phi", "RRMSE (%)", panels)),
     ]

@@ -14,7 +14,7 @@ from simstudy.report.measures.metrics import Measure
 from simstudy.report.measures.mse_quality import MseQuality
 from simstudy.report.measures.performance import Performance
 from simstudy.report.parts import Chart, Table
-from simstudy.report.wording.names import LABELS
+from simstudy.report.wording.names import MEASURE_LABELS
 from simstudy.store.reader import StoredStudy
 
 
@@ -52,7 +52,7 @@ class PaperStudy:
         rows = self.stored.table(f"diagnostics/{table}")
         return rows[rows["estimator"] == name]
 
-    def strips(
+    def strip_plot(
         self, name: str, caption: str, measure: str, panels: Mapping[str, Mapping[str, str]] | None = None
     ) -> Chart:
         """Make a strip plot of one measure, with a row for each estimator and a dot for each domain.
@@ -63,7 +63,7 @@ class PaperStudy:
         tables = {"": wide}
         if panels:
             tables = {title: wide.loc[list(rows)].rename(index=rows) for title, rows in panels.items()}
-        return Chart(name, caption, partial(figures.strips, tables, LABELS[measure]))
+        return Chart(name, caption, partial(figures.strip_plot, tables, MEASURE_LABELS[measure]))
 
     def bias_and_rrmse(self, names: Iterable[str] | None = None) -> pd.DataFrame:
         """Tabulate each estimator's median and mean, over the domains, of the relative bias and of the RRMSE."""

@@ -53,7 +53,7 @@ def checked_array(values: Any, labels: Sequence[str], description: str) -> Array
     return read_only(array)
 
 
-def published(sample: Sample, estimate: Estimate) -> Array:
+def indicator_estimates(sample: Sample, estimate: Estimate) -> Array:
     """Return an estimate's values of the study's indicators, as an array of shape (indicators, areas).
 
     Totals and means that the estimator did not return directly are derived: means from the areas' totals, or both from

@@ -14,7 +14,7 @@ class BoundEstimator(ConfiguredMethod):
 
     mse: MseEstimator | None = None
     """The MSE estimator, or None if the config asks for no MSE."""
-    own_mse_misfit: str | None = None
+    own_mse_incompatibility: str | None = None
     """The reason why the method's own MSE is not valid for this study's design, or None.
 
     It is set only if the config asks for no MSE. An MSE that the method returns anyway is then left out.
@@ -26,7 +26,7 @@ class BoundEstimator(ConfiguredMethod):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle a plugin together with its code, so that the workers run the version that this process loaded."""
-        fields = (self.name, self.method, self.options, self.mse, self.own_mse_misfit)
+        fields = (self.name, self.method, self.options, self.mse, self.own_mse_incompatibility)
         if is_built_in(self.method.function):
             return BoundEstimator, fields
         return reduce_with_user_code(BoundEstimator, fields)

@@ -8,7 +8,7 @@ import numpy as np
 from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.errors import UnsupportedError
 from simstudy.indicators.targets import Targets
-from simstudy.plugins.answers import checked_array, predictions_of, published
+from simstudy.plugins.answers import checked_array, predictions_of, indicator_estimates
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import Estimate, estimate_of
 from simstudy.population.frame import Frame
@@ -25,7 +25,7 @@ def estimates_by_cell(sample: Sample, estimator: ConfiguredMethod) -> Array:
     The rows are the indicators. The columns are the areas, followed by the cells of each breakdown.
     """
     estimate = estimate_of(sample, estimator.name)
-    by_area = published(sample, estimate)
+    by_area = indicator_estimates(sample, estimate)
     if not sample.frame.breakdowns:
         return by_area
     by_breakdown = [_breakdown_estimates(sample, view, estimator, estimate) for view, _ in sample.views()[1:]]
@@ -59,7 +59,7 @@ def _breakdown_estimates(sample: Sample, view: Sample, estimator: ConfiguredMeth
     if set(names) - rows.keys():
         if method.works_by_domain and view.frame.area_of_domain is None:
             raise _unsupported_breakdown_error(view)
-        rows = dict(zip(names, published(view, estimate_of(view, estimator.name)), strict=True)) | rows
+        rows = dict(zip(names, indicator_estimates(view, estimate_of(view, estimator.name)), strict=True)) | rows
     return np.array([rows[name] for name in names])
 
 

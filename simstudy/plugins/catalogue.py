@@ -26,7 +26,7 @@ ENTRY_POINT_GROUP = "simstudy.estimators"
 """The entry-point group in which an installed package names its plugin modules."""
 _BUILT_IN_PACKAGE = "simstudy.estimators"
 # Corrections to the way that simstudy calls plugins. They make a plugin's older stored results stale.
-_SERIES_BY_LABEL = Revision("a Series is matched by label", reaches=("pandas", "Series"))
+_SERIES_BY_LABEL = Revision("a Series is matched by label", plugin_keywords=("pandas", "Series"))
 _HIDDEN_COLUMNS = Revision("the design's columns can be hidden", only_if=("hidden design columns",))
 _UNFIT_MSE = Revision("an MSE that does not fit the design is left out", only_if=("unfit own MSE",))
 
@@ -72,7 +72,7 @@ def built_in_methods() -> dict[str, Method]:
     return {name: method for name, method in interface.DEFINED.items() if not method.source}
 
 
-def identity(method: Method, options: Mapping[str, Any], models: Mapping[str, str]) -> tuple[str, list[str | None]]:
+def code_fingerprint(method: Method, options: Mapping[str, Any], models: Mapping[str, str]) -> tuple[str, list[str | None]]:
     """Return the parts of an estimator's fingerprint that identify a plugin's code and the models that it may use.
 
     The first part is the hash of the code. The second has an entry for each option: the formula in `models` that its
@@ -91,7 +91,7 @@ def _with_inherited_revisions(method: Method) -> Method:
         return method
     corrections = [revision for built_in in built_in_methods().values() for revision in built_in.revisions]
     corrections.append(_SERIES_BY_LABEL)
-    inherited = [revision for revision in corrections if method.mentions.intersection(revision.reaches)]
+    inherited = [revision for revision in corrections if method.mentions.intersection(revision.plugin_keywords)]
     revisions = tuple(dict.fromkeys([*method.revisions, *inherited, _HIDDEN_COLUMNS, _UNFIT_MSE]))
     return replace(method, revisions=revisions, source=hash_with_imports(method.source, method.function))
 

@@ -24,7 +24,7 @@ def _map_files(value: Any, convert: Callable[[Any], Any]) -> Any:
     return convert(value) if is_file else value
 
 
-def by_content(value: Any) -> Any:
+def with_file_hashes(value: Any) -> Any:
     """Return an option's value with each file replaced by the hash of its content, for use in a fingerprint.
 
     The fingerprint then does not depend on paths, so a study can be moved to another folder.
@@ -32,7 +32,7 @@ def by_content(value: Any) -> Any:
     return _map_files(value, lambda file: hash_of(_read(file)) if isinstance(file, Path) else file.content_hash)
 
 
-def packed(value: Any) -> Any:
+def with_file_contents(value: Any) -> Any:
     """Return an option's value in a form whose pickle includes the content of its files.
 
     Wherever it is unpickled, each file becomes the path of a file with that content.

@@ -235,7 +235,7 @@ class Revision:
     """The circumstances that must all hold for a number to change. `preparation/revisions.py` defines their names."""
     with_options: Callable[[Options], bool] | None = None
     """A function that says whether the correction can change a number under the given options. None means always."""
-    reaches: tuple[str, ...] = ()
+    plugin_keywords: tuple[str, ...] = ()
     """Words by which a plugin's code shows that it may use the corrected code. Such a plugin inherits the revision."""
 
 

@@ -20,16 +20,16 @@ from simstudy.plugins.interface import Method, Revision
 from simstudy.plugins.requirements import Requirement
 from simstudy.sample.sample import Sample
 
-Spread: TypeAlias = Callable[[Callable[..., Any], Any, ConfiguredMethod, Sequence[range]], Iterable[Any]]
+BlockRunner: TypeAlias = Callable[[Callable[..., Any], Any, ConfiguredMethod, Sequence[range]], Iterable[Any]]
 """A function that runs the blocks of a bootstrap's draws, in this process or on workers.
 
 It is called as `spread(function, sample, estimator, blocks)`, and yields `function(sample, estimator, block)` for each
-block in order. For a ratio, `sample` is a `Pair`.
+block in order. For a ratio, `sample` is a `RatioSamples`.
 """
 
 
 @dataclass(frozen=True)
-class Stage:
+class BootstrapStage:
     """A bootstrap's estimates of bias and variance after its first `draws` draws, each of shape (indicators, areas)."""
 
     draws: int
@@ -52,7 +52,7 @@ class Uncertainty:
 
     Where there are none, the usual intervals are computed from the MSE.
     """
-    stages: list[Stage] = field(default_factory=list)
+    stages: list[BootstrapStage] = field(default_factory=list)
     """A bootstrap's results after increasing numbers of draws. It is empty for other MSE estimators."""
 
     @staticmethod
@@ -72,17 +72,17 @@ class Uncertainty:
         first_stages = next((part.stages for part in parts if part.stages), [])
         for number, stage in enumerate(first_stages):
             part_stages = [
-                part.stages[number] if part.stages else Stage(0, missing, missing)
+                part.stages[number] if part.stages else BootstrapStage(0, missing, missing)
                 for part, missing in zip(parts, all_missing, strict=True)
             ]
             bias = np.concatenate([part_stage.bias for part_stage in part_stages], axis)
             variance = np.concatenate([part_stage.variance for part_stage in part_stages], axis)
-            stages.append(Stage(stage.draws, bias, variance))
+            stages.append(BootstrapStage(stage.draws, bias, variance))
         interval = np.concatenate(ends, axis) if any(part.interval is not None for part in parts) else None
         return Uncertainty(np.concatenate([part.mse for part in parts], axis), interval, stages)
 
 
-class Pair(NamedTuple):
+class RatioSamples(NamedTuple):
     """The two samples behind a ratio: the same units, with the numerator and the denominator as their responses."""
 
     top: Sample
@@ -101,7 +101,7 @@ class MseEstimator(Section, ABC):
 
     name: ClassVar[str]
     """The MSE estimator's name in configs."""
-    serves_any: ClassVar[bool] = False
+    supports_any: ClassVar[bool] = False
     """Whether it works for any method, because it needs only the sample.
 
     The other MSE estimators need the estimator's model, and a method must list them in its declaration.
@@ -110,7 +110,7 @@ class MseEstimator(Section, ABC):
     """Whether it applies the estimator again to other data, as a bootstrap does."""
     gives_intervals: ClassVar[bool] = False
     """Whether it may give intervals that are not derived from the MSE, so that its results depend on their level."""
-    counts_on_weights: ClassVar[bool] = False
+    depends_on_weight_scale: ClassVar[bool] = False
     """Whether it treats a weight as a number of population units, so that the weights' scale always matters."""
     revisions: ClassVar[tuple[Revision, ...]] = ()
     """The corrections to this MSE estimator that make older stored results stale."""
@@ -121,15 +121,15 @@ class MseEstimator(Section, ABC):
     """The number of a study's replicates, from the first, that get an MSE estimate. None means all of them."""
 
     @classmethod
-    def serves(cls, method: Method) -> bool:
+    def supports(cls, method: Method) -> bool:
         """Whether this MSE estimator can be used with the method."""
-        return cls.serves_any or cls.name in method.mse
+        return cls.supports_any or cls.name in method.mse
 
     @abstractmethod
     def needs(self, method: Method) -> list[Requirement]:
         """Return what this MSE estimator requires of the data and the design, when it is used with the method."""
 
-    def objection(
+    def incompatibility(
         self, estimator: ConfiguredMethod, indicators: Sequence[Indicator], has_replicates: bool
     ) -> str | None:
         """Return the reason why this MSE estimator cannot be used for the estimator and indicators, or None.
@@ -139,7 +139,7 @@ class MseEstimator(Section, ABC):
         """
         return None
 
-    def rests_on_design(self, method: Method) -> bool:
+    def needs_degrees_of_freedom(self, method: Method) -> bool:
         """Whether the MSE is estimated only from the variation between the sampled clusters or units.
 
         A domain then gets an MSE only if it has degrees of freedom.
@@ -151,7 +151,7 @@ class MseEstimator(Section, ABC):
         return False
 
     @abstractmethod
-    def assess(self, sample: Sample, estimator: ConfiguredMethod, estimates: Array, spread: Spread) -> Uncertainty:
+    def assess(self, sample: Sample, estimator: ConfiguredMethod, estimates: Array, spread: BlockRunner) -> Uncertainty:
         """Estimate the MSE of `estimates`, which the estimator gave for this sample.
 
         The rows of `estimates` are the indicators. Its columns are the areas, followed by the cells of any breakdowns.
@@ -159,7 +159,7 @@ class MseEstimator(Section, ABC):
         """
 
     def assess_ratio(
-        self, pair: Pair, estimator: ConfiguredMethod, totals: Array, spread: Spread
+        self, pair: RatioSamples, estimator: ConfiguredMethod, totals: Array, spread: BlockRunner
     ) -> Uncertainty | None:
         """Estimate the MSE of a ratio of two estimated totals, in each area.
 

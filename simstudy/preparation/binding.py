@@ -70,14 +70,14 @@ def bind(loaded: LoadedConfig, is_survey: bool = False) -> Binding:
 
 
 def _check_unrequested_mse(estimator: BoundEstimator, setting: Setting) -> BoundEstimator:
-    """Return the estimator, with `own_mse_misfit` set if an MSE that its method returns would not fit the design.
+    """Return the estimator, with `own_mse_incompatibility` set if an MSE that its method returns would not fit the design.
 
     An MSE that a method returns without being asked must meet the same requirements as one that the config asks for.
     """
-    if estimator.mse or not Analytic.serves(estimator.method):
+    if estimator.mse or not Analytic.supports(estimator.method):
         return estimator
     problem = find_incompatibility(replace(estimator, mse=Analytic()), setting)
-    return replace(estimator, own_mse_misfit=problem) if problem else estimator
+    return replace(estimator, own_mse_incompatibility=problem) if problem else estimator
 
 
 def refuse_leaks(loaded: LoadedConfig, needs: Needs) -> None:

@@ -97,11 +97,11 @@ def _mse_problem(estimator: BoundEstimator, owner: BoundEstimator, setting: Sett
     available = [
         name
         for name, kind in mse_estimators().items()
-        if kind.serves(owner.method if kind.resamples else estimator.method)
+        if kind.supports(owner.method if kind.resamples else estimator.method)
     ]
     if mse.name in available:
-        objection = mse.objection(estimator, setting.indicators, setting.has_replicates)
-        return objection and f"'{estimator.name}': {objection}"
+        incompatibility = mse.incompatibility(estimator, setting.indicators, setting.has_replicates)
+        return incompatibility and f"'{estimator.name}': {incompatibility}"
     served_methods = [name for name, method in setting.methods.items() if mse.name in method.mse]
     return (
         f"`{mse.name}` is for {listing(served_methods, 12) or 'no method here'}. "

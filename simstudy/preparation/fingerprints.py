@@ -17,8 +17,8 @@ from simstudy.base.versions import versions
 from simstudy.config.schema import DOMAIN, Config
 from simstudy.design.planning import SAMPLE_SIZE_DECIMALS
 from simstudy.indicators.definitions import is_rate
-from simstudy.plugins.catalogue import identity
-from simstudy.plugins.files import by_content
+from simstudy.plugins.catalogue import code_fingerprint
+from simstudy.plugins.files import with_file_hashes
 from simstudy.population.redraw import RedrawnSource
 from simstudy.preparation.prepared import Study
 from simstudy.preparation.revisions import corrections
@@ -33,7 +33,7 @@ A correction that affects only some results belongs in `revisions` instead.
 """
 
 
-def describe(study: Study, replicates: int) -> StudyManifest:
+def build_manifest(study: Study, replicates: int) -> StudyManifest:
     """Build the manifest of a study whose folder should hold this number of replicates."""
     config, experiment = study.loaded.config, study.experiment
     return StudyManifest(
@@ -92,7 +92,7 @@ def _describe_population(study: Study) -> StoredPopulation:
     )
 
 
-def describe_scenarios(first: Study) -> ScenariosManifest:
+def build_scenarios_manifest(first: Study) -> ScenariosManifest:
     """Build the manifest that lists a config's scenarios. `first` is the prepared study of the first scenario."""
     loaded = first.loaded
     return ScenariosManifest(
@@ -170,13 +170,13 @@ def _describe_estimators(study: Study) -> list[StoredEstimator]:
         options = {
             key: value for key, value in estimator.options.items() if key not in defaults or value != defaults[key]
         }
-        code, formulas = identity(estimator.method, estimator.options, study.loaded.config.models)
+        code, formulas = code_fingerprint(estimator.method, estimator.options, study.loaded.config.models)
         mse = estimator.mse.described() if estimator.mse else None
         definition: list[object] = [
             _NUMERICS_VERSION,
             estimator.method.name,
             code,
-            sorted(by_content(options).items()),
+            sorted(with_file_hashes(options).items()),
             mse,
             *corrections(study, estimator),
         ]

@@ -37,7 +37,7 @@ def _circumstances(study: Study, estimator: BoundEstimator) -> set[str]:
         "unsampled domains": study.experiment.sampler.may_miss_a_domain(study.experiment.frame.domains),
         "hidden design columns": not study.population.hidden.isdisjoint(_design_columns(study)),
         "rates": not study.experiment.targets.follow_from_totals,
-        "unfit own MSE": estimator.own_mse_misfit is not None,
+        "unfit own MSE": estimator.own_mse_incompatibility is not None,
         "pooling formulas": any(formula.pools_rows for formula in formulas),
         "misread formulas": any(formula.differs_from_older_releases for formula in formulas),
     }

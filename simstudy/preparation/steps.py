@@ -71,7 +71,7 @@ def build_design(loaded: LoadedConfig, population: Population) -> Design:
         raise DesignError(f"{loaded.source}: design: {error}") from None
 
 
-def study_of(
+def build_study(
     loaded: LoadedConfig,
     binding: Binding,
     population: Population,

@@ -15,7 +15,7 @@ from simstudy.report.figures.canvas import render
 from simstudy.report.figures.fonts import users_fonts
 from simstudy.report.parts import Rounded
 
-SHEET_ROWS = 1_048_576
+MAX_SHEET_ROWS = 1_048_576
 """Excel's limit on the number of rows in a sheet, including the row of headings."""
 _FORBIDDEN_IN_TITLES = r"[\\/*?:\[\]'\x00-\x1f]"
 _MAX_TITLE_LENGTH = 28
@@ -36,7 +36,7 @@ def workbook(
     sheet. `remark` is added to the indicators' captions and charts.
     """
     book = workbook_library().Workbook(write_only=True)
-    rows_per_sheet = SHEET_ROWS - 1
+    rows_per_sheet = MAX_SHEET_ROWS - 1
     for title, data in tables.items():
         starts = range(0, max(len(data), 1), rows_per_sheet)
         for number, start in enumerate(starts, 1):
@@ -85,7 +85,7 @@ def _write_indicator_sheet(sheet: Any, indicator: PublishedIndicator, remark: st
         image = library.drawing.image.Image(io.BytesIO(render(indicator.chart.draw, remark, users_fonts())[0]))
         image.width, image.height = image.width // 2, image.height // 2
         sheet.add_image(image, f"{library.utils.get_column_letter(width + 2)}3")
-    rows_left = SHEET_ROWS
+    rows_left = MAX_SHEET_ROWS
     for table in indicator.tables:
         rows_left -= len(table.data) + 3  # with the caption, the headings and a blank row
         if rows_left < 0:  # nothing is lost, because the sheet "estimates" has every row

@@ -8,7 +8,7 @@ from simstudy.base.arrays import Array, Groups
 from simstudy.errors import ConfigError
 from simstudy.sample.units import SampledUnits
 
-OWN_NAMES = ("y", "weight", "row")
+RESERVED_COLUMNS = ("y", "weight", "row")
 """The columns that simstudy always adds to a sample's data frame, and that a user's column must not be called."""
 
 
@@ -20,7 +20,7 @@ def sample_columns(sample: SampledUnits, names: Sequence[str], first_row: int) -
     is NaN if a real sample has no weights, and `row` is NaN if it is not linked to the register.
     """
     frame, rows = sample.frame, sample.selection.rows
-    if clashing := [name for name in names if name in OWN_NAMES]:
+    if clashing := [name for name in names if name in RESERVED_COLUMNS]:
         raise ConfigError(
             f"simstudy adds a column '{clashing[0]}' to the sample's data frame, which would hide yours. "
             "Copy yours to another name in `derive`."
@@ -34,7 +34,7 @@ def sample_columns(sample: SampledUnits, names: Sequence[str], first_row: int) -
     columns |= {
         "domain": sample.domains,
         "y": sample.y,
-        "weight": sample.weights if sample.selection.is_stated else unknown,
+        "weight": sample.weights if sample.selection.has_given_weights else unknown,
         "row": rows + first_row if sample.source is frame else unknown,
     }
     for name, groups in {"stratum": sample.strata, "cluster": sample.clusters}.items():

@@ -19,7 +19,7 @@ from simstudy.indicators.definitions import TOTAL, SumIndicator
 from simstudy.indicators.targets import Targets
 from simstudy.population.frame import Frame
 from simstudy.sample import variance
-from simstudy.sample.columns import OWN_NAMES, sample_columns
+from simstudy.sample.columns import RESERVED_COLUMNS, sample_columns
 from simstudy.sample.context import Cache, Event, Origin, VariableCache
 from simstudy.sample.dropped_columns import explain_dropped
 from simstudy.sample.units import SampledUnits
@@ -93,7 +93,7 @@ class Sample(SampledUnits):
         from simstudy.base.data_frames import data_frame
 
         if columns is None:
-            in_sample = set(self.source.column_names) - {"domain", "stratum", "cluster", *OWN_NAMES}
+            in_sample = set(self.source.column_names) - {"domain", "stratum", "cluster", *RESERVED_COLUMNS}
             columns = [name for name in self.frame.column_names if name in in_sample]
         return data_frame(sample_columns(self, as_list(columns), first_row=0))
 
@@ -163,7 +163,7 @@ class Sample(SampledUnits):
         Both arrays have the shape (indicators, areas). They are computed even for a real sample without weights, and no
         warnings are recorded.
         """
-        stated = replace(self, selection=replace(self.selection, is_stated=True)).in_context(events=[])
+        stated = replace(self, selection=replace(self.selection, has_given_weights=True)).in_context(events=[])
         return variance.direct_indicators(stated)
 
     def published_sizes(self) -> tuple[Array, Array]:
@@ -371,7 +371,7 @@ class Sample(SampledUnits):
     @property
     def has_weights(self) -> bool:
         """Whether the sample has design weights. Only a real sample can lack them."""
-        return self.selection.is_stated
+        return self.selection.has_given_weights
 
     @property
     def given(self) -> Any:

@@ -49,7 +49,7 @@ class SampledUnits(ReadOnly):
         Raises:
             ConfigError: If a real sample has no `sample.weights`.
         """
-        if not self.selection.is_stated:
+        if not self.selection.has_given_weights:
             raise ConfigError("the estimator needs the design weights. Name their column in `sample.weights`.")
         return self.selection.weights
 

@@ -21,7 +21,7 @@ from simstudy.sample.units import SampledUnits
 
 _GROUPS_PER_BLOCK = 64
 """The number of groups whose variances are computed together. Each needs a column with a row per sampled unit."""
-NOISE = 1e-10
+NEGLIGIBLE_RELATIVE_SE = 1e-10
 """A standard error below this fraction of its estimate is only rounding error."""
 _CERTAINTY_TOLERANCE = 1e-9
 """An inclusion probability that is this close to 1 counts as selection with certainty."""
@@ -242,7 +242,7 @@ def direct_indicators(sample: SampledUnits) -> tuple[Array, Array]:
     sum_variances = indicator_variances(sample, weights)
     unknown = np.full(len(sample.areas), np.nan)
     variances = np.array([sum_variances.get(name, unknown) for name in sample.targets.names])
-    is_known = (variances > (NOISE * values) ** 2) & (degrees_of_freedom(sample, sample.areas) > 0)
+    is_known = (variances > (NEGLIGIBLE_RELATIVE_SE * values) ** 2) & (degrees_of_freedom(sample, sample.areas) > 0)
     return values, np.where(is_known, variances, np.nan)
 
 

@@ -16,8 +16,8 @@ from simstudy.indicators.targets import Targets
 from simstudy.parallel.workers import Parcel
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.configured import ConfiguredMethod, with_estimators
-from simstudy.plugins.files import packed
-from simstudy.plugins.mse import Pair
+from simstudy.plugins.files import with_file_contents
+from simstudy.plugins.mse import RatioSamples
 from simstudy.population.frame import Frame
 from simstudy.population.source import Source
 from simstudy.sample.drawing import SamplePlan
@@ -82,7 +82,7 @@ class Experiment(ReadOnly):
         """Pack the experiment with its plugins' code and files, for workers on other machines."""
         method_functions = [estimator.method.function for estimator in self.estimators]
         indicator_functions = [indicator.function for indicator in self.targets.shapes if indicator.function]
-        estimators = tuple(replace(estimator, options=packed(estimator.options)) for estimator in self.estimators)
+        estimators = tuple(replace(estimator, options=with_file_contents(estimator.options)) for estimator in self.estimators)
         return Parcel(replace(self, estimators=estimators), [*method_functions, *indicator_functions])
 
     def sample(self, replicate: int) -> Sample:
@@ -152,7 +152,7 @@ def run_task(work: Experiment | Parcel, task: Task, debug: bool = False) -> Chun
 
 
 def run_block(
-    function: Callable[..., T], sample: Sample | Pair, estimator: ConfiguredMethod, block: range, is_copy: bool
+    function: Callable[..., T], sample: Sample | RatioSamples, estimator: ConfiguredMethod, block: range, is_copy: bool
 ) -> T:
     """Run one block of draws of a real survey's bootstrap, by calling `function(sample, estimator, block)`.
 

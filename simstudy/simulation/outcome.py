@@ -18,7 +18,7 @@ from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.breakdowns import estimates_by_cell
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import Estimate, estimate_of
-from simstudy.plugins.mse import MseEstimator, Spread, Stage, Uncertainty
+from simstudy.plugins.mse import MseEstimator, BlockRunner, BootstrapStage, Uncertainty
 from simstudy.sample.context import Event
 from simstudy.sample.sample import Sample
 
@@ -38,7 +38,7 @@ class Outcome:
     mse: Array | None = None
     interval: Array | None = None
     """The lower and upper confidence limits, of shape (2, indicators, areas). If None, they follow from the MSE."""
-    stages: list[Stage] = field(default_factory=list)
+    stages: list[BootstrapStage] = field(default_factory=list)
     """A bootstrap's bias and variance after increasing numbers of draws."""
     parameters: dict[str, float] = field(default_factory=dict)
     events: list[Event] = field(default_factory=list)
@@ -77,7 +77,7 @@ def evaluate(
     estimator: BoundEstimator,
     with_mse: bool,
     escaping: Escaping = (),
-    spread: Spread = run_blocks_serially,
+    spread: BlockRunner = run_blocks_serially,
 ) -> Outcome:
     """Apply an estimator to a sample, and return its estimates, with their MSE where there is one.
 
@@ -130,8 +130,8 @@ def _choose_mse_estimator(
         return estimator.mse if with_mse else None
     if all(given is None or callable(given) for given in (estimate.mse, estimate.interval)):
         return None
-    if estimator.own_mse_misfit:
-        sample.warn("no_mse", f"its own MSE is left out. {estimator.own_mse_misfit}")
+    if estimator.own_mse_incompatibility:
+        sample.warn("no_mse", f"its own MSE is left out. {estimator.own_mse_incompatibility}")
         return None
     return Analytic()
 

@@ -8,7 +8,7 @@ import numpy as np
 from simstudy.base.arrays import Array, ratio
 from simstudy.base.compiled import working_seconds
 from simstudy.plugins.bound import BoundEstimator
-from simstudy.plugins.mse import Pair, Spread
+from simstudy.plugins.mse import RatioSamples, BlockRunner
 from simstudy.sample.context import Event
 from simstudy.sample.sample import Sample
 from simstudy.simulation.outcome import Escaping, Outcome, recording_events, run_blocks_serially
@@ -49,7 +49,7 @@ def evaluate_ratio(
     outcomes: Mapping[str, Outcome],
     estimator: BoundEstimator,
     escaping: Escaping = (),
-    spread: Spread = run_blocks_serially,
+    spread: BlockRunner = run_blocks_serially,
 ) -> Outcome:
     """Estimate a ratio in every area from one estimator's `outcomes` for the variables, which are given by name.
 
@@ -68,7 +68,7 @@ def evaluate_ratio(
         is_numerator_known = not isinstance(definition.numerator, str)
         _add_uncertainty_from_one_total(outcome, variable_outcomes[0], total_row, totals, is_numerator_known)
         return outcome
-    pair = Pair(*(samples[name].in_context(events=outcome.events) for name in definition.variables))
+    pair = RatioSamples(*(samples[name].in_context(events=outcome.events) for name in definition.variables))
     with recording_events(estimator.name, outcome.events, "mse", escaping):
         if uncertainty := estimator.mse and estimator.mse.assess_ratio(pair, estimator, totals, spread):
             outcome.mse = np.where(np.isnan(outcome.estimates), np.nan, uncertainty.mse)

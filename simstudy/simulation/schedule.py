@@ -37,7 +37,7 @@ class Costs:
         return sum(self.of_replicate(replicate, task.estimators) for replicate in task.replicates)
 
 
-def outstanding(done: Mapping[str, set[int]], replicates: int) -> list[Task]:
+def remaining_tasks(done: Mapping[str, set[int]], replicates: int) -> list[Task]:
     """Return the work that remains, as one task for each run of consecutive replicates that lack the same estimators.
 
     `done` maps each estimator's name to the numbers of its finished replicates, and `replicates` is the number that the
@@ -53,7 +53,7 @@ def outstanding(done: Mapping[str, set[int]], replicates: int) -> list[Task]:
     return [Task(range(numbers[0], numbers[-1] + 1), names) for names, numbers in runs if names]
 
 
-def split(tasks: Sequence[Task], costs: Costs, workers: int) -> Iterator[Task]:
+def split_tasks(tasks: Sequence[Task], costs: Costs, workers: int) -> Iterator[Task]:
     """Split long tasks into tasks of about two seconds each.
 
     The tasks become shorter towards the end, so that all the workers finish at about the same time.

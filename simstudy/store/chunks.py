@@ -63,7 +63,7 @@ class StoredChunk:
     costs: dict[str, Cost]
     """The computing time of each estimator, by name; empty for chunks of the first two releases."""
 
-    def is_of(self, study: str) -> bool:
+    def belongs_to(self, study: str) -> bool:
         """Whether the chunk belongs to the study with this identity. A chunk without an identity is assumed to."""
         return self.study in (None, study)
 
@@ -143,7 +143,7 @@ def stray_notice(root: Path, chunks: Iterable[StoredChunk], study: str) -> Cauti
     paths = [
         path for dataset in SCHEMAS for path in sorted((root / dataset).glob("[!._]*")) if not _is_chunk_file(path.name)
     ]
-    paths += [root / "estimates" / chunk.name for chunk in chunks if not chunk.is_of(study)]
+    paths += [root / "estimates" / chunk.name for chunk in chunks if not chunk.belongs_to(study)]
     if not paths:
         return None
     return Caution(

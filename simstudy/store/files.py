@@ -163,9 +163,9 @@ def to_csv(data: pd.DataFrame, byte_order_mark: bool) -> str:
     }
     safe = data.assign(**{str(name): values for name, values in text.items()}).rename(columns=escape_formula)
     content = safe.to_csv(index=False, lineterminator="\n")
-    return marked_for_excel(content) if byte_order_mark else content
+    return with_byte_order_mark(content) if byte_order_mark else content
 
 
-def marked_for_excel(text: str) -> str:
+def with_byte_order_mark(text: str) -> str:
     """Put a byte-order mark before text that is not plain ASCII. Without it, Excel does not read a CSV as UTF-8."""
     return text if text.isascii() else f"\N{ZERO WIDTH NO-BREAK SPACE}{text}"

@@ -35,7 +35,7 @@ class StoredStudy:
         """Whether each estimator has completed each replicate, with shape (estimators, replicates)."""
         chunks = scan(self.folder)[0]
         study = self.about.identity
-        self._chunks = [chunk for chunk in chunks if chunk.is_of(study) and self._accept_chunk(chunk)]
+        self._chunks = [chunk for chunk in chunks if chunk.belongs_to(study) and self._accept_chunk(chunk)]
         self.stray_notice = stray_notice(self.folder, chunks, study)
         """A warning about files in the datasets' folders that do not belong to this study, or None."""
 

@@ -169,7 +169,7 @@ class StudyManifest(Manifest):
         return self.population.columns is None
 
     @property
-    def lacking_zeros(self) -> list[str]:
+    def estimators_without_stored_zeros(self) -> list[str]:
         """The names of the Horvitz-Thompson estimators, if simstudy's first release stored this study.
 
         In an unsampled domain, that release stored a missing value instead of their total of 0.

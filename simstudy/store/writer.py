@@ -59,7 +59,7 @@ def clear_results(folder: Path) -> None:
     manifests.remove_manifest(folder)
 
 
-def set_aside_whole(folder: Path, name: str) -> Path:
+def set_aside_study(folder: Path, name: str) -> Path:
     """Move a complete stored study into a new subfolder of set_aside/, and return that subfolder.
 
     The study can still be opened there. The subfolder's name starts with `name`. The original manifest is removed last.
@@ -157,14 +157,14 @@ class Writer:
                     refuse_foreign_files(folder)
         replace_files(folder, "summaries", [])
         self._is_opening = True
-        self.aim_at(manifest.replicates)
+        self.set_replicate_count(manifest.replicates)
         self._is_opening = False
         files = [(f"{name}.parquet", table_bytes(table)) for name, table in tables.items()]
         replace_files(
             folder, "study", [*files, ("allocation.csv", to_csv(tables["allocation"], manifest.report.byte_order_mark))]
         )
 
-    def aim_at(self, replicates: int) -> None:
+    def set_replicate_count(self, replicates: int) -> None:
         """Set the number of replicates that the folder should hold, and record in `done` which of them are stored.
 
         Damaged files are removed, and chunks move to or from set_aside/ as necessary.
@@ -182,7 +182,7 @@ class Writer:
         # Fully current chunks come first. After a crash while a chunk was being split, its copied parts are then
         # kept, and the original is recognised as a duplicate.
         for chunk in sorted(current, key=lambda chunk: not self._is_fully_current(chunk)) + set_aside:
-            if chunk.is_of(self._study):
+            if chunk.belongs_to(self._study):
                 self._relocate(chunk, aside_folder)
 
     def add(self, chunk: Chunk) -> None:
@@ -196,7 +196,7 @@ class Writer:
         fingerprints = {name: self._fingerprints[name] for name in names}
         self._mark_done(write_chunk(self.folder, replicates, fingerprints, tables, self._study, chunk_costs(chunk)))
 
-    def keep_summaries(self, tables: Mapping[str, pd.DataFrame]) -> None:
+    def write_summaries(self, tables: Mapping[str, pd.DataFrame]) -> None:
         """Store tables that summarise all the replicates. They are removed when the folder is next opened for a run."""
         files = [(f"{name}.parquet", table_bytes(table)) for name, table in tables.items()]
         replace_files(self.folder, "summaries", files)
@@ -289,7 +289,7 @@ class Writer:
                 if not stored_truth.equals(truth):
                     return False
         for chunk in chunks:
-            if not chunk.is_of(self._study):
+            if not chunk.belongs_to(self._study):
                 return False
             if names := tuple(
                 name for name, fingerprint in chunk.fingerprints.items() if unverified.get(name) == fingerprint

@@ -40,7 +40,7 @@ def read_selection(
     if config.weights is None:  # with weights N/n by domain, the report's direct estimates are the sample means
         weights = domains.spread(np.maximum(ratio(sizes, domains.sizes), 1))
         stages = _cluster_stages(table, population.table, population, config)
-        return Selection(rows, weights, domains, domains.sum(weights), stages, is_stated=False)
+        return Selection(rows, weights, domains, domains.sum(weights), stages, has_given_weights=False)
 
     drawn = _units_in_design(
         loaded, sample_rows, population, needs.models[calibration].columns if calibration else set()

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from simstudy.commands.check import check_config
-from simstudy.design.precision_allocation import allocate_for_precision, spreads
+from simstudy.design.precision_allocation import allocate_for_precision, variance_terms
 from simstudy.errors import ConfigError
 from tests.helpers import config, groups, prepared, run
 
@@ -29,7 +29,7 @@ def test_the_size_equals_brute_force(sizes, domains, minimum, seed):
         return ((most**2 * (1 / n - 1 / most)) @ variances <= allowed * (1 + 1e-9) + 1e-20).all(axis=-1)
 
     every = np.array(list(itertools.product(*map(range, least, most + 1))))
-    found = allocate_for_precision(spreads(x, groups(stratum), groups(domain)), allowed, least, most).sizes
+    found = allocate_for_precision(variance_terms(x, groups(stratum), groups(domain)), allowed, least, most).sizes
     assert meets(found)
     assert found.sum() == every[meets(every)].sum(axis=1).min()
 

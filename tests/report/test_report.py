@@ -148,7 +148,7 @@ def test_a_study_with_one_replicate_a_zero_truth_and_nothing_but_failures_still_
 def test_an_estimator_a_thousand_times_worse_is_marked_off_the_scale():
     table = pd.DataFrame(np.random.default_rng(0).uniform(2, 20, (40, 500)), [f"e{row}" for row in range(40)])
     table.loc["e7"] = 12_345
-    axes = canvas.drawn(lambda: performance.strips({"": table}, "RRMSE"), "").axes[0]
+    axes = canvas.draw_styled(lambda: performance.strip_plot({"": table}, "RRMSE"), "").axes[0]
     assert axes.get_xlim()[1] < 30
     assert [text.get_text() for text in axes.texts] == ["12,345"]
 

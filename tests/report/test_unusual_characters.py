@@ -15,8 +15,8 @@ from tests.helpers import HT, config, run
 UNASSIGNED = "\N{TANGUT COMPONENT-001}"
 
 
-def strips(label):
-    return partial(performance.strips, {"": pd.DataFrame([[1.0, 2.0]], [label])}, "RRMSE")
+def strip_plot(label):
+    return partial(performance.strip_plot, {"": pd.DataFrame([[1.0, 2.0]], [label])}, "RRMSE")
 
 
 @pytest.mark.slow
@@ -31,11 +31,11 @@ def test_a_letter_that_nothing_can_set_is_reported(register, capsys):
 
 def test_another_installed_font_supplies_what_the_first_lacks():
     circled = "\N{CIRCLED LATIN SMALL LETTER A}"  # matplotlib's own STIX has it, and DejaVu Sans does not
-    assert canvas.render(strips(circled), "", users_fonts(), may_add_fonts=False)[2] == {circled}
-    assert canvas.render(strips(circled), "", users_fonts())[2] == set()
+    assert canvas.render(strip_plot(circled), "", users_fonts(), may_add_fonts=False)[2] == {circled}
+    assert canvas.render(strip_plot(circled), "", users_fonts())[2] == set()
 
 
 def test_the_users_font_is_honoured():
     with matplotlib.rc_context({"font.family": "DejaVu Serif"}):
-        figure = canvas.drawn(strips("a"), "")
+        figure = canvas.draw_styled(strip_plot("a"), "")
     assert {text.get_fontname() for text in figure.findobj(Text) if text.get_text()} == {"DejaVu Serif"}

@@ -57,7 +57,7 @@ def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
     design = steps.build_design(loaded, survey.population) if config.design else _design_of_sample(survey.sample, match)
     source = PseudoPopulations(donors, config.pseudo_population.count, config.seed)
     comparison = partial(_compare_with_sample, survey.sample, source, match[0])
-    study = steps.study_of(loaded, binding, survey.population, design, [source])
+    study = steps.build_study(loaded, binding, survey.population, design, [source])
     return replace(study, sample_summary=survey.summary, extra_tables=comparison)
 
 

@@ -204,7 +204,7 @@ def _assemble_study(
         else _plan_unit_samples(loaded, binding, population, first_columns)
     )
     population = steps.with_inclusion_probabilities(loaded, binding, population, design)
-    study = steps.study_of(loaded, binding, population, design, sources, plan)
+    study = steps.build_study(loaded, binding, population, design, sources, plan)
     study.experiment.sample(1)  # a problem with the first sample is then reported before the run starts
     return study
 

@@ -22,4 +22,4 @@ def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
     sources = [FixedRegister(population.table.numbers(response)) for response in config.responses.values()]
     if config.design and config.design.fixed and not config.design.nonresponse:
         population.table.warn("`design.fixed` without `population.redraw` gives every replicate the very same data.")
-    return steps.study_of(loaded, binding, population, design, sources)
+    return steps.build_study(loaded, binding, population, design, sources)

@@ -70,7 +70,7 @@ def figure_style(fonts: Mapping[str, Any] | None = None) -> Any:
     return matplotlib.rc_context(settings)
 
 
-def drawn(draw: Callable[[], Figure], remark: str) -> Figure:
+def draw_styled(draw: Callable[[], Figure], remark: str) -> Figure:
     """Call `draw` in simstudy's style and return its figure, with `remark` added in the bottom right corner."""
     with figure_style():
         figure = draw()
@@ -102,7 +102,7 @@ def render(
     png, pdf = io.BytesIO(), io.BytesIO()
     with figure_style(fonts), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph")
-        figure = drawn(draw, remark)
+        figure = draw_styled(draw, remark)
         if engine := figure.get_layout_engine():  # lay out once, or each save would draw everything twice
             engine.execute(figure)
         figure.set_layout_engine(None)

@@ -12,7 +12,7 @@ from simstudy.base.arrays import Array
 from simstudy.report.figures import canvas
 from simstudy.report.figures.canvas import BLUE, COLOURS, GREY, VERMILLION
 
-BOX = "Boxes span the quartiles, and lines the 5th to 95th percentile."
+BOX_PLOT_CAPTION = "Boxes span the quartiles, and lines the 5th to 95th percentile."
 """The sentence that explains box plots in a caption."""
 _WHISKER_LIMIT_FACTOR = 4
 """A whisker beyond this multiple of the median one is cut off, so that it does not flatten the other boxes."""
@@ -29,7 +29,7 @@ def _draw_boxes(ax: Axes, table: pd.DataFrame, positions: Array, width: float, c
     return percentiles
 
 
-def boxes(
+def box_plots(
     tables: Mapping[str, Mapping[str, pd.DataFrame]], label: str, reference: float | None = None, columns: int = 1
 ) -> Figure:
     """Draw box plots of values over the replicates, in one or more panels.

@@ -43,7 +43,7 @@ _MAX_LEGEND_LINES = 12
 _MARKERS = "osD^vP"
 
 
-def strips(tables: Mapping[str, pd.DataFrame], label: str, dot: str = "domain") -> Figure:
+def strip_plot(tables: Mapping[str, pd.DataFrame], label: str, dot: str = "domain") -> Figure:
     """Draw a strip plot: a row for each estimator, with a dot for each domain's value and a cross for their mean.
 
     `tables` maps each panel's title to a table of estimators by domains. `label` is the axis label, and `dot` is the
@@ -106,7 +106,7 @@ def _draw_strip_panel(ax: Axes, table: pd.DataFrame) -> bool:
     return bool((np.abs(values) > limit).any())
 
 
-def bias_against_spread(names: list[str], bias: Array, spread: Array) -> Figure:
+def bias_against_standard_error(names: list[str], bias: Array, spread: Array) -> Figure:
     """Plot each estimator's mean absolute relative bias against its mean relative standard error (`spread`).
 
     The points are numbered and a key gives the names, because the names themselves would overlap.
@@ -213,7 +213,7 @@ def efficiency_by_size(table: pd.DataFrame, sample_sizes: Array, baseline: str) 
     return tiles.figure
 
 
-def curves(option: str, label: str, tables: Mapping[str, pd.DataFrame], targets: Sequence[float] = ()) -> Figure:
+def sweep_curves(option: str, label: str, tables: Mapping[str, pd.DataFrame], targets: Sequence[float] = ()) -> Figure:
     """Plot a performance measure against the value of a swept option, with 95% Monte Carlo intervals.
 
     `option` and `label` are the labels of the x and y axes. `tables` maps each panel's title to a table with the

@@ -105,7 +105,7 @@ def study_notices(study: StoredStudy) -> list[Notice]:
 def storage_warnings(study: StoredStudy, totals: Performance | None) -> list[Finding | Caution]:
     """List what is wrong with the stored files. `totals` is the performance for domain totals, if there is one."""
     warnings: list[Finding | Caution] = [study.stray_notice] if study.stray_notice else []
-    missing = [np.isnan(totals.errors[name]) for name in study.about.lacking_zeros] if totals else []
+    missing = [np.isnan(totals.errors[name]) for name in study.about.estimators_without_stored_zeros] if totals else []
     if any((is_missing.any(axis=1) & ~is_missing.all(axis=1)).any() for is_missing in missing):
         warnings.append(ZerosNotStored())
     return warnings

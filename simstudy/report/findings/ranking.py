@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from simstudy.errors import listing
 from simstudy.report.measures.performance import Performance
-from simstudy.report.measures.ranking import SLIGHT, TIED, TOO_FEW
+from simstudy.report.measures.ranking import NEGLIGIBLE_DIFFERENCE, TIED, TOO_FEW
 from simstudy.report.parts import Finding
 from simstudy.report.wording.names import indicator_in_words
 
@@ -56,7 +56,7 @@ class NegligibleDifferences(Finding):
     def sentence(self) -> str:
         names = listing(f"{name} ({value:.2f})" for name, value in self.mean_rrmses.items())
         return (
-            f"The gap to {names} is real, but too small to matter: under {SLIGHT:.0%} of the best one's error. "
+            f"The gap to {names} is real, but too small to matter: under {NEGLIGIBLE_DIFFERENCE:.0%} of the best one's error. "
             "Choose among these on other grounds, such as bias or simplicity."
         )
 

@@ -95,7 +95,7 @@ def average(values: Array) -> Measure:
     return Measure(mean, np.where(known, values - mean, 0) * ratio(1.0, np.sqrt(count * (count - 1.0)), np.nan))
 
 
-def percent_of(truth: Array) -> Array:
+def percent_factors(truth: Array) -> Array:
     """Return the factors that express errors in per cent of the true values: 100 / |truth|, or NaN where that is 0."""
     return ratio(100.0, np.abs(truth), np.nan)
 
@@ -108,19 +108,19 @@ def absolute(errors: Array) -> dict[str, Measure]:
 
 def relative_bias(errors: Array, truth: Array) -> Measure:
     """Return each domain's mean error, in per cent of its true value."""
-    return average(errors * percent_of(truth))
+    return average(errors * percent_factors(truth))
 
 
 def relative_se(errors: Array, truth: Array) -> Measure:
     """Return the standard deviation of each domain's estimates (divisor R - 1), in per cent of its true value."""
-    relative = errors * percent_of(truth)
+    relative = errors * percent_factors(truth)
     count = (~np.isnan(errors)).sum(axis=0)
     return average((relative - average(relative).value) ** 2).times(ratio(count, count - 1.0, np.nan)).root()
 
 
 def rrmse(errors: Array, truth: Array) -> Measure:
     """Return each domain's relative root mean squared error, in per cent of its true value."""
-    return average((errors * percent_of(truth)) ** 2).root()
+    return average((errors * percent_factors(truth)) ** 2).root()
 
 
 def efficiency(errors: Array, baseline: Array, truth: Array) -> Measure:
@@ -128,7 +128,7 @@ def efficiency(errors: Array, baseline: Array, truth: Array) -> Measure:
 
     `baseline` holds the errors of the baseline estimator.
     """
-    both = np.where(np.isnan(errors + baseline), np.nan, percent_of(truth))
+    both = np.where(np.isnan(errors + baseline), np.nan, percent_factors(truth))
     reference = average((baseline * both) ** 2)
     # Where the baseline is exact, as in a fully sampled domain, its MSE is rounding error.
     reference = reference._replace(value=np.where(reference.value < 1e-20, 0.0, reference.value))

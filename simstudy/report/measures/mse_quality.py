@@ -75,7 +75,7 @@ class MseQuality:
         lower, upper = self.interval(name)
         is_exact = np.isnan(self.empirical(name).value)
         covers = np.where(np.isnan(lower + upper) | is_exact, np.nan, 100.0 * ((lower <= 0) & (upper >= 0)))
-        percent = metrics.percent_of(self.performance.truth)
+        percent = metrics.percent_factors(self.performance.truth)
         measures = {
             "rmse_ratio": average(mse).over(self.empirical(name)).root(),
             "coverage": average(covers),

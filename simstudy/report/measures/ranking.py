@@ -25,7 +25,7 @@ _MIN_SHARE_TO_RANK = 0.9
 
 Otherwise it would remove too many of the estimates on which all ranked estimators are compared.
 """
-SLIGHT = 0.02
+NEGLIGIBLE_DIFFERENCE = 0.02
 """A difference of less than this share of the best mean RRMSE is too small to affect the choice of estimator."""
 _DOMINANT_SHARE = 0.25
 """A domain dominates an estimator's mean RRMSE if the mean falls by more than this share without it."""
@@ -155,7 +155,7 @@ class Ranking:
     def slight_gaps(self) -> list[str]:
         """The estimators that are significantly worse than the best, but by too little to matter."""
         worse = self.table[self.table["verdict"] == "worse"]
-        is_slight = worse["gap_to_best"] < SLIGHT * (worse["mean_rrmse"] - worse["gap_to_best"])
+        is_slight = worse["gap_to_best"] < NEGLIGIBLE_DIFFERENCE * (worse["mean_rrmse"] - worse["gap_to_best"])
         return list(worse.loc[is_slight, "estimator"])
 
     def dominant_domain(self, name: str) -> tuple[int, float, float] | None:

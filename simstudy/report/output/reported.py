@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from simstudy.errors import InputError, suggestion
-from simstudy.report.figures.canvas import drawn
+from simstudy.report.figures.canvas import draw_styled
 from simstudy.report.parts import Chart, Page, Table
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ class Reported(ABC):
         """
         for part in self.page.parts():
             if isinstance(part, Chart) and name in (None, part.name):
-                return drawn(part.draw, self.page.remark)
+                return draw_styled(part.draw, self.page.remark)
         raise InputError(f"There is no figure '{name}'. {suggestion(name, self.figure_names)}")
 
     def __repr__(self) -> str:

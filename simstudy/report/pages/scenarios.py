@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.config.schema import DOMAIN
-from simstudy.report.figures.performance import curves
+from simstudy.report.figures.performance import sweep_curves
 from simstudy.report.findings.advice import FEW_REPLICATES
 from simstudy.report.findings.notices import PartialRun, ProvisionalScenarios, notices_of_origin
 from simstudy.report.measures.performance import subject
@@ -16,7 +16,7 @@ from simstudy.report.parts import Chart, Links, Page, Part, Section, Table, file
 from simstudy.report.sections.across_scenarios import across_scenarios
 from simstudy.report.sections.provenance import provenance
 from simstudy.report.sections.sample_size import every_domain_parts, required_sizes
-from simstudy.report.wording.names import SIZE, indicator_in_words, key_as_heading, key_in_words, setting_in_words
+from simstudy.report.wording.names import SAMPLE_SIZE_KEY, indicator_in_words, key_as_heading, key_in_words, setting_in_words
 from simstudy.store.records import ScenariosManifest, StoredScenario
 
 _MOST_LINES = 12
@@ -37,7 +37,7 @@ def scenario_page(
     everything = summary
     # An estimator that gives too few estimates has a mean of its own cells, which cannot be set beside the others.
     summary = summary.assign(mean_rrmse=summary["mean_rrmse"].where(summary["verdict"] != TOO_FEW))
-    if SIZE in keys:
+    if SAMPLE_SIZE_KEY in keys:
         caption = "The sample size at which each estimator's mean RRMSE reaches the target (%)."
         if not targets:
             caption += f" The target is what {about.baseline} reaches at the largest size."
@@ -51,7 +51,7 @@ def scenario_page(
         suffix = f"_{number}" if summary["indicator"].nunique() > 1 else ""
         wide = rows.pivot_table("mean_rrmse", "estimator", "scenario", sort=False, dropna=False)
         if "breakdown" not in rows or (rows["breakdown"] == DOMAIN).all():
-            parts += across_scenarios(rows, indicator, suffix) if SIZE not in keys or len(keys) > 1 else []
+            parts += across_scenarios(rows, indicator, suffix) if SAMPLE_SIZE_KEY not in keys or len(keys) > 1 else []
             parts += [_chart(rows, key, keys, targets, indicator, suffix, wide) for key in keys]
         caption = f"Mean RRMSE (%) of the {indicator} in each scenario."
         table = wide.T if wide.shape[1] > len(wide) else wide  # the longer side goes down the page
@@ -113,5 +113,5 @@ def _chart(
         caption += f" The best {_MOST_LINES} estimators are shown."
     if targets:
         caption += " Dashed: the target."
-    draw = partial(curves, key_as_heading(key), "Mean RRMSE (%)", panels, targets)
+    draw = partial(sweep_curves, key_as_heading(key), "Mean RRMSE (%)", panels, targets)
     return Chart(f"rrmse_by_{file_stem(key)}{suffix}", caption, draw)

@@ -4,7 +4,7 @@ from functools import partial
 
 import pandas as pd
 
-from simstudy.report.figures.performance import strips
+from simstudy.report.figures.performance import strip_plot
 from simstudy.report.findings.overall import best_over_scenarios
 from simstudy.report.measures.ratios_to_best import ratios_to_best
 from simstudy.report.parts import MAX_DRAWN, Chart, Part, Table
@@ -18,7 +18,7 @@ def across_scenarios(rankings: pd.DataFrame, indicator: str, suffix: str) -> lis
         f"The {indicator} across the scenarios: each estimator's mean RRMSE as a ratio to the best in each scenario, "
         "with the geometric mean and the worst of those ratios."
     )
-    draw = partial(strips, {"": ratios.iloc[:MAX_DRAWN, 2:]}, "Mean RRMSE, as a ratio to the best", dot="scenario")
+    draw = partial(strip_plot, {"": ratios.iloc[:MAX_DRAWN, 2:]}, "Mean RRMSE, as a ratio to the best", dot="scenario")
     return [
         *best_over_scenarios(ratios, oracles, indicator),
         Table(

@@ -20,7 +20,7 @@ from simstudy.report.measures.ratios_to_best import ratios_to_best
 from simstudy.report.parts import MAX_DRAWN, Advice, Chart, Part, Table, file_stem
 from simstudy.report.sections.distributions import strip_chart, summary_tables
 from simstudy.report.sections.study_view import StudyView
-from simstudy.report.wording.names import LABELS, indicator_in_words
+from simstudy.report.wording.names import MEASURE_LABELS, indicator_in_words
 from simstudy.report.wording.study_kinds import kind_of
 
 _MAX_PANELS = 6
@@ -65,7 +65,7 @@ def overall_answer(view: StudyView) -> list[Part]:
     caption = (
         "Each estimator's mean RRMSE as a ratio to the best one's: the geometric mean over the parts, and the worst."
     )
-    draw = partial(figures.strips, {"": ratios.iloc[:MAX_DRAWN, 2:]}, "Mean RRMSE, as a ratio to the best", dot="part")
+    draw = partial(figures.strip_plot, {"": ratios.iloc[:MAX_DRAWN, 2:]}, "Mean RRMSE, as a ratio to the best", dot="part")
     return [
         opening,
         _best_by_part(performances, winner),
@@ -123,7 +123,7 @@ def _rrmse_by_breakdown(view: StudyView) -> list[Chart]:
         Chart(
             f"rrmse_{number}_{file_stem(variable)}",
             f"RRMSE of the {indicator_in_words(subject(indicator, variable, 'cell'))}.",
-            partial(figures.strips, tables, LABELS["rrmse"], dot="cell"),
+            partial(figures.strip_plot, tables, MEASURE_LABELS["rrmse"], dot="cell"),
         )
         for number, ((variable, indicator), tables) in enumerate(panels.items(), 1)
         if tables

@@ -34,7 +34,7 @@ def absolute_tables(view: StudyView) -> list[Table]:
 def _scatter(indicator: IndicatorView) -> Chart:
     bias, spread = (indicator.wide(name).abs().mean(axis=1).to_numpy() for name in ("relative_bias", "relative_se"))
     caption = f"Bias against variance, by rank. Above the dashed line, bias is the larger part.{indicator.chart_ending}"
-    draw = partial(figures.bias_against_spread, indicator.drawn, bias, spread)
+    draw = partial(figures.bias_against_standard_error, indicator.drawn, bias, spread)
     return Chart(f"bias_variance{indicator.suffix}", caption, draw)
 
 

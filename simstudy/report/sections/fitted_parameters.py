@@ -30,8 +30,8 @@ def fitted_parameters(view: StudyView) -> list[Part]:
         parts.append(
             Chart(
                 "lambda",
-                f"The fitted lambda. {distributions.BOX}",
-                partial(distributions.boxes, tables, "lambda", columns=3),
+                f"The fitted lambda. {distributions.BOX_PLOT_CAPTION}",
+                partial(distributions.box_plots, tables, "lambda", columns=3),
             )
         )
     if is_variance.any():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from simstudy.report.measures.metrics import percent_of
+from simstudy.report.measures.metrics import percent_factors
 from simstudy.report.measures.performance import Performance
 from simstudy.report.parts import Part, Picker
 from simstudy.report.sections.study_view import StudyView
@@ -27,7 +27,7 @@ def _picker(performance: Performance, of: str) -> Picker:
     estimators = []
     chosen = {*distinct[:2], baseline}
     for name in names:
-        relative = np.sort(performance.errors[name] * percent_of(performance.truth), axis=0)
+        relative = np.sort(performance.errors[name] * percent_factors(performance.truth), axis=0)
         last = np.maximum((~np.isnan(relative)).sum(axis=0) - 1, 0)
         quantiles = np.take_along_axis(relative, np.rint(np.outer(_SHARES, last)).astype(int), axis=0)
         figures = np.vstack(

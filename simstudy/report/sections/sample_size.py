@@ -10,7 +10,7 @@ from simstudy.errors import listing
 from simstudy.report.findings.sample_size import ErrorDoesNotFall
 from simstudy.report.measures.performance import subject
 from simstudy.report.parts import Part, Table
-from simstudy.report.wording.names import SIZE
+from simstudy.report.wording.names import SAMPLE_SIZE_KEY
 
 _LABELS = ("variable", "breakdown")
 _LEAST_FALL = 0.1
@@ -32,12 +32,12 @@ def size_to_reach(sizes: Array, rrmse: Array, target: float) -> tuple[float, str
 def required_sizes(summary: pd.DataFrame, keys: Sequence[str], baseline: str, targets: Sequence[float]) -> pd.DataFrame:
     """Without `targets`, the target is what the baseline reaches at the largest size."""
     labels = [name for name in _LABELS if name in summary]
-    others = [*(key for key in keys if key != SIZE), *labels]
+    others = [*(key for key in keys if key != SAMPLE_SIZE_KEY), *labels]
     rows = []
-    for setting, part in summary.sort_values(SIZE, kind="stable").groupby(["indicator", *others], sort=False):
+    for setting, part in summary.sort_values(SAMPLE_SIZE_KEY, kind="stable").groupby(["indicator", *others], sort=False):
         for target in targets or [part.loc[part["estimator"] == baseline, "mean_rrmse"].iloc[-1]]:
             for name, curve in part.groupby("estimator", sort=False):
-                size, how = size_to_reach(curve[SIZE].to_numpy(dtype=float), curve["mean_rrmse"].to_numpy(), target)
+                size, how = size_to_reach(curve[SAMPLE_SIZE_KEY].to_numpy(dtype=float), curve["mean_rrmse"].to_numpy(), target)
                 rows.append((*setting, float(target), name, None if np.isnan(size) else round(size), how))
     table = pd.DataFrame(rows, columns=["indicator", *others, "target_rrmse", "estimator", "sample_size", "how"])
     table = table.astype({"sample_size": "Int64"})[[*table.columns.drop(labels), *labels]]
@@ -47,12 +47,12 @@ def required_sizes(summary: pd.DataFrame, keys: Sequence[str], baseline: str, ta
 def every_domain_parts(by_domain: pd.DataFrame, for_means: pd.DataFrame, keys: Sequence[str]) -> list[Part]:
     """The same for each row of `for_means`, if every domain must meet the target."""
     labels = [name for name in _LABELS if name in by_domain]
-    setting = ["indicator", *(key for key in keys if key != SIZE), *labels, "estimator"]
+    setting = ["indicator", *(key for key in keys if key != SAMPLE_SIZE_KEY), *labels, "estimator"]
     curves = by_domain.groupby(setting, sort=False)
     rows = []
     for row in for_means.to_dict("records"):
         errors = curves.get_group(tuple(row[name] for name in setting)).query("truth != 0")
-        wide = errors.pivot(index=SIZE, columns="domain", values="rrmse")
+        wide = errors.pivot(index=SAMPLE_SIZE_KEY, columns="domain", values="rrmse")
         sizes, target = wide.index.to_numpy(dtype=float), row["target_rrmse"]
         # It must also hold at every larger size. A domain without a figure does not meet it.
         worst = wide.fillna(np.inf).max(axis=1)[::-1].cummax()[::-1].replace(np.inf, np.nan)
@@ -82,7 +82,7 @@ def every_domain_parts(by_domain: pd.DataFrame, for_means: pd.DataFrame, keys: S
     findings = [
         ErrorDoesNotFall(
             row["estimator"],
-            {key: row[key] for key in keys if key != SIZE},
+            {key: row[key] for key in keys if key != SAMPLE_SIZE_KEY},
             subject(row["indicator"], *(row[name] for name in labels)),
             row["not_falling"],
             row["target_rrmse"],

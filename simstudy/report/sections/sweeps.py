@@ -23,7 +23,7 @@ def sweeps(view: StudyView) -> list[Part]:
             option = max(options, key=lambda key: len({str(member.swept[key]) for member in members}))
             table = pd.DataFrame([_point(indicator.performance, member, option) for member in members])
             caption = f"Mean RRMSE of {family} by {option}, with 95% Monte Carlo intervals.{indicator.of}"
-            draw = partial(figures.curves, option, "Mean RRMSE (%)", {"": table})
+            draw = partial(figures.sweep_curves, option, "Mean RRMSE (%)", {"": table})
             charts.append(Chart(f"sweep_{number}_{file_stem(option)}{indicator.suffix}", caption, draw))
     return charts
 

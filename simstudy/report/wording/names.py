@@ -3,12 +3,12 @@
 from simstudy.config.sweeps import format_value
 from simstudy.indicators.definitions import find_built_in
 
-SIZE = "design.size"
+SAMPLE_SIZE_KEY = "design.size"
 """The config key of the sample size."""
 _SCENARIO_KEY_PREFIXES = ("population.", "areas.", "design.")
 _USER_NAMED_KEYS = ("derive", "redraw")
 """The config keys whose entries are columns named by the user."""
-LABELS = {
+MEASURE_LABELS = {
     "relative_bias": "Relative bias (%)",
     "relative_se": "Relative standard error (%)",
     "rrmse": "RRMSE (%)",
@@ -34,7 +34,7 @@ def is_key(name: object) -> bool:
 
 def key_in_words(key: str) -> str:
     """Return a dotted config key as a short phrase, such as "sample size" for "design.size"."""
-    if key == SIZE:
+    if key == SAMPLE_SIZE_KEY:
         return "sample size"
     parts = key.split(".")
     if len(parts) > 2 and parts[1] in _USER_NAMED_KEYS:
