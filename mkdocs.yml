@@ -57,6 +57,7 @@ plugins:
             separate_signature: true
             show_signature_annotations: true
             members_order: source
+            inherited_members: true
             filters: ["!^_"]
 
 hooks: [tools/site_hooks.py]

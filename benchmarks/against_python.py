@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 import simstudy
-from benchmarks.measuring import Row, median_seconds, require_agreement, build_study
+from benchmarks.measuring import Row, build_study, median_seconds, require_agreement
 from simstudy.simulation.experiment import one_thread
 
 _PEERS = ["svy-sae==0.4.1", "samplics==0.6.1"]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measuring import Row, median_seconds, require_agreement, build_study
+from benchmarks.measuring import Row, build_study, median_seconds, require_agreement
 from simstudy.base.arrays import Groups
 from simstudy.fits.two_levels import two_level_model
 from simstudy.models.least_squares import orthonormal_basis

@@ -65,7 +65,9 @@ def alarms(scratch):
         return
     rows = []
     for name, about in registers.iterrows():
-        experiment = build_study(study_of_one(read(about), about, [RATIO | {"mse": NEIGHBOUR | {"draws": 24}}])).experiment
+        experiment = build_study(
+            study_of_one(read(about), about, [RATIO | {"mse": NEIGHBOUR | {"draws": 24}}])
+        ).experiment
         truth = experiment.table.truth(1)
         for number in range(1, 51):
             sample = experiment.sample(number)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import simstudy
-from benchmarks.measuring import Row, median_seconds, build_study
+from benchmarks.measuring import Row, build_study, median_seconds
 from simstudy.base.child_processes import stopping_child_processes
 from simstudy.simulation.experiment import one_thread
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import simstudy
-from benchmarks.measuring import Row, median_seconds, build_study
+from benchmarks.measuring import Row, build_study, median_seconds
 from benchmarks.registers import (
     NEIGHBOUR,
     RATIO,

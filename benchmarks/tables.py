@@ -5,7 +5,7 @@ import statistics
 from functools import partial
 
 import simstudy
-from benchmarks.measuring import Row, median_seconds, build_study
+from benchmarks.measuring import Row, build_study, median_seconds
 from simstudy.simulation.experiment import Task, run_task
 
 _KINDS = ("total", "premises", "drugs", "quality", "locums")

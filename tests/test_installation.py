@@ -83,7 +83,7 @@ def test_paper_gives_every_table_and_figure(installed):
         files += [f"figures/figure_{number + 1}.{ending}" for number in range(figures) for ending in ("png", "pdf")]
         assert [name for name in files if not (root / paper / name).exists()] == []
     index = (root / "index.html").read_text(encoding="utf-8")
-    assert index.index("synthetic stand-ins") < index.index("<table")
+    assert index.index("synthetic populations") < index.index("<table")
     assert all((root / link).exists() for link in re.findall(r'href="(\w+/[^"]+)"', index))
     assert (
         pd.concat(map(pd.read_csv, root.glob("tables/comparison_*.csv")))[["published", "ours", "mcse"]]

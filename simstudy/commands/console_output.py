@@ -9,7 +9,7 @@ from simstudy.publication.page import check_parts
 from simstudy.publication.results import SurveyResults
 from simstudy.report.findings.advice import advice, verdicts
 from simstudy.report.findings.notices import study_notices
-from simstudy.report.measures.fitted import event_summary
+from simstudy.report.measures.fit_summaries import event_summary
 from simstudy.report.measures.ranking import TOO_FEW
 from simstudy.report.output.console import show
 from simstudy.report.output.formats import for_page

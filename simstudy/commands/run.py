@@ -17,7 +17,7 @@ from simstudy.errors import listing
 from simstudy.estimation.model_diagnostics import diagnose
 from simstudy.parallel.cluster import cluster_workers
 from simstudy.parallel.workers import Parcel, Workers, local_workers, worker_count
-from simstudy.preparation import fingerprints
+from simstudy.preparation import manifests
 from simstudy.preparation.prepare import prepare_study
 from simstudy.preparation.prepared import Study
 from simstudy.report.measures import metrics
@@ -57,10 +57,10 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
     """
     rule = study.loaded.config.replicates
     initial_count = rule if isinstance(rule, int) else min(_INITIAL_REPLICATES, rule.max)
-    manifest = fingerprints.build_manifest(study, initial_count)
+    manifest = manifests.build_manifest(study, initial_count)
     if not options.overwrite:
         _set_aside_superseded_results(study, folder)
-    tables = fingerprints.tables(study) | _diagnostic_tables(study)
+    tables = manifests.tables(study) | _diagnostic_tables(study)
     writer = Writer(folder, manifest, tables, options.overwrite, partial(run_task, study.experiment))
     if writer.stray_notice:
         say(writer.stray_notice)
@@ -95,7 +95,7 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
 def run_scenarios(first: Study, folder: Path, options: RunOptions) -> None:
     """Run each scenario as a separate study, in a subfolder of `folder`. `first` is the first scenario, prepared."""
     loaded = first.loaded
-    open_scenarios(folder, fingerprints.build_scenarios_manifest(first), options.overwrite)
+    open_scenarios(folder, manifests.build_scenarios_manifest(first), options.overwrite)
     for number, (scenario, config) in enumerate(loaded.scenarios, 1):
         say(f"\nScenario {number} of {len(loaded.scenarios)}: {scenario.label}")
         with locked(subfolder := scenario_folder(folder, scenario.folder)):

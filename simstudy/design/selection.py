@@ -44,7 +44,9 @@ class ReplicateWeights(ReadOnly):
         A replicate whose value is NaN is left out, as in R's survey package.
         """
         is_known = ~np.isnan(values)
-        centre = estimate if self.is_centred_on_estimate else ratio(np.nansum(values, axis=0), is_known.sum(axis=0), np.nan)
+        centre = (
+            estimate if self.is_centred_on_estimate else ratio(np.nansum(values, axis=0), is_known.sum(axis=0), np.nan)
+        )
         return np.asarray(np.tensordot(self.scales, np.where(is_known, values - centre, 0) ** 2, axes=1))
 
 

@@ -43,7 +43,9 @@ def _check_options(options: Mapping[str, Any], mse: str | None) -> str | None:
     check=_check_options,
     linear=True,
     basis="design",
-    revisions=[Revision("HT is 0 in an unsampled domain", only_if=("unsampled domains",), plugin_keywords=("get_method",))],
+    revisions=[
+        Revision("HT is 0 in an unsampled domain", only_if=("unsampled domains",), plugin_keywords=("get_method",))
+    ],
 )
 def horvitz_thompson(
     sample: Sample, *, outliers: Outliers = "none", outliers_by: CutOffCells | None = None

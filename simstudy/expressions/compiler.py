@@ -18,7 +18,7 @@ from simstudy.expressions import text_functions
 from simstudy.expressions.deferred import Deferred, Draw, RedrawnColumn, apply, deferred
 from simstudy.expressions.distributions import DISTRIBUTIONS, OF_GROUPS, as_groups, draw
 from simstudy.expressions.functions import FUNCTIONS, OPERATORS, compare, is_among, logical_and, logical_not, logical_or
-from simstudy.expressions.syntax import CONSTANTS, Parsed, code_arguments, function_of, column_and_constants, shortened
+from simstudy.expressions.syntax import CONSTANTS, Parsed, code_arguments, column_and_constants, function_of, shortened
 from simstudy.readers.table import Table
 
 _NAMED_ARGUMENTS = ("sep", "base", "digits")

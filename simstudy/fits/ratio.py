@@ -106,9 +106,10 @@ class TwoPartModel:
     """The model for the probability of a non-zero response. None if no sampled response is 0."""
 
     def amounts_and_probabilities(self, frame: Frame, rows: Array | slice = _ALL_ROWS) -> tuple[Array, Array | float]:
-        """Return the predicted amounts and the probabilities of a non-zero response, for some rows of a frame.
+        """Return each unit's predicted response given that it is not 0, and the probability that it is not 0.
 
-        The frame is the register, or the `source` frame of a sample. The probability is 1.0 if zeros are not modelled.
+        The units are `rows` of `frame`, which is the register or, for a sample that no id links to the register, a
+        frame of the sampled units alone. The probability is 1.0 if zeros are not modelled.
         """
         units = _take(frame_units(frame, self.auxiliary, self.size, self.register), rows)
         domains = frame.domains if isinstance(rows, slice) else frame.domains.take(rows)

@@ -292,7 +292,7 @@ class StatisticsFreezer(ast.NodeTransformer):
         return node
 
     def _evaluate(self, node: ast.expr, data: pd.DataFrame) -> Any:
-        """Evaluate the node's code on the columns of `data`."""
+        """Return the value of one part of a formula's term, such as log(x), computed on the columns of `data`."""
         names = {**TRANSFORMS, **CONTEXT, **self.constants, **dict(data.items()), "Q": data.__getitem__}
         return eval(ast.unparse(node), {"__builtins__": {}}, names)  # formulas are code, as the manual says
 

@@ -15,7 +15,7 @@ from simstudy.plugins.answers import own_interval, own_mse
 from simstudy.plugins.breakdowns import estimates_by_cell, is_direct
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import Method, estimate_of
-from simstudy.plugins.mse import MseEstimator, RatioSamples, BlockRunner, Uncertainty
+from simstudy.plugins.mse import BlockRunner, MseEstimator, RatioSamples, Uncertainty
 from simstudy.plugins.requirements import Requirement
 from simstudy.sample.sample import Sample
 from simstudy.sample.variance import degrees_of_freedom, population_multipliers, variance_by_area

@@ -16,7 +16,7 @@ from simstudy.indicators.definitions import RATIO, Indicator
 from simstudy.plugins.breakdowns import estimates_by_cell, true_values
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import estimate_of
-from simstudy.plugins.mse import MseEstimator, RatioSamples, BlockRunner, BootstrapStage, Uncertainty
+from simstudy.plugins.mse import BlockRunner, BootstrapStage, MseEstimator, RatioSamples, Uncertainty
 from simstudy.sample.context import Origin
 from simstudy.sample.sample import Sample
 

@@ -97,7 +97,8 @@ def _main_figures(study: PaperStudy) -> list[Part]:
         stages = quality.relative(_SAE, column)
         panels = {_SAE: {f"{draws} draws": stages[draws] for draws in (min(stages), max(stages))}}
         quantity = column.replace("mse", "MSE")
-        caption = f"Figure {number}. The transformed SAE's {quantity} by parametric bootstrap. {distributions.BOX_PLOT_CAPTION}"
+        caption = f"Figure {number}. The transformed SAE's {quantity} by parametric bootstrap. "
+        caption += distributions.BOX_PLOT_CAPTION
         return Chart(f"figure_{number}", caption, partial(distributions.box_plots, panels, *RELATIVE[column]))
 
     first_ten = {f"{draws} draws": table.iloc[:, :10] for draws, table in quality.relative(_SAE, "variance").items()}

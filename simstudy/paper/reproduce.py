@@ -20,7 +20,7 @@ from simstudy.paper.published import compare_with_published
 from simstudy.paper.studies import PaperStudy, Studies, study_folder
 from simstudy.parallel.workers import local_workers, worker_count
 from simstudy.report.findings.notices import SYNTHETIC_REMARK
-from simstudy.report.measures.fitted import event_summary
+from simstudy.report.measures.fit_summaries import event_summary
 from simstudy.report.output.console import show
 from simstudy.report.output.files import publish
 from simstudy.report.parts import Links, Page, Section, Table

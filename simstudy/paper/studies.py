@@ -9,7 +9,7 @@ import pandas as pd
 from simstudy.paper.datasets import Settings, prepare_bundled
 from simstudy.preparation.prepared import Study
 from simstudy.report.figures import performance as figures
-from simstudy.report.measures.fitted import Parameters
+from simstudy.report.measures.fit_summaries import Parameters
 from simstudy.report.measures.metrics import Measure
 from simstudy.report.measures.mse_quality import MseQuality
 from simstudy.report.measures.performance import Performance

@@ -8,7 +8,7 @@ import numpy as np
 from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.errors import UnsupportedError
 from simstudy.indicators.targets import Targets
-from simstudy.plugins.answers import checked_array, predictions_of, indicator_estimates
+from simstudy.plugins.answers import checked_array, indicator_estimates, predictions_of
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import Estimate, estimate_of
 from simstudy.population.frame import Frame

@@ -72,7 +72,9 @@ def built_in_methods() -> dict[str, Method]:
     return {name: method for name, method in interface.DEFINED.items() if not method.source}
 
 
-def code_fingerprint(method: Method, options: Mapping[str, Any], models: Mapping[str, str]) -> tuple[str, list[str | None]]:
+def code_fingerprint(
+    method: Method, options: Mapping[str, Any], models: Mapping[str, str]
+) -> tuple[str, list[str | None]]:
     """Return the parts of an estimator's fingerprint that identify a plugin's code and the models that it may use.
 
     The first part is the hash of the code. The second has an entry for each option: the formula in `models` that its

@@ -60,8 +60,8 @@ class Population:
 def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     """Read or synthesise the population, clean and sort it, and build its frame.
 
-    `needs` says which columns and models the study uses. It is updated in place, for example with the columns that the
-    design must supply.
+    `needs` says which columns and models the study uses. It is updated in place, for example to record that
+    `inclusion_probability` is not in the file and must be computed from the sample design.
     """
     config = loaded.config.population
     derive = cleaning.parse_derive(loaded)

@@ -70,7 +70,7 @@ def bind(loaded: LoadedConfig, is_survey: bool = False) -> Binding:
 
 
 def _check_unrequested_mse(estimator: BoundEstimator, setting: Setting) -> BoundEstimator:
-    """Return the estimator, with `own_mse_incompatibility` set if an MSE that its method returns would not fit the design.
+    """Return the estimator, with `own_mse_incompatibility` set if its method's own MSE would not fit the design.
 
     An MSE that a method returns without being asked must meet the same requirements as one that the config asks for.
     """

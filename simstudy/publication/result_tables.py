@@ -14,7 +14,7 @@ from simstudy.estimation.comparison import COLUMNS, MIN_DOMAINS
 from simstudy.estimation.validation import ValidatedOutcome, direct_values
 from simstudy.indicators.definitions import RATIO, is_rate
 from simstudy.population.cleaning import parse_derive, sources_of
-from simstudy.preparation.fingerprints import resolved_config
+from simstudy.preparation.manifests import resolved_config
 from simstudy.preparation.prepared import Survey
 from simstudy.publication.results import SurveyResults
 from simstudy.publication.rounded_tables import Layout

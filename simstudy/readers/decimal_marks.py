@@ -38,8 +38,8 @@ def evident_decimal_mark(column: Column) -> str | None:
 def may_be_thousands(column: Column) -> Array:
     """Return a mask of the cells, such as 1.234, whose point could be a thousands separator.
 
-    The column must hold plainly written numbers. No cell is marked if any other, such as 1.5, proves that the point is
-    a decimal mark.
+    The column must hold numbers as Python reads them, without commas, spaces or currency signs. No cell is marked if
+    any other, such as 1.5, proves that the point is a decimal mark.
     """
     first_rows = column.take(np.arange(min(len(column.values), _FIRST_ROWS)))
     if (

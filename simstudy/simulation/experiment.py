@@ -82,7 +82,9 @@ class Experiment(ReadOnly):
         """Pack the experiment with its plugins' code and files, for workers on other machines."""
         method_functions = [estimator.method.function for estimator in self.estimators]
         indicator_functions = [indicator.function for indicator in self.targets.shapes if indicator.function]
-        estimators = tuple(replace(estimator, options=with_file_contents(estimator.options)) for estimator in self.estimators)
+        estimators = tuple(
+            replace(estimator, options=with_file_contents(estimator.options)) for estimator in self.estimators
+        )
         return Parcel(replace(self, estimators=estimators), [*method_functions, *indicator_functions])
 
     def sample(self, replicate: int) -> Sample:

@@ -18,7 +18,7 @@ from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.breakdowns import estimates_by_cell
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import Estimate, estimate_of
-from simstudy.plugins.mse import MseEstimator, BlockRunner, BootstrapStage, Uncertainty
+from simstudy.plugins.mse import BlockRunner, BootstrapStage, MseEstimator, Uncertainty
 from simstudy.sample.context import Event
 from simstudy.sample.sample import Sample
 

@@ -8,7 +8,7 @@ import numpy as np
 from simstudy.base.arrays import Array, ratio
 from simstudy.base.compiled import working_seconds
 from simstudy.plugins.bound import BoundEstimator
-from simstudy.plugins.mse import RatioSamples, BlockRunner
+from simstudy.plugins.mse import BlockRunner, RatioSamples
 from simstudy.sample.context import Event
 from simstudy.sample.sample import Sample
 from simstudy.simulation.outcome import Escaping, Outcome, recording_events, run_blocks_serially

@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 
 from simstudy.base.arrays import Array, ratio
 from simstudy.store import manifest as manifests
+from simstudy.store.chunk_tables import truth_table
 from simstudy.store.chunks import SCHEMAS, Cost, StoredChunk, scan, stray_notice
-from simstudy.store.rows import truth_table
 from simstudy.store.tables import read_stored_table
 
 

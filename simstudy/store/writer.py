@@ -12,10 +12,10 @@ import pyarrow.compute as pc
 from simstudy.errors import StoreError, listing
 from simstudy.simulation.experiment import Chunk, Task
 from simstudy.store import manifest as manifests
+from simstudy.store.chunk_tables import chunk_costs, chunk_tables
 from simstudy.store.chunks import SCHEMAS, StoredChunk, scan, stray_notice, write_chunk
 from simstudy.store.files import files_by_owner, owners, remove, replace_files, to_csv, write_atomically
 from simstudy.store.records import ScenariosManifest, StudyManifest
-from simstudy.store.rows import chunk_costs, chunk_tables
 from simstudy.store.tables import read_stored_table, table_bytes
 
 SET_ASIDE = "set_aside"

@@ -55,7 +55,9 @@ def _area_sample(frame: Frame, direct: Array, errors: Array, sizes: Array) -> Ar
     """
     rows = np.flatnonzero(~np.isnan(direct))
     given = GivenErrors(np.where(np.isnan(direct), np.nan, errors**2), sizes)
-    selection = Selection(rows, np.ones(len(rows)), frame.domains.take(rows), np.ones(frame.size), has_given_weights=False)
+    selection = Selection(
+        rows, np.ones(len(rows)), frame.domains.take(rows), np.ones(frame.size), has_given_weights=False
+    )
     return AreaSample(frame, selection, direct[rows], errors=given)
 
 

@@ -85,7 +85,7 @@ def test_a_file_held_open_costs_no_estimates(register, monkeypatch):
 
 
 def test_a_long_table_goes_on_in_the_next_sheet_and_accents_open_in_excel(register, monkeypatch):
-    monkeypatch.setattr(workbook, "SHEET_ROWS", 6)
+    monkeypatch.setattr(workbook, "MAX_SHEET_ROWS", 6)
     register["ind"] = register["ind"].str.replace("d", "ä")
     results = simstudy.estimate(
         survey(register, drawn(register), report={"workbook": True, "byte_order_mark": True}), "out", report=False

@@ -41,10 +41,7 @@ class DerivedColumns:
         predictors = choices.predictors
         auxiliary = self.amount(predictors.auxiliary, "auxiliary")
         self.size = self.amount(predictors.size, "size_measure")
-        multiplier = self.amount(predictors.multiplier, "multiplier")
-        self.auxiliary = auxiliary
-        if multiplier:
-            self.auxiliary = self._add("product", f"{auxiliary} * {multiplier}", "The response follows this product.")
+        self.auxiliary = self.times(auxiliary, predictors.multiplier)
         self.covariate = self._covariate(predictors.covariate) if predictors.covariate else None
         self.classes = None
         if choices.breaks:
@@ -56,6 +53,12 @@ class DerivedColumns:
         if choices.options.sample and not leading:
             leading = self._add_matching_column(str(predictors.covariate), predictors.covariate_rises)
         self.match = [name for name in dict.fromkeys([leading, self.size]) if name]
+
+    def times(self, auxiliary: str | None, multiplier: str | None) -> str | None:
+        """Return the study's name for the auxiliary, or for its product with the file's column `multiplier`."""
+        if not (factor := self.amount(multiplier, "multiplier")):
+            return auxiliary
+        return self._add("product", f"{auxiliary} * {factor}", "The response follows this product.")
 
     def logarithm(self, column: str) -> str:
         """Return the formula term log(x + c) for a predictor, given its name in the file. c is about its median."""

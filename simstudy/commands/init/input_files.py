@@ -49,7 +49,7 @@ class _ReadingKeys(FileConfig):
 
 @dataclass(frozen=True)
 class _ReadingSteps:
-    """How to read one file: its keys from `--set`, and the compiled expressions of `derive` and `keep`."""
+    """How to read one file: the config settings given with `--set`, its derived columns, and its filter on rows."""
 
     keys: _ReadingKeys
     derive: dict[str, Expression]

@@ -53,7 +53,12 @@ class SeveralResponsesDraft(Draft):
                 first.warnings.add(warning)
         super().__init__(first, folder)
         self._auxiliaries = {
-            name: self._derived.amount(choices.predictors.auxiliary, "earlier") for name, choices in by_response.items()
+            name: self._derived.auxiliary
+            if choices is first
+            else self._derived.times(
+                self._derived.amount(choices.predictors.auxiliary, "earlier"), choices.predictors.multiplier
+            )
+            for name, choices in by_response.items()
         }
         self._alias = "previous"
         while self._alias in map(normalised_name, first.data.register.columns):

@@ -137,8 +137,9 @@ class _Posterior:
     def integrate(self, residuals: Array, sd: float, natural: Array) -> tuple[float, Array, float, Array]:
         """Integrate out the domain effects, and return the log-likelihood followed by three derivatives of it.
 
-        The derivatives are with respect to each unit's residual t - x' beta, to the effects' standard deviation `sd`,
-        and to the `natural` parameters of the error distribution.
+        The derivatives are with respect to each unit's residual log(y + shift) - x' beta, to the effects' standard
+        deviation `sd`, and to `natural`, which holds the error distribution's parameters on their usual scale rather
+        than the unconstrained one that the optimiser uses.
         """
         domains = self._domains
         width = self._find_modes(residuals, sd, natural)

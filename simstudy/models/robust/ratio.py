@@ -99,7 +99,10 @@ class RatioFit(ReadOnly):
     """
 
     def curve(self, units: Auxiliaries) -> Array:
-        """Return each unit's mean without its domain's effect. It is never negative."""
+        """Return each unit's expected response from its auxiliaries alone, as if its domain's effect were 0.
+
+        The values are never negative.
+        """
         x = np.minimum(units.x, self.largest[0])
         values = self.beta[0] + self.beta[1] * x + self.beta[2] * np.sqrt(x)
         values += self.beta[3] * np.minimum(units.size, self.largest[1])

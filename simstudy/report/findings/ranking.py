@@ -56,8 +56,8 @@ class NegligibleDifferences(Finding):
     def sentence(self) -> str:
         names = listing(f"{name} ({value:.2f})" for name, value in self.mean_rrmses.items())
         return (
-            f"The gap to {names} is real, but too small to matter: under {NEGLIGIBLE_DIFFERENCE:.0%} of the best one's error. "
-            "Choose among these on other grounds, such as bias or simplicity."
+            f"The gap to {names} is real, but too small to matter: under {NEGLIGIBLE_DIFFERENCE:.0%} of the best one's "
+            "error. Choose among these on other grounds, such as bias or simplicity."
         )
 
 

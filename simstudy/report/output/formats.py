@@ -62,6 +62,8 @@ class Column:
     is_number: bool
     texts: list[str]
     values: list[object]
+    has_messages: bool
+    """Whether the cells are sentences, in which backticks mark code."""
 
 
 def heading(name: object) -> str:
@@ -121,7 +123,7 @@ def columns_of(table: Table) -> list[Column]:
             is_number = True
             cells = [cell.value if isinstance(cell, Rounded) else math.nan for cell in cells]
         title = str(name) if name in table.verbatim else heading(name)
-        columns.append(Column(title, is_number, texts, cells))
+        columns.append(Column(title, is_number, texts, cells, name in ("message", "first_message", "note")))
     return columns
 
 

@@ -16,7 +16,13 @@ from simstudy.report.parts import Chart, Links, Page, Part, Section, Table, file
 from simstudy.report.sections.across_scenarios import across_scenarios
 from simstudy.report.sections.provenance import provenance
 from simstudy.report.sections.sample_size import every_domain_parts, required_sizes
-from simstudy.report.wording.names import SAMPLE_SIZE_KEY, indicator_in_words, key_as_heading, key_in_words, setting_in_words
+from simstudy.report.wording.names import (
+    SAMPLE_SIZE_KEY,
+    indicator_in_words,
+    key_as_heading,
+    key_in_words,
+    setting_in_words,
+)
 from simstudy.store.records import ScenariosManifest, StoredScenario
 
 _MOST_LINES = 12

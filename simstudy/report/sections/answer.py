@@ -65,7 +65,9 @@ def overall_answer(view: StudyView) -> list[Part]:
     caption = (
         "Each estimator's mean RRMSE as a ratio to the best one's: the geometric mean over the parts, and the worst."
     )
-    draw = partial(figures.strip_plot, {"": ratios.iloc[:MAX_DRAWN, 2:]}, "Mean RRMSE, as a ratio to the best", dot="part")
+    draw = partial(
+        figures.strip_plot, {"": ratios.iloc[:MAX_DRAWN, 2:]}, "Mean RRMSE, as a ratio to the best", dot="part"
+    )
     return [
         opening,
         _best_by_part(performances, winner),

@@ -27,7 +27,9 @@ def _charts(indicator: IndicatorView) -> list[Chart]:
     sizes = study.domains["sample_size"]
     baseline = study.about.baseline
     rrmse = indicator.wide("rrmse").iloc[:, sizes.argsort(kind="stable").to_numpy()]
-    heat_map = partial(figures.heat_map, rrmse, MEASURE_LABELS["rrmse"], "Domains, from the smallest sample to the largest")
+    heat_map = partial(
+        figures.heat_map, rrmse, MEASURE_LABELS["rrmse"], "Domains, from the smallest sample to the largest"
+    )
     charts = [Chart(f"heat_map{indicator.suffix}", f"RRMSE of each estimator in each domain.{ending}", heat_map)]
     if len(efficiency := indicator.wide("efficiency").drop(index=baseline, errors="ignore")):
         caption = f"Efficiency against sample size. Below the line, an estimator beats {baseline}.{ending}"

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from simstudy.base.terminal import duration
-from simstudy.report.measures.fitted import costs
+from simstudy.report.measures.fit_summaries import costs
 from simstudy.report.parts import Finding, Part, Table
 from simstudy.report.sections.study_view import StudyView
 

@@ -10,7 +10,9 @@ from simstudy.report.wording.names import MEASURE_LABELS
 
 def strip_chart(indicator: IndicatorView, measure: str) -> Chart:
     draw = partial(figures.strip_plot, {"": indicator.wide(measure)}, MEASURE_LABELS[measure])
-    return Chart(f"{measure}{indicator.suffix}", f"{MEASURE_LABELS[measure]} in each domain.{indicator.chart_ending}", draw)
+    return Chart(
+        f"{measure}{indicator.suffix}", f"{MEASURE_LABELS[measure]} in each domain.{indicator.chart_ending}", draw
+    )
 
 
 def summary_tables(view: StudyView, measure: str) -> list[Table]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from simstudy.report.measures.fitted import event_summary
+from simstudy.report.measures.fit_summaries import event_summary
 from simstudy.report.measures.performance import Performance
 from simstudy.report.parts import Finding, Part, Table
 from simstudy.report.sections.study_view import StudyView

@@ -3,7 +3,7 @@
 from functools import partial
 
 from simstudy.report.figures import distributions
-from simstudy.report.measures.fitted import Parameters
+from simstudy.report.measures.fit_summaries import Parameters
 from simstudy.report.parts import MAX_DRAWN, Chart, Part, Table
 from simstudy.report.sections.study_view import StudyView
 from simstudy.report.wording.names import TRANSFORMS

@@ -75,4 +75,6 @@ def mse_boxes(
         if len(kept) * stages[kept[0]].shape[1] > _MOST_BOXES:
             kept = sorted({kept[0], kept[-1]})
         tables[estimator] = {f"{draws} draws": stages[draws].dropna(how="all") for draws in kept}
-    return Chart(name, f"{caption} {distributions.BOX_PLOT_CAPTION}", partial(distributions.box_plots, tables, *RELATIVE[column]))
+    return Chart(
+        name, f"{caption} {distributions.BOX_PLOT_CAPTION}", partial(distributions.box_plots, tables, *RELATIVE[column])
+    )

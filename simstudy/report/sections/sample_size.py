@@ -34,10 +34,14 @@ def required_sizes(summary: pd.DataFrame, keys: Sequence[str], baseline: str, ta
     labels = [name for name in _LABELS if name in summary]
     others = [*(key for key in keys if key != SAMPLE_SIZE_KEY), *labels]
     rows = []
-    for setting, part in summary.sort_values(SAMPLE_SIZE_KEY, kind="stable").groupby(["indicator", *others], sort=False):
+    for setting, part in summary.sort_values(SAMPLE_SIZE_KEY, kind="stable").groupby(
+        ["indicator", *others], sort=False
+    ):
         for target in targets or [part.loc[part["estimator"] == baseline, "mean_rrmse"].iloc[-1]]:
             for name, curve in part.groupby("estimator", sort=False):
-                size, how = size_to_reach(curve[SAMPLE_SIZE_KEY].to_numpy(dtype=float), curve["mean_rrmse"].to_numpy(), target)
+                size, how = size_to_reach(
+                    curve[SAMPLE_SIZE_KEY].to_numpy(dtype=float), curve["mean_rrmse"].to_numpy(), target
+                )
                 rows.append((*setting, float(target), name, None if np.isnan(size) else round(size), how))
     table = pd.DataFrame(rows, columns=["indicator", *others, "target_rrmse", "estimator", "sample_size", "how"])
     table = table.astype({"sample_size": "Int64"})[[*table.columns.drop(labels), *labels]]

@@ -322,3 +322,17 @@ def test_a_column_s_name_in_a_warning_is_not_taken_for_advice(cli, register):
     done, _ = init(cli, register.assign(**{"give init": 2 * register["y"]}))
     assert "'give init' looks like the response in disguise" in done.err
     assert "To run init again" not in done.err
+
+
+def test_one_of_several_responses_keeps_both_factors_of_its_auxiliary(cli):
+    rng = np.random.default_rng(0)
+    staff, pay, before = rng.integers(1, 60, 1500), rng.lognormal(3, 0.8, 1500), rng.lognormal(5, 1, 1500)
+    columns = {"region": rng.integers(8, size=1500), "staff": staff, "usual_pay": pay, "sales_before": before}
+    noise = rng.lognormal(0, 0.05, (2, 1500))
+    pd.DataFrame(columns | {"sales": before * noise[0], "wages": staff * pay * noise[1]}).to_csv("r.csv", index=False)
+    assert (
+        cli("init", "--from", "r.csv", "--response", "sales", "--response", "wages", "--domain", "region").status == 0
+    )
+    study = yaml.safe_load(Path("study.yaml").read_text(encoding="utf-8"))
+    product = study["population"]["derive"][study["variables"]["wages"]["previous"]]
+    assert set(product.split(" * ")) == {"staff", "usual_pay"}

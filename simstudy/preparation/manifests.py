@@ -23,8 +23,8 @@ from simstudy.population.redraw import RedrawnSource
 from simstudy.preparation.prepared import Study
 from simstudy.preparation.revisions import corrections
 from simstudy.simulation.experiment import Experiment
+from simstudy.store.chunk_tables import truth_table
 from simstudy.store.records import ScenariosManifest, StoredEstimator, StoredPopulation, StoredScenario, StudyManifest
-from simstudy.store.rows import truth_table
 
 _NUMERICS_VERSION = 1
 """A number in every estimator's fingerprint. Raising it invalidates all stored results.
