@@ -21,7 +21,7 @@ from benchmarks.registers import (
     study_of_one,
 )
 from simstudy.config.yaml_text import read_yaml
-from simstudy.report.findings.advice import GAIN_TO_SWITCH
+from simstudy.report.findings.recommendation import GAIN_TO_SWITCH
 from simstudy.report.measures.mse_quality import MseQuality
 from simstudy.simulation.experiment import one_thread
 from simstudy.simulation.outcome import evaluate

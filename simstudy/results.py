@@ -2,21 +2,28 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from simstudy.config.sweeps import format_value
 from simstudy.errors import StoreError
 from simstudy.parallel.workers import Workers
+from simstudy.report.findings.notices import study_notices
+from simstudy.report.measures.part_summary import summarise_part
 from simstudy.report.measures.performance import Performance
 from simstudy.report.output.files import publish, table_html
 from simstudy.report.output.reported import Reported
-from simstudy.report.pages.scenarios import scenario_page
+from simstudy.report.pages.scenarios import scenario_report
 from simstudy.report.pages.study import study_page
-from simstudy.report.parts import Page, Table
+from simstudy.report.parts import Answer, Page, Table
+from simstudy.report.sections.answer import brief_answer
+from simstudy.report.sections.scenario_view import ScenarioSummary, ScenarioView
 from simstudy.report.sections.study_view import StudyView
+from simstudy.report.wording.names import SAMPLE_SIZE_KEY
 from simstudy.store import manifest as manifests
 from simstudy.store.reader import StoredStudy
 from simstudy.store.records import ScenariosManifest, StoredScenario
@@ -124,6 +131,11 @@ class Results(StoredStudy, _RankedResults):
         """The content of the study's report: its sections, with their text, tables and figures."""
         return study_page(StudyView(self, list(self.by_indicator.values())))
 
+    def _answer(self) -> tuple[Answer, str]:
+        """Return the answer for the terminal, and the remark that goes on its table."""
+        remark = " ".join(notice.remark() for notice in study_notices(self))
+        return brief_answer(StudyView(self, list(self.by_indicator.values()))), remark
+
     def _free_errors(self) -> None:
         """Drop the cached errors of the replicates, which would fill the memory in a study with many scenarios."""
         for name in ("by_indicator", "page"):
@@ -176,6 +188,7 @@ class ScenarioResults(_RankedResults):
         self.manifest = about.as_dict()
         """The content of `manifest.json`, as a dict."""
         self._started = [scenario for scenario in about.scenarios if manifests.has_manifest(self._folder_of(scenario))]
+        self._summaries: dict[str, ScenarioSummary] = {}
         if not self._started:
             raise StoreError(f"{folder} has no results yet.")
 
@@ -208,9 +221,31 @@ class ScenarioResults(_RankedResults):
     @cached_property
     def page(self) -> Page:
         """The content of the report that compares the scenarios: its sections, with their text, tables and figures."""
+        return self._report[0]
+
+    @cached_property
+    def _report(self) -> tuple[Page, Answer]:
+        summaries = [self._summary(scenario) for scenario in self._started]
         titles = dict.fromkeys(results.about.population.synthetic for results in self.scenarios.values())
         synthetic = "; ".join(filter(None, titles))
-        return scenario_page(self.about, self.ranking, self._started, self.is_partial, synthetic, self.performance)
+        view = ScenarioView(
+            self.about, self._started, summaries, self.ranking, self.performance, self.is_partial, synthetic
+        )
+        return scenario_report(view)
+
+    def _answer(self) -> tuple[Answer, str]:
+        return self._report[1], self.page.remark
+
+    def _summary(self, scenario: StoredScenario) -> ScenarioSummary:
+        """Compute all that the report needs of one scenario while its errors are in memory, and then free them."""
+        if scenario.label not in self._summaries:
+            results = self.scenarios[scenario.label]
+            parts = [summarise_part(item, SAMPLE_SIZE_KEY in scenario.values) for item in results.by_indicator.values()]
+            parts = [replace(part, scenario=scenario.label) for part in parts]
+            self._summaries[scenario.label] = ScenarioSummary(_shown_values(scenario), parts)
+            _ = results.ranking, results.performance
+            results._free_errors()
+        return self._summaries[scenario.label]
 
     def write_report(self, workers: Workers | None = None) -> Path:
         """Write each scenario's report into its folder, and a report that compares them into the study's folder.
@@ -221,10 +256,10 @@ class ScenarioResults(_RankedResults):
         Returns:
             The path of the `report.html` that compares the scenarios.
         """
-        for results in self.scenarios.values():
-            results.write_report(workers)
-            _ = results.ranking, results.performance  # cache these now, while the errors are in memory
-            results._free_errors()
+        for scenario in self._started:
+            self.scenarios[scenario.label].write_report(workers)
+            self._summary(scenario)
+            self.scenarios[scenario.label]._free_errors()
         return super().write_report(workers)
 
     def _folder_of(self, scenario: StoredScenario) -> Path:
@@ -234,16 +269,18 @@ class ScenarioResults(_RankedResults):
         """Stack the tables that `read` takes from each scenario's results, with columns that identify the scenario."""
         parts = []
         for scenario in self._started:
-            values = {
-                key: value if isinstance(value, int | float) else format_value(value)
-                for key, value in scenario.values.items()
-            }
             results = self.scenarios[scenario.label]
             table = read(results)
             results._free_errors()
-            labels = pd.DataFrame({"scenario": scenario.label, **values}, table.index)
+            labels = pd.DataFrame({"scenario": scenario.label, **_shown_values(scenario)}, table.index)
             parts.append(pd.concat([labels, table], axis=1))
         return pd.concat(parts, ignore_index=True)
+
+
+def _shown_values(scenario: StoredScenario) -> dict[str, Any]:
+    """Return the values of a scenario's swept keys, with all but numbers as text."""
+    values = scenario.values
+    return {key: value if isinstance(value, int | float) else format_value(value) for key, value in values.items()}
 
 
 def load(folder: str | Path) -> Results | ScenarioResults:

@@ -101,20 +101,11 @@ def _check_study(study: Study, workers: int, debug: bool) -> None:
     """Print a study's data and allocation, try its first replicate, and forecast its run time with `workers`."""
     experiment = study.experiment
     rule = study.loaded.config.replicates
-    allocation = study.design.allocation
     _show_input_summaries(population=study.population.summary, sample=study.sample_summary)
-    sizes = experiment.frame.areas.sum(experiment.sampler.inclusion_probabilities())
-    print(
-        f"{experiment.frame.size:,} units in {len(sizes):,} domains and {len(allocation):,} strata. The sample has "
-        f"{sizes.sum():,.0f} units, from {sizes.min():,.0f} to {sizes.max():,.0f} in a domain."
-    )
-    caption = "Allocation"
-    if len(allocation) > _MAX_STRATA_SHOWN:
-        caption += f" (the first {_MAX_STRATA_SHOWN} strata)"
-    show(Table("", caption, allocation.head(_MAX_STRATA_SHOWN), verbatim=tuple(allocation.columns)))
-    if (targets := study.design.targets) is not None:
-        caption = "The targets that drive the size, and the units to add if a target's CV is cut by 1% of its value"
-        show(Table("", caption, targets.sort_values("units_per_hundredth", ascending=False, kind="stable").head(20)))
+    if study.loaded.config.areas:
+        print(f"{experiment.frame.size:,} areas, whose direct estimates are drawn anew in each replicate.")
+    else:
+        _show_design(study)
 
     names = tuple(estimator.name for estimator in experiment.estimators)
     # The replicate runs twice. The second run is timed without start-up costs, and must give the same numbers.
@@ -143,3 +134,20 @@ def _summarise_trial(name: str, first: Outcome, second: Outcome) -> _Trial:
         )
         return _Trial(name, "is not repeatable", milliseconds, remedy)
     return _Trial(name, _OK, milliseconds, "; ".join(event.message for event in first.events))
+
+
+def _show_design(study: Study) -> None:
+    """Print the sizes of the population and the sample, the allocation, and any targets for the precision."""
+    experiment, allocation = study.experiment, study.design.allocation
+    sizes = experiment.frame.areas.sum(experiment.sampler.inclusion_probabilities())
+    print(
+        f"{experiment.frame.size:,} units in {len(sizes):,} domains and {len(allocation):,} strata. The sample has "
+        f"{sizes.sum():,.0f} units, from {sizes.min():,.0f} to {sizes.max():,.0f} in a domain."
+    )
+    caption = "Allocation"
+    if len(allocation) > _MAX_STRATA_SHOWN:
+        caption += f" (the first {_MAX_STRATA_SHOWN} strata)"
+    show(Table("", caption, allocation.head(_MAX_STRATA_SHOWN), verbatim=tuple(allocation.columns)))
+    if (targets := study.design.targets) is not None:
+        caption = "The targets that drive the size, and the units to add if a target's CV is cut by 1% of its value"
+        show(Table("", caption, targets.sort_values("units_per_hundredth", ascending=False, kind="stable").head(20)))

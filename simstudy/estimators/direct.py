@@ -17,6 +17,7 @@ from simstudy.sample.variance import (
     indicator_variances,
     population_multipliers,
     variance_by_area,
+    variance_by_group,
     warn_of_single_unit_strata,
 )
 
@@ -48,12 +49,17 @@ def _check_options(options: Mapping[str, Any], mse: str | None) -> str | None:
     ],
 )
 def horvitz_thompson(
-    sample: Sample, *, outliers: Outliers = "none", outliers_by: CutOffCells | None = None
+    sample: Sample,
+    *,
+    outliers: Outliers = "none",
+    outliers_by: CutOffCells | None = None,
+    mean: Literal["hajek", "known_size"] = "hajek",
 ) -> Estimate:
     """Horvitz-Thompson estimator, which computes each indicator from an area's own sample and design weights.
 
     See Bocci and Smith, equation (1). `outliers` reduces the influence of outliers on totals and means. Winsorising
-    uses one cut-off for each area, or for each cell of `outliers_by`.
+    uses one cut-off for each area, or for each cell of `outliers_by`. A mean or a poverty rate is the weighted (Hájek)
+    mean by default. With `mean: known_size` it is the estimated total over the area's known size, as in sae::direct.
     """
     targets, areas = sample.targets, sample.areas
     strata = sample.selection.strata
@@ -84,9 +90,30 @@ def horvitz_thompson(
     def linearised_terms(area_codes: Array) -> Array:
         return np.asarray((areas.codes[:, None] == area_codes) * (weights * sample.y)[:, None])
 
-    return Estimate(
-        totals, indicators=indicators, mse=partial(indicator_variances, sample, weights), linearised=linearised_terms
-    )
+    mse = partial(indicator_variances, sample, weights)
+    if mean == "known_size":
+        # Without a mean of its own, the estimate gets the total over the known size, in every breakdown too.
+        indicators.pop("mean", None)
+        sizes = sample.frame.area_masses
+        rates = {
+            item.name: weights * targets.terms(item, sample.y, sample) for item in targets.sums if item.term != "value"
+        }
+        indicators |= {name: ratio(areas.sum(terms), sizes, np.nan) for name, terms in rates.items()}
+        mse = partial(_variances_over_known_size, sample, weights * sample.y, rates)
+    return Estimate(totals, indicators=indicators, mse=mse, linearised=linearised_terms)
+
+
+def _variances_over_known_size(sample: Sample, weighted_y: Array, rates: Mapping[str, Array]) -> dict[str, Array]:
+    """Return the design variances of the totals, and of the rates whose weighted terms are given, by area."""
+
+    def of_sum(terms: Array) -> Array:
+        variances = variance_by_group(sample, terms, sample.areas)
+        return np.where(sample.areas.sizes > 0, variances, 0.0)
+
+    squared_sizes = sample.frame.area_masses**2
+    return {"total": of_sum(weighted_y)} | {
+        name: ratio(of_sum(terms), squared_sizes, np.nan) for name, terms in rates.items()
+    }
 
 
 @estimator("greg", mse=["analytic"], design_variance="mse", check=_check_options, linear=True, basis="design")

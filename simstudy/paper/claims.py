@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from simstudy.report.measures.bounds import critical_value
 from simstudy.report.measures.metrics import Measure
-from simstudy.report.measures.ranking import critical_value
 from simstudy.report.output.formats import number
 
 HOLDS = "holds"
@@ -50,7 +50,7 @@ class Claim:
         It holds if all its inequalities are significant, and fails if any is significantly reversed.
         """
         replicates = min(len(inequality.excess.influence) for inequality in self.inequalities)
-        critical = critical_value(len(self.inequalities), replicates)
+        critical = critical_value(len(self.inequalities), replicates, level=0.05)
         if any(inequality.z > critical for inequality in self.inequalities):
             return FAILS
         return HOLDS if all(inequality.z < -critical for inequality in self.inequalities) else INCONCLUSIVE

@@ -134,7 +134,7 @@ def reproduce(
         page_notices = list(dict.fromkeys(notices[source] for source in sources))
         if replicates and any(key != "skarke" for key in keys):
             page_notices.append(f"A pass of {replicates:,} replicates, not the papers' numbers.")
-        return Page(title, subtitle, sections, page_notices, bool(synthetic_titles), remark)
+        return Page(title, subtitle, sections, page_notices, bool(synthetic_titles), remark, is_numbered=False)
 
     with locked(root):
         sections_by_paper: dict[str, list[Section]] = {}

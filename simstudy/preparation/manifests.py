@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simstudy.base.arrays import Array
 from simstudy.base.hashing import digest
 from simstudy.base.intervals import DEFAULT_LEVEL
 from simstudy.base.versions import versions
@@ -19,6 +20,7 @@ from simstudy.design.planning import SAMPLE_SIZE_DECIMALS
 from simstudy.indicators.definitions import is_rate
 from simstudy.plugins.catalogue import code_fingerprint
 from simstudy.plugins.files import with_file_hashes
+from simstudy.population.frame import Frame
 from simstudy.population.redraw import RedrawnSource
 from simstudy.preparation.prepared import Study
 from simstudy.preparation.revisions import corrections
@@ -31,6 +33,7 @@ _NUMERICS_VERSION = 1
 
 A correction that affects only some results belongs in `revisions` instead.
 """
+_REPLICATES_FOR_ERRORS = 20
 
 
 def build_manifest(study: Study, replicates: int) -> StudyManifest:
@@ -134,7 +137,8 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
             "sample_size": areas.sum(probabilities).round(SAMPLE_SIZE_DECIMALS),
         }
         breakdown = {"breakdown": view.breakdown or DOMAIN} if is_table else {}
-        parts.append(pd.DataFrame({"domain": areas.labels, **sizes, **breakdown}))
+        part = pd.DataFrame({"domain": areas.labels, **sizes, **breakdown})
+        parts.append(part.assign(**_sizes_of_areas(study, view)) if study.loaded.config.areas else part)
     domains = pd.concat(parts, ignore_index=True)
     by_name = {"domains": domains, "allocation": study.design.allocation}
     if count := experiment.source.count:  # for redrawn populations, the run stores the mean truth at its end
@@ -144,6 +148,25 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
             numbered = [as_table(truth).assign(population=number) for number, truth in enumerate(study.truths, 1)]
             by_name["populations"] = pd.concat(numbered, ignore_index=True)
     return by_name | study.extra_tables()
+
+
+def _sizes_of_areas(study: Study, view: Frame) -> dict[str, Array | float]:
+    """Return what a study of direct estimates knows of the sizes of its areas. A size that it lacks is NaN.
+
+    The standard error of the direct estimate stands in for the sample size in the report. If it is redrawn, it is the
+    mean over the first replicates.
+    """
+    config, source = study.loaded.config.areas, study.experiment.source
+    assert config
+    sizes = {
+        name: view.areas.sum(study.design.allocation[name].to_numpy()) for name in ("population_size", "sample_size")
+    }
+    if config.standard_error in source.columns(1):
+        drawn = [source.columns(number)[config.standard_error] for number in range(1, _REPLICATES_FOR_ERRORS + 1)]
+        errors = pd.DataFrame(drawn).mean().to_numpy()
+    else:
+        errors = study.population.table.numbers(config.standard_error)
+    return sizes | {"standard_error": np.nan if view.breakdown else errors}
 
 
 def resolved_config(config: Config) -> dict[str, Any]:

@@ -165,7 +165,7 @@ def _against_direct_parts(results: SurveyOutput) -> list[Part]:
     parts: list[Part] = [*check_parts(results.checks)]
     for number, (indicator, rows) in enumerate(_with_variable_in_indicator(joined).groupby("indicator", sort=False), 1):
         pairs = {
-            str(name): estimator_rows[["direct", "estimate"]]
+            str(name): estimator_rows.set_index("domain")[["direct", "estimate"]]
             for name, estimator_rows in rows.groupby("estimator", sort=False)
         }
         pairs = {name: pair for name, pair in pairs.items() if not pair["direct"].equals(pair["estimate"])}

@@ -4,7 +4,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import pandas as pd
 
@@ -17,6 +17,9 @@ MAX_DRAWN = 48
 
 class Finding(ABC):
     """A conclusion, warning or recommendation. Code decides by its type and its fields, and never by its sentence."""
+
+    is_essential: ClassVar[bool] = False
+    """Whether the terminal shows it even when the answer is already long."""
 
     @abstractmethod
     def sentence(self) -> str:
@@ -89,10 +92,20 @@ class Advice:
     """A box that opens with a recommendation, followed by the findings that support or qualify it."""
 
     findings: Sequence[Finding]
+    is_folded: bool = False
+    """Whether only the recommendation shows until the reader opens the box."""
 
     @property
     def sentences(self) -> list[str]:
         return [finding.sentence() for finding in self.findings]
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The outcome of a study in brief, as the terminal shows it: its findings, headline first, and one table."""
+
+    findings: Sequence[Finding]
+    table: Table | None
 
 
 @dataclass(frozen=True)
@@ -126,6 +139,10 @@ class Page:
     """A note that is added to every table and figure, because they are also used without the page."""
     byte_order_mark: bool = False
     """Whether CSV files with non-ASCII characters start with a byte order mark, which Excel needs to read them."""
+    context: str = ""
+    """A sentence for every caption that says which study it is from, so that the caption can be read alone."""
+    is_numbered: bool = True
+    """Whether the tables and figures get numbers. Those of a published paper keep the paper's own."""
 
     def parts(self) -> Iterator[Part]:
         """Iterate over the parts of all sections, in order."""

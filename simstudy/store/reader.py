@@ -68,8 +68,16 @@ class StoredStudy:
 
     @cached_property
     def domains(self) -> pd.DataFrame:
-        """A table of the domains, in the columns `domain`, `population_size` and `sample_size` (the expected size)."""
-        return self.table("domains")
+        """A table of the domains, in the columns `domain`, `population_size` and `sample_size` (the expected size).
+
+        A study of `areas` adds the `standard_error` of the direct estimates, and has NaN for sizes that it lacks.
+        """
+        domains = self.table("domains")
+        if (areas := self.about.config.get("areas")) and "standard_error" not in domains:
+            # Earlier releases stored a size of 1 for every area.
+            domains = domains.assign(sample_size=np.nan)
+            return domains if "population_size" in areas else domains.assign(population_size=np.nan)
+        return domains
 
     @cached_property
     def allocation(self) -> pd.DataFrame:

@@ -279,5 +279,6 @@ def _plan_area_estimates(
     plan = DrawnAreas(config.estimate, config.standard_error, fixed_errors, sizes)
     domains = population.frame.domains
     has_estimate = plan.sample(population.frame, first_columns[config.estimate], first_columns, 0, 1).domains.sizes
-    allocation = pd.DataFrame({"domain": domains.labels, "population_size": 1, "sample_size": has_estimate})
+    units = population.frame.domain_sizes if config.population_size else np.nan
+    allocation = pd.DataFrame({"domain": domains.labels, "population_size": units, "sample_size": sizes})
     return Design(StratifiedSampler(domains, has_estimate), allocation), plan

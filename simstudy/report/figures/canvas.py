@@ -5,7 +5,7 @@ import math
 import textwrap
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from simstudy.base.arrays import Array
 from simstudy.report.figures.fonts import font_families_with, missing_letters, users_fonts, without_layout_tables
+from simstudy.report.figures.tracing import traced_points
 
 WIDTH = 7.5
 """The width of every figure, in inches."""
@@ -91,10 +92,16 @@ def _spell_out_large_numbers(figure: Figure) -> None:
             axis.set_major_formatter(ticker.FuncFormatter(format_tick))
 
 
-def render(
-    draw: Callable[[], Figure], remark: str, fonts: Mapping[str, Any], may_add_fonts: bool = True
-) -> tuple[bytes, bytes, set[str]]:
-    """Draw a figure, and return it as PNG and as PDF, together with the letters that its fonts lack.
+class Rendered(NamedTuple):
+    png: bytes
+    pdf: bytes
+    missing_letters: set[str]
+    points: list[dict[str, Any]] | None
+    """The positions and labels of its points, or None if there are too many to trace."""
+
+
+def render(draw: Callable[[], Figure], remark: str, fonts: Mapping[str, Any], may_add_fonts: bool = True) -> Rendered:
+    """Draw a figure, and return it as PNG and as PDF, with its points and the letters that its fonts lack.
 
     If `fonts` lack some letters and `may_add_fonts` is true, the figure is drawn again with any installed fonts that
     have them.
@@ -107,6 +114,7 @@ def render(
             engine.execute(figure)
         figure.set_layout_engine(None)
         figure.savefig(png, format="png", pil_kwargs={"compress_level": 3})
+        points = traced_points(figure)
         with without_layout_tables():
             figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
     missing = missing_letters(caught)
@@ -115,7 +123,7 @@ def render(
         if extra_families:
             wider_fonts = {**fonts, "font.family": [*fonts["font.family"], *extra_families]}
             return render(draw, remark, wider_fonts, may_add_fonts=False)
-    return png.getvalue(), pdf.getvalue(), missing
+    return Rendered(png.getvalue(), pdf.getvalue(), missing, points)
 
 
 def single_panel(height: float) -> tuple[Figure, Axes]:

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from simstudy.base.arrays import Array
 from simstudy.report.figures import canvas
 from simstudy.report.figures.canvas import BLUE, COLOURS, GREY, VERMILLION
+from simstudy.report.figures.tracing import trace
 
 BOX_PLOT_CAPTION = "Boxes span the quartiles, and lines the 5th to 95th percentile."
 """The sentence that explains box plots in a caption."""
@@ -87,12 +88,15 @@ def _clip_whiskers(ax: Axes, positions: Array, percentiles: Array, limit: float)
 def estimated_against_empirical(tables: Mapping[str, pd.DataFrame]) -> Figure:
     """Plot each domain's mean estimated MSE against its empirical MSE on log scales, with a panel for each table.
 
-    `tables` maps each title to a table with the columns `empirical_mse` and `estimated_mse`, and a row for each domain.
+    `tables` maps each title to a table with the columns `domain`, `empirical_mse` and `estimated_mse`.
     """
     figure, axes = canvas.panels(len(tables), 3, 2.6 if len(tables) > 1 else 3.6)
     for ax, (title, table) in zip(axes, tables.items(), strict=True):
         pairs = table[["empirical_mse", "estimated_mse"]].to_numpy(dtype=float)
-        pairs = pairs[(pairs > _NEGLIGIBLE_MSE * np.nanmax(pairs, initial=0)).all(axis=1)]
+        is_shown = (pairs > _NEGLIGIBLE_MSE * np.nanmax(pairs, initial=0)).all(axis=1)
+        pairs = pairs[is_shown]
+        shown = {"Empirical MSE": pairs[:, 0], "Mean estimated MSE": pairs[:, 1]}
+        trace(ax, pairs[:, 0], pairs[:, 1], [title], table["domain"][is_shown].tolist(), shown)
         low, high = (pairs.min() / 1.5, pairs.max() * 1.5) if len(pairs) else (0.1, 10)
         ax.plot([low, high], [low, high], color=GREY, lw=0.7)
         ax.plot(*pairs.T, "o", color=BLUE, alpha=0.6, mew=0)

@@ -10,6 +10,7 @@ from matplotlib.lines import Line2D
 
 from simstudy.report.figures import canvas
 from simstudy.report.figures.canvas import BLUE, VERMILLION
+from simstudy.report.figures.tracing import trace
 
 _MAX_LABELS = 50
 _LOG_SCALE_RATIO = 20
@@ -35,6 +36,8 @@ def intervals(tables: Mapping[str, pd.DataFrame], label: str) -> Figure:
             lower = group["lower"].clip(lower=low / 4) if has_log_scale else group["lower"]
             ax.hlines(group["place"], lower, group["upper"], color=colour, lw=size / 3)
             ax.plot(group["estimate"], group["place"], "D" if is_unreliable else "o", ms=size, mew=0, color=colour)
+        shown = {name.capitalize(): rows[name].to_numpy(dtype=float) for name in ("estimate", "lower", "upper")}
+        trace(ax, shown["Estimate"], rows["place"].to_numpy(), [title], order, shown)
         ax.set(title=canvas.shorten(title) if len(tables) > 1 else "", xlabel=label, ylim=(len(order) - 0.3, -0.7))
         ax.grid(True)
         canvas.label_categories(ax.yaxis, order, max_labels=_MAX_LABELS, size=7)

@@ -14,6 +14,7 @@ from scipy.special import ndtri
 from simstudy.base.arrays import Array
 from simstudy.report.figures import canvas
 from simstudy.report.figures.canvas import BLUE, GREY, VERMILLION
+from simstudy.report.figures.tracing import trace
 
 _MAX_VECTOR_DOTS = 200
 """More dots than this are drawn small and as an image, which keeps them apart and the PDF light."""
@@ -139,16 +140,18 @@ def titled_panels(plots: Mapping[str, Callable[[Axes], None]]) -> Figure:
 def against_direct(tables: Mapping[str, pd.DataFrame], indicator: str) -> Figure:
     """Plot each domain's estimate against its direct estimate, with a panel for each estimator.
 
-    `tables` maps each estimator's name to a table with the columns `direct` and `estimate`, and a row for each domain.
+    `tables` maps each estimator's name to a table with the columns `direct` and `estimate`, indexed by domain.
     """
 
-    def plot(table: pd.DataFrame) -> Callable[[Axes], None]:
+    def plot(name: str, table: pd.DataFrame) -> Callable[[Axes], None]:
         def draw(ax: Axes) -> None:
             ends = [table.min(axis=None), table.max(axis=None)]
             ax.plot(ends, ends, color=GREY, lw=0.7)  # type: ignore[arg-type]
-            _scatter(ax, table["direct"].to_numpy(), table["estimate"].to_numpy())
+            direct, estimates = table["direct"].to_numpy(), table["estimate"].to_numpy()
+            _scatter(ax, direct, estimates)
+            trace(ax, direct, estimates, [name], list(table.index), {"Direct": direct, "Estimate": estimates})
             ax.set(xlabel=f"Direct {indicator}", ylabel="Estimate")
 
         return draw
 
-    return titled_panels({canvas.wrap(name, 32): plot(table) for name, table in tables.items()})
+    return titled_panels({canvas.wrap(name, 32): plot(name, table) for name, table in tables.items()})

@@ -14,12 +14,18 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from simstudy.base.arrays import Array
+from simstudy.base.intervals import NORMAL_95
 from simstudy.report.figures import canvas
 from simstudy.report.figures.canvas import BLUE, COLOURS, GREY, VERMILLION
 from simstudy.report.figures.tiles import Tiles
+from simstudy.report.figures.tracing import trace
 
 _MAX_LARGE_DOTS = 60
 """With more domains than this the dots would hide each other, so they are drawn smaller."""
+_MAX_DOTS_WITH_BARS = 40
+"""With more domains than this, their Monte Carlo intervals would merge, so only the mean gets one."""
+_HEIGHT_FOR_BARS = 3.0
+"""The inches that the rows of a strip plot may take together to keep their intervals apart."""
 _MAX_VECTOR_DOTS = 200
 """With more domains than this the dots are drawn as an image, which keeps the PDF light."""
 _GOLDEN_STEP = 0.618
@@ -33,7 +39,7 @@ _SHARED_LABEL_DISTANCE = 0.035
 _LOWEST_QUANTILE = 0.02
 """A heat map's colours start at this quantile, so that a few tiny values do not use up the scale."""
 _MIN_SAMPLE_SIZE = 0.1
-"""A domain's sample size is drawn as at least this, because a log scale has no 0."""
+"""A sample size of 0 is drawn at this value or below, because a log scale has no 0."""
 _MIN_EFFICIENCY_RANGE = (50, 200)
 """The axis of efficiencies (%) covers at least this range, so that small differences look small."""
 _MAX_EFFICIENCY_RANGE = (0.1, 1e4)
@@ -43,16 +49,26 @@ _MAX_LEGEND_LINES = 12
 _MARKERS = "osD^vP"
 
 
-def strip_plot(tables: Mapping[str, pd.DataFrame], label: str, dot: str = "domain") -> Figure:
+def strip_plot(
+    tables: Mapping[str, pd.DataFrame],
+    label: str,
+    dot: str = "domain",
+    errors: Mapping[str, pd.DataFrame] | None = None,
+    reference: float = 0.0,
+) -> Figure:
     """Draw a strip plot: a row for each estimator, with a dot for each domain's value and a cross for their mean.
 
     `tables` maps each panel's title to a table of estimators by domains. `label` is the axis label, and `dot` is the
-    legend's word for what one dot represents.
+    legend's word for what one dot represents. `errors` has the Monte Carlo errors of each table, with a further column
+    for those of the means. A vertical line marks `reference`.
     """
     rows = max(len(table) for table in tables.values())
-    figure, axes = canvas.panels(len(tables), 1, 0.55 + 0.21 * rows)
+    has_bars = bool(errors) and min(table.shape[1] for table in tables.values()) <= _MAX_DOTS_WITH_BARS
+    row_height = float(np.clip(_HEIGHT_FOR_BARS / (rows * len(tables)), 0.3, 0.7)) if has_bars else 0.21
+    figure, axes = canvas.panels(len(tables), 1, 0.55 + row_height * rows)
     for ax, (title, table) in zip(axes, tables.items(), strict=True):
-        is_clipped = _draw_strip_panel(ax, table)
+        mcse = errors[title].to_numpy(dtype=float) if errors else None
+        is_clipped = _draw_strip_panel(ax, table, mcse, label, reference)
         ax.set_title(title, loc="left")
         ax.set_xlabel(label + ("; triangles mark what is off the scale, with its extreme" if is_clipped else ""))
     marks = [
@@ -63,30 +79,42 @@ def strip_plot(tables: Mapping[str, pd.DataFrame], label: str, dot: str = "domai
     return figure
 
 
-def _draw_strip_panel(ax: Axes, table: pd.DataFrame) -> bool:
-    """Draw one panel of `strips`, and return whether anything is off its scale."""
+def _draw_strip_panel(ax: Axes, table: pd.DataFrame, mcse: Array | None, label: str, reference: float) -> bool:
+    """Draw one panel of `strip_plot`, and return whether anything is off its scale."""
     values = table.to_numpy(dtype=float)
     means = table.mean(axis=1).to_numpy()
     limit = canvas.axis_limit(table.abs().max(axis=1).to_numpy())
     shown = np.where(np.abs(values) <= limit, values, np.nan)
-    low = -limit if (values < -limit).any() else np.nanmin(shown, initial=0)
-    high = limit if (values > limit).any() else np.nanmax(shown, initial=0)
-    span = (high - low) or 1.0
+    shown_means = np.where(np.abs(means) <= limit, means, np.nan)
     dot_count = values.shape[1]
+    has_bars = mcse is not None and dot_count <= _MAX_DOTS_WITH_BARS
+    half_widths = np.zeros((len(table), dot_count + 1)) if mcse is None else NORMAL_95 * mcse
+    # The scale takes in the bars, except for those that one wild replicate has made very long.
+    reach = np.minimum(np.nan_to_num(half_widths[:, :-1]), limit / 3) * has_bars
+    low = -limit if (values < -limit).any() else np.nanmin(shown - reach, initial=reference)
+    high = limit if (values > limit).any() else np.nanmax(shown + reach, initial=reference)
+    if not (values < 0).any():
+        low = max(low, 0)
+    span = (high - low) or 1.0
     rows = np.arange(len(table))
-    jitter = (np.arange(dot_count) * _GOLDEN_STEP % 1 - 0.5) * (0.55 if dot_count > _MAX_LARGE_DOTS else 0)
-    size, alpha = (4, 0.5) if dot_count <= _MAX_LARGE_DOTS else (1.8, 0.35)
-    ax.plot(
-        shown.ravel(),
-        (rows[:, None] + jitter).ravel(),
-        "o",
-        ms=size,
-        mew=0,
-        alpha=alpha,
-        color=BLUE,
-        rasterized=dot_count > _MAX_VECTOR_DOTS,
-    )
-    ax.plot(np.where(np.abs(means) <= limit, means, np.nan), rows, "x", ms=6, mew=1.6, color=VERMILLION)
+    if has_bars:
+        offsets = np.linspace(-0.36, 0.36, dot_count) if dot_count > 1 else np.zeros(1)
+    else:
+        offsets = (np.arange(dot_count) * _GOLDEN_STEP % 1 - 0.5) * (0.55 if dot_count > _MAX_LARGE_DOTS else 0)
+    heights = rows[:, None] + offsets
+    if has_bars:
+        left, right = (np.clip(shown + side * half_widths[:, :-1], low, high).ravel() for side in (-1, 1))
+        ax.hlines(heights.ravel(), left, right, color=BLUE, lw=0.5, alpha=0.55)
+    size, alpha = (2.6, 0.8) if has_bars else (4, 0.5) if dot_count <= _MAX_LARGE_DOTS else (1.8, 0.35)
+    is_image = dot_count > _MAX_VECTOR_DOTS
+    ax.plot(shown.ravel(), heights.ravel(), "o", ms=size, mew=0, alpha=alpha, color=BLUE, rasterized=is_image)
+    if mcse is not None:
+        left, right = (np.clip(shown_means + side * half_widths[:, -1], low, high) for side in (-1, 1))
+        ax.hlines(rows, left, right, color=VERMILLION, lw=1.6, zorder=3)
+    ax.plot(shown_means, rows, "x", ms=6, mew=1.6, color=VERMILLION, zorder=3)
+    shown_values = {label: np.column_stack([values, means])} | ({} if mcse is None else {"MCSE": mcse})
+    positions = np.clip(shown_values[label], low, high), np.column_stack([heights, rows])
+    trace(ax, *positions, list(table.index), [*table.columns, "mean"], shown_values)
     x_limits = []
     for sign, edge, marker in ((-1, low, "<"), (1, high, ">")):
         beyond = sign * values > limit
@@ -97,7 +125,7 @@ def _draw_strip_panel(ax: Axes, table: pd.DataFrame) -> bool:
         x_limits.append(edge + sign * span * (0.16 if beyond.any() else 0.02))
     for row in np.flatnonzero(np.isnan(means)).tolist():
         ax.text(low + span / 2, row, "no value", va="center", ha="center", color=GREY)
-    ax.axvline(0, color=GREY, lw=0.7)
+    ax.axvline(reference, color=GREY, lw=0.7)
     candidates = ticker.MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(low, low + span)
     ticks = [tick for tick in candidates if low <= tick <= high]
     ax.set(xticks=ticks, xlim=x_limits if high > low else (-1, 1), ylim=(len(table) - 0.4, -0.6))
@@ -119,6 +147,8 @@ def bias_against_standard_error(names: list[str], bias: Array, spread: Array) ->
     is_off_scale = larger > limit
     ax.plot(x[~is_off_scale], y[~is_off_scale], "o", color=BLUE, alpha=0.75, clip_on=False)
     ax.plot(x[is_off_scale], y[is_off_scale], "^", color=VERMILLION, clip_on=False)
+    shown = {"Mean absolute relative bias (%)": bias[:, None], "Mean relative standard error (%)": spread[:, None]}
+    trace(ax, x[:, None], y[:, None], names, [""], shown)
     clusters: list[list[int]] = []
     for index in np.flatnonzero(~np.isnan(x + y)):
         for group in clusters:
@@ -172,6 +202,8 @@ def heat_map(table: pd.DataFrame, label: str, x_label: str) -> Figure:
         norm=colors.LogNorm(low, high),
         rasterized=True,
     )
+    rows, columns = np.indices(values.shape)
+    trace(ax, columns, rows, list(table.index), list(table.columns), {label: values})
     if (values > high).any():
         label += "; black is off the scale"
     bar = figure.colorbar(image, extend="both", label=label, aspect=30, pad=0.02)
@@ -183,14 +215,15 @@ def heat_map(table: pd.DataFrame, label: str, x_label: str) -> Figure:
     return figure
 
 
-def efficiency_by_size(table: pd.DataFrame, sample_sizes: Array, baseline: str) -> Figure:
+def efficiency_by_size(table: pd.DataFrame, sample_sizes: Array, baseline: str, size_label: str) -> Figure:
     """Plot each domain's efficiency against its sample size on log scales, with a panel for each estimator.
 
     `table` has the efficiencies as estimators by domains, in per cent of the MSE of the estimator `baseline`.
+    For direct estimates of areas, `sample_sizes` may be their standard errors; `size_label` says which.
     """
     columns = min(4 if len(table) <= 24 else 5, len(table))
     values = table.to_numpy(dtype=float)
-    sizes = np.maximum(sample_sizes, _MIN_SAMPLE_SIZE)
+    sizes = np.where(sample_sizes > 0, sample_sizes, min(_MIN_SAMPLE_SIZE, sample_sizes.max() / 10))
     lowest = np.nanmin(values, initial=_MIN_EFFICIENCY_RANGE[0])
     highest = np.nanmax(values, initial=_MIN_EFFICIENCY_RANGE[1])
     low = float(max(lowest, _MAX_EFFICIENCY_RANGE[0])) / 1.4
@@ -209,7 +242,9 @@ def efficiency_by_size(table: pd.DataFrame, sample_sizes: Array, baseline: str) 
     for edge, marker, beyond in ((high / 1.25, "^", values > high), (low * 1.25, "v", values < low)):
         tiles.plot(sizes, np.where(beyond, edge, np.nan), marker, ms=3, color=VERMILLION)
     tiles.plot(np.array(tiles.x_limits), np.full((len(table), 2), 100.0), "-", color=GREY, lw=0.7)
-    tiles.ax.set(xlabel="Domain sample size", ylabel=f"MSE in per cent of {canvas.shorten(baseline)}'s")
+    shown = {"Efficiency (%)": values, size_label: sample_sizes}
+    trace(tiles.ax, *tiles.positions(sizes, np.clip(values, low, high)), list(table.index), list(table.columns), shown)
+    tiles.ax.set(xlabel=size_label, ylabel=f"MSE in per cent of {canvas.shorten(baseline)}'s")
     return tiles.figure
 
 
@@ -239,7 +274,7 @@ def sweep_curves(option: str, label: str, tables: Mapping[str, pd.DataFrame], ta
                 "color": COLOURS[colour],
                 "marker": _MARKERS[(position + cycle) % len(_MARKERS)],
             }
-            error = 1.96 * line["mcse"].to_numpy()
+            error = NORMAL_95 * line["mcse"].to_numpy()
             ax.errorbar(
                 x,
                 np.where(means > limit, np.nan, means),
@@ -247,6 +282,16 @@ def sweep_curves(option: str, label: str, tables: Mapping[str, pd.DataFrame], ta
                 label=canvas.shorten(str(name)),
                 ls="-" if is_numeric else "",
                 **line_style,
+            )
+            places = np.array(ax.convert_xunits(x)).astype(float)  # type: ignore[no-untyped-call]
+            shown = {label: means, "MCSE": line["mcse"].to_numpy()}
+            trace(
+                ax,
+                places,
+                np.where(means > limit, np.nan, means),
+                [str(name)],
+                [f"{option} = {value}" for value in x],
+                shown,
             )
             for place, mean in zip(x[means > limit], means[means > limit], strict=True):
                 top = ax.get_xaxis_transform()

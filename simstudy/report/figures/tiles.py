@@ -47,13 +47,17 @@ class Tiles:
             for place, label in zip(column + places, labels, strict=True):
                 self.ax.annotate(label, (place, 1), (0, -7), textcoords="offset points", ha="center", va="top", size=8)
 
+    def positions(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Convert points, with one row of `y` for each panel, to the coordinates of the axes that hold all panels."""
+        x_positions = self._left[:, None] + _WIDTH * _log_position(x, self.x_limits)
+        return x_positions, self._bottom[:, None] + _HEIGHT * _log_position(y, self.y_limits)
+
     def plot(self, x: Array, y: Array, style: str, **line_style: Any) -> None:
         """Plot each row of `y` against `x` in its panel, with a matplotlib format string as `style`.
 
         `y` has one row for each panel, with NaN for the points to leave out.
         """
-        x_positions = self._left[:, None] + _WIDTH * _log_position(x, self.x_limits)
-        y_positions = self._bottom[:, None] + _HEIGHT * _log_position(y, self.y_limits)
+        x_positions, y_positions = self.positions(x, y)
         # A NaN after each panel's points keeps a line from running on into the next panel.
         separated = (
             np.pad(values, ((0, 0), (0, 1)), constant_values=np.nan).ravel() for values in (x_positions, y_positions)

@@ -70,14 +70,6 @@ class Oracles(Notice):
 
 
 @dataclass(frozen=True)
-class ProvisionalScenarios(Finding):
-    replicates: int
-
-    def sentence(self) -> str:
-        return f"These results are provisional: a scenario has only {self.replicates:,} samples."
-
-
-@dataclass(frozen=True)
 class ZerosNotStored(Finding):
     def sentence(self) -> str:
         return (

@@ -1,81 +1,68 @@
-"""The estimator that does best over all scenarios, or over all the variables and breakdowns of one study."""
+"""The answer over several parts: scenarios, indicators, variables or breakdowns."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-import pandas as pd
-
+from simstudy.report.findings.recommendation import part_in_words, recommendation
+from simstudy.report.measures.overall import Overall
 from simstudy.report.parts import Finding
-
-
-@dataclass(frozen=True)
-class BestOverScenarios(Finding):
-    estimator: str
-    subject: str
-    mean_ratio: float
-    worst_ratio: float
-    safest: str
-    """The estimator whose worst ratio is the smallest."""
-    safest_ratio: float
-
-    def sentence(self) -> str:
-        text = f"Over all scenarios, {self.estimator} does best for the {self.subject}."
-        if self.worst_ratio > 1:
-            text += (
-                f" Its mean RRMSE is {self.mean_ratio:.2f} times the best one's on average, and "
-                f"{self.worst_ratio:.2f} times at worst."
-            )
-        else:
-            text += " It is the best in each of them."
-        if self.safest != self.estimator:
-            text += f" {self.safest} has the best worst case, at {self.safest_ratio:.2f} times."
-        return text
-
-
-@dataclass(frozen=True)
-class RecommendationForAllParts(Finding):
-    estimator: str
-
-    def sentence(self) -> str:
-        return f"Use {self.estimator} for the whole table."
+from simstudy.report.wording.names import joined
 
 
 @dataclass(frozen=True)
 class PartsWon(Finding):
+    """The number of parts in which the replicates show that no estimator is materially better than this one."""
+
+    estimator: str
     wins: int
     parts: int
-    mean_ratio: float
-    worst_ratio: float
-    worst_part: str
+    noun: str
 
     def sentence(self) -> str:
         if self.wins == self.parts:
-            return "It is the best in every part."
+            return f"{self.estimator} is as good as any other in each of the {self.parts:,} {self.noun} compared."
         return (
-            f"It is the best in {self.wins} of the table's {self.parts} parts. Its mean RRMSE is {self.mean_ratio:.2f} "
-            f"times the best one's on average, and {self.worst_ratio:.2f} times at worst, for the {self.worst_part}."
+            f"{self.estimator} has the lowest RRMSE on average over the {self.parts:,} {self.noun} compared, and is "
+            f"shown to be as good as any other estimator in {self.wins or 'none'} of them."
         )
+
+
+@dataclass(frozen=True)
+class PartsLost(Finding):
+    """The number of parts in which another estimator is materially better, and the worst of them."""
+
+    is_essential = True
+    estimator: str
+    losses: int
+    worst_part: str
+    winner: str
+    ratio: float
+
+    def sentence(self) -> str:
+        text = (
+            f"For {self.worst_part}, the mean RRMSE of {self.estimator} is about {self.ratio:,.2f} times that of "
+            f"{self.winner}."
+        )
+        return text if self.losses == 1 else f"{text} It is also beaten in {self.losses - 1:,} more."
 
 
 @dataclass(frozen=True)
 class OneEstimatorAddsUp(Finding):
     def sentence(self) -> str:
-        return "Estimates add up only if they all come from one estimator."
+        return "The estimates of a table add up only if they all come from one estimator."
 
 
-@dataclass(frozen=True)
-class NoEstimatorForAllParts(Finding):
-    def sentence(self) -> str:
-        return "No estimator gives nearly all the estimates of every part of the table."
+def overall_advice(overall: Overall, scope: str, noun: str) -> list[Finding]:
+    """Return the recommendation over all the parts, and how the leader does in each of them.
 
-
-def contenders(ratios: pd.DataFrame, oracles: Sequence[str]) -> pd.DataFrame:
-    """Return the geometric mean and the worst ratio of each estimator that can be recommended, best first."""
-    return ratios.iloc[:, :2].drop(index=list(oracles)).dropna()
-
-
-def best_over_scenarios(ratios: pd.DataFrame, oracles: Sequence[str], subject: str) -> list[Finding]:
-    if not len(rows := contenders(ratios, oracles)):
-        return []
-    mean, worst = rows.iloc[0]
-    return [BestOverScenarios(rows.index[0], subject, mean, worst, str(rows["worst"].idxmin()), rows["worst"].min())]
+    `scope` says in words what all the parts are, and `noun` is the plural for them, such as "scenarios".
+    """
+    parts, common, contest = overall.parts, overall.common, overall.contest
+    if 0 < len(common) < len(parts):
+        scope = joined([part_in_words(part, parts) for part in common], 2)
+    findings = recommendation(contest, scope, common)
+    if contest and contest.leader and len(contest.order) > 1 and len(common) > 1:
+        findings.append(PartsWon(contest.leader, overall.parts_won(contest.leader), len(common), noun))
+        if losses := overall.parts_lost(contest.leader):
+            part, winner, ratio = losses[0]
+            findings.append(PartsLost(contest.leader, len(losses), part_in_words(part, parts), winner, ratio))
+    return findings

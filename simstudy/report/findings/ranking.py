@@ -1,15 +1,16 @@
 """Findings about the ranking of the estimators for one indicator."""
 
+import math
 from dataclasses import dataclass
 
 from simstudy.errors import listing
+from simstudy.report.measures.contest import NEGLIGIBLE_DIFFERENCE
 from simstudy.report.measures.performance import Performance
-from simstudy.report.measures.ranking import NEGLIGIBLE_DIFFERENCE, TIED, TOO_FEW
+from simstudy.report.measures.ranking import TIED
 from simstudy.report.parts import Finding
 from simstudy.report.wording.names import indicator_in_words
 
 _MAX_NAMED = 8
-_MAX_UNRANKED = 5
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class NoRanking(Finding):
 class LowestError(Finding):
     """The estimator with the lowest mean RRMSE, and whether the replicates separate it from the others."""
 
+    is_essential = True
     estimator: str
     indicator: str
     mean_rrmse: float
@@ -31,10 +33,13 @@ class LowestError(Finding):
     has_worse_rival: bool
     replicates: int
     is_from_one_sample: bool
+    has_one_sample: bool
 
     def sentence(self) -> str:
         indicator = indicator_in_words(self.indicator)
         opening = f"{self.estimator} has the lowest mean RRMSE for the {indicator}: {self.mean_rrmse:.2f}%."
+        if self.tied_with and self.has_one_sample:
+            return opening
         if self.tied_with:
             cause = (
                 "Given how the pseudo-populations differ"
@@ -56,8 +61,8 @@ class NegligibleDifferences(Finding):
     def sentence(self) -> str:
         names = listing(f"{name} ({value:.2f})" for name, value in self.mean_rrmses.items())
         return (
-            f"The gap to {names} is real, but too small to matter: under {NEGLIGIBLE_DIFFERENCE:.0%} of the best one's "
-            "error. Choose among these on other grounds, such as bias or simplicity."
+            f"The difference from {names} is real, but too small to matter: under {NEGLIGIBLE_DIFFERENCE:.0%} of the "
+            "best one's error. Choose among these on other grounds, such as bias or simplicity."
         )
 
 
@@ -67,7 +72,7 @@ class DominantDomain(Finding):
 
     estimator: str
     domain: str
-    units: int
+    units: float
     rrmse: float
     mean_rrmse: float
     mean_without: float
@@ -75,8 +80,9 @@ class DominantDomain(Finding):
     """The other estimators whose mean one domain dominates, each with that domain."""
 
     def sentence(self) -> str:
+        size = "" if math.isnan(self.units) else f", with {self.units:,.0f} units,"
         text = (
-            f"One domain dominates the mean of {self.estimator}: {self.domain}, with {self.units:,} units, is at "
+            f"One domain dominates the mean of {self.estimator}: {self.domain}{size} is at "
             f"{self.rrmse:,.0f}%. Without it the mean is {self.mean_without:.2f}%, not {self.mean_rrmse:.2f}%."
         )
         if self.others:
@@ -97,6 +103,7 @@ class IdenticalEstimators(Finding):
 
 @dataclass(frozen=True)
 class RankedOnShared(Finding):
+    is_essential = True
     incomplete: list[str]
     share: float
 
@@ -106,27 +113,6 @@ class RankedOnShared(Finding):
             f"Because {listing(self.incomplete)} {verb} some estimates, all are ranked on the "
             f"{min(self.share, 0.999):.1%} of domains and replicates that they share."
         )
-
-
-@dataclass(frozen=True)
-class NotRanked(Finding):
-    estimator: str
-    share: float
-    difference_to_best: float
-
-    def sentence(self) -> str:
-        return (
-            f"{self.estimator} is not ranked, because it gives only {self.share:.0%} of the estimates. Where both have "
-            f"one, its mean RRMSE differs from the best's by {self.difference_to_best:+.2f}."
-        )
-
-
-@dataclass(frozen=True)
-class NoEstimates(Finding):
-    estimators: list[str]
-
-    def sentence(self) -> str:
-        return f"{listing(self.estimators)} gave no estimate in any domain."
 
 
 def lowest_error(performance: Performance) -> Finding:
@@ -143,6 +129,7 @@ def lowest_error(performance: Performance) -> Finding:
         bool((ranking["verdict"] == "worse").any()),
         performance.study.replicates,
         performance.study.about.is_from_one_sample,
+        comparison.has_one_sample,
     )
 
 
@@ -159,10 +146,6 @@ def ranking_cautions(performance: Performance) -> list[Finding]:
     if comparison.ranked and comparison.shared_share < 1:
         incomplete = [name for name in comparison.ranked if comparison.shares[name] < 1]
         findings.append(RankedOnShared(incomplete or comparison.ranked, comparison.shared_share))
-    for name in ranking.index[ranking["verdict"] == TOO_FEW][:_MAX_UNRANKED]:
-        findings.append(NotRanked(name, comparison.shares[name], ranking["gap_to_best"][name]))
-    if comparison.ranked and (silent := [name for name, share in comparison.shares.items() if not share]):
-        findings.append(NoEstimates(silent))
     return findings
 
 

@@ -56,6 +56,10 @@ class Measure(NamedTuple):
         influence[: len(other.influence)] -= other.influence
         return Measure(self.value - other.value, influence)
 
+    def plus(self, other: "Measure") -> "Measure":
+        """Return the sum of this measure and `other`, paired by replicate as in `minus`."""
+        return self.minus(other.times(-1.0))
+
     def log(self) -> "Measure":
         """Return the natural logarithm of this measure.
 

@@ -20,6 +20,7 @@ Normal errors give up to 0.9 with few replicates, and about 0.25 with many.
 """
 _NEGLIGIBLE_RRMSE = 1e-6
 """An RRMSE (%) below this is rounding error."""
+_MIN_COMPLETE_SHARE = 0.9
 _MEDIAN_DRAWS = 400
 """The number of random draws behind the Monte Carlo error of a median."""
 
@@ -99,7 +100,7 @@ class Performance:
     def overall(self) -> pd.DataFrame:
         """Tabulate each estimator's relative measures for the sum over all domains.
 
-        A domain without an estimate adds nothing to the sum, as in the Horvitz-Thompson total.
+        Only the replicates in which the estimator has an estimate for every domain are used.
         """
         truth = self.truth.sum(keepdims=True)
         sums = {name: self.summed_errors(name) for name in self.errors}
@@ -113,12 +114,15 @@ class Performance:
     def summed_errors(self, name: str, multiples: Array | float = 1.0) -> Array:
         """Return the error of an estimator's sum over the domains in each replicate, with shape (replicates, 1).
 
-        Each domain is multiplied by its value in `multiples`. A missing estimate counts as 0, and a replicate without
-        any estimate gives NaN.
+        Each domain is multiplied by its value in `multiples`. The sum is NaN in a replicate that lacks any estimate,
+        and in every replicate if more than a tenth of them do, because the complete ones may then be untypical.
         """
         errors = self.errors[name]
-        sums = np.nansum(multiples * (errors + self.truth), axis=1, keepdims=True) - (multiples * self.truth).sum()
-        return np.where(np.isnan(errors).all(axis=1, keepdims=True), np.nan, sums)
+        counts = np.broadcast_to(multiples, self.truth.shape)
+        sums = (counts * errors)[:, (counts != 0) & ~np.isnan(self.truth)].sum(axis=1, keepdims=True)
+        has_any = ~np.isnan(errors).all(axis=1)
+        is_typical = np.count_nonzero(~np.isnan(sums)) >= _MIN_COMPLETE_SHARE * np.count_nonzero(has_any)
+        return np.asarray(sums if is_typical else np.full_like(sums, np.nan))
 
     def summary(self, measure: str) -> pd.DataFrame:
         """Tabulate each estimator's range, quartiles and mean of one measure over the domains.
@@ -178,7 +182,34 @@ class Performance:
         """The `Ranking` that orders the estimators and tests each against the best."""
         study = self.study
         oracles = frozenset(study.about.oracles)
-        return Ranking(self.errors, self.truth, study.about.baseline, oracles, study.replicates, study.population_count)
+        return Ranking(
+            self.errors,
+            self.truth,
+            study.about.baseline,
+            oracles,
+            study.replicates,
+            study.population_count,
+            self._has_one_sample,
+        )
+
+    @property
+    def _has_one_sample(self) -> bool:
+        """Whether all the replicates had the same data, by the design or because no error differs between them."""
+        config = self.study.about.config
+        design = config.get("design", {})
+        if self.study.replicates < 2 or (
+            design.get("fixed") and not (design.get("nonresponse") or self.study.about.redraw)
+        ):
+            return True
+        return not any((np.fmax.reduce(errors) > np.fmin.reduce(errors)).any() for errors in self.errors.values())
+
+    @cached_property
+    def has_truth_near_zero(self) -> bool:
+        """Whether some domain's true value changes sign between replicates, and varies by more than its mean."""
+        if not self.study.about.redraw:
+            return False
+        truths = pd.DataFrame(self.study.truth_by_replicate(self.indicator))
+        return bool(((truths.mean().abs() < truths.std()) & (truths < 0).any()).any())
 
     @cached_property
     def ranking(self) -> pd.DataFrame:
@@ -198,12 +229,14 @@ class Performance:
         if not (self.indicator == "total" or is_plain_mean):
             return None
         multiples = self.study.domains["population_size"].to_numpy() if is_plain_mean else 1.0
-        return metrics.relative_bias(self.summed_errors(name, multiples), (multiples * self.truth).sum(keepdims=True))
+        bias = metrics.relative_bias(self.summed_errors(name, multiples), (multiples * self.truth).sum(keepdims=True))
+        return bias.by_population(self.study.population_count)
 
     def worst_domains(self) -> pd.DataFrame:
         """Tabulate the domain with the highest RRMSE for each estimator, with its sizes and its relative bias."""
         rows = self.by_domain.dropna(subset="rrmse").sort_values("rrmse", kind="stable").groupby("estimator").tail(1)
-        rows = rows.merge(self.study.domains, on="domain").round({"sample_size": 0}).astype({"sample_size": int})
+        rows = rows.merge(self.study.domains, on="domain").round({"sample_size": 0})
+        rows = rows.astype({"sample_size": int if rows["sample_size"].notna().all() else float})
         return rows[["estimator", "domain", "population_size", "sample_size", "relative_bias", "rrmse", "rrmse_mcse"]]
 
     def wild_replicates(self) -> pd.DataFrame:

@@ -8,10 +8,11 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
 from simstudy.base.arrays import Array
 from simstudy.report.measures import metrics
+from simstudy.report.measures.bounds import Bounds, critical_value, domain_bounds
+from simstudy.report.measures.contest import NEGLIGIBLE_DIFFERENCE, Contest, Score
 from simstudy.report.measures.metrics import Measure
 
 TOO_FEW = "too few estimates"
@@ -25,14 +26,10 @@ _MIN_SHARE_TO_RANK = 0.9
 
 Otherwise it would remove too many of the estimates on which all ranked estimators are compared.
 """
-NEGLIGIBLE_DIFFERENCE = 0.02
-"""A difference of less than this share of the best mean RRMSE is too small to affect the choice of estimator."""
 _DOMINANT_SHARE = 0.25
 """A domain dominates an estimator's mean RRMSE if the mean falls by more than this share without it."""
 _DUPLICATE_TOLERANCE = 1e-4
 """Two estimators are duplicates if their errors differ by no more than this share of the RMSE."""
-_LEVEL = 0.05
-"""The probability of any false finding, over all the comparisons together."""
 _RELATIVE_TOLERANCE = 1e-7
 """Relative differences below this are rounding error."""
 _ABSOLUTE_TOLERANCE = 1e-12
@@ -56,6 +53,8 @@ class Ranking:
     replicates: int
     populations: int | None = None
     """The number of pseudo-populations, which the replicates use in turn, or None if the study has none."""
+    has_one_sample: bool = False
+    """Whether every replicate had the same data, so that there are no Monte Carlo errors and no tests."""
 
     @cached_property
     def shares(self) -> dict[str, float]:
@@ -105,15 +104,29 @@ class Ranking:
         return np.where(self.shared if cells is None else cells, self.errors[name], np.nan)
 
     @cached_property
+    def contest(self) -> Contest:
+        """The comparison of the estimators that can be recommended: those that are ranked and are no oracles.
+
+        The best is picked from the data, so any pair of estimators could have been the one that is compared.
+        """
+        scores = {name: self._rrmse_summaries[name][2] for name in self.ranked if name not in self.oracles}
+        pairs = math.comb(len(self.errors), 2)
+        return Contest(scores, self.replicates, pairs, self.populations, self.has_one_sample)
+
+    @property
     def best(self) -> str | None:
         """The name of the ranked estimator with the lowest mean RRMSE, excluding oracles, or None if there is none.
 
         Among equals, it is the first in the config.
         """
-        values = {name: float(self._mean_rrmse[name].value) for name in self.ranked if name not in self.oracles}
-        lowest = min((value for value in values.values() if not np.isnan(value)), default=np.nan)
-        limit = lowest * (1 + _RELATIVE_TOLERANCE) + _ABSOLUTE_TOLERANCE
-        return next((name for name, value in values.items() if value <= limit), None)
+        return self.contest.leader
+
+    def ratio(self, name: str, other: str) -> Bounds:
+        """Return the mean RRMSE of `name` over that of `other` with its bounds, where both have estimates."""
+        if name in self.ranked and other in self.ranked:
+            return self.contest.ratio_of(*(self._rrmse_summaries[item][2] for item in (name, other)))
+        both = self._has_estimate(name) & self._has_estimate(other)
+        return self.contest.ratio_of(*(Score.of(self.rrmse(item, both)) for item in (name, other)))
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -154,9 +167,8 @@ class Ranking:
     @cached_property
     def slight_gaps(self) -> list[str]:
         """The estimators that are significantly worse than the best, but by too little to matter."""
-        worse = self.table[self.table["verdict"] == "worse"]
-        is_slight = worse["gap_to_best"] < NEGLIGIBLE_DIFFERENCE * (worse["mean_rrmse"] - worse["gap_to_best"])
-        return list(worse.loc[is_slight, "estimator"])
+        worse = self.table.loc[self.table["verdict"] == "worse", "estimator"]
+        return [name for name in worse if self.ratio(name, str(self.best)).upper < 1 + NEGLIGIBLE_DIFFERENCE]
 
     def dominant_domain(self, name: str) -> tuple[int, float, float] | None:
         """Find the one domain that dominates an estimator's mean RRMSE, or return None if no domain does.
@@ -169,8 +181,16 @@ class Ranking:
             return None
         worst = int(np.nanargmax(values))
         mean_without = (np.nansum(values) - values[worst]) / (count - 1)
-        is_dominant = mean_without < (1 - _DOMINANT_SHARE) * np.nanmean(values) and values[worst] > _MIN_DOMINANT_RRMSE
-        return (worst, float(values[worst]), float(mean_without)) if is_dominant else None
+        if not (mean_without < (1 - _DOMINANT_SHARE) * np.nanmean(values) and values[worst] > _MIN_DOMINANT_RRMSE):
+            return None
+        critical = critical_value(int(count) * len(self.errors), self.replicates)
+        by_domain = self.rrmse(name)
+        others = by_domain._replace(value=np.where(np.arange(len(values)) == worst, np.nan, values)).mean()
+        # It still dominates if its own RRMSE is at its lower bound and the mean of the others is at its upper bound.
+        at_least = domain_bounds(by_domain, critical)[0][worst]
+        at_most = others.value + critical_value(1, self.replicates) * others.mcse
+        is_certain = at_most < (1 - _DOMINANT_SHARE) * (at_least + (count - 1) * at_most) / count
+        return (worst, float(values[worst]), float(mean_without)) if is_certain and not self.has_one_sample else None
 
     def remark(self, name: str) -> str:
         """Return an estimator's remark in the ranking: a duplicate, a negligible difference or a dominant domain."""
@@ -184,17 +204,17 @@ class Ranking:
         return "; ".join(remarks)
 
     @cached_property
-    def _rrmse_summaries(self) -> dict[str, tuple[Measure, Array]]:
-        """Each estimator's mean RRMSE, and its RRMSE in each domain."""
+    def _rrmse_summaries(self) -> dict[str, tuple[Measure, Array, Score]]:
+        """Each estimator's mean RRMSE, its RRMSE in each domain, and its score in comparisons."""
         summaries = {}
         for name in self.errors:
             by_domain = self.rrmse(name)
-            summaries[name] = (by_domain.mean(), by_domain.value)
+            summaries[name] = (by_domain.mean(), by_domain.value, Score.of(by_domain))
         return summaries
 
     @cached_property
     def _mean_rrmse(self) -> dict[str, Measure]:
-        return {name: mean for name, (mean, _) in self._rrmse_summaries.items()}
+        return {name: mean for name, (mean, _, _) in self._rrmse_summaries.items()}
 
     def _has_estimate(self, name: str) -> Array:
         """Return a mask of replicates by domains, true where the estimator has an estimate and the truth is not 0."""
@@ -203,9 +223,7 @@ class Ranking:
     def _row(self, name: str) -> dict[str, object]:
         """Return an estimator's row of `table`, with its verdict from a test against the best estimator.
 
-        All estimators saw the same samples, so each difference from the best has a paired Monte Carlo error. The best
-        is picked from the data, so any pair could have been the one compared: the 5% level is shared among all pairs
-        (Bonferroni). The test is on the log of the ratio to the best.
+        All estimators saw the same samples, so each difference from the best has a paired Monte Carlo error.
         """
         mean = self._mean_rrmse[name]
         reference = self.best or self.baseline
@@ -215,18 +233,10 @@ class Ranking:
             both = self._has_estimate(name) & self._has_estimate(reference)
             compared, best = self.rrmse(name, both).mean(), self.rrmse(reference, both).mean()
         difference = compared.minus(best)
-        log_ratio = compared.log().minus(best.log())
-        pairs = math.comb(len(self.errors), 2)
         is_same = bool(np.abs(difference.value) <= _RELATIVE_TOLERANCE * best.value + _ABSOLUTE_TOLERANCE)
-        is_worse = log_ratio.value > critical_value(pairs, self.replicates) * log_ratio.mcse
         spread_column = {}
         if self.populations:
-            # The real population is like one more pseudo-population. So the test uses the standard deviation between
-            # them, and not the standard error of their mean.
             population_count = max(min(self.populations, self.replicates), 2)
-            is_worse = log_ratio.value > stdtrit(population_count - 1, 1 - _LEVEL) * log_ratio.mcse * np.sqrt(
-                population_count
-            )
             spread_column = {"gap_spread": 0.0 if is_same else float(difference.mcse * np.sqrt(population_count))}
         if np.isnan(mean.value):
             verdict = _NO_VALUE
@@ -237,7 +247,7 @@ class Ranking:
         elif name in self.oracles:
             verdict = "oracle"
         else:
-            verdict = "worse" if is_worse and not is_same else TIED
+            verdict = "worse" if self.contest.is_worse(name, reference) and not is_same else TIED
         with np.errstate(over="ignore", invalid="ignore"):
             bias = metrics.relative_bias(errors, self.truth).value
             efficiency = metrics.efficiency(errors, self.errors[self.baseline], self.truth).value
@@ -245,9 +255,9 @@ class Ranking:
         return {
             "estimator": name,
             "mean_rrmse": float(mean.value),
-            "mcse": float(mean.mcse),
+            "mcse": np.nan if self.has_one_sample else float(mean.mcse),
             "gap_to_best": 0.0 if is_same else float(difference.value),
-            "gap_mcse": 0.0 if is_same else float(difference.mcse),
+            "gap_mcse": np.nan if self.has_one_sample else 0.0 if is_same else float(difference.mcse),
             **spread_column,
             "verdict": verdict,
             "mean_abs_bias": pd.Series(bias).abs().mean(),
@@ -255,11 +265,3 @@ class Ranking:
             "replicates": int(counts[counts > 0].min()) if counts.any() else 0,
             "domains": int(np.count_nonzero(counts)),
         }
-
-
-def critical_value(comparisons: int, replicates: int) -> float:
-    """Return the two-sided critical value of Student's t, with a Bonferroni correction for `comparisons` tests.
-
-    The probability of any false finding among the tests is then at most 5%.
-    """
-    return float(stdtrit(max(replicates - 1, 1), 1 - _LEVEL / 2 / max(comparisons, 1)))

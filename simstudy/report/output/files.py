@@ -17,6 +17,8 @@ from simstudy.parallel.workers import Workers
 from simstudy.report.figures.canvas import render
 from simstudy.report.figures.fonts import users_fonts
 from simstudy.report.output import formats
+from simstudy.report.output.captions import captions
+from simstudy.report.output.latex import latex, unsupported_by_pdflatex
 from simstudy.report.parts import Advice, Chart, Links, Listing, Page, Picker, Table
 from simstudy.store.files import replace_files, to_csv
 
@@ -34,18 +36,22 @@ def _page_files(page: Page, workers: Workers, html_name: str) -> Iterator[tuple[
     """
     unsupported_in_latex: set[str] = set()
     missing_from_fonts: set[str] = set()
+    additions = captions(page)
     for table in (part for part in page.parts() if isinstance(part, Table) and part.has_files):
         data = table.data.assign(population="synthetic") if page.is_synthetic else table.data
         yield f"tables/{table.name}.csv", to_csv(data, page.byte_order_mark)
         if not table.is_detail:
-            yield f"tables/{table.name}.md", formats.markdown(table, page.remark)
-            source = formats.latex(table, page.remark)
+            number, note = additions[id(table)]
+            note = f"{note} {page.remark}".strip()
+            yield f"tables/{table.name}.md", formats.markdown(table, note, number)
+            source = latex(table, note)
             yield f"tables/{table.name}.tex", source
-            unsupported_in_latex |= formats.unsupported_by_pdflatex(source)
+            unsupported_in_latex |= unsupported_by_pdflatex(source)
     charts = [part for part in page.parts() if isinstance(part, Chart)]
-    images = {}
+    images, points = {}, {}
     rendered = workers.map(render, ((chart.draw, page.remark, users_fonts()) for chart in charts), ordered=True)
-    for chart, (png, pdf, missing) in zip(charts, rendered, strict=True):
+    for chart, (png, pdf, missing, traced) in zip(charts, rendered, strict=True):
+        points[chart.name] = traced
         images[chart.name] = base64.b64encode(png).decode()
         missing_from_fonts |= missing
         yield f"figures/{chart.name}.png", png
@@ -65,7 +71,8 @@ def _page_files(page: Page, workers: Workers, html_name: str) -> Iterator[tuple[
         )
         say(warning)
         page = replace(page, notices=[*page.notices, str(warning)])
-    yield html_name, _templates().get_template("page.html").render(page=page, images=images)
+    template = _templates().get_template("page.html")
+    yield html_name, template.render(page=page, images=images, points=points, added=lambda part: additions[id(part)])
 
 
 def table_html(table: Table) -> str:
@@ -89,6 +96,7 @@ def _templates() -> jinja2.Environment:
     loader = jinja2.PackageLoader("simstudy.report.output")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.globals |= {"columns_of": formats.columns_of, "for_page": formats.for_page}
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     environment.filters |= {"prose": _prose_html, "breakable": _breakable_heading}
     for kind in (Table, Chart, Listing, Links, Advice, Picker):
         environment.tests[kind.__name__] = lambda part, kind=kind: isinstance(part, kind)

@@ -2,7 +2,6 @@
 
 import math
 import re
-import unicodedata
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,23 +26,6 @@ _HEADING_WORDS = {
     "q1": "1st qu.",
     "q3": "3rd qu.",
 }
-_LATEX_ESCAPES = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    **{character: f"{{{character}}}" for character in "[]*"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
-    "\N{PLUS-MINUS SIGN}": r"$\pm$",
-    "\N{LESS-THAN OR EQUAL TO}": r"$\le$",
-    "\N{GREATER-THAN OR EQUAL TO}": r"$\ge$",
-}
-_UNSUPPORTED_BY_PDFLATEX = (
-    r"[«»ÐÞðþĄąĐđĘęĦħĮįĸĿŀŉŊŋŦŧŲų\u017f]|[^\x00-\u017e\u0218-\u021b\u2010-\u2016\u2018\u2019“”†‡•…‰€™]"
-)
 _LABEL_COLUMNS = ("estimator", "variable", "breakdown", "indicator")
 """The columns that say what a row describes."""
 _MAX_PAGE_COLUMNS = 14
@@ -127,12 +109,12 @@ def columns_of(table: Table) -> list[Column]:
     return columns
 
 
-def for_page(table: Table) -> Table:
+def for_page(table: Table, keeps_errors: bool = False) -> Table:
     """Return a narrower version of a table, which fits on the web page.
 
     Empty columns are dropped. Label columns with a single value move to the caption, and those for the variable,
     breakdown and indicator otherwise come first. A table that is still too wide loses its Monte Carlo errors, which
-    remain in its CSV file.
+    remain in its CSV file, unless `keeps_errors` is set.
     """
     data, caption = table.data, table.caption
     if not (len(data) and data.columns.is_unique):
@@ -144,7 +126,7 @@ def for_page(table: Table) -> Table:
     blank = [name for name in our_columns if (data[name].isna() | (data[name].astype(object) == "")).all()]
     data = data.drop(columns=[*constant, *blank])
     mcse_columns = [name for name in data.columns if name in our_columns and str(name).endswith("_mcse")]
-    if data.shape[1] > _MAX_PAGE_COLUMNS and mcse_columns and table.has_files:
+    if data.shape[1] > _MAX_PAGE_COLUMNS and mcse_columns and table.has_files and not keeps_errors:
         data = data.drop(columns=mcse_columns)
         caption += f" `tables/{table.name}.csv` has the Monte Carlo errors that are left out here."
     leading = [name for name in _LABEL_COLUMNS[1:] if name in our_columns and name in data]
@@ -160,8 +142,8 @@ def _format_cell(value: Any, is_number: bool) -> str:
     return " ".join(str(value).split())
 
 
-def markdown(table: Table, remark: str = "") -> str:
-    """Return the table as Markdown, with `remark` added to its caption."""
+def markdown(table: Table, remark: str = "", number: str = "") -> str:
+    """Return the table as Markdown, with `number` before its caption and `remark` after it."""
 
     def escaped(text: str) -> str:
         return re.sub(r"[\\`*_\[\]|$~<>&]", r"\\\g<0>", text)
@@ -172,53 +154,6 @@ def markdown(table: Table, remark: str = "") -> str:
         ["--:" if column.is_number else ":--" for column in columns],
     ]
     rows += [list(map(escaped, row)) for row in zip(*(column.texts for column in columns), strict=True)]
-    caption = escaped(f"{table.caption} {remark}".strip())
+    caption = escaped(f"{number} {table.caption} {remark}".strip())
     body = "".join(f"| {' | '.join(row)} |\n" for row in rows)
     return f"{caption}\n\n{body}"
-
-
-def latex(table: Table, remark: str = "") -> str:
-    """Return the table as LaTeX that needs no package, with `remark` added to its caption."""
-    columns = columns_of(table)
-
-    def row(cells: list[str]) -> str:
-        return " & ".join(cells) + r" \\"
-
-    def cell(text: str, is_number: bool) -> str:
-        return re.sub(r"^-", "$-$", text) if is_number else _escape_latex(text)
-
-    cells = [[cell(text, column.is_number) for text in column.texts] for column in columns]
-    caption = _escape_latex(f"{table.caption} {remark}".strip())
-    alignment = "".join("r" if column.is_number else "l" for column in columns)
-    lines = [
-        r"\begin{table}[htbp]",
-        r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
-        rf"\caption{{{caption}}}",
-        rf"\begin{{tabular}}{{{alignment}}}",
-        r"\hline",
-        row([_escape_latex(column.heading) for column in columns]),
-        r"\hline",
-        *(row(list(line)) for line in zip(*cells, strict=True)),
-        r"\hline",
-        r"\end{tabular}",
-        r"\end{table}",
-    ]
-    return "\n".join(lines) + "\n"
-
-
-def unsupported_by_pdflatex(source: str) -> set[str]:
-    """Return the characters in a LaTeX source that pdfLaTeX cannot typeset without a package."""
-    return set() if source.isascii() else set(re.findall(_UNSUPPORTED_BY_PDFLATEX, source))
-
-
-def _escape_latex(text: str) -> str:
-    """Escape text so that LaTeX prints it as typed. Small Greek letters become mathematical symbols."""
-
-    def escaped(character: str) -> str:
-        greek = re.fullmatch(r"GREEK SMALL LETTER ((?!OMICRON)\w+)", unicodedata.name(character, ""))
-        if greek:
-            name = greek[1].lower().replace("lamda", "lambda")  # Unicode's spelling is not LaTeX's
-            return rf"$\{name}$"
-        return _LATEX_ESCAPES.get(character, character)
-
-    return re.sub(r"-(?=-)", "-{}", "".join(map(escaped, text)))

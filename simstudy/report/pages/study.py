@@ -66,12 +66,23 @@ def study_page(view: StudyView) -> Page:
         bool(about.population.synthetic),
         " ".join(notice.remark() for notice in notices),
         about.report.byte_order_mark,
+        context=_context(view),
     )
 
 
 def warnings_about_storage(view: StudyView) -> list[Finding | Caution]:
     totals = next((item for item in view.performances if item.indicator == "total"), None)
     return storage_warnings(view.study, totals)
+
+
+def _context(view: StudyView) -> str:
+    about = view.study.about
+    response = (
+        ""
+        if view.has_parts
+        else f" of {about.config.get('areas', {}).get('truth') or about.config['population']['response']}"
+    )
+    return f"Study {about.name}{response}, with {view.study.replicates:,} replicates."
 
 
 def _subtitle(view: StudyView) -> str:

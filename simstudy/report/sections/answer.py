@@ -3,22 +3,17 @@
 from collections.abc import Sequence
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 from simstudy.report.figures import performance as figures
-from simstudy.report.findings.advice import advice, caveats, verdicts
-from simstudy.report.findings.overall import (
-    NoEstimatorForAllParts,
-    OneEstimatorAddsUp,
-    PartsWon,
-    RecommendationForAllParts,
-    contenders,
-)
+from simstudy.report.findings.advice import advice
+from simstudy.report.measures.overall import Overall, ratios_to_best
 from simstudy.report.measures.performance import Performance, subject
-from simstudy.report.measures.ranking import TOO_FEW
-from simstudy.report.measures.ratios_to_best import ratios_to_best
-from simstudy.report.parts import MAX_DRAWN, Advice, Chart, Part, Table, file_stem
-from simstudy.report.sections.distributions import strip_chart, summary_tables
+from simstudy.report.measures.ranking import TIED, TOO_FEW
+from simstudy.report.parts import MAX_DRAWN, Advice, Answer, Chart, Part, Table, file_stem
+from simstudy.report.sections.distributions import INTERVALS_CAPTION, standard_errors, strip_chart, summary_tables
+from simstudy.report.sections.failures import run_warnings
 from simstudy.report.sections.study_view import StudyView
 from simstudy.report.wording.names import MEASURE_LABELS, indicator_in_words
 from simstudy.report.wording.study_kinds import kind_of
@@ -27,15 +22,16 @@ _MAX_PANELS = 6
 
 
 def answer(view: StudyView) -> list[Part]:
-    parts: list[Part] = overall_answer(view) if view.has_parts else []
+    parts: list[Part] = []
+    if len(view.performances) > 1:
+        parts += [Advice(view.overall_findings), *(_ratio_parts(view) if view.has_parts else ())]
     for indicator in view.indicators:
-        if view.has_parts:
-            parts.append(f"For the {indicator_in_words(indicator.performance.subject)}:")
-        elif findings := advice(indicator.performance):
-            parts.append(Advice(findings))
-        parts += verdicts(indicator.performance)
+        parts.append(Advice(advice(indicator.performance), is_folded=len(view.performances) > 1))
     about = view.study.about
-    caption = f"{kind_of(about).ranking_caption} Efficiency is the MSE in per cent of {about.baseline}'s."
+    caption = (
+        f"{kind_of(about).ranking_caption} Bias is relative and in per cent, and efficiency is the MSE in per cent of "
+        f"that of {about.baseline}. Replicates is the number with an estimate, in the domain that has the fewest."
+    )
     return [
         *parts,
         *view.tables("ranking", caption, lambda performance: performance.ranking),
@@ -46,44 +42,88 @@ def answer(view: StudyView) -> list[Part]:
     ]
 
 
-def overall_answer(view: StudyView) -> list[Part]:
-    """Choose one estimator for all variables and breakdowns. Each indicator of each has the same weight."""
+def brief_answer(view: StudyView) -> Answer:
+    """Return the findings and the one table that the terminal shows."""
+    troubles = run_warnings(view.study)
+    if len(view.performances) > 1:
+        return Answer(
+            [*view.overall_findings, *troubles], ratios_table(view.overall) or _short_ranking(view.performances[0])
+        )
+    return Answer([*advice(view.performances[0]), *troubles], _short_ranking(view.performances[0]))
+
+
+def _short_ranking(performance: Performance) -> Table:
+    """Tabulate the main measures in columns that fit a terminal. A model-based study also gets the mean MSE."""
+    rows = performance.ranking.replace({"verdict": {TIED: "not shown worse"}})
+    columns = ["estimator", "mean_rrmse", "mcse", "mean_abs_bias", "grand_total_bias", "verdict"]
+    caption = (
+        f"RRMSE and relative bias (%) of the {indicator_in_words(performance.subject)}, averaged over the domains."
+    )
+    if performance.study.about.redraw:
+        absolute = performance.absolute_summary()
+        rows = rows.assign(mse=absolute["mse"], mse_mcse=absolute["mse_mcse"], bias=absolute["bias"])
+        columns[4] = "mse"
+        if performance.has_truth_near_zero:
+            rows, columns = rows.sort_values("mse", kind="stable"), ["estimator", "bias", "mse", "mse_mcse"]
+            caption = "Bias and MSE in the response's own units, averaged over the domains."
+    if performance.comparison.has_one_sample:
+        rows = rows.drop(columns="verdict")
+    return Table("", caption, rows.filter(columns), significant=("bias", "mse", "mse_mcse"))
+
+
+def ratios_table(overall: Overall) -> Table | None:
+    """Tabulate each estimator's mean RRMSE relative to the lowest, over the parts that the recommendation rests on."""
+    if (contest := overall.contest) is None:
+        return None
+    rows = []
+    for name in contest.order:
+        ratios = [part.contest.ratio(name, part.contest.order[0]).value for part in overall.common]
+        means = [part.contest.scores[name].log_rrmse.value for part in overall.common]
+        is_worse = contest.is_worse(name, contest.order[0])
+        rows.append(
+            {
+                "estimator": name,
+                "mean_rrmse": float(np.exp(np.mean(means))),
+                "ratio_to_the_lowest": float(np.exp(np.log(ratios).mean())),
+                "worst_ratio": max(ratios),
+                "verdict": "best" if name == contest.leader else "worse" if is_worse else "not shown worse",
+            }
+        )
+    caption = "Mean RRMSE (%) and its ratio to the lowest, as geometric means over what was compared."
+    return Table("", caption, pd.DataFrame(rows))
+
+
+def _ratio_parts(view: StudyView) -> list[Part]:
+    """Compare the estimators in each part of a study with several variables or breakdowns."""
     performances = [item for item in view.performances if item.comparison.best]
     if not performances:
-        return [NoEstimatorForAllParts()]
-    rankings = pd.concat([item.ranking.assign(scenario=item.subject) for item in performances], ignore_index=True)
-    ratios = ratios_to_best(rankings.assign(mean_rrmse=rankings["mean_rrmse"].where(rankings["verdict"] != TOO_FEW)))
-    candidates = contenders(ratios, view.study.about.oracles)
-    winner = str(candidates.index[0]) if len(candidates) else None
-    opening: Part = NoEstimatorForAllParts()
-    if winner:
-        mean, worst = candidates.iloc[0]
-        wins = sum(item.comparison.best == winner for item in performances)
-        worst_part = str(ratios.iloc[:, 2:].loc[winner].idxmax())
-        parts_won = PartsWon(wins, len(performances), mean, worst, worst_part)
-        opening = Advice([RecommendationForAllParts(winner), parts_won, OneEstimatorAddsUp(), *caveats(view.study)])
+        return []
+    ratios = ratios_to_best(pd.concat([item.ranking.assign(scenario=item.subject) for item in performances]))
+    opening = "Each estimator's mean RRMSE as a ratio to the lowest, for each indicator, variable and breakdown"
     caption = (
-        "Each estimator's mean RRMSE as a ratio to the best one's: the geometric mean over the parts, and the worst."
+        f"{opening}: the geometric mean and the worst of those ratios. A part in which an estimator gave too few "
+        "estimates is left out for all of them."
     )
-    draw = partial(
-        figures.strip_plot, {"": ratios.iloc[:MAX_DRAWN, 2:]}, "Mean RRMSE, as a ratio to the best", dot="part"
-    )
+    label = "Mean RRMSE, as a ratio to the lowest"
+    draw = partial(figures.strip_plot, {"": ratios.iloc[:MAX_DRAWN, 2:]}, label, dot="part")
     return [
-        opening,
-        _best_by_part(performances, winner),
+        _best_by_part(performances, view.overall.contest.leader if view.overall.contest else None),
         Table("league", caption, ratios.iloc[:, :2].reset_index()),
-        Chart("league", "Ratios to the best estimator, in each part of the table.", draw),
+        Chart("league", f"{opening}.", draw),
     ]
 
 
-def _best_by_part(performances: Sequence[Performance], advised: str | None) -> Table:
+def _best_by_part(performances: Sequence[Performance], leader: str | None) -> Table:
     rows = []
     for item in performances:
-        means = item.ranking.set_index("estimator")["mean_rrmse"]
+        ranking = item.ranking.set_index("estimator")
+        means = ranking["mean_rrmse"].where(ranking["verdict"] != TOO_FEW)
         row = {**item.study.labels, "indicator": item.indicator, "cells": len(item.truth), "best": item.comparison.best}
         row["mean_rrmse"] = means[str(item.comparison.best)]
-        rows.append(row | ({"of_the_advised": means[advised]} if advised else {}))
-    caption = "The best estimator for each part of the table, with its mean RRMSE (%)."
+        rows.append(row | ({"of_the_advised": means[leader]} if leader else {}))
+    caption = "The estimator with the lowest mean RRMSE (%) for each indicator, variable and breakdown."
+    if leader:
+        caption += f" The last column is the mean RRMSE of {leader}, which leads overall."
     return Table("best_by_part", caption, pd.DataFrame(rows))
 
 
@@ -91,7 +131,8 @@ def by_sampling(view: StudyView) -> list[Table]:
     """Summarise the sampled and the unsampled domains separately, if the design leaves any domain out."""
     return view.tables(
         "summary_by_sampling",
-        "The domains with a sample and those without. The RRMSE and the bias are in per cent.",
+        "Each estimator's RRMSE and relative bias (%), averaged separately over the domains with a sample and over "
+        "those without.",
         lambda performance: pd.DataFrame() if performance.study.is_sampled.all() else performance.by_sampling(),
         significant=("mean_mse",),
     )
@@ -109,23 +150,29 @@ def _user_measures(view: StudyView) -> list[Table]:
         return performance.ranking[["estimator"]].merge(rows).drop(columns=dropped)
 
     names = tuple(name + ending for name in view.study.about.report.measures for ending in ("", "_mcse"))
-    caption = "Your own measures, averaged over the domains, with their Monte Carlo errors."
+    caption = "The measures of `report.measures` for each estimator, averaged over the domains."
     return view.tables("own_measures", caption, means, significant=names, verbatim=names)
 
 
 def _rrmse_by_breakdown(view: StudyView) -> list[Chart]:
     """Draw a chart for each indicator of each variable, with a panel for each breakdown."""
     panels: dict[tuple[str, str], dict[str, pd.DataFrame]] = {}
+    errors: dict[tuple[str, str], dict[str, pd.DataFrame]] = {}
     for item in view.performances:
         labels = item.study.labels
         tables = panels.setdefault((labels["variable"], item.indicator), {})
         if len(tables) < _MAX_PANELS and len(item.truth) > 1:
-            tables[f"By {labels['breakdown']}"] = item.wide("rrmse").loc[item.ranking["estimator"][:MAX_DRAWN]]
+            title, names = f"By {labels['breakdown']}", item.ranking["estimator"].tolist()[:MAX_DRAWN]
+            tables[title] = item.wide("rrmse").loc[names]
+            errors.setdefault((labels["variable"], item.indicator), {})[title] = standard_errors(item, "rrmse", names)
     return [
         Chart(
             f"rrmse_{number}_{file_stem(variable)}",
-            f"RRMSE of the {indicator_in_words(subject(indicator, variable, 'cell'))}.",
-            partial(figures.strip_plot, tables, MEASURE_LABELS["rrmse"], dot="cell"),
+            f"Each estimator's RRMSE for the {indicator_in_words(subject(indicator, variable, 'cell'))}, with a panel "
+            f"for each breakdown. {INTERVALS_CAPTION}",
+            partial(
+                figures.strip_plot, tables, MEASURE_LABELS["rrmse"], dot="cell", errors=errors[variable, indicator]
+            ),
         )
         for number, ((variable, indicator), tables) in enumerate(panels.items(), 1)
         if tables

@@ -8,6 +8,10 @@ from simstudy.report.parts import Chart, Part, Table
 from simstudy.report.sections.distributions import strip_chart, summary_tables
 from simstudy.report.sections.study_view import IndicatorView, StudyView
 
+_GRAND_TOTAL_CAPTION = (
+    "The relative bias, relative standard error, RRMSE and efficiency (%) of each estimator's sum over all domains. A "
+    "row is blank if the estimator lacks some domain's estimate in more than a tenth of the replicates."
+)
 _ABSOLUTE_COLUMNS = tuple(name + ending for name in ("bias", "abs_bias", "mse", "rmse") for ending in ("", "_mcse"))
 
 
@@ -24,7 +28,7 @@ def bias_and_variance(view: StudyView) -> list[Part]:
 def absolute_tables(view: StudyView) -> list[Table]:
     return view.tables(
         "summary_absolute",
-        "Bias, MSE and RMSE in the response's own units, averaged over the domains.",
+        "Each estimator's bias, absolute bias, MSE and RMSE in the response's own units, averaged over the domains.",
         Performance.absolute_summary,
         is_folded=not view.study.about.redraw,
         significant=_ABSOLUTE_COLUMNS,
@@ -33,7 +37,10 @@ def absolute_tables(view: StudyView) -> list[Table]:
 
 def _scatter(indicator: IndicatorView) -> Chart:
     bias, spread = (indicator.wide(name).abs().mean(axis=1).to_numpy() for name in ("relative_bias", "relative_se"))
-    caption = f"Bias against variance, by rank. Above the dashed line, bias is the larger part.{indicator.chart_ending}"
+    caption = (
+        "Each estimator's absolute relative bias against its relative standard error, both averaged over the domains. "
+        f"The numbers are ranks. Above the dashed line, bias is the larger part of the error.{indicator.chart_ending}"
+    )
     draw = partial(figures.bias_against_standard_error, indicator.drawn, bias, spread)
     return Chart(f"bias_variance{indicator.suffix}", caption, draw)
 
@@ -43,7 +50,7 @@ def _grand_total(view: StudyView) -> list[Table]:
     if view.has_parts or not view.study.about.report.overall:
         return []
     return [
-        Table("overall", "The sum over all domains (%).", performance.overall().drop(columns="truth"))
+        Table("overall", _GRAND_TOTAL_CAPTION, performance.overall().drop(columns="truth"))
         for performance in view.performances
         if performance.indicator == "total"
     ]

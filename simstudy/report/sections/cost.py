@@ -29,7 +29,7 @@ def cost(view: StudyView) -> list[Part]:
         return []
     slowest = SlowestEstimator(table["estimator"][0], table["share_of_time"][0], table["total_seconds"].sum())
     caption = (
-        "The median time for one sample, and the share of all the time (%). A fit that estimators share is charged to "
-        "the first of them."
+        "Each estimator's median time for one sample, and its share of all the time (%). A fit that estimators share "
+        "is charged to the first of them."
     )
     return [slowest, Table("costs", caption, table, is_folded=len(table) > _MAX_OPEN_ROWS)]

@@ -19,7 +19,10 @@ def fitted_parameters(view: StudyView) -> list[Part]:
     is_lambda = summary["parameter"] == "lambda"
     is_variance = summary["parameter"].isin(["sigma2_u", "reml_criterion"])
     if is_lambda.any():
-        caption = "The fitted lambda, and the per cent of replicates in which it was an end of its interval."
+        caption = (
+            "The transformation parameter lambda over the replicates, and the per cent of them in which it was at "
+            "an end of its search interval."
+        )
         parts.append(Table("summary_lambda", caption, summary[is_lambda].drop(columns="parameter"), significant=digits))
         panels: dict[str, dict[str, str]] = {}
         for item in study.about.estimators[:MAX_DRAWN]:
@@ -30,13 +33,14 @@ def fitted_parameters(view: StudyView) -> list[Part]:
         parts.append(
             Chart(
                 "lambda",
-                f"The fitted lambda. {distributions.BOX_PLOT_CAPTION}",
+                f"The transformation parameter lambda over the replicates. {distributions.BOX_PLOT_CAPTION}",
                 partial(distributions.box_plots, tables, "lambda", columns=3),
             )
         )
     if is_variance.any():
         caption = (
-            "The domain variance, and the per cent of replicates in which it was 0 (with random slopes: singular)."
+            "The fitted variance of the domain effects over the replicates, and the per cent of them in which it "
+            "was 0. With random slopes, the REML criterion and the per cent of singular fits are shown."
         )
         parts.append(Table("summary_domain_variance", caption, summary[is_variance], significant=digits))
     return [*parts, Table("parameters", "All fitted parameters.", summary, is_detail=True)]

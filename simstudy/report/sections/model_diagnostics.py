@@ -24,7 +24,7 @@ def diagnostic_charts(tables: Sequence[pd.DataFrame], of: str = "") -> list[Part
     return [
         Chart(
             f"diagnostics_{number}",
-            f"The model of {name}{of}.",
+            f"Diagnostic plots for the mixed model of {name}{of}.",
             partial(model_checks, *(table[table["estimator"] == name] for table in tables)),
         )
         for number, name in enumerate(tables[0]["estimator"].unique(), 1)

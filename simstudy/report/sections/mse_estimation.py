@@ -6,14 +6,19 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from simstudy.base.arrays import ratio
 from simstudy.report.figures import distributions
+from simstudy.report.figures.performance import strip_plot
+from simstudy.report.figures.zip_plot import Zip, zip_plot
 from simstudy.report.measures.mse_quality import MseQuality
 from simstudy.report.measures.performance import Performance
 from simstudy.report.parts import Chart, Part, Table
+from simstudy.report.sections.distributions import INTERVALS_CAPTION
 from simstudy.report.sections.study_view import IndicatorView, StudyView
 
-_MOST_PANELS = 12
-_MOST_BOXES = 200
+_MAX_PANELS = 12
+_MAX_ZIP_INTERVALS = 400
+_MAX_BOXES = 200
 RELATIVE = {
     "mse": ("Estimated / empirical MSE", 1.0),
     "variance": ("Estimated / empirical variance", 1.0),
@@ -26,9 +31,10 @@ def mse_estimation(view: StudyView) -> list[Part]:
     if not any(quality.estimates for quality in qualities.values()):
         return []
     caption = (
-        "MSE estimators, averaged over the domains: root mean estimated MSE over empirical RMSE, coverage (%), "
-        f"width and score (% of the truth; lower is better) of {view.study.about.report.level:g}% intervals, "
-        "the same ratio for a bootstrap's variance alone, and the number of negative estimates."
+        f"The quality of each MSE estimator and of its {view.study.about.report.level:g}% intervals, averaged over the "
+        "domains. The RMSE ratio is the root of the mean estimated MSE over the empirical RMSE, and the SE ratio is "
+        "the same for a bootstrap's variance alone; both should be 1. Coverage is in per cent. The width and the "
+        "interval score (lower is better) are in per cent of the true value. Negative counts the MSE estimates below 0."
     )
 
     def rows_of(performance: Performance) -> pd.DataFrame:
@@ -44,23 +50,83 @@ def mse_estimation(view: StudyView) -> list[Part]:
     ]
 
 
-def _charts(indicator: IndicatorView, quality: MseQuality) -> list[Chart]:
-    names = [name for name, mse in quality.estimates.items() if not np.isnan(mse).all()][:_MOST_PANELS]
+def _interval_charts(indicator: IndicatorView, quality: MseQuality) -> list[Chart]:
+    """Draw the coverage in each domain, and the zip plot, for the estimators that have intervals."""
+    level = 100 * quality.level
+    coverages = {name: quality.measures(name)["coverage"] for name in quality.estimates}
+    names = [name for name, coverage in coverages.items() if not np.isnan(coverage.value).all()][:_MAX_PANELS]
     if not names:
         return []
+    table = pd.DataFrame([coverages[name].value for name in names], names, quality.performance.study.domains["domain"])
+    errors = pd.DataFrame([[*coverages[name].mcse, float(coverages[name].mean().mcse)] for name in names], names)
+    zips = {
+        name: Zip(_zip_intervals(quality, name), float(mean.value), float(mean.mcse))
+        for name in names
+        for mean in [coverages[name].mean()]
+    }
+    return [
+        Chart(
+            f"coverage{indicator.suffix}",
+            f"The coverage of each estimator's {level:g}% intervals in each domain, and its mean over the domains. "
+            f"{INTERVALS_CAPTION}{indicator.of}",
+            partial(strip_plot, {"": table}, "Coverage (%)", errors={"": errors}, reference=level),
+        ),
+        Chart(
+            f"zip{indicator.suffix}",
+            f"Zip plot of each estimator's {level:g}% intervals from all domains and replicates, ranked by the "
+            f"distance of their centre from the true value relative to their width. At most {_MAX_ZIP_INTERVALS} "
+            "evenly spaced ranks are drawn. The solid line is the nominal coverage, and the dashed lines are a 95% "
+            f"Monte Carlo interval for the coverage in the title.{indicator.of}",
+            partial(zip_plot, zips, level),
+        ),
+    ]
+
+
+def _zip_intervals(quality: MseQuality, name: str) -> pd.DataFrame:
+    """Rank an estimator's intervals, and return an evenly spaced selection of them in units of each domain's RMSE."""
+    lower, upper = ratio(quality.interval(name), np.sqrt(quality.empirical(name).value), np.nan)
+    replicates, domains = np.nonzero(np.isfinite(lower + upper))
+    lower, upper = lower[replicates, domains], upper[replicates, domains]
+    order = np.argsort(ratio(np.abs(lower + upper), upper - lower, np.inf), kind="stable")
+    count = min(len(order), _MAX_ZIP_INTERVALS)
+    shares = (np.arange(count) + 0.5) / count
+    chosen = order[(shares * len(order)).astype(int)]
+    labels = quality.performance.study.domains["domain"].to_numpy()
+    return pd.DataFrame(
+        {
+            "centile": 100 * shares,
+            "lower": lower[chosen],
+            "upper": upper[chosen],
+            "label": [f"{labels[domains[place]]}, replicate {replicates[place] + 1}" for place in chosen],
+        }
+    )
+
+
+def _charts(indicator: IndicatorView, quality: MseQuality) -> list[Chart]:
+    names = [name for name, mse in quality.estimates.items() if not np.isnan(mse).all()][:_MAX_PANELS]
+    if not names:
+        return _interval_charts(indicator, quality)
     suffix, of = indicator.suffix, indicator.of
     by_domain = {name: quality.by_domain[quality.by_domain["estimator"] == name] for name in names}
     charts = [
+        *_interval_charts(indicator, quality),
         Chart(
             f"mse_against_empirical{suffix}",
-            f"Mean estimated against empirical MSE, a dot for each domain.{of}",
+            "The mean of each estimator's MSE estimates against its empirical MSE, with a dot for each domain. An "
+            f"unbiased MSE estimator lies on the line.{of}",
             partial(distributions.estimated_against_empirical, by_domain),
         ),
-        mse_boxes(f"mse_boxes{suffix}", f"MSE estimates in each domain.{of}", quality, names, "mse"),
+        mse_boxes(
+            f"mse_boxes{suffix}",
+            f"Each domain's MSE estimates over the replicates, relative to its empirical MSE.{of}",
+            quality,
+            names,
+            "mse",
+        ),
     ]
     if resampled := [name for name in names if quality.bootstrap(name, "bias")]:
         for column in ("variance", "bias"):
-            caption = f"The bootstrap's {column} alone, by number of draws.{of}"
+            caption = f"The bootstrap's estimates of the {column} in each domain, by its number of draws.{of}"
             charts.append(mse_boxes(f"bootstrap_{column}{suffix}", caption, quality, resampled, column, by_draws=True))
     return charts
 
@@ -72,7 +138,7 @@ def mse_boxes(
     for estimator in estimators:
         stages = quality.relative(estimator, column)
         kept = sorted(stages) if by_draws else [max(stages)]
-        if len(kept) * stages[kept[0]].shape[1] > _MOST_BOXES:
+        if len(kept) * stages[kept[0]].shape[1] > _MAX_BOXES:
             kept = sorted({kept[0], kept[-1]})
         tables[estimator] = {f"{draws} draws": stages[draws].dropna(how="all") for draws in kept}
     return Chart(

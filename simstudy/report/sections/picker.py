@@ -45,7 +45,7 @@ def _picker(performance: Performance, of: str) -> Picker:
             f"{len(ranked) - 1:,} estimators. tables/performance.csv has them all."
         )
     labels = [
-        f"{domain} ({size:,.0f} sampled)"
+        domain if np.isnan(size) else f"{domain} ({size:,.0f} sampled)"
         for domain, size in zip(domains["domain"], domains["sample_size"], strict=True)
     ]
     return Picker(caption, {"domains": labels, "estimators": estimators})

@@ -53,12 +53,28 @@ def population_and_design(view: StudyView) -> list[Part]:
     domains = study.domains.assign(sample_size=sizes.astype(int) if (sizes % 1 == 0).all() else sizes, **truths)
     is_long = max(len(domains), len(allocation)) > _MAX_ROWS
     if "areas" in study.about.config:
-        table = Table("domains", "The domains.", domains[["domain", *truths]], is_long, True, tuple(truths))
+        table = Table(
+            "domains", "The areas and their true values.", domains[["domain", *truths]], is_long, True, tuple(truths)
+        )
         return [*study.about.population.notes, *reading_tables(study.about.population.summary, "population"), table]
     return [
         *study.about.population.notes,
         *reading_tables(study.about.population.summary, "population"),
         _sizes_in_words(len(allocation), sizes.to_numpy()),
-        Table("domains", "The domains.", domains, is_long, is_folded=True, significant=tuple(truths)),
-        Table("allocation", "The allocation.", allocation, is_long, is_folded=True, verbatim=tuple(allocation.columns)),
+        Table(
+            "domains",
+            "Each domain's number of units, its expected sample size and its true values.",
+            domains,
+            is_long,
+            is_folded=True,
+            significant=tuple(truths),
+        ),
+        Table(
+            "allocation",
+            "The number of units and the sample size in each stratum of the design.",
+            allocation,
+            is_long,
+            is_folded=True,
+            verbatim=tuple(allocation.columns),
+        ),
     ]

@@ -1,96 +1,249 @@
-"""The sample size at which an estimator's error meets a target."""
+"""The section on the sample size that each estimator needs, in a study with scenarios over `design.size`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from simstudy.base.arrays import Array
 from simstudy.errors import listing
-from simstudy.report.findings.sample_size import ErrorDoesNotFall
-from simstudy.report.measures.performance import subject
-from simstudy.report.parts import Part, Table
-from simstudy.report.wording.names import SAMPLE_SIZE_KEY
+from simstudy.report.findings.overall import overall_advice
+from simstudy.report.findings.recommendation import described_estimator, limits_of_parts
+from simstudy.report.findings.sample_size import ErrorHardlyFalls, NoMoreUnits, SizeNeeded, size_in_words
+from simstudy.report.measures.overall import Overall
+from simstudy.report.measures.part_summary import PartSummary
+from simstudy.report.measures.sample_size import RequiredSize, SizeCurve
+from simstudy.report.parts import Finding, Table
+from simstudy.report.sections.scenario_view import ScenarioView
+from simstudy.report.wording.names import SAMPLE_SIZE_KEY, setting_in_words
 
-_LABELS = ("variable", "breakdown")
-_LEAST_FALL = 0.1
-"""An error that falls by less than this power of the sample size does not fall. A sampling error falls by 0.5."""
-_MOST_SENTENCES = 6
-
-
-def size_to_reach(sizes: Array, rrmse: Array, target: float) -> tuple[float, str]:
-    """Where the curve first falls to the target, interpolated on log scales; and whether it does within the sweep."""
-    reached = np.flatnonzero(rrmse <= target * (1 + 1e-9))
-    if not len(reached):
-        return np.nan, f"not within {sizes[-1]:,.0f}"
-    if (after := reached[0]) == 0 or not rrmse[after] > 0 or np.isnan(rrmse[after - 1]):
-        return float(sizes[after]), "at this size or less"
-    between = [after, after - 1]
-    return float(np.exp(np.interp(np.log(target), np.log(rrmse[between]), np.log(sizes[between])))), "interpolated"
+_MAX_NAMED_DOMAINS = 8
 
 
-def required_sizes(summary: pd.DataFrame, keys: Sequence[str], baseline: str, targets: Sequence[float]) -> pd.DataFrame:
-    """Without `targets`, the target is what the baseline reaches at the largest size."""
-    labels = [name for name in _LABELS if name in summary]
-    others = [*(key for key in keys if key != SAMPLE_SIZE_KEY), *labels]
-    rows = []
-    for setting, part in summary.sort_values(SAMPLE_SIZE_KEY, kind="stable").groupby(
-        ["indicator", *others], sort=False
-    ):
-        for target in targets or [part.loc[part["estimator"] == baseline, "mean_rrmse"].iloc[-1]]:
-            for name, curve in part.groupby("estimator", sort=False):
-                size, how = size_to_reach(
-                    curve[SAMPLE_SIZE_KEY].to_numpy(dtype=float), curve["mean_rrmse"].to_numpy(), target
-                )
-                rows.append((*setting, float(target), name, None if np.isnan(size) else round(size), how))
-    table = pd.DataFrame(rows, columns=["indicator", *others, "target_rrmse", "estimator", "sample_size", "how"])
-    table = table.astype({"sample_size": "Int64"})[[*table.columns.drop(labels), *labels]]
-    return table.sort_values(["indicator", *others, "target_rrmse", "sample_size"], kind="stable", ignore_index=True)
+@dataclass(frozen=True)
+class Requirement:
+    """The sample sizes that one estimator needs for one target, indicator and setting of the other swept keys."""
+
+    estimator: str
+    target: float
+    setting: dict[str, Any]
+    by_size: dict[float, PartSummary]
+    curve: SizeCurve | None
+    """None if the estimator gives too few estimates at every size."""
+    has_given_target: bool
+
+    @property
+    def part(self) -> PartSummary:
+        return self.by_size[max(self.by_size)]
+
+    @property
+    def case(self) -> tuple[Any, ...]:
+        """Equal for the requirements that one sample must meet together. Default targets differ between indicators."""
+        return (*self.setting.values(), self.target if self.has_given_target else None)
+
+    @cached_property
+    def for_mean(self) -> RequiredSize:
+        # The default target is itself a simulated RRMSE, with the same small bias as the curve.
+        return self.curve.for_mean(self.target, self.has_given_target) if self.curve else self._unknown
+
+    @cached_property
+    def for_every_domain(self) -> RequiredSize:
+        return self.curve.for_every_domain(self.target) if self.curve else self._unknown
+
+    @property
+    def _unknown(self) -> RequiredSize:
+        return RequiredSize(np.nan, "too few estimates", largest_simulated=max(self.by_size))
+
+    def stuck_domains(self) -> tuple[list[str], list[str]]:
+        """List the domains above the target that get no more units, and those whose error hardly falls, worst first."""
+        if (curve := self.curve) is None or len(curve.sizes) < 2:
+            return [], []
+        rrmse, labels = np.sqrt(curve.mse[-1].value), self.part.domains["domain"].to_numpy()
+        order = np.argsort(-rrmse, kind="stable")
+        is_above = curve.is_above(self.target)
+        same, slow = (
+            [f"{labels[place]} ({rrmse[place]:.0f}%)" for place in order[(is_above & mask)[order]]]
+            for mask in (curve.has_same_sample, curve.falls_slowly)
+        )
+        return same, slow
 
 
-def every_domain_parts(by_domain: pd.DataFrame, for_means: pd.DataFrame, keys: Sequence[str]) -> list[Part]:
-    """The same for each row of `for_means`, if every domain must meet the target."""
-    labels = [name for name in _LABELS if name in by_domain]
-    setting = ["indicator", *(key for key in keys if key != SAMPLE_SIZE_KEY), *labels, "estimator"]
-    curves = by_domain.groupby(setting, sort=False)
-    rows = []
-    for row in for_means.to_dict("records"):
-        errors = curves.get_group(tuple(row[name] for name in setting)).query("truth != 0")
-        wide = errors.pivot(index=SAMPLE_SIZE_KEY, columns="domain", values="rrmse")
-        sizes, target = wide.index.to_numpy(dtype=float), row["target_rrmse"]
-        # It must also hold at every larger size. A domain without a figure does not meet it.
-        worst = wide.fillna(np.inf).max(axis=1)[::-1].cummax()[::-1].replace(np.inf, np.nan)
-        size, how = size_to_reach(sizes, worst.to_numpy(), target)
-        is_above = ~(wide.iloc[-1] <= target)
-        is_stuck = is_above & (wide.iloc[-1] > wide.iloc[0] * (sizes[0] / sizes[-1]) ** _LEAST_FALL)
-        stuck = wide.iloc[-1][is_stuck].sort_values(ascending=False)
-        found = {
-            "sample_size": None if np.isnan(size) else round(size),
-            "how": how,
-            "domains_above": int(is_above.sum()),
-            "not_falling": listing((f"{name} ({value:.0f}%)" for name, value in stuck.items()), 8),
+Case = dict[str, list[Requirement]]
+"""For one setting and target, each estimator's requirements for the study's indicators, with the hardest first.
+
+The estimators are in the order of the size that they need.
+"""
+
+
+@dataclass(frozen=True)
+class SampleSizes:
+    """The required sizes of a study, as tables and as an answer."""
+
+    view: ScenarioView
+
+    @cached_property
+    def requirements(self) -> list[Requirement]:
+        groups: dict[tuple[Any, ...], dict[float, PartSummary]] = {}
+        for values, parts in self.view.scenarios:
+            setting = tuple((key, value) for key, value in values.items() if key != SAMPLE_SIZE_KEY)
+            for part in parts:
+                groups.setdefault((setting, part.subject), {})[float(values[SAMPLE_SIZE_KEY])] = part
+        targets = self.view.about.report.target_rrmse
+        requirements = []
+        for (setting, _), by_size in groups.items():
+            curves = {name: SizeCurve.of(name, by_size) for name in self.view.estimators}
+            for target in targets or self._default_target(by_size):
+                requirements += [
+                    Requirement(name, float(target), dict(setting), by_size, curve, bool(targets))
+                    for name, curve in curves.items()
+                ]
+        return requirements
+
+    def _default_target(self, by_size: dict[float, PartSummary]) -> list[float]:
+        """Return the baseline's mean RRMSE at the largest size, or nothing if it has none or is exact."""
+        mse = by_size[max(by_size)].relative_mse.get(self.view.about.baseline)
+        target = float(mse.root().mean().value) if mse else np.nan
+        return [target] if target > 0 else []
+
+    def tables(self) -> list[Table]:
+        if not self.requirements:
+            return []
+        target = "the target RRMSE (%)"
+        if not self.view.about.report.target_rrmse:
+            target += f", which is what {self.view.about.baseline} reaches at the largest simulated size"
+        ending = (
+            "Lower and upper are a 95% Monte Carlo interval. An end is blank if it is below the smallest simulated "
+            "size, or beyond three times the largest."
+        )
+        for_mean = pd.DataFrame(self._row(item, item.for_mean, {}) for item in self.requirements)
+        for_all = pd.DataFrame(
+            self._row(item, item.for_every_domain, _domains_above(item)) for item in self.requirements
+        )
+        keys = list(for_mean.columns[: for_mean.columns.get_loc("estimator")])
+        order = for_mean.sort_values(
+            [*keys[:-1], *self.requirements[0].part.labels, keys[-1], "sample_size"], kind="stable"
+        ).index
+        whole_numbers = dict.fromkeys(["sample_size", "lower", "upper"], "Int64")
+        for_mean, for_all = (
+            table.loc[order].astype(whole_numbers).reset_index(drop=True) for table in (for_mean, for_all)
+        )
+        return [
+            Table(
+                "required_sample_size",
+                f"The sample size at which each estimator's mean RRMSE over the domains reaches {target}. {ending}",
+                for_mean,
+            ),
+            Table(
+                "required_size_for_every_domain",
+                f"The sample size at which each estimator's RRMSE in every domain reaches {target}. {ending} The "
+                "domains above the target are counted at the largest size. Those listed as not falling get no more "
+                "units from the allocation, or have an error that hardly falls with their sample.",
+                for_all,
+            ),
+        ]
+
+    @staticmethod
+    def _row(item: Requirement, required: RequiredSize, more: dict[str, Any]) -> dict[str, Any]:
+        size, lower, upper = np.round([required.size, required.lower, required.upper])
+        keys = {
+            "indicator": item.part.indicator,
+            **item.setting,
+            "target_rrmse": item.target,
+            "estimator": item.estimator,
         }
-        rows.append(
-            {key: value for key, value in row.items() if key not in labels}
-            | found
-            | {name: row[name] for name in labels}
+        return keys | {
+            "sample_size": size,
+            "how": required.how,
+            **more,
+            **item.part.labels,
+            "lower": lower,
+            "upper": upper,
+        }
+
+    def answer(self) -> tuple[list[Finding], Table | None]:
+        """Say which estimator to use at which size, for the first target and the first setting of the other keys.
+
+        An estimator's size is the largest that any of the study's indicators needs. The estimators are compared at
+        the simulated size that is nearest to the smallest of those.
+        """
+        if not (cases := list(self._cases())):
+            return [], None
+        findings, advised = self._advice(cases[0])
+        if advised is None:
+            return findings, None
+        if len(cases) == 1:
+            rows = [{"estimator": name, **_sizes_in_words(items)} for name, items in cases[0].items() if items[0].curve]
+        else:
+            chosen = [case[name] for case in cases if (name := self._advice(case)[1])]
+            rows = [
+                {**items[0].setting, "target_rrmse": items[0].target, "leader": items[0].estimator}
+                | _sizes_in_words(items)
+                for items in chosen
+            ]
+        caption = "The sample size that is needed for the target, with its 95% Monte Carlo interval."
+        return findings, Table("", caption, pd.DataFrame(rows))
+
+    def _cases(self) -> Iterator[Case]:
+        groups: dict[tuple[Any, ...], Case] = {}
+        for item in sorted(self.requirements, key=lambda item: -_size_or_infinity(item.for_mean)):
+            if not item.part.has_truth_near_zero:
+                groups.setdefault(item.case, {}).setdefault(item.estimator, []).append(item)
+        for key in dict.fromkeys(item.case for item in self.requirements if item.case in groups):
+            yield dict(sorted(groups[key].items(), key=lambda pair: _size_or_infinity(pair[1][0].for_mean)))
+
+    def _advice(self, case: Case) -> tuple[list[Finding], str | None]:
+        """Return the findings for one setting and target, and the estimator that they describe."""
+        cheapest = next((items for name, items in case.items() if name not in self.view.oracles), None)
+        if cheapest is None:
+            return [], None
+        simulated = list(cheapest[0].by_size)
+        needed = min(_size_or_infinity(cheapest[0].for_mean), max(simulated))
+        nearest = min(simulated, key=lambda size: abs(np.log(size / needed)))
+        overall = Overall([item.by_size[nearest] for item in cheapest])
+        name = described_estimator(overall.contest, overall.common) if overall.contest else None
+        size = case[name][0].for_mean.size if name else np.nan
+        scope = f"{self.view.scope}, " + (
+            f"at the size of {nearest:,.0f}" if np.isnan(size) else f"with a sample of about {size:,.0f}"
         )
-    table = pd.DataFrame(rows).astype({"sample_size": "Int64"})
-    caption = (
-        "The sample size at which every domain's RRMSE reaches the target (%). The domains above it are counted at "
-        "the largest size."
-    )
-    if table["not_falling"].any():
-        caption += " The last column names those whose error does not fall with the sample."
-    leading = table.drop_duplicates([*setting[:-1], "target_rrmse"]).query("not_falling != ''")
-    findings = [
-        ErrorDoesNotFall(
-            row["estimator"],
-            {key: row[key] for key in keys if key != SAMPLE_SIZE_KEY},
-            subject(row["indicator"], *(row[name] for name in labels)),
-            row["not_falling"],
-            row["target_rrmse"],
-        )
-        for row in leading.head(_MOST_SENTENCES).to_dict("records")
-    ]
-    return [Table("required_size_for_every_domain", caption, table), *findings]
+        scope += "".join(f" and {setting_in_words(*pair)}" for pair in cheapest[0].setting.items())
+        findings = overall_advice(overall, scope, "indicators") if len(case) > 1 or not name else []
+        if name:
+            items = case[name]
+            target = items[0].target if items[0].has_given_target or len(items) == 1 else None
+            each = " in each indicator" if len(items) > 1 else ""
+            findings.insert(1, SizeNeeded(name, target, items[0].for_mean, _for_every_domain(items), each))
+            findings += stuck_findings(items)
+        return findings + limits_of_parts(self.view.parts), name
+
+
+def _size_or_infinity(required: RequiredSize) -> float:
+    return np.inf if np.isnan(required.size) else required.size
+
+
+def _for_every_domain(items: Sequence[Requirement]) -> RequiredSize:
+    return max((item.for_every_domain for item in items), key=_size_or_infinity)
+
+
+def _sizes_in_words(items: Sequence[Requirement]) -> dict[str, str]:
+    return {
+        "for_the_mean": size_in_words(items[0].for_mean),
+        "for_every_domain": size_in_words(_for_every_domain(items)),
+    }
+
+
+def _domains_above(item: Requirement) -> dict[str, Any]:
+    above = ~(item.curve.mse[-1].value <= item.target**2) if item.curve else np.ones(len(item.part.domains))
+    same, slow = item.stuck_domains()
+    return {"domains_above": int(above.sum()), "not_falling": listing([*same, *slow], _MAX_NAMED_DOMAINS)}
+
+
+def stuck_findings(items: Sequence[Requirement]) -> list[Finding]:
+    """Name the domains that a larger sample did not help, for the first indicator that has any of each kind."""
+    findings: dict[type, Finding] = {}
+    for item in items:
+        for kind, domains in zip((NoMoreUnits, ErrorHardlyFalls), item.stuck_domains(), strict=True):
+            if domains and item.curve:
+                findings.setdefault(kind, kind(item.estimator, domains, (item.curve.sizes[0], item.curve.sizes[-1])))
+    return list(findings.values())

@@ -9,8 +9,13 @@ from typing import Any
 import pandas as pd
 
 from simstudy.config.schema import DOMAIN
+from simstudy.report.findings.advice import caveats
+from simstudy.report.findings.overall import OneEstimatorAddsUp, overall_advice
+from simstudy.report.findings.recommendation import limits_of_parts
+from simstudy.report.measures.overall import Overall
+from simstudy.report.measures.part_summary import summarise_part
 from simstudy.report.measures.performance import Performance
-from simstudy.report.parts import MAX_DRAWN, Table, file_stem
+from simstudy.report.parts import MAX_DRAWN, Finding, Table, file_stem
 from simstudy.report.wording.names import indicator_in_words
 from simstudy.store.reader import StoredStudy
 
@@ -27,7 +32,7 @@ class IndicatorView:
     suffix: str
     """Ends the names of its files."""
     of: str
-    """A sentence for its captions, which names the indicator if the study has several."""
+    """A sentence for its captions, which names the indicator."""
 
     @property
     def drawn(self) -> list[str]:
@@ -69,7 +74,11 @@ class StudyView:
                 for number, item in enumerate(by_domain[:_MAX_CHARTED], 1)
             ]
         if len(self.performances) == 1:
-            return [IndicatorView(self.performances[0], "", "")]
+            return [
+                IndicatorView(
+                    self.performances[0], "", f" Indicator: {indicator_in_words(self.performances[0].indicator)}."
+                )
+            ]
         return [
             IndicatorView(
                 item,
@@ -78,6 +87,20 @@ class StudyView:
             )
             for number, item in enumerate(self.performances, 1)
         ]
+
+    @cached_property
+    def overall(self) -> Overall:
+        return Overall([summarise_part(performance) for performance in self.performances])
+
+    @cached_property
+    def overall_findings(self) -> list[Finding]:
+        """The recommendation over all the indicators, variables and breakdowns, with what qualifies it."""
+        scope, noun = ("the whole table", "parts") if self.has_parts else ("all the indicators together", "indicators")
+        findings = overall_advice(self.overall, scope, noun)
+        findings += limits_of_parts(self.overall.parts)
+        if self.has_parts:
+            findings.append(OneEstimatorAddsUp())
+        return findings + caveats(self.study.about, self.overall.parts)
 
     def tables(
         self,

@@ -22,7 +22,10 @@ def sweeps(view: StudyView) -> list[Part]:
         for number, ((family, *options), members) in enumerate(families.items(), 1):
             option = max(options, key=lambda key: len({str(member.swept[key]) for member in members}))
             table = pd.DataFrame([_point(indicator.performance, member, option) for member in members])
-            caption = f"Mean RRMSE of {family} by {option}, with 95% Monte Carlo intervals.{indicator.of}"
+            caption = (
+                f"The RRMSE of {family}, averaged over the domains, against its option {option}. The bars are 95% "
+                f"Monte Carlo intervals.{indicator.of}"
+            )
             draw = partial(figures.sweep_curves, option, "Mean RRMSE (%)", {"": table})
             charts.append(Chart(f"sweep_{number}_{file_stem(option)}{indicator.suffix}", caption, draw))
     return charts

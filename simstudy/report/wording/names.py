@@ -1,6 +1,10 @@
 """Turning simstudy's indicator names and config keys into words. Names that the user chose stay as they are."""
 
+import math
+from collections.abc import Sequence
+
 from simstudy.config.sweeps import format_value
+from simstudy.errors import listing
 from simstudy.indicators.definitions import find_built_in
 
 SAMPLE_SIZE_KEY = "design.size"
@@ -52,3 +56,21 @@ def setting_in_words(key: str, value: object) -> str:
     """Return a config key and its value as a phrase, such as "sample size = 2,000"."""
     is_number = isinstance(value, int | float) and not isinstance(value, bool)
     return f"{key_in_words(key)} = {value:,.10g}" if is_number else f"{key_in_words(key)} = {format_value(value)}"
+
+
+def percent(value: float) -> str:
+    """Write a percentage with about two significant digits, as in "0.42%", "4.2%" or "42%"."""
+    return f"{value:,.0f}%" if value >= 10 else f"{value:.1f}%" if value >= 1 else f"{value:.2f}%"
+
+
+def rough_count(count: float) -> str:
+    """Write a number of replicates rounded up to two significant digits, because it is a rough estimate."""
+    unit = 10 ** max(len(str(math.ceil(count))) - 2, 0)
+    return f"{math.ceil(count / unit) * unit:,}"
+
+
+def joined(names: Sequence[str], limit: int = 5) -> str:
+    """Join names as in "a, b and c". Past `limit` of them, say how many more there are."""
+    if len(names) > limit:
+        return listing(names, limit)
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

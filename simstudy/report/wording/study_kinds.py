@@ -13,8 +13,6 @@ class StudyKind:
     truth: str
     """The heading of a column of true values."""
     ranking_caption: str
-    setting: str = ""
-    """Ends the caption of the ranking on the terminal."""
     remark: str = ""
     """Goes on every table and figure."""
     notice: str = ""
@@ -27,8 +25,8 @@ DESIGN_BASED = StudyKind(
     name="Design-based",
     truth="True",
     ranking_caption=(
-        "Estimators by mean RRMSE (%) over the domains and replicates that they share. The gap to the best has a "
-        "paired Monte Carlo standard error (MCSE); verdicts hold at 5% for all comparisons together."
+        "The estimators in order of their RRMSE (%), averaged over the domains and replicates that they share. The gap "
+        "is the difference from the best, and its MCSE is paired. The verdicts hold for all comparisons together."
     ),
 )
 FROM_ONE_SAMPLE = replace(
@@ -39,7 +37,6 @@ FROM_ONE_SAMPLE = replace(
         "deviation between the pseudo-populations. The verdict worse means worse in 95% of them, which need not hold "
         "for the true population."
     ),
-    setting=", on pseudo-populations built from one sample",
     remark="Pseudo-populations built from one sample.",
     notice=(
         "The true population is not known. This study ran on pseudo-populations that were built from one sample, so "
@@ -52,7 +49,6 @@ MODEL_BASED = replace(
     DESIGN_BASED,
     name="Model-based",
     truth="Mean true",
-    setting=", model-based",
     remark="Model-based.",
     notice=(
         "This study is model-based: each replicate has a new population, with its own true values. The results are "
