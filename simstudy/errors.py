@@ -116,7 +116,7 @@ class DesignError(InputError):
             ...     simstudy.run(config, jobs=1)
             ... except simstudy.DesignError as error:
             ...     print(error)
-            config: design: a sample of 10 is larger than the population of 6 units.
+            config: design: a sample of 10 is larger than the population of 6 units. Lower `size`.
     """
 
 

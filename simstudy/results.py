@@ -21,6 +21,7 @@ from simstudy.report.pages.scenarios import scenario_report
 from simstudy.report.pages.study import study_page
 from simstudy.report.parts import Answer, Page, Table
 from simstudy.report.sections.answer import brief_answer
+from simstudy.report.sections.failures import run_warnings
 from simstudy.report.sections.scenario_view import ScenarioSummary, ScenarioView
 from simstudy.report.sections.study_view import StudyView
 from simstudy.report.wording.names import SAMPLE_SIZE_KEY
@@ -242,7 +243,9 @@ class ScenarioResults(_RankedResults):
             results = self.scenarios[scenario.label]
             parts = [summarise_part(item, SAMPLE_SIZE_KEY in scenario.values) for item in results.by_indicator.values()]
             parts = [replace(part, scenario=scenario.label) for part in parts]
-            self._summaries[scenario.label] = ScenarioSummary(_shown_values(scenario), parts)
+            self._summaries[scenario.label] = ScenarioSummary(
+                _shown_values(scenario), parts, run_warnings(results, scenario.label)
+            )
             _ = results.ranking, results.performance
             results._free_errors()
         return self._summaries[scenario.label]

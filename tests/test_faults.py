@@ -7,9 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
+import simstudy
 from tests.helpers import ROOT
 
 FAULTS = ROOT / "tests" / "faults"
@@ -61,6 +63,20 @@ SAID = {
     "runs/stale-workers": (0, r"third \[(333\.\d+,? ?){12}\]"),
     "runs/text-scenario-traceback": (0, "Report: results/c/report.html"),
     "verdicts/damaged-truth-reported": (0, "truth.parquet is missing or damaged.*exit 2"),
+    "verdicts/fixed-without-redraw": (
+        0,
+        "^(?!.*more than chance).*no recommendation.*Every replicate had the same data",
+    ),
+    "verdicts/larger-sample-will-not-help": (
+        0,
+        r"missed in tiny \(68%\), where the allocation gives no more.*design.minimum",
+    ),
+    "verdicts/league-table-truth-round-zero": (0, "no recommendation.*true values vary round 0.*Go by the MSE"),
+    "verdicts/noise-called-not-falling": (0, "^(?!.*(hardly falls|is missed)).*needs a sample of.*provisional"),
+    "verdicts/study-ratio-drops-estimator": (
+        0,
+        "^Replicates.* Use ht for the total of sales.*ht is left out.*denominator was 0",
+    ),
 }
 FIGURES = {
     "design/jackknife-stratified": ("se", [2021.9, 728.6]),
@@ -71,6 +87,7 @@ FIGURES = {
     "inputs/counts-not-whole": ("estimate", [120, 230]),
 }
 RATES = ["bounds/arcsine-zero-with-se", "bounds/rate-interval-below-zero"]
+VERDICTS = ["areas-invented-sample-size", "grand-total-bias-missing-areas", "ht-mean-is-hajek", "size-for-every-domain"]
 HOUSEHOLDS = "bounds/benchmark-household-size"
 
 by_shell = [pytest.mark.slow, pytest.mark.skipif(not shutil.which("bash"), reason="the commands are for bash")]
@@ -97,7 +114,7 @@ def published(case):
 
 def test_every_case_is_held_to_something():
     cases = {path.parent.relative_to(FAULTS).as_posix() for path in FAULTS.glob("*/*/cmd.txt")}
-    assert cases == {*SAID, *FIGURES, *RATES, HOUSEHOLDS}
+    assert cases == {*SAID, *FIGURES, *RATES, HOUSEHOLDS, *(f"verdicts/{name}" for name in VERDICTS)}
 
 
 @each(SAID)
@@ -127,3 +144,36 @@ def test_a_rate_of_persons_meets_its_benchmark(case):
     population = pd.read_csv("pop.csv")
     persons = population.groupby("area")["size"].sum()
     assert rates @ persons / persons.sum() == pytest.approx(0.485)
+
+
+@each(["verdicts/areas-invented-sample-size"])
+def test_a_study_of_areas_invents_no_sizes(case):
+    assert run_case(case)[0] == 0
+    results = simstudy.load("results/areas_study")
+    page = (results.folder / "report.html").read_text(encoding="utf-8")
+    assert not re.search(r"Population size|Sample size|1 sampled", page)
+    assert results.domains[["population_size", "sample_size"]].isna().all(axis=None)
+    assert "smallest direct standard error" in results.figure("heat_map").axes[0].get_xlabel()
+    assert results.figure("efficiency").axes[0].get_xlabel() == "Direct standard error"
+
+
+@each(["verdicts/grand-total-bias-missing-areas"])
+def test_missing_estimates_give_no_grand_total_bias(case):
+    assert "direct is left out of the comparison" in run_case(case)[1]
+    assert np.isnan(simstudy.load("results/study").ranking.set_index("estimator")["grand_total_bias"]["direct"])
+
+
+@each(["verdicts/ht-mean-is-hajek"])
+def test_ht_gives_the_weighted_mean_or_the_total_over_the_known_size(case):
+    assert published(case).query("indicator == 'mean'")["estimate"].tolist() == [15, 25]
+    known = simstudy.estimate("c.yaml", settings={"estimators.1.mean": "known_size"}).estimates.set_index("indicator")
+    assert known.loc["mean", "estimate"].tolist() == pytest.approx([10, 200 / 6])
+    assert known.loc["mean", "mse"].tolist() == pytest.approx((known.loc["total", "mse"] / 36).tolist())
+
+
+@each(["verdicts/size-for-every-domain"])
+def test_the_size_for_every_domain_agrees_with_theory(case):
+    assert run_case(case)[0] == 0
+    row = pd.read_csv("out/tables/required_size_for_every_domain.csv").iloc[0]
+    assert row["sample_size"] == pytest.approx(517, rel=0.1)
+    assert row["lower"] < 517 < row["upper"]

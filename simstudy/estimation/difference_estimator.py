@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.base.arrays import Array, ratio
-from simstudy.design.selection import Stages
+from simstudy.design.selection import Selection, Stages
 from simstudy.errors import ConfigError, FitError
 from simstudy.estimation.comparison import Comparison
 from simstudy.fits.ratio import corrected_predictions, fit_two_part_model
@@ -75,16 +75,20 @@ def _with_population_scale_weights(sample: Sample) -> Sample:
     size_of_sampled_areas = sizes[sample.areas.sizes > 0].sum()
     if size_of_sampled_areas / 2 <= selection.weights.sum() <= 2 * sizes.sum():
         return sample.reweighted(selection)
-    factor = sizes.sum() / selection.weights.sum()
+    return sample.reweighted(_rescaled(selection, sizes.sum() / selection.weights.sum()))
+
+
+def _rescaled(selection: Selection, factor: float) -> Selection:
+    """Multiply the weights by `factor`, and derive the sampling fractions from the new weights alone."""
     weights, stages, replicates = factor * selection.weights, selection.stages, selection.replicates
-    rescaled = replace(
+    return replace(
         selection,
         weights=weights,
         stratum_sizes=selection.strata.sum(weights),
-        stages=stages and Stages(stages.clusters, np.zeros(sample.size)),
+        stages=stages and Stages(stages.clusters, np.zeros(len(weights))),
         replicates=replicates and replace(replicates, weights=factor * replicates.weights),
+        whole=selection.whole and replace(selection.whole, selection=_rescaled(selection.whole.selection, factor)),
     )
-    return sample.reweighted(rescaled)
 
 
 def _estimator_predictions(sample: Sample, estimate: Estimate) -> _Predictions | None:

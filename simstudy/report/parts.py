@@ -58,6 +58,8 @@ class Table:
     """The columns whose names come from the user, and so are used as headings unchanged."""
     is_on_page: bool = True
     """Whether the table appears on the page. It is False if the page shows the same values in another layout."""
+    in_print: "Table | None" = None
+    """A narrower version for LaTeX, if the table has more columns than a paper would show."""
     has_files: bool = True
     """Whether the table is also written to tables/."""
 

@@ -1,11 +1,9 @@
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.report.sections.sample_size import size_to_reach
 from tests.helpers import EBLUP, HT, config, run, write_config
 
 SWEEP = {"design.size": [100, 400], "population.contaminate.share": [0, 0.05]}
@@ -21,16 +19,9 @@ def test_each_scenario_equals_its_own_study_and_one_more_computes_only_itself(re
     assert more.estimates.groupby(["design.size", "population.contaminate.share"]).ngroups == 6
 
 
-def test_the_sample_size_is_read_off_the_curve():
-    sizes = np.array([100.0, 400, 1600])
-    assert size_to_reach(sizes, 200 / np.sqrt(sizes), 8) == (pytest.approx(625), "interpolated")
-    assert size_to_reach(sizes, 200 / np.sqrt(sizes), 25) == (100, "at this size or less")
-    assert size_to_reach(sizes, 200 / np.sqrt(sizes), 1)[1] == "not within 1,600"
-
-
 def test_the_command_compares_the_scenarios(register, cli):
     study = write_config(register, scenarios={"design.size": [100, 600]}, report={"target_rrmse": 8}, replicates=30)
-    assert "sample size at which" in cli("run", study, "--out", "out", "--jobs", 1).out
+    assert "needs a sample of about" in cli("run", study, "--out", "out", "--jobs", 1).out
     assert 100 < pd.read_csv("out/tables/required_sample_size.csv")["sample_size"][0] < 600
     assert len(list(Path("out").rglob("report.html"))) == 3
     assert isinstance(simstudy.load("out"), simstudy.ScenarioResults)

@@ -64,3 +64,17 @@ def test_the_profile_of_lambda_is_the_reml_log_likelihood_of_the_scaled_response
     best = log_likelihood(profile.query("is_best")["lambda"].item())
     for power, found in profile[["lambda", "log_likelihood"]].to_numpy()[[10, 40]]:
         assert found == pytest.approx(log_likelihood(power) - best, abs=1e-3)
+
+
+def test_the_checks_of_a_subpopulation_do_not_depend_on_the_scale_of_the_weights():
+    register = make_register(1200, 4)
+    inside = register["wp"] > 1
+    raising = inside.sum() / inside[:240].sum()
+    checks = []
+    for weight in (raising, 1.0):
+        model = {"method": "robust_synthetic", "model": "0 + x", "b_psi": 0.5}
+        study = survey(register, register[:240].assign(weight=weight), model, population={"keep": "wp > 1"})
+        study["sample"] |= {"strata": ["ind"], "keep": "wp > 1"}
+        checks.append(simstudy.estimate(study, jobs=1).checks[["total_gap", "total_p", "line_p"]].to_numpy())
+    assert 0 < checks[0][0, 1] < 1
+    assert checks[1] == pytest.approx(checks[0], rel=1e-6)

@@ -6,7 +6,7 @@ from scipy import stats
 
 import simstudy
 from tests import dense
-from tests.helpers import HT, config, drawn, estimates, make_register, prepared, survey
+from tests.helpers import HT, config, drawn, estimates, make_register, prepared, run, survey
 
 REGISTER = make_register(400, 4)
 SAMPLE = REGISTER[:100].assign(weight=4.0)
@@ -86,3 +86,15 @@ def test_the_default_variance_shift_lifts_a_negative_minimum_to_the_median_of_th
     parameters = estimated(method, register, register[:100].assign(weight=4.0)).parameters.set_index("parameter")
     lifted = register["x"].min() + parameters.loc["variance_shift", "value"]
     assert lifted == pytest.approx(register.query("x > 0")["x"].median())
+
+
+def test_ht_over_the_known_size_is_unbiased_for_means_and_rates_with_the_right_variance():
+    register = make_register(400, 4)
+    known = {"method": "ht", "mean": "known_size", "mse": "analytic"}
+    keys = {"indicators": ["total", "mean", "head_count"], "breakdowns": {"size": ["sc"]}, "replicates": 400}
+    study = config(register, known, design={"strata": [], "allocation": "equal", "size": 12}, **keys)
+    results = run(study)
+    rows = results.performance.set_index(["breakdown", "indicator", "domain"]).sort_index()
+    assert (rows["bias"].abs() < 3.5 * rows["bias_mcse"]).all()
+    assert rows.xs("mean", level=1)["rrmse"].to_numpy() == pytest.approx(rows.xs("total", level=1)["rrmse"].to_numpy())
+    assert results.tables["summary_mse"]["rmse_ratio"].to_numpy() == pytest.approx(1, abs=0.1)

@@ -108,7 +108,7 @@ def test_a_study_from_one_sample_scores_like_the_true_one_and_says_what_it_is(re
     likeness = results.tables["likeness"].set_index("feature")
     assert likeness.loc["Mean", "populations"] == pytest.approx(register["y"].mean(), rel=0.08)
     page = (results.folder / "report.html").read_text(encoding="utf-8")
-    for words in ("The true population is not known", "Advice: keep to the recommended ratio"):
+    for words in ("The true population is not known", "Keep to the recommended ratio"):
         assert words in page
     assert "built from one sample" in (results.folder / "tables" / "ranking.md").read_text(encoding="utf-8")
 

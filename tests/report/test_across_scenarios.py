@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import simstudy
-from simstudy.report.parts import Finding
 from tests.helpers import EBLUP, HT, LOG_EBP, config, make_register, run
 
 
@@ -64,6 +63,6 @@ def test_the_ranking_gives_the_grand_total_s_bias_and_says_what_does_not_matter_
     ranking = results.ranking.set_index("estimator").sort_index()
     assert ranking["grand_total_bias"].tolist() == pytest.approx([-9.06, 9.14, (790 + 7 * 5) / 8, -9.06], abs=0.01)
     assert ranking["remark"].tolist() == ["", "gap too small to matter", "one domain dominates", "repeats A"]
-    sentences = " ".join(str(part) for part in results.page.parts() if isinstance(part, Finding))
+    sentences = " ".join(results.page.sections[0].parts[0].sentences)
     for words in ("B (9.14) is real, but too small to matter", "d1, with 150 units, is at 790%", "D repeats A"):
         assert words in sentences

@@ -7,7 +7,6 @@ from scipy import stats
 
 import simstudy
 from simstudy import ConfigError
-from simstudy.report.parts import Finding
 from tests.helpers import EBLUP, HT, config, prepared, run
 
 UNSTRATIFIED = {"strata": [], "allocation": "proportional", "size": 12, "minimum": 1}
@@ -49,8 +48,8 @@ def test_withholding_estimates_gains_nothing_and_too_few_are_listed_apart(regist
     shared = wide.dropna(subset="some").reset_index()
     by_hand = ((100 * (shared["HT"] / shared["truth"] - 1)) ** 2).groupby(shared["domain"]).mean() ** 0.5
     assert ranking.loc["HT", "mean_rrmse"] == pytest.approx(by_hand.mean())
-    sentences = " ".join(str(part) for part in results.page.parts() if isinstance(part, Finding))
-    for words in ("93.8% of domains and replicates", "few is not ranked", "none gave no estimate in any domain"):
+    sentences = " ".join(results.page.sections[0].parts[0].sentences)
+    for words in ("93.8% of domains and replicates", "are left out of the comparison", "it returned none for some"):
         assert words in sentences
 
 

@@ -1,4 +1,6 @@
 import csv
+import json
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -96,7 +98,7 @@ def test_report_works_from_stored_results_alone_and_says_when_they_are_partial(r
     folder = shutil.copytree(report.folder, Path("copy"), ignore=shutil.ignore_patterns("tables", "figures", "*.html"))
     min(folder.glob("estimates/*.parquet")).unlink()
     result = cli("report", folder)
-    assert (result.status, "This run is partial: 29 of 30" in result.out) == (0, True)
+    assert (result.status, "Partial run: 29 of 30" in result.out) == (0, True)
     for name in ("report.html", "tables/ranking.md", "tables/ranking.tex"):
         assert "Partial run: 29 of 30" in (folder / name).read_text(encoding="utf-8")
 
@@ -155,15 +157,31 @@ def test_an_estimator_a_thousand_times_worse_is_marked_off_the_scale():
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
-def test_the_latex_tables_compile(report):
-    tables = "\\clearpage\n".join(path.read_text(encoding="utf-8") for path in report.folder.glob("tables/*.tex"))
+@pytest.mark.parametrize("kind", ["awkward labels", "aida", "several variables", "scenarios"])
+def test_every_latex_table_fits_an_a4_page_and_has_a_label(report, register, kind):
+    estimators = [
+        {"name": "an_estimator_with_a_long_name_" * 2, "method": "ht", "mse": "analytic"},
+        {"method": "greg", "model": "x"},
+    ]
+    several = {"variables": ["y", "wp"], "ratios": {"per_head": "y / wp"}, "breakdowns": {"cell": ["ind", "sc"]}}
+    study = {
+        "aida": "aida",
+        "several variables": config(register.assign(y=register["y"] * 1e9), *estimators, **several),
+        "scenarios": config(register, *estimators, scenarios={"design.size": [100, 200], "design.minimum": [2, 3]}),
+    }.get(kind)
+    folder = run(study, replicates=20, report=True).folder if study else report.folder
+    tables = {path.stem: path.read_text(encoding="utf-8") for path in folder.glob("tables/*.tex")}
+    assert len(tables) >= 4
+    assert all(f"\\label{{tab:{name}}}" in source for name, source in tables.items())
+    body = "\\clearpage\n".join(tables.values())
     Path("all.tex").write_text(
-        f"\\documentclass{{article}}\\begin{{document}}\n{tables}\\end{{document}}", encoding="utf-8"
+        f"\\documentclass[a4paper]{{article}}\\begin{{document}}\n{body}\\end{{document}}", encoding="utf-8"
     )
     done = subprocess.run(
         ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "all.tex"], capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout[-1500:]
+    assert [line for line in done.stdout.splitlines() if "Overfull" in line or "too large" in line] == []
 
 
 @pytest.fixture
@@ -203,10 +221,10 @@ def test_the_picker_sets_estimators_side_by_side_in_a_real_browser(report, brows
 def test_the_advice_gives_the_best_estimators_own_figures(report):
     best, sentences = report.ranking["estimator"][0], report.page.sections[0].parts[0].sentences
     rrmse = report.performance.query("estimator == @best").set_index("domain")["rrmse"]
-    assert sentences[0] == f"Use {best} for the total."
-    assert f"worst domain, {rrmse.idxmax()}," in sentences[1]
-    assert (rrmse <= 10).all()
-    assert f"10% or less in all of the {len(rrmse)} domains" in sentences[2]
+    assert sentences[0].startswith(f"The replicates cannot decide between {best} and ")
+    text = " ".join(sentences)
+    assert f"The largest value observed is {rrmse.max():.1f}%, in domain {rrmse.idxmax()}." in text
+    assert f"Of the {rrmse.count()} domains, it has an RRMSE of 10% or less in " in text
 
 
 @pytest.mark.slow
@@ -234,3 +252,31 @@ def test_adding_breakdowns_drops_no_section_and_no_table(register):
     assert [item.title for item in with_breakdowns.page.sections] == [item.title for item in plain.page.sections]
     assert set(plain.tables) <= set(with_breakdowns.tables)
     assert all(any(other.startswith(name) for other in with_breakdowns.figure_names) for name in plain.figure_names)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("figure", ["rrmse", "heat_map"])
+def test_pointing_at_a_figure_names_the_domain_and_its_value(report, browser, figure):
+    from selenium.webdriver import ActionChains
+
+    element = browser.find_element("id", f"figure-{figure}")
+    image = element.find_element("tag name", "img")
+    browser.execute_script("arguments[0].scrollIntoView({block: 'center'})", image)
+    points = json.loads(element.find_element("tag name", "script").get_attribute("textContent"))[0]
+    offsets = [(points[axis][2] / 2000 - 0.5) * image.size[side] for axis, side in (("x", "width"), ("y", "height"))]
+    ActionChains(browser).move_to_element_with_offset(image, *map(round, offsets)).perform()
+    name, value, *_ = element.find_element("class name", "tip").text.splitlines()
+    assert name == f"{points['rows'][0]}, {points['columns'][2]}"
+    expected = report.performance.set_index(["estimator", "domain"])["rrmse"][points["rows"][0], points["columns"][2]]
+    assert float(value.removeprefix("RRMSE (%): ")) == pytest.approx(expected, rel=1e-3)
+
+
+def test_tables_and_figures_are_numbered_and_their_captions_stand_alone(report):
+    page = (report.folder / "report.html").read_text(encoding="utf-8")
+    for kind in ("Table", "Figure"):
+        numbers = list(map(int, re.findall(rf"<strong>{kind} (\d+)\.", page)))
+        assert numbers == list(range(1, len(numbers) + 1))
+        assert len(numbers) > 4
+    caption = (report.folder / "tables" / "ranking.md").read_text(encoding="utf-8").splitlines()[0]
+    for words in ("Table 1.", f"{report.replicates} replicates", "Indicator: total", "RRMSE: relative root mean"):
+        assert words in caption

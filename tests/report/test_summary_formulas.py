@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from simstudy.report.measures import metrics
-from simstudy.report.measures.ranking import critical_value
+from simstudy.report.measures.bounds import critical_value
 from tests.helpers import EBLUP, config, make_register, run
 
 REGISTER = make_register(400, 4).query("id < 100 or ind != 'd1'")
@@ -46,4 +46,4 @@ def test_over_a_few_populations_the_monte_carlo_error_is_the_standard_error_of_t
 
 @pytest.mark.parametrize(("comparisons", "replicates", "from_tables"), [(1, 11, 2.228), (5, 21, 2.845)])
 def test_the_ranking_s_critical_value_is_two_sided_with_bonferroni_s_correction(comparisons, replicates, from_tables):
-    assert critical_value(comparisons, replicates) == pytest.approx(from_tables, abs=1e-3)
+    assert critical_value(comparisons, replicates, 0.05) == pytest.approx(from_tables, abs=1e-3)

@@ -48,11 +48,12 @@ class KindOfStudy(Notice):
 
 @dataclass(frozen=True)
 class PartialRun(Notice):
+    is_essential = True
     progress: tuple[int, int] | None = None
     """The numbers of finished and of planned replicates, if the report is of one study."""
 
     def sentence(self) -> str:
-        return f"{self.remark()} Running the study again completes it."
+        return f"{self.remark()} These results are partial, and running the study again completes them."
 
     def remark(self) -> str:
         return "Partial run: {:,} of {:,} replicates.".format(*self.progress) if self.progress else "Partial run."

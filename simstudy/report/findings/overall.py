@@ -7,6 +7,8 @@ from simstudy.report.measures.overall import Overall
 from simstudy.report.parts import Finding
 from simstudy.report.wording.names import joined
 
+_MAX_NAMED = 2
+
 
 @dataclass(frozen=True)
 class PartsWon(Finding):
@@ -58,7 +60,9 @@ def overall_advice(overall: Overall, scope: str, noun: str) -> list[Finding]:
     """
     parts, common, contest = overall.parts, overall.common, overall.contest
     if 0 < len(common) < len(parts):
-        scope = joined([part_in_words(part, parts) for part in common], 2)
+        included = [part_in_words(part, parts) for part in common]
+        others = [words for part in parts if (words := part_in_words(part, parts)) not in included]
+        scope = joined(included) if len(included) <= _MAX_NAMED else f"everything but {joined(others, _MAX_NAMED)}"
     findings = recommendation(contest, scope, common)
     if contest and contest.leader and len(contest.order) > 1 and len(common) > 1:
         findings.append(PartsWon(contest.leader, overall.parts_won(contest.leader), len(common), noun))

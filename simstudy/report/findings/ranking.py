@@ -34,12 +34,18 @@ class LowestError(Finding):
     replicates: int
     is_from_one_sample: bool
     has_one_sample: bool
+    has_contenders: bool
 
     def sentence(self) -> str:
         indicator = indicator_in_words(self.indicator)
         opening = f"{self.estimator} has the lowest mean RRMSE for the {indicator}: {self.mean_rrmse:.2f}%."
         if self.tied_with and self.has_one_sample:
             return opening
+        if self.tied_with and not self.has_contenders:
+            return (
+                f"{opening} It cannot be told from {listing(self.tied_with, _MAX_NAMED)}, but no estimator can be more "
+                f"than {NEGLIGIBLE_DIFFERENCE:.0%} better."
+            )
         if self.tied_with:
             cause = (
                 "Given how the pseudo-populations differ"
@@ -130,6 +136,7 @@ def lowest_error(performance: Performance) -> Finding:
         performance.study.replicates,
         performance.study.about.is_from_one_sample,
         comparison.has_one_sample,
+        bool(comparison.contest.contenders),
     )
 
 

@@ -56,8 +56,8 @@ class ErrorHardlyFalls(Finding):
     def sentence(self) -> str:
         return (
             f"With {self.estimator}, the target is missed in {listing(self.domains, 3)}, where the error hardly falls "
-            f"from a size of {self.sizes[0]:,.0f} to {self.sizes[1]:,.0f} although the domain gets more units. That "
-            "points to bias, which another estimator may not have."
+            f"from a size of {self.sizes[0]:,.0f} to {self.sizes[1]:,.0f} although the domain gets more units. Either "
+            "the estimator is biased there, or the error comes from strata that the allocation neglects."
         )
 
 

@@ -16,7 +16,7 @@ tests are stricter than the aim. docs/validation.md gives the rates that result.
 """
 _POOLING_REPLICATES = 100
 """With this many replicates, a domain's own Monte Carlo variance and the average over domains count equally."""
-_MAX_INFLATION = 3
+_MAX_INFLATION = 2
 """Pooling raises a standard error by this factor at most. A far smaller one belongs to an MSE that is mostly bias."""
 
 

@@ -71,4 +71,6 @@ def _fit_mixture(observed: Array, variances: Array, count: int, has_spread: bool
             excesses = (observed[:, None] - means) ** 2 - variances[:, None]
             variance = max(float((weights * precisions * excesses).sum() / (weights * precisions).sum()), 0.0)
     parameters = 2 * count - 1 + has_spread
-    return _Mixture(max(np.log(len(observed)), 2) * parameters - 2 * float(log_likelihoods.sum()), memberships, means, variance)
+    return _Mixture(
+        max(np.log(len(observed)), 2) * parameters - 2 * float(log_likelihoods.sum()), memberships, means, variance
+    )

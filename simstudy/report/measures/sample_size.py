@@ -108,7 +108,9 @@ class SizeCurve:
             if not (np.isfinite(mse.value + mse.mcse).all() and is_positive.any()):
                 return float(np.sqrt(mse.value.max()))
             logs, errors = self._pooled_logs(mse)
-            return float(np.exp(largest_true_value(logs[is_positive], errors[is_positive]) / 2))
+            estimate = np.exp(largest_true_value(logs[is_positive], errors[is_positive]) / 2)
+            rrmse = mse.root()
+            return float(max(estimate, np.mean(rrmse.value + root_bias(rrmse))))
 
         return self._with_interval(target, largest, lowest, highest)
 
@@ -173,8 +175,10 @@ class SizeCurve:
         """Marks the domains whose sample grows while, beyond Monte Carlo error, their MSE hardly falls."""
         first, last = (self._variance_factor(self.sample_sizes[row]) for row in (0, -1))
         slowest = 1 - _SLOW_FALL * (1 - ratio(last, first, 1.0))
-        remaining = domain_bounds(_paired_ratio(self.mse[-1], self.mse[0]), self._simultaneous)[0]
-        return np.asarray(~self.has_same_sample & (remaining > slowest))
+        # Such an MSE is mostly bias, and is measured far more precisely than the others, so its error is not pooled.
+        remaining = _paired_ratio(self.mse[-1], self.mse[0])
+        lower = remaining.value * np.exp(-self._simultaneous * ratio(remaining.mcse, remaining.value))
+        return np.asarray(~self.has_same_sample & (lower > slowest))
 
     @cached_property
     def _simultaneous(self) -> float:

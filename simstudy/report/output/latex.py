@@ -34,9 +34,9 @@ _TEXT_WIDTH = 343
 """The class `article` has lines of 345 points at its smallest size."""
 _PADDING = 6
 """The space around each column."""
-_MAX_TEXT_COLUMN = 105
+_MAX_TEXT_COLUMN = 92
 _MAX_KEY_WIDTH = 190
-_MAX_HEADING_WORD = 45
+_MAX_HEADING_WORD = 62
 """A longer word in a heading is broken, rather than widen its column."""
 _PAGE_LINES = 54
 """The number of lines of a table that fit on a page, with a margin for the rules."""
@@ -55,7 +55,7 @@ class _Sized(NamedTuple):
 
 def latex(table: Table, remark: str = "") -> str:
     """Return the table as LaTeX with the label `tab:<name>`, and with `remark` added to its caption."""
-    table = for_page(table, keeps_errors=True)
+    table = for_page(table.in_print or table, keeps_errors=True)
     caption = f"{table.caption} {remark}".strip()
     label = re.sub(r"[^A-Za-z0-9_]", "_", table.name)
     floats: list[list[str]] = [[]]
@@ -64,7 +64,8 @@ def latex(table: Table, remark: str = "") -> str:
         heading_lines = max(_line_count(item.column.heading, item.width) for item in block) + 2
         rows = list(_rows(block))
         while True:
-            if floats[-1] and room < heading_lines + sum(lines for _, lines in rows[:5]):
+            needed = heading_lines + sum(lines for _, lines in rows)
+            if floats[-1] and room < (needed if needed <= _PAGE_LINES - 3 else _PAGE_LINES // 3):
                 floats.append([])
                 room = _PAGE_LINES - 3
             room -= heading_lines
@@ -77,7 +78,7 @@ def latex(table: Table, remark: str = "") -> str:
             if not rows:
                 break
     openings = [rf"\caption{{{_escape_latex(caption, may_break=True)}}}\label{{tab:{label}}}"]
-    openings += [rf"{{\normalsize\tablename~\ref{{tab:{label}}}, continued.\par}}\medskip"] * (len(floats) - 1)
+    openings += [r"{\normalsize\tablename~\thetable, continued.\par}\medskip"] * (len(floats) - 1)
     return "\\clearpage\n".join(_float(*pair) for pair in zip(openings, floats, strict=True))
 
 

@@ -1,5 +1,7 @@
 """The report that compares the scenarios of a study."""
 
+from dataclasses import replace
+
 import pandas as pd
 
 from simstudy.report.findings.advice import caveats
@@ -32,6 +34,7 @@ def scenario_report(view: ScenarioView) -> tuple[Page, Answer]:
     notices: list[Notice] = notices_of_origin(about, view.synthetic)
     if view.is_partial:
         notices.append(PartialRun())
+    run_warnings = [*([PartialRun()] if view.is_partial else []), *view.run_warnings]
     page = Page(
         f"Scenarios: {about.name}",
         f"{len(view.estimators)} estimators in {len(view.started)} scenarios.",
@@ -40,9 +43,9 @@ def scenario_report(view: ScenarioView) -> tuple[Page, Answer]:
         bool(view.synthetic),
         " ".join(notice.remark() for notice in notices),
         about.report.byte_order_mark,
-        context=f"Study {about.name}, with at least {view.replicates:,} replicates in each scenario.",
+        context=f"Study '{about.name}', with at least {view.replicates:,} replicates in each scenario.",
     )
-    return page, answer
+    return page, replace(answer, findings=[*answer.findings, *run_warnings])
 
 
 def _answer(view: ScenarioView, sizes: SampleSizes | None) -> Answer:

@@ -80,9 +80,9 @@ def _context(view: StudyView) -> str:
     response = (
         ""
         if view.has_parts
-        else f" of {about.config.get('areas', {}).get('truth') or about.config['population']['response']}"
+        else f" (response {about.config.get('areas', {}).get('truth') or about.config['population']['response']})"
     )
-    return f"Study {about.name}{response}, with {view.study.replicates:,} replicates."
+    return f"Study '{about.name}'{response}, with {view.study.replicates:,} replicates."
 
 
 def _subtitle(view: StudyView) -> str:

@@ -1,6 +1,7 @@
 """The first section of a study's report: the recommendation, the ranking, and the RRMSE behind it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from simstudy.report.figures import performance as figures
 from simstudy.report.findings.advice import advice
+from simstudy.report.findings.notices import PartialRun
 from simstudy.report.measures.overall import Overall, ratios_to_best
 from simstudy.report.measures.performance import Performance, subject
 from simstudy.report.measures.ranking import TIED, TOO_FEW
@@ -19,6 +21,7 @@ from simstudy.report.wording.names import MEASURE_LABELS, indicator_in_words
 from simstudy.report.wording.study_kinds import kind_of
 
 _MAX_PANELS = 6
+_PRINTED_VERDICTS = {TIED: "tie", TOO_FEW: "not ranked"}
 
 
 def answer(view: StudyView) -> list[Part]:
@@ -34,7 +37,7 @@ def answer(view: StudyView) -> list[Part]:
     )
     return [
         *parts,
-        *view.tables("ranking", caption, lambda performance: performance.ranking),
+        *(_with_printed_version(table, view) for table in view.tables("ranking", caption, lambda item: item.ranking)),
         *by_sampling(view),
         *_user_measures(view),
         *(_rrmse_by_breakdown(view) if view.has_parts else (strip_chart(item, "rrmse") for item in view.indicators)),
@@ -42,9 +45,28 @@ def answer(view: StudyView) -> list[Part]:
     ]
 
 
+def _with_printed_version(ranking: Table, view: StudyView) -> Table:
+    """Add a version of the ranking with the columns that a paper needs, which fits the width of a page."""
+    columns = ["variable", "breakdown", "indicator", "estimator", "mean_rrmse", "mcse", "mean_abs_bias"]
+    data = ranking.data.filter([*columns, "median_efficiency", "grand_total_bias", "verdict"])
+    of = next((item.of for item in view.indicators if ranking.name == f"ranking{item.suffix}"), "")
+    caption = (
+        "The estimators in order of their RRMSE (%), averaged over the domains. Biases are relative and in per cent, "
+        f"and efficiency is the MSE in per cent of that of {view.study.about.baseline}. The verdict is that of a "
+        f"paired test against the best estimator; a tie is a difference that the replicates do not establish.{of}"
+    )
+    return replace(
+        ranking, in_print=replace(ranking, caption=caption, data=data.replace({"verdict": _PRINTED_VERDICTS}))
+    )
+
+
 def brief_answer(view: StudyView) -> Answer:
     """Return the findings and the one table that the terminal shows."""
-    troubles = run_warnings(view.study)
+    study = view.study
+    troubles = [
+        *([PartialRun((study.replicates, study.about.replicates))] if study.is_partial else []),
+        *run_warnings(study),
+    ]
     if len(view.performances) > 1:
         return Answer(
             [*view.overall_findings, *troubles], ratios_table(view.overall) or _short_ranking(view.performances[0])

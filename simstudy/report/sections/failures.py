@@ -31,11 +31,13 @@ class Failures(Finding):
     replicates: dict[str, int]
     """The number of replicates in which each estimator, or its MSE estimator, failed."""
     first_message: str
+    scenario: str
 
     def sentence(self) -> str:
         counts = listing((f"{name} in {count:,}" for name, count in self.replicates.items()), 3)
         message = textwrap.shorten(self.first_message, _MAX_MESSAGE, placeholder=" ...").rstrip(".")
-        return f"Failures, by number of replicates: {counts}. The first was: {message}."
+        where = f" in the scenario '{self.scenario}'" if self.scenario else ""
+        return f"Failures{where}, by number of replicates: {counts}. The first was: {message}."
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class SeedSetByEstimator(Finding):
         return f"Warning: '{self.estimator}': {self.message}."
 
 
-def run_warnings(study: StoredStudy) -> list[Finding]:
+def run_warnings(study: StoredStudy, scenario: str = "") -> list[Finding]:
     """List the events that a user must see without opening the report."""
     events = event_summary(study)
     failed = events[events["level"] == "failure"]
@@ -56,7 +58,9 @@ def run_warnings(study: StoredStudy) -> list[Finding]:
     if len(failed):
         counts = failed.groupby("estimator", sort=False)["replicates"].max()
         findings.append(
-            Failures({str(name): int(count) for name, count in counts.items()}, failed["first_message"].iloc[0])
+            Failures(
+                {str(name): int(count) for name, count in counts.items()}, failed["first_message"].iloc[0], scenario
+            )
         )
     seeded = events[events["kind"] == "own_seed"]
     return findings + list(map(SeedSetByEstimator, seeded["estimator"], seeded["first_message"]))

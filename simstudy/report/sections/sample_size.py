@@ -86,7 +86,7 @@ class SampleSizes:
     @cached_property
     def requirements(self) -> list[Requirement]:
         groups: dict[tuple[Any, ...], dict[float, PartSummary]] = {}
-        for values, parts in self.view.scenarios:
+        for values, parts, _ in self.view.scenarios:
             setting = tuple((key, value) for key, value in values.items() if key != SAMPLE_SIZE_KEY)
             for part in parts:
                 groups.setdefault((setting, part.subject), {})[float(values[SAMPLE_SIZE_KEY])] = part
@@ -207,7 +207,8 @@ class SampleSizes:
         scope = f"{self.view.scope}, " + (
             f"at the size of {nearest:,.0f}" if np.isnan(size) else f"with a sample of about {size:,.0f}"
         )
-        scope += "".join(f" and {setting_in_words(*pair)}" for pair in cheapest[0].setting.items())
+        if cheapest[0].setting:
+            scope += f", where {' and '.join(setting_in_words(*pair) for pair in cheapest[0].setting.items())}"
         findings = overall_advice(overall, scope, "indicators") if len(case) > 1 or not name else []
         if name:
             items = case[name]

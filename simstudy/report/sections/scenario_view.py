@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from simstudy.report.measures.part_summary import PartSummary
+from simstudy.report.parts import Finding
 from simstudy.report.wording.names import indicator_in_words
 from simstudy.store.records import ScenariosManifest, StoredScenario
 
@@ -16,6 +17,8 @@ class ScenarioSummary(NamedTuple):
     values: dict[str, Any]
     """The values of the swept keys, as the stacked tables show them."""
     parts: list[PartSummary]
+    events: list[Finding]
+    """The failures and other events that the terminal shows."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,11 @@ class ScenarioView:
     @cached_property
     def parts(self) -> list[PartSummary]:
         return [part for scenario in self.scenarios for part in scenario.parts]
+
+    @property
+    def run_warnings(self) -> list[Finding]:
+        """The failures and other events of the first scenario that has any."""
+        return next((scenario.events for scenario in self.scenarios if scenario.events), [])
 
     @property
     def estimators(self) -> list[str]:
