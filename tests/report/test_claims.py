@@ -40,7 +40,7 @@ def test_every_finding_of_a_study_is_a_tested_claim_or_a_plain_fact():
     facts = {"Failures", "FewReplicates", "KindOfStudy", "LimitOfStudyKind", "NoFailures", "NoRanking", "Notice"}
     facts |= {"NoRecommendation", "NoWildReplicates", "OneEstimatorAddsUp", "OnlyCandidate", "Oracles", "PartialRun"}
     facts |= {"RankedOnShared", "RecommendedMethodMissing", "SeedSetByEstimator", "SlowestEstimator"}
-    facts |= {"SyntheticPopulation", "ZerosNotStored"}
+    facts |= {"DomainsOmitted", "IntervalsMissing", "SyntheticPopulation", "ZerosNotStored"}
     tested_here = {"ReplicatesToDecide", "SizeNeeded", "AgainstRecommended"}
     source = (ROOT / "tests" / "report" / "claims.py").read_text()
     names = {kind.__name__ for kind in kinds(Finding) if inspect.getmodule(kind).__name__.startswith("simstudy.report")}
@@ -114,3 +114,23 @@ def test_a_missing_estimate_never_counts_as_zero_in_the_grand_total():
     biases = study.overall().set_index("estimator")["relative_bias"]
     assert biases.tolist() == pytest.approx([3, 3, np.nan], abs=0.3, nan_ok=True)
     assert study.ranking.set_index("estimator")["grand_total_bias"][biases.index].equals(biases)
+
+
+def without_first_domain(values):
+    return np.column_stack([np.full(len(values), np.nan), values[:, 1:]])
+
+
+@pytest.mark.parametrize("factor", [0.5, 2])
+def test_a_domain_that_one_estimator_omits_is_named_and_still_counts_for_the_others(factor):
+    rng = np.random.default_rng(0)
+    rrmse = np.array([80, *claims.EQUAL[1:]])
+    study = {"A": errors(rng, 400, rrmse), "B": without_first_domain(errors(rng, 400, factor * rrmse))}
+    found = {type(item).__name__: item for item in claims.said(performance(study))}
+    assert (found["DomainsOmitted"].estimators, found["DomainsOmitted"].domains) == (["B"], ["d0"])
+    assert ("only in the domains that it estimates" in found["Recommendation"].sentence()) == (factor < 1)
+    assert (found["ExpectedError"].worst_domain == "d0") == (factor > 1)
+    assert SizeCurve.of("B", {200.0: part(study)}) is None
+
+
+def test_estimators_that_always_fail_are_not_said_to_have_had_the_same_data():
+    assert not claims.has(recommendation.NothingVaries)(claims.said(performance({"A": np.full((40, 3), np.nan)})))

@@ -54,11 +54,12 @@ class DomainsWithinTarget(Finding):
     baseline: str | None
     """None if the estimator that is described is the baseline."""
     baseline_count: Bounds
+    has_zero_truths: bool
+    """Whether further domains have a true value of 0, and therefore no RRMSE."""
 
     def sentence(self) -> str:
-        text = (
-            f"Of the {self.domains:,} domains, it has an RRMSE of {self.target:g}% or less in {self._words(self.count)}"
-        )
+        domains = f"{self.domains:,} domains" + (" whose true value is not 0" if self.has_zero_truths else "")
+        text = f"Of the {domains}, it has an RRMSE of {self.target:g}% or less in {self._words(self.count)}"
         if self.baseline is not None:
             text += f", and {self.baseline} in {self._words(self.baseline_count)}"
         is_open = any(count.lower < count.upper for count in (self.count, self.baseline_count))
@@ -125,7 +126,7 @@ def accuracy(performance: Performance, name: str) -> list[Finding]:
     """Describe the errors of one estimator: by domain, against the baseline, and in the grand total."""
     study, comparison = performance.study, performance.comparison
     baseline = study.about.baseline
-    rrmse = comparison.rrmse(name)
+    rrmse = comparison.own_rrmse(name)
     known = ~np.isnan(rrmse.value)
     replicates = min(study.replicates, study.population_count or study.replicates)
     simultaneous = critical_value(int(known.sum()), replicates)
@@ -138,11 +139,13 @@ def accuracy(performance: Performance, name: str) -> list[Finding]:
         bounds = Bounds(rrmse.value[worst], np.nanmax(lower), highest)
         findings.append(ExpectedError(name, float(np.nanmedian(rrmse.value)), study.domains["domain"][worst], bounds))
         is_compared = name != baseline and baseline in comparison.ranked
-        of_baseline = comparison.rrmse(baseline) if is_compared else rrmse
+        of_baseline = comparison.own_rrmse(baseline) if is_compared else rrmse
+        has_truth = np.nan_to_num(performance.truth) != 0
         for target in study.about.report.target_rrmse or [_DEFAULT_TARGET]:
             counts = [_count_within(item, target, simultaneous) for item in (rrmse, of_baseline)]
+            compared = baseline if is_compared else None
             findings.append(
-                DomainsWithinTarget(target, int(known.sum()), counts[0], baseline if is_compared else None, counts[1])
+                DomainsWithinTarget(target, int(has_truth.sum()), counts[0], compared, counts[1], not has_truth.all())
             )
     means = performance.ranking.set_index("estimator")["mean_rrmse"]
     if means[baseline] > 0 and baseline in comparison.ranked:

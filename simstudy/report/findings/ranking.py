@@ -44,7 +44,7 @@ class LowestError(Finding):
         if self.tied_with and not self.has_contenders:
             return (
                 f"{opening} It cannot be told from {listing(self.tied_with, _MAX_NAMED)}, but no estimator can be more "
-                f"than {NEGLIGIBLE_DIFFERENCE:.0%} better."
+                f"than {NEGLIGIBLE_DIFFERENCE:.0%} better than {self.estimator}."
             )
         if self.tied_with:
             cause = (
@@ -150,7 +150,8 @@ def ranking_cautions(performance: Performance) -> list[Finding]:
     findings += _dominant_domain(performance)
     if comparison.twins:
         findings.append(IdenticalEstimators(comparison.twins))
-    if comparison.ranked and comparison.shared_share < 1:
+    is_explained = (comparison.shared == comparison.shared.any(axis=0)).all() and comparison.omitted_domains
+    if comparison.ranked and comparison.shared_share < 1 and not is_explained:
         incomplete = [name for name in comparison.ranked if comparison.shares[name] < 1]
         findings.append(RankedOnShared(incomplete or comparison.ranked, comparison.shared_share))
     return findings

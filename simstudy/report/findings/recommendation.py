@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from simstudy.errors import listing
 from simstudy.report.measures.contest import NEGLIGIBLE_DIFFERENCE, Contest
 from simstudy.report.measures.part_summary import Cause, PartSummary
 from simstudy.report.parts import Finding
@@ -16,7 +17,7 @@ Taking the apparent winner does worse than keeping a good default; see docs/vali
 """
 _MAX_USEFUL_REPLICATES = 1_000_000
 _CAUSES = {
-    Cause.FAILED: "it failed in some replicates",
+    Cause.FAILED: "it failed",
     Cause.NO_DENOMINATOR: "its estimate of the denominator was 0 or missing in the others",
     Cause.NO_SAMPLE: "it has none for a domain without a sample",
     Cause.NOT_RETURNED: "it returned none for some sampled domains",
@@ -138,6 +139,24 @@ class LeftOut(Finding):
 
 
 @dataclass(frozen=True)
+class DomainsOmitted(Finding):
+    """Ranked estimators that never estimate some domains, which therefore count for no estimator in the ranking."""
+
+    is_essential = True
+    estimators: list[str]
+    domains: list[str]
+    where: str
+
+    def sentence(self) -> str:
+        verb = "gives" if len(self.estimators) == 1 else "give"
+        noun = "domain" if len(self.domains) == 1 else "domains"
+        return (
+            f"{joined(self.estimators)} {verb} no estimate for the {noun} {listing(self.domains, 3)}{self.where}, so "
+            "the ranking uses only the other domains."
+        )
+
+
+@dataclass(frozen=True)
 class FewReplicates(Finding):
     is_essential = True
     replicates: int
@@ -214,6 +233,8 @@ def _by_the_replicates(contest: Contest, leader: str, scope: str, parts: Sequenc
         return [*findings, ReplicatesToDecide(contest.replicates, needed)] if needed else findings
     ratios = [item.ratio_to_best for part in parts for item in part.excluded.values() if item.ratio_to_best]
     has_unranked_rival = any(not ratio.lower >= 1 / (1 + NEGLIGIBLE_DIFFERENCE) for ratio in ratios)
+    if any(leader in part.omitted_domains for part in parts):
+        scope += ", but only in the domains that it estimates"
     if len(contest.order) == 1 and (has_unranked_rival or not ratios):
         return [OnlyCandidate(leader, scope)]
     return [Recommendation(leader, scope, has_unranked_rival)]
@@ -230,6 +251,10 @@ def limits_of_parts(parts: Sequence[PartSummary]) -> list[Finding]:
         findings.append(NothingVaries(where(same)))
     if near_zero := [part for part in parts if part.has_truth_near_zero]:
         findings.append(TruthNearZero(where(near_zero)))
+    if incomplete := [part for part in parts if part.omitted_domains]:
+        omissions = [pair for part in incomplete for pair in part.omitted_domains.items()]
+        domains = dict.fromkeys(domain for _, omitted in omissions for domain in omitted)
+        findings.append(DomainsOmitted(list(dict(omissions)), list(domains), where(incomplete)))
     for cause in Cause:
         exclusions = [
             (part, name, item) for part in parts for name, item in part.excluded.items() if item.cause is cause

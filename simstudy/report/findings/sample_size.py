@@ -13,13 +13,15 @@ class SizeNeeded(Finding):
     is_essential = True
     estimator: str
     target: float | None
-    """None if each indicator has its own target, which is what the baseline reaches at the largest size."""
+    """None if the target is what the baseline reaches at the largest size."""
     for_mean: RequiredSize
     for_every_domain: RequiredSize
     scope: str
 
     def sentence(self) -> str:
-        target = "the baseline's smallest RRMSE" if self.target is None else f"an RRMSE of {self.target:.3g}%"
+        target = (
+            "the baseline's RRMSE at the largest size" if self.target is None else f"an RRMSE of {self.target:.3g}%"
+        )
         return (
             f"To reach {target}{self.scope} on average over the domains, {self.estimator} needs a sample of "
             f"{size_in_words(self.for_mean)}. To reach it in every domain, it needs "
@@ -71,7 +73,8 @@ def size_in_words(required: RequiredSize) -> str:
     if math.isnan(upper):
         notes.append("no upper bound" if math.isnan(lower) else f"at least {lower:,.0f}")
     elif math.isnan(lower):
-        notes += [f"at most {upper:,.0f}"] if upper > size else []
+        bound = "perhaps up to" if how == SMALLEST_SUFFICES else "at most"
+        notes += [f"{bound} {upper:,.0f}"] if upper > size else []
     else:
         notes.append(f"{lower:,.0f} to {upper:,.0f}")
     return f"{text} ({'; '.join(notes)})" if notes else text

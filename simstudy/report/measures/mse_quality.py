@@ -70,6 +70,13 @@ class MseQuality:
         )
         return np.asarray(self.performance.errors[name] + (limits - estimates) * self._scale)
 
+    def share_with_interval(self, name: str) -> float:
+        """Return the share of an estimator's estimates that have an interval, in the replicates that ask for one."""
+        mse = next(item.mse for item in self.performance.study.about.estimators if item.name == name)
+        asked = slice((mse or {}).get("replicates"))
+        has_estimate = ~np.isnan(self.performance.errors[name][asked])
+        return float((has_estimate & ~np.isnan(self.interval(name)[0][asked])).sum() / max(has_estimate.sum(), 1))
+
     def _compute_measures(self, name: str) -> dict[str, Measure]:
         errors, mse = self.performance.errors[name], self.estimates[name]
         lower, upper = self.interval(name)

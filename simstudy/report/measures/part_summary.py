@@ -1,6 +1,7 @@
 """What the conclusions across scenarios and variables need from one indicator, without its replicates' errors."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -50,9 +51,11 @@ class PartSummary:
     domains: pd.DataFrame
     """The rows of the study's `domains` whose true value is not 0."""
     relative_mse: dict[str, Measure]
-    """Each ranked estimator's squared RRMSE in those domains. It is filled only if it was asked for."""
+    """The squared RRMSE in those domains of each ranked estimator that omits none. It is filled only on request."""
     recommended: frozenset[str]
     """The estimators whose method is one that a study on pseudo-populations keeps unless it is clearly beaten."""
+    omitted_domains: dict[str, list[str]]
+    """For each ranked estimator that has any, the domains that it never estimates although another does."""
     scenario: str = ""
 
     @property
@@ -60,12 +63,18 @@ class PartSummary:
         """Whether its order of the estimators can count towards a recommendation."""
         return bool(self.contest.leader) and not (self.has_truth_near_zero or self.contest.has_one_sample)
 
+    def without(self, names: Collection[str]) -> "PartSummary":
+        """Return the summary with these estimators taken out of its contest."""
+        scores = {name: score for name, score in self.contest.scores.items() if name not in names}
+        return replace(self, contest=replace(self.contest, scores=scores))
+
 
 def summarise_part(performance: Performance, with_domains: bool = False) -> PartSummary:
     study, ranking = performance.study, performance.comparison
     has_truth = np.nan_to_num(performance.truth) != 0
     relative_mse = {}
-    for name in ranking.ranked if with_domains else ():
+    complete = [name for name in ranking.ranked if name not in ranking.omitted_domains]
+    for name in complete if with_domains else ():
         with np.errstate(over="ignore", invalid="ignore"):
             relative = (performance.errors[name] * metrics.percent_factors(performance.truth))[:, has_truth]
             relative_mse[name] = metrics.average(relative**2).by_population(study.population_count or _REPLICATE_GROUPS)
@@ -79,6 +88,7 @@ def summarise_part(performance: Performance, with_domains: bool = False) -> Part
         study.domains[has_truth],
         relative_mse,
         frozenset(item.name for item in study.about.estimators if item.method in study.about.recommended),
+        {name: study.domains["domain"][mask].tolist() for name, mask in ranking.omitted_domains.items()},
     )
 
 

@@ -115,7 +115,8 @@ class Performance:
         """Return the error of an estimator's sum over the domains in each replicate, with shape (replicates, 1).
 
         Each domain is multiplied by its value in `multiples`. The sum is NaN in a replicate that lacks any estimate,
-        and in every replicate if more than a tenth of them do, because the complete ones may then be untypical.
+        and in every replicate if more than a tenth of those with any estimate do, because the complete ones may then be
+        untypical.
         """
         errors = self.errors[name]
         counts = np.broadcast_to(multiples, self.truth.shape)
@@ -201,7 +202,10 @@ class Performance:
             design.get("fixed") and not (design.get("nonresponse") or self.study.about.redraw)
         ):
             return True
-        return not any((np.fmax.reduce(errors) > np.fmin.reduce(errors)).any() for errors in self.errors.values())
+        repeated = [errors for errors in self.errors.values() if (np.isfinite(errors).sum(axis=0) > 1).any()]
+        return bool(repeated) and not any(
+            (np.fmax.reduce(errors) > np.fmin.reduce(errors)).any() for errors in repeated
+        )
 
     @cached_property
     def has_truth_near_zero(self) -> bool:

@@ -82,6 +82,17 @@ class Ranking:
         counts = [self._has_estimate(name).sum() for name in self.errors]
         return float(self.shared.sum() / max(*counts, 1))
 
+    @cached_property
+    def omitted_domains(self) -> dict[str, Array]:
+        """A mask of the domains that a ranked estimator never estimates although another does, if it has any."""
+        covered = {name: self._has_estimate(name).any(axis=0) for name in self.ranked}
+        by_any = np.any(list(covered.values()), axis=0)
+        return {name: by_any & ~own for name, own in covered.items() if (by_any & ~own).any()}
+
+    def own_rrmse(self, name: str) -> Measure:
+        """Return an estimator's RRMSE in each domain from all its estimates, whatever the other estimators lack."""
+        return self.rrmse(name, self._has_estimate(name))
+
     def rrmse(self, name: str, cells: Array | None = None) -> Measure:
         """Return an estimator's RRMSE in each domain, using only the replicates and domains marked in `cells`.
 

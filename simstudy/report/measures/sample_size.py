@@ -120,7 +120,7 @@ class SizeCurve:
         A domain that is harder than the others at one size usually is so at every size. So its distance from the mean
         is averaged over the sizes, unless the replicates show that the distances differ.
         """
-        errors = relative_mcse(mse)
+        errors = np.minimum(relative_mcse(mse), 1)  # it exceeds 1 only for an MSE that is extrapolated to nearly 0
         # The logarithm of a noisy mean is too low by half its relative variance.
         logs = np.log(np.where(mse.value > 0, mse.value, np.nan)) + errors**2 / 2
         usable = np.all([item.value > 0 for item in (mse, *self.mse)], axis=0) & (errors > 0)

@@ -73,7 +73,7 @@ def _ratios(rankings: pd.DataFrame, indicator: str, suffix: str) -> list[Part]:
         Table(
             f"league{suffix}", caption, ratios.reset_index(allow_duplicates=True), verbatim=tuple(ratios.columns[2:])
         ),
-        Chart(f"league{suffix}", f"{opening}.", draw),
+        Chart(f"league{suffix}", f"{opening}. The cross is the arithmetic mean of those ratios.", draw),
     ]
 
 

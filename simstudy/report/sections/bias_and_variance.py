@@ -10,7 +10,8 @@ from simstudy.report.sections.study_view import IndicatorView, StudyView
 
 _GRAND_TOTAL_CAPTION = (
     "The relative bias, relative standard error, RRMSE and efficiency (%) of each estimator's sum over all domains. A "
-    "row is blank if the estimator lacks some domain's estimate in more than a tenth of the replicates."
+    "row uses the replicates in which the estimator has every domain's estimate. It is blank if more than a tenth of "
+    "the replicates in which the estimator did not fail are incomplete."
 )
 _ABSOLUTE_COLUMNS = tuple(name + ending for name in ("bias", "abs_bias", "mse", "rmse") for ending in ("", "_mcse"))
 

@@ -36,7 +36,7 @@ class Failures(Finding):
     def sentence(self) -> str:
         counts = listing((f"{name} in {count:,}" for name, count in self.replicates.items()), 3)
         message = textwrap.shorten(self.first_message, _MAX_MESSAGE, placeholder=" ...").rstrip(".")
-        where = f" in the scenario '{self.scenario}'" if self.scenario else ""
+        where = f" in the first scenario that has any, '{self.scenario}'" if self.scenario else ""
         return f"Failures{where}, by number of replicates: {counts}. The first was: {message}."
 
 

@@ -1,18 +1,20 @@
 """The section on how well the MSE estimators and their intervals describe the true errors."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from simstudy.base.arrays import ratio
+from simstudy.errors import listing
 from simstudy.report.figures import distributions
 from simstudy.report.figures.performance import strip_plot
 from simstudy.report.figures.zip_plot import Zip, zip_plot
 from simstudy.report.measures.mse_quality import MseQuality
 from simstudy.report.measures.performance import Performance
-from simstudy.report.parts import Chart, Part, Table
+from simstudy.report.parts import Chart, Finding, Part, Table
 from simstudy.report.sections.distributions import INTERVALS_CAPTION
 from simstudy.report.sections.study_view import IndicatorView, StudyView
 
@@ -26,6 +28,28 @@ RELATIVE = {
 }
 
 
+@dataclass(frozen=True)
+class IntervalsMissing(Finding):
+    shares: dict[str, float]
+    """The share of each estimator's estimates that have an interval, of those that should have one."""
+
+    def sentence(self) -> str:
+        shares = listing(f"{name} for {min(share, 0.99):.0%}" for name, share in self.shares.items())
+        return (
+            f"Some estimators give an MSE or an interval for only part of their estimates: {shares}. Their measures "
+            "rest on that part, and are not comparable with those of the others."
+        )
+
+
+def _missing_intervals(qualities: Sequence[MseQuality]) -> list[Finding]:
+    shares: dict[str, float] = {}
+    for quality in qualities:
+        for name in quality.estimates:
+            if (share := quality.share_with_interval(name)) < 1:
+                shares[name] = min(share, shares.get(name, 1))
+    return [IntervalsMissing(shares)] if shares else []
+
+
 def mse_estimation(view: StudyView) -> list[Part]:
     qualities = {performance.subject: MseQuality(performance) for performance in view.performances}
     if not any(quality.estimates for quality in qualities.values()):
@@ -34,7 +58,8 @@ def mse_estimation(view: StudyView) -> list[Part]:
         f"The quality of each MSE estimator and of its {view.study.about.report.level:g}% intervals, averaged over the "
         "domains. The RMSE ratio is the root of the mean estimated MSE over the empirical RMSE, and the SE ratio is "
         "the same for a bootstrap's variance alone; both should be 1. Coverage is in per cent. The width and the "
-        "interval score (lower is better) are in per cent of the true value. Negative counts the MSE estimates below 0."
+        "interval score (lower is better) are in per cent of the true value. Negative counts the MSE estimates below "
+        "0. Only the domains and replicates that have an MSE or an interval count."
     )
 
     def rows_of(performance: Performance) -> pd.DataFrame:
@@ -42,6 +67,7 @@ def mse_estimation(view: StudyView) -> list[Part]:
         return quality.by_domain if quality.estimates else pd.DataFrame()
 
     return [
+        *_missing_intervals(list(qualities.values())),
         *view.tables("summary_mse", caption, lambda performance: qualities[performance.subject].summary()),
         *(chart for item in view.indicators for chart in _charts(item, qualities[item.performance.subject])),
         Table(

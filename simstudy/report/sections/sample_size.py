@@ -10,7 +10,7 @@ import pandas as pd
 
 from simstudy.errors import listing
 from simstudy.report.findings.overall import overall_advice
-from simstudy.report.findings.recommendation import described_estimator, limits_of_parts
+from simstudy.report.findings.recommendation import OnlyCandidate, Recommendation, described_estimator, limits_of_parts
 from simstudy.report.findings.sample_size import ErrorHardlyFalls, NoMoreUnits, SizeNeeded, size_in_words
 from simstudy.report.measures.overall import Overall
 from simstudy.report.measures.part_summary import PartSummary
@@ -201,7 +201,15 @@ class SampleSizes:
         simulated = list(cheapest[0].by_size)
         needed = min(_size_or_infinity(cheapest[0].for_mean), max(simulated))
         nearest = min(simulated, key=lambda size: abs(np.log(size / needed)))
-        overall = Overall([item.by_size[nearest] for item in cheapest])
+        # An estimator that lacks estimates at some sizes may lead at this one, and yet need a larger sample.
+        passed_over = {
+            name
+            for name, items in case.items()
+            if not all(item.curve and len(item.curve.sizes) == len(simulated) for item in items)
+            and not items[0].for_mean.size <= cheapest[0].for_mean.size
+            and items is not cheapest
+        }
+        overall = Overall([item.by_size[nearest].without(passed_over) for item in cheapest])
         name = described_estimator(overall.contest, overall.common) if overall.contest else None
         size = case[name][0].for_mean.size if name else np.nan
         scope = f"{self.view.scope}, " + (
@@ -209,10 +217,12 @@ class SampleSizes:
         )
         if cheapest[0].setting:
             scope += f", where {' and '.join(setting_in_words(*pair) for pair in cheapest[0].setting.items())}"
-        findings = overall_advice(overall, scope, "indicators") if len(case) > 1 or not name else []
+        findings = overall_advice(overall, scope, "parts of the table") if len(case) > 1 or not name else []
+        if name and passed_over and isinstance(findings[0], OnlyCandidate):
+            findings[0] = Recommendation(name, scope)
         if name:
             items = case[name]
-            target = items[0].target if items[0].has_given_target or len(items) == 1 else None
+            target = items[0].target if items[0].has_given_target else None
             each = " in each indicator" if len(items) > 1 else ""
             findings.insert(1, SizeNeeded(name, target, items[0].for_mean, _for_every_domain(items), each))
             findings += stuck_findings(items)
