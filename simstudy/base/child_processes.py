@@ -7,47 +7,59 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import psutil
 
 _WATCHDOG = Path(__file__).with_name("watchdog.py")
+_OWN_GROUP: dict[str, Any]
+"""The arguments that put a process in a group of its own. Ctrl-C then reaches only the run, which ends the group."""
+if sys.platform == "win32":
+    _OWN_GROUP = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW}
+else:
+    _OWN_GROUP = {"start_new_session": True}
 _running: set["ChildProcess"] = set()
 _active_runs = 0
 _lock = threading.Lock()
 
 
 class ChildProcess:
-    """A child process that runs another program, with pipes for its input and output and a temporary folder.
+    """A child process that runs another program, with a pipe for its output and a temporary folder.
 
     A watchdog process ends the child and removes the folder when this process ends, even if it is killed.
     """
 
-    def __init__(self, command: Sequence[str], environment: Mapping[str, str]) -> None:
-        self.folder = Path(tempfile.mkdtemp(prefix="simstudy-"))
+    def __init__(self, on_stop: Callable[[], None]) -> None:
+        self.folder = Path(tempfile.mkdtemp(prefix="simstudy-")).resolve()
         self.versions: dict[str, str] = {}
         """The versions of the program and of the packages that it has loaded, by name."""
         self._owner_pid = os.getpid()
+        self._on_stop = on_stop
+
+    def start(self, command: Sequence[str], environment: Mapping[str, str], working_folder: Path) -> None:
         try:
             self.process = subprocess.Popen(
                 command,
-                stdin=subprocess.PIPE,
+                stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
+                cwd=working_folder,
                 env={**os.environ, **environment, "TMPDIR": str(self.folder)},
-                start_new_session=True,  # Ctrl-C reaches only the run, and the program can be killed with its children
+                **_OWN_GROUP,
             )
         except OSError:
             shutil.rmtree(self.folder)
+            self._on_stop()
             raise
         self._watchdog = subprocess.Popen(
             [sys.executable, "-I", "-S", str(_WATCHDOG), str(self.process.pid), str(self.folder)],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
-            start_new_session=True,
+            **_OWN_GROUP,
         )
         _running.add(self)
 
@@ -60,11 +72,12 @@ class ChildProcess:
         """End the child process, and wait until the watchdog has removed its temporary folder."""
         with _lock:
             _running.discard(self)
-            for process in (self._watchdog, self.process):
-                with suppress(OSError):
-                    assert process.stdin
-                    process.stdin.close()
-                process.wait()
+            with suppress(OSError):
+                assert self._watchdog.stdin
+                self._watchdog.stdin.close()
+            self._watchdog.wait()
+            self.process.wait()
+            self._on_stop()
 
 
 def child_process_versions() -> dict[str, str]:

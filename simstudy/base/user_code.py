@@ -5,6 +5,7 @@ import site
 import sys
 import sysconfig
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -13,6 +14,22 @@ from typing import Any
 import cloudpickle
 
 _LIBRARY_PATHS = ("stdlib", "platstdlib", "purelib", "platlib")
+
+
+@dataclass(frozen=True)
+class Signature:
+    """The parameters of a user's function."""
+
+    names: tuple[str, ...]
+    required: tuple[str, ...]
+    """The parameters that have no default."""
+    takes_any: bool
+    """Whether it has `...` or `**kwargs`."""
+    positional: float
+    """The number of arguments that it can take by position, which is infinite with `...` or `*args`."""
+
+    def takes_leading(self, count: int) -> bool:
+        return self.positional >= count
 
 
 def is_built_in(function: Callable[..., Any]) -> bool:

@@ -10,6 +10,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 
 if __name__ == "__main__":
     sys.stdin.buffer.read()
@@ -18,4 +19,8 @@ if __name__ == "__main__":
             subprocess.run(["taskkill", "/F", "/T", "/PID", sys.argv[1]], check=False)
         else:
             os.killpg(int(sys.argv[1]), signal.SIGKILL)
-    shutil.rmtree(sys.argv[2], ignore_errors=True)
+    for _ in range(20):  # Windows cannot remove a file until the process that has it open has ended
+        shutil.rmtree(sys.argv[2], ignore_errors=True)
+        if not os.path.exists(sys.argv[2]):  # noqa: PTH110 - it never raises
+            break
+        time.sleep(0.1)

@@ -13,7 +13,7 @@ from simstudy.base import bundled
 from simstudy.base.terminal import progress, say
 from simstudy.commands.user_measures import evaluate_user_measures
 from simstudy.config.schema import PrecisionConfig
-from simstudy.errors import listing
+from simstudy.errors import RunError, listing
 from simstudy.estimation.model_diagnostics import diagnose
 from simstudy.parallel.cluster import cluster_workers
 from simstudy.parallel.workers import Parcel, Workers, local_workers, worker_count
@@ -23,6 +23,7 @@ from simstudy.preparation.prepared import Study
 from simstudy.report.measures import metrics
 from simstudy.simulation.experiment import Chunk, Experiment, Task, run_task
 from simstudy.simulation.schedule import Costs, remaining_tasks, split_tasks
+from simstudy.store.files_read import FilesRead, stored_files_read
 from simstudy.store.lock import locked
 from simstudy.store.manifest import LostManifestError, has_manifest, read_manifest, scenario_folder
 from simstudy.store.reader import StoredStudy
@@ -57,11 +58,12 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
     """
     rule = study.loaded.config.replicates
     initial_count = rule if isinstance(rule, int) else min(_INITIAL_REPLICATES, rule.max)
-    manifest = manifests.build_manifest(study, initial_count)
+    files_read = FilesRead() if options.overwrite else stored_files_read(folder)
+    manifest = manifests.build_manifest(study, initial_count, files_read)
     if not options.overwrite:
         _set_aside_superseded_results(study, folder)
     tables = manifests.tables(study) | _diagnostic_tables(study)
-    writer = Writer(folder, manifest, tables, options.overwrite, partial(run_task, study.experiment))
+    writer = Writer(folder, manifest, tables, options.overwrite, partial(run_task, study.experiment), files_read)
     if writer.stray_notice:
         say(writer.stray_notice)
     if writer.outdated:
@@ -83,6 +85,11 @@ def run_study(study: Study, folder: Path, options: RunOptions) -> None:
         while isinstance(rule, PrecisionConfig) and (next_count := _next_replicate_count(StoredStudy(folder), rule)):
             writer.set_replicate_count(next_count)
             _run_missing_replicates(study.experiment, payload, writer, workers, options)
+    if changed := files_read.changed:
+        raise RunError(
+            f"{listing(map(str, changed))}, which R reads, changed during the run or differs between the machines. "
+            "The results that rest on it are mixed. Run the same command again to compute them anew."
+        )
     if study.binding.measures or manifest.redraw:
         stored = StoredStudy(folder)
         summaries = {"truth": stored.truth} if manifest.redraw else {}

@@ -25,6 +25,7 @@ def config_schema() -> str:
     estimator = schema["$defs"]["EstimatorConfig"]
     estimator["properties"]["method"] = {"anyOf": [{"enum": list(methods)}, {"type": "string"}]}
     estimator["properties"]["mse"]["anyOf"].append(mse["properties"]["method"])
+    estimator["properties"]["variants"] = {"type": "array", "items": {"type": "string"}}
     estimator["allOf"] = [
         {"if": {"properties": {"method": {"const": name}}}, "then": {"properties": option_schema(method)}}
         for name, method in methods.items()

@@ -75,6 +75,10 @@ def require_file(path: Path) -> Path:
     return path
 
 
+def is_r_file(path: object) -> bool:
+    return str(path).lower().endswith(".r")
+
+
 def _file_or_data_frame(value: Any, info: ValidationInfo) -> Any:
     """Resolve the path of a data file. A DataFrame or None is returned unchanged."""
     return value if value is None or hasattr(value, "columns") else _resolve_path(value, info)

@@ -4,7 +4,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, PlainSerializer, Tag, model_validator
+from pydantic import (
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    PlainSerializer,
+    Tag,
+    WithJsonSchema,
+    model_validator,
+)
 
 from simstudy.base import limits
 from simstudy.config.fields import Count, DataFile, File, Section, Seed, Text, Texts, as_list
@@ -48,6 +57,37 @@ SideTable = Annotated[
     PlainSerializer(_serialise_file_block),
 ]
 """An additional table that a config names: either its path, or a block with `file` and the options for reading it."""
+
+
+def _name_or_function(value: Any) -> Any:
+    if not (callable(value) or (isinstance(value, str) and value.strip())):
+        raise ValueError("must be the name of a function in `file`")
+    return value if callable(value) else value.strip()
+
+
+def _name_of_function(function: Any) -> str:
+    return str(getattr(function, "__name__", function))
+
+
+FunctionName = Annotated[
+    Any, BeforeValidator(_name_or_function), PlainSerializer(_name_of_function), WithJsonSchema({"type": "string"})
+]
+"""The name of a function in a file or, from Python, the function itself."""
+
+
+class FunctionConfig(Section):
+    """A function of the user's own, in R or in Python. `timeout` is the time limit for one call of R, in seconds."""
+
+    file: File | None = None
+    function: FunctionName
+    options: Annotated[dict[str, Any], BeforeValidator(lambda block: block or {})] = Field(default_factory=dict)
+    timeout: Annotated[float, Field(gt=0)] = 600.0
+
+    @model_validator(mode="after")
+    def _check_file(self) -> Self:
+        if self.file is None and not callable(self.function):
+            raise ValueError("`function` needs the `file` that defines it")
+        return self
 
 
 class InfluenceConfig(Section):
@@ -311,6 +351,29 @@ def _in_per_cent(level: Any) -> Any:
     return round(100 * level, 10) if isinstance(level, float) and 0 < level < 1 else level
 
 
+class MeasureConfig(FunctionConfig):
+    """A performance measure that a function computes. Its columns are called `name`, or else like the function."""
+
+    name: Text | None = None
+
+
+def _name_of_measure(measure: str | MeasureConfig) -> str:
+    return measure if isinstance(measure, str) else measure.name or _name_of_function(measure.function)
+
+
+def _as_measures(value: Any) -> Any:
+    return [value] if isinstance(value, Mapping) else as_list(value)
+
+
+Measures = Annotated[
+    tuple[
+        Annotated[Annotated[Text, Tag("name")] | Annotated[MeasureConfig, Tag("block")], Discriminator(_name_or_block)],
+        ...,
+    ],
+    BeforeValidator(_as_measures),
+]
+
+
 class ReportConfig(Section):
     """The options of the report and of the published tables."""
 
@@ -320,10 +383,20 @@ class ReportConfig(Section):
     map: MapConfig | None = None
     workbook: bool = False
     byte_order_mark: bool = False
-    measures: Texts = ()
+    measures: Measures = ()
     level: Annotated[float, BeforeValidator(_in_per_cent), Field(ge=50, lt=100)] = 95.0
     cv_limit: Annotated[float, Field(gt=0)] | None = None
     target_rrmse: Annotated[tuple[Annotated[float, Field(gt=0)], ...], BeforeValidator(as_list)] = ()
+
+    @property
+    def measure_names(self) -> tuple[str, ...]:
+        return tuple(map(_name_of_measure, self.measures))
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> Self:
+        if repeated := [name for name in self.measure_names if self.measure_names.count(name) > 1]:
+            raise ValueError(f"'{repeated[0]}' is listed twice in `measures`")
+        return self
 
 
 def _as_variable_blocks(value: Any) -> Any:

@@ -5,10 +5,14 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import Field
 
 from simstudy.base import limits
+from simstudy.config.fields import Section, Texts
 from simstudy.config.schema import EstimatorConfig, MseConfig
+from simstudy.config.validation import validate
 from simstudy.errors import ConfigError
 
 _PLACEHOLDER = re.compile(r"\{([\w.]+)(?::([^{}]*))?\}")
@@ -32,14 +36,18 @@ class Variant:
 
 def expand_sweeps(estimators: Sequence[EstimatorConfig], source: str) -> tuple[Variant, ...]:
     """Return the study's estimators, with one for each combination of values in an estimator's `sweep`."""
-    count = sum(math.prod(map(len, estimator.sweep.values())) for estimator in estimators)
+    estimators_by_key = [
+        (f"estimators[{number}]", single)
+        for number, estimator in enumerate(estimators, 1)
+        for single in _one_for_each_variant(estimator, f"{source}: estimators[{number}]")
+    ]
+    count = sum(math.prod(map(len, estimator.sweep.values())) for _, estimator in estimators_by_key)
     if count > limits.ESTIMATORS:
         raise ConfigError(
             f"{source}: estimators: the sweeps give {count:,} estimators; the limit is {limits.ESTIMATORS:,}."
         )
     variants: dict[str, Variant] = {}
-    for number, estimator in enumerate(estimators, 1):
-        key = f"estimators[{number}]"
+    for key, estimator in estimators_by_key:
         fixed = estimator.model_extra or {}
         fixed_and_swept = fixed.keys() & estimator.sweep.keys()
         if fixed_and_swept:
@@ -60,6 +68,30 @@ def expand_sweeps(estimators: Sequence[EstimatorConfig], source: str) -> tuple[V
                 name, estimator.method, _nest_dotted_keys(options), estimator.mse, key, family, swept
             )
     return tuple(variants.values())
+
+
+class _Variants(Section):
+    variants: Annotated[Texts, Field(min_length=1)]
+
+
+def _one_for_each_variant(estimator: EstimatorConfig, where: str) -> list[EstimatorConfig]:
+    """Turn an R function with `variants` into one estimator for each, with its name and its option `variant`."""
+    options = dict(estimator.model_extra or {})
+    if estimator.method != "r" or options.get("variants") is None:
+        return [estimator]
+    if "variant" in options.keys() | estimator.sweep.keys():
+        raise ConfigError(f"{where}: give either `variants` or `variant`.")
+    variants = validate(_Variants, {"variants": options.pop("variants")}, where).variants
+    template = estimator.name or estimator.method
+    if "variant" not in (match[1] for match in _PLACEHOLDER.finditer(template)):
+        template += " variant={variant}"
+    common: dict[str, Any] = {"method": estimator.method, "sweep": estimator.sweep, "mse": estimator.mse, **options}
+    return [
+        EstimatorConfig.model_validate(
+            common | {"name": _fill_placeholders(template, {"variant": variant}), "variant": variant}
+        )
+        for variant in variants
+    ]
 
 
 def _nest_dotted_keys(options: Mapping[str, Any]) -> dict[str, Any]:

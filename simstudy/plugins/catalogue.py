@@ -4,9 +4,6 @@ They may be built in, installed as a package, defined in this process, or define
 """
 
 import importlib
-import sys
-import traceback
-import types
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,11 +13,13 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.base.hashing import hash_of, hash_with_imports
+from simstudy.config.fields import is_r_file
 from simstudy.errors import ConfigError, suggestion
 from simstudy.indicators import plugins as indicator_plugins
 from simstudy.indicators.definitions import ShapeIndicator
 from simstudy.plugins import interface, measures
 from simstudy.plugins.interface import Method, Revision
+from simstudy.user_functions.python import run_module
 
 ENTRY_POINT_GROUP = "simstudy.estimators"
 """The entry-point group in which an installed package names its plugin modules."""
@@ -49,6 +48,12 @@ def load_catalogue(files: Sequence[Path] = ()) -> Catalogue:
     catalogue = Catalogue(dict(interface.DEFINED), dict(indicator_plugins.DEFINED), dict(measures.DEFINED))
     file_of_name: dict[str, Path] = {}
     for path in dict.fromkeys(files):
+        if is_r_file(path):
+            raise ConfigError(
+                f"{path}: `plugins` takes Python files. Name an R file where its function is used, as in "
+                f"{{method: r, file: {path.name}, function: NAME}}, or under `report.measures` as "
+                f"{{file: {path.name}, function: NAME}}."
+            )
         defined = _load_plugin_file(path)
         for name in [*defined.methods, *defined.indicators, *defined.measures]:
             if file_of_name.setdefault(name, path) != path:
@@ -153,33 +158,6 @@ def _import_installed() -> None:
             entry.load()
         except Exception as error:  # one broken package must not stop studies that do not use it
             warnings.warn(f"The installed plugin '{entry.name}' cannot be loaded: {error!r}", stacklevel=2)
-
-
-def run_module(path: Path) -> types.ModuleType:
-    """Execute a user's Python file, and return it as a module.
-
-    The module is not left in `sys.modules`. Its functions are therefore pickled with their code, and so reach workers
-    that cannot import the file. An error in the file becomes a ConfigError that gives its line.
-    """
-    try:
-        code = path.read_bytes()
-    except OSError as error:
-        raise ConfigError(f"{path}: {error.strerror}.") from error
-    module = types.ModuleType(f"simstudy_plugin_{hash_of(code)[:12]}")
-    module.__file__ = str(path)
-    sys.modules[module.__name__] = module
-    sys.path.append(str(path.parent))  # last, so that a file in that folder cannot hide a library
-    try:
-        exec(compile(code, path, "exec"), module.__dict__)
-    except Exception as error:
-        lines = [
-            f", line {step.lineno}" for step in traceback.extract_tb(error.__traceback__) if step.filename == str(path)
-        ]
-        raise ConfigError(f"{path}{lines[-1] if lines else ''}: {type(error).__name__}: {error}") from error
-    finally:
-        del sys.modules[module.__name__]
-        sys.path.remove(str(path.parent))
-    return module
 
 
 def _load_plugin_file(path: Path) -> Catalogue:

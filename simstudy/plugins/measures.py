@@ -3,13 +3,16 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from simstudy.errors import ConfigError
+from simstudy.errors import ConfigError, listing
+from simstudy.user_functions.base import UserFunction
 
 Measure = Callable[..., float]
 """A function of the estimates and the true values, and optionally the estimated MSEs, which returns one number."""
 Function = TypeVar("Function", bound=Measure)
 DEFINED: dict[str, Measure] = {}
 """The measures that plugins have registered, by name."""
+OFFERED = ("mse", "lower", "upper")
+"""The further arrays that a measure gets if it has a parameter of that name."""
 _RESERVED_NAMES = (
     *("estimator", "domain", "indicator", "truth", "replicates", "population", "variable", "breakdown", "scenario"),
     *("relative_bias", "relative_se", "rrmse", "efficiency", "bias", "mse", "rmse"),
@@ -22,7 +25,7 @@ def measure(name: str) -> Callable[[Function], Function]:
 
     The function is called as `function(estimates, truths)` for each estimator and domain, and returns one number. Both
     arrays have a value for each replicate in which that estimator has an estimate for that domain. If the function has
-    a third parameter `mse`, it also receives the estimated MSEs.
+    the parameters `mse`, `lower` or `upper`, it also receives the estimated MSEs and the ends of the intervals.
 
     Args:
         name: The measure's name in configs, and the name of its column in the tables.
@@ -55,11 +58,29 @@ def measure(name: str) -> Callable[[Function], Function]:
     """
     if not (isinstance(name, str) and name.isidentifier()):
         raise ConfigError('give the measure a name of letters, digits and underscores: @measure("name").')
-    if name in _RESERVED_NAMES or name.endswith("_mcse"):
-        raise ConfigError(f"'{name}' is a column of the report. Choose another name for the measure.")
+    if problem := name_problem(name):
+        raise ConfigError(f"{problem}.")
 
     def register(function: Function) -> Function:
         DEFINED[name] = function
         return function
 
     return register
+
+
+def name_problem(name: str) -> str | None:
+    """Return why a measure cannot have this name, or None if it can."""
+    if name in _RESERVED_NAMES or name.endswith("_mcse"):
+        return f"'{name}' is a column of the report. Choose another name for the measure"
+    return None
+
+
+def signature_problem(function: UserFunction) -> str | None:
+    """Return why a function cannot be called as a measure, or None if it can."""
+    signature = function.signature
+    rule = f"it must take the estimates and the true values first, and may then take {listing(OFFERED)}"
+    if unfilled := function.unfilled_parameter(2, OFFERED):
+        return f"it has the parameter `{unfilled}`, but {rule}"
+    if not signature.takes_leading(2) or set(signature.names[:2]) & set(OFFERED):
+        return rule
+    return function.unknown_option()

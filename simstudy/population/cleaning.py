@@ -141,14 +141,18 @@ def check_derived(
             )
 
 
-def apply_missing(table: Table, used: Collection[str], drop: bool, role: str) -> None:
+def apply_missing(table: Table, used: Collection[str], drop: bool, role: str, tolerated: Collection[str]) -> None:
     """Drop the rows that have a missing value in a `used` column if `drop` is set, and otherwise raise a DataError.
 
     An infinite value in one of these columns is always an error. `role` is the block of the config that messages name.
+    The `tolerated` columns are those that only a user's function reads. Without `drop`, they keep their missing values.
     """
     remedy = f"Fill in the missing values, or set `missing: drop` under `{role}`."
     missing_by_column = {name: missing for name in sorted(used) if (missing := table.is_missing(name)).any()}
     table.gaps |= {name: int(missing.sum()) for name, missing in missing_by_column.items()}
+    if passed_on := [name for name in missing_by_column if name in tolerated and not drop]:
+        counts = ", ".join(f"{name}: {missing_by_column.pop(name).sum():,}" for name in passed_on)
+        table.note(f"{table.source}: your function gets the missing values as they are ({counts}).")
     if missing_by_column and not drop:
         name, *others = missing_by_column
         also = f" So {'is' if len(others) == 1 else 'are'} {listing(map(repr, others))}." if others else ""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ReadOnly, read_only
+from simstudy.base.levels import Levels
 from simstudy.config.fields import as_list
 from simstudy.errors import ConfigError, suggestion
 from simstudy.formulas.model_matrix import ModelMatrix
@@ -82,6 +83,8 @@ class Frame(ReadOnly):
     """The further groupings of the units for which estimates are published besides the areas, by name."""
     breakdown: str | None = None
     """The name of the breakdown whose cells serve as `areas`, in a frame returned by `by`. Otherwise it is None."""
+    factors: dict[str, Levels] = field(default_factory=dict)
+    """The levels of the columns that R gets as factors although they read as numbers, or in the file's own order."""
 
     has_units: ClassVar[bool] = True
     """Whether each row is one unit. It is False for aggregated auxiliary data, where a row holds means."""
@@ -125,6 +128,11 @@ class Frame(ReadOnly):
     def domain(self) -> Array:
         """Each unit's domain, as a number from 0 in the order of `domains.labels`."""
         return self.domains.codes
+
+    @property
+    def domain_levels(self) -> Levels | None:
+        """The order that the population's file gives the domains, or None if it is that of `domains.labels`."""
+        return self.factors.get("domain")
 
     @property
     def area_of_domain(self) -> Array | None:
@@ -322,6 +330,7 @@ class Frame(ReadOnly):
             {name: taken[model] for name, model in self.models.items()},
             self.components,
             breakdowns={name: cells.take(rows) for name, cells in self.breakdowns.items()},
+            factors=self.factors,
         )
 
     def model(self, formula: str) -> ModelMatrix:

@@ -1,20 +1,17 @@
-"""Drawing a new population in each replicate, from the expressions of `redraw` or from the user's function."""
+"""Drawing a new population in each replicate, from the expressions of `redraw` or another generator."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
 from simstudy.base.arrays import Array, read_only
-from simstudy.base.hashing import hash_with_imports, source_hash
 from simstudy.base.randomness import random_stream
-from simstudy.base.user_code import reduce_with_user_code
 from simstudy.errors import UnsupportedError
 from simstudy.expressions.deferred import Deferred
 from simstudy.expressions.expression import Expression
 from simstudy.expressions.syntax import shortened
-from simstudy.population.frame import Frame
 from simstudy.readers.table import Table
 
 
@@ -67,69 +64,6 @@ class ByExpressions:
                     f"redraw.{name}: cannot compute '{shortened(self.texts[name])}': {error}"
                 ) from None
         return {name: np.broadcast_to(np.asarray(column, dtype=float), self.size) for name, column in values.items()}
-
-
-@dataclass(frozen=True, eq=False)
-class ByFunction:
-    """Draws the columns of `redraw` by calling the user's function with the frame, a random generator and `options`.
-
-    The function returns either the response, or a mapping from column names to values.
-    """
-
-    function: Callable[..., Any]
-    options: dict[str, Any]
-    frame: Frame
-    response: str
-    """The name of the response column, for a function that returns the response alone."""
-    source: str = ""
-    """A hash of the file that defines the function; empty if the function was passed from Python."""
-
-    @property
-    def definition(self) -> object:
-        return [
-            hash_with_imports(self.source or source_hash(self.function), self.function),
-            sorted(self.options.items()),
-        ]
-
-    def __call__(self, seed: int, replicate: int) -> dict[str, Array]:
-        try:
-            result = self.function(self.frame, random_stream(seed, replicate, "population"), **self.options)
-            if hasattr(result, "sort_index"):  # restore the row order of `Frame.to_pandas`
-                result = result.sort_index()
-            by_name = result if hasattr(result, "keys") and np.ndim(result) != 1 else {self.response: result}
-            columns = {str(name): np.array(by_name[name], dtype=float) for name in by_name}
-        except Exception as error:  # it is the user's code
-            raise UnsupportedError(f"redraw.function failed: {type(error).__name__}: {error}") from error
-        for name, values in columns.items():
-            if values.shape != (self.frame.size,):
-                raise UnsupportedError(f"redraw.function must give '{name}' for each of {self.frame.size:,} rows")
-        return columns
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle_by_function, (
-            _PickledWithCode((self.function, self.options)),
-            self.frame,
-            self.response,
-            self.source,
-        )
-
-
-@dataclass(frozen=True)
-class _PickledWithCode:
-    """A wrapper that pickles the user's function and its options together with their code.
-
-    They are pickled separately from the frame, so that the workers can still share the frame's arrays.
-    """
-
-    content: tuple[Any, ...]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return reduce_with_user_code(tuple, (self.content,))
-
-
-def _unpickle_by_function(code: tuple[Any, ...], *other_fields: Any) -> ByFunction:
-    """Rebuild a pickled `ByFunction`. `code` holds the user's function and its options."""
-    return ByFunction(*code, *other_fields)
 
 
 @dataclass(frozen=True, eq=False)

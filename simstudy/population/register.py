@@ -18,6 +18,7 @@ from simstudy.formulas.model_formula import ModelFormula, is_plain_numbers
 from simstudy.formulas.model_matrix import ModelMatrix
 from simstudy.population import cleaning
 from simstudy.population.contamination import contaminate
+from simstudy.population.factors import factors_of, find_codes_among_numbers
 from simstudy.population.frame import Frame, FrameOfMeans
 from simstudy.population.hidden_columns import hidden_columns, revealing_columns
 from simstudy.population.influence import most_influential
@@ -117,6 +118,7 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
         contaminate(table, config.response, config.contaminate, among)
     areas = table.codes(config.aggregate_to) if config.aggregate_to else domains
     counts = table.numbers(config.counts) if config.counts else None
+    find_codes_among_numbers(table, needs)
     frame = build_frame(table, loaded, needs, domains, areas, hidden, counts)
     frame = replace(frame, breakdowns=_build_breakdowns(table, loaded, hidden))
     summary = describe(table, loaded, needs, relevant)
@@ -193,7 +195,7 @@ def _clean(
         cleaning.refuse_totals_row(table, totals_row)
     cleaning.check_derived(table, {name: undefined[name] for name in undefined if name in sources}, derive, drop)
     remember_ids("missing: drop")
-    cleaning.apply_missing(table, used, drop, loaded.block)
+    cleaning.apply_missing(table, used, drop, loaded.block, needs.only_as_given)
     cleaning.refuse_totals_row(table, totals_row)
     for expression in needs.expressions:
         expression.check_codes(table)
@@ -296,11 +298,16 @@ def build_frame(
     for name in (name for name in table.readable() if name not in withheld and name != config.domain):
         values = table.numbers_if_clean(name)
         is_code = name in table.code_columns and name != config.id
-        if is_code or (values is None and (name in needs.columns or table.has_at_most(name, _MAX_UNUSED_CODES))):
+        if (
+            is_code
+            or name in needs.as_codes
+            or (values is None and (name in needs.columns or table.has_at_most(name, _MAX_UNUSED_CODES)))
+        ):
             codes[name] = table.id_codes(name) if name == config.id else table.codes(name)
         if values is not None and (not is_code or is_plain_numbers(codes[name].labels)):
             numbers[name] = values
-    return replace(frame, numbers=numbers, codes=codes, models=models)
+    factors = factors_of(table, needs, codes, numbers, config.domain)
+    return replace(frame, numbers=numbers, codes=codes, models=models, factors=factors)
 
 
 def _share_memory(table: Table, models: Iterable[ModelMatrix]) -> None:

@@ -23,6 +23,10 @@ class Needs:
     """The required columns that are used as codes."""
     any_type: dict[str, str] = field(default_factory=dict)
     """The required columns that may hold numbers or codes."""
+    as_given: dict[str, str] = field(default_factory=dict)
+    """The required columns that a user's function gets as they are: numbers or codes, with any missing values."""
+    as_codes: set[str] = field(default_factory=set)
+    """Those of `as_given` that read as numbers but have been found to be codes, such as 47.1 and 47.10."""
     optional: set[str] = field(default_factory=set)
     """Names that count as used columns if the population has them, such as the text options of plugins."""
     optional_codes: set[str] = field(default_factory=set)
@@ -60,7 +64,7 @@ class Needs:
         def columns_of(name: str) -> list[str]:
             return [aliases.get(name, name) for aliases in by_variable.values()]
 
-        for wanted in (self.numbers, self.codes, self.any_type):
+        for wanted in (self.numbers, self.codes, self.any_type, self.as_given):
             asked = {name: wanted.pop(name) for name in sorted(self.aliases & wanted.keys())}
             wanted.update({column: key for name, key in asked.items() for column in columns_of(name)})
         named = self.aliases & (self.for_estimators | self.optional)
@@ -78,7 +82,7 @@ class Needs:
 
     def await_design(self) -> None:
         """Move `inclusion_probability` from the required columns to `awaited`, for a population that lacks it."""
-        for wanted in (self.any_type, self.numbers):
+        for wanted in (self.as_given, self.any_type, self.numbers):
             if INCLUSION_PROBABILITY in wanted:
                 self.from_design[INCLUSION_PROBABILITY] = wanted.pop(INCLUSION_PROBABILITY)
         self.for_estimators -= self.from_design.keys()
@@ -92,13 +96,28 @@ class Needs:
     @property
     def columns(self) -> dict[str, str]:
         """All the required columns, each with the config key that asks for it."""
-        return self.any_type | self.numbers | self.codes
+        return self.as_given | self.any_type | self.numbers | self.codes
+
+    @property
+    def named(self) -> set[str]:
+        """The names that options give without saying whether they are numbers or codes."""
+        return self.optional | self.as_given.keys()
+
+    @property
+    def only_as_given(self) -> set[str]:
+        """The columns that nothing but a user's function reads, and that may therefore have missing values."""
+        return self.as_given.keys() - {*self.any_type, *self.numbers, *self.codes, *self.optional}
 
     @property
     def quantities(self) -> set[str]:
         """The names of the columns that the study may use as numbers."""
+        return self.computed_with | self.named
+
+    @property
+    def computed_with(self) -> set[str]:
+        """The names of the columns that simstudy itself uses as numbers."""
         users: list[Expression | ModelFormula] = [*self.expressions, *self.models.values()]
-        return {*self.numbers, *self.optional, *self.may_be_missing}.union(*(user.quantities for user in users))
+        return {*self.numbers, *self.may_be_missing}.union(*(user.quantities for user in users))
 
     def add_expression(self, expression: Expression, key: str) -> None:
         """Record an expression, and require its columns on behalf of the config key `key`."""

@@ -17,7 +17,7 @@ from simstudy.mse.analytic import Analytic
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.catalogue import Catalogue, load_catalogue
 from simstudy.plugins.interface import Method
-from simstudy.plugins.measures import Measure
+from simstudy.plugins.measures import name_problem, signature_problem
 from simstudy.plugins.mse import MseEstimator
 from simstudy.plugins.options import CODE_ROLES, Option, check_options, options_of, options_of_mse
 from simstudy.population.cleaning import parse_derive
@@ -25,6 +25,9 @@ from simstudy.population.hidden_columns import revealing_columns
 from simstudy.population.required_columns import Needs
 from simstudy.preparation.compatibility import Setting, find_incompatibility
 from simstudy.preparation.ratios import add_ratio_and_breakdown_needs
+from simstudy.user_functions.base import UserFunction
+from simstudy.user_functions.loading import load_function
+from simstudy.user_functions.python import PythonFunction
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Binding:
     """For each estimator's name, the names of the estimators that it wraps."""
     methods: dict[str, Method]
     """All the available methods by name, including those that the study does not use."""
-    measures: dict[str, Measure]
+    measures: dict[str, UserFunction]
     """The user-defined performance measures that the report should include, by name."""
 
 
@@ -50,7 +53,7 @@ def bind(loaded: LoadedConfig, is_survey: bool = False) -> Binding:
     """
     catalogue = load_catalogue(loaded.config.plugins)
     indicators = tuple(_find_indicator(loaded, name, catalogue) for name in loaded.config.indicators)
-    measures = {name: _find_measure(loaded, name, catalogue) for name in loaded.config.report.measures}
+    measures = _bind_measures(loaded, catalogue)
     needs = Needs()
     estimators = {variant.name: _bind_estimator(loaded, variant, catalogue, needs) for variant in loaded.variants}
     depends_on = {name: _wrapped_names(estimator) for name, estimator in estimators.items()}
@@ -142,10 +145,22 @@ def _find_indicator(loaded: LoadedConfig, name: str, catalogue: Catalogue) -> In
     raise loaded.error("indicators", f"there is no indicator '{name}'. {hint}")
 
 
-def _find_measure(loaded: LoadedConfig, name: str, catalogue: Catalogue) -> Measure:
-    if name not in catalogue.measures:
-        raise loaded.error("report.measures", f"no plugin defines '{name}'. {suggestion(name, catalogue.measures)}")
-    return catalogue.measures[name]
+def _bind_measures(loaded: LoadedConfig, catalogue: Catalogue) -> dict[str, UserFunction]:
+    """Find the function of each of `report.measures`, and refuse one whose parameters cannot all be filled."""
+    report, key = loaded.config.report, "report.measures"
+    measures: dict[str, UserFunction] = {}
+    for name, given in zip(report.measure_names, report.measures, strict=True):
+        if not isinstance(given, str):
+            if problem := name_problem(name):
+                raise loaded.error(key, f"{problem}.")
+            measures[name] = load_function(loaded, key, given)
+        elif name in catalogue.measures:
+            measures[name] = PythonFunction.of(catalogue.measures[name], {})
+        else:
+            raise loaded.error(key, f"no plugin defines '{name}'. {suggestion(name, catalogue.measures)}")
+        if problem := signature_problem(measures[name]):
+            raise loaded.error(key, f"the measure '{name}' cannot be used: {problem}.")
+    return measures
 
 
 def _wrapped_names(estimator: BoundEstimator) -> list[str]:
@@ -236,8 +251,7 @@ def _bind_mse(loaded: LoadedConfig, variant: Variant) -> MseEstimator | None:
 def _add_option_columns(needs: Needs, option: Option, value: Any, where: str) -> None:
     """Add the columns that an option's value names to `needs`. `where` is the option's place, for error messages."""
     if option.role == "any columns":
-        needs.any_type |= dict.fromkeys(value, where)
-        needs.optional |= set(value)
+        needs.as_given |= dict.fromkeys(value, where)
         needs.for_estimators |= set(value)
     if option.role not in ("column", "numeric columns", *CODE_ROLES):
         return

@@ -5,7 +5,9 @@ hashed here keeps the results of earlier releases from resuming.
 """
 
 import json
+from collections.abc import Sequence
 from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,14 +21,17 @@ from simstudy.config.schema import DOMAIN, Config
 from simstudy.design.planning import SAMPLE_SIZE_DECIMALS
 from simstudy.indicators.definitions import is_rate
 from simstudy.plugins.catalogue import code_fingerprint
-from simstudy.plugins.files import with_file_hashes
 from simstudy.population.frame import Frame
 from simstudy.population.redraw import RedrawnSource
 from simstudy.preparation.prepared import Study
 from simstudy.preparation.revisions import corrections
+from simstudy.r_bridge.script import Script
 from simstudy.simulation.experiment import Experiment
 from simstudy.store.chunk_tables import truth_table
+from simstudy.store.files_read import FilesRead
 from simstudy.store.records import ScenariosManifest, StoredEstimator, StoredPopulation, StoredScenario, StudyManifest
+from simstudy.user_functions.files import with_file_hashes
+from simstudy.user_functions.populations import ByFunction
 
 _NUMERICS_VERSION = 1
 """A number in every estimator's fingerprint. Raising it invalidates all stored results.
@@ -36,8 +41,11 @@ A correction that affects only some results belongs in `revisions` instead.
 _REPLICATES_FOR_ERRORS = 20
 
 
-def build_manifest(study: Study, replicates: int) -> StudyManifest:
-    """Build the manifest of a study whose folder should hold this number of replicates."""
+def build_manifest(study: Study, replicates: int, files_read: FilesRead) -> StudyManifest:
+    """Build the manifest of a study whose folder should hold this number of replicates.
+
+    `files_read` is that folder's record of the files that R scripts have read. The study's scripts are added to it.
+    """
     config, experiment = study.loaded.config, study.experiment
     return StudyManifest(
         format_version=2 if "truth" in experiment.facts or config.is_table else 1,
@@ -46,7 +54,7 @@ def build_manifest(study: Study, replicates: int) -> StudyManifest:
         name=config.name,
         seed=config.seed,
         config=resolved_config(config),
-        population=_describe_population(study),
+        population=_describe_population(study, files_read),
         sample=study.sample_summary or None,
         design_hash=_design_digest(experiment),
         indicators=list(experiment.targets.names),
@@ -58,14 +66,15 @@ def build_manifest(study: Study, replicates: int) -> StudyManifest:
             if is_rate(indicator, variable.source.response(1))
         ],
         baseline=study.loaded.baseline,
-        estimators=_describe_estimators(study),
+        estimators=_describe_estimators(study, files_read),
         recommended=[name for name, method in study.binding.methods.items() if method.recommended],
         versions=versions(),
         replicates=replicates,
+        files_read=files_read.record,
     )
 
 
-def _describe_population(study: Study) -> StoredPopulation:
+def _describe_population(study: Study, files_read: FilesRead) -> StoredPopulation:
     """Build the manifest's record of the population, with hashes of its response and of each of its columns."""
     frame, source = study.population.frame, study.experiment.source
     column_hashes = {name: digest(values) for name, values in (frame.codes | frame.numbers).items()}
@@ -79,6 +88,8 @@ def _describe_population(study: Study) -> StoredPopulation:
         # Another library or processor can change a draw's last bit, which must not keep a study from resuming.
         rounded = source.response(1).astype(np.float32)
         response_hash = digest(rounded, frame.domains, frame.areas, frame.weights, source.make.definition, source.name)
+        script = source.make.function.script if isinstance(source.make, ByFunction) else None
+        response_hash = _with_files(response_hash, "population", [script], files_read)
     elif source.count != 1:
         indicator_count = len(study.experiment.targets.indicators)
         true_values = [row for truth in study.truths for row in truth[:indicator_count, : len(frame.areas)]]
@@ -174,7 +185,7 @@ def resolved_config(config: Config) -> dict[str, Any]:
     return config.model_dump(mode="json", exclude_none=True, fallback=repr)
 
 
-def _describe_estimators(study: Study) -> list[StoredEstimator]:
+def _describe_estimators(study: Study, files_read: FilesRead) -> list[StoredEstimator]:
     """Build the manifest's record of each estimator, including its fingerprint."""
     by_name = {estimator.name: estimator for estimator in study.binding.estimators}
     depends_on = study.binding.depends_on
@@ -208,7 +219,12 @@ def _describe_estimators(study: Study) -> list[StoredEstimator]:
             definition.append(targets.level)
         definition += layout
         wrapped_fingerprints = [fingerprint(wrapped) for wrapped in depends_on[name]]
-        return digest(definition, formulas, indicators, threshold, wrapped_fingerprints)[:16]
+        scripts = [value.path for value in estimator.options.values() if isinstance(value, Script)]
+        if scripts:  # R sees the order of a factor's levels, which the population's hashes leave out
+            factors = study.experiment.frame.factors
+            definition.append([factors.get(column) for column in ("domain", *estimator.options["columns"])])
+        hashed = digest(definition, formulas, indicators, threshold, wrapped_fingerprints)
+        return _with_files(hashed, name, scripts, files_read)[:16]
 
     def is_oracle(name: str) -> bool:
         return by_name[name].sees_response or any(map(is_oracle, depends_on[name]))
@@ -226,6 +242,12 @@ def _describe_estimators(study: Study) -> list[StoredEstimator]:
         )
         for variant, estimator in zip(study.loaded.variants, study.binding.estimators, strict=True)
     ]
+
+
+def _with_files(hashed: str, user: str, scripts: Sequence[Path | None], files_read: FilesRead) -> str:
+    """Extend the hash of an estimator, a population or a design by the version of the files that its R script reads."""
+    numbers = [files_read.version(f"{user} {hashed[:16]}", script) for script in scripts if script]
+    return digest(hashed, numbers) if any(numbers) else hashed
 
 
 def _layout_digest(study: Study) -> str:

@@ -37,6 +37,7 @@ def survey_results(
     """
     config = survey.loaded.config
     estimates, parameters, events, direct, checks = [], [], [], [], []
+    cells = _cell_codes(survey)
     for variable, by_estimator in outcomes.items():
         # A ratio has no sample, so it takes the first variable's, with the ratio as its only indicator.
         sample = survey.samples.get(variable) or replace(
@@ -46,7 +47,8 @@ def survey_results(
             breakdowns = zip(sample.views(), validated.by_breakdown, validated.is_flagged, strict=True)
             for (view, _), part, is_flagged in breakdowns:
                 rows = _estimate_rows(view, name, part, config.report.cv_limit, is_flagged)
-                estimates.append(rows.assign(variable=variable, breakdown=view.frame.breakdown or DOMAIN))
+                breakdown = view.frame.breakdown or DOMAIN
+                estimates.append(_in_order_of(cells[breakdown], rows).assign(variable=variable, breakdown=breakdown))
             parameters += [(name, *pair, variable) for pair in validated.outcome.parameters.items()]
             events += [(name, event.level, event.kind, event.message, variable) for event in validated.outcome.events]
             checks += [
@@ -78,7 +80,7 @@ def survey_results(
         boundaries=boundaries,
         about=_describe_survey(survey),
         checks=with_published_columns(pd.DataFrame(checks, columns=[*COLUMNS, "variable"])),
-        layout=Layout(all_rows[["variable", "breakdown", "is_doubted"]], _cell_codes(survey)),
+        layout=Layout(all_rows[["variable", "breakdown", "is_doubted"]], cells),
     )
 
 
@@ -98,7 +100,10 @@ def _stack_diagnoses(diagnoses: dict[str, list[pd.DataFrame]]) -> list[pd.DataFr
 
 
 def _cell_codes(survey: Survey) -> dict[str, pd.DataFrame]:
-    """Return a table for each breakdown, with a row for each non-empty cell and its code in each defining column."""
+    """Return a table for each breakdown, with a row for each non-empty cell and its code in each defining column.
+
+    If a column is a factor, the cells are in the order of its levels.
+    """
     config, table = survey.loaded.config, survey.population.table
     columns = {DOMAIN: (config.population.aggregate_to or config.population.domain,), **(config.breakdowns or {})}
     tables = {}
@@ -106,12 +111,25 @@ def _cell_codes(survey: Survey) -> dict[str, pd.DataFrame]:
         non_empty = np.flatnonzero(view.areas.sizes)
         first_units, name = view.areas.firsts[non_empty], view.breakdown or DOMAIN
         codes = {column: table.codes(column).take(first_units) for column in columns[name]}
+        orders = {column: levels for column in codes if (levels := table.levels(column)) and not levels.is_alphabetical}
+        codes |= {
+            column: codes[column].renumbered(order.arranged(codes[column].labels)) for column, order in orders.items()
+        }
         categories = {
             column: pd.Categorical.from_codes(column_codes.codes, pd.Index(column_codes.labels))
             for column, column_codes in codes.items()
         }
         tables[name] = pd.DataFrame(categories, np.array(view.areas.labels)[non_empty])
+        if orders:
+            tables[name] = tables[name].sort_values(list(codes), kind="stable")
     return tables
+
+
+def _in_order_of(cells: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
+    """Sort the rows of each indicator so that their `domain` follows the index of `cells`."""
+    return rows.iloc[
+        np.lexsort((cells.index.get_indexer(pd.Index(rows["domain"])), pd.factorize(rows["indicator"])[0]))
+    ]
 
 
 def _describe_survey(survey: Survey) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The bridge to R, which runs estimators that are written in R.
+"""The bridge to R, which runs the functions that users write in R.
 
-Each worker keeps one R process running. Data is sent to it as data, and is never turned into R code.
+Each worker keeps one R process for each script. Data is sent to it as data, and is never turned into R code.
 """

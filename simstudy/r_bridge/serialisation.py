@@ -26,6 +26,15 @@ class Encoded(NamedTuple):
     content: bytes
 
 
+class Ordered(NamedTuple):
+    """A categorical column that becomes an ordered factor."""
+
+    groups: Groups
+
+
+Column = Array | Groups | Ordered
+
+
 def message(value: Any) -> bytes:
     """Encode a value as a complete message, with the header that R's `unserialize` expects."""
     return _HEADER + encode(value)
@@ -41,6 +50,8 @@ def encode(value: Any) -> bytes:
         return value.content
     if value is None:
         return _pack_integers(_NULL)
+    if isinstance(value, np.ndarray):
+        return _encode_column(value)
     if isinstance(value, Mapping):
         return _encode_list(
             [encode(item) for item in value.values()], {"names": _character_vector([str(key) for key in value])}
@@ -60,7 +71,7 @@ def encode(value: Any) -> bytes:
     )
 
 
-def data_frame(columns: Mapping[str, Array | Groups], size: int) -> Encoded:
+def data_frame(columns: Mapping[str, Column], size: int) -> Encoded:
     """Encode columns of `size` rows as an R data frame. A `Groups` column becomes a factor."""
     attributes = {
         "names": _character_vector(list(columns)),
@@ -70,12 +81,16 @@ def data_frame(columns: Mapping[str, Array | Groups], size: int) -> Encoded:
     return Encoded(_encode_list([_encode_column(values) for values in columns.values()], attributes))
 
 
-def _encode_column(values: Array | Groups) -> bytes:
-    """Encode one column as an R factor, integer vector or numeric vector. NaN and negative codes become NA."""
-    if isinstance(values, Groups):
-        codes = np.where(values.codes < 0, _NA_INTEGER, values.codes + 1).astype(np.int32)
-        attributes = {"levels": _character_vector(values.labels), "class": _character_vector(["factor"])}
+def _encode_column(values: Column) -> bytes:
+    """Encode one column as an R factor, or a logical, integer or numeric vector. NaN and negative codes become NA."""
+    if isinstance(values, Groups | Ordered):
+        groups = values if isinstance(values, Groups) else values.groups
+        classes = ["factor"] if groups is values else ["ordered", "factor"]
+        codes = np.where(groups.codes < 0, _NA_INTEGER, groups.codes + 1).astype(np.int32)
+        attributes = {"levels": _character_vector(groups.labels), "class": _character_vector(classes)}
         return _encode_vector(_INTEGER, len(codes), codes.tobytes(), attributes)
+    if values.dtype.kind == "b":
+        return _encode_vector(_LOGICAL, len(values), values.astype(np.int32).tobytes(), {})
     if values.dtype.kind in "iu":
         return _encode_vector(_INTEGER, len(values), values.astype(np.int32).tobytes(), {})
     return _encode_vector(_REAL, len(values), np.where(np.isnan(values), _NA_REAL, values).tobytes(), {})

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 
 from simstudy.base.arrays import Array, Groups
 from simstudy.base.decoding import guess_8_bit_encoding
+from simstudy.base.levels import Levels
 from simstudy.config.schema import FileConfig
 from simstudy.readers import codes
 from simstudy.readers.numbers import (
@@ -67,6 +68,8 @@ class Column:
     """The reason why the column cannot be read, or None if it can."""
     faulty_row: int | None = None
     """The row that caused `fault`, if a single row did."""
+    factor_levels: Levels | None = None
+    """The levels, if the file stores the column as a factor or a categorical."""
 
     @property
     def is_text(self) -> bool:
@@ -181,6 +184,17 @@ class Column:
         ]
         return _sorted_groups(distinct, self.code_groups.codes)
 
+    @property
+    def levels(self) -> Levels | None:
+        """The order that the file gives the labels of `groups`, or None if it gives none or only the natural one."""
+        levels = self.factor_levels
+        if self.shows_labels:
+            rows = _row_of_each_group(self.code_groups)
+            levels = Levels(tuple(self.groups.labels[code] for code in self.groups.codes[rows]))
+        if levels and not levels.is_ordered and levels.arranged(self.groups.labels) == self.groups.labels:
+            return None
+        return levels
+
     def spellings(self) -> dict[str, list[int]]:
         """Map each name by which a config may refer to a value, its code or its label, to positions in `code_groups`.
 
@@ -262,6 +276,10 @@ def interpret_column(raw: RawColumn, options: FileConfig, encoding: str | None) 
     labels = {code: codes.normalise_codes([str(text).strip()])[0] for code, text in labels.items() if str(text).strip()}
     missing_codes = (*options.missing_codes, *(code for code, text in labels.items() if text in options.missing_codes))
     column = _with_missing_as_null(column, missing_codes)
+    if pa.types.is_dictionary(raw.values.type) and not column.fault:
+        in_order = interpret_column(RawColumn(raw.values.dictionary), options, encoding).groups.unit_labels()
+        levels = Levels(tuple(dict.fromkeys(filter(None, in_order))), raw.values.type.ordered)
+        column = replace(column, factor_levels=levels)
     if not labels:
         return column
     # Codes that only number the labels from 0 or 1, as R's factors and Stata's `encode` do, carry no meaning.

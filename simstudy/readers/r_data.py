@@ -144,7 +144,8 @@ def _raw_column(column: _RObject, rows: int) -> RawColumn:
     values = column.array()
     attributes = column.attributes
     if column.is_a("factor"):
-        return RawColumn(attributes["levels"].array().take(pc.subtract(values, 1)))
+        codes, levels = pc.subtract(values, 1), attributes["levels"].array()
+        return RawColumn(pa.DictionaryArray.from_arrays(codes, levels, ordered=column.is_a("ordered")))
     # haven keeps SPSS's missing values and the value labels as attributes.
     is_missing = np.zeros(rows, dtype=bool)
     if "na_values" in attributes:

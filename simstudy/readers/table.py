@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.base.arrays import Array, Groups
+from simstudy.base.levels import Levels
 from simstudy.base.notes import Notes
 from simstudy.config.yaml_text import inline_yaml
 from simstudy.errors import DataError, listing, suggestion
@@ -255,6 +256,10 @@ class Table:
     def codes(self, name: str) -> Groups:
         """Return the rows grouped by the column's values. The groups are in natural order, and missing is code -1."""
         return self.column(name).groups
+
+    def levels(self, name: str) -> Levels | None:
+        """Return the order that the file gives the labels of `codes(name)`, or None if it is the natural order."""
+        return self.column(name).levels
 
     def codes_among(self, name: str, labels: Sequence[str]) -> Groups:
         """Return a sample's rows grouped by the column's values, and numbered as in the population's `labels`.

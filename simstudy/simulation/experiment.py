@@ -10,20 +10,22 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from simstudy.base.arrays import Array, ReadOnly
+from simstudy.base.file_states import FileStates
 from simstudy.base.versions import versions
 from simstudy.design.samplers.base import Sampler
 from simstudy.indicators.targets import Targets
 from simstudy.parallel.workers import Parcel
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.configured import ConfiguredMethod, with_estimators
-from simstudy.plugins.files import with_file_contents
 from simstudy.plugins.mse import RatioSamples
 from simstudy.population.frame import Frame
 from simstudy.population.source import Source
+from simstudy.r_bridge.session import take_files_read
 from simstudy.sample.drawing import SamplePlan
 from simstudy.sample.sample import Sample
 from simstudy.simulation.outcome import Outcome
 from simstudy.simulation.variables import StudyVariables
+from simstudy.user_functions.files import with_file_contents
 
 T = TypeVar("T")
 
@@ -45,6 +47,8 @@ class Chunk(NamedTuple):
     """The version of each library on the worker that computed the results."""
     facts: Sequence[Mapping[str, Array]] = ()
     """For each replicate, the arrays that `Experiment.facts` names. Each has the shape (indicators, areas)."""
+    files_read: Mapping[str, FileStates] | None = None
+    """The files on which the calls of each R script depended, by the script's path."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,9 +152,11 @@ class Experiment(ReadOnly):
 def run_task(work: Experiment | Parcel, task: Task, debug: bool = False) -> Chunk:
     """Run a task's replicates on one thread, and return their results. This is the function that workers call."""
     experiment: Experiment = work.content if isinstance(work, Parcel) else work
+    take_files_read()  # what is left there belongs to earlier work
     with one_thread():
         results = [experiment.run_replicate(number, task.estimators, debug) for number in task.replicates]
-    return Chunk(task, [outcomes for outcomes, _ in results], versions(), [facts for _, facts in results])
+    outcomes, facts = zip(*results, strict=True)
+    return Chunk(task, list(outcomes), versions(), facts, take_files_read())
 
 
 def run_block(

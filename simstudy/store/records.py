@@ -27,6 +27,9 @@ class Record(BaseModel):
 def stored_report_options(config: Mapping[str, Any]) -> ReportConfig:
     """Return the `report` block of a stored config. A key that only a later release knows is ignored."""
     block = config.get("report", {})
+    if block.get("measures"):  # a measure's file is not needed to read its results, and may no longer exist
+        names = [item if isinstance(item, str) else item.get("name") or item["function"] for item in block["measures"]]
+        block = {**block, "measures": names}
     return ReportConfig(**{key: value for key, value in block.items() if key in ReportConfig.model_fields})
 
 
@@ -138,6 +141,8 @@ class StudyManifest(Manifest):
     """
     facts: list[str] | None = None
     """The extra columns of estimates/ ("truth", "sample_size"), for values that vary between replicates."""
+    files_read: dict[str, list[dict[str, str]]] | None = None
+    """The files that the study's R scripts have read, as `store/files_read.py` keeps them."""
 
     @property
     def all_rows(self) -> list[tuple[str, str]]:

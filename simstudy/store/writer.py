@@ -15,13 +15,14 @@ from simstudy.store import manifest as manifests
 from simstudy.store.chunk_tables import chunk_costs, chunk_tables
 from simstudy.store.chunks import SCHEMAS, StoredChunk, scan, stray_notice, write_chunk
 from simstudy.store.files import files_by_owner, owners, remove, replace_files, to_csv, write_atomically
+from simstudy.store.files_read import FilesRead
 from simstudy.store.records import ScenariosManifest, StudyManifest
 from simstudy.store.tables import read_stored_table, table_bytes
 
 SET_ASIDE = "set_aside"
 """The subfolder for stored results that the config no longer asks for."""
 _REMEDY = "Choose another folder with --out, or replace them with --overwrite."
-_MACHINE_FAULTS = r"(Import|ModuleNotFound|OS|Permission|FileNotFound|Unpickling|EOF|Timeout)Error: "
+_MACHINE_FAULTS = r"(Import|ModuleNotFound|OS|Permission|FileNotFound|Unpickling|EOF|Timeout|Script)Error: "
 """The pattern of stored failure messages that are due to the machine or the installation, and not to an estimator."""
 _FIXED_AFTER_FIRST_RELEASE = "the (gamma|logistic) mixed model did not"
 """The pattern of failure messages that the first release stored because of faults that have since been fixed."""
@@ -130,6 +131,7 @@ class Writer:
         tables: Mapping[str, pd.DataFrame],
         overwrite: bool,
         compute: Callable[[Task], Chunk],
+        files_read: FilesRead,
     ) -> None:
         """Open the folder, check that its stored results belong to this study, and write the study's `tables`.
 
@@ -138,6 +140,7 @@ class Writer:
         """
         self.folder = folder
         self.manifest = manifest
+        self._files_read = files_read
         self._study = manifest.identity
         self._fingerprints = manifest.fingerprints
         self._domains = tables["domains"]
@@ -186,11 +189,13 @@ class Writer:
                 self._relocate(chunk, aside_folder)
 
     def add(self, chunk: Chunk) -> None:
-        """Store the results of one task, and add the worker's library versions to the manifest."""
+        """Store the results of one task, and add the worker's library versions and R's files to the manifest."""
         replicates, names = chunk.task
         known_versions = self.manifest.contributing_versions or {}
-        if (all_versions := manifests.with_versions(known_versions, chunk.versions)) != known_versions:
-            self._update_manifest(contributing_versions=all_versions)
+        all_versions = manifests.with_versions(known_versions, chunk.versions)
+        self._files_read.add(chunk.files_read or {})
+        if (all_versions, self._files_read.record) != (known_versions, self.manifest.files_read):
+            self._update_manifest(contributing_versions=all_versions, files_read=self._files_read.record)
             manifests.write_manifest(self.folder, self.manifest)
         tables = chunk_tables(chunk, self._domains, self.manifest.all_rows)
         fingerprints = {name: self._fingerprints[name] for name in names}

@@ -82,7 +82,7 @@ def read_rows(loaded: LoadedConfig, population: Population, needs: Needs) -> Sam
     if totals_row:
         drawn.drop(drawn.rows == totals_row[0], "totals_row")
     complete = {*required, *(name for name in optional if name in table)}
-    _drop_excluded_rows(loaded, table, keep, complete, totals_row)
+    _drop_excluded_rows(loaded, table, keep, complete, needs.only_as_given - set(design_columns(survey)), totals_row)
     return SampleRows(
         table, drawn, complete, needed.union(*(expression.columns for expression in expressions.values()))
     )
@@ -98,7 +98,7 @@ def _required_columns(loaded: LoadedConfig, register: Table, needs: Needs) -> di
     if config.id:
         return {config.id: "population.id"} | {name: key for name, key in design.items() if name not in register}
     required = dict.fromkeys(needs.for_sample, "estimators") | {config.domain: "population.domain"}
-    required |= {name: "estimators" for name in needs.optional - needs.optional_codes if name in register}
+    required |= {name: "estimators" for name in needs.named - needs.optional_codes if name in register}
     for name, columns in (loaded.config.breakdowns or {}).items():
         # If each domain lies within one cell, a unit's cell follows from its domain.
         if register.codes(config.domain).parents_in(register.cells(columns)) is None:
@@ -107,7 +107,12 @@ def _required_columns(loaded: LoadedConfig, register: Table, needs: Needs) -> di
 
 
 def _drop_excluded_rows(
-    loaded: LoadedConfig, table: Table, keep: Expression | None, complete: set[str], totals_row: tuple[int, str] | None
+    loaded: LoadedConfig,
+    table: Table,
+    keep: Expression | None,
+    complete: set[str],
+    tolerated: set[str],
+    totals_row: tuple[int, str] | None,
 ) -> None:
     """Drop the sampled rows that fail `sample.keep`, have weight 0, or lack a value in one of the `complete` columns.
 
@@ -123,7 +128,7 @@ def _drop_excluded_rows(
         table.drop(is_zero, "weight 0")
     if survey.missing != "drop":
         cleaning.refuse_totals_row(table, totals_row)
-    cleaning.apply_missing(table, complete, survey.missing == "drop", "sample")
+    cleaning.apply_missing(table, complete, survey.missing == "drop", "sample", tolerated)
     cleaning.refuse_totals_row(table, totals_row)
     if survey.weights:
         _check_weight_signs(table, survey)

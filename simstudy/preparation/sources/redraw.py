@@ -1,31 +1,32 @@
 """The source of populations for model-based studies, in which `redraw` draws new values in each replicate."""
 
-import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from simstudy.base.hashing import hash_of
-from simstudy.config.fields import File, Section, Text, require_file
+from simstudy.config.fields import Section, Text, Texts, is_r_file
 from simstudy.config.loader import LoadedConfig
+from simstudy.config.schema import FunctionConfig
 from simstudy.config.validation import validate
 from simstudy.design.planning import Design, add_design_needs
 from simstudy.design.samplers.stratified import StratifiedSampler
-from simstudy.errors import UnsupportedError, listing, suggestion
+from simstudy.errors import UnsupportedError, listing
 from simstudy.expressions.expression import Expression
-from simstudy.plugins.catalogue import run_module
 from simstudy.population import cleaning
 from simstudy.population.hidden_columns import revealing_columns
-from simstudy.population.redraw import ByExpressions, ByFunction, ColumnGenerator, RedrawnSource
+from simstudy.population.redraw import ByExpressions, ColumnGenerator, RedrawnSource
 from simstudy.population.register import Population
 from simstudy.preparation import steps
 from simstudy.preparation.binding import Binding
 from simstudy.preparation.prepared import Study
 from simstudy.sample.drawing import DrawnSamples
 from simstudy.survey_data.area_estimates import DrawnAreas, require_one_row_each
+from simstudy.user_functions.base import UserFunction
+from simstudy.user_functions.loading import load_function
+from simstudy.user_functions.populations import OFFERED, ByFunction
 
 KEY = "population.redraw"
 PLANS_DESIGN = True
@@ -42,11 +43,10 @@ class _ExpressionsBlock(Section):
     redraw: dict[Text, Text]
 
 
-class _FunctionBlock(Section):
-    """The keys of `redraw` that name a Python function in a file."""
+class _FunctionBlock(FunctionConfig):
+    """The form of `redraw` that names a function. A function in R gets its `columns`, or by default all of them."""
 
-    file: File
-    function: Text
+    columns: Texts | None = None
 
 
 def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
@@ -108,14 +108,8 @@ def _prepare_from_function(loaded: LoadedConfig, binding: Binding, given: Mappin
     `design.nonresponse` are optional in the population's file.
     """
     config, key = loaded.config, f"{loaded.block}.redraw"
-    options = {name: value for name, value in given.items() if name not in ("file", "function")}
-    function, source = (given["function"], "") if callable(given["function"]) else _load_function(loaded, given, key)
-    try:
-        inspect.signature(function).bind(None, None, **options)
-    except TypeError as error:
-        raise loaded.error(
-            key, f"the function must take the frame, a random generator and the other keys of `redraw`: {error}."
-        ) from None
+    function, columns = _load_function(loaded, given, key)
+    binding.needs.as_given |= dict.fromkeys(columns or (), f"{loaded.source}: {key}.columns")
     possibly_redrawn = set(config.responses.values())
     if (design := config.design) is not None:
         possibly_redrawn |= {design.pps} if design.pps else set()
@@ -124,7 +118,8 @@ def _prepare_from_function(loaded: LoadedConfig, binding: Binding, given: Mappin
         add_design_needs(design, binding.needs, loaded.source, possibly_redrawn)
         binding.needs.optional |= possibly_redrawn - set(config.responses.values())
     population = steps.load_population(loaded, binding)
-    generator = ByFunction(function, options, population.frame, config.population.response, source)
+    columns = tuple(name for name in population.frame.column_names if name != "domain") if columns is None else columns
+    generator = ByFunction(function, population.frame, columns, config.population.response)
     first_call, second_call = generator(1, 1), generator(1, 1)
     if not all(np.array_equal(first_call[name], second_call[name], equal_nan=True) for name in first_call):
         raise loaded.error(
@@ -132,24 +127,43 @@ def _prepare_from_function(loaded: LoadedConfig, binding: Binding, given: Mappin
             "the function gives different results for the same seed. It must draw only from the random generator that "
             "it is given.",
         )
+    other_replicate = generator(1, 2) if function.script else {}
+    if other_replicate and all(np.array_equal(first_call[name], other_replicate.get(name, [])) for name in first_call):
+        raise loaded.error(
+            key,
+            "the function gives the same population in every replicate. If it calls set.seed, remove that: simstudy "
+            "sets a new seed each time it calls R.",
+        )
     return _assemble_study(loaded, binding, population, generator)
 
 
-def _load_function(loaded: LoadedConfig, given: Mapping[str, Any], key: str) -> tuple[Callable[..., Any], str]:
-    """Load the function that `redraw` names from its file. Return it with a string that identifies its code."""
-    file_keys = {name: given[name] for name in ("file", "function") if name in given}
-    config = validate(_FunctionBlock, file_keys, loaded.source, key, folder=loaded.folder)
-    try:
-        code = require_file(config.file).read_bytes()
-    except ValueError as error:
-        raise loaded.error(f"{key}.file", f"{error}.") from None
-    members = vars(run_module(config.file))
-    functions = {name: member for name, member in members.items() if inspect.isfunction(member)}
-    if config.function not in functions:
-        raise loaded.error(
-            key, f"{config.file} has no function '{config.function}'. {suggestion(config.function, functions)}"
-        )
-    return functions[config.function], hash_of(code) + config.function
+def _load_function(
+    loaded: LoadedConfig, given: Mapping[str, Any], key: str
+) -> tuple[UserFunction, tuple[str, ...] | None]:
+    """Load the function of the `redraw` block `given`, and return it with the columns that the block lists for it.
+
+    Any other key of the block is an option. A Python function that has a parameter called `options`, `columns` or
+    `timeout` gets that key as an option too.
+    """
+
+    def load(own_keys: Collection[str]) -> tuple[UserFunction, tuple[str, ...] | None]:
+        own = {name: value for name, value in given.items() if name in own_keys}
+        block = validate(_FunctionBlock, own, loaded.source, key, folder=loaded.folder)
+        options = {name: value for name, value in given.items() if name not in own}
+        return load_function(loaded, key, block, options), block.columns
+
+    all_keys = _FunctionBlock.model_fields.keys()
+    function, columns = load(all_keys if is_r_file(given.get("file")) else ("file", "function"))
+    shared_keys = (all_keys & function.options.keys()) - set(function.signature.names)
+    if shared_keys and not (function.script or function.signature.takes_any):
+        function, columns = load({"file", "function", *shared_keys})
+    leading = ["the population"] if function.script else ["the frame", "a random generator"]
+    unfilled = function.unfilled_parameter(len(leading), OFFERED)
+    problem = function.unknown_option() or (unfilled and f"nothing gives its parameter `{unfilled}`")
+    if problem or not function.signature.takes_leading(len(leading)):
+        rule = f"the function must take {', '.join(leading)} and the other keys of `redraw`"
+        raise loaded.error(key, f"{rule}: {problem}." if problem else f"{rule}.")
+    return function, columns
 
 
 def _response_probability(loaded: LoadedConfig) -> Expression | None:

@@ -54,7 +54,12 @@ class MseQuality:
         return self._measures_cache[name]
 
     def interval(self, name: str) -> Array:
-        """Return the confidence limits that `estimate` would publish for an estimator, minus the true values.
+        """Return an estimator's `limits` minus the true values, on the scale of its errors."""
+        estimates = self._point_estimates[self.performance.study.estimator_names.index(name)]
+        return np.asarray(self.performance.errors[name] + (self.limits(name) - estimates) * self._scale)
+
+    def limits(self, name: str) -> Array:
+        """Return the confidence limits that `estimate` would publish for an estimator, or NaN where it has none.
 
         The array's shape is (2, replicates, domains), with the lower limits first.
         """
@@ -65,10 +70,8 @@ class MseQuality:
             estimator_limits = np.array(
                 [self._to_replicates_by_domains(self._interval_rows[name], end) for end in ("lower", "upper")]
             )
-        limits = published_interval(
-            estimates, self.estimates[name] / self._scale**2, estimator_limits, study.is_rate(indicator), self.level
-        )
-        return np.asarray(self.performance.errors[name] + (limits - estimates) * self._scale)
+        mse = self.estimates.get(name, np.full(estimates.shape, np.nan)) / self._scale**2
+        return np.asarray(published_interval(estimates, mse, estimator_limits, study.is_rate(indicator), self.level))
 
     def share_with_interval(self, name: str) -> float:
         """Return the share of an estimator's estimates that have an interval, in the replicates that ask for one."""

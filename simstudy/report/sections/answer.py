@@ -171,7 +171,7 @@ def _user_measures(view: StudyView) -> list[Table]:
         dropped = ["domain"] if view.has_parts else ["domain", "indicator"]
         return performance.ranking[["estimator"]].merge(rows).drop(columns=dropped)
 
-    names = tuple(name + ending for name in view.study.about.report.measures for ending in ("", "_mcse"))
+    names = tuple(name + ending for name in view.study.about.report.measure_names for ending in ("", "_mcse"))
     caption = "The measures of `report.measures` for each estimator, averaged over the domains."
     return view.tables("own_measures", caption, means, significant=names, verbatim=names)
 

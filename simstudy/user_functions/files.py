@@ -1,4 +1,4 @@
-"""Hashing the files that an estimator's options name, and sending them to workers on other machines."""
+"""Hashing the files that a function's options name, and sending them to workers on other machines."""
 
 import tempfile
 from collections.abc import Callable

@@ -1,6 +1,7 @@
 """The checks of the data frame that an R function returns, and its conversion to an `Estimate`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from simstudy.sample.sample import Sample
 _TOTAL_AND_MEAN = ("total", "mean")
 _ERROR_COLUMN_NAMES = ("mse", "se", "sd", "var", "variance", "rmse", "cv")
 """Column names that suggest a measure of error. Only `mse` is read, so the others get a warning."""
+_SAME_NUMBER = 1e-12
 _MAX_RATE = 2.0
 """A rate above this is taken to be a percentage. A linear estimator of a rate can exceed 1, but not by this much."""
 
@@ -27,6 +29,10 @@ def as_estimate(sample: Sample, columns: Mapping[str, Any]) -> Estimate:
     frame = sample.frame
     if "domain" not in columns:
         raise UnsupportedError(f"the R function's result has no column `domain`, only {listing(columns, 10)}")
+    if len(set(columns.get("variant", ()))) > 1 and len(set(columns["domain"])) < len(columns["domain"]):
+        raise UnsupportedError(
+            "the R function's result has several variants. List those that you want under `variants`"
+        )
     codes = _domain_codes(columns["domain"], frame.domains.labels)
 
     def by_domain(name: str) -> Array:
@@ -44,10 +50,18 @@ def as_estimate(sample: Sample, columns: Mapping[str, Any]) -> Estimate:
         raise UnsupportedError(
             f"the R function's result has no column for {listing(missing)}, only {listing(columns, 10)}"
         )
-    totals = None
+    masses = frame.domain_sizes if frame.weights is None else frame.domain_sum(frame.weights)
+    values = {name: by_domain(name) for name in indicators}
     if has_total_or_mean:
-        totals = by_domain("total") if "total" in indicators else by_domain("mean") * frame.domain_sizes
-    others = {name: _by_area(sample, name, by_domain(name)) for name in indicators if name not in _TOTAL_AND_MEAN}
+        values.setdefault("total", values.get("mean", np.nan) * masses)
+    # A mean such as Hajek's is not the total over the domain's size. It is then kept, and neither has the other's MSE.
+    is_mean_derived = "mean" not in values or np.allclose(
+        values["mean"] * masses, values["total"], rtol=_SAME_NUMBER, atol=0, equal_nan=True
+    )
+    totals = values.get("total") if frame.weights is None else None
+    derived = {"mean"} if is_mean_derived else set()
+    derived |= set() if totals is None else {"total"}
+    others = {name: _by_area(sample, name, values[name], masses) for name in values if name not in derived}
     for name in set(RATES).intersection(others):
         if (largest := np.nanmax(others[name], initial=0)) > _MAX_RATE:
             raise FitError(
@@ -64,8 +78,10 @@ def as_estimate(sample: Sample, columns: Mapping[str, Any]) -> Estimate:
     for kind, power in (("mse", 2), ("lower", 1), ("upper", 1)):
         column_names = _error_columns(kind, columns, indicators)
         by_indicator = errors[kind] = {name: by_domain(column) for name, column in column_names.items()}
-        if "mean" in by_indicator:
-            by_indicator.setdefault("total", by_indicator["mean"] * frame.domain_sizes.astype(float) ** power)
+        if by_indicator and not is_mean_derived:
+            by_indicator.setdefault("mean", np.full(len(masses), np.nan))
+        elif "mean" in by_indicator:
+            by_indicator.setdefault("total", by_indicator["mean"] * masses.astype(float) ** power)
     if errors["lower"].keys() != errors["upper"].keys():
         raise UnsupportedError("the R function's result must have both `lower` and `upper`, or neither")
     if frame.areas is not frame.domains and any(errors.values()):
@@ -77,6 +93,37 @@ def as_estimate(sample: Sample, columns: Mapping[str, Any]) -> Estimate:
         return Estimate(totals, indicators=others)
     intervals = {name: (errors["lower"][name], errors["upper"][name]) for name in errors["lower"]}
     return Estimate(totals, indicators=others, mse=errors["mse"] or None, interval=intervals or None)
+
+
+def rows_of_variant(columns: Mapping[str, Any], variant: str) -> dict[str, Any]:
+    """Return the rows of an R function's result whose column `variant` has this value.
+
+    The columns of MSEs and intervals that are empty in those rows are left out, since only other variants fill them.
+    """
+    if "variant" not in columns:
+        raise UnsupportedError(f"the R function's result has no column `variant`, only {listing(columns, 10)}")
+    given = columns["variant"]
+    if any(len(values) != len(given) for values in columns.values()):
+        raise FitError("the columns of the R function's result must have the same length")
+    wanted = _as_number(variant) if isinstance(given, np.ndarray) else variant
+    if not (rows := [row for row, value in enumerate(given) if value == wanted]):
+        found = dict.fromkeys(f"{value:g}" if isinstance(value, float) else str(value) for value in given)
+        raise FitError(f"the R function's result has no rows for the variant '{variant}', only for {listing(found)}")
+    taken = {
+        name: values[rows] if isinstance(values, np.ndarray) else [values[row] for row in rows]
+        for name, values in columns.items()
+    }
+
+    def is_unfilled(name: str) -> bool:
+        is_error = name.partition("_")[0] in ("mse", "lower", "upper")
+        return is_error and isinstance(taken[name], np.ndarray) and bool(np.isnan(taken[name]).all())
+
+    return {name: values for name, values in taken.items() if name != "variant" and not is_unfilled(name)}
+
+
+def without_errors(estimate: Estimate) -> Estimate:
+    """Return the estimate with no MSE and no interval in any domain."""
+    return replace(estimate, mse={}, interval=None)
 
 
 def _error_columns(kind: str, columns: Mapping[str, Any], indicators: list[str]) -> dict[str, str]:
@@ -125,17 +172,22 @@ def _as_number(label: str) -> float | str:
         return label
 
 
-def _by_area(sample: Sample, indicator: str, values: Array) -> Array:
-    """Aggregate an indicator's values from the domains to the areas, as a mean weighted by the domains' sizes.
+def _by_area(sample: Sample, indicator: str, values: Array, masses: Array) -> Array:
+    """Aggregate an indicator's values from the domains to the areas, as a sum or as a mean weighted by `masses`.
 
     Raises `UnsupportedError` if the indicator is not a mean over units, or if the areas cut across the domains.
     """
     frame = sample.frame
     if frame.areas is frame.domains:
         return values
-    if frame.area_of_domain is None or indicator not in (item.name for item in sample.targets.sums):
+    if frame.area_of_domain is None or indicator not in (
+        *_TOTAL_AND_MEAN,
+        *(item.name for item in sample.targets.sums),
+    ):
         raise UnsupportedError(
             f"the R function gives the {indicator} of each domain, and the {indicator} of other areas or breakdowns "
             "cannot be derived from that"
         )
-    return ratio(frame.area_sum(values * frame.domain_sizes), frame.area_sizes, np.nan)
+    if indicator == "total":
+        return frame.area_sum(values)
+    return ratio(frame.area_sum(values * masses), frame.area_masses, np.nan)
