@@ -26,6 +26,15 @@ noisy_ratio <- function(sample, population) {
   rate <- sum(sample$weight * sample$y) / sum(sample$weight * sample$x) * runif(1, 0.99, 1.01)
   aggregate(list(total = rate * population$x), population["domain"], sum)
 }
+two_ratios <- function(sample, population) {
+  totals <- noisy_ratio(sample, population)
+  rbind(cbind(totals, variant = "plain"), cbind(transform(totals, total = 1.1 * total), variant = "raised"))
+}
+draw_population <- function(population) {
+  y <- population$x * exp(0.3 * rnorm(nrow(population)))
+  data.frame(y = y, z = y * runif(length(y)))[if ("z" %in% names(population)) "y" else c("y", "z")]
+}
+largest_error <- function(estimates, truths) max(abs(estimates - truths))
 """
 EBP = {"name": "model", "method": "ebp", "model": "log", "transform": "log", "draws": 3}
 FEATURES = {
@@ -37,6 +46,7 @@ FEATURES = {
     "poverty": {"indicators": ["total", "head_count", "median"]},
     "contaminate": {"population.contaminate": {"share": 0.02}},
     "redraw": {"population.redraw": {"y": "x * exp(0.2 * normal(ind) + 0.3 * normal())"}},
+    "redraw in R": {"population.redraw": {"file": "script.R", "function": "draw_population"}},
     "pseudo_population": {
         "pseudo_population": {"match": ["x"], "count": 2},
         "sample": {"file": "survey.csv", "weights": "weight", "strata": ["ind", "sc"]},
@@ -57,11 +67,26 @@ FEATURES = {
     "measure": {"plugins": ["plugin.py"], "report.measures": ["median_error"]},
     "plugin": {"plugins": ["plugin.py"], "more estimators": [{"method": "noisy_ratio", "auxiliary": "x"}]},
     "r": {"more estimators": [{"method": "r", "file": "script.R", "function": "noisy_ratio", "columns": ["x"]}]},
+    "variants": {
+        "more estimators": [
+            {
+                "method": "r",
+                "file": "script.R",
+                "function": "two_ratios",
+                "columns": ["x"],
+                "variants": ["plain", "raised"],
+            }
+        ]
+    },
+    "measure in R": {"report.measures": [{"file": "script.R", "function": "largest_error"}]},
     "benchmark": {"more estimators": [{"method": "benchmark", "estimator": "model", "to": "direct"}]},
     "sweep": {
         "more estimators": [{"name": "MQ {b_psi}", "method": "mquantile", "model": "x", "sweep": {"b_psi": [1, 2]}}]
     },
 }
+IN_R = {"r", "variants", "redraw in R", "measure in R"}
+ALTERNATIVES = [{"redraw", "redraw in R"}, {"measure", "measure in R"}]
+"""Pairs of features that set the same key, and so cannot be in one config."""
 
 
 def write_inputs():

@@ -6,7 +6,6 @@ import subprocess
 from graphlib import TopologicalSorter
 from pathlib import Path
 
-import grimp
 import pandas as pd
 import pytest
 
@@ -53,7 +52,7 @@ def test_a_sampler_an_mse_estimator_and_a_source_can_be_added_as_described(regis
 
 
 def test_no_modules_import_each_other_even_for_type_checking():
-    graph = grimp.build_graph("simstudy", cache_dir=None)
+    graph = pytest.importorskip("grimp").build_graph("simstudy", cache_dir=None)
     # The top-level package names the public interface, which it imports only on first use.
     imports = {module: graph.find_modules_directly_imported_by(module) - {"simstudy"} for module in graph.modules}
     assert len(list(TopologicalSorter(imports).static_order())) == len(imports)

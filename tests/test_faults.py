@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import simstudy
-from tests.helpers import ROOT
+from tests.helpers import ROOT, require_r
 
 FAULTS = ROOT / "tests" / "faults"
 SAID = {
@@ -58,6 +58,18 @@ SAID = {
     "promises/rate-intervals-changed": (0, r"ht,B,head_count,[^ ]*,0\.28\d+,0\.71\d+"),
     "promises/plugin-loses-component-column": (0, "mine has the lowest mean RRMSE"),
     "promises/plugin-series-own-index": (0, "mine repeats ht"),
+    "r/r-column-with-gaps": (0, r"missing values as they are \(tax: 67\).*mine has the lowest mean RRMSE"),
+    "r/r-file-exists-line-not-watched": (0, "1 A 354.0 B 378.0 2 A 396.0 B 420.0"),
+    "r/r-mclapply-not-reproducible": (0, r"domain (1 A [\d.]+ B [\d.]+ 2 A [\d.]+ B [\d.]+) .* domain \1$"),
+    "r/r-options-leak-between-estimators": (
+        0,
+        "A 1656.0 B 3996.0 2 A 1539.0 B 4626.0 .* A 1656.0 567.0 B 3996.0 27.0 2 A 1539.0 243.0 B 4626.0",
+    ),
+    "r/r-printed-arguments-swap-answers": (0, "2 A 198.0 396.0 198.0 B 210.0 420.0 210.0 3 A 216.0 432.0 216.0"),
+    "r/r-profile-by-current-folder": (0, "(1 A 354.0 B 378.0 2 A 396.0 B 420.0.*){2}"),
+    "r/r-s3-methods-not-found": (0, "A A 5.75 B B 8.75 .* 1 A 5.75 B 8.75"),
+    "r/r-subpopulation-se": (0, "in_r warning no_mse the R function's MSEs and intervals are left out"),
+    "r/r-under-areas": (0, "r has the lowest mean RRMSE for the mean: 6.28%"),
     "runs/broken-compiler": (0, "MQWR 1 has the lowest"),
     "runs/estimate-killed-while-writing": (0, "Estimates of"),
     "runs/stale-workers": (0, r"third \[(333\.\d+,? ?){12}\]"),
@@ -85,6 +97,9 @@ FIGURES = {
     "design/subpopulation-drops-clusters": ("se", [9617.5]),
     "formulas/pmax-of-three": ("estimate", [3006, 3084, 3014]),
     "inputs/counts-not-whole": ("estimate", [120, 230]),
+    "r/factor-order-lost": ("estimate", [240, 360]),
+    "r/r-codes-merged": ("estimate", [300, 1020]),
+    "r/r-mean-replaced": ("estimate", [1108, 420, 39.571, 35]),
 }
 RATES = ["bounds/arcsine-zero-with-se", "bounds/rate-interval-below-zero"]
 VERDICTS = ["areas-invented-sample-size", "grand-total-bias-missing-areas", "ht-mean-is-hajek", "size-for-every-domain"]
@@ -98,6 +113,8 @@ def each(cases):
 
 
 def run_case(case):
+    if case.startswith("r/"):
+        require_r("survey")
     shutil.copytree(FAULTS / case, ".", dirs_exist_ok=True)
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     done = subprocess.run(["bash", "cmd.txt"], env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
@@ -108,7 +125,7 @@ def run_case(case):
 
 def published(case):
     assert run_case(case)[0] == 0
-    table = pd.read_csv("results/c/estimates.csv")
+    table = pd.read_csv(next(Path("results").glob("*/estimates.csv")))
     return table.assign(se=table["mse"] ** 0.5)
 
 

@@ -7,28 +7,29 @@ import pandas as pd
 import pytest
 
 import simstudy
-from tests.feature_pairs import FEATURES, study_with, write_inputs
+from tests.feature_pairs import ALTERNATIVES, FEATURES, IN_R, study_with, write_inputs
 from tests.helpers import in_order, require_r, run
 
 DRAWING = ["pps", "clusters", "nonresponse", "take_all", "unsampled anew", "unsampled", "fixed", "precision"]
+REDRAWN = ["redraw", "redraw in R"]
 REFUSALS = [
     (["variables"], ["contaminate", "pseudo_population"], "one response"),
-    (["contaminate"], ["redraw", "pseudo_population"], "population.contaminate: .*response"),
-    (["redraw"], ["pseudo_population"], "cannot be combined with `population.redraw`"),
+    (["contaminate"], [*REDRAWN, "pseudo_population"], "population.contaminate: .*response"),
+    (REDRAWN, ["pseudo_population"], "cannot be combined with `population.redraw`"),
     (["pseudo_population"], ["fixed", "stored samples"], "new samples"),
-    (["population weights"], ["plugin", "r", "sweep"], "cannot use `population.weights`"),
+    (["population weights"], ["plugin", "sweep"], "cannot use `population.weights`"),
     (["poverty"], ["analytic"], "median has no analytic MSE"),
-    (["poverty"], ["plugin", "r", "benchmark", "sweep"], "cannot give .*median|no column .*head_count"),
+    (["poverty"], ["plugin", "r", "variants", "benchmark", "sweep"], "cannot give .*median|no column .*head_count"),
     (["stored samples"], DRAWING, "`samples` .*already"),
     (["precision"], ["pps", "clusters", "nonresponse", "unsampled anew", "unsampled"], "`allocation: precision`"),
     (["clusters"], ["take_all"], "cannot be combined with `clusters`"),
     (["clusters"], ["parametric_bootstrap", "neighbour_bootstrap"], "does not fit `design.clusters`"),
     (["nonresponse"], ["analytic", "population_bootstrap"], "assumes full response"),
-    (["breakdowns"], ["r"], "cells of the breakdown 'size'"),
+    (["breakdowns"], ["r", "variants"], "cells of the breakdown 'size'"),
 ]
 """Two groups of features, and the reason why none of the first can be combined with any of the second."""
 REASONS = {frozenset(pair): reason for first, second, reason in REFUSALS for pair in itertools.product(first, second)}
-PAIRS = list(itertools.combinations(FEATURES, 2))
+PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if set(pair) not in ALTERNATIVES]
 QUICK = random.Random(1).sample(PAIRS, 8)
 
 
@@ -51,7 +52,7 @@ def ordered(estimates):
     [pytest.param(pair, id=" and ".join(pair), marks=() if pair in QUICK else pytest.mark.slow) for pair in PAIRS],
 )
 def test_two_features_work_together_or_are_refused(pair):
-    if "r" in pair:
+    if IN_R.intersection(pair):
         require_r()
     study, settings = study_with(write_inputs(), *pair)
     if reason := REASONS.get(frozenset(pair)):
@@ -80,7 +81,7 @@ ONLY_FOR_STUDIES = {
 @pytest.mark.slow
 @pytest.mark.parametrize("feature", FEATURES)
 def test_each_feature_works_in_estimate_or_is_refused(feature):
-    if feature == "r":
+    if feature in IN_R:
         require_r()
     study, settings = study_with(write_inputs(), feature)
     settings["sample"] = FEATURES["pseudo_population"]["sample"]

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,6 +16,7 @@ from typing import Any
 import psutil
 
 _WATCHDOG = Path(__file__).with_name("watchdog.py")
+_KILL_SECONDS = 2
 _OWN_GROUP: dict[str, Any]
 """The arguments that put a process in a group of its own. Ctrl-C then reaches only the run, which ends the group."""
 if sys.platform == "win32":
@@ -68,6 +70,10 @@ class ChildProcess:
         """Whether the child process is alive and was started by this process, rather than inherited through a fork."""
         return self._owner_pid == os.getpid() and self in _running and self.process.poll() is None
 
+    @property
+    def has_ended(self) -> bool:
+        return self._owner_pid == os.getpid() and self.process.poll() is not None
+
     def stop(self) -> None:
         """End the child process, and wait until the watchdog has removed its temporary folder."""
         with _lock:
@@ -78,6 +84,13 @@ class ChildProcess:
             self._watchdog.wait()
             self.process.wait()
             self._on_stop()
+
+
+def release_ended_child_processes() -> None:
+    """Free the pipes and the sockets of this process's children that have ended, as after an earlier run."""
+    for child in list(_running):
+        if child.has_ended:
+            child.stop()
 
 
 def child_process_versions() -> dict[str, str]:
@@ -110,14 +123,25 @@ def stopping_child_processes() -> Iterator[None]:
 
 
 def _kill_child_processes_of_workers() -> None:
-    """Kill the child processes that local workers have started. Each is found from its watchdog's command line."""
-    for descendant in psutil.Process().children(recursive=True):
+    """Kill the child processes that local workers have started, and do their watchdogs' work for them.
+
+    Each is found from its watchdog's command line. An idle worker does not reap its child, which stays as a zombie.
+    """
+    for watchdog in psutil.Process().children(recursive=True):
         with suppress(psutil.Error, OSError):
-            if str(_WATCHDOG) in (command := descendant.cmdline()):
-                child = psutil.Process(int(command[-2]))
-                if sys.platform != "win32":
-                    os.killpg(child.pid, signal.SIGKILL)
-                else:
-                    for process in [*child.children(recursive=True), child]:
-                        process.kill()
-                child.wait(timeout=2)
+            if str(_WATCHDOG) in (command := watchdog.cmdline()):
+                with suppress(psutil.Error, OSError):
+                    _kill_with_descendants(psutil.Process(int(command[-2])))
+                shutil.rmtree(command[-1], ignore_errors=True)
+                watchdog.kill()
+
+
+def _kill_with_descendants(child: psutil.Process) -> None:
+    if sys.platform != "win32":
+        os.killpg(child.pid, signal.SIGKILL)
+    else:
+        for process in [*child.children(recursive=True), child]:
+            process.kill()
+    deadline = time.monotonic() + _KILL_SECONDS
+    while child.is_running() and child.status() != psutil.STATUS_ZOMBIE and time.monotonic() < deadline:
+        time.sleep(0.002)

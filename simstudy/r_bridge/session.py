@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from simstudy.base import file_states
-from simstudy.base.child_processes import ChildProcess
+from simstudy.base.child_processes import ChildProcess, release_ended_child_processes
 from simstudy.base.file_states import FileStates
 from simstudy.base.user_code import Signature
 from simstudy.errors import FitError
@@ -82,6 +82,8 @@ def session(script: Script, timeout: float) -> "Session":
     """Return this thread's R session for the script, and start a new one if none is running."""
     current = _local.sessions.get(script)
     if current is None or not current.is_running:
+        release_ended_child_processes()
+        _local.sessions = {other: item for other, item in _local.sessions.items() if item.is_running}
         current = _local.sessions[script] = Session(script, max(timeout, _MIN_LOAD_TIMEOUT))
     return current
 

@@ -15,24 +15,10 @@ import yaml
 
 import simstudy
 from tests.helpers import EBLUP, HT, ROOT, config, drawn, estimates, require_r, run, stored, survey
+from tests.r_bridge.helpers import in_r, side_by_side
 
-EXPANSION = "data.frame(domain = levels(sample$domain), total = tapply(sample$weight * sample$y, sample$domain, sum))"
+WITH_SIGNALS = pytest.mark.skipif(sys.platform == "win32", reason="it needs signals or forks")
 EXAMPLE = {"method": "r", "file": ROOT / "examples" / "in_r.R", "columns": ["x"], "options": {"model": "x"}}
-
-
-@pytest.fixture(autouse=True)
-def _with_r():
-    require_r()
-
-
-def in_r(body, name="R", arguments="", **options):
-    code = f"expansion <- function(sample) {EXPANSION}\nf <- function(sample, population{arguments}) {{\n{body}\n}}\n"
-    Path(f"{name}.R").write_text(code, encoding="utf-8")
-    return {"name": name, "method": "r", "file": f"{name}.R", "function": "f", **options}
-
-
-def side_by_side(results, column="estimate"):
-    return results.estimates.pivot(index=["replicate", "domain", "indicator"], columns="estimator", values=column)
 
 
 def r_processes():
@@ -81,7 +67,7 @@ def test_it_gets_the_data_as_they_are(register):
     [
         ('stop("ça ne va pas")', "R: ça ne va pas"),
         ('{cat("farewell\\n"); quit(status = 3)}', "R quit with status 3. Its last output was: farewell"),
-        ("tools::pskill(Sys.getpid(), 11)", "R crashed .*caught segfault"),
+        pytest.param("tools::pskill(Sys.getpid(), 11)", "R crashed .*caught segfault", marks=WITH_SIGNALS),
         ("repeat {}", "no answer in 1 seconds"),
         ("return(data.frame(domain = 1:8, total = 1))", "the labels are d1"),
         ("return(rbind(expansion(sample), expansion(sample)))", "several rows"),
@@ -102,8 +88,9 @@ def test_trouble_costs_one_replicate(register, trouble, message):
 def test_printing_does_no_harm_and_warnings_are_events(register):
     body = """
     print(population); message("hello"); system("echo outside"); plot(1); warning("mind the gap")
+    totals <- expansion(sample)
     closeAllConnections(); sink(tempfile()); rm(list = ls(globalenv()), envir = globalenv())
-    expansion(sample)"""
+    totals"""
     results = run(config(register, in_r(body), replicates=3))
     assert results.events["kind"].tolist() == ["r_warning"] * 3
     assert results.events["message"].str.startswith("mind the gap").all()
@@ -195,41 +182,6 @@ def test_without_r_one_message_says_what_to_install(register, monkeypatch):
         run(config(register, in_r("1")))
 
 
-@pytest.mark.slow
-def test_an_edit_to_its_file_or_to_what_that_reads_is_noticed(register):
-    def totals():
-        return set(run(config(register, method, replicates=2), "out").estimates["estimate"])
-
-    body = 'source("more.R"); data.frame(domain = levels(sample$domain), total = a + scan(table, quiet = TRUE) + {})'
-    method = in_r(body.format(100), arguments=", table", options={"table": "b.txt"})
-    Path("more.R").write_text("a <- 1\n")
-    Path("b.txt").write_text("10\n")
-    assert totals() == {111}
-    Path("more.R").write_text("a <- 2\n")
-    assert totals() == {112}
-    Path("b.txt").write_text("20\n")
-    assert totals() == {122}
-    in_r(body.format(200), arguments=", table")
-    assert totals() == {222}
-
-
-@pytest.mark.parametrize(
-    "reading",
-    [
-        'source(local = TRUE, file = "R/a.R")',
-        'source(file.path("R", "a.R"))',
-        'path <- "R/a.R"; source(path)',
-        'for (file in list.files("R", full.names = TRUE)) source(file)',
-    ],
-)
-def test_a_file_is_watched_however_it_is_named(register, reading):
-    Path("R").mkdir()
-    method = in_r(f"{reading}\ndata.frame(domain = levels(sample$domain), total = a)")
-    for value in (1, 2):
-        Path("R/a.R").write_text(f"a <- {value}\n")
-        assert set(run(config(register, method, replicates=1), "out").estimates["estimate"]) == {value}
-
-
 def test_estimators_keep_their_helpers_and_options_to_themselves(register):
     methods = []
     for value in (1, 2):
@@ -255,7 +207,7 @@ def test_it_passes_the_suite():
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform == "win32", reason="it sends SIGKILL")
+@WITH_SIGNALS
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_no_r_outlives_a_kill(register, jobs):
     body = 'if (file.exists("began")) {file.create("busy"); repeat {}}\nfile.create("began"); expansion(sample)'
@@ -284,3 +236,30 @@ def test_it_runs_on_dask_and_leaves_no_r_there(register):
         results = simstudy.run(study, "dask", scheduler=cluster.scheduler_address, report=False)
         assert r_processes() == []
     pd.testing.assert_frame_equal(stored(results.folder), stored(run(study, "here").folder))
+
+
+@WITH_SIGNALS
+def test_forked_children_draw_different_numbers_that_depend_on_the_seed_alone(register):
+    body = "draws <- parallel::mclapply(1:8, function(i) rnorm(1), mc.cores = 2)\n"
+    study = config(register, in_r(body + "data.frame(domain = levels(sample$domain), total = unlist(draws))"))
+    run(study, "resumed", replicates=2)
+    whole, resumed = run(study), run(study, "resumed")
+    pd.testing.assert_frame_equal(stored(whole.folder), stored(resumed.folder))
+    assert whole.estimates["estimate"].is_unique
+    assert whole.events.empty
+
+
+@pytest.mark.parametrize(("seeding", "kinds"), [("", ["unseeded_cluster"]), ("try(clusterSetRNGStream(cl, 1))", [])])
+def test_a_cluster_without_seeds_gets_a_warning(register, seeding, kinds):
+    body = f"""library(parallel); cl <- structure(list(), class = "cluster"); {seeding}
+    try(clusterApply(cl, list(), identity), silent = TRUE); expansion(sample)"""
+    events = run(config(register, in_r(body), replicates=1)).events
+    assert events.query("kind != 'own_seed'")["kind"].tolist() == kinds
+
+
+def test_estimators_of_one_file_share_a_process_and_other_files_get_their_own(register):
+    body = "data.frame(domain = levels(sample$domain), total = Sys.getpid())"
+    methods = in_r(body, "a"), in_r(body, "a") | {"name": "a again"}, in_r(body, "b")
+    ids = side_by_side(run(config(register, *methods, replicates=2))).drop_duplicates()
+    assert len(ids) == 1
+    assert ids["a"].item() == ids["a again"].item() != ids["b"].item()

@@ -9,7 +9,7 @@ from matplotlib.text import Text
 
 from simstudy.report.figures import canvas, performance
 from simstudy.report.figures.fonts import users_fonts
-from simstudy.report.output import formats
+from simstudy.report.output import latex
 from tests.helpers import HT, config, run
 
 UNASSIGNED = "\N{TANGUT COMPONENT-001}"
@@ -26,7 +26,7 @@ def test_a_letter_that_nothing_can_set_is_reported(register, capsys):
     assert f"pdfLaTeX cannot set the letters {UNASSIGNED}" in printed
     for text in (printed, (results.folder / "report.html").read_text(encoding="utf-8")):
         assert f"no installed font has the letters {UNASSIGNED}" in text
-    assert formats.unsupported_by_pdflatex("Järva Łódź € Śląsk Москва") == set("ąМосква")
+    assert latex.unsupported_by_pdflatex("Järva Łódź € Śląsk Москва") == set("ąМосква")
 
 
 def test_another_installed_font_supplies_what_the_first_lacks():

@@ -51,7 +51,8 @@ def relative_mcse(by_domain: Measure) -> Array:
 def domain_bounds(by_domain: Measure, critical: float) -> tuple[Array, Array]:
     """Return the lower and the upper bound of a positive measure in each domain, computed on the log scale."""
     half_width = critical * np.fmax(relative_mcse(by_domain), ratio(by_domain.mcse, by_domain.value))
-    return by_domain.value * np.exp(-half_width), by_domain.value * np.exp(half_width)
+    with np.errstate(over="ignore"):  # with two or three replicates, the upper bound can be infinite
+        return by_domain.value * np.exp(-half_width), by_domain.value * np.exp(half_width)
 
 
 def root_bias(rrmse: Measure) -> Array:

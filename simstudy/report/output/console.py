@@ -55,4 +55,7 @@ def show(table: Table, width: int | None = None) -> None:
         grid.add_row(*map(Text, row))
     print(f"\n{table.caption}")
     width = width or shutil.get_terminal_size((_PIPE_WIDTH, 0)).columns
-    Console(width=width, highlight=False).print(grid)
+    console = Console(width=width, highlight=False)
+    with console.capture() as captured:
+        console.print(grid)
+    print(*(line.rstrip() for line in captured.get().splitlines()), sep="\n")

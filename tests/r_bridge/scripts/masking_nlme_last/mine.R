@@ -1,0 +1,7 @@
+suppressMessages(library(lme4))
+library(nlme)
+
+f <- function(sample, population) {
+  fits <- lmList(y ~ x | domain, sample)
+  data.frame(domain = levels(sample$domain), total = coef(fits)[, 2] + 100 * isS4(fits))
+}

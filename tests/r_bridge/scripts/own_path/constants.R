@@ -1,0 +1,1 @@
+inflation <- 4

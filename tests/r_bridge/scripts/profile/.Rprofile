@@ -1,0 +1,3 @@
+options(inflation = 2)
+library(splines)
+source("startup.R")

@@ -1,0 +1,1 @@
+from_profile <- function(y) max(y)

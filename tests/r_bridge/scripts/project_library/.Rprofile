@@ -1,0 +1,1 @@
+.libPaths(c("library", .libPaths()))

@@ -1,0 +1,1 @@
+midrange <- function(y) mean(range(y))

@@ -1,0 +1,1 @@
+fit_means <- function(sample) inflation * tapply(sample$y, sample$domain, mean)
