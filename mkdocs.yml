@@ -18,6 +18,7 @@ nav:
       - surveys.md
       - tables.md
       - model_based.md
+      - r.md
       - plugins.md
       - papers.md
       - clusters.md

@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 import pandas as pd
+import psutil
 
 import simstudy
 from benchmarks.measuring import Row, build_study, median_seconds
@@ -54,6 +55,10 @@ def r_bridge(scratch):
             )
         calls = 1 + _DRAWS * bool(mse)
         yield Row(f"{what}: added milliseconds", 1000 * (in_r - in_python) / calls, at_most=3)
+    with stopping_child_processes():
+        build_study(_study(scratch, pair[0])).experiment.replicate(1, ["r"])
+        process = next(child for child in psutil.Process().children(recursive=True) if child.name() == "R")
+        yield Row("The R process of one script, with that population: megabytes", process.memory_info().rss / 2**20)
 
 
 def r_workers(scratch):

@@ -21,14 +21,15 @@ PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize(
     ("name", "result"),
     [
-        ("plugins", "results/*/report.html"),
+        ("plugins", "results/mine/report.html"),
+        ("r", "results/in_r/report.html"),
         ("surveys", "results/published/estimates.xlsx"),
         ("output", "rrmse.png"),
         ("model_based", "results/paper_study/tables/mean_mse.csv"),
     ],
 )
 def test_a_page_runs_as_printed_from_an_empty_folder(cli, name, result):
-    if name == "plugins":
+    if name == "r":
         require_r()
     for file, language, code in blocks_of(name):
         if file:
@@ -40,7 +41,7 @@ def test_a_page_runs_as_printed_from_an_empty_folder(cli, name, result):
                 program, *arguments = shlex.split(line)
                 done = cli(*arguments)
                 assert (program, done.status, "failed" in done.err) == ("simstudy", 0, False), done.err
-    assert len(list(Path().glob(result))) == (2 if name == "plugins" else 1)
+    assert len(list(Path().glob(result))) == 1
 
 
 def test_every_config_key_and_limit_is_described():

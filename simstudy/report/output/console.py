@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
+from simstudy.report.findings.notices import SYNTHETIC_REMARK
 from simstudy.report.output.formats import columns_of, for_page
 from simstudy.report.parts import Answer, Table
 
@@ -29,6 +30,7 @@ def show_answer(answer: Answer, remark: str) -> None:
         caption = table.caption
         if len(table.data) > _ANSWER_ROWS:
             caption += f" The report has all {len(table.data):,} rows."
+        remark = remark.replace(SYNTHETIC_REMARK, "The population is synthetic.")
         caption = textwrap.fill(f"{caption} {remark}".strip(), width)
         table = replace(table, caption=caption, data=table.data.head(_ANSWER_ROWS))
         table_lines = caption.count("\n") + 4 + len(table.data)
