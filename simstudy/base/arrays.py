@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -152,6 +152,19 @@ class Groups(ReadOnly):
         """
         return Groups(np.zeros(size, dtype=np.intp), ("all",))
 
+    @staticmethod
+    def of_numbers(values: Array) -> Groups:
+        """Group the units by the distinct values of a numeric column.
+
+        Args:
+            values: One number for each unit.
+
+        Returns:
+            A grouping whose labels are those numbers, in rising order.
+        """
+        distinct, codes = np.unique(values, return_inverse=True)
+        return Groups(codes, tuple(f"{value:.15g}" for value in distinct))
+
     def __len__(self) -> int:
         return len(self.labels)
 
@@ -295,6 +308,11 @@ class Groups(ReadOnly):
         first_codes, second_codes, codes = self.pairs(other)
         pairs = zip(first_codes, second_codes, strict=True)
         return Groups(codes, tuple(f"{self.labels[first]}/{other.labels[second]}" for first, second in pairs))
+
+
+def take_columns(columns: Mapping[str, Array | Groups], rows: Array) -> dict[str, Array | Groups]:
+    """Return the given rows of each column, whether it holds numbers or codes."""
+    return {name: values.take(rows) for name, values in columns.items()}
 
 
 def ratio(numerator: Array | float, denominator: Array, otherwise: float = 0.0) -> Array:

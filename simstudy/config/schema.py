@@ -133,9 +133,15 @@ class PopulationConfig(FileConfig):
     weights: Text | None = None
     counts: Text | None = None
     redraw: dict[Text, Any] | None = None
+    redrawn_predictors: Texts | None = None
+    sample_only: Texts | None = None
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
+        if self.redrawn_predictors and not self.redraw:
+            raise ValueError("`redrawn_predictors` names columns of `redraw`, so it needs that key")
+        if both := set(self.redrawn_predictors or ()).intersection(self.sample_only or ()):
+            raise ValueError(f"'{min(both)}' cannot be in both `redrawn_predictors` and `sample_only`")
         if self.counts and (self.id or self.weights):
             raise ValueError("with `counts` a row stands for several units, so leave out `id` and `weights`")
         if (self.file is None) == (self.synthetic is None):
@@ -157,6 +163,7 @@ class AreasConfig(FileConfig):
     missing: Literal["error", "drop"] = "error"
     redraw: dict[Text, Any] | None = None
     truth: Text | None = None
+    redrawn_predictors: Texts | None = None
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
@@ -189,6 +196,9 @@ class NonResponseConfig(Section):
     classes: Texts | None = None
 
 
+_DESIGN_FUNCTION_KEYS = ("file", "function", "columns", "options", "timeout", "variance")
+
+
 class DesignConfig(Section):
     """The sample design of a simulation study: its strata, allocation and method of selection."""
 
@@ -215,11 +225,36 @@ class DesignConfig(Section):
     ) = None
     fixed: bool = False
     samples: SideTable | None = None
+    selection: Literal["fixed_size", "poisson"] | None = None
+    file: File | None = None
+    function: FunctionName | None = None
+    columns: Texts | None = None
+    options: dict[str, Any] | None = None
+    timeout: Annotated[float, Field(gt=0)] | None = None
+    variance: Literal["none", "stratified", "with_replacement", "poisson"] | None = None
+
+    def _given_keys(self) -> list[str]:
+        return [key for key in sorted(self.model_fields_set) if getattr(self, key)]
+
+    def _check_function_keys(self) -> Self:
+        if not (self.function and (self.file or callable(self.function))):
+            raise ValueError("a design of your own needs both `file` and `function`")
+        for key in self._given_keys():
+            if key not in (*_DESIGN_FUNCTION_KEYS, "size", "fixed", "nonresponse"):
+                raise ValueError(
+                    f"the `function` draws the whole sample, so the design takes no `{key}`. Do that in the function, "
+                    "which can return each row's `stratum` and `cluster`"
+                )
+        return self
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
+        if self.file or self.function:
+            return self._check_function_keys()
+        if for_function := [key for key in self._given_keys() if key in _DESIGN_FUNCTION_KEYS]:
+            raise ValueError(f"`{for_function[0]}` is for a design of your own, which needs `file` and `function`")
         if self.samples:
-            conflicting = [key for key in sorted(self.model_fields_set - {"samples", "strata"}) if getattr(self, key)]
+            conflicting = [key for key in self._given_keys() if key not in ("samples", "strata")]
             if conflicting:
                 raise ValueError(f"`samples` are already drawn, so they take no `{conflicting[0]}`, only `strata`")
             return self
@@ -235,14 +270,22 @@ class DesignConfig(Section):
                     "`allocation: precision` finds the size of a stratified simple random sample, so it takes no "
                     f"`{key}`"
                 )
-        needed = {"neyman": ("size", "variable"), "table": ("table",), "precision": ("variable",)}
+        if self.allocation == "precision" and self.selection == "poisson":
+            raise ValueError(
+                "`allocation: precision` is for a sample of fixed size, so it takes no `selection: poisson`"
+            )
+        for_neyman = ("size", "variable") if self.strata else ("size",)
+        needed = {"neyman": for_neyman, "table": ("table",), "precision": ("variable",)}
         for key in needed.get(self.allocation, ("size",)):
             if getattr(self, key) is None:
-                raise ValueError(f"`allocation: {self.allocation}` needs `{key}`")
+                is_default = "allocation" not in self.model_fields_set
+                if is_default and key == "size":
+                    raise ValueError("give the sample's `size`")
+                default = ", which is the default," if is_default else ""
+                remedy = ". Name one, or set `allocation` to `proportional` or `equal`" if is_default else ""
+                raise ValueError(f"`allocation: {self.allocation}`{default} needs `{key}`{remedy}")
         if self.table is not None and self.allocation != "table":
             raise ValueError("`table` needs `allocation: table`")
-        if self.take_all and self.clusters:
-            raise ValueError("`take_all` picks units, so it cannot be combined with `clusters`")
         return self
 
 
@@ -387,6 +430,7 @@ class ReportConfig(Section):
     level: Annotated[float, BeforeValidator(_in_per_cent), Field(ge=50, lt=100)] = 95.0
     cv_limit: Annotated[float, Field(gt=0)] | None = None
     target_rrmse: Annotated[tuple[Annotated[float, Field(gt=0)], ...], BeforeValidator(as_list)] = ()
+    by: Texts | None = None
 
     @property
     def measure_names(self) -> tuple[str, ...]:

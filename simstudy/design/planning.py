@@ -9,7 +9,7 @@ import pandas as pd
 from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.base.notes import Notes
 from simstudy.base.randomness import random_stream
-from simstudy.config.schema import DesignConfig, NonResponseConfig, UnsampledConfig
+from simstudy.config.schema import DesignConfig, UnsampledConfig
 from simstudy.design.allocation import allocate
 from simstudy.design.allocation_table import sample_sizes_from_table
 from simstudy.design.samplers import chosen_samplers, selection_method
@@ -18,6 +18,7 @@ from simstudy.design.samplers.nonresponse import NonResponse
 from simstudy.design.samplers.stored import StoredSamples
 from simstudy.design.samplers.two_stage import TwoStageSampler
 from simstudy.design.samplers.unsampled_domains import PartOfFrame, SomeDomains
+from simstudy.design.selection import Selection
 from simstudy.errors import DataError, DesignError, listing, suggestion
 from simstudy.expressions.expression import Expression
 from simstudy.models.imputation import cell_variances, impute_variances
@@ -46,6 +47,8 @@ class Design:
     """
     stored: StoredSamples | None = None
     """The samples that were read from `design.samples`, which the replicates use in turn."""
+    first_sample: Selection | None = None
+    """The first replicate's sample, if only that shows the design's clusters, as for a function of the user's own."""
 
 
 def add_design_needs(config: DesignConfig, needs: Needs, source: str, redrawn: Collection[str] = ()) -> None:
@@ -55,6 +58,7 @@ def add_design_needs(config: DesignConfig, needs: Needs, source: str, redrawn: C
     response probabilities. `source` is the config's name, for error messages.
     """
     needs.codes |= dict.fromkeys(config.strata, f"{source}: design.strata")
+    needs.as_given |= {name: f"{source}: design.columns" for name in config.columns or () if name not in redrawn}
     if config.variable and config.allocation in ("neyman", "power", "precision"):
         needs.numbers[config.variable] = f"{source}: design.variable"
     for sampler in chosen_samplers(config):
@@ -150,6 +154,10 @@ def _plan_for_all_rows(config: DesignConfig, table: Table, source: str, areas: G
 
     sample_sizes = first_stage.sizes.copy()
     is_allocated = ~is_take_all[strata.firsts]  # the other strata are taken in full
+    take_all_count = int(is_take_all.sum())
+    if config.clusters:  # `size` counts clusters, and take-all units use up none unless they fill a whole cluster
+        whole_clusters = table.cells([*config.strata, config.clusters.column]) if take_all_count else None
+        take_all_count = int((whole_clusters.sum(~is_take_all) == 0).sum()) if whole_clusters else 0
     targets = None
     if config.allocation == "precision":
         sample_sizes, targets = _precision_allocation(config, table, strata, areas, is_allocated)
@@ -157,24 +165,29 @@ def _plan_for_all_rows(config: DesignConfig, table: Table, source: str, areas: G
         assert config.table
         size_table = read_side_table(config.table, table, config.strata, ["sample_size"], f"{source}: design.table")
         sample_sizes[is_allocated] = sample_sizes_from_table(
-            config, size_table, allocation[is_allocated], sample_sizes[is_allocated], int(is_take_all.sum())
+            config, size_table, allocation[is_allocated], sample_sizes[is_allocated], take_all_count
         )
     else:
         x = None
         if config.variable and config.allocation in ("neyman", "power"):
             x = first_stage_values(config.variable)
         measures = _allocation_measures(config, x, first_stage, stratum_columns, is_allocated, table.notes)
-        sample_sizes[is_allocated] = _allocate_after_take_all(config, measures, sample_sizes, is_allocated)
+        sample_sizes[is_allocated] = _allocate_after_take_all(
+            config, measures[is_allocated], sample_sizes[is_allocated], take_all_count
+        )
     sampler: Sampler = selection_method(config).from_allocation(config, first_stage, sample_sizes, pps_sizes)
     if config.take_all:
         allocation["take_all"] = ~is_allocated
     allocation = allocation.assign(population_size=strata.sizes, sample_size=sample_sizes)
     if clusters and config.clusters:
-        sampler = TwoStageSampler(sampler, strata, clusters, np.minimum(clusters.sizes, config.clusters.units))
+        within = np.where(
+            is_take_all[clusters.firsts], clusters.sizes, np.minimum(clusters.sizes, config.clusters.units)
+        )
+        sampler = TwoStageSampler(sampler, strata, clusters, within)
         expected = strata.sum(sampler.inclusion_probabilities()).round(SAMPLE_SIZE_DECIMALS)
         allocation = allocation.assign(sample_size=expected, clusters=first_stage.sizes, sampled_clusters=sample_sizes)
     if config.nonresponse:
-        sampler = _with_nonresponse(sampler, config.nonresponse, expressions["nonresponse"], table, strata)
+        sampler = with_nonresponse(sampler, config, table, strata, source)
     return Design(sampler, allocation, targets)
 
 
@@ -218,24 +231,22 @@ def _precision_allocation(
     return solution.sizes, targets
 
 
-def _allocate_after_take_all(config: DesignConfig, measures: Array, stratum_sizes: Array, is_allocated: Array) -> Array:
+def _allocate_after_take_all(config: DesignConfig, measures: Array, stratum_sizes: Array, take_all_count: int) -> Array:
     """Allocate what is left of `design.size` after the take-all strata, and return the other strata's sample sizes.
 
-    The arguments have one value for each stratum, and `is_allocated` is false for the take-all strata.
+    `measures` and `stratum_sizes` have one value for each of those other strata.
     """
     assert config.size is not None
-    take_all_count = int(stratum_sizes[~is_allocated].sum())
+    noun = "clusters" if config.clusters else "units"
     if take_all_count > config.size:
         raise DesignError(
-            f"`take_all` holds for {take_all_count:,} units, more than the sample of {config.size:,}. "
+            f"`take_all` holds for {take_all_count:,} {noun}, more than the sample of {config.size:,}. "
             "Raise `size`, or narrow the condition."
         )
     try:
-        return allocate(
-            measures[is_allocated], stratum_sizes[is_allocated], config.size - take_all_count, config.minimum
-        )
+        return allocate(measures, stratum_sizes, config.size - take_all_count, config.minimum)
     except DesignError as error:
-        prefix = f"after the {take_all_count:,} take-all units, " if take_all_count else ""
+        prefix = f"after the {take_all_count:,} take-all {noun}, " if take_all_count else ""
         raise DesignError(f"{prefix}{error}") from None
 
 
@@ -286,10 +297,12 @@ def _matching_strata(entry: Mapping[str, str], stratum_columns: Mapping[str, Gro
     return matches
 
 
-def _with_nonresponse(
-    sampler: Sampler, config: NonResponseConfig, probability: Expression, table: Table, strata: Groups
+def with_nonresponse(
+    sampler: Sampler, design: DesignConfig, table: Table, strata: Groups | None, source: str
 ) -> Sampler:
-    """Add unit nonresponse to a sampler. The expression `probability` gives each unit's probability of responding."""
+    """Add the design's unit nonresponse to a sampler. `strata` is None if only each sample shows its strata."""
+    config, probability = design.nonresponse, _parse_expressions(design, source)["nonresponse"]
+    assert config
     probabilities = probability.values(table)
     rule = f"the probability of responding, {probability.text}, must be above 0 and at most 1"
     if probabilities.dtype == object:

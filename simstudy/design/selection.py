@@ -8,6 +8,20 @@ from simstudy.base.arrays import Array, Groups, ReadOnly, ratio
 
 
 @dataclass(frozen=True, eq=False)
+class Draws(ReadOnly):
+    """The draws of a sample with replacement, in which a unit that was drawn several times is one sampled unit."""
+
+    units: Array
+    """The position in the sample of the unit that each draw gave."""
+    shares: Array
+    """Each draw's share of its unit's weight."""
+    first_stage: Groups
+    """The draws grouped by the first-stage draw that they belong to."""
+    strata: Groups
+    """The stratum of each first-stage draw."""
+
+
+@dataclass(frozen=True, eq=False)
 class Stages(ReadOnly):
     """The clusters and selection probabilities of a sample that is not a stratified simple random sample.
 
@@ -20,11 +34,15 @@ class Stages(ReadOnly):
     """The first-stage inclusion probability of each unit or its cluster; 0 for sampling with replacement."""
     within: Array | None = None
     """The second-stage sampling fraction in each unit's cluster; None if there is no second stage."""
+    is_poisson: bool = False
+    """Whether the first stage selects each unit or cluster independently of the others."""
+    draws: Draws | None = None
 
     def take(self, rows: Array) -> "Stages":
         """Return the clusters and probabilities of the sampled units that `rows` selects."""
         clusters = None if self.clusters is None else self.clusters.take(rows)
-        return Stages(clusters, self.probabilities[rows], None if self.within is None else self.within[rows])
+        within = None if self.within is None else self.within[rows]
+        return Stages(clusters, self.probabilities[rows], within, self.is_poisson)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +92,12 @@ class Selection(ReadOnly):
     """A mask of the domains that the design leaves out, and that the weights therefore do not represent."""
     has_variance: bool = True
     """False if the sampler declares no variance formula. Every design-based variance is then NaN."""
+    observed: Array | None = None
+    """Each sampled unit's response as the survey measured it, if the design measures it with error."""
+
+    def response_from(self, population: Array) -> Array:
+        """Return the sampled units' response, given that of every unit of the frame."""
+        return np.asarray(population[self.rows]) if self.observed is None else self.observed
 
     @property
     def is_simple(self) -> bool:

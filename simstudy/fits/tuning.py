@@ -69,8 +69,7 @@ def _grid_search(
     for _ in range(_TRIAL_POPULATIONS):
         population = donor_model.population(rng)
         truth = frame.domain_sum(population)
-        selection = sampler.draw(rng)
-        trial = sample.with_units(frame, selection, population[selection.rows]).in_context(events=[])
+        trial = sample.drawn_again(sampler, population, rng).in_context(events=[])
         try:
             totals = np.array(
                 [_trial_totals(trial, model, b_psi, b_phis, adjustment, weighted, variance) for b_psi in b_psis]

@@ -84,10 +84,7 @@ class NeighbourBootstrap(Bootstrap):
         for number in itertools.count():
             if number % _CYCLE_LENGTH != 1:
                 population = donor_model.population(rng, _EFFECT_VARIANCE_INFLATION)
-            selection = sampler.draw(rng)
-            yield BootstrapPopulation(
-                sample.with_units(sample.frame, selection, population[selection.rows]), population
-            )
+            yield BootstrapPopulation(sample.drawn_again(sampler, population, rng), population)
 
     def joint_populations(
         self, pair: RatioSamples, estimator: ConfiguredMethod, rng: np.random.Generator

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simstudy.base.arrays import Array, Groups
+from simstudy.base.arrays import Array, Groups, take_columns
 from simstudy.design.samplers.base import DesignVariance, Sampler, SamplerWrapper
 from simstudy.design.samplers.calibrated import Calibrated
+from simstudy.design.samplers.poisson import PoissonSampler
 from simstudy.design.samplers.proportional import ProportionalSampler, systematic_counts
 from simstudy.design.samplers.stratified import StratifiedSampler
 from simstudy.design.selection import Selection, Stages, WholeSample
@@ -32,13 +33,12 @@ class PopulationBootstrap(Bootstrap):
     keeps_variables_together = True
 
     def needs(self, method: Method) -> list[Requirement]:
-        # It rebuilds the design from the sample, which is right only for a design with a known variance formula.
         return [
             Requirement.UNITS,
             Requirement.WEIGHTS,
             Requirement.FULL_RESPONSE,
             Requirement.KNOWN_DESIGN,
-            Requirement.DESIGN_VARIANCE,
+            Requirement.DESIGN_FOR_COPIES,
         ]
 
     def needs_degrees_of_freedom(self, method: Method) -> bool:
@@ -56,11 +56,16 @@ class PopulationBootstrap(Bootstrap):
             originals = originals[originals < sample.size]
         frame = sample.source.take(sample.selection.rows[originals])
         population = sample.y[originals]
+        if own_design := sample.sampler and sample.sampler.for_copies(sample.selection.rows[originals]):
+            sampler = own_design.with_response(population)
         template = replace(sample, sampler=sampler)
         weighted = sampler if whole else sample.weighted_alike(sampler, frame)
         while True:
             selection = weighted.draw(rng)
-            yield BootstrapPopulation(template.with_units(frame, selection, population[selection.rows]), population)
+            resample = template.with_units(frame, selection, selection.response_from(population))
+            if sample.measured:
+                resample = replace(resample, measured=take_columns(sample.measured, originals[selection.rows]))
+            yield BootstrapPopulation(resample, population)
 
 
 def _subpopulation_sampler(whole: WholeSample, originals: Array, sampler: Sampler, size: int) -> Sampler:
@@ -109,36 +114,41 @@ def copied_population(selection: Selection, rng: np.random.Generator) -> tuple[A
             "`population_bootstrap` copies each unit as many times as its weight, so no weight may be below 1."
         )
     if stages and stages.clusters:
-        return _copied_clusters(selection, stages.clusters, stages.probabilities, rng)
+        return _copied_clusters(selection, stages.clusters, stages, rng)
     originals = np.repeat(np.arange(len(weights)), systematic_counts(weights, selection.strata, rng))
-    return originals, _sampler_for_copies(selection.strata, weights, originals)
+    return originals, _sampler_for_copies(selection.strata, weights, originals, bool(stages and stages.is_poisson))
 
 
-def _sampler_for_copies(strata: Groups, weights: Array, originals: Array) -> Sampler:
+def _sampler_for_copies(strata: Groups, weights: Array, originals: Array, is_poisson: bool) -> Sampler:
     """Return a sampler that draws from the copies as many units per stratum as the original sample has.
 
     It uses simple random sampling if the weights are equal within each stratum, and otherwise probabilities
-    proportional to 1 / weight. `originals` gives each copy's position in the sample.
+    proportional to 1 / weight. `originals` gives each copy's position in the sample. Under Poisson sampling, each
+    copy is selected independently with the probability of its original.
     """
+    if is_poisson:
+        return PoissonSampler(strata.take(originals), 1 / weights[originals])
     if np.allclose(weights, strata.spread(weights[strata.firsts]), rtol=1e-9):
         return StratifiedSampler(strata.take(originals), strata.sizes)
     return ProportionalSampler.by_size(strata.take(originals), strata.sizes, 1 / weights[originals])
 
 
 def _copied_clusters(
-    selection: Selection, clusters: Groups, probabilities: Array, rng: np.random.Generator
+    selection: Selection, clusters: Groups, stages: Stages, rng: np.random.Generator
 ) -> tuple[Array, Sampler]:
     """Copy a cluster sample into a pseudo-population, and return each copy's original unit and a sampler.
 
     Each cluster is copied as many times as its first-stage weight. Within each copy, a unit is copied as many times as
-    its weight divided by the cluster's. `probabilities` holds each unit's first-stage inclusion probability.
+    its weight divided by the cluster's.
     """
     strata = selection.strata.take(clusters.firsts)
     weights = selection.weights
     cluster_weights = np.minimum.reduceat(weights[clusters.order], clusters.bounds[:-1])
-    cluster_weights = np.minimum(cluster_weights, 1 / np.maximum(probabilities[clusters.firsts], 1e-300))
+    cluster_weights = np.minimum(cluster_weights, 1 / np.maximum(stages.probabilities[clusters.firsts], 1e-300))
     counts = systematic_counts(cluster_weights, strata, rng)
-    first_stage = _sampler_for_copies(strata, cluster_weights, np.repeat(np.arange(len(clusters)), counts))
+    first_stage = _sampler_for_copies(
+        strata, cluster_weights, np.repeat(np.arange(len(clusters)), counts), stages.is_poisson
+    )
 
     # One entry for each unit in each copy of its cluster, in the sample's order.
     copies = clusters.spread(counts)
@@ -183,7 +193,7 @@ class _CopiedClusterSampler(SamplerWrapper):
         chosen = np.flatnonzero(np.isin(self.entries.codes, drawn.rows))
         clusters = Groups(np.searchsorted(drawn.rows, self.entries.codes[chosen]), ("",) * len(drawn.rows))
         outer, inner = clusters.spread(drawn.weights), self.inner_weights[chosen]
-        stages = Stages(clusters, 1 / outer, 1 / inner)
+        stages = Stages(clusters, 1 / outer, 1 / inner, bool(drawn.stages and drawn.stages.is_poisson))
         return Selection(
             self.rows[chosen], outer * inner, drawn.strata.take(clusters.codes), self.stratum_sizes, stages
         )

@@ -46,8 +46,7 @@ class ResidualBootstrap(Bootstrap):
         sd = model.variance.sd(frame)
         while True:
             population = fitted + sd * draw_errors()
-            selection = sampler.draw(rng)
-            yield BootstrapPopulation(sample.with_units(frame, selection, population[selection.rows]), population)
+            yield BootstrapPopulation(sample.drawn_again(sampler, population, rng), population)
 
     def _error_sampler(self, sample: Sample, residuals: Array, rng: np.random.Generator) -> Callable[[], Array]:
         """Return a function that resamples the centred residuals, to give an error for every unit of the frame."""

@@ -26,6 +26,10 @@ class Requirement(StrEnum):
     """The design has no nonresponse."""
     DESIGN_VARIANCE = "design_variance"
     """The design declares a variance formula."""
+    DESIGN_FOR_COPIES = "design_for_copies"
+    """The design can be repeated on a population that is made of copies of the sampled units."""
+    AREA_ESTIMATES = "area_estimates"
+    """The data are direct estimates with known standard errors, as `areas` gives."""
     SIMPLE_DESIGN = "simple_design"
     """The design is stratified simple random sampling."""
     KNOWN_DESIGN = "known_design"
@@ -53,6 +57,8 @@ _CLAIMS = {
     Requirement.EQUAL_UNITS: "gives unweighted totals",
     Requirement.FULL_RESPONSE: "assumes full response",
     Requirement.DESIGN_VARIANCE: "needs a formula for the variance under the design",
+    Requirement.DESIGN_FOR_COPIES: "repeats the design on copies of the sampled units",
+    Requirement.AREA_ESTIMATES: "simulates this method's direct estimates from their known standard errors",
     Requirement.SIMPLE_DESIGN: "assumes stratified simple random sampling",
     Requirement.KNOWN_DESIGN: "draws new samples under the same design",
     Requirement.UNCLUSTERED_SAMPLE: _INDEPENDENCE,

@@ -1,7 +1,7 @@
 """The register as an estimator sees it: plain arrays for all units of the population, without the response."""
 
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
@@ -85,6 +85,10 @@ class Frame(ReadOnly):
     """The name of the breakdown whose cells serve as `areas`, in a frame returned by `by`. Otherwise it is None."""
     factors: dict[str, Levels] = field(default_factory=dict)
     """The levels of the columns that R gets as factors although they read as numbers, or in the file's own order."""
+    sample_only: dict[str, tuple[str, ...] | None] = field(default_factory=dict)
+    """The columns that only the survey measures, each with its labels, or with None if it holds numbers."""
+    redrawn: frozenset[str] = frozenset()
+    """The names of the columns that are drawn again in each replicate."""
 
     has_units: ClassVar[bool] = True
     """Whether each row is one unit. It is False for aggregated auxiliary data, where a row holds means."""
@@ -206,16 +210,22 @@ class Frame(ReadOnly):
             names: The names of the columns.
 
         Returns:
-            Each column as an array if it is numeric, and as `Groups` otherwise, plus the entry `domain`.
+            Each column as an array if it is numeric, and as `Groups` otherwise, plus the entry `domain`. A column of
+                `population.sample_only` has only missing values.
 
         Raises:
             ConfigError: If a column cannot be read, or is called `domain` without being the study's domain.
         """
         if "domain" in names and not np.array_equal(self.groups(["domain"]).codes, self.domain):
             raise ConfigError("your column 'domain' is not the study's domain. Copy it to another name in `derive`.")
-        is_number = {name: name in self.numbers and self.codes.get(name) is not self.domains for name in names}
-        columns = {name: self.column(name) if is_number[name] else self.groups([name]) for name in names}
-        return {**columns, "domain": self.domains}
+        return {name: self._named_column(name) for name in names} | {"domain": self.domains}
+
+    def _named_column(self, name: str) -> Array | Groups:
+        if name in self.sample_only:
+            labels = self.sample_only[name]
+            return np.full(self.size, np.nan) if labels is None else Groups(np.full(self.size, -1), labels)
+        is_number = name in self.numbers and self.codes.get(name) is not self.domains
+        return self.column(name) if is_number else self.groups([name])
 
     def to_pandas(self, columns: Sequence[str] | None = None) -> "pd.DataFrame":
         """Return the register as a DataFrame, with one row for each unit.
@@ -292,6 +302,18 @@ class Frame(ReadOnly):
         models = {name: padded[model] for name, model in self.models.items()}
         return replace(self, domains=domains, areas=domains, codes=codes, models=models, _memo={})
 
+    def with_numbers(self, columns: Mapping[str, Array]) -> "Frame":
+        """Return a copy of the frame in which some numeric columns are added or replaced.
+
+        Args:
+            columns: The values of each column, by its name. The model matrices are not built again.
+
+        Returns:
+            A frame with an empty cache.
+        """
+        codes = {name: groups for name, groups in self.codes.items() if name not in columns}
+        return replace(self, numbers={**self.numbers, **columns}, codes=codes, _memo={})
+
     def cached(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Compute a result once for this frame, and share it among all samples and estimators.
 
@@ -331,6 +353,7 @@ class Frame(ReadOnly):
             self.components,
             breakdowns={name: cells.take(rows) for name, cells in self.breakdowns.items()},
             factors=self.factors,
+            sample_only=self.sample_only,
         )
 
     def model(self, formula: str) -> ModelMatrix:
@@ -430,8 +453,9 @@ class Frame(ReadOnly):
         if name in self.codes:
             return self.codes[name]
         if name in self.numbers:
-            values, codes = np.unique(self.numbers[name], return_inverse=True)
-            return Groups(codes, tuple(f"{value:.15g}" for value in values))
+            return Groups.of_numbers(self.numbers[name])
+        if name in self.sample_only:
+            raise ConfigError(f"'{name}' is in `population.sample_only`, so only the sample has it, and not the frame.")
         hint = suggestion(name, [*self.numbers, *self.codes])
         raise ConfigError(
             f"there is no column '{name}' that estimators can read: they never see the response or the columns "

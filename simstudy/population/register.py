@@ -2,7 +2,7 @@
 
 import gc
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -56,6 +56,8 @@ class Population:
     """For a real survey, the table before `keep` and `missing`. The sample may have been drawn from all these units."""
     rows_as_read: Array
     """The file's row numbers (`table.rows`) before any row was dropped or the table was sorted."""
+    sample_only: dict[str, Array | Groups] = field(default_factory=dict)
+    """Every unit's values of the columns that estimators get for the sampled units alone."""
 
 
 def build_population(loaded: LoadedConfig, needs: Needs) -> Population:

@@ -42,8 +42,6 @@ def read_samples(loaded: LoadedConfig, population: Population) -> Design:
         register.note(
             f"{table.source}: its {len(replicate_numbers):,} samples are renumbered from 1, keeping their order."
         )
-    is_repeated = pd.Series(sample_of_row * len(register) + rows).duplicated(keep=False).to_numpy()
-    _require(table, ~is_repeated, "id", "a unit can be in a sample only once")
     order = np.lexsort((rows, sample_of_row))
     bounds = np.concatenate([[0], np.cumsum(np.bincount(sample_of_row))])
     strata, domains = register.cells(config.strata), population.frame.domains
@@ -58,7 +56,12 @@ def read_samples(loaded: LoadedConfig, population: Population) -> Design:
             f"{len(register):,} units. Check the column 'weight'."
         )
     first_sample = samples.selection_of(0)
-    if varies_within(first_sample.weights, first_sample.strata) and any(variant.mse for variant in loaded.variants):
+    if samples.has_repeats:
+        register.note(
+            f"{table.source}: some samples have a unit more than once, so they count as drawn with replacement. The "
+            "weights of a repeated unit are added up."
+        )
+    elif varies_within(first_sample.weights, first_sample.strata) and any(variant.mse for variant in loaded.variants):
         register.warn(
             f"{table.source}: the weights vary within `design.strata`, but design-based MSEs take the samples as "
             "stratified simple random. List all the samples' stratum columns in `design.strata`."

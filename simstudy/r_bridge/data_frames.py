@@ -17,7 +17,9 @@ def population_in_r(frame: Frame, names: Sequence[str]) -> Population:
     """Encode the register's columns, its domains, and any `count` or `weight`, with a hash by which R caches them."""
 
     def encode() -> Population:
-        columns = frame.named_columns(names) | {name: frame.groups([name]) for name in names if name in frame.factors}
+        columns = frame.named_columns(names) | {
+            name: frame.codes[name] for name in names if name in frame.factors and name in frame.codes
+        }
         for name, values in {"count": frame.counts, "weight": frame.weights}.items():
             if values is not None and not np.array_equal(columns.setdefault(name, values), values):  # type: ignore[arg-type]
                 raise ConfigError(

@@ -39,9 +39,11 @@ class DrawnSamples:
     """The redrawn column that holds the measures of size, if they differ between replicates."""
     response_column: str | None = None
     """The redrawn column that holds the response probabilities, if they differ between replicates."""
+    reads_response: bool = False
+    """Whether the design depends on a response that differs between replicates, and is not a redrawn column."""
 
     def sample(self, frame: Frame, y: Array, columns: Mapping[str, Array], seed: int, replicate: int) -> Sample:
-        sampler = self.sampler
+        sampler = self.sampler.with_values(columns) if columns else self.sampler
         if self.size_column or self.response_column:
             sampler = sampler.with_columns(
                 _checked_column(columns, self.size_column, np.inf, "`design.pps` needs positive sizes", replicate),
@@ -49,16 +51,22 @@ class DrawnSamples:
                     columns, self.response_column, 1, "a response probability must lie in (0, 1]", replicate
                 ),
             )
+        if self.reads_response:
+            sampler = sampler.with_response(y)
         cache = Cache()
         if not self.is_fixed:
-            selection = sampler.draw(random_stream(seed, replicate, "sample"))
+            try:
+                selection = sampler.draw(random_stream(seed, replicate, "sample"))
+            except UnsupportedError as error:
+                raise UnsupportedError(f"in replicate {replicate}, {error}.") from None
         elif responding := sampler.with_response_stream(random_stream(seed, replicate, "response")):
             selection = responding.draw(random_stream(seed, 1, "sample"))
         else:
             if seed not in self._fixed_samples:
                 self._fixed_samples[seed] = sampler.draw(random_stream(seed, 1, "sample")), cache
             selection, cache = self._fixed_samples[seed]
-        return Sample(frame, selection, y[selection.rows], sampler=sampler, context=Context(by_units=cache))
+        context: Context[Sample] = Context(by_units=Cache() if frame.redrawn else cache)
+        return Sample(frame, selection, selection.response_from(y), sampler=sampler, context=context)
 
     def fingerprint(self) -> object:
         options = [self.is_fixed, self.size_column, self.response_column]

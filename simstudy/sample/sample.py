@@ -93,8 +93,13 @@ class Sample(SampledUnits):
         from simstudy.base.data_frames import data_frame
 
         if columns is None:
-            in_sample = set(self.source.column_names) - {"domain", "stratum", "cluster", *RESERVED_COLUMNS}
-            columns = [name for name in self.frame.column_names if name in in_sample]
+            in_sample = {*self.source.column_names, *self.measured} - {
+                "domain",
+                "stratum",
+                "cluster",
+                *RESERVED_COLUMNS,
+            }
+            columns = [name for name in (*self.frame.column_names, *self.measured) if name in in_sample]
         return data_frame(sample_columns(self, as_list(columns), first_row=0))
 
     # Methods that the subclasses for unlinked samples and area-level data override
@@ -288,6 +293,20 @@ class Sample(SampledUnits):
         """
         context = self.context.changed(by_units=Cache(), by_response=Cache())
         return Sample(frame, selection, y, self.targets, self.sampler, context)
+
+    def drawn_again(self, sampler: Sampler, population: Array, rng: np.random.Generator) -> Sample:
+        """Draw a new sample from a bootstrap's population, which has the units of this sample's frame.
+
+        Args:
+            sampler: The design by which to draw.
+            population: The response of every unit of the frame.
+            rng: The generator to draw from.
+
+        Returns:
+            A sample with empty caches.
+        """
+        selection = sampler.with_response(population).draw(rng)
+        return self.with_units(self.frame, selection, selection.response_from(population))
 
     def reweighted(self, selection: Selection) -> Self:
         """Return a sample of the same units with other weights.

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import ClassVar, Self, TypeVar
 
 from simstudy.base.arrays import Array, Groups, ReadOnly, read_only
 from simstudy.design.samplers.base import Sampler
 from simstudy.design.selection import Selection
-from simstudy.errors import ConfigError, listing
+from simstudy.errors import ConfigError, UnsupportedError, listing
 from simstudy.indicators.targets import Targets
 from simstudy.population.frame import Frame
 from simstudy.sample.context import Context, Event
@@ -33,6 +34,8 @@ class SampledUnits(ReadOnly):
     """The sample design, from which a bootstrap can draw further samples; None if there is none."""
     context: Context[Self] = field(default_factory=Context, repr=False)
     """The state that the run attaches to the sample: seed, estimators, events and caches."""
+    measured: Mapping[str, Array | Groups] = field(default_factory=dict, repr=False)
+    """The sampled units' values of the columns of `population.sample_only`, by name."""
 
     has_units: ClassVar[bool] = True
     """Whether each row is an observed unit. It is False under `areas`, where a row is a domain's direct estimate."""
@@ -122,7 +125,22 @@ class SampledUnits(ReadOnly):
         Raises:
             ConfigError: If there is no such column that estimators may read.
         """
+        if name in self.frame.sample_only:
+            values = self._measured(name)
+            return read_only(values.unit_labels() if isinstance(values, Groups) else values)
         return read_only(self.source.column(name)[self.selection.rows])
+
+    def _measured(self, name: str) -> Array | Groups:
+        if name not in self.measured:
+            raise UnsupportedError(
+                f"it reads '{name}' of `population.sample_only`, which a bootstrap cannot know for units outside the "
+                "sample. `population_bootstrap` uses only copies of the sampled units"
+            )
+        return self.measured[name]
+
+    def _measured_groups(self, name: str) -> Groups:
+        values = self._measured(name)
+        return values if isinstance(values, Groups) else Groups.of_numbers(values)
 
     def matrix(self, model: str) -> Array:
         """Return the sampled units' rows of a model matrix, which has the same columns as the population's.
@@ -153,6 +171,12 @@ class SampledUnits(ReadOnly):
         """
 
         def compute() -> Groups:
+            if not self.frame.sample_only.keys().isdisjoint(columns):
+                singles = [
+                    self._measured_groups(name) if name in self.frame.sample_only else self.groups([name])
+                    for name in columns
+                ]
+                return reduce(Groups.cross, singles)
             cells = self.source.groups(columns).take(self.selection.rows)
             labels = self.frame.groups(columns).labels
             if unknown := sorted(set(cells.labels) - set(labels)):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
-from simstudy.design.selection import Selection, Stages
+from simstudy.design.selection import Draws, Selection, Stages
 from simstudy.errors import listing
 from simstudy.indicators.definitions import SumIndicator
 from simstudy.models.least_squares import Basis, orthonormal_basis
@@ -62,6 +62,8 @@ def variance_of_columns(sample: SampledUnits, terms: Array) -> Array:
         assert basis.weights is not None
         fitted = basis.vectors @ ((basis.vectors.T * ratio(basis.weights, selection.weights)) @ terms)
         terms = terms - selection.weights[:, None] * fitted
+    if selection.stages and selection.stages.draws:
+        return _variance_with_replacement(sample, selection.stages.draws, terms)
     if selection.stages:
         return _multistage_variance(sample, selection.stages, terms)
     strata = selection.strata
@@ -253,6 +255,8 @@ def warn_of_single_unit_strata(sample: SampledUnits, effect: str) -> None:
     """
     selection = full_selection(sample)
     strata, stages = selection.strata, selection.stages
+    if stages and stages.is_poisson:
+        return
     draw_counts = strata.take(stages.clusters.firsts).sizes if stages and stages.clusters else strata.sizes
     if (is_single := (draw_counts == 1) & (selection.stratum_sizes > strata.sizes + 1e-9)).any():
         names = listing(np.array(strata.labels)[is_single])
@@ -276,7 +280,8 @@ def _stratum_factors(sample: SampledUnits) -> tuple[Array, Array]:
 def _multistage_variance(sample: SampledUnits, stages: Stages, terms: Array) -> Array:
     """Estimate the variance of each column's sum of weighted terms, under unequal probabilities or clustering.
 
-    The first stage uses Brewer's approximation. If the clusters are subsampled, the variance within them is added.
+    The first stage uses Brewer's approximation, or the exact formula of Poisson sampling. If the clusters are
+    subsampled, the variance within them is added.
     """
     strata = full_selection(sample).strata
     probabilities = stages.probabilities
@@ -292,6 +297,21 @@ def _multistage_variance(sample: SampledUnits, stages: Stages, terms: Array) -> 
         within_variance = (probabilities * unsampled * ratio(sizes, sizes - 1.0)) @ squares
         strata = strata.take(clusters.firsts)
         terms = sums
+    elif clusters:
+        strata, probabilities, terms = strata.take(clusters.firsts), probabilities[clusters.firsts], clusters.sum(terms)
+    if stages.is_poisson:
+        return np.asarray((1 - probabilities) @ terms**2 + within_variance)
+    return np.asarray(_first_stage_variance(sample, strata, probabilities, terms) + within_variance)
+
+
+def _variance_with_replacement(sample: SampledUnits, draws: Draws, terms: Array) -> Array:
+    """Estimate the variance of each column's sum as Hansen and Hurwitz (1943) do, with every draw counted by itself."""
+    by_draw = draws.first_stage.sum(draws.shares[:, None] * terms[draws.units])
+    return _first_stage_variance(sample, draws.strata, np.zeros(len(by_draw)), by_draw)
+
+
+def _first_stage_variance(sample: SampledUnits, strata: Groups, probabilities: Array, terms: Array) -> Array:
+    """Apply Brewer's approximation to the first-stage units, for each of which the arguments have one row."""
     is_random = probabilities < 1 - _CERTAINTY_TOLERANCE
     counts = strata.sum(is_random)
     if (counts == 1).any():
@@ -302,4 +322,4 @@ def _multistage_variance(sample: SampledUnits, stages: Stages, terms: Array) -> 
         )
     centres = strata.sum(terms * is_random[:, None]) * ((counts > 1) / np.maximum(counts, 1))[:, None]
     factors = is_random * (1 - probabilities) * strata.spread(counts / np.maximum(counts - 1, 1))
-    return np.asarray(factors @ (terms - strata.spread(centres)) ** 2 + within_variance)
+    return np.asarray(factors @ (terms - strata.spread(centres)) ** 2)

@@ -81,5 +81,15 @@ class UserFunction(ABC):
         filled = {*self.signature.names[:leading], *offered, *self.options}
         return next((name for name in self.signature.required if name not in filled), None)
 
+    def population_problem(self, offered: Collection[str]) -> str | None:
+        """Return why `on_population` cannot call the function with these `offered` arguments, or None if it can."""
+        leading = ["the population"] if self.script else ["the frame", "a random generator"]
+        rule = f"the function must take {', '.join(leading)} and then its options"
+        if not self.signature.takes_leading(len(leading)):
+            return rule
+        unfilled = self.unfilled_parameter(len(leading), offered)
+        problem = self.unknown_option() or (unfilled and f"nothing gives its parameter `{unfilled}`")
+        return f"{rule}: {problem}" if problem else None
+
     def _matches(self, option: str, parameter: str) -> bool:
         return option == parameter

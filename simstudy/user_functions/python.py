@@ -19,6 +19,9 @@ from simstudy.errors import ConfigError, suggestion
 from simstudy.population.frame import Frame
 from simstudy.user_functions.base import ONLY_COLUMN, FunctionError, UserFunction
 
+_ALWAYS_GIVEN = ("mse", "size")
+"""The arguments that a function gets even if their parameter has a default."""
+
 
 @dataclass(frozen=True, eq=False)
 class PythonFunction(UserFunction):
@@ -60,11 +63,11 @@ class PythonFunction(UserFunction):
         return [self.code_hash, sorted((self.options | self.hashed_options).items())]
 
     def asks_for(self, name: str) -> bool:
-        """A parameter with a default other than None is the user's own setting, such as `lower=0.05`, except `mse`."""
+        """A parameter whose default is not None is the user's own setting, such as `lower=0.05`, and gets no value."""
         if not super().asks_for(name):
             return False
         default = inspect.signature(self.function).parameters[name].default
-        return name == "mse" or default is None or default is inspect.Parameter.empty
+        return name in _ALWAYS_GIVEN or default is None or default is inspect.Parameter.empty
 
     def on_population(
         self, frame: Frame, columns: Sequence[str], rng: np.random.Generator, offered: Mapping[str, Any]

@@ -2,12 +2,15 @@
 
 from simstudy.config.schema import DesignConfig
 from simstudy.design.samplers.base import Sampler, SelectionMethod
+from simstudy.design.samplers.by_function import FunctionSampler
 from simstudy.design.samplers.nonresponse import NonResponse
+from simstudy.design.samplers.poisson import PoissonSampler
 from simstudy.design.samplers.proportional import ProportionalSampler
 from simstudy.design.samplers.stratified import StratifiedSampler
 from simstudy.design.samplers.two_stage import TwoStageSampler
 
 _SELECTION_METHODS: tuple[type[SelectionMethod], ...] = (
+    PoissonSampler,
     ProportionalSampler,
     StratifiedSampler,
 )
@@ -23,4 +26,5 @@ def selection_method(config: DesignConfig) -> type[SelectionMethod]:
 
 def chosen_samplers(config: DesignConfig) -> list[type[Sampler]]:
     """Return the samplers that the config chooses, so that their declarations can be checked before data are read."""
-    return [selection_method(config), *(step for step in _LATER_STEPS if step.is_chosen(config))]
+    first = FunctionSampler if FunctionSampler.is_chosen(config) else selection_method(config)
+    return [first, *(step for step in _LATER_STEPS if step.is_chosen(config))]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from enum import Enum, auto
 from typing import ClassVar, NamedTuple, Self, final
@@ -28,6 +28,10 @@ class DesignVariance(Enum):
     """A sample of fixed size with unequal probabilities, by Brewer's approximation."""
     TWO_STAGE = auto()
     """Clusters and then units, as described by the `Stages` of the selection."""
+    POISSON = auto()
+    """Independent selection of each unit."""
+    WITH_REPLACEMENT = auto()
+    """First-stage units that are drawn with replacement in each stratum."""
     INHERITED = auto()
     """The formula of the sampler that this one wraps."""
 
@@ -56,7 +60,7 @@ class Sampler(ReadOnly, ABC):
     """The key under `design` that chooses this sampler, and that error messages name."""
     has_nonresponse: ClassVar[bool] = False
     stores_sample_sizes: ClassVar[bool] = False
-    """Whether the unsampled domains differ between replicates, so that each sample's sizes must be stored."""
+    """Whether each sample's sizes must be stored, because they or the unsampled domains differ between replicates."""
 
     _kinds: ClassVar[dict[str, str]] = {}
 
@@ -73,6 +77,11 @@ class Sampler(ReadOnly, ABC):
     def is_chosen(cls, config: DesignConfig) -> bool:
         """Whether the config asks for this sampler."""
         return bool(getattr(config, cls.key))
+
+    @classmethod
+    def variance_for(cls, config: DesignConfig) -> DesignVariance | None:
+        """Return the variance formula that this sampler has under the config."""
+        return cls.variance
 
     @classmethod
     def required_columns(cls, config: DesignConfig) -> list[RequiredColumn]:
@@ -102,6 +111,11 @@ class Sampler(ReadOnly, ABC):
         """Whether this sampler, and every sampler inside it, declares a variance formula."""
         return self.variance is not None
 
+    @property
+    def parts(self) -> list[Sampler]:
+        """This sampler, followed by those inside it."""
+        return [self]
+
     def fingerprint(self) -> str:
         """Hash the sampler's kind and its fields. Stored results are reused only under the same hash."""
         values = [getattr(self, field.name) for field in fields(self) if field.compare]
@@ -115,6 +129,18 @@ class Sampler(ReadOnly, ABC):
     def with_columns(self, sizes: Array | None, response_probabilities: Array | None) -> Self:
         """Return the same design with the sizes and response probabilities that one replicate has drawn."""
         return self
+
+    def with_values(self, values: Mapping[str, Array]) -> Self:
+        """Return the same design for a population in which some columns have these values, if it reads them itself."""
+        return self
+
+    def with_response(self, response: Array) -> Self:
+        """Return the same design for a bootstrap's population, if the design reads the response."""
+        return self
+
+    def for_copies(self, rows: Array) -> Self | None:
+        """Return the same design for a population of copies of these rows, or None if the weights imply that design."""
+        return None
 
     def with_response_stream(self, rng: np.random.Generator) -> Self | None:
         """Return the same design with nonresponse drawn from `rng`, or None if every selected unit responds."""
@@ -148,11 +174,23 @@ class SamplerWrapper(Sampler, is_abstract=True):
     inner: Sampler
 
     @property
+    def parts(self) -> list[Sampler]:
+        return [self, *self.inner.parts]
+
+    @property
     def has_variance(self) -> bool:
         return self.variance is not None and self.inner.has_variance
 
     def with_columns(self, sizes: Array | None, response_probabilities: Array | None) -> Self:
         return replace(self, inner=self.inner.with_columns(sizes, response_probabilities))
+
+    def with_values(self, values: Mapping[str, Array]) -> Self:
+        inner = self.inner.with_values(values)
+        return self if inner is self.inner else replace(self, inner=inner)
+
+    def with_response(self, response: Array) -> Self:
+        inner = self.inner.with_response(response)
+        return self if inner is self.inner else replace(self, inner=inner)
 
     def with_response_stream(self, rng: np.random.Generator) -> Self | None:
         inner = self.inner.with_response_stream(rng)

@@ -27,7 +27,8 @@ class NonResponse(SamplerWrapper):
     probabilities: Array
     """The response probability of each unit of the population."""
     reweight: Literal["classes", "probability", "none"]
-    classes: Groups
+    classes: Groups | None
+    """The classes within which respondents are reweighted. None means the strata of each sample."""
     response_stream: np.random.Generator | None = field(default=None, compare=False)
     """The random generator that decides who responds. By default, it is the one that selects the units."""
 
@@ -46,13 +47,13 @@ class NonResponse(SamplerWrapper):
         probabilities = self.probabilities[selected.rows]
         responds = (self.response_stream or rng).random(len(probabilities)) < probabilities
         if self.reweight == "classes":  # a class without respondents is lost, as it would be in the field
-            classes = self.classes.take(selected.rows)
+            classes = self.classes.take(selected.rows) if self.classes else selected.strata
             weights = weights * classes.spread(ratio(classes.sum(weights), classes.sum(weights * responds)))
         elif self.reweight == "probability":
             weights = weights / probabilities
-        return Selection(
-            selected.rows[responds], weights[responds], selected.strata.take(responds), selected.stratum_sizes
-        )
+        observed = None if selected.observed is None else selected.observed[responds]
+        strata = selected.strata.take(responds)
+        return Selection(selected.rows[responds], weights[responds], strata, selected.stratum_sizes, observed=observed)
 
     def with_columns(self, sizes: Array | None, response_probabilities: Array | None) -> Self:
         sampler = super().with_columns(sizes, None)

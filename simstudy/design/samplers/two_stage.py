@@ -37,7 +37,8 @@ class TwoStageSampler(SamplerWrapper):
         return np.asarray(self.inner.inclusion_probabilities() * self.within / self.clusters.sizes)
 
     def select(self, rng: np.random.Generator) -> Selection:
-        selected = self.inner.draw(rng).rows
+        first_stage = self.inner.draw(rng)
+        selected = first_stage.rows
         counts = np.zeros_like(self.within)
         counts[selected] = self.within[selected]
         rows = choose(self.clusters, counts, rng)
@@ -46,6 +47,7 @@ class TwoStageSampler(SamplerWrapper):
             Groups(np.searchsorted(selected, cluster_of_unit), ("",) * len(selected)),
             self.inner.inclusion_probabilities()[cluster_of_unit],
             (self.within / self.clusters.sizes)[cluster_of_unit],
+            bool(first_stage.stages and first_stage.stages.is_poisson),
         )
         weights = 1 / self._unit_probability_by_cluster()[cluster_of_unit]
         return Selection(rows, weights, self.strata.take(rows), self.strata.sizes, stages)

@@ -157,12 +157,8 @@ def _load_function(
     shared_keys = (all_keys & function.options.keys()) - set(function.signature.names)
     if shared_keys and not (function.script or function.signature.takes_any):
         function, columns = load({"file", "function", *shared_keys})
-    leading = ["the population"] if function.script else ["the frame", "a random generator"]
-    unfilled = function.unfilled_parameter(len(leading), OFFERED)
-    problem = function.unknown_option() or (unfilled and f"nothing gives its parameter `{unfilled}`")
-    if problem or not function.signature.takes_leading(len(leading)):
-        rule = f"the function must take {', '.join(leading)} and the other keys of `redraw`"
-        raise loaded.error(key, f"{rule}: {problem}." if problem else f"{rule}.")
+    if problem := function.population_problem(OFFERED):
+        raise loaded.error(key, f"{problem}.")
     return function, columns
 
 
