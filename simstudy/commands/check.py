@@ -139,6 +139,14 @@ def _summarise_trial(name: str, first: Outcome, second: Outcome) -> _Trial:
 def _show_design(study: Study) -> None:
     """Print the sizes of the population and the sample, the allocation, and any targets for the precision."""
     experiment, allocation = study.experiment, study.design.allocation
+    if first := study.design.first_sample:
+        sizes = experiment.frame.areas.take(first.rows).sizes
+        print(
+            f"{experiment.frame.size:,} units in {len(sizes):,} domains. The design's first sample has {sizes.sum():,} "
+            f"units, from {sizes.min():,} to {sizes.max():,} in a domain, and its weights add up to "
+            f"{first.weights.sum():,.0f}."
+        )
+        return
     sizes = experiment.frame.areas.sum(experiment.sampler.inclusion_probabilities())
     print(
         f"{experiment.frame.size:,} units in {len(sizes):,} domains and {len(allocation):,} strata. The sample has "

@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from simstudy.base import limits
-from simstudy.config.fields import Count, DataFile, File, Section, Seed, Text, Texts, as_list
+from simstudy.config.fields import Count, DataFile, File, Section, Seed, Text, Texts, as_list, is_r_file
 
 Replicates = Annotated[Count, Field(le=limits.REPLICATES)]
 
@@ -355,6 +355,10 @@ class MseConfig(Section):
         return {"method": value} if isinstance(value, str) else value
 
 
+PYTHON_FUNCTION = "python"
+"""The `method` of an estimator that names a function in a Python file."""
+
+
 class EstimatorConfig(Section):
     """An estimator. Any further keys are options of its method, and are validated against the method's signature."""
 
@@ -366,6 +370,14 @@ class EstimatorConfig(Section):
         default_factory=dict
     )
     mse: MseConfig | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _method_from_file(cls, value: Any) -> Any:
+        """Accept `file` and `function` in place of `method`. The file's suffix says whether it is in R or in Python."""
+        if isinstance(value, Mapping) and "method" not in value and {"file", "function"} <= value.keys():
+            return {"name": value["function"], "method": "r" if is_r_file(value["file"]) else PYTHON_FUNCTION, **value}
+        return value
 
 
 class PseudoPopulationConfig(Section):

@@ -4,6 +4,7 @@ They may be built in, installed as a package, defined in this process, or define
 """
 
 import importlib
+import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -69,6 +70,12 @@ def load_catalogue(files: Sequence[Path] = ()) -> Catalogue:
     }
     methods = {name: _with_inherited_revisions(method) for name, method in catalogue.methods.items()}
     return Catalogue(methods, indicators, catalogue.measures)
+
+
+def method_in_file(path: Path, name: str) -> Method:
+    """Return the method whose function has this name in a Python file. The function need not have a decorator."""
+    methods = _load_plugin_file(path, estimator_function=name).methods
+    return _with_inherited_revisions(next(method for method in methods.values() if method.function.__name__ == name))
 
 
 def built_in_methods() -> dict[str, Method]:
@@ -160,15 +167,23 @@ def _import_installed() -> None:
             warnings.warn(f"The installed plugin '{entry.name}' cannot be loaded: {error!r}", stacklevel=2)
 
 
-def _load_plugin_file(path: Path) -> Catalogue:
+def _load_plugin_file(path: Path, estimator_function: str | None = None) -> Catalogue:
     """Run a plugin file, and return the methods, indicators and measures that it defines.
 
-    The global registries are restored afterwards.
+    The function called `estimator_function` becomes a method even if it is not decorated. The global registries are
+    restored afterwards.
     """
     registries: tuple[dict[str, Any], ...] = (interface.DEFINED, indicator_plugins.DEFINED, measures.DEFINED)
     before = [dict(registry) for registry in registries]
     try:
-        run_module(path)
+        members = vars(run_module(path))
+        if estimator_function:
+            functions = {name: member for name, member in members.items() if inspect.isfunction(member)}
+            if (function := functions.get(estimator_function)) is None:
+                hint = suggestion(estimator_function, functions)
+                raise ConfigError(f"{path} has no function '{estimator_function}'. {hint}".strip())
+            if not any(method.function is function for method in interface.DEFINED.values()):
+                interface.estimator(f"{path.name}:{estimator_function}")(function)
         new_methods, new_indicators, new_measures = (
             {name: entry for name, entry in registry.items() if entry is not old.get(name)}
             for registry, old in zip(registries, before, strict=True)

@@ -13,9 +13,9 @@ _MIN_DIGITS_OF_ID = 1e15
 """R writes numbers with 15 digits, so whole numbers from this size on may become the same label."""
 
 
-def find_codes_among_numbers(table: Table, needs: Needs) -> None:
-    """Add to `needs.as_codes` the columns for R that read as numbers, but in which different codes are one number."""
-    for name in sorted(needs.as_given.keys() - needs.computed_with):
+def find_codes_among_numbers(table: Table, needs: Needs, names: Collection[str]) -> None:
+    """Add to `needs.as_codes` those of `names` that read as numbers, but in which different codes are one number."""
+    for name in sorted(set(names) - needs.computed_with - needs.as_codes):
         if name not in table or table.holds_floats(name) or (values := table.numbers_if_clean(name)) is None:
             continue
         known = values[~np.isnan(values)]

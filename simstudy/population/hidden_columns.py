@@ -16,7 +16,7 @@ def revealing_columns(responses: Collection[str], derive: Mapping[str, Expressio
     for name, expression in reversed(list(derive.items())):
         if name in names and len(expression.columns) == 1:
             names |= expression.columns
-    return _with_descendants(names, derive)
+    return with_descendants(names, derive)
 
 
 def hidden_columns(responses: Collection[str], derive: Mapping[str, Expression], named: Collection[str]) -> set[str]:
@@ -29,10 +29,10 @@ def hidden_columns(responses: Collection[str], derive: Mapping[str, Expression],
     leaking = revealing_columns(responses, derive)
     used_elsewhere = sources_of(set(named) - leaking, derive)
     components = sources_of(responses, derive) - used_elsewhere
-    return leaking | _with_descendants(components, derive)
+    return leaking | with_descendants(components, derive)
 
 
-def _with_descendants(names: set[str], derive: Mapping[str, Expression]) -> set[str]:
+def with_descendants(names: set[str], derive: Mapping[str, Expression]) -> set[str]:
     """Return the given column names, plus every column that is derived from them, directly or indirectly."""
     family = set(names)
     for name, expression in derive.items():

@@ -74,6 +74,8 @@ class RedrawnSource:
     name: str
     """The name of the drawn column from which the true values are computed. It is usually the response."""
     seed: int
+    fixed_truth: Array | None = None
+    """The values of the column `name`, if the population's file has it and it is not drawn."""
     count = None
     _last: list[tuple[int, Mapping[str, Array]]] = field(default_factory=lambda: [(0, {})], repr=False)
     """A cache of the latest replicate's number and columns. In a study of several variables, their sources share it."""
@@ -86,7 +88,7 @@ class RedrawnSource:
         return columns
 
     def response(self, replicate: int) -> Array:
-        if (values := self.columns(replicate).get(self.name)) is None:
+        if (values := self.columns(replicate).get(self.name, self.fixed_truth)) is None:
             raise UnsupportedError(f"redraw gives no column '{self.name}'")
         if faulty_count := np.count_nonzero(~np.isfinite(values)):
             raise UnsupportedError(

@@ -16,7 +16,7 @@ from simstudy.errors import ConfigError, DataError
 from simstudy.expressions.expression import Expression
 from simstudy.formulas.model_formula import ModelFormula, is_plain_numbers
 from simstudy.formulas.model_matrix import ModelMatrix
-from simstudy.population import cleaning
+from simstudy.population import cleaning, sample_only
 from simstudy.population.contamination import contaminate
 from simstudy.population.factors import factors_of, find_codes_among_numbers
 from simstudy.population.frame import Frame, FrameOfMeans
@@ -74,6 +74,9 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
         among = Expression(config.contaminate.among, key := f"{loaded.source}: population.contaminate.among")
         needs.add_expression(among, key)
     named = {*needs.columns, *needs.optional, *needs.may_be_missing, *(keep.columns if keep else ())}
+    withheld = sample_only.sample_only_names(loaded)
+    if needs.is_simulated:
+        named |= withheld
     wanted = set(named)
     for name, expression in reversed(derive.items()):
         wanted = wanted - {name} | expression.columns
@@ -120,11 +123,16 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
         contaminate(table, config.response, config.contaminate, among)
     areas = table.codes(config.aggregate_to) if config.aggregate_to else domains
     counts = table.numbers(config.counts) if config.counts else None
-    find_codes_among_numbers(table, needs)
+    find_codes_among_numbers(table, needs, needs.as_given)
     frame = build_frame(table, loaded, needs, domains, areas, hidden, counts)
     frame = replace(frame, breakdowns=_build_breakdowns(table, loaded, hidden))
     summary = describe(table, loaded, needs, relevant)
-    return Population(table, frame, synthetic, summary, hidden, removed_ids, unfiltered, rows_as_read)
+    measured = sample_only.read_columns(table, needs, withheld) if needs.is_simulated else {}
+    if withheld:
+        frame = sample_only.announce(sample_only.withhold(frame, withheld), table, needs, measured)
+    return Population(
+        table, frame, synthetic, summary, hidden | withheld, removed_ids, unfiltered, rows_as_read, measured
+    )
 
 
 def _refuse_far_too_many_cells(table: Table, loaded: LoadedConfig) -> None:
@@ -220,7 +228,7 @@ def declare_uses(table: Table, needs: Needs, derive: Mapping[str, Expression], k
         *needs.optional_codes,
         *(name for formula in needs.models.values() for name in formula.factors),
     }
-    table.quantities = needs.quantities | (keep.quantities if keep else set())
+    table.quantities = needs.quantities | needs.measured | (keep.quantities if keep else set())
     used = cleaning.sources_of(
         {*needs.columns, *needs.optional, *needs.may_be_missing, *(keep.columns if keep else ())}, derive
     )

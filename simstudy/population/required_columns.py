@@ -1,6 +1,6 @@
 """The columns and models that a study requires of its population, collected before the file is read."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 from simstudy.expressions.expression import Expression
@@ -43,6 +43,8 @@ class Needs:
     """The formulas that are evaluated for the sampled units. This leaves out area-level models of domain means."""
     from_design: dict[str, str] = field(default_factory=dict)
     """The required columns that the file lacks and that the design will supply later."""
+    measured: set[str] = field(default_factory=set)
+    """The columns of `population.sample_only` that the sample must have. A real survey's register may lack them."""
 
     is_simulated: bool = False
     """Whether samples are drawn from the population. They must not then depend on which columns the study uses."""
@@ -86,6 +88,14 @@ class Needs:
             if INCLUSION_PROBABILITY in wanted:
                 self.from_design[INCLUSION_PROBABILITY] = wanted.pop(INCLUSION_PROBABILITY)
         self.for_estimators -= self.from_design.keys()
+
+    def release(self, names: Collection[str]) -> None:
+        """Stop requiring these columns of the population's file, because estimators get them from elsewhere."""
+        for wanted in (self.numbers, self.codes, self.any_type, self.as_given):
+            for name in names:
+                wanted.pop(name, None)
+        self.optional.difference_update(names)
+        self.for_estimators.difference_update(names)
 
     @property
     def for_sample(self) -> set[str]:

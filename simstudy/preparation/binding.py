@@ -1,13 +1,13 @@
 """Matching the config's estimators and indicators to their code, and checking them before any data are read."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from simstudy.base.extras import require
 from simstudy.config.loader import LoadedConfig
+from simstudy.config.schema import PYTHON_FUNCTION, FunctionConfig
 from simstudy.config.sweeps import Variant
 from simstudy.config.validation import validate
 from simstudy.errors import InputError, listing, suggestion
@@ -15,7 +15,7 @@ from simstudy.indicators.definitions import BUILT_IN, Indicator, ShapeIndicator,
 from simstudy.mse import mse_estimators
 from simstudy.mse.analytic import Analytic
 from simstudy.plugins.bound import BoundEstimator
-from simstudy.plugins.catalogue import Catalogue, load_catalogue
+from simstudy.plugins.catalogue import Catalogue, load_catalogue, method_in_file
 from simstudy.plugins.interface import Method
 from simstudy.plugins.measures import name_problem, signature_problem
 from simstudy.plugins.mse import MseEstimator
@@ -25,6 +25,7 @@ from simstudy.population.hidden_columns import revealing_columns
 from simstudy.population.required_columns import Needs
 from simstudy.preparation.compatibility import Setting, find_incompatibility
 from simstudy.preparation.ratios import add_ratio_and_breakdown_needs
+from simstudy.preparation.visible_columns import settle_special_columns, texts_in
 from simstudy.user_functions.base import UserFunction
 from simstudy.user_functions.loading import load_function
 from simstudy.user_functions.python import PythonFunction
@@ -68,6 +69,7 @@ def bind(loaded: LoadedConfig, is_survey: bool = False) -> Binding:
     estimators = {name: _check_unrequested_mse(estimator, setting) for name, estimator in estimators.items()}
     add_ratio_and_breakdown_needs(loaded, needs)
     _add_population_needs(loaded, needs, indicators)
+    settle_special_columns(loaded, needs, list(estimators.values()))
     refuse_leaks(loaded, needs)
     return Binding(tuple(estimators.values()), indicators, needs, depends_on, catalogue.methods, measures)
 
@@ -171,10 +173,13 @@ def _wrapped_names(estimator: BoundEstimator) -> list[str]:
 
 def _bind_estimator(loaded: LoadedConfig, variant: Variant, catalogue: Catalogue, needs: Needs) -> BoundEstimator:
     """Match one estimator of the config to its method, check its options, and add the columns it uses to `needs`."""
-    if variant.method not in catalogue.methods:
+    if variant.method in catalogue.methods:
+        method = catalogue.methods[variant.method]
+    elif variant.method == PYTHON_FUNCTION:
+        method, variant = _python_function(loaded, variant)
+    else:
         hint = suggestion(variant.method, catalogue.methods)
         raise loaded.error(f"{variant.key}.method", f"there is no method '{variant.method}'. {hint}")
-    method = catalogue.methods[variant.method]
     if method.needs_extra:
         require(*method.needs_extra, f"`method: {method.name}`")
     options = check_options(method, variant.options, loaded.source, variant.key, loaded.folder)
@@ -200,6 +205,16 @@ def _bind_estimator(loaded: LoadedConfig, variant: Variant, catalogue: Catalogue
             needs, option, getattr(mse, option.name), f"{loaded.source}: {variant.key}.mse.{option.name}"
         )
     return BoundEstimator(variant.name, method, options, mse)
+
+
+def _python_function(loaded: LoadedConfig, variant: Variant) -> tuple[Method, Variant]:
+    """Return the method that `file` and `function` name, and the estimator with only that function's options."""
+    own = {key: value for key, value in variant.options.items() if key in ("file", "function", "options")}
+    block = validate(FunctionConfig, own, loaded.source, variant.key, folder=loaded.folder)
+    if not (block.file and isinstance(block.function, str)):
+        raise loaded.error(variant.key, "give the `file`, and the name of a `function` in it.")
+    options = {key: value for key, value in variant.options.items() if key not in own} | block.options
+    return method_in_file(block.file, block.function), replace(variant, options=options)
 
 
 def _check_declarations(loaded: LoadedConfig, variant: Variant, estimator: BoundEstimator) -> None:
@@ -263,13 +278,7 @@ def _add_option_columns(needs: Needs, option: Option, value: Any, where: str) ->
 
 def _add_names_in_untyped_option(loaded: LoadedConfig, needs: Needs, value: Any, key: str) -> None:
     """Add to `needs` any column or model that is named by an option whose type does not say what it refers to."""
-    texts = set(_texts(value))
+    texts = set(texts_in(value))
     needs.optional |= texts - set(loaded.config.responses.values())
     for name in texts & loaded.config.models.keys():
         add_model(loaded, needs, name, key)
-
-
-def _texts(value: Any) -> Iterator[str]:
-    """Yield the value if it is a string, or the strings in it if it is a list."""
-    elements = value if isinstance(value, list | tuple) else [value]
-    yield from (element for element in elements if isinstance(element, str))

@@ -46,7 +46,7 @@ def plan_function_design(loaded: LoadedConfig, population: Population, drawn: Ma
         raise loaded.error("design", f"{error}.") from None
     _check_trial_samples(loaded, population, sampler, first, again, second)
     sampler = replace(sampler, first_rows=first.rows)
-    allocation = pd.DataFrame({"population_size": [sampler.frame.size], "sample_size": [float(len(first.rows))]})
+    allocation = pd.DataFrame({"population_size": [sampler.frame.size], "sample_size": [np.nan]})
     design = Design(sampler, allocation, first_sample=first)
     if config.nonresponse:
         return replace(design, sampler=with_nonresponse(sampler, config, population.table, None, loaded.source))

@@ -19,6 +19,7 @@ from simstudy.base.intervals import DEFAULT_LEVEL
 from simstudy.base.versions import versions
 from simstudy.config.schema import DOMAIN, Config
 from simstudy.design.planning import SAMPLE_SIZE_DECIMALS
+from simstudy.design.samplers.by_function import FunctionSampler
 from simstudy.indicators.definitions import is_rate
 from simstudy.plugins.catalogue import code_fingerprint
 from simstudy.population.frame import Frame
@@ -56,7 +57,7 @@ def build_manifest(study: Study, replicates: int, files_read: FilesRead) -> Stud
         config=resolved_config(config),
         population=_describe_population(study, files_read),
         sample=study.sample_summary or None,
-        design_hash=_design_digest(experiment),
+        design_hash=_design_digest(experiment, files_read),
         indicators=list(experiment.targets.names),
         threshold=experiment.targets.threshold_column or experiment.targets.threshold,
         rates=[
@@ -77,7 +78,8 @@ def build_manifest(study: Study, replicates: int, files_read: FilesRead) -> Stud
 def _describe_population(study: Study, files_read: FilesRead) -> StoredPopulation:
     """Build the manifest's record of the population, with hashes of its response and of each of its columns."""
     frame, source = study.population.frame, study.experiment.source
-    column_hashes = {name: digest(values) for name, values in (frame.codes | frame.numbers).items()}
+    columns = frame.codes | frame.numbers | study.population.sample_only
+    column_hashes = {name: digest(values) for name, values in columns.items() if name not in frame.redrawn}
     response_hash = digest(source.response(1), frame.domains, frame.areas, frame.weights)
     if study.loaded.config.variables and source.count == 1:
         # Each response is hashed as a column, so that a variable can be added to a stored study.
@@ -140,6 +142,8 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
     """
     experiment, is_table = study.experiment, study.loaded.config.is_table
     probabilities = experiment.sampler.inclusion_probabilities()
+    if study.design.first_sample:  # the expected sizes are unknown, and the reader takes the replicates' mean
+        probabilities = np.full(len(probabilities), np.nan)
     parts = []
     for view in experiment.frame.views:
         areas = view.areas
@@ -223,11 +227,14 @@ def _describe_estimators(study: Study, files_read: FilesRead) -> list[StoredEsti
         if scripts:  # R sees the order of a factor's levels, which the population's hashes leave out
             factors = study.experiment.frame.factors
             definition.append([factors.get(column) for column in ("domain", *estimator.options["columns"])])
+        frame = study.experiment.frame
+        if (scripts or estimator.method.source) and (frame.sample_only or frame.redrawn):
+            definition += [sorted(frame.sample_only), sorted(frame.redrawn)]  # these change what the user's code sees
         hashed = digest(definition, formulas, indicators, threshold, wrapped_fingerprints)
         return _with_files(hashed, name, scripts, files_read)[:16]
 
     def is_oracle(name: str) -> bool:
-        return by_name[name].sees_response or any(map(is_oracle, depends_on[name]))
+        return by_name[name].sees_response or name in study.given_the_response or any(map(is_oracle, depends_on[name]))
 
     return [
         StoredEstimator(
@@ -262,7 +269,9 @@ def _layout_digest(study: Study) -> str:
     return digest(table.rows, config.responses, config.aliases, config.ratios, thresholds, *breakdowns)
 
 
-def _design_digest(experiment: Experiment) -> str:
+def _design_digest(experiment: Experiment, files_read: FilesRead) -> str:
     """Hash the sampler, together with the options that say how each replicate gets its sample."""
-    sampler_hash, plan_options = experiment.sampler.fingerprint(), experiment.plan.fingerprint()
+    scripts = [part.function.script for part in experiment.sampler.parts if isinstance(part, FunctionSampler)]
+    sampler_hash = _with_files(experiment.sampler.fingerprint(), "design", scripts, files_read)
+    plan_options = experiment.plan.fingerprint()
     return sampler_hash if plan_options is None else digest(sampler_hash, plan_options)

@@ -30,7 +30,8 @@ def prepare_study(loaded: LoadedConfig, quietly: bool = False) -> Study:
     binding = bind(loaded)
     source = source_for(loaded)
     if loaded.config.design and not getattr(source, "PLANS_DESIGN", False):
-        add_design_needs(loaded.config.design, binding.needs, loaded.source)
+        from_source = loaded.config.responses.values() if loaded.config.design.function else ()
+        add_design_needs(loaded.config.design, binding.needs, loaded.source, from_source)
     with one_thread():
         study: Study = source.prepare(loaded, binding)
     study.population.table.notes += unused_key_notes(loaded, binding, is_survey=False)

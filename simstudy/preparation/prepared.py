@@ -53,6 +53,8 @@ class Study:
     """A summary of what was read from the real sample's file, if the study is based on a real sample."""
     extra_tables: Callable[[], dict[str, pd.DataFrame]] = dict
     """A function that returns further tables to store beside the results, as the source of populations requires."""
+    given_the_response: frozenset[str] = frozenset()
+    """The names of the estimators that are oracles because their columns determine the response of every unit."""
 
     @cached_property
     def truths(self) -> list[Array]:

@@ -1,6 +1,6 @@
 """The steps that read the data and assemble a study or a survey. All the sources of populations share them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,14 +12,18 @@ from simstudy.design.planning import Design, plan_design
 from simstudy.errors import DesignError, listing
 from simstudy.indicators.targets import Targets, default_threshold
 from simstudy.plugins.configured import with_estimators
+from simstudy.population import cleaning
+from simstudy.population.redrawn_predictors import RedrawnPredictors
 from simstudy.population.register import Population, build_population, with_probabilities
 from simstudy.population.source import Source
 from simstudy.population.variables import variable_frames, variable_specific_names
 from simstudy.preparation.benchmark_targets import benchmark_targets_of, check_group_options
 from simstudy.preparation.binding import Binding, add_model, refuse_leaks
+from simstudy.preparation.function_design import plan_function_design
 from simstudy.preparation.prepared import Study, Survey
 from simstudy.preparation.ratios import build_ratios
 from simstudy.preparation.stored_samples import read_samples
+from simstudy.preparation.visible_columns import find_oracles
 from simstudy.sample.drawing import DrawnSamples, SamplePlan, SamplesInTurn
 from simstudy.simulation.experiment import Experiment
 from simstudy.simulation.variables import StudyVariables, Variable
@@ -57,9 +61,14 @@ def load_population(loaded: LoadedConfig, binding: Binding) -> Population:
     return population
 
 
-def build_design(loaded: LoadedConfig, population: Population) -> Design:
-    """Plan the config's sample design for this population, or read its samples from `design.samples`."""
+def build_design(loaded: LoadedConfig, population: Population, drawn: Mapping[str, Array] | None = None) -> Design:
+    """Plan the config's sample design for this population, load its function, or read its stored samples.
+
+    `drawn` has the first replicate's values of any columns that differ between replicates.
+    """
     assert loaded.config.design
+    if loaded.config.design.function:
+        return plan_function_design(loaded, population, drawn or {})
     if loaded.config.design.samples:
         return read_samples(loaded, population)
     frame = population.frame
@@ -97,11 +106,24 @@ def build_study(
         plan = SamplesInTurn(design.stored)
         loaded = _limit_replicates(loaded, design.stored.count, can_repeat=source.count is None)
     plan = plan or DrawnSamples(sampler, bool(config.design and config.design.fixed))
-    has_varying_sizes = sampler.stores_sample_sizes or config.areas is not None
-    varies_by_replicate = {"truth": source.count is None, "sample_size": has_varying_sizes}
+    has_random_size = any(part.has_random_size for part in sampler.parts)
+    varies_by_replicate = {
+        "truth": source.count is None,
+        "sample_size": has_random_size or sampler.stores_sample_sizes or config.areas is not None,
+        "weight_sum": has_random_size,
+    }
     facts = tuple(name for name, varies in varies_by_replicate.items() if varies)
-    experiment = Experiment(table, sampler, binding.estimators, config.seed, plan, facts)
-    return Study(loaded, binding, population, design, experiment)
+    frame, with_predictors = population.frame, None
+    if frame.redrawn:
+        predictors = RedrawnPredictors.of(frame, population.table, binding.needs.models, config.population.domain)
+        with_predictors = predictors.frame_with
+    if unknown := binding.needs.measured - frame.sample_only.keys():
+        cleaning.require_columns(population.table, unknown, loaded.where("sample_only"))
+    experiment = Experiment(
+        table, sampler, binding.estimators, config.seed, plan, facts, population.sample_only, with_predictors
+    )
+    oracles = find_oracles(loaded, binding.needs, binding.estimators, population.table)
+    return Study(loaded, binding, population, design, experiment, given_the_response=frozenset(oracles))
 
 
 def _limit_replicates(loaded: LoadedConfig, sample_count: int, can_repeat: bool) -> LoadedConfig:
@@ -134,10 +156,11 @@ def with_inclusion_probabilities(
     """
     if not binding.needs.from_design or (config := loaded.config.design) is None:
         return population
-    if config.samples:
+    if config.samples or config.function:
+        subject = "stored samples do" if config.samples else "a design of your own does"
         raise loaded.error(
-            "design.samples",
-            "stored samples do not give each unit's `inclusion_probability`. Add it as a column of the population.",
+            "design.samples" if config.samples else "design.function",
+            f"{subject} not give each unit's `inclusion_probability`. Add it as a column of the population.",
         )
     if leaks := population.hidden & {*config.strata, config.pps}:
         raise loaded.error(

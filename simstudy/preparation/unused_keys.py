@@ -77,7 +77,7 @@ def _differs_from_default(section: BaseModel, key: str) -> bool:
 
 def _unused_design_keys(design: DesignConfig) -> Iterator[tuple[str, str]]:
     """Yield each key of `design` that has no effect, with the words that follow "does not apply" in its note."""
-    if design.samples:
+    if design.samples or design.function:
         return
     rule = design.allocation
     applies = {

@@ -2,14 +2,14 @@
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from simstudy.base.arrays import Array, ReadOnly
+from simstudy.base.arrays import Array, Groups, ReadOnly, take_columns
 from simstudy.base.file_states import FileStates
 from simstudy.base.versions import versions
 from simstudy.design.samplers.base import Sampler
@@ -65,7 +65,13 @@ class Experiment(ReadOnly):
     seed: int
     plan: SamplePlan
     facts: tuple[str, ...] = ()
-    """The names of the values that vary between replicates and are stored with each: "truth", "sample_size"."""
+    """The names of the values that vary between replicates and are stored with each: "truth", "sample_size" and
+    "weight_sum".
+    """
+    sample_only: Mapping[str, Array | Groups] = field(default_factory=dict)
+    """Every unit's values of the fixed columns that estimators get for the sampled units alone."""
+    with_predictors: Callable[[Frame, Mapping[str, Array]], Frame] | None = None
+    """Returns the frame with the predictors that a replicate has drawn. It is None if they are all fixed."""
 
     @property
     def frame(self) -> Frame:
@@ -94,7 +100,12 @@ class Experiment(ReadOnly):
     def sample(self, replicate: int) -> Sample:
         """Return a replicate's sample of the first variable. It depends only on the seed and the replicate's number."""
         response = self.source.response(replicate)
-        sample = self.plan.sample(self.frame, response, self.source.columns(replicate), self.seed, replicate)
+        drawn = self.source.columns(replicate)
+        frame = self.with_predictors(self.frame, drawn) if self.with_predictors else self.frame
+        sample = self.plan.sample(frame, response, drawn, self.seed, replicate)
+        if frame.sample_only:
+            columns = {name: drawn[name] if name in drawn else self.sample_only[name] for name in frame.sample_only}
+            sample = replace(sample, measured=take_columns(columns, sample.index))
         sample = replace(sample, targets=self.targets, context=sample.context.changed(seed=(self.seed, replicate)))
         return with_estimators(sample, self.estimators, response)
 
@@ -108,7 +119,8 @@ class Experiment(ReadOnly):
         samples = {self.table.variables[0].name: first}
         for variable in self.table.variables[1:]:
             response = variable.source.response(replicate)
-            sample = first.of_variable(variable.frame, response[first.index], variable.targets, self.table.own_names)
+            frame = first.frame if self.with_predictors else variable.frame
+            sample = first.of_variable(frame, response[first.index], variable.targets, self.table.own_names)
             samples[variable.name] = with_estimators(sample, self.estimators, response)
         return samples
 
@@ -130,8 +142,11 @@ class Experiment(ReadOnly):
         if "truth" in self.facts:
             facts["truth"] = self.table.truth(number)
         if "sample_size" in self.facts:
-            sizes = np.concatenate([view.areas.sizes for view, _ in samples[self.table.variables[0].name].views()])
-            facts["sample_size"] = np.tile(sizes, (len(self.table.rows), 1))
+            views = [view for view, _ in samples[self.table.variables[0].name].views()]
+            repeats = (len(self.table.rows), 1)
+            facts["sample_size"] = np.tile(np.concatenate([view.areas.sizes for view in views]), repeats)
+            if "weight_sum" in self.facts:
+                facts["weight_sum"] = np.tile(np.concatenate([view.areas.sum(view.weights) for view in views]), repeats)
         return [outcomes[name] for name in names], facts
 
     @cached_property

@@ -73,6 +73,8 @@ class StoredStudy:
         A study of `areas` adds the `standard_error` of the direct estimates, and has NaN for sizes that it lacks.
         """
         domains = self.table("domains")
+        if self._has_own_design:
+            return domains.assign(sample_size=self.realised("sample_size").mean().to_numpy())
         if (areas := self.about.config.get("areas")) and "standard_error" not in domains:
             # Earlier releases stored a size of 1 for every area.
             domains = domains.assign(sample_size=np.nan)
@@ -82,7 +84,30 @@ class StoredStudy:
     @cached_property
     def allocation(self) -> pd.DataFrame:
         """A table of the design's strata, with each one's `population_size` and `sample_size`."""
-        return self.table("allocation")
+        allocation = self.table("allocation")
+        if self._has_own_design:
+            return allocation.assign(sample_size=self.parts[0].domains["sample_size"].sum())
+        return allocation
+
+    @property
+    def _has_own_design(self) -> bool:
+        """Whether a function of the user's draws the samples, so that only the replicates show their sizes."""
+        return "function" in self.about.config.get("design", {})
+
+    @cached_property
+    def _domain_count(self) -> int:
+        return len(self.table("domains"))
+
+    def realised(self, column: str) -> pd.DataFrame:
+        """Return what a design with a random sample size gave in each domain, in each stored replicate.
+
+        Args:
+            column: "sample_size" for the number of sampled units, or "weight_sum" for the sum of their weights.
+
+        Returns:
+            A table with one row for each replicate, and one column for each domain.
+        """
+        return pd.DataFrame(self._replicate_values(self.indicators[0], column)).dropna()
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -247,13 +272,16 @@ class StoredStudy:
 
         It is False where the design left the domain out.
         """
+        if "weight_sum" in (self.about.facts or ()):  # a domain without units by chance is still covered by the design
+            is_ever_sampled = self.realised("sample_size").any().to_numpy()
+            return np.broadcast_to(is_ever_sampled, (self.is_done.shape[1], len(self.domains)))
         if "sample_size" in (self.about.facts or ()):
             return np.asarray(self._replicate_values(self.indicators[0], "sample_size") != 0)
         return np.broadcast_to(self.domains["sample_size"].to_numpy() > 0, (self.is_done.shape[1], len(self.domains)))
 
     def _replicate_values(self, indicator: str, column: str) -> Array:
         """Read a column of the estimates that is the same for every estimator, as an array (replicates, domains)."""
-        values = np.full((self.is_done.shape[1], len(self.domains)), np.nan)
+        values = np.full((self.is_done.shape[1], self._domain_count), np.nan)
         for chunk in self._chunks:
             values[self._position_of(chunk)[1]] = self._chunk_values(chunk, column)[
                 :, 0, self.indicators.index(indicator)
@@ -265,7 +293,7 @@ class StoredStudy:
 
         This relies on the chunk's rows being stored in that order, with the domain changing fastest.
         """
-        shape = (len(chunk.replicates), len(chunk.fingerprints), len(self.about.all_rows), len(self.domains))
+        shape = (len(chunk.replicates), len(chunk.fingerprints), len(self.about.all_rows), self._domain_count)
         values = chunk.read("estimates", [column])[column].cast(pa.float64())
         return np.asarray(pc.fill_null(values, np.nan).to_numpy().reshape(shape))
 

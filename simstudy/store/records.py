@@ -140,7 +140,7 @@ class StudyManifest(Manifest):
     It is None unless the config has `variables`, `ratios` or `breakdowns`.
     """
     facts: list[str] | None = None
-    """The extra columns of estimates/ ("truth", "sample_size"), for values that vary between replicates."""
+    """The extra columns of estimates/ ("truth", "sample_size", "weight_sum"), for what varies by replicate."""
     files_read: dict[str, list[dict[str, str]]] | None = None
     """The files that the study's R scripts have read, as `store/files_read.py` keeps them."""
 

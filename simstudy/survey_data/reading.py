@@ -11,6 +11,7 @@ from simstudy.config.schema import SampleConfig
 from simstudy.design.samplers.stratified import StratifiedSampler
 from simstudy.errors import DataError, InputError, listing
 from simstudy.expressions.expression import Expression
+from simstudy.population import sample_only
 from simstudy.population.register import Population, build_frame, describe, sort_units, with_probabilities
 from simstudy.population.required_columns import INCLUSION_PROBABILITY, Needs
 from simstudy.population.variables import variable_frames, variable_specific_names
@@ -61,6 +62,10 @@ def read_survey(
         unit_models = {name: formula for name, formula in needs.models.items() if formula.text in needs.unit_models}
         sample_frame = build_frame(table, loaded, replace(needs, models=unit_models), domains, areas, population.hidden)
         sample_frame = replace(sample_frame, breakdowns=_sample_breakdowns(loaded, table, domains, population))
+    measured = sample_only.read_columns(table, needs, needs.measured)
+    if measured:
+        population = replace(population, frame=sample_only.announce(population.frame, table, needs, measured))
+        sample_frame = sample_frame and sample_only.withhold(sample_frame, measured)
     selection = read_selection(loaded, sample_rows, population, needs, rows, domains)
     summary = describe(table, loaded, needs, sample_rows.relevant)
     frames = variable_frames(population.frame, population.table, loaded, needs, is_register=True)
@@ -75,7 +80,7 @@ def read_survey(
             )
         else:
             sample_class = UnlinkedSample if sample_frame else Sample
-            samples[name] = sample_class(frames[name], selection, y, sampler=sampler, **extra_fields)
+            samples[name] = sample_class(frames[name], selection, y, sampler=sampler, measured=measured, **extra_fields)
     if survey.weights:
         note_weighting(table, next(iter(samples.values())), survey)
     population.table.notes += table.notes
@@ -162,7 +167,12 @@ def _equivalent_design(
     If the population lacks the columns of the strata, the domains serve as strata. `rows` holds the sampled units'
     positions in the population, or is None if no id links them.
     """
-    columns = strata if strata and all(name in population.table for name in strata) else (domain,)
+    withheld = population.hidden - {*population.frame.numbers, *population.frame.codes}
+    columns = (
+        strata
+        if strata and all(name in population.table for name in strata) and withheld.isdisjoint(strata)
+        else (domain,)
+    )
     cells = population.frame.groups(columns)
     if rows is not None:
         return StratifiedSampler(cells, cells.take(rows).sizes)

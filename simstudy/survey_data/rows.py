@@ -52,6 +52,8 @@ def read_rows(loaded: LoadedConfig, population: Population, needs: Needs) -> Sam
         {survey.weights: "sample.weights"} if survey.weights else {}
     )
     required = numbers | _required_columns(loaded, register, needs)
+    tolerated = (needs.only_as_given | needs.measured - required.keys()) - set(design_columns(survey))
+    required |= dict.fromkeys(needs.measured, "population.sample_only")
     optional = {name for name in (config.aggregate_to, config.weights) if name and not config.id}
     keep = Expression(survey.keep, f"{loaded.source}: sample.keep") if survey.keep else None
     needed = {*required, *optional, *(keep.columns if keep else ())}
@@ -82,7 +84,7 @@ def read_rows(loaded: LoadedConfig, population: Population, needs: Needs) -> Sam
     if totals_row:
         drawn.drop(drawn.rows == totals_row[0], "totals_row")
     complete = {*required, *(name for name in optional if name in table)}
-    _drop_excluded_rows(loaded, table, keep, complete, needs.only_as_given - set(design_columns(survey)), totals_row)
+    _drop_excluded_rows(loaded, table, keep, complete, tolerated, totals_row)
     return SampleRows(
         table, drawn, complete, needed.union(*(expression.columns for expression in expressions.values()))
     )

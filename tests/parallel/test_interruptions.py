@@ -80,13 +80,13 @@ def test_a_stopped_run_leaves_no_worker_and_resumes_to_the_same_numbers(study, c
 
 DRAWING = """
 import pathlib, time
-from simstudy.parallel.workers import drawing_workers
+from simstudy.parallel.workers import plotting_workers
 
 def draw():
     pathlib.Path("drawing").touch()
     time.sleep(1.5)
 
-with drawing_workers(2) as workers:
+with plotting_workers(2) as workers:
     list(workers.map(draw, [()] * 8))
 """
 

@@ -60,7 +60,10 @@ class Sampler(ReadOnly, ABC):
     """The key under `design` that chooses this sampler, and that error messages name."""
     has_nonresponse: ClassVar[bool] = False
     stores_sample_sizes: ClassVar[bool] = False
-    """Whether each sample's sizes must be stored, because they or the unsampled domains differ between replicates."""
+    """Whether each sample's sizes must be stored, because the unsampled domains differ between replicates."""
+
+    has_random_size: ClassVar[bool] = False
+    """Whether the sample's size is random. Each sample's sizes and sums of weights are then stored and reported."""
 
     _kinds: ClassVar[dict[str, str]] = {}
 

@@ -25,7 +25,7 @@ class FunctionSampler(Sampler):
 
     kind = "function"
     key = "function"
-    stores_sample_sizes = True
+    has_random_size = True
 
     function: UserFunction
     frame: Frame

@@ -20,7 +20,7 @@ class PoissonSampler(ProportionalSampler):
     kind = "poisson"
     variance = DesignVariance.POISSON
     key = "selection"
-    stores_sample_sizes = True
+    has_random_size = True
 
     @classmethod
     def is_chosen(cls, config: DesignConfig) -> bool:

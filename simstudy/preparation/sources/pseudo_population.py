@@ -16,6 +16,7 @@ from simstudy.indicators.definitions import step_quantile
 from simstudy.preparation import steps
 from simstudy.preparation.binding import Binding
 from simstudy.preparation.prepared import Study
+from simstudy.sample.drawing import DrawnSamples
 from simstudy.sample.sample import Sample
 
 KEY = "pseudo_population"
@@ -54,10 +55,16 @@ def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
         donors = fit_donor_model(survey.sample, match)
     except FitError as error:
         raise loaded.error(KEY, f"no pseudo-population can be built: {error}.") from None
-    design = steps.build_design(loaded, survey.population) if config.design else _design_of_sample(survey.sample, match)
     source = PseudoPopulations(donors, config.pseudo_population.count, config.seed)
+    if config.design:
+        drawn = {config.population.response: source.response(1)} if config.design.function else None
+        design = steps.build_design(loaded, survey.population, drawn)
+    else:
+        design = _design_of_sample(survey.sample, match)
     comparison = partial(_compare_with_sample, survey.sample, source, match[0])
-    study = steps.build_study(loaded, binding, survey.population, design, [source])
+    study = steps.build_study(
+        loaded, binding, survey.population, design, [source], DrawnSamples(design.sampler, reads_response=True)
+    )
     return replace(study, sample_summary=survey.summary, extra_tables=comparison)
 
 

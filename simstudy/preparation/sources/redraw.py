@@ -13,12 +13,12 @@ from simstudy.config.schema import FunctionConfig
 from simstudy.config.validation import validate
 from simstudy.design.planning import Design, add_design_needs
 from simstudy.design.samplers.stratified import StratifiedSampler
-from simstudy.errors import UnsupportedError, listing
+from simstudy.errors import UnsupportedError, listing, suggestion
 from simstudy.expressions.expression import Expression
 from simstudy.population import cleaning
 from simstudy.population.hidden_columns import revealing_columns
 from simstudy.population.redraw import ByExpressions, ColumnGenerator, RedrawnSource
-from simstudy.population.register import Population
+from simstudy.population.register import Population, model_matrices
 from simstudy.preparation import steps
 from simstudy.preparation.binding import Binding
 from simstudy.preparation.prepared import Study
@@ -62,7 +62,7 @@ def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
     binding.needs.is_simulated = True
     if config.areas:
         binding.needs.may_be_missing |= {
-            name for name in (config.areas.standard_error, config.areas.sample_size) if name
+            name for name in (config.areas.standard_error, config.areas.sample_size, config.areas.truth) if name
         }
     try:
         if "function" in given:
@@ -112,7 +112,7 @@ def _prepare_from_function(loaded: LoadedConfig, binding: Binding, given: Mappin
     binding.needs.as_given |= dict.fromkeys(columns or (), f"{loaded.source}: {key}.columns")
     possibly_redrawn = set(config.responses.values())
     if (design := config.design) is not None:
-        possibly_redrawn |= {design.pps} if design.pps else set()
+        possibly_redrawn |= {design.pps} if design.pps else set(design.columns or ())
         if probability := _response_probability(loaded):
             possibly_redrawn |= probability.columns
         add_design_needs(design, binding.needs, loaded.source, possibly_redrawn)
@@ -181,7 +181,7 @@ def _add_and_check_needs(loaded: LoadedConfig, binding: Binding, redrawn: Collec
         raise loaded.error(
             f"{loaded.block}.redraw.{name}",
             f"{using_key} is settled once for all replicates, so it cannot use a redrawn column. "
-            "Only `design.pps` and `design.nonresponse` can.",
+            "Only `design.pps`, `design.nonresponse` and `design.columns` can.",
         )
 
 
@@ -190,8 +190,8 @@ def _refuse_redrawn_predictors(loaded: LoadedConfig, fixed: Collection[str], red
     if conflicts := set(redrawn).intersection(fixed) - set(loaded.config.responses.values()):
         raise loaded.error(
             f"{loaded.block}.redraw.{min(conflicts)}",
-            "a predictor stays fixed, because the register and its model matrices are built once, and estimators never "
-            "see a redrawn column. Draw it once, in a recipe or the file, or give the redrawn column another name.",
+            f"a predictor stays fixed unless `{loaded.block}.redrawn_predictors` lists it, and the population's file "
+            "must not have a column of the same name. List it there, or give the redrawn column another name.",
         )
 
 
@@ -202,9 +202,14 @@ def _assemble_study(
     config = loaded.config
     response_column = (config.areas.truth or "") if config.areas else config.population.response
     source = RedrawnSource(generator, response_column, config.seed)
-    source.response(1)
     first_columns = source.columns(1)
+    if config.areas and response_column not in first_columns and response_column in population.table:
+        source = replace(source, fixed_truth=population.table.numbers(response_column))
+        frame = replace(population.frame, components=population.frame.components | {response_column})
+        population = replace(population, frame=frame)
+    source.response(1)
     _refuse_redrawn_predictors(loaded, population.table.columns, first_columns)
+    population = _with_visible_draws(loaded, binding, population, first_columns)
     if not_drawn := [name for name in config.responses.values() if name not in first_columns]:
         raise loaded.error(f"{loaded.block}.redraw", f"it must draw '{not_drawn[0]}'.")
     sources = [source, *(replace(source, name=response) for response in list(config.responses.values())[1:])]
@@ -219,6 +224,32 @@ def _assemble_study(
     return study
 
 
+def _with_visible_draws(
+    loaded: LoadedConfig, binding: Binding, population: Population, first_columns: Mapping[str, Any]
+) -> Population:
+    """Return the population with the redrawn columns that estimators see, as the first replicate has drawn them."""
+    config, table = loaded.config.population, population.table
+    names = config.redrawn_predictors or ()
+    if not_drawn := [name for name in names if name not in first_columns]:
+        hint = suggestion(not_drawn[0], first_columns)
+        raise loaded.error(f"{loaded.block}.redrawn_predictors", f"`redraw` does not draw '{not_drawn[0]}'. {hint}")
+    measured = dict.fromkeys(name for name in config.sample_only or () if name in first_columns)
+    if not (names or measured):
+        return population
+    predictors = {name: np.array(first_columns[name]) for name in names}
+    for name, values in predictors.items():
+        table.set(name, values)
+    frame = population.frame.with_numbers(predictors)
+    formulas = {
+        key: formula
+        for key, formula in binding.needs.models.items()
+        if formula.columns & predictors.keys() and formula.columns.isdisjoint(binding.needs.from_design)
+    }
+    models = frame.models | model_matrices(table, formulas, config.domain, frame)
+    frame = replace(frame, models=models, redrawn=frozenset(names), sample_only=frame.sample_only | measured)
+    return replace(population, frame=frame)
+
+
 def _plan_unit_samples(
     loaded: LoadedConfig, binding: Binding, population: Population, first_columns: Mapping[str, Any]
 ) -> tuple[Design, DrawnSamples]:
@@ -229,7 +260,7 @@ def _plan_unit_samples(
     """
     config = loaded.config.design
     assert config
-    used = set(binding.needs.columns) | {config.pps}
+    used = set(binding.needs.columns) | {config.pps, *(config.columns or ())}
     size_column = config.pps if config.pps in first_columns else None
     probability_column = _RESPONSE_PROBABILITY_COLUMN if _RESPONSE_PROBABILITY_COLUMN in first_columns else None
     planning_config = config
@@ -256,6 +287,10 @@ def _plan_unit_samples(
         raise loaded.error(
             "design.fixed", f"the units cannot stay the same while their sizes '{size_column}' are redrawn."
         )
+    if config.fixed and (redrawn := [name for name in config.columns or () if name in first_columns]):
+        raise loaded.error(
+            "design.fixed", f"the units cannot stay the same while the design's column '{redrawn[0]}' is redrawn."
+        )
     if (size_column or probability_column) and binding.needs.from_design:
         raise loaded.error(
             "design", "its `inclusion_probability` changes in each replicate, so it cannot be a predictor."
@@ -266,7 +301,7 @@ def _plan_unit_samples(
         table.notes = population.table.notes
         table.set(size_column, np.array(first_columns[size_column]))
     planning_loaded = replace(loaded, config=loaded.config.model_copy(update={"design": planning_config}))
-    design = steps.build_design(planning_loaded, replace(population, table=table))
+    design = steps.build_design(planning_loaded, replace(population, table=table), first_columns)
     return design, DrawnSamples(design.sampler, config.fixed, size_column, probability_column)
 
 

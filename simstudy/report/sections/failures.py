@@ -4,6 +4,7 @@ import textwrap
 from dataclasses import dataclass
 
 from simstudy.errors import listing
+from simstudy.report.findings.weights import biased_weights
 from simstudy.report.measures.fit_summaries import event_summary
 from simstudy.report.measures.performance import Performance
 from simstudy.report.parts import Finding, Part, Table
@@ -54,7 +55,7 @@ def run_warnings(study: StoredStudy, scenario: str = "") -> list[Finding]:
     """List the events that a user must see without opening the report."""
     events = event_summary(study)
     failed = events[events["level"] == "failure"]
-    findings: list[Finding] = []
+    findings = biased_weights(study, scenario)
     if len(failed):
         counts = failed.groupby("estimator", sort=False)["replicates"].max()
         findings.append(

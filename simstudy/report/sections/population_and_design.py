@@ -1,6 +1,7 @@
 """The sections on where a study's populations come from, and on its sample design."""
 
 from simstudy.base.arrays import Array
+from simstudy.report.findings.weights import biased_weights, has_random_size, realised_sizes
 from simstudy.report.parts import Listing, Part, Table
 from simstudy.report.sections.input_summary import reading_tables
 from simstudy.report.sections.study_view import StudyView
@@ -31,9 +32,11 @@ def population_model(view: StudyView) -> list[Part]:
     return [Listing("What each replicate draws", expressions)]
 
 
-def _sizes_in_words(strata: int, sizes: Array) -> str:
+def _sizes_in_words(strata: int, sizes: Array, is_function: bool) -> str:
     least, most = f"{sizes.min():,.0f}", f"{sizes.max():,.0f}"
     sentence = f"The design has {f'{strata:,} strata' if strata > 1 else 'one stratum'}. A domain's expected sample"
+    if is_function:
+        sentence = "A function of the user's own draws the samples. A domain's mean sample"
     if least == most:
         return f"{sentence} size is {most}."
     sentence += f" size runs from {least} to {most}"
@@ -41,6 +44,17 @@ def _sizes_in_words(strata: int, sizes: Array) -> str:
     if is_small.any() and not is_small.all():
         sentence += f", and is {_SMALL_SAMPLE} or less in {is_small.mean():.0%} of them"
     return f"{sentence}."
+
+
+def _realised_samples(view: StudyView) -> list[Part]:
+    if not (has_random_size(view.study) and view.study.replicates):
+        return []
+    table = realised_sizes(view.study.parts[0])
+    caption = (
+        "The realised samples: the mean, smallest and largest number of sampled units over the replicates. With "
+        "unbiased weights, the mean sum of the weights is close to the population's size."
+    )
+    return [*biased_weights(view.study), Table("realised_sample_sizes", caption, table, len(table) > _MAX_ROWS)]
 
 
 def population_and_design(view: StudyView) -> list[Part]:
@@ -60,7 +74,8 @@ def population_and_design(view: StudyView) -> list[Part]:
     return [
         *study.about.population.notes,
         *reading_tables(study.about.population.summary, "population"),
-        _sizes_in_words(len(allocation), sizes.to_numpy()),
+        _sizes_in_words(len(allocation), sizes.to_numpy(), "function" in study.about.config.get("design", {})),
+        *_realised_samples(view),
         Table(
             "domains",
             "Each domain's number of units, its expected sample size and its true values.",
