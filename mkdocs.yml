@@ -18,7 +18,9 @@ nav:
       - surveys.md
       - tables.md
       - model_based.md
+      - from_r.md
       - r.md
+      - designs.md
       - plugins.md
       - papers.md
       - clusters.md

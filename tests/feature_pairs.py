@@ -17,6 +17,15 @@ def noisy_ratio(sample, *, auxiliary: simstudy.Column):
     predictions = rate * sample.frame.column(auxiliary)
     return simstudy.Estimate(sample.frame.domain_sum(predictions), predictions=predictions)
 
+def from_hours(sample, *, column: simstudy.Column):
+    predictions = np.full(sample.frame.size, np.average(sample.column(column), weights=sample.weights))
+    return simstudy.Estimate(sample.frame.domain_sum(predictions), predictions=predictions)
+
+def draw(frame, rng):
+    probability = np.where(frame.column("y") > np.median(frame.column("y")), 0.4, 0.2)
+    row = np.flatnonzero(rng.random(frame.size) < probability)
+    return {"row": row, "weight": 1 / probability[row]}
+
 @simstudy.measure("median_error")
 def median_error(estimates, truths):
     return np.median(abs(estimates - truths))
@@ -34,6 +43,7 @@ draw_population <- function(population) {
   y <- population$x * exp(0.3 * rnorm(nrow(population)))
   data.frame(y = y, z = y * runif(length(y)))[if ("z" %in% names(population)) "y" else c("y", "z")]
 }
+draw <- function(population, size) data.frame(row = sample(nrow(population), size), weight = nrow(population) / size)
 largest_error <- function(estimates, truths) max(abs(estimates - truths))
 """
 EBP = {"name": "model", "method": "ebp", "model": "log", "transform": "log", "draws": 3}
@@ -53,6 +63,20 @@ FEATURES = {
     },
     "pps": {"design.pps": "wp"},
     "clusters": {"design.clusters": {"column": "town", "units": 3}, "design.strata": ["ind"], "design.size": 30},
+    "poisson": {"design.selection": "poisson"},
+    "own design": {"design": {"file": "plugin.py", "function": "draw", "columns": ["y"], "variance": "poisson"}},
+    "own design in R": {"design": {"file": "script.R", "function": "draw", "size": 150, "variance": "stratified"}},
+    "sample_only": {
+        "population.sample_only": ["hours"],
+        "more estimators": [{"file": "plugin.py", "function": "from_hours", "column": "hours"}],
+    },
+    "redrawn predictors": {
+        "population.redraw": {"u": "uniform()", "y": "x * exp(u + 0.3 * normal())"},
+        "population.redrawn_predictors": ["u"],
+        "more estimators": [{"name": "with u", "method": "ebp", "model": "u + I(u**2)", "draws": 3}],
+    },
+    "by": {"report.by": ["region", "sample_size"]},
+    "scenarios of options": {"scenarios": {"report.level": [90, 95], "estimators.model.draws": [2]}},
     "nonresponse": {"design.nonresponse": {"probability": 0.8}},
     "take_all": {"design.take_all": "wp > 14"},
     "unsampled anew": {"design.unsampled": {"count": 1}},
@@ -84,15 +108,21 @@ FEATURES = {
         "more estimators": [{"name": "MQ {b_psi}", "method": "mquantile", "model": "x", "sweep": {"b_psi": [1, 2]}}]
     },
 }
-IN_R = {"r", "variants", "redraw in R", "measure in R"}
-ALTERNATIVES = [{"redraw", "redraw in R"}, {"measure", "measure in R"}]
-"""Pairs of features that set the same key, and so cannot be in one config."""
+IN_R = {"r", "variants", "redraw in R", "measure in R", "own design in R"}
+ALTERNATIVES = [
+    {"redraw", "redraw in R", "redrawn predictors"},
+    {"measure", "measure in R"},
+    {"stored samples", "own design", "own design in R"},
+    {"scenarios", "scenarios of options"},
+]
+"""Groups of features that set the same key, so that no two of them can be in one config."""
 
 
 def write_inputs():
     """Write every file that a feature names into the working folder, and return the register."""
     register = make_register(size=600, domains=6)
     register["z"] = (register["y"] * np.random.default_rng(1).uniform(0.2, 0.8, len(register))).round(4)
+    register["hours"] = register["id"] % 7 + 30
     register["region"] = np.where(register["ind"] < "d4", "north", "south")
     register["town"] = register["ind"] + "-" + (register["id"] // 6 % 10).astype(str)
     samples = [drawn(register, number, size=120).assign(replicate=number) for number in range(1, 5)]
@@ -106,7 +136,7 @@ def write_inputs():
 def study_with(register, *features):
     """Return a config, and the settings that add these features to it. A whole block is set before its keys."""
     settings = {key: value for name in features for key, value in FEATURES[name].items() if key != "more estimators"}
-    if {"variables", "redraw"} <= set(features):
+    if "variables" in features and {"redraw", "redrawn predictors"}.intersection(features):
         settings["population.redraw.z"] = "y * uniform()"
     more = [estimator for name in features for estimator in FEATURES[name].get("more estimators", [])]
     study = config(register, {"name": "direct", "method": "ht"}, EBP, *more, design={"size": 120})

@@ -2,8 +2,11 @@
 
 import re
 import shlex
+import shutil
+import subprocess
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from pydantic import BaseModel
 
@@ -23,14 +26,43 @@ PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
     [
         ("plugins", "results/mine/report.html"),
         ("r", "results/in_r/report.html"),
+        ("designs", "results/designs/tables/mean_rrmse.csv"),
         ("surveys", "results/published/estimates.xlsx"),
         ("output", "rrmse.png"),
         ("model_based", "results/paper_study/tables/mean_mse.csv"),
     ],
 )
 def test_a_page_runs_as_printed_from_an_empty_folder(cli, name, result):
-    if name == "r":
+    if name in ("r", "designs"):
         require_r()
+    run_page(cli, name)
+    assert len(list(Path().glob(result))) == 1
+
+
+@pytest.mark.slow
+def test_the_loop_in_r_and_its_config_give_the_table_that_the_page_shows(cli):
+    require_r("lme4")
+    run_page(cli, "from_r")
+    loop = pd.read_csv("loop.csv", index_col="estimator")["mean_rrmse"]
+    for row in simstudy.load("results/study").ranking.itertuples():
+        assert abs(row.mean_rrmse - loop[row.estimator]) < 3 * 2**0.5 * row.mcse
+        assert f"| {row.estimator} | {loop[row.estimator]:.2f} | {row.mean_rrmse:.2f} | {row.mcse:.2f} |" in page(
+            "from_r"
+        )
+
+
+@pytest.mark.slow
+def test_the_example_of_a_balanced_design_beats_neyman_sampling_for_ht():
+    require_r("sampling")
+    shutil.copytree(ROOT / "examples" / "balanced", "balanced")
+    subprocess.run(["Rscript", "balanced/population.R"], check=True)
+    results = simstudy.run("balanced/study.yaml", "out", replicates=30, report=False)
+    neyman, balanced = (study.ranking.set_index("estimator").loc["HT"] for study in results.scenarios.values())
+    assert balanced["mean_rrmse"] + 3 * balanced["mcse"] < neyman["mean_rrmse"] - 3 * neyman["mcse"]
+    assert results.scenarios["Balanced"].domains["sample_size"].sum() == pytest.approx(300, abs=2)
+
+
+def run_page(cli, name):
     for file, language, code in blocks_of(name):
         if file:
             Path(file).write_text(code, encoding="utf-8")
@@ -39,9 +71,11 @@ def test_a_page_runs_as_printed_from_an_empty_folder(cli, name, result):
         elif language == "sh":
             for line in code.splitlines():
                 program, *arguments = shlex.split(line)
+                if program == "Rscript":
+                    subprocess.run([program, *arguments], check=True)
+                    continue
                 done = cli(*arguments)
                 assert (program, done.status, "failed" in done.err) == ("simstudy", 0, False), done.err
-    assert len(list(Path().glob(result))) == 1
 
 
 def test_every_config_key_and_limit_is_described():

@@ -89,6 +89,15 @@ SAID = {
         0,
         "^Replicates.* Use ht for the total of sales.*ht is left out.*denominator was 0",
     ),
+    "stages/areas-mse-advice": (2, r"^(?!.*neighbour_bootstrap).*`population_bootstrap` needs unit-level data"),
+    "stages/fixed-truth-column": (0, "direct has the lowest mean RRMSE for the mean: 2.67%"),
+    "stages/measure-of-intervals": (0, "Results: results/study"),
+    "stages/one-stratum-needs-variable": (0, "ht has the lowest mean RRMSE for the total"),
+    "stages/redraw-from-r-file": (0, "ht has the lowest mean RRMSE for the total: 3.07%"),
+    "stages/response-parts-reach-r-unmarked": (0, "counts as an oracle.*ht has the lowest mean RRMSE.*mine .* oracle"),
+    "stages/sample-past-stored": (2, "6 samples.* exit 2"),
+    "stages/threshold-scenarios": (0, "Scenario 1 of 2: threshold=4.*Scenario 2 of 2: threshold=7"),
+    "stages/with-replacement-refused": (0, "count as drawn with replacement"),
 }
 FIGURES = {
     "design/jackknife-stratified": ("se", [2021.9, 728.6]),
@@ -113,7 +122,7 @@ def each(cases):
 
 
 def run_case(case):
-    if case.startswith("r/"):
+    if case.startswith("r/") or any((FAULTS / case).glob("*.R")):
         require_r("survey")
     shutil.copytree(FAULTS / case, ".", dirs_exist_ok=True)
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
@@ -161,6 +170,18 @@ def test_a_rate_of_persons_meets_its_benchmark(case):
     population = pd.read_csv("pop.csv")
     persons = population.groupby("area")["size"].sum()
     assert rates @ persons / persons.sum() == pytest.approx(0.485)
+
+
+@each(["stages/with-replacement-refused"])
+def test_the_weights_of_a_repeated_unit_are_added_up(case):
+    run_case(case)
+    assert simstudy.load("results/study").estimates.query("replicate == 1")["estimate"].tolist() == [51, 33]
+
+
+@each(["stages/measure-of-intervals"])
+def test_a_measure_gets_the_ends_of_the_intervals(case):
+    run_case(case)
+    assert simstudy.load("results/study").own_measures.iloc[:, -2].tolist() == pytest.approx([2 * 1.959964] * 13)
 
 
 @each(["verdicts/areas-invented-sample-size"])

@@ -10,26 +10,39 @@ import simstudy
 from tests.feature_pairs import ALTERNATIVES, FEATURES, IN_R, study_with, write_inputs
 from tests.helpers import in_order, require_r, run
 
-DRAWING = ["pps", "clusters", "nonresponse", "take_all", "unsampled anew", "unsampled", "fixed", "precision"]
-REDRAWN = ["redraw", "redraw in R"]
+DRAWING = ["pps", "clusters", "nonresponse", "take_all", "unsampled anew", "unsampled", "fixed", "precision", "poisson"]
+REDRAWN = ["redraw", "redraw in R", "redrawn predictors"]
 REFUSALS = [
     (["variables"], ["contaminate", "pseudo_population"], "one response"),
     (["contaminate"], [*REDRAWN, "pseudo_population"], "population.contaminate: .*response"),
     (REDRAWN, ["pseudo_population"], "cannot be combined with `population.redraw`"),
     (["pseudo_population"], ["fixed", "stored samples"], "new samples"),
-    (["population weights"], ["plugin", "sweep"], "cannot use `population.weights`"),
+    (["population weights"], ["plugin", "sweep", "sample_only"], "cannot use `population.weights`"),
     (["poverty"], ["analytic"], "median has no analytic MSE"),
-    (["poverty"], ["plugin", "r", "variants", "benchmark", "sweep"], "cannot give .*median|no column .*head_count"),
+    (
+        ["poverty"],
+        ["plugin", "r", "variants", "benchmark", "sweep", "sample_only"],
+        "cannot give .*median|no column .*head_count",
+    ),
     (["stored samples"], DRAWING, "`samples` .*already"),
-    (["precision"], ["pps", "clusters", "nonresponse", "unsampled anew", "unsampled"], "`allocation: precision`"),
-    (["clusters"], ["take_all"], "cannot be combined with `clusters`"),
+    (
+        ["precision"],
+        ["pps", "clusters", "nonresponse", "unsampled anew", "unsampled", "poisson"],
+        "`allocation: precision`",
+    ),
+    (
+        ["own design", "own design in R"],
+        [name for name in DRAWING if name not in ("nonresponse", "fixed")],
+        "draws the",
+    ),
+    (["pseudo_population"], ["sample_only"], "no values of these columns"),
     (["clusters"], ["parametric_bootstrap", "neighbour_bootstrap"], "does not fit `design.clusters`"),
     (["nonresponse"], ["analytic", "population_bootstrap"], "assumes full response"),
     (["breakdowns"], ["r", "variants"], "cells of the breakdown 'size'"),
 ]
 """Two groups of features, and the reason why none of the first can be combined with any of the second."""
 REASONS = {frozenset(pair): reason for first, second, reason in REFUSALS for pair in itertools.product(first, second)}
-PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if set(pair) not in ALTERNATIVES]
+PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if not any(map(set(pair).issubset, ALTERNATIVES))]
 QUICK = random.Random(1).sample(PAIRS, 8)
 
 
@@ -74,6 +87,7 @@ def test_two_features_work_together_or_are_refused(pair):
 
 
 ONLY_FOR_STUDIES = {
+    "redrawn predictors": "population.redrawn_predictors: .*simulation",
     "contaminate": "population.contaminate: .*response",
 }
 

@@ -199,6 +199,11 @@ def build_survey(loaded: LoadedConfig, binding: Binding) -> Survey:
                 f"population.{key}",
                 "it needs a known response for every unit, so it cannot be used with a real sample.",
             )
+    if config.population.redrawn_predictors:
+        raise loaded.error(
+            "population.redrawn_predictors",
+            "only a simulation draws its predictors again. Remove it for a real sample.",
+        )
     if config.sample:
         needs.optional |= set(design_columns(config.sample))
         needs.optional_codes |= set(design_columns(config.sample))
