@@ -93,8 +93,10 @@ def test_its_results_resume_and_equal_a_fresh_run(capsys, study, results, correc
     pd.testing.assert_frame_equal(stored(fresh), stored(folder), rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["designs", "areas"])
-def test_the_third_release_s_results_resume_without_computing_again_and_equal_a_fresh_run(name, capsys):
+# The Fay-Herriot fit in "areas" uses Brent's search, which stops within 2 sqrt(eps) = 3e-8 of sigma2_u, relatively.
+# Libraries that round the criterion differently can therefore give values that differ by twice that.
+@pytest.mark.parametrize(("name", "rtol"), [("designs", 1e-9), ("areas", 1e-7)], ids=["designs", "areas"])
+def test_the_third_release_s_results_resume_without_computing_again_and_equal_a_fresh_run(name, rtol, capsys):
     folder = shutil.copytree(THIRD / name, Path("old"))
     before = simstudy.load(folder).estimates
     chunks = set(folder.rglob("estimates/*.parquet"))
@@ -106,7 +108,7 @@ def test_the_third_release_s_results_resume_without_computing_again_and_equal_a_
         pytest.skip("these libraries build the population with other last bits, so resuming is refused")
     assert set(folder.rglob("estimates/*.parquet")) == chunks
     assert capsys.readouterr().err.count("All 3 replicates are already stored") == len(list(folder.rglob("estimates")))
-    pd.testing.assert_frame_equal(in_order(run(THIRD / f"{name}.yaml").estimates), in_order(before), rtol=1e-9)
+    pd.testing.assert_frame_equal(in_order(run(THIRD / f"{name}.yaml").estimates), in_order(before), rtol=rtol)
 
 
 def test_plugins_keep_the_names_that_have_since_become_built_in(register):
