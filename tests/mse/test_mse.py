@@ -164,3 +164,33 @@ def test_the_quality_figures_of_a_known_mse_and_its_negative_estimates(register)
     assert table.loc[1, "coverage"] == pytest.approx(100 * (errors.abs() <= 98).mean())
     assert table.loc[1, "relative_width"] == pytest.approx(100 * 196 / results.truth["truth"][1], rel=1e-4)
     assert results.tables["summary_mse"]["negative"][0] == 40
+    assert table["width"].tolist() == pytest.approx([0] + [196] * 7, rel=1e-4)
+
+
+@simstudy.estimator("with_some_intervals")
+def with_some_intervals(sample):
+    totals = sample.domain_sum(sample.weights * sample.y)
+    mse = np.where(sample.rng.random(len(totals)) < 0.5, np.nan, 2500.0)
+    mse[0] = np.nan
+    return simstudy.Estimate(totals, mse=mse)
+
+
+def test_the_width_comes_last_and_leaves_out_missing_intervals(register):
+    bootstrap = HT | {"mse": {"method": "population_bootstrap", "draws": 4}}
+    study = config(register, {"method": "with_some_intervals"}, bootstrap, replicates=12, breakdowns={"all": []})
+    tables = run(study).tables
+    details, summary = tables["mse_quality"], tables["summary_mse"]
+    assert details.columns[-1] == summary.columns[-1] == "width"
+    own = "estimator == 'with_some_intervals' and breakdown == 'domain'"
+    assert details.query(own)["replicates"].max() < 12
+    assert details.query(own)["width"].tolist() == pytest.approx([np.nan] + [196] * 7, rel=1e-4, nan_ok=True)
+    assert summary.query(own)["width"].item() == pytest.approx(196, rel=1e-4)
+
+
+def test_the_width_equals_a_measure_of_the_limits(register):
+    def length(estimates, truths, lower, upper):
+        return (upper - lower).mean()
+
+    report = {"level": 80, "measures": [{"name": "length", "function": length}]}
+    results = run(config(register, HT | {"mse": "analytic"}, report=report))
+    assert results.tables["mse_quality"]["width"].to_numpy() == pytest.approx(results.performance["length"].to_numpy())

@@ -73,6 +73,14 @@ class MseQuality:
         mse = self.estimates.get(name, np.full(estimates.shape, np.nan)) / self._scale**2
         return np.asarray(published_interval(estimates, mse, estimator_limits, study.is_rate(indicator), self.level))
 
+    def width(self, name: str) -> Measure:
+        """Return the mean length of an estimator's intervals by domain, in the units of the estimates.
+
+        Only the replicates in which the domain has an interval count.
+        """
+        lower, upper = self.limits(name)
+        return average(upper - lower)
+
     def share_with_interval(self, name: str) -> float:
         """Return the share of an estimator's estimates that have an interval, in the replicates that ask for one."""
         mse = next(item.mse for item in self.performance.study.about.estimators if item.name == name)
@@ -134,7 +142,7 @@ class MseQuality:
 
     @cached_property
     def by_domain(self) -> pd.DataFrame:
-        """A table of the empirical MSE, the mean estimated MSE and the `measures`, for each estimator and domain."""
+        """A table of the empirical and the mean estimated MSE, `measures` and `width`, by estimator and domain."""
         rows = []
         for name, mse in self.estimates.items():
             columns = {
@@ -148,11 +156,11 @@ class MseQuality:
             }
             for key, measure in self.measures(name).items():
                 columns |= {key: measure.value, f"{key}_mcse": measure.mcse}
-            rows.append(pd.DataFrame(columns))
+            rows.append(pd.DataFrame(columns | {"width": self.width(name).value}))
         return pd.concat(rows, ignore_index=True)
 
     def summary(self) -> pd.DataFrame:
-        """Tabulate each estimator's MSE method and its `measures`, averaged over the domains."""
+        """Tabulate each estimator's MSE method with its `measures` and its `width`, averaged over the domains."""
         methods = {
             estimator.name: estimator.mse["method"]
             for estimator in self.performance.study.about.estimators
@@ -164,7 +172,8 @@ class MseQuality:
             for key, measure in self.measures(name).items():
                 row |= {key: float(measure.mean().value), f"{key}_mcse": float(measure.mean().mcse)}
             replicates = int((~np.isnan(self.interval(name)[0])).any(axis=1).sum())
-            rows.append(row | {"negative": int((mse < 0).sum()), "replicates": replicates})
+            width = float(self.width(name).mean().value)
+            rows.append(row | {"negative": int((mse < 0).sum()), "replicates": replicates, "width": width})
         return pd.DataFrame(rows)
 
     @cached_property

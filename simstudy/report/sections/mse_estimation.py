@@ -1,7 +1,7 @@
 """The section on how well the MSE estimators and their intervals describe the true errors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -57,23 +57,31 @@ def mse_estimation(view: StudyView) -> list[Part]:
     caption = (
         f"The quality of each MSE estimator and of its {view.study.about.report.level:g}% intervals, averaged over the "
         "domains. The RMSE ratio is the root of the mean estimated MSE over the empirical RMSE, and the SE ratio is "
-        "the same for a bootstrap's variance alone; both should be 1. Coverage is in per cent. The width and the "
-        "interval score (lower is better) are in per cent of the true value. Negative counts the MSE estimates below "
-        "0. Only the domains and replicates that have an MSE or an interval count."
+        "the same for a bootstrap's variance alone; both should be 1. Coverage is in per cent. The relative width and "
+        "the interval score (lower is better) are in per cent of the true value. Negative counts the MSE estimates "
+        "below 0. Width is the mean length of the interval, from its lower to its upper limit, in the same units as "
+        "the estimates. Only the domains and replicates that have an MSE or an interval count."
     )
 
     def rows_of(performance: Performance) -> pd.DataFrame:
         quality = qualities[performance.subject]
         return quality.by_domain if quality.estimates else pd.DataFrame()
 
+    summaries = view.tables("summary_mse", caption, lambda performance: qualities[performance.subject].summary())
+    details = Table(
+        "mse_quality", "The quality of the MSE estimators in each domain.", view.stacked(rows_of), is_detail=True
+    )
     return [
         *_missing_intervals(list(qualities.values())),
-        *view.tables("summary_mse", caption, lambda performance: qualities[performance.subject].summary()),
+        *map(_with_width_last, summaries),
         *(chart for item in view.indicators for chart in _charts(item, qualities[item.performance.subject])),
-        Table(
-            "mse_quality", "The quality of the MSE estimators in each domain.", view.stacked(rows_of), is_detail=True
-        ),
+        _with_width_last(details),
     ]
+
+
+def _with_width_last(table: Table) -> Table:
+    """Put `width` after the columns that earlier releases wrote, and show it with significant digits."""
+    return replace(table, data=table.data[[*table.data.columns.drop("width"), "width"]], significant=("width",))
 
 
 def _interval_charts(indicator: IndicatorView, quality: MseQuality) -> list[Chart]:
