@@ -33,7 +33,7 @@ def export(config: ConfigLike, settings: Mapping[str, Any], path: Path, replicat
     design = loaded.config.design
     if suffix not in (".csv", ".tsv", ".parquet") or path.is_dir():
         raise InputError(f"--out {path}: name a file that ends in .csv, .tsv or .parquet.")
-    if any(path.resolve() == file for file in _input_files(loaded.config)):
+    if any(isinstance(file, Path) and path.resolve() == file for file in _input_files(loaded.config)):
         raise InputError(f"--out {path}: that file is an input of this config, and would be lost. Choose another name.")
     if loaded.scenarios and loaded.config.is_study:
         say(f"The export uses the first scenario, {loaded.scenarios[0][0].label}. Choose another with --set.")
@@ -43,6 +43,12 @@ def export(config: ConfigLike, settings: Mapping[str, Any], path: Path, replicat
     else:
         study = prepare_study(loaded)
         population, source = study.population, study.experiment.source
+        stored = study.design.stored
+        if replicate and stored and replicate > stored.count and source.count is not None:
+            raise InputError(
+                f"--replicate {replicate}: `design.samples` holds {stored.count:,} samples, so the study has no such "
+                f"replicate. Choose one from 1 to {stored.count}."
+            )
         data = population.table.to_pandas()
         if source.count is None:
             data = data.assign(**source.columns(replicate or 1))

@@ -1,10 +1,13 @@
 """Stored samples, fixed units, and domains that are left without a sample."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import simstudy
+from simstudy.commands.export import export
 from tests.helpers import EBLUP, HT, config, drawn, prepared, run
 
 
@@ -16,6 +19,17 @@ def samples_of(register, count=3):
 def with_samples(register, samples, *estimators, **changes):
     study = config(register, *estimators, **changes) | {"design": {"samples": samples, "strata": ["ind", "sc"]}}
     return {key: value for key, value in study.items() if key != "replicates" or key in changes}
+
+
+def test_a_sample_past_the_stored_ones_is_exported_only_if_populations_are_redrawn(register):
+    samples = samples_of(register)
+    export(with_samples(register, samples), {}, Path("last.csv"), 3)
+    with pytest.raises(simstudy.InputError, match=r"--replicate 4: .* holds 3 samples.* from 1 to 3"):
+        export(with_samples(register, samples), {}, Path("past.csv"), 4)
+    assert not Path("past.csv").exists()
+    redrawn = with_samples(register.drop(columns="y"), samples, population={"redraw": {"y": "x + normal()"}})
+    export(redrawn, {}, Path("again.csv"), 6)
+    assert pd.read_csv("again.csv")["id"].tolist() == pd.read_csv("last.csv")["id"].tolist()
 
 
 @pytest.mark.parametrize("by_row", [False, True])
