@@ -8,6 +8,7 @@ import numpy as np
 from simstudy.base.arrays import Array, ratio
 from simstudy.base.intervals import NORMAL_95
 from simstudy.errors import listing
+from simstudy.fits.area_model import AreaModel
 from simstudy.indicators.definitions import SUMS, TOTAL, SumIndicator
 from simstudy.models.least_squares import orthonormal_basis
 from simstudy.models.mixed.area_level import (
@@ -38,12 +39,13 @@ class _IndicatorFit(NamedTuple):
     parameters: dict[str, float]
     mse: Callable[[], Array]
     """A function that returns the MSE of each area's sum."""
+    model: AreaModel
 
 
 @estimator(
     "fay_herriot",
     indicators=SUMS,
-    mse=["analytic"],
+    mse=["analytic", "parametric_bootstrap"],
     design_variance="estimate",
     linear=True,
     basis="design",
@@ -60,7 +62,8 @@ def fay_herriot(sample: Sample, *, model: Formula, transform: Scale = "none", sm
 
     The covariates are the domain means of the columns of `model`. Each indicator is fitted separately by REML, and the
     MSE is g1 + g2 + 2 g3 of Datta and Lahiri (2000). A domain whose direct variance is 0 keeps its direct estimate, is
-    left out of the fit and has no MSE, unless `smooth` gives it a smoothed variance.
+    left out of the fit and has no MSE, unless `smooth` gives it a smoothed variance. With `areas`, the MSE can also
+    come from the parametric bootstrap of González-Manteiga et al. (2008).
     """
     frame = sample.frame
     requested = sample.targets.sums or [TOTAL]
@@ -100,7 +103,13 @@ def fay_herriot(sample: Sample, *, model: Formula, transform: Scale = "none", sm
     }
     totals = fits["value"].sums if "value" in fits and frame.weights is None else None
     return Estimate(
-        totals, parameters, indicators, mse, interval=None if transform == "none" else interval, level=level
+        totals,
+        parameters,
+        indicators,
+        mse,
+        model=fits["value"].model if "value" in fits else None,
+        interval=None if transform == "none" else interval,
+        level=level,
     )
 
 
@@ -173,7 +182,8 @@ def _fit_indicator(sample: Sample, indicator: SumIndicator, model: str, scale: S
         return np.asarray(frame.area_sum(sizes**2.0 * domain_mse) + (frame.area_sum(g2_rows) ** 2).sum(axis=1))
 
     parameters = {"sigma2_u": fit.sigma2_u, **frame.named(model, fit.beta)}
-    return _IndicatorFit(sizes * np.where(keeps_direct, direct, means), parameters, mse)
+    fitted_model = AreaModel(scale, x @ fit.beta, fit.sigma2_u, np.where(keeps_direct, 0.0, psi))
+    return _IndicatorFit(sizes * np.where(keeps_direct, direct, means), parameters, mse, fitted_model)
 
 
 def _domain_means(sample: Sample, model: str) -> tuple[Array, Array]:

@@ -29,10 +29,7 @@ CutOffCells: TypeAlias = Annotated[Columns, OnlyWith("outliers", ("winsorise",))
 
 def _check_options(options: Mapping[str, Any], mse: str | None) -> str | None:
     if mse == "analytic" and options["outliers"] != "none":
-        return (
-            "`mse: analytic` is a design variance, which leaves out the bias that treating `outliers` causes. "
-            "Use `neighbour_bootstrap`"
-        )
+        return "`mse: analytic` is a design variance, which leaves out the bias that treating `outliers` causes"
     return None
 
 

@@ -28,7 +28,7 @@ def _check_options(options: Mapping[str, Any], mse: str | None) -> str | None:
     if options["second_level"] and (options["random"] or options["variance_by"] or options["scale_by"]):
         return "`second_level` cannot be combined with `random`, `variance_by` or `scale_by`"
     if options["second_level"] and mse == "analytic":
-        return "a model with `second_level` has no analytic MSE. Use `parametric_bootstrap`"
+        return "a model with `second_level` has no analytic MSE"
     return None
 
 

@@ -47,7 +47,7 @@ class Analytic(MseEstimator):
     ) -> str | None:
         shapes = [indicator.name for indicator in indicators if isinstance(indicator, ShapeIndicator)]
         if shapes and estimator.method.basis == "design" and not has_replicates:
-            return f"{listing(shapes)} has no analytic MSE without replicate weights. Use `population_bootstrap`"
+            return f"{listing(shapes)} has no analytic MSE without replicate weights"
         return None
 
     def is_design_variance(self, method: Method) -> bool:

@@ -34,10 +34,13 @@ class BootstrapPopulation(NamedTuple):
     sample: Sample
     response: Array
     """The response of every unit of `sample.frame`."""
+    is_unassessed: Array | None = None
+    """Marks any units whose errors the bootstrap cannot simulate. An area that contains one gets no MSE."""
 
     def truth(self) -> Array:
         """Return the population's true values, as indicators by areas (followed by the cells of any breakdowns)."""
-        return true_values(self.sample.frame, self.sample.targets, self.response)
+        response = self.response if self.is_unassessed is None else np.where(self.is_unassessed, np.nan, self.response)
+        return true_values(self.sample.frame, self.sample.targets, response)
 
 
 class Draw(NamedTuple):

@@ -1,6 +1,7 @@
 """The parametric bootstrap, which simulates populations from the fitted mixed model with normal effects and errors.
 
-See González-Manteiga et al. (2008), and Skarke et al., section 3.1.
+See González-Manteiga et al. (2008), and Skarke et al., section 3.1. The draws for an area-level model are in
+`area_bootstrap.py`.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,14 +12,19 @@ from typing import TypeAlias
 import numpy as np
 
 from simstudy.base.arrays import Array, ratio
+from simstudy.fits.area_model import AreaModel
 from simstudy.fits.unit_model import UnitModel
+from simstudy.models.mixed.area_level import back_transformed_interval
 from simstudy.models.transformations.transforms import Root
+from simstudy.mse.area_bootstrap import area_populations
 from simstudy.mse.bootstrap import Bootstrap, BootstrapPopulation, fitted_model
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import Method
+from simstudy.plugins.mse import BlockRunner, Uncertainty
 from simstudy.plugins.requirements import Requirement
 from simstudy.population.frame import Frame
 from simstudy.sample.sample import Sample
+from simstudy.survey_data.unlinked_samples import AreaSample
 
 ErrorSampler: TypeAlias = Callable[[Frame | Sample, Array], Array]
 """A function that draws an error for each unit of a frame or sample, given the units' means on the model's scale."""
@@ -35,7 +41,23 @@ class ParametricBootstrap(Bootstrap):
     name = "parametric_bootstrap"
 
     def needs(self, method: Method) -> list[Requirement]:
-        return [Requirement.UNITS, *([Requirement.MODELLED_CLUSTERS] if method.basis == "model" else [])]
+        if _models_direct_estimates(method):
+            return [Requirement.AREA_ESTIMATES]
+        # An area-level wrapper, such as a benchmark, needs units only if the estimator that it wraps does.
+        needs = [] if method.area_level and method.model_from else [Requirement.UNITS]
+        return [*needs, Requirement.MODELLED_CLUSTERS] if method.basis == "model" else needs
+
+    def gives_intervals_for(self, method: Method) -> bool:
+        return _models_direct_estimates(method)
+
+    def assess(self, sample: Sample, estimator: ConfiguredMethod, estimates: Array, spread: BlockRunner) -> Uncertainty:
+        uncertainty = super().assess(sample, estimator, estimates, spread)
+        if self.gives_intervals_for(estimator.method):
+            scale = fitted_model(sample, estimator, AreaModel).scale
+            if scale != "none":  # under `areas` every estimate is a mean, as this function requires
+                interval = np.array(back_transformed_interval(scale, estimates, uncertainty.mse, sample.targets.level))
+                return Uncertainty(uncertainty.mse, interval, uncertainty.stages)
+        return uncertainty
 
     def error_sampler(self, sample: Sample, model: UnitModel, rng: np.random.Generator) -> ErrorSampler:
         """Return a function that draws normal unit-level errors, with the model's standard deviations."""
@@ -51,6 +73,13 @@ class ParametricBootstrap(Bootstrap):
         return draw
 
     def populations(
+        self, sample: Sample, estimator: ConfiguredMethod, rng: np.random.Generator
+    ) -> Iterator[BootstrapPopulation]:
+        if isinstance(sample, AreaSample):
+            return area_populations(sample, fitted_model(sample, estimator, AreaModel), rng)
+        return self._unit_populations(sample, estimator, rng)
+
+    def _unit_populations(
         self, sample: Sample, estimator: ConfiguredMethod, rng: np.random.Generator
     ) -> Iterator[BootstrapPopulation]:
         model = fitted_model(sample, estimator, UnitModel)
@@ -80,6 +109,11 @@ class ParametricBootstrap(Bootstrap):
                 y = responses(sample, drawn_model)
                 population = _aggregated_response(sample, drawn_model, y, rng)
             yield BootstrapPopulation(sample.with_response(y), population)
+
+
+def _models_direct_estimates(method: Method) -> bool:
+    """Whether the method fits an area-level model to design-based direct estimates, as `fay_herriot` does."""
+    return method.area_level and method.basis == "design"
 
 
 def _aggregated_response(sample: Sample, drawn_model: UnitModel, y: Array, rng: np.random.Generator) -> Array:

@@ -139,6 +139,10 @@ class MseEstimator(Section, ABC):
         """
         return None
 
+    def gives_intervals_for(self, method: Method) -> bool:
+        """Whether it may give this method intervals of its own, so that the stored results depend on their level."""
+        return self.gives_intervals
+
     def needs_degrees_of_freedom(self, method: Method) -> bool:
         """Whether the MSE is estimated only from the variation between the sampled clusters or units.
 

@@ -215,6 +215,7 @@ def _check_declarations(loaded: LoadedConfig, variant: Variant, estimator: Bound
     try:
         estimator.needs(())
         problem = method.check and method.check(estimator.options, estimator.mse.name if estimator.mse else None)
+        problem = problem and method.check and method.check(estimator.options, None)  # else the MSE is refused later
     except InputError:
         raise
     except Exception as error:

@@ -214,7 +214,9 @@ def _describe_estimators(study: Study, files_read: FilesRead) -> list[StoredEsti
             mse,
             *corrections(study, estimator),
         ]
-        may_store_intervals = estimator.mse.gives_intervals if estimator.mse else estimator.method.basis is None
+        may_store_intervals = (
+            estimator.mse.gives_intervals_for(estimator.method) if estimator.mse else estimator.method.basis is None
+        )
         if targets.level != DEFAULT_LEVEL and may_store_intervals:
             definition.append(targets.level)
         definition += layout
