@@ -21,10 +21,12 @@ from simstudy.report.pages.scenarios import scenario_report
 from simstudy.report.pages.study import study_page
 from simstudy.report.parts import Answer, Page, Table
 from simstudy.report.sections.answer import brief_answer
+from simstudy.report.sections.by_group import group_summaries
 from simstudy.report.sections.failures import run_warnings
+from simstudy.report.sections.mse_across_scenarios import mse_summary
 from simstudy.report.sections.scenario_view import ScenarioSummary, ScenarioView
 from simstudy.report.sections.study_view import StudyView
-from simstudy.report.wording.names import SAMPLE_SIZE_KEY
+from simstudy.report.wording.names import SAMPLE_SIZE_KEY, key_column
 from simstudy.store import manifest as manifests
 from simstudy.store.reader import StoredStudy
 from simstudy.store.records import ScenariosManifest, StoredScenario
@@ -147,7 +149,7 @@ class ScenarioResults(_RankedResults):
     """The results of a simulation study with several scenarios, as `run` and `load` return them.
 
     Its DataFrames stack those of the scenarios. They start with a column `scenario`, and a column for each config key
-    that the scenarios vary.
+    that the scenarios vary. The column for the key `replicates` is called `scenarios.replicates`.
 
     Attributes:
         scenarios: The `Results` of each scenario that has started, by its label.
@@ -243,8 +245,15 @@ class ScenarioResults(_RankedResults):
             results = self.scenarios[scenario.label]
             parts = [summarise_part(item, SAMPLE_SIZE_KEY in scenario.values) for item in results.by_indicator.values()]
             parts = [replace(part, scenario=scenario.label) for part in parts]
+            view = StudyView(results, list(results.by_indicator.values()))
             self._summaries[scenario.label] = ScenarioSummary(
-                _shown_values(scenario), parts, run_warnings(results, scenario.label)
+                _shown_values(scenario),
+                parts,
+                run_warnings(results, scenario.label),
+                scenario.label,
+                results.about,
+                mse_summary(view),
+                group_summaries(view),
             )
             _ = results.ranking, results.performance
             results._free_errors()
@@ -281,9 +290,12 @@ class ScenarioResults(_RankedResults):
 
 
 def _shown_values(scenario: StoredScenario) -> dict[str, Any]:
-    """Return the values of a scenario's swept keys, with all but numbers as text."""
+    """Return the values of a scenario's swept keys by the names of their columns, with all but numbers as text."""
     values = scenario.values
-    return {key: value if isinstance(value, int | float) else format_value(value) for key, value in values.items()}
+    return {
+        key_column(key): value if isinstance(value, int | float) else format_value(value)
+        for key, value in values.items()
+    }
 
 
 def load(folder: str | Path) -> Results | ScenarioResults:

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 from simstudy.base import bundled
 from simstudy.config.fields import Section, as_list
-from simstudy.config.scenarios import Scenario, expand_scenarios
+from simstudy.config.scenarios import Scenario, expand_scenarios, key_steps
 from simstudy.config.schema import DOMAIN, AreasConfig, Config, PopulationConfig, Variables
 from simstudy.config.sweeps import Variant, expand_sweeps
 from simstudy.config.validation import validate
@@ -21,6 +21,8 @@ _INVALID_FOLDER_NAME = r"[/\\\x00]|^[. ]+$|^[A-Za-z]:"
 
 It matches a path separator, a drive letter, or a name of only dots and spaces (Windows strips the spaces).
 """
+_SHORT_FORMS = {"synthetic": "base", "mse": "method"}
+"""The keys whose value may be a name instead of a block, each with the key that holds this name in the block."""
 ConfigLike: TypeAlias = str | Path | Mapping[str, Any]
 
 
@@ -86,17 +88,25 @@ def load_config(config: ConfigLike, settings: Mapping[str, Any] | None = None) -
     if isinstance(sweep, Mapping):  # setting a swept key picks that one value
         sweep = {key: values for key, values in sweep.items() if key not in settings}
         data["scenarios"] = sweep
-        overrides = {}
-    else:  # settings also override the values of a listed scenario
-        overrides = {key: value for key, value in settings.items() if "." in key}
     scenarios = []
     for scenario in expand_scenarios(sweep, source):
-        scenario_data = _with_settings(data, scenario.values | overrides, source)
+        scenario_data = _with_settings(data, _scenario_settings(scenario, settings), source)
         scenarios.append((scenario, _load_one_study(scenario_data, f"{source} ({scenario.label})", folder)))
     if not scenarios:
         return _load_one_study(data, source, folder)
     _, first = scenarios[0]
     return replace(first, scenarios=tuple(scenarios))
+
+
+def _scenario_settings(scenario: Scenario, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings that make a scenario, in the order in which to apply them.
+
+    The user's `settings` override the values of a named scenario. In a sweep, a block is set before the keys inside it,
+    which it would otherwise replace.
+    """
+    if scenario.name:
+        return scenario.values | {key: value for key, value in settings.items() if "." in key or key in scenario.values}
+    return dict(sorted(scenario.values.items(), key=lambda setting: len(key_steps(setting[0]))))
 
 
 def _resolve_path_setting(key: str, value: Any) -> Any:
@@ -111,7 +121,7 @@ def _resolve_path_setting(key: str, value: Any) -> Any:
 def _with_settings(data: dict[str, Any], settings: Mapping[str, Any], source: str) -> dict[str, Any]:
     """Return the config's data with the settings applied, and without the top-level keys whose value is null."""
     for key, value in settings.items():
-        data = _with_value_at(data, re.findall(r"[^.\[\]]+", key), value, f"{source}: {key}")
+        data = _with_value_at(data, key_steps(key), value, f"{source}: {key}")
     # A heading with everything under it commented out reads as null.
     return {key: value for key, value in data.items() if value is not None}
 
@@ -236,4 +246,7 @@ def _with_value_at(node: Any, path: list[str], value: Any, where: str) -> Any:
     if not isinstance(node, Mapping | None):
         raise ConfigError(f"{where}: '{step}' cannot be set inside the single value {node!r}.")
     block = node or {}
-    return {**block, step: _with_value_at(block.get(step), rest, value, where)}
+    inner = block.get(step)
+    if rest and isinstance(inner, str) and step in _SHORT_FORMS:
+        inner = {_SHORT_FORMS[step]: inner}
+    return {**block, step: _with_value_at(inner, rest, value, where)}

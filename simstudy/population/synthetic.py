@@ -1,6 +1,7 @@
 """Generating synthetic populations from seeded recipes, such as those in the folder populations/."""
 
 from collections.abc import Mapping
+from itertools import takewhile
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -9,7 +10,7 @@ import pyarrow as pa
 from pydantic import Field, model_validator
 
 from simstudy.base import bundled, limits
-from simstudy.config.fields import Count, Section, Seed, Text, Texts
+from simstudy.config.fields import Count, Section, Seed, Text, Texts, as_text
 from simstudy.config.validation import validate
 from simstudy.config.yaml_text import read_yaml
 from simstudy.errors import ConfigError, suggestion
@@ -90,18 +91,57 @@ def recipe_from(data: Any, folder: Path, source: str, key: str = "") -> Recipe:
 
     `folder` is where to look for the base. `source` and `key` locate the recipe in error messages.
     """
-    if isinstance(data, Mapping) and "base" in data:
-        data = dict(data)
-        base = read_yaml(find_recipe(str(data.pop("base")), folder))
-        new_draws = data.get("draw", {})
-        if not (isinstance(base, dict) and "base" not in base and isinstance(new_draws, dict)):
-            raise ConfigError(
-                f"{source}: base: it must name a recipe that has no `base` itself, and `draw` must map column names "
-                "to expressions."
-            )
-        inherited_draws = {name: text for name, text in base.get("draw", {}).items() if name not in new_draws}
-        data = base | data | {"draw": inherited_draws | new_draws}
-    return validate(Recipe, data, source, key)
+    return validate(Recipe, _merged_with_base(data, folder, source), source, key)
+
+
+def _merged_with_base(data: Any, folder: Path, source: str, visited: tuple[Path, ...] = ()) -> Any:
+    """Merge a recipe's data into those of its `base`, which may have a base too. `visited` are the bases so far."""
+    if not (isinstance(data, Mapping) and "base" in data):
+        return data
+    data = dict(data)
+    try:
+        path = find_recipe(str(data.pop("base")), folder)
+    except ConfigError as error:
+        raise ConfigError(f"{source}: base: {error}") from None
+    if path.resolve() in visited:
+        raise ConfigError(f"{source}: base: the recipe {path.name} is its own base, directly or through others.")
+    base = _merged_with_base(read_yaml(path), path.parent, str(path), (*visited, path.resolve()))
+    new_draws = data.get("draw", {})
+    if not (isinstance(base, dict) and isinstance(base.get("draw", {}), dict) and isinstance(new_draws, dict)):
+        raise ConfigError(f"{source}: base: it must name a recipe, and `draw` must map column names to expressions.")
+    return base | data | {"draw": _merged_draws(base.get("draw", {}), new_draws, source)}
+
+
+def _merged_draws(base: dict[str, Any], new: dict[str, Any], source: str) -> dict[str, Any]:
+    """Return the expressions of a base recipe with the `new` ones added or put in their place, in drawing order.
+
+    The new expressions come last, so that they can use every inherited column. But if that would put a replaced column,
+    such as a constant, after an expression that uses it, the replaced columns keep their places in the base.
+    """
+    draws = {name: text for name, text in base.items() if name not in new} | new
+    if base.keys().isdisjoint(new) or not all(isinstance(as_text(text), str) for text in draws.values()):
+        return draws  # a value that is not an expression is reported when the recipe is validated
+    uses = {
+        name: Expression(as_text(text), f"{source}: draw.{name}", can_draw=True).columns for name, text in draws.items()
+    }
+
+    def earlier_inputs(name: str, order: Mapping[str, Any]) -> list[str]:
+        earlier = takewhile(lambda other: other != name, order) if name in order else ()
+        return [other for other in earlier if other in uses[name]]
+
+    if all(set(earlier_inputs(name, base)) <= set(earlier_inputs(name, draws)) for name in base):
+        return draws
+    ordered: dict[str, Any] = {}
+
+    def add(name: str) -> None:
+        if name not in ordered:
+            for other in earlier_inputs(name, draws):
+                add(other)
+            ordered[name] = draws[name]
+
+    for name in base | new:
+        add(name)
+    return ordered
 
 
 def synthesise(recipe: Recipe, source: str) -> Table:

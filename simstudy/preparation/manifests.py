@@ -23,6 +23,7 @@ from simstudy.indicators.definitions import is_rate
 from simstudy.plugins.catalogue import code_fingerprint
 from simstudy.population.frame import Frame
 from simstudy.population.redraw import RedrawnSource
+from simstudy.preparation.domain_groups import domain_groups
 from simstudy.preparation.prepared import Study
 from simstudy.preparation.revisions import corrections
 from simstudy.r_bridge.script import Script
@@ -136,7 +137,7 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
 
     They are `domains` (population sizes and expected sample sizes), `allocation`, and any that the source of
     populations adds. Unless the population is redrawn, there is also `truth`. With several populations, `truth` is
-    their mean, and `populations` has the true values of each.
+    their mean, and `populations` has the true values of each. `report.by` adds `domain_groups`.
     """
     experiment, is_table = study.experiment, study.loaded.config.is_table
     probabilities = experiment.sampler.inclusion_probabilities()
@@ -152,6 +153,8 @@ def tables(study: Study) -> dict[str, pd.DataFrame]:
         parts.append(part.assign(**_sizes_of_areas(study, view)) if study.loaded.config.areas else part)
     domains = pd.concat(parts, ignore_index=True)
     by_name = {"domains": domains, "allocation": study.design.allocation}
+    if study.loaded.config.report.by:
+        by_name["domain_groups"] = domain_groups(study, domains)
     if count := experiment.source.count:  # for redrawn populations, the run stores the mean truth at its end
         as_table = partial(truth_table, domains, experiment.table.rows)
         by_name["truth"] = as_table(np.mean(study.truths, axis=0))

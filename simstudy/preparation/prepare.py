@@ -9,6 +9,7 @@ from simstudy.design.planning import add_design_needs
 from simstudy.errors import listing
 from simstudy.population.register import Population
 from simstudy.preparation.binding import bind
+from simstudy.preparation.domain_groups import check_groupings
 from simstudy.preparation.prepared import Study, Survey
 from simstudy.preparation.sources import source_for
 from simstudy.preparation.steps import build_survey
@@ -33,6 +34,7 @@ def prepare_study(loaded: LoadedConfig, quietly: bool = False) -> Study:
         add_design_needs(loaded.config.design, binding.needs, loaded.source)
     with one_thread():
         study: Study = source.prepare(loaded, binding)
+    check_groupings(study)
     study.population.table.notes += unused_key_notes(loaded, binding, is_survey=False)
     if not quietly:
         _print_notes(study.population)

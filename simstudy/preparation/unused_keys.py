@@ -22,6 +22,7 @@ _STUDY_KEYS = (
     "replicates",
     "scenarios",
     "report.baseline",
+    "report.by",
     "report.measures",
     "report.target_rrmse",
     "report.diagnostics.replicate",

@@ -111,6 +111,13 @@ class StoredStudy:
         is_stored = self.about.report.measures and (self.folder / "measures.parquet").exists()
         return self.table("measures") if is_stored else None
 
+    @cached_property
+    def domain_groups(self) -> pd.DataFrame:
+        """A table of the `group` of each `domain`, for each name in `report.by` (the column `by`). It may be empty."""
+        if self.about.report.by and (self.folder / "domain_groups.parquet").exists():
+            return self.table("domain_groups")
+        return pd.DataFrame(columns=["domain", "by", "group"])
+
     def chunk_costs(self) -> pd.DataFrame:
         """Return a table of computing times, with a row for each estimator in each stored chunk of replicates.
 

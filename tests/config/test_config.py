@@ -79,8 +79,8 @@ def loaded(text=STUDY, settings=None, encoding="utf-8"):
         ("models:", "name: ../up\nmodels:", "name: it names the output folder"),
         (
             "models:",
-            "scenarios: {seed: [1, 2]}\nmodels:",
-            "scenarios: 'seed' must start with population., areas. or design.",
+            "scenarios: {name: [a, b]}\nmodels:",
+            "scenarios: 'name' cannot differ between scenarios, because it names the output folder",
         ),
         (
             "method: ht",

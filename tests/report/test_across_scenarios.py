@@ -40,7 +40,7 @@ def test_each_population_has_its_own_design_and_the_league_follows_from_their_ra
     [
         ([{"design": {"size": 100}}], r"scenarios\[1\]: each scenario needs a distinct name"),
         ([{"name": "a"}, {"name": "a"}], r"scenarios\[2\]: each scenario needs a distinct name"),
-        ([{"name": "a", "seed": 2}], "may set `population`, `areas`, `design` and `models`"),
+        ([{"name": "a", "scenarios": []}], "a scenario cannot have scenarios of its own"),
         ([{"name": "a"}, {"name": "b", "design.sise": 2}], r"\(b\): design.sise: .*Did you mean 'size'"),
     ],
 )

@@ -58,7 +58,7 @@ class Contest:
     def combined(contests: Sequence["Contest"]) -> "Contest":
         """Compare the estimators that are in all of these contests by the geometric mean of their mean RRMSEs.
 
-        Replicates with the same number share their seed, in every scenario too, so they stay paired.
+        Replicates with the same number stay paired, because they share their random numbers unless the seeds differ.
         """
         scores = {}
         for name in contests[0].scores:
@@ -70,7 +70,7 @@ class Contest:
             scores,
             min(contest.replicates for contest in contests),
             math.comb(len(scores), 2),
-            contests[0].populations,
+            max(contest.populations or 0 for contest in contests) or None,
             any(contest.has_one_sample for contest in contests),
         )
 

@@ -1,6 +1,6 @@
 """The report that compares the scenarios of a study."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -9,13 +9,38 @@ from simstudy.report.findings.notices import Notice, PartialRun, notices_of_orig
 from simstudy.report.findings.overall import overall_advice
 from simstudy.report.findings.recommendation import limits_of_parts
 from simstudy.report.measures.overall import Overall
-from simstudy.report.parts import Advice, Answer, Links, Page, Section, Table
+from simstudy.report.parts import Advice, Answer, Finding, Links, Page, Section, Table
 from simstudy.report.sections.across_scenarios import across_scenarios, by_subject
 from simstudy.report.sections.answer import ratios_table
+from simstudy.report.sections.by_group import groups_across_scenarios
+from simstudy.report.sections.mse_across_scenarios import mse_across_scenarios
 from simstudy.report.sections.provenance import provenance
 from simstudy.report.sections.sample_size import SampleSizes
 from simstudy.report.sections.scenario_view import ScenarioView
-from simstudy.report.wording.names import SAMPLE_SIZE_KEY
+from simstudy.report.wording.names import SAMPLE_SIZE_KEY, joined
+from simstudy.report.wording.study_kinds import kind_of
+from simstudy.store.records import StudyManifest
+
+
+@dataclass(frozen=True)
+class EstimatorsDiffer(Finding):
+    """Some estimators are not in every scenario, and so take no part in the comparison over all scenarios."""
+
+    is_essential = True
+    unshared: list[str]
+    has_comparison: bool
+    """Whether at least two other estimators are in every scenario."""
+
+    def sentence(self) -> str:
+        if self.has_comparison:
+            return (
+                f"Only some scenarios have {joined(self.unshared)}. This comparison leaves those estimators out, "
+                "although they may be better. Each scenario's own report includes them."
+            )
+        return (
+            "No estimator is recommended over all scenarios, because fewer than two ranked estimators are in all of "
+            "them. Each scenario's own report compares its estimators."
+        )
 
 
 def scenario_report(view: ScenarioView) -> tuple[Page, Answer]:
@@ -28,10 +53,14 @@ def scenario_report(view: ScenarioView) -> tuple[Page, Answer]:
         Section("The answer", [Advice(answer.findings)]),
         Section("The sample size needed", [*sizes.tables()] if sizes else []),
         Section("The scenarios compared", across_scenarios(view)),
+        Section("By group of domains", groups_across_scenarios(view)),
+        Section("MSE estimation", mse_across_scenarios(view)),
         Section("Each scenario's report", [links]),
         Section("Config and versions", provenance(about.config, about.versions)),
     ]
-    notices: list[Notice] = notices_of_origin(about, view.synthetic)
+    first, *others = _one_of_each_kind(view)
+    notices: list[Notice] = notices_of_origin(first, view.synthetic)
+    notices += [notice for other in others for notice in notices_of_origin(other, None)]
     if view.is_partial:
         notices.append(PartialRun())
     run_warnings = [*([PartialRun()] if view.is_partial else []), *view.run_warnings]
@@ -48,15 +77,35 @@ def scenario_report(view: ScenarioView) -> tuple[Page, Answer]:
     return page, replace(answer, findings=[*answer.findings, *run_warnings])
 
 
+def _one_of_each_kind(view: ScenarioView) -> list[StudyManifest]:
+    """Return a scenario's manifest for each kind of study among the scenarios, such as design-based or model-based."""
+    return list({kind_of(scenario.about): scenario.about for scenario in view.scenarios}.values())
+
+
 def _answer(view: ScenarioView, sizes: SampleSizes | None) -> Answer:
     findings, table = sizes.answer() if sizes else ([], None)
-    overall = Overall(view.parts)
+    unshared = view.unshared_estimators
+    overall = Overall([part.without(unshared) for part in view.parts])
+    can_compare = not unshared or len(overall.candidates) > 1
     if not findings:
         noun = "scenarios" if len(view.parts) == len(view.scenarios) else "combinations of scenario and indicator"
-        findings = overall_advice(overall, f"{view.scope}, over all scenarios", noun) + limits_of_parts(view.parts)
-    if table is None:
-        table = _mean_mse(view) if any(part.has_truth_near_zero for part in view.parts) else ratios_table(overall)
-    return Answer([*findings, *caveats(view.about, view.parts)], table)
+        findings = overall_advice(overall, f"{view.scope}, over all scenarios", noun) if can_compare else []
+        if unshared:
+            findings.insert(1, EstimatorsDiffer(unshared, can_compare))
+        findings += limits_of_parts(view.parts)
+    if table is None and any(part.has_truth_near_zero for part in view.parts):
+        table = _mean_mse(view)
+    elif table is None:
+        table = ratios_table(overall) if can_compare else _mean_rrmse(view)
+    first, *others = _one_of_each_kind(view)
+    limits = [*(limit for other in others for limit in caveats(other, [])), *caveats(first, view.parts)]
+    return Answer([*findings, *limits], table)
+
+
+def _mean_rrmse(view: ScenarioView) -> Table:
+    """Tabulate the ranking within each scenario, for a study whose estimators cannot be compared over all of them."""
+    rows = by_subject(view.ranking)[["scenario", "indicator", "estimator", "mean_rrmse", "mcse", "verdict"]]
+    return Table("", "The RRMSE (%), averaged over the domains.", rows)
 
 
 def _mean_mse(view: ScenarioView) -> Table:

@@ -9,6 +9,7 @@ from simstudy.report.parts import Finding, Page, Part, Section
 from simstudy.report.sections.answer import answer
 from simstudy.report.sections.bias_and_variance import bias_and_variance
 from simstudy.report.sections.by_domain import by_domain
+from simstudy.report.sections.by_group import by_group
 from simstudy.report.sections.cost import cost
 from simstudy.report.sections.failures import failures
 from simstudy.report.sections.fitted_parameters import fitted_parameters
@@ -42,6 +43,7 @@ SECTIONS = (
     SectionRule("The model", population_model, lambda view: view.study.about.redraw),
     SectionRule("Bias and variance", bias_and_variance),
     SectionRule("By domain", by_domain),
+    SectionRule("By group of domains", by_group),
     SectionRule("Sweeps", sweeps),
     SectionRule("MSE estimation", mse_estimation),
     SectionRule("Fitted parameters", fitted_parameters),

@@ -26,27 +26,28 @@ _MAX_PANELS = 8
 
 
 def across_scenarios(view: ScenarioView) -> list[Part]:
-    keys, targets = view.keys, view.about.report.target_rrmse
+    keys, targets = view.keys, view.targets
     # An estimator that gives too few estimates has a mean over other cells, which cannot be set beside the others.
     ranking = view.ranking.assign(mean_rrmse=view.ranking["mean_rrmse"].where(view.ranking["verdict"] != TOO_FEW))
     ranking = by_subject(ranking)
+    or_absent = " or was not run" if view.unshared_estimators else ""
     parts: list[Part] = []
     for number, (name, rows) in enumerate(ranking.groupby("indicator", sort=False), 1):
         indicator = indicator_in_words(str(name))
         suffix = f"_{number}" if ranking["indicator"].nunique() > 1 else ""
         wide = rows.pivot_table("mean_rrmse", "estimator", "scenario", sort=False, dropna=False)
-        if "breakdown" not in rows or (rows["breakdown"] == DOMAIN).all():
+        if "breakdown" not in rows or (rows["breakdown"].fillna(DOMAIN) == DOMAIN).all():
             if keys != [SAMPLE_SIZE_KEY]:
-                parts += _ratios(rows, indicator, suffix)
+                parts += _ratios(rows, indicator, suffix, or_absent)
             parts += [_chart(rows, key, keys, targets, indicator, suffix, wide) for key in keys]
         caption = (
             f"Each estimator's RRMSE (%) for the {indicator}, averaged over the domains, in each scenario. A blank "
-            "means that the estimator gave too few estimates."
+            f"means that the estimator gave too few estimates{or_absent}."
         )
         table = wide.T if wide.shape[1] > len(wide) else wide  # the longer side goes down the page
         data = table.reset_index(allow_duplicates=True)
         parts.append(Table(f"mean_rrmse{suffix}", caption, data, verbatim=tuple(table.columns)))
-    if view.about.redraw:
+    if any(scenario.about.redraw for scenario in view.scenarios):
         parts.append(mean_mse(view))
     caption = "The ranking of the estimators in each scenario, with Monte Carlo errors."
     return [*parts, Table("scenarios", caption, view.ranking, is_detail=True)]
@@ -59,12 +60,12 @@ def mean_mse(view: ScenarioView) -> Table:
     return Table("mean_mse", caption, data, significant=tuple(data.columns), verbatim=tuple(data.columns[2:]))
 
 
-def _ratios(rankings: pd.DataFrame, indicator: str, suffix: str) -> list[Part]:
+def _ratios(rankings: pd.DataFrame, indicator: str, suffix: str, or_absent: str) -> list[Part]:
     ratios = ratios_to_best(rankings)
     opening = f"Each estimator's mean RRMSE for the {indicator}, as a ratio to the lowest in each scenario"
     caption = (
         f"{opening}. The geometric mean and the worst of those ratios leave out any scenario in which an estimator "
-        "gave too few estimates."
+        f"gave too few estimates{or_absent}."
     )
     draw = partial(
         strip_plot, {"": ratios.iloc[:MAX_DRAWN, 2:]}, "Mean RRMSE, as a ratio to the lowest", dot="scenario"
@@ -81,7 +82,8 @@ def by_subject(rows: pd.DataFrame) -> pd.DataFrame:
     """Extend the column `indicator` by the variable and the breakdown, if the study has several."""
     if "variable" not in rows:
         return rows
-    return rows.assign(indicator=list(map(subject, rows["indicator"], rows["variable"], rows["breakdown"])))
+    variables = rows["variable"].fillna("")  # a scenario without `variables` or `breakdowns` has none
+    return rows.assign(indicator=list(map(subject, rows["indicator"], variables, rows["breakdown"])))
 
 
 def _chart(

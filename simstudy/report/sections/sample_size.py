@@ -16,7 +16,7 @@ from simstudy.report.measures.overall import Overall
 from simstudy.report.measures.part_summary import PartSummary
 from simstudy.report.measures.sample_size import RequiredSize, SizeCurve
 from simstudy.report.parts import Finding, Table
-from simstudy.report.sections.scenario_view import ScenarioView
+from simstudy.report.sections.scenario_view import ScenarioSummary, ScenarioView
 from simstudy.report.wording.names import SAMPLE_SIZE_KEY, setting_in_words
 
 _MAX_NAMED_DOMAINS = 8
@@ -86,24 +86,29 @@ class SampleSizes:
     @cached_property
     def requirements(self) -> list[Requirement]:
         groups: dict[tuple[Any, ...], dict[float, PartSummary]] = {}
-        for values, parts, _ in self.view.scenarios:
+        scenario_of: dict[tuple[Any, ...], ScenarioSummary] = {}
+        for scenario in self.view.scenarios:
+            values = scenario.values
             setting = tuple((key, value) for key, value in values.items() if key != SAMPLE_SIZE_KEY)
-            for part in parts:
+            scenario_of[setting] = scenario
+            for part in scenario.parts:
                 groups.setdefault((setting, part.subject), {})[float(values[SAMPLE_SIZE_KEY])] = part
-        targets = self.view.about.report.target_rrmse
         requirements = []
         for (setting, _), by_size in groups.items():
-            curves = {name: SizeCurve.of(name, by_size) for name in self.view.estimators}
-            for target in targets or self._default_target(by_size):
+            scenario = scenario_of[setting]
+            targets = scenario.about.report.target_rrmse
+            curves = {name: SizeCurve.of(name, by_size) for name in self.view.estimators if name in scenario.estimators}
+            for target in targets or self._default_target(by_size, scenario.about.baseline):
                 requirements += [
                     Requirement(name, float(target), dict(setting), by_size, curve, bool(targets))
                     for name, curve in curves.items()
                 ]
         return requirements
 
-    def _default_target(self, by_size: dict[float, PartSummary]) -> list[float]:
+    @staticmethod
+    def _default_target(by_size: dict[float, PartSummary], baseline: str) -> list[float]:
         """Return the baseline's mean RRMSE at the largest size, or nothing if it has none or is exact."""
-        mse = by_size[max(by_size)].relative_mse.get(self.view.about.baseline)
+        mse = by_size[max(by_size)].relative_mse.get(baseline)
         target = float(mse.root().mean().value) if mse else np.nan
         return [target] if target > 0 else []
 
@@ -111,8 +116,10 @@ class SampleSizes:
         if not self.requirements:
             return []
         target = "the target RRMSE (%)"
-        if not self.view.about.report.target_rrmse:
-            target += f", which is what {self.view.about.baseline} reaches at the largest simulated size"
+        if not any(item.has_given_target for item in self.requirements):
+            baselines = {scenario.about.baseline for scenario in self.view.scenarios}
+            baseline = baselines.pop() if len(baselines) == 1 else "the scenario's baseline"
+            target += f", which is what {baseline} reaches at the largest simulated size"
         ending = (
             "Lower and upper are a 95% Monte Carlo interval. An end is blank if it is below the smallest simulated "
             "size, or beyond three times the largest."

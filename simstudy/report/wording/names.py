@@ -1,16 +1,28 @@
 """Turning simstudy's indicator names and config keys into words. Names that the user chose stay as they are."""
 
 import math
+import re
 from collections.abc import Sequence
 
+from simstudy.config.scenarios import key_steps
+from simstudy.config.schema import Config
 from simstudy.config.sweeps import format_value
 from simstudy.errors import listing
 from simstudy.indicators.definitions import find_built_in
 
 SAMPLE_SIZE_KEY = "design.size"
 """The config key of the sample size."""
-_SCENARIO_KEY_PREFIXES = ("population.", "areas.", "design.")
-_USER_NAMED_KEYS = ("derive", "redraw")
+_KEY_PATTERN = re.compile(rf"threshold$|({'|'.join(Config.model_fields)})[.\[]")
+"""Matches a key inside any block of the config, and `threshold`, the only top-level key that takes a decimal number."""
+_KEYS_IN_WORDS = {
+    SAMPLE_SIZE_KEY: "sample size",
+    "report.level": "confidence level",
+    "scenarios.replicates": "requested replicates",
+    "scenarios.population": "population",
+}
+_KEYS_LIKE_COLUMNS = ("replicates", "population")
+"""The config keys whose names the tables of results already use for columns."""
+_USER_NAMED_KEYS = ("derive", "redraw", "draw")
 """The config keys whose entries are columns named by the user."""
 MEASURE_LABELS = {
     "relative_bias": "Relative bias (%)",
@@ -33,23 +45,33 @@ def indicator_in_words(name: str) -> str:
 
 def is_key(name: object) -> bool:
     """Whether `name` is a config key that scenarios can vary, such as "design.size"."""
-    return str(name).startswith(_SCENARIO_KEY_PREFIXES) and " " not in str(name)
+    return bool(_KEY_PATTERN.match(str(name))) and (" " not in str(name) or str(name).startswith("estimators."))
+
+
+def key_column(key: str) -> str:
+    """Return the name of the column that holds a swept key's values. It is the key, unless that name is taken."""
+    return f"scenarios.{key}" if key in _KEYS_LIKE_COLUMNS else key
 
 
 def key_in_words(key: str) -> str:
     """Return a dotted config key as a short phrase, such as "sample size" for "design.size"."""
-    if key == SAMPLE_SIZE_KEY:
-        return "sample size"
-    parts = key.split(".")
-    if len(parts) > 2 and parts[1] in _USER_NAMED_KEYS:
-        return parts[-1]
-    return " ".join(parts[-2:]).replace("_", " ")
+    if key in _KEYS_IN_WORDS:
+        return _KEYS_IN_WORDS[key]
+    steps = key_steps(key)
+    if steps[0] == "estimators" and len(steps) > 1:
+        estimator = f"estimator {steps[1]}" if steps[1].isdigit() else steps[1]
+        return f"{'.'.join(steps[2:])} of {estimator}" if steps[2:] else estimator
+    if len(steps) > 2 and (steps[1] in _USER_NAMED_KEYS or steps[-2] in _USER_NAMED_KEYS):
+        return steps[-1]
+    return " ".join(steps[-2:]).replace("_", " ")
 
 
 def key_as_heading(key: str) -> str:
-    """Return a dotted config key as a column heading. A single word is a name the user chose, and keeps its case."""
+    """Return a dotted config key as a column heading. A name that the user chose keeps its case."""
     words = key_in_words(key)
-    return words.capitalize() if " " in words else words
+    if key.startswith("estimators"):
+        return words[0].upper() + words[1:] if " " in words else words
+    return words.capitalize() if " " in words or "." not in key else words
 
 
 def setting_in_words(key: str, value: object) -> str:
