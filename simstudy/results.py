@@ -72,6 +72,7 @@ class Results(StoredStudy, _RankedResults):
         events: The warnings and failures of each estimator in each replicate.
         truth: The true value of each indicator in each domain.
         domains: Each domain's population size and expected sample size.
+        domain_groups: The group of each domain, for each name in `report.by`.
         allocation: Each stratum's population size and sample size.
         tables: The report's tables, by name.
         figure_names: The names of the report's figures.

@@ -141,3 +141,11 @@ def test_the_sample_size_needed_follows_each_scenario_s_own_target_and_estimator
     rows = run(config(register, scenarios=sweep, replicates=3)).tables["required_sample_size"]
     assert rows["target_rrmse"].tolist() == rows["report.target_rrmse"].tolist() == [10, 10, 20, 20]
     assert rows["estimator"].tolist() == rows["estimators.1.name"].tolist()
+
+
+def test_a_report_is_not_called_model_based_if_only_some_scenarios_are():
+    results = run(towns(scenarios=[{"name": "a"}, {"name": "b", "seed": 2}], replicates=2))
+    assert "Model-based" not in results.page.remark
+    population = {"synthetic": {"units": 200, "draw": {"town": "ceil(id / 50)"}}, "redraw": {"y": "9 + normal()"}}
+    results = run(towns(scenarios=[{"name": "a"}, {"name": "c", "population": population}], replicates=2))
+    assert "In some scenarios only: Model-based." in results.page.remark

@@ -107,7 +107,7 @@ def test_each_variable_is_summarised_in_the_breakdowns_that_nest_in_the_groups(r
     assert set(table["breakdown"]) == {"domain", "cells"}
     assert set(table["variable"]) == {"y", "wp"}
     for (variable, breakdown), rows in table.groupby(["variable", "breakdown"]):
-        estimates = results.estimates.query("variable == @variable and breakdown == @breakdown")
+        estimates = results.estimates.query(f"variable == '{variable}' and breakdown == '{breakdown}'")
         assert_summary(rows, expected_summary(estimates, results.truth, groups))
 
 

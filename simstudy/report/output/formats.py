@@ -112,9 +112,9 @@ def columns_of(table: Table) -> list[Column]:
 def for_page(table: Table, keeps_errors: bool = False) -> Table:
     """Return a narrower version of a table, which fits on the web page.
 
-    Empty columns are dropped. Label columns with a single value move to the caption, and those for the variable,
-    breakdown and indicator otherwise come first. A table that is still too wide loses its Monte Carlo errors, which
-    remain in its CSV file, unless `keeps_errors` is set.
+    Empty columns are dropped, and so is a scenario's label if its keys have columns. Label columns with a single value
+    move to the caption, and those for the variable, breakdown and indicator otherwise come first. A table that is still
+    too wide loses its Monte Carlo errors, which remain in its CSV file, unless `keeps_errors` is set.
     """
     data, caption = table.data, table.caption
     if not (len(data) and data.columns.is_unique):
@@ -124,7 +124,8 @@ def for_page(table: Table, keeps_errors: bool = False) -> Table:
     constant = [name for name in constant if len(data) > 1 or name != "estimator"]
     caption += "".join(f" {heading(name)}: {data[name].iloc[0]}." for name in constant)
     blank = [name for name in our_columns if (data[name].isna() | (data[name].astype(object) == "")).all()]
-    data = data.drop(columns=[*constant, *blank])
+    repeats_keys = ["scenario"] if "scenario" in our_columns and any(map(is_key, our_columns)) else []
+    data = data.drop(columns=[*constant, *blank, *repeats_keys])
     mcse_columns = [name for name in data.columns if name in our_columns and str(name).endswith("_mcse")]
     if data.shape[1] > _MAX_PAGE_COLUMNS and mcse_columns and table.has_files and not keeps_errors:
         data = data.drop(columns=mcse_columns)

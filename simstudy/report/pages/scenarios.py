@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from simstudy.report.findings.advice import caveats
-from simstudy.report.findings.notices import Notice, PartialRun, notices_of_origin
+from simstudy.report.findings.advice import LimitOfStudyKind, caveats
+from simstudy.report.findings.notices import KindOfStudy, Notice, PartialRun, SyntheticPopulation
 from simstudy.report.findings.overall import overall_advice
 from simstudy.report.findings.recommendation import limits_of_parts
 from simstudy.report.measures.overall import Overall
@@ -18,8 +18,7 @@ from simstudy.report.sections.provenance import provenance
 from simstudy.report.sections.sample_size import SampleSizes
 from simstudy.report.sections.scenario_view import ScenarioView
 from simstudy.report.wording.names import SAMPLE_SIZE_KEY, joined
-from simstudy.report.wording.study_kinds import kind_of
-from simstudy.store.records import StudyManifest
+from simstudy.report.wording.study_kinds import StudyKind, kind_of
 
 
 @dataclass(frozen=True)
@@ -58,9 +57,8 @@ def scenario_report(view: ScenarioView) -> tuple[Page, Answer]:
         Section("Each scenario's report", [links]),
         Section("Config and versions", provenance(about.config, about.versions)),
     ]
-    first, *others = _one_of_each_kind(view)
-    notices: list[Notice] = notices_of_origin(first, view.synthetic)
-    notices += [notice for other in others for notice in notices_of_origin(other, None)]
+    notices: list[Notice] = [SyntheticPopulation(view.synthetic)] if view.synthetic else []
+    notices += [KindOfStudy(kind) for kind in _kinds(view) if kind.notice]
     if view.is_partial:
         notices.append(PartialRun())
     run_warnings = [*([PartialRun()] if view.is_partial else []), *view.run_warnings]
@@ -77,9 +75,19 @@ def scenario_report(view: ScenarioView) -> tuple[Page, Answer]:
     return page, replace(answer, findings=[*answer.findings, *run_warnings])
 
 
-def _one_of_each_kind(view: ScenarioView) -> list[StudyManifest]:
-    """Return a scenario's manifest for each kind of study among the scenarios, such as design-based or model-based."""
-    return list({kind_of(scenario.about): scenario.about for scenario in view.scenarios}.values())
+def _kinds(view: ScenarioView) -> list[StudyKind]:
+    """Return the kinds of study among the scenarios. If there are several, each says that it applies to only some."""
+    kinds = list(dict.fromkeys(kind_of(scenario.about) for scenario in view.scenarios))
+    if len(kinds) == 1:
+        return kinds
+
+    def limited(text: str) -> str:
+        return text and f"In some scenarios only: {text}"
+
+    return [
+        replace(kind, remark=limited(kind.remark), notice=limited(kind.notice), caveat=limited(kind.caveat))
+        for kind in kinds
+    ]
 
 
 def _answer(view: ScenarioView, sizes: SampleSizes | None) -> Answer:
@@ -97,8 +105,8 @@ def _answer(view: ScenarioView, sizes: SampleSizes | None) -> Answer:
         table = _mean_mse(view)
     elif table is None:
         table = ratios_table(overall) if can_compare else _mean_rrmse(view)
-    first, *others = _one_of_each_kind(view)
-    limits = [*(limit for other in others for limit in caveats(other, [])), *caveats(first, view.parts)]
+    limits: list[Finding] = [LimitOfStudyKind(kind) for kind in _kinds(view) if kind.caveat]
+    limits += [limit for limit in caveats(view.about, view.parts) if not isinstance(limit, LimitOfStudyKind)]
     return Answer([*findings, *limits], table)
 
 
