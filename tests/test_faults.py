@@ -89,7 +89,7 @@ SAID = {
         0,
         "^Replicates.* Use ht for the total of sales.*ht is left out.*denominator was 0",
     ),
-    "stages/areas-mse-advice": (2, r"^(?!.*neighbour_bootstrap).*`population_bootstrap` needs unit-level data"),
+    "stages/areas-mse-advice": (2, r"Forecast run time.* can use analytic, parametric_bootstrap\.$"),
     "stages/fixed-truth-column": (0, "direct has the lowest mean RRMSE for the mean: 2.67%"),
     "stages/measure-of-intervals": (0, "Results: results/study"),
     "stages/one-stratum-needs-variable": (0, "ht has the lowest mean RRMSE for the total"),

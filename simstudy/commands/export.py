@@ -4,9 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from simstudy.base.terminal import say
 from simstudy.config.loader import ConfigLike, load_config
 from simstudy.config.schema import Config
+from simstudy.design.selection import Selection
 from simstudy.errors import InputError
 from simstudy.preparation.prepare import prepare_study, prepare_survey
 from simstudy.store.files import with_byte_order_mark, write_atomically
@@ -21,6 +24,18 @@ def _input_files(config: Config) -> list[object]:
     if config.sample and (not design or config.pseudo_population):
         files.append(config.sample.file)
     return files
+
+
+def _with_answer_of_design(data: pd.DataFrame, selection: Selection, response: str) -> pd.DataFrame:
+    """Add what a design's function has returned beside the rows and weights: strata, clusters and observed values."""
+    if selection.observed is not None:
+        say(f"`{response}` is the response as the survey observed it, and `true_{response}` is the population's.")
+        data = data.assign(**{f"true_{response}": data[response], response: selection.observed})
+    if len(selection.strata) > 1:
+        data = data.assign(design_stratum=selection.strata.unit_labels())
+    if selection.stages and selection.stages.clusters:
+        data = data.assign(design_cluster=selection.stages.clusters.unit_labels())
+    return data
 
 
 def export(config: ConfigLike, settings: Mapping[str, Any], path: Path, replicate: int | None) -> None:
@@ -62,6 +77,8 @@ def export(config: ConfigLike, settings: Mapping[str, Any], path: Path, replicat
         if "weight" in data:
             say("The population's own column `weight` is exported as `weight_in_population`.")
         data = data.rename(columns={"weight": "weight_in_population"}).assign(weight=selection.weights)
+        if design and design.function:
+            data = _with_answer_of_design(data, selection, loaded.config.population.response)
     if population.synthetic:
         data.attrs["synthetic"] = population.synthetic
     if suffix == ".parquet":

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
+from typing import Any, Literal
 
 from simstudy.base.extras import require
 from simstudy.config.loader import LoadedConfig
@@ -63,15 +63,28 @@ def bind(loaded: LoadedConfig, is_survey: bool = False) -> Binding:
     except CycleError as error:
         raise loaded.error("estimators", f"these depend on each other in a circle: {listing(error.args[1])}.") from None
     setting = Setting(loaded, is_survey, indicators, estimators, catalogue.methods)
-    for variant in loaded.variants:
-        if problem := find_incompatibility(estimators[variant.name], setting):
-            raise loaded.error(variant.key, f"{problem}.")
-    estimators = {name: _check_unrequested_mse(estimator, setting) for name, estimator in estimators.items()}
+    checked = _checked_estimators(setting)
     add_ratio_and_breakdown_needs(loaded, needs)
     _add_population_needs(loaded, needs, indicators)
-    settle_special_columns(loaded, needs, list(estimators.values()))
+    settle_special_columns(loaded, needs, checked)
     refuse_leaks(loaded, needs)
-    return Binding(tuple(estimators.values()), indicators, needs, depends_on, catalogue.methods, measures)
+    return Binding(checked, indicators, needs, depends_on, catalogue.methods, measures)
+
+
+def for_function_clusters(loaded: LoadedConfig, binding: Binding, clusters_are_domains: bool) -> Binding:
+    """Check the estimators again, once the first sample has shown that the design's function returns clusters."""
+    estimators = {estimator.name: estimator for estimator in binding.estimators}
+    clusters: Literal["domains", "other"] = "domains" if clusters_are_domains else "other"
+    setting = Setting(loaded, False, binding.indicators, estimators, binding.methods, function_clusters=clusters)
+    return replace(binding, estimators=_checked_estimators(setting))
+
+
+def _checked_estimators(setting: Setting) -> tuple[BoundEstimator, ...]:
+    """Raise a ConfigError if an estimator does not fit the setting, and otherwise return all the estimators."""
+    for variant in setting.loaded.variants:
+        if problem := find_incompatibility(setting.estimators[variant.name], setting):
+            raise setting.loaded.error(variant.key, f"{problem}.")
+    return tuple(_check_unrequested_mse(estimator, setting) for estimator in setting.estimators.values())
 
 
 def _check_unrequested_mse(estimator: BoundEstimator, setting: Setting) -> BoundEstimator:

@@ -13,10 +13,9 @@ from simstudy.design.samplers import chosen_samplers
 from simstudy.design.samplers.base import DesignVariance
 from simstudy.design.samplers.by_function import FunctionSampler
 from simstudy.errors import listing
-from simstudy.indicators.definitions import Indicator, ShapeIndicator, find_built_in
+from simstudy.indicators.definitions import Indicator, ShapeIndicator
 from simstudy.mse import mse_estimators
 from simstudy.plugins.bound import BoundEstimator
-from simstudy.plugins.catalogue import load_catalogue
 from simstudy.plugins.interface import Method
 from simstudy.plugins.options import options_of
 from simstudy.plugins.requirements import Requirement
@@ -62,26 +61,6 @@ def find_incompatibility(estimator: BoundEstimator, setting: Setting) -> str | N
     if not refusal and setting.estimators[estimator.name].mse:  # `check` applies only to an MSE that was asked for
         refusal = _refusal_by_options(estimator)
     return refusal and ". ".join([refusal.reason, *_remedies(refusal, estimator, setting)])
-
-
-def cluster_problem(
-    loaded: LoadedConfig, estimators: Sequence[BoundEstimator], clusters_are_domains: bool
-) -> str | None:
-    """Return a message if some estimator does not fit a design function that returns clusters, or else None.
-
-    Such a design shows only in its first sample that it has clusters, so `find_incompatibility` cannot know of them.
-    """
-    catalogue = load_catalogue(loaded.config.plugins)
-    found = [catalogue.indicators.get(name) or find_built_in(name) for name in loaded.config.indicators]
-    setting = Setting(
-        loaded,
-        is_survey=False,
-        indicators=[indicator for indicator in found if indicator],
-        estimators={estimator.name: estimator for estimator in estimators},
-        methods=catalogue.methods,
-        function_clusters="domains" if clusters_are_domains else "other",
-    )
-    return next(filter(None, (find_incompatibility(estimator, setting) for estimator in estimators)), None)
 
 
 # The reasons for a refusal

@@ -7,7 +7,7 @@ they change no sample and no fingerprint.
 import numpy as np
 import pandas as pd
 
-from simstudy.base.arrays import Array
+from simstudy.base.arrays import Array, Groups
 from simstudy.config.schema import DOMAIN
 from simstudy.errors import listing, suggestion
 from simstudy.preparation.prepared import Study
@@ -15,6 +15,7 @@ from simstudy.preparation.prepared import Study
 _KEY = "report.by"
 _SIZES = ("population_size", "sample_size")
 """The built-in groupings. Each splits the domains at the median of that column of the table `domains`."""
+_PILOT_SAMPLES = 20
 _SIZE_LABELS = ("small", "large", "all equal", "unknown")
 
 
@@ -71,12 +72,20 @@ def domain_groups(study: Study, domains: pd.DataFrame) -> pd.DataFrame:
             if name in table:
                 groups = table.codes(name)
                 codes, labels = view.areas.parents_in(groups), groups.labels
+            elif name == "sample_size" and study.design.first_sample:
+                codes, labels = _split_at_median(_pilot_sample_sizes(study, view.areas)), _SIZE_LABELS
             else:
                 codes, labels = _split_at_median(rows[name].to_numpy(dtype=float)), _SIZE_LABELS
             if codes is not None and (len(rows) > 1 or not view.breakdown):
                 part = rows.filter(["domain", "breakdown"]).assign(by=name, group=[labels[code] for code in codes])
                 parts.append(part.iloc[np.argsort(codes, kind="stable")])
     return pd.concat(parts, ignore_index=True)
+
+
+def _pilot_sample_sizes(study: Study, areas: Groups) -> Array:
+    """Return each area's mean sample size in the first replicates, for a design whose expected sizes are unknown."""
+    samples = map(study.experiment.sample, range(1, _PILOT_SAMPLES + 1))
+    return np.asarray(np.mean([areas.take(sample.index).sizes for sample in samples], axis=0))
 
 
 def _split_at_median(sizes: Array) -> Array:

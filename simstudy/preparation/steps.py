@@ -18,7 +18,7 @@ from simstudy.population.register import Population, build_population, with_prob
 from simstudy.population.source import Source
 from simstudy.population.variables import variable_frames, variable_specific_names
 from simstudy.preparation.benchmark_targets import benchmark_targets_of, check_group_options
-from simstudy.preparation.binding import Binding, add_model, refuse_leaks
+from simstudy.preparation.binding import Binding, add_model, for_function_clusters, refuse_leaks
 from simstudy.preparation.function_design import plan_function_design
 from simstudy.preparation.prepared import Study, Survey
 from simstudy.preparation.ratios import build_ratios
@@ -94,6 +94,10 @@ def build_study(
     sample is drawn from `design`. If the design has stored samples, those are always used.
     """
     config, sampler, source = loaded.config, design.sampler, sources[0]
+    if (first := design.first_sample) and first.stages and (clusters := first.stages.clusters):
+        domains = population.frame.domains.take(first.rows)
+        are_domains = clusters.parents_in(domains) is not None and len(clusters) == np.count_nonzero(domains.sizes)
+        binding = for_function_clusters(loaded, binding, are_domains)
     frames = variable_frames(population.frame, population.table, loaded, binding.needs, is_register=True)
     variables = tuple(
         Variable(

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 
 import simstudy
 from simstudy.report.findings.weights import biased_weights
@@ -231,3 +232,17 @@ def test_the_variance_of_a_cluster_sample_with_replacement_equals_that_of_r(regi
     in_r = subprocess.run(["Rscript", "-e", code], capture_output=True, text=True, check=True).stdout.split()
     run(settings, replicates=1)
     assert stored("out")["mse"].tolist() == pytest.approx(pd.to_numeric(in_r).tolist(), rel=1e-6)
+
+
+def test_an_exported_sample_has_the_response_as_it_was_observed(register, cli):
+    register.to_csv("register.csv", index=False)
+    Path("study.yaml").write_text(yaml.safe_dump(study("register.csv", function="misreported", columns=["y"])))
+    assert cli("sample", "study.yaml", "--out", "sample.csv").status == 0
+    sample = pd.read_csv("sample.csv")
+    assert sample["y"].tolist() == pytest.approx((2 * sample["true_y"]).tolist())
+
+
+def test_domains_are_grouped_by_the_sizes_that_the_function_gives_them(register):
+    register["wp"] *= np.where(register["ind"] < "d5", 1, 3)
+    groups = run(study(register, function="poisson") | {"report": {"by": ["sample_size"]}}).domain_groups
+    assert (groups["group"] == "large").tolist() == (groups["domain"] >= "d5").tolist()

@@ -9,8 +9,7 @@ import simstudy
 from simstudy.config.loader import load_config
 from simstudy.mse import mse_estimators
 from simstudy.plugins.catalogue import built_in_methods
-from simstudy.preparation.binding import bind
-from simstudy.preparation.compatibility import cluster_problem
+from simstudy.preparation.binding import bind, for_function_clusters
 from tests.helpers import EBLUP, HT, config, survey
 
 DATA = pd.DataFrame({"x": [1.0]})
@@ -135,7 +134,10 @@ def test_a_design_function_needs_a_declared_variance_for_a_formula_but_not_for_t
 )
 def test_the_clusters_of_a_design_function_rule_out_what_they_do_not_fit(estimator, with_domains, with_others):
     loaded = load_config(by_function(estimator, variance="with_replacement"))
-    estimators = bind(loaded).estimators
     for are_domains, words in ((True, with_domains), (False, with_others)):
-        problem = cluster_problem(loaded, estimators, are_domains)
+        try:
+            for_function_clusters(loaded, bind(loaded), are_domains)
+            problem = None
+        except simstudy.InputError as error:
+            problem = str(error).rstrip(".")
         assert re.search(words, problem) if words else problem is None
