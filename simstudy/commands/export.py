@@ -30,7 +30,7 @@ def _with_answer_of_design(data: pd.DataFrame, selection: Selection, response: s
     """Add what a design's function has returned beside the rows and weights: strata, clusters and observed values."""
     if selection.observed is not None:
         say(f"`{response}` is the response as the survey observed it, and `true_{response}` is the population's.")
-        data = data.assign(**{f"true_{response}": data[response], response: selection.observed})
+        data = data.assign(**{f"true_{response}": data[response]}).assign(**{response: selection.observed})
     if len(selection.strata) > 1:
         data = data.assign(design_stratum=selection.strata.unit_labels())
     if selection.stages and selection.stages.clusters:

@@ -43,7 +43,7 @@ def loaded(text=STUDY, settings=None, encoding="utf-8"):
             "size: 240\n  allocation: neymann",
             "design.allocation: 'neymann' is not valid. Did you mean 'neyman'?",
         ),
-        ("  variable: x\n", "", "design: `allocation: neyman` needs `variable`."),
+        ("  variable: x\n", "", "design: `allocation: neyman`, which is the default, needs `variable`."),
         ("response: y, ", "", "population.response: is required."),
         ("method: ebp", "method: epb", "estimators[2].method: there is no method 'epb'. Did you mean 'ebp'?"),
         ("method: ebp", "metod: ebp", "estimators[2].metod: unknown key. Did you mean 'method'?"),

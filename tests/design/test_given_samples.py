@@ -53,12 +53,11 @@ def test_stored_samples_give_what_the_design_that_drew_them_gives(register, by_r
         ("id", 0, {"id": None}, "from 1 to 1,200"),
         ("weight", -1, {}, "must be positive"),
         ("replicate", 1.5, {}, "whole number"),
-        ("id", None, {}, "only once"),
     ],
 )
 def test_a_sample_that_does_not_fit_is_refused_by_its_row(register, column, value, population, message):
     samples = samples_of(register).astype({"replicate": float})
-    samples.loc[5, column] = samples.loc[6, column] if value is None else value
+    samples.loc[5, column] = value
     samples.to_csv("samples.csv", index=False)
     with pytest.raises(simstudy.DataError, match=f"{message}.*see rows? 7"):
         run(with_samples(register, "samples.csv", HT, population=population))

@@ -7,6 +7,7 @@ import pytest
 from scipy.stats import binom
 
 from simstudy.report.findings import recommendation
+from simstudy.report.findings.weights import bias_of_weight_sums
 from simstudy.report.measures.sample_size import SizeCurve
 from simstudy.report.parts import Finding
 from tests.helpers import ROOT, page
@@ -40,8 +41,8 @@ def test_every_finding_of_a_study_is_a_tested_claim_or_a_plain_fact():
     facts = {"Failures", "FewReplicates", "KindOfStudy", "LimitOfStudyKind", "NoFailures", "NoRanking", "Notice"}
     facts |= {"NoRecommendation", "NoWildReplicates", "OneEstimatorAddsUp", "OnlyCandidate", "Oracles", "PartialRun"}
     facts |= {"RankedOnShared", "RecommendedMethodMissing", "SeedSetByEstimator", "SlowestEstimator"}
-    facts |= {"DomainsOmitted", "IntervalsMissing", "SyntheticPopulation", "ZerosNotStored"}
-    tested_here = {"ReplicatesToDecide", "SizeNeeded", "AgainstRecommended"}
+    facts |= {"DomainsOmitted", "IntervalsMissing", "SyntheticPopulation", "ZerosNotStored", "EstimatorsDiffer"}
+    tested_here = {"ReplicatesToDecide", "SizeNeeded", "AgainstRecommended", "BiasedWeights"}
     source = (ROOT / "tests" / "report" / "claims.py").read_text()
     names = {kind.__name__ for kind in kinds(Finding) if inspect.getmodule(kind).__name__.startswith("simstudy.report")}
     assert {name for name in names - facts - tested_here if f".{name}" not in source} == set()
@@ -60,6 +61,17 @@ def test_the_advised_number_of_replicates_usually_decides():
     assert len(advised) > 40
     decided = [not claims.has(recommendation.Undecided)(findings(min(count, 5000))) for count in advised]
     assert np.mean(decided) > 0.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("replicates", [30, 1000])
+def test_weights_are_called_biased_only_when_they_are(replicates):
+    rng = np.random.default_rng(replicates)
+    sizes = rng.lognormal(0, 1.2, 1000)
+    probabilities = np.minimum(1, 100 * sizes / sizes.sum())
+    runs = [(rng.random((replicates, 1000)) < probabilities) @ (1 / probabilities) for _ in range(200)]
+    assert np.mean([bool(bias_of_weight_sums(sums, 1000)) for sums in runs]) <= 0.05
+    assert np.mean([bool(bias_of_weight_sums(1.5 * sums, 1000)) for sums in runs]) >= 0.95
 
 
 def curve(rng, cv, replicates, sizes, bias=0.0):

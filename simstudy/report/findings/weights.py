@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from simstudy.base.arrays import Array
 from simstudy.report.parts import Finding
 from simstudy.store.reader import StoredStudy
 
@@ -41,7 +42,12 @@ def biased_weights(study: StoredStudy, scenario: str = "") -> list[Finding]:
     design = study.about.config.get("design", {})
     if "function" not in design or design.get("fixed"):
         return []
-    sums, size = study.parts[0].realised("weight_sum").sum(axis=1).to_numpy(), study.about.population.units
+    sums = study.parts[0].realised("weight_sum").sum(axis=1).to_numpy()
+    return bias_of_weight_sums(sums, study.about.population.units, scenario)
+
+
+def bias_of_weight_sums(sums: Array, size: float, scenario: str = "") -> list[Finding]:
+    """Return a finding if the replicates' sums of weights clearly differ from the population's `size` on average."""
     if len(sums) < 2:
         return []
     mcse = float(sums.std(ddof=1) / np.sqrt(len(sums)))
