@@ -77,6 +77,8 @@ def export(config: ConfigLike, settings: Mapping[str, Any], path: Path, replicat
         if "weight" in data:
             say("The population's own column `weight` is exported as `weight_in_population`.")
         data = data.rename(columns={"weight": "weight_in_population"}).assign(weight=selection.weights)
+        if selection.draw_counts is not None:
+            data = data.assign(design_draws=selection.draw_counts)
         if design and design.function:
             data = _with_answer_of_design(data, selection, loaded.config.population.response)
     if population.synthetic:

@@ -95,6 +95,12 @@ class Selection(ReadOnly):
     observed: Array | None = None
     """Each sampled unit's response as the survey measured it, if the design measures it with error."""
 
+    @property
+    def draw_counts(self) -> Array | None:
+        """How often each unit was drawn, if the design draws with replacement, and otherwise None."""
+        draws = self.stages and self.stages.draws
+        return np.bincount(draws.units, minlength=len(self.rows)) if draws else None
+
     def response_from(self, population: Array) -> Array:
         """Return the sampled units' response, given that of every unit of the frame."""
         return np.asarray(population[self.rows]) if self.observed is None else self.observed

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, TypeAlias
 import numpy as np
 
 from simstudy.base.arrays import Array, Groups, ratio
+from simstudy.errors import FitError
 from simstudy.estimators.option_types import NONE_SPELLINGS, VarianceShift
 from simstudy.fits.calibration import cell_regressions, fitted_values, greg_linearised_terms, greg_predictions
 from simstudy.fits.error_variance import error_variance
@@ -130,6 +131,8 @@ def greg(
     Smith, equation (2); Krieg et al., equation (1), and (B.1) for the variance. `outliers` works as in `ht`, but on the
     residuals. With `variance_with: x`, the model `0 + x` gives the classical ratio estimator.
     """
+    if not sample.size:
+        raise FitError("the sample is empty")
     variance = error_variance(sample, variance_with, variance_shift)
     regressions = cell_regressions(sample, model, by, variance)
     totals = sample.domain_sum(sample.weights * sample.y)

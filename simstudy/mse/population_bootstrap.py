@@ -62,7 +62,7 @@ class PopulationBootstrap(Bootstrap):
         weighted = sampler if whole else sample.weighted_alike(sampler, frame)
         while True:
             selection = weighted.draw(rng)
-            resample = template.with_units(frame, selection, selection.response_from(population))
+            resample = template.with_units(frame, selection, population[selection.rows])
             if sample.measured:
                 resample = replace(resample, measured=take_columns(sample.measured, originals[selection.rows]))
             yield BootstrapPopulation(resample, population)

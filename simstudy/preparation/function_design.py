@@ -12,9 +12,9 @@ from simstudy.config.loader import LoadedConfig
 from simstudy.config.schema import FunctionConfig
 from simstudy.design.planning import Design, with_nonresponse
 from simstudy.design.samplers.base import DesignVariance
-from simstudy.design.samplers.by_function import FunctionSampler
+from simstudy.design.samplers.by_function import ANSWER_COLUMNS, FunctionSampler
 from simstudy.design.selection import Selection
-from simstudy.errors import UnsupportedError
+from simstudy.errors import UnsupportedError, listing
 from simstudy.population import cleaning
 from simstudy.population.frame import Frame
 from simstudy.population.register import Population
@@ -115,6 +115,19 @@ def _check_trial_samples(
         population.table.warn(
             "the design's function gave the same sample for two seeds. If it sets a seed of its own, remove that."
         )
+    answer = sampler.answer(random_stream(loaded.config.seed, 1, "sample"))
+    if unused := [f"`{name}`" for name in answer if name not in ANSWER_COLUMNS]:
+        population.table.warn(
+            f"the design's function returns {listing(unused)}, which is not used. Only the columns "
+            f"{listing(ANSWER_COLUMNS, 5)} are, so strata and clusters must have exactly those names."
+        )
+    if first.stages and first.stages.clusters and (draws := first.stages.draws):
+        entries = draws.first_stage.cross(Groups.of_numbers(draws.units))
+        if len(entries) < len(draws.units):
+            population.table.warn(
+                "the design's function lists some rows of a `cluster` more often than others. If it draws a cluster "
+                "twice, give each draw its own value of `cluster`, or else the design variance is too large."
+            )
     is_stratified = sampler.declared_variance is DesignVariance.STRATIFIED and not first.stages
     if is_stratified and len(first.rows) and varies_within(first.weights, first.strata):
         population.table.warn(

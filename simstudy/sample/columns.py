@@ -15,9 +15,10 @@ RESERVED_COLUMNS = ("y", "weight", "row")
 def sample_columns(sample: SampledUnits, names: Sequence[str], first_row: int) -> dict[str, Array | Groups]:
     """Return the named columns of the sampled units, plus `domain`, `y`, `weight` and `row`.
 
-    `stratum` and `cluster` are added if the design has them. Numeric columns are arrays, and categorical ones are
-    `Groups` with the register's levels. `row` is the unit's position in the frame, counted from `first_row`. `weight`
-    is NaN if a real sample has no weights, and `row` is NaN if it is not linked to the register.
+    `stratum` and `cluster` are added if the design has them, and `draws` if it draws with replacement. Numeric columns
+    are arrays, and categorical ones are `Groups` with the register's levels. `row` is the unit's position in the frame,
+    counted from `first_row`. `weight` is NaN if a real sample has no weights, and `row` is NaN if it is not linked to
+    the register.
     """
     frame, rows = sample.frame, sample.selection.rows
     if clashing := [name for name in names if name in RESERVED_COLUMNS]:
@@ -37,6 +38,8 @@ def sample_columns(sample: SampledUnits, names: Sequence[str], first_row: int) -
         "weight": sample.weights if sample.selection.has_given_weights else unknown,
         "row": rows + first_row if sample.source is frame else unknown,
     }
+    if (counts := sample.selection.draw_counts) is not None:
+        columns.setdefault("draws", counts)
     for name, groups in {"stratum": sample.strata, "cluster": sample.clusters}.items():
         if groups is None:
             continue

@@ -305,8 +305,9 @@ class Sample(SampledUnits):
         Returns:
             A sample with empty caches.
         """
+        # The population was made from observed values, so a design must not add its measurement error a second time.
         selection = sampler.with_response(population).draw(rng)
-        return self.with_units(self.frame, selection, selection.response_from(population))
+        return self.with_units(self.frame, selection, population[selection.rows])
 
     def reweighted(self, selection: Selection) -> Self:
         """Return a sample of the same units with other weights.

@@ -358,6 +358,10 @@ class StudyPart(StoredStudy):
     def labels(self) -> dict[str, str]:
         return self._labels
 
+    @property
+    def parts(self) -> list[StoredStudy]:
+        return [self]
+
     def is_rate(self, indicator: str) -> bool:
         return f"{self._labels['variable']}/{indicator}" in self.about.rates
 

@@ -10,7 +10,7 @@ import yaml
 
 import simstudy
 from simstudy.report.findings.weights import biased_weights
-from tests.helpers import config, make_register, prepared, require_r, run, stored
+from tests.helpers import config, make_register, notes_of, prepared, require_r, run, stored
 
 PYTHON = """
 import numpy as np
@@ -40,7 +40,7 @@ def stratified(frame, rng):
     return {"row": row, "weight": np.bincount(strata)[strata[row]] / 40, "stratum": strata[row]}
 
 def clustered(frame, rng):
-    cluster = frame.column("id") // 20
+    cluster = (frame.column("id") - 1) // 20
     chosen = rng.choice(60, 15)
     row = np.concatenate([np.flatnonzero(cluster == number) for number in chosen])
     return {"row": row, "weight": 4.0, "cluster": np.repeat(np.arange(15), 20)}
@@ -246,3 +246,45 @@ def test_domains_are_grouped_by_the_sizes_that_the_function_gives_them(register)
     register["wp"] *= np.where(register["ind"] < "d5", 1, 3)
     groups = run(study(register, function="poisson") | {"report": {"by": ["sample_size"]}}).domain_groups
     assert (groups["group"] == "large").tolist() == (groups["domain"] >= "d5").tolist()
+
+
+def test_a_cluster_that_is_listed_twice_counts_as_two_draws(register):
+    def draw(frame, rng, by_draw):
+        chosen = rng.choice(60, 50)
+        row = np.concatenate([np.flatnonzero((frame.column("id") - 1) // 20 == number) for number in chosen])
+        return {"row": row, "weight": 1.2, "cluster": np.repeat(np.arange(50) if by_draw else chosen, 20)}
+
+    by_name, by_draw = (
+        run(study(register, HT, function=draw, options={"by_draw": flag}, variance="with_replacement"), str(flag))
+        for flag in (False, True)
+    )
+    assert by_name.estimates["mse"].tolist() == pytest.approx(by_draw.estimates["mse"].tolist())
+
+
+def test_a_bootstrap_does_not_add_the_measurement_error_again(register):
+    def draw(frame, rng, factor):
+        row = rng.choice(frame.size, 200, replace=False)
+        return {"row": row, "weight": 6, "y": factor * frame.column("y")[row]}
+
+    estimator = {"method": "ht", "mse": {"method": "population_bootstrap", "draws": 5}}
+    exact, doubled = (
+        run(study(register, estimator, function=draw, columns=["y"], options={"factor": factor}), str(factor))
+        for factor in (1, 2)
+    )
+    assert doubled.estimates["mse"].tolist() == pytest.approx((4 * exact.estimates["mse"]).tolist())
+
+
+def test_estimators_get_the_number_of_draws(register):
+    settings = study(register, function="with_replacement", size=300, variance="with_replacement")
+    sample = prepared(settings).experiment.sample(1).to_pandas()
+    assert len(sample) < sample["draws"].sum() == 300
+
+
+def test_a_column_that_is_not_used_is_named(register):
+    answer = {"row": [0, 1], "weight": 600, "psu": [1, 2]}
+    assert "returns `psu`, which is not used" in notes_of(study(register, function=lambda frame, rng: answer))
+
+
+def test_a_study_with_breakdowns_has_its_page(register):
+    results = run(study(register, function="poisson") | {"breakdowns": {"size": ["sc"]}})
+    assert results.tables["allocation"]["sample_size"].item() == pytest.approx(150, rel=0.15)

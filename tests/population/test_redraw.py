@@ -71,7 +71,7 @@ def test_lines_build_on_each_other():
 @pytest.mark.parametrize(
     ("redraw", "changes", "message"),
     [
-        ({"x": "normal()", **LINEAR}, {}, "a predictor stays fixed"),
+        ({"x": "normal()", **LINEAR}, {}, "already has a column of this name"),
         ({"y": "normal(0, 1)"}, {}, "add and multiply"),
         ({"y": "gamma(2, x)"}, {}, "only columns of groups"),
         ({"y": "gamma(1 + x, area)"}, {}, "the same throughout a group"),

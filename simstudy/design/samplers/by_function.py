@@ -16,6 +16,7 @@ from simstudy.errors import UnsupportedError, listing
 from simstudy.population.frame import Frame
 from simstudy.user_functions.base import ONLY_COLUMN, FunctionError, UserFunction
 
+ANSWER_COLUMNS = ("row", "weight", "stratum", "cluster", "y")
 _ROUNDING = 1e-9
 
 
@@ -68,13 +69,15 @@ class FunctionSampler(Sampler):
     def for_copies(self, rows: Array) -> Self:
         return replace(self, frame=replace(self.frame, models={}).take(rows))
 
-    def select(self, rng: np.random.Generator) -> Selection:
+    def answer(self, rng: np.random.Generator) -> dict[str, Any]:
+        """Call the function, and return the columns of its answer unchecked."""
         try:
-            answer = self.function.on_population(
-                self.frame, self.columns, rng, {"size": self.size} if self.size else {}
-            )
+            return self.function.on_population(self.frame, self.columns, rng, {"size": self.size} if self.size else {})
         except FunctionError as error:
             raise UnsupportedError(f"design.function failed: {error}") from error
+
+    def select(self, rng: np.random.Generator) -> Selection:
+        answer = self.answer(rng)
         if missing := [name for name in ("row", "weight") if name not in answer]:
             found = "one vector" if ONLY_COLUMN in answer else listing(answer, 10) or "no columns"
             raise _wrong_answer(f"must have the columns `row` and `weight`. It lacks `{missing[0]}`, and has {found}")

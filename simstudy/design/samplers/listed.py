@@ -30,12 +30,24 @@ def listed_selection(
     unit_clusters = _without_empty_groups(first_stage.take(first_draws)) if clusters else None
     stages = None
     if variance is DesignVariance.WITH_REPLACEMENT:
+        if clusters:
+            first_stage = _by_draw_of_cluster(first_stage, unit_of_draw)
         draws = Draws(unit_of_draw, shares, first_stage, strata.take(first_stage.firsts))
         stages = Stages(unit_clusters, np.zeros(len(unique_rows)), draws=draws)
     elif unit_clusters or variance is DesignVariance.POISSON:
         probabilities = _first_stage_probabilities(unit_weights, unit_clusters)
         stages = Stages(unit_clusters, probabilities, is_poisson=variance is DesignVariance.POISSON)
     return Selection(unique_rows, unit_weights, unit_strata, unit_strata.sum(unit_weights), stages, observed=observed)
+
+
+def _by_draw_of_cluster(clusters: Groups, units: Array) -> Groups:
+    """Split each cluster that lists all its units k times into its k draws. Both arguments are by row."""
+    entries = clusters.cross(Groups.of_numbers(units))
+    repeats = entries.spread(entries.sizes)
+    is_even = clusters.spread(clusters.sum(repeats != clusters.spread(repeats[clusters.firsts])) == 0)
+    occurrence = np.empty(len(units))
+    occurrence[entries.order] = np.arange(len(units)) - np.repeat(entries.bounds[:-1], entries.sizes)
+    return clusters.cross(Groups.of_numbers(occurrence * is_even))
 
 
 def _without_empty_groups(groups: Groups) -> Groups:

@@ -172,7 +172,8 @@ def _response_probability(loaded: LoadedConfig) -> Expression | None:
 
 def _add_and_check_needs(loaded: LoadedConfig, binding: Binding, redrawn: Collection[str]) -> None:
     """Add the design's columns to the needs, and refuse any use of a `redrawn` column that requires fixed values."""
-    _refuse_redrawn_predictors(loaded, binding.needs.for_estimators | binding.needs.optional, redrawn)
+    problem = f"a predictor stays fixed unless `{loaded.block}.redrawn_predictors` lists it. Add it to that list."
+    _refuse_redrawn(loaded, binding.needs.for_estimators | binding.needs.optional, redrawn, problem)
     if loaded.config.design:
         add_design_needs(loaded.config.design, binding.needs, loaded.source, redrawn)
     if conflicts := binding.needs.columns.keys() & set(redrawn):
@@ -185,14 +186,10 @@ def _add_and_check_needs(loaded: LoadedConfig, binding: Binding, redrawn: Collec
         )
 
 
-def _refuse_redrawn_predictors(loaded: LoadedConfig, fixed: Collection[str], redrawn: Collection[str]) -> None:
+def _refuse_redrawn(loaded: LoadedConfig, fixed: Collection[str], redrawn: Collection[str], problem: str) -> None:
     """Raise a ConfigError if a `redrawn` column, other than a response, is also among the `fixed` columns."""
     if conflicts := set(redrawn).intersection(fixed) - set(loaded.config.responses.values()):
-        raise loaded.error(
-            f"{loaded.block}.redraw.{min(conflicts)}",
-            f"a predictor stays fixed unless `{loaded.block}.redrawn_predictors` lists it, and the population's file "
-            "must not have a column of the same name. List it there, or give the redrawn column another name.",
-        )
+        raise loaded.error(f"{loaded.block}.redraw.{min(conflicts)}", problem)
 
 
 def _assemble_study(
@@ -208,7 +205,8 @@ def _assemble_study(
         frame = replace(population.frame, components=population.frame.components | {response_column})
         population = replace(population, frame=frame)
     source.response(1)
-    _refuse_redrawn_predictors(loaded, population.table.columns, first_columns)
+    problem = "the population already has a column of this name, which stays fixed. Give the redrawn one another name."
+    _refuse_redrawn(loaded, population.table.columns, first_columns, problem)
     population = _with_visible_draws(loaded, binding, population, first_columns)
     if not_drawn := [name for name in config.responses.values() if name not in first_columns]:
         raise loaded.error(f"{loaded.block}.redraw", f"it must draw '{not_drawn[0]}'.")

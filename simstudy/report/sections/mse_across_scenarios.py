@@ -32,6 +32,7 @@ def mse_across_scenarios(view: ScenarioView) -> list[Part]:
     rows = view.stacked(lambda scenario: scenario.mse_summary)
     if rows.empty:
         return []
+    rows = rows[[*rows.columns.drop("width"), "width"]]
     coverage = rows.assign(coverage_minus_level=rows["coverage"] - rows["level"]).filter(
         [
             *("scenario", "variable", "breakdown", "indicator", "estimator", "level", "coverage", "coverage_mcse"),
