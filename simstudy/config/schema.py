@@ -440,6 +440,7 @@ class ReportConfig(Section):
     byte_order_mark: bool = False
     measures: Measures = ()
     level: Annotated[float, BeforeValidator(_in_per_cent), Field(ge=50, lt=100)] = 95.0
+    intervals: Literal["normal", "student"] | None = None
     cv_limit: Annotated[float, Field(gt=0)] | None = None
     target_rrmse: Annotated[tuple[Annotated[float, Field(gt=0)], ...], BeforeValidator(as_list)] = ()
     by: Texts | None = None
