@@ -84,6 +84,7 @@ FEATURES = {
     "fixed": {"design.fixed": True},
     "stored samples": {"design": {"samples": "samples.csv", "strata": ["ind", "sc"]}},
     "precision": {"design.allocation": "precision", "design.cv": 12, "design.size": None},
+    "student": {"report.intervals": "student"},
     "analytic": {"estimators.direct.mse": "analytic"},
     "parametric_bootstrap": {"estimators.model.mse": {"method": "parametric_bootstrap", "draws": 2}},
     "population_bootstrap": {"estimators.direct.mse": {"method": "population_bootstrap", "draws": 2}},

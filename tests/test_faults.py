@@ -140,6 +140,7 @@ def published(case):
 
 def test_every_case_is_held_to_something():
     cases = {path.parent.relative_to(FAULTS).as_posix() for path in FAULTS.glob("*/*/cmd.txt")}
+    cases -= {case for case in cases if case.startswith(("margins/", "release/", "surveys/"))}  # in files of their own
     assert cases == {*SAID, *FIGURES, *RATES, HOUSEHOLDS, *(f"verdicts/{name}" for name in VERDICTS)}
 
 

@@ -168,6 +168,11 @@ class Groups(ReadOnly):
     def __len__(self) -> int:
         return len(self.labels)
 
+    def without_empty(self) -> Groups:
+        """Return the same grouping without the groups that have no units."""
+        used, codes = np.unique(self.codes, return_inverse=True)
+        return Groups(codes, tuple(self.labels[code] for code in used))
+
     @cached_property
     def sizes(self) -> Array:
         """The number of units in each group."""

@@ -1,7 +1,7 @@
 """Confidence intervals, as `estimate` publishes them and as a simulation study evaluates them."""
 
 import numpy as np
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit, logit, ndtri, stdtrit
 
 from simstudy.base.arrays import Array
 
@@ -17,16 +17,22 @@ def normal_critical_value(level: float) -> float:
 
 
 def published_interval(
-    estimates: Array, mse: Array, estimator_limits: Array | None, is_rate: bool, level: float = DEFAULT_LEVEL
+    estimates: Array,
+    mse: Array,
+    estimator_limits: Array | None,
+    is_rate: bool,
+    level: float = DEFAULT_LEVEL,
+    degrees: Array | None = None,
 ) -> Array:
     """Return the lower and upper confidence limits of the estimates, in an array of shape (2, *estimates.shape).
 
     `estimator_limits` are the limits that the estimator supplied, if any. They are used wherever they are not NaN.
     Elsewhere the interval is the normal one that follows from the MSE, and a negative MSE gives an interval of zero
     width. For a rate, the normal interval is made on the logit scale, and the limits stay between 0 and 1 if the
-    estimate does.
+    estimate does. With `degrees` of freedom, Student's t takes the place of the normal distribution.
     """
-    half_widths = np.multiply.outer([-1, 1], normal_critical_value(level) * np.sqrt(np.maximum(mse, 0)))
+    critical = normal_critical_value(level) if degrees is None else stdtrit(degrees, (1 + level) / 2)
+    half_widths = np.multiply.outer([-1, 1], critical * np.sqrt(np.maximum(mse, 0)))
     limits = estimates + half_widths
     if is_rate:
         with np.errstate(all="ignore"):

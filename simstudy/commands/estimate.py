@@ -12,7 +12,8 @@ from simstudy.base.terminal import progress, say
 from simstudy.errors import DataError, FitError, InputError, RunError, UnsupportedError, listing
 from simstudy.estimation.estimability import check_weights
 from simstudy.estimation.model_diagnostics import diagnose, model_statistics
-from simstudy.estimation.validation import ValidatedOutcome, validate, validate_ratio
+from simstudy.estimation.ratios import estimate_ratio
+from simstudy.estimation.validation import ValidatedOutcome, validate
 from simstudy.fits.unit_model import UnitModel
 from simstudy.parallel.workers import Workers
 from simstudy.plugins.bound import BoundEstimator
@@ -26,7 +27,6 @@ from simstudy.publication.workbook import workbook_library
 from simstudy.readers.boundaries import Rings, read_boundaries
 from simstudy.simulation.experiment import one_thread, run_block
 from simstudy.simulation.outcome import Escaping, evaluate
-from simstudy.simulation.ratios import evaluate_ratio
 
 
 def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> SurveyResults:
@@ -51,9 +51,8 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
             raise
         except InputError as error:
             raise type(error)(f"{survey.loaded.source}: estimator '{estimator.name}': {error}") from None
-        if estimator.name in weight_warnings:
-            first_variable = next(iter(outcomes))
-            outcomes[first_variable][estimator.name].outcome.events.append(weight_warnings[estimator.name])
+    for (variable, name), event in weight_warnings.items():
+        outcomes[variable][name].outcome.events.append(event)
     for variable in survey.samples:
         _report_failures(survey, variable, outcomes[variable])
     diagnoses = {name: _diagnose_models(survey.of(name), outcomes[name]) for name in survey.samples}
@@ -76,13 +75,11 @@ def _apply_estimator(
             name: evaluate(sample, estimator, estimator.mse is not None, escaping, bootstrap_runner(name))
             for name, sample in survey.samples.items()
         }
-        ratio_outcomes = [
-            evaluate_ratio(ratio, survey.samples, outcomes, estimator, escaping, bootstrap_runner(ratio.name))
-            for ratio in survey.ratios
-        ]
     validated = {name: validate(survey.of(name), estimator, outcome) for name, outcome in outcomes.items()}
-    for ratio, outcome in zip(survey.ratios, ratio_outcomes, strict=True):
-        validated[ratio.name] = validate_ratio(survey.sample, outcome, [validated[name] for name in ratio.variables])
+    with one_thread():
+        for ratio in survey.ratios:
+            spread = bootstrap_runner(ratio.name)
+            validated[ratio.name] = estimate_ratio(survey, ratio, estimator, validated, escaping, spread)
     return validated
 
 

@@ -323,16 +323,24 @@ class SampleConfig(FileConfig):
     domain: Text | None = None
     other_domains: Literal["refuse", "fit"] | None = None
     strata: Texts = ()
-    clusters: Text | None = None
+    clusters: Annotated[Text | Texts, Field(union_mode="left_to_right")] | None = None
+    fpc: bool | None = None
     calibrated_on: Text | None = None
     replicate_weights: ReplicateWeightsConfig | None = None
     derived: bool | None = None
     keep: Text | None = None
-    missing: Literal["error", "drop"] = "error"
+    missing: Literal["error", "drop", "each"] = "error"
     rescale_weights: bool | None = None
+
+    @property
+    def cluster_columns(self) -> tuple[str, ...]:
+        """The column of the clusters of each stage, starting with the first."""
+        return (self.clusters,) if isinstance(self.clusters, str) else self.clusters or ()
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
+        if len(self.cluster_columns) > 2 or len(set(self.cluster_columns)) < len(self.cluster_columns):
+            raise ValueError("`clusters` takes the column of the first stage, and at most one other for the second")
         for key in ("calibrated_on", "replicate_weights", "rescale_weights"):
             if getattr(self, key) and not self.weights:
                 raise ValueError(f"`{key}` needs `weights`")

@@ -37,12 +37,15 @@ class Stages(ReadOnly):
     is_poisson: bool = False
     """Whether the first stage selects each unit or cluster independently of the others."""
     draws: Draws | None = None
+    second_stage: Groups | None = None
+    """The sampled units grouped by what the second stage drew, such as households; None if it drew the units."""
 
     def take(self, rows: Array) -> "Stages":
         """Return the clusters and probabilities of the sampled units that `rows` selects."""
         clusters = None if self.clusters is None else self.clusters.take(rows)
         within = None if self.within is None else self.within[rows]
-        return Stages(clusters, self.probabilities[rows], within, self.is_poisson)
+        second_stage = None if self.second_stage is None else self.second_stage.take(rows)
+        return Stages(clusters, self.probabilities[rows], within, self.is_poisson, second_stage=second_stage)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +97,10 @@ class Selection(ReadOnly):
     """False if the sampler declares no variance formula. Every design-based variance is then NaN."""
     observed: Array | None = None
     """Each sampled unit's response as the survey measured it, if the design measures it with error."""
+    has_fpc: bool = True
+    """Whether the variance of a stratified simple random sample has the finite population correction."""
+    is_rescaled: bool = False
+    """Whether the weights were multiplied so that they sum to the population's size, which is then not random."""
 
     @property
     def draw_counts(self) -> Array | None:
@@ -109,7 +116,7 @@ class Selection(ReadOnly):
     def is_simple(self) -> bool:
         """Whether this is a complete stratified simple random sample, without calibration or replicate weights."""
         complications = (self.stages, self.calibration, self.replicates, self.whole)
-        return self.has_variance and all(feature is None for feature in complications)
+        return self.has_variance and not self.is_rescaled and all(feature is None for feature in complications)
 
     def first(self, count: int, x: Array | None = None) -> "Selection":
         """Return the first `count` units as a subpopulation, which keeps the full sample for variance estimation.
@@ -118,18 +125,30 @@ class Selection(ReadOnly):
         """
         if count == len(self.rows):
             return self
-        part = np.arange(count)
-        stages = self.stages and self.stages.take(part)
-        replicates = self.replicates and replace(self.replicates, weights=self.replicates.weights[part])
+        return replace(self.take(np.arange(count)), whole=WholeSample(self, x))
+
+    def take(self, positions: Array) -> "Selection":
+        """Return the units at these positions, in that order, with the same strata and clusters."""
         return replace(
             self,
-            rows=self.rows[part],
-            weights=self.weights[part],
-            strata=self.strata.take(part),
-            stages=stages,
-            replicates=replicates,
-            whole=WholeSample(self, x),
+            rows=self.rows[positions],
+            weights=self.weights[positions],
+            strata=self.strata.take(positions),
+            stages=self.stages and self.stages.take(positions),
+            replicates=self.replicates and replace(self.replicates, weights=self.replicates.weights[positions]),
         )
+
+    def rescaled(self, is_counted: Array, total: float) -> "Selection":
+        """Return a copy whose weights, and each set of replicate weights, sum to `total` over the counted units.
+
+        The sizes of the strata stay as they are.
+        """
+        replicates = self.replicates and replace(
+            self.replicates,
+            weights=self.replicates.weights * ratio(total, self.replicates.weights[is_counted].sum(axis=0)),
+        )
+        weights = self.weights * (total / self.weights[is_counted].sum())
+        return replace(self, weights=weights, replicates=replicates, is_rescaled=True)
 
     def scaled(self, factor: float) -> "Selection":
         """Return a copy in which the weights, replicate weights and stratum sizes are multiplied by `factor`."""

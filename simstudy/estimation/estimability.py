@@ -29,13 +29,25 @@ The limit is wide because the sum can be 20% off in a valid cluster sample.
 """
 
 
-def check_weights(survey: Survey) -> dict[str, Event]:
-    """Compare the sum of the design weights with the population size.
+def check_weights(survey: Survey) -> dict[tuple[str, str], Event]:
+    """Compare the sum of the design weights with the population size, once for each set of rows that variables use.
 
-    Return a warning for each estimator that a discrepancy affects, by the estimator's name. If some estimator is
-    affected, and the weights are far off or look normalised, raise a DataError unless `sample.rescale_weights` is set.
+    Return a warning for each estimator that a discrepancy affects, by the names of the variable and the estimator. If
+    some estimator is affected, and the weights are far off or look normalised, raise a DataError unless
+    `sample.rescale_weights` is set.
     """
-    sample, config = survey.sample, survey.loaded.config.sample
+    first_with_rows: dict[int, str] = {}
+    for variable, sample in survey.samples.items():
+        first_with_rows.setdefault(id(sample.selection), variable)
+    return {
+        (variable, name): event
+        for variable in first_with_rows.values()
+        for name, event in _check_weights_of(survey, variable, is_named=len(first_with_rows) > 1).items()
+    }
+
+
+def _check_weights_of(survey: Survey, variable: str, is_named: bool) -> dict[str, Event]:
+    sample, config = survey.samples[variable], survey.loaded.config.sample
     if not (config and config.weights):
         return {}
     sizes = sample.frame.domain_sizes
@@ -52,8 +64,9 @@ def check_weights(survey: Survey) -> dict[str, Event]:
         for estimator in survey.binding.estimators
         if _depends_on_weight_scale(sample, estimator, population_size / weight_sum)
     ]
+    rows = f" in the rows that have {variable}" if is_named else ""
     problem = (
-        f"the weights in '{config.weights}' sum to {weight_sum:,.6g}, but the population has "
+        f"the weights in '{config.weights}' sum to {weight_sum:,.6g}{rows}, but the population has "
         f"{population_size:,.0f} units"
     )
     if is_normalised:
@@ -95,7 +108,7 @@ def _depends_on_weight_scale(sample: Sample, estimator: BoundEstimator, factor: 
 def partly_covered(sample: Sample) -> Array:
     """Return a boolean mask of the sampled areas that also contain units of a domain that the design left out."""
     frame, uncovered = sample.frame, sample.selection.uncovered
-    if uncovered is None:
+    if uncovered is None or not frame.knows_areas:
         return np.zeros(len(frame.areas), dtype=bool)
     return np.asarray((frame.areas.sum(frame.domains.spread(uncovered)) > 0) & (sample.areas.sizes > 0))
 
@@ -103,10 +116,10 @@ def partly_covered(sample: Sample) -> Array:
 def withhold_inestimable(sample: Sample, estimator: BoundEstimator, outcome: Outcome) -> None:
     """Set to NaN the estimates, MSEs and intervals in `outcome` that the sample cannot support, and add warnings."""
     _withhold_estimates(sample, estimator, outcome)
-    _withhold_mse(sample, estimator, outcome)
+    withhold_mse(sample, estimator, outcome)
 
 
-def _warn_for_cells(sample: Sample, outcome: Outcome, kind: str, problem: str, cells: Array) -> None:
+def warn_for_cells(sample: Sample, outcome: Outcome, kind: str, problem: str, cells: Array) -> None:
     """Add a warning to `outcome` that names the areas marked in `cells` (indicators by areas), if there are any."""
     if cells.any():
         labels = np.array(sample.areas.labels)
@@ -118,7 +131,7 @@ def _withhold_estimates(sample: Sample, estimator: BoundEstimator, outcome: Outc
 
     A direct estimator that also predicts every unit keeps its estimates of partly covered areas.
     """
-    warn = partial(_warn_for_cells, sample, outcome, "no_estimate")
+    warn = partial(warn_for_cells, sample, outcome, "no_estimate")
     is_empty_sum = (outcome.estimates == 0) & (sample.areas.sizes == 0)
     outcome.estimates = np.where(is_empty_sum, np.nan, outcome.estimates)
     warn("no estimate for the domains without a sampled unit", is_empty_sum)
@@ -128,13 +141,13 @@ def _withhold_estimates(sample: Sample, estimator: BoundEstimator, outcome: Outc
         warn("no estimate for the areas that include a domain left out of the design", is_partial)
 
 
-def _withhold_mse(sample: Sample, estimator: BoundEstimator, outcome: Outcome) -> None:
+def withhold_mse(sample: Sample, estimator: BoundEstimator, outcome: Outcome) -> None:
     """Set the MSE and the interval to NaN wherever the sample cannot estimate the MSE."""
     if outcome.mse is None:
         return
     if outcome.interval is not None and np.isnan(outcome.mse).all() and not estimator.method.basis:
         return  # a plugin may give intervals without an MSE
-    warn = partial(_warn_for_cells, sample, outcome, "no_mse")
+    warn = partial(warn_for_cells, sample, outcome, "no_mse")
     sizes = sample.areas.sizes
     has_estimate = ~np.isnan(outcome.estimates)
     if not estimator.method.basis:  # a plugin need not give an MSE for every indicator

@@ -11,7 +11,7 @@ from simstudy.base.arrays import Array
 from simstudy.estimation.comparison import Comparison
 from simstudy.estimation.difference_estimator import comparisons
 from simstudy.estimation.estimability import warn_if_outside_unit_interval, withhold_inestimable
-from simstudy.estimation.reliability_flags import predictors_of, reliability_flags
+from simstudy.estimation.reliability_flags import ReliabilityFlag, predictors_of, reliability_flags
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.interface import estimate_of
 from simstudy.preparation.prepared import Survey
@@ -46,8 +46,13 @@ def validate(survey: Survey, estimator: BoundEstimator, outcome: Outcome) -> Val
         part = outcome.within(columns)
         is_main = not validated.by_breakdown  # the domains come first
         withhold_inestimable(view, estimator, part)
-        part_comparisons = _compare_with_sample(survey, view, estimator, part) if is_main or view.has_units else []
-        flags = reliability_flags(survey, view, estimator, part, part_comparisons)
+        part_comparisons, flags = [], []
+        if view.frame.knows_areas:  # the checks need the register's units in each cell
+            part_comparisons = _compare_with_sample(survey, view, estimator, part) if is_main or view.has_units else []
+            flags = reliability_flags(survey, view, estimator, part, part_comparisons)
+        elif view.selection.uncovered is not None:
+            message = "the cells that only the sample shows may include units of domains that the design left out"
+            flags = [ReliabilityFlag(Event("uncovered", message), np.ones(len(view.areas), dtype=bool))]
         outcome.events += [flag.event for flag in flags if flag.event not in outcome.events]
         if is_main:
             validated.comparisons = part_comparisons
@@ -56,27 +61,6 @@ def validate(survey: Survey, estimator: BoundEstimator, outcome: Outcome) -> Val
         validated.by_breakdown.append(part)
         masks = [np.full(len(view.areas), is_all_flagged), *(flag.areas for flag in flags)]
         validated.is_flagged.append(np.any(masks, axis=0))
-    return validated
-
-
-def validate_ratio(sample: Sample, outcome: Outcome, variables: list[ValidatedOutcome]) -> ValidatedOutcome:
-    """Validate the estimates of a ratio, using the validated results of its numerator and denominator in `variables`.
-
-    A ratio's estimate or MSE is withheld wherever that of either total is missing, and the ratio is flagged wherever
-    either total is flagged.
-    """
-    validated = ValidatedOutcome(outcome, [], [])
-    total_row = sample.targets.names.index("total")
-    for position, (_, columns) in enumerate(sample.views()):
-        part = outcome.within(columns)
-        totals = [variable.by_breakdown[position] for variable in variables]
-        part.estimates = np.where(np.isnan(sum(total.estimates[total_row] for total in totals)), np.nan, part.estimates)
-        if part.mse is not None:
-            is_unknown = np.isnan(sum(total.uncertainty.mse[total_row] for total in totals))
-            part.mse = np.where(is_unknown, np.nan, part.mse)
-            part.interval = None if part.interval is None else np.where(is_unknown, np.nan, part.interval)
-        validated.by_breakdown.append(part)
-        validated.is_flagged.append(np.any([variable.is_flagged[position] for variable in variables], axis=0))
     return validated
 
 

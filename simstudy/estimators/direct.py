@@ -9,7 +9,14 @@ import numpy as np
 from simstudy.base.arrays import Array, Groups, ratio
 from simstudy.errors import FitError
 from simstudy.estimators.option_types import NONE_SPELLINGS, VarianceShift
-from simstudy.fits.calibration import cell_regressions, fitted_values, greg_linearised_terms, greg_predictions
+from simstudy.fits.calibration import (
+    CellRegression,
+    cell_regressions,
+    fitted_values,
+    greg_by_sampled_cell,
+    greg_linearised_terms,
+    greg_predictions,
+)
 from simstudy.fits.error_variance import error_variance
 from simstudy.models.robust.outliers import conditional_bias, winsorised_excess
 from simstudy.plugins.interface import Column, Columns, Estimate, Formula, OnlyWith, Revision, Spellings, estimator
@@ -19,6 +26,7 @@ from simstudy.sample.variance import (
     population_multipliers,
     variance_by_area,
     variance_by_group,
+    variance_of_columns,
     warn_of_single_unit_strata,
 )
 
@@ -135,6 +143,8 @@ def greg(
         raise FitError("the sample is empty")
     variance = error_variance(sample, variance_with, variance_shift)
     regressions = cell_regressions(sample, model, by, variance)
+    if not sample.frame.knows_areas:
+        return _greg_in_cells_of_sample(sample, regressions)
     totals = sample.domain_sum(sample.weights * sample.y)
     betas = []
     for regression in regressions:
@@ -149,6 +159,21 @@ def greg(
     terms = partial(greg_linearised_terms, sample, model, by, regressions)
     mse = partial(variance_by_area, sample, terms)
     return Estimate(totals, parameters | variance.parameters, mse=mse, predictions=predictions, linearised=terms)
+
+
+def _greg_in_cells_of_sample(sample: Sample, regressions: list[CellRegression]) -> Estimate:
+    """Estimate totals and means for cells whose sizes are unknown, as R's survey does on a calibrated design."""
+    totals, terms = greg_by_sampled_cell(sample, regressions, sample.y)
+    sizes, size_terms = greg_by_sampled_cell(sample, regressions, np.ones(sample.size))
+    means = ratio(totals, sizes, np.nan)
+
+    def variances() -> dict[str, Array]:
+        of_means = variance_of_columns(sample, terms - np.nan_to_num(means) * size_terms)
+        return {"total": variance_of_columns(sample, terms), "mean": ratio(of_means, sizes**2, np.nan)}
+
+    return Estimate(
+        indicators={"total": totals, "mean": means}, mse=variances, linearised=lambda cells: terms[:, cells]
+    )
 
 
 def _outlier_reduction(

@@ -148,6 +148,24 @@ def greg_linearised_terms(
     return np.asarray(terms)
 
 
+def greg_by_sampled_cell(sample: Sample, regressions: list[CellRegression], values: Array) -> tuple[Array, Array]:
+    """Return GREG's total of `values` in each area that only the sampled units show, and its linearised terms.
+
+    The total is the area's sum under the calibrated weights g w. The terms have the shape (sampled units, areas).
+    """
+    in_cell = (sample.areas.codes[:, None] == np.arange(len(sample.areas))) * values[:, None]
+    totals, terms = np.zeros(in_cell.shape[1]), np.zeros(in_cell.shape)
+    for regression in regressions:
+        basis, units = regression.basis, regression.units
+        shortfall = regression.shortfall.sum(axis=0)
+        weights = basis.weights * (basis.vectors @ (shortfall @ basis.to_coefficients * basis.signs))
+        if not regression.is_unsampled:
+            weights = weights + sample.weights[units]
+        totals += weights @ in_cell[units]
+        terms[units] += weights[:, None] * np.column_stack([basis.residuals(column) for column in in_cell[units].T])
+    return totals, terms
+
+
 def _shortfall_by_area(
     sample: Sample, model: str, by: tuple[str, ...], regression: CellRegression, areas: Array
 ) -> Array:

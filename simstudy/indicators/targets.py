@@ -28,6 +28,8 @@ class Targets:
     """The column that holds each unit's poverty line, or None if all units share `threshold`."""
     level: float = DEFAULT_LEVEL
     """The confidence level of the intervals, as a proportion such as 0.95."""
+    has_student_intervals: bool = False
+    """Whether an interval from a design variance uses Student's t, with the design's degrees of freedom."""
 
     @property
     def names(self) -> tuple[str, ...]:

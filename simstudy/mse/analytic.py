@@ -80,7 +80,14 @@ class Analytic(MseEstimator):
         if replicates and self.is_design_variance(estimator.method):
             row = pair.top.targets.names.index("total")
             top_values, bottom_values = (_replicate_estimates(sample, estimator, replicates)[:, row] for sample in pair)
-            return Uncertainty(replicates.variance(ratio(top_values, bottom_values, np.nan), ratios)[None])
+            values = ratio(top_values, bottom_values, np.nan)
+            # Leaving out a replicate without a denominator would drop the very one that shows the ratio's error.
+            is_undefined = np.isnan(values).any(axis=0)
+            if (is_undefined & ~np.isnan(ratios)).any():
+                labels = np.concatenate([view.areas.labels for view in pair.top.frame.views])
+                names = listing(labels[is_undefined & ~np.isnan(ratios)])
+                pair.top.warn("no_mse", f"the ratio has no MSE where its denominator is 0 in some replicate: {names}")
+            return Uncertainty(np.where(is_undefined, np.nan, replicates.variance(values, ratios))[None])
         if any(estimate_of(sample, estimator.name).linearised is None for sample in pair):
             return None
         variances = [

@@ -62,6 +62,8 @@ class PopulationBootstrap(Bootstrap):
         weighted = sampler if whole else sample.weighted_alike(sampler, frame)
         while True:
             selection = weighted.draw(rng)
+            if sample.selection.is_rescaled and len(selection.rows):
+                selection = selection.scaled(frame.size / selection.weights.sum())
             resample = template.with_units(frame, selection, population[selection.rows])
             if sample.measured:
                 resample = replace(resample, measured=take_columns(sample.measured, originals[selection.rows]))

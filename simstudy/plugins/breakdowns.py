@@ -49,6 +49,8 @@ def _breakdown_estimates(sample: Sample, view: Sample, estimator: ConfiguredMeth
     original areas. For any other indicator, the estimator is applied again to `view`.
     """
     names, method = sample.targets.names, estimator.method
+    if not view.frame.knows_areas:
+        return indicator_estimates(view, estimate_of(view, estimator.name))
     rows = {}
     if {"total", "mean"}.intersection(names):
         rows["total"] = _cell_totals(sample, view, estimator, estimate)

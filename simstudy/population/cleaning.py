@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.base.arrays import Array
+from simstudy.base.levels import Levels
 from simstudy.config.loader import LoadedConfig
 from simstudy.config.schema import FileConfig
 from simstudy.errors import ConfigError, DataError, listing
@@ -16,6 +17,9 @@ from simstudy.expressions.expression import Expression
 from simstudy.readers import data_warnings
 from simstudy.readers.column_types import Column
 from simstudy.readers.table import Table
+
+MISSING_CELL = "(missing)"
+"""The category of the units that lack a value in a column which only breakdowns use."""
 
 
 def parse_derive(loaded: LoadedConfig) -> dict[str, Expression]:
@@ -148,6 +152,8 @@ def apply_missing(table: Table, used: Collection[str], drop: bool, role: str, to
     The `tolerated` columns are those that only a user's function reads. Without `drop`, they keep their missing values.
     """
     remedy = f"Fill in the missing values, or set `missing: drop` under `{role}`."
+    if role == "sample":
+        remedy += " With `missing: each`, a missing response removes its row for that variable alone."
     missing_by_column = {name: missing for name in sorted(used) if (missing := table.is_missing(name)).any()}
     table.gaps |= {name: int(missing.sum()) for name, missing in missing_by_column.items()}
     if passed_on := [name for name in missing_by_column if name in tolerated and not drop]:
@@ -167,7 +173,28 @@ def apply_missing(table: Table, used: Collection[str], drop: bool, role: str, to
         rows = "sampled rows" if role == "sample" else "rows"
         table.note(f"Dropped {incomplete.sum()} {rows} with missing values ({counts}).")
         table.drop(incomplete, "missing")
-    for name in sorted(used):
+    refuse_infinite(table, used)
+
+
+def label_missing_cells(table: Table, name: str) -> None:
+    """Give the rows that lack a value in a breakdown's column a category of their own, so that no total changes."""
+    groups = table.codes(name)
+    if not (is_missing := groups.codes < 0).any():
+        return
+    table.warn(
+        f"{table.source}: column '{name}' is missing in {table.where(is_missing)}. The breakdowns show such units "
+        f"as {MISSING_CELL}. To give them another category, use `fill_missing` in `derive`."
+    )
+    order = table.levels(name) or Levels(groups.labels)
+    labels = np.array([*groups.labels, MISSING_CELL], dtype=object)[groups.codes]
+    levels = Levels((*order.labels, MISSING_CELL), order.is_ordered)
+    table.gaps[name] = int(is_missing.sum())
+    table.set(name, Column(pa.array(labels), is_code=True, factor_levels=levels))
+
+
+def refuse_infinite(table: Table, names: Collection[str]) -> None:
+    """Raise a DataError if one of the named columns has an infinite number."""
+    for name in sorted(names):
         if (
             name not in table.code_columns
             and table.is_numeric(name)

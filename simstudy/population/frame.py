@@ -80,7 +80,10 @@ class Frame(ReadOnly):
     """The names of the columns from which the response is derived. Reading one of them is recorded as an event."""
     _memo: dict[Hashable, Any] = field(default_factory=dict, repr=False)
     breakdowns: dict[str, Groups] = field(default_factory=dict)
-    """The further groupings of the units for which estimates are published besides the areas, by name."""
+    """The further groupings of the units for which estimates are published besides the areas, by name.
+
+    A breakdown by a column that only a real sample has gives the labels of its cells, and no unit's code.
+    """
     breakdown: str | None = None
     """The name of the breakdown whose cells serve as `areas`, in a frame returned by `by`. Otherwise it is None."""
     factors: dict[str, Levels] = field(default_factory=dict)
@@ -97,6 +100,11 @@ class Frame(ReadOnly):
     def size(self) -> int:
         """The number of rows, which is the number of units unless the rows are aggregated."""
         return len(self.domains.codes)
+
+    @property
+    def knows_areas(self) -> bool:
+        """Whether each unit's area is known. It is not in the view of a breakdown by a column of the sample alone."""
+        return len(self.areas.codes) == self.size
 
     @property
     def row_counts(self) -> Array:
@@ -120,13 +128,15 @@ class Frame(ReadOnly):
 
     @property
     def area_sizes(self) -> Array:
-        """The number of population units in each area."""
-        return self.areas.sizes
+        """The number of population units in each area, or NaN if that is unknown."""
+        return self.areas.sizes if self.knows_areas else np.full(len(self.areas), np.nan)
 
     @property
     def area_masses(self) -> Array:
         """The denominator of each area's mean: its number of units, or the sum of their population weights."""
-        return self.area_sizes.astype(float) if self.weights is None else self.areas.sum(self.weights)
+        if self.weights is None or not self.knows_areas:
+            return self.area_sizes.astype(float)
+        return self.areas.sum(self.weights)
 
     @property
     def domain(self) -> Array:
@@ -141,6 +151,8 @@ class Frame(ReadOnly):
     @property
     def area_of_domain(self) -> Array | None:
         """For each domain, the number of the area that contains it; None if some domain spans several areas."""
+        if not self.knows_areas:
+            return None
         return self.cached(("area of domain", self.breakdown), lambda: self.domains.parents_in(self.areas))
 
     @property
@@ -490,7 +502,7 @@ class FrameOfMeans(Frame):
 
     @property
     def area_sizes(self) -> Array:
-        return _as_integers_if_whole(self.areas.sum(self.units))
+        return _as_integers_if_whole(self.areas.sum(self.units)) if self.knows_areas else super().area_sizes
 
     def sum_by(self, groups: Groups, values: Array) -> Array:
         return groups.sum((np.transpose(values) * self.units).T)

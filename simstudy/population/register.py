@@ -84,6 +84,9 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     rows_as_read = table.rows
     if INCLUSION_PROBABILITY not in {*table.columns, *derive}:
         needs.await_design()
+    if loaded.config.sample and not needs.is_simulated:
+        _leave_cells_to_sample(loaded, table, needs, derive)
+        named -= needs.cells_of_sample - {*needs.columns, *needs.optional, *(keep.columns if keep else ())}
     declare_uses(table, needs, derive, keep)
     hidden = hidden_columns(loaded.config.responses.values(), derive, {*needs.columns, *needs.optional})
     relevant = cleaning.sources_of(named, derive)
@@ -125,7 +128,7 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     counts = table.numbers(config.counts) if config.counts else None
     find_codes_among_numbers(table, needs, needs.as_given)
     frame = build_frame(table, loaded, needs, domains, areas, hidden, counts)
-    frame = replace(frame, breakdowns=_build_breakdowns(table, loaded, hidden))
+    frame = replace(frame, breakdowns=_build_breakdowns(table, loaded, needs, hidden))
     summary = describe(table, loaded, needs, relevant)
     measured = sample_only.read_columns(table, needs, withheld) if needs.is_simulated else {}
     if withheld:
@@ -133,6 +136,17 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     return Population(
         table, frame, synthetic, summary, hidden | withheld, removed_ids, unfiltered, rows_as_read, measured
     )
+
+
+def _leave_cells_to_sample(loaded: LoadedConfig, table: Table, needs: Needs, derive: Mapping[str, Expression]) -> None:
+    """Move to `needs.cells_of_sample` the columns of the breakdowns that a real survey's register cannot give."""
+    available = set(table.columns)
+    for name, expression in derive.items():
+        if expression.columns <= available:
+            available.add(name)
+    available -= revealing_columns(loaded.config.responses.values(), derive) | sample_only.sample_only_names(loaded)
+    needs.cells_of_sample = needs.cells.keys() - available
+    needs.cells = {name: key for name, key in needs.cells.items() if name in available}
 
 
 def _refuse_far_too_many_cells(table: Table, loaded: LoadedConfig) -> None:
@@ -147,27 +161,35 @@ def _refuse_far_too_many_cells(table: Table, loaded: LoadedConfig) -> None:
     for key, (noun, columns) in groupings.items():
         if (
             columns
+            and all(name in table for name in columns)
             and len(table) > 2 * limits.DOMAINS
             and (count := table.count_raw_cells(columns)) > 2 * limits.DOMAINS
         ):
             raise loaded.error(key, f"{count:,} {noun}; the limit is {limits.DOMAINS:,}.")
 
 
-def _build_breakdowns(table: Table, loaded: LoadedConfig, hidden: Collection[str]) -> dict[str, Groups]:
+def _build_breakdowns(table: Table, loaded: LoadedConfig, needs: Needs, hidden: Collection[str]) -> dict[str, Groups]:
     """Group the units into the cells of each breakdown in the config, and check that the cells can be published."""
     breakdowns = {}
     for name, columns in (loaded.config.breakdowns or {}).items():
+        if not needs.cells_of_sample.isdisjoint(columns):
+            continue
         if leaking := set(columns).intersection(hidden):
             raise loaded.error(
                 f"breakdowns.{name}",
                 f"'{min(leaking)}' rests on a response, so it is unknown for unsampled units and cannot define cells.",
             )
-        breakdowns[name] = cells = table.cells(columns)
-        if len(set(cells.labels)) < len(cells):
-            raise loaded.error(f"breakdowns.{name}", "two cells get the same label, because a code has a slash in it.")
-        if len(cells) > limits.DOMAINS:
-            raise loaded.error(f"breakdowns.{name}", f"{len(cells):,} cells; the limit is {limits.DOMAINS:,}.")
+        breakdowns[name] = checked_cells(loaded, name, table.cells(columns))
     return breakdowns
+
+
+def checked_cells(loaded: LoadedConfig, name: str, cells: Groups) -> Groups:
+    """Return the cells of the breakdown `name`, or raise a ConfigError if they cannot be published."""
+    if len(set(cells.labels)) < len(cells):
+        raise loaded.error(f"breakdowns.{name}", "two cells get the same label, because a code has a slash in it.")
+    if len(cells) > limits.DOMAINS:
+        raise loaded.error(f"breakdowns.{name}", f"{len(cells):,} cells; the limit is {limits.DOMAINS:,}.")
+    return cells
 
 
 def _clean(
@@ -204,6 +226,8 @@ def _clean(
     if not drop:  # a totals row often lacks its domain, so report it as a total and not as a missing value
         cleaning.refuse_totals_row(table, totals_row)
     cleaning.check_derived(table, {name: undefined[name] for name in undefined if name in sources}, derive, drop)
+    for name in sorted(needs.only_for_cells):
+        cleaning.label_missing_cells(table, name)
     remember_ids("missing: drop")
     cleaning.apply_missing(table, used, drop, loaded.block, needs.only_as_given)
     cleaning.refuse_totals_row(table, totals_row)
@@ -225,6 +249,8 @@ def declare_uses(table: Table, needs: Needs, derive: Mapping[str, Expression], k
     """Record on the table which columns the study uses as codes, and which it may use as numbers."""
     table.code_columns = {
         *needs.codes,
+        *needs.cells,
+        *needs.cells_of_sample,
         *needs.optional_codes,
         *(name for formula in needs.models.values() for name in formula.factors),
     }

@@ -21,6 +21,10 @@ class Needs:
     """The required columns that must be numeric."""
     codes: dict[str, str] = field(default_factory=dict)
     """The required columns that are used as codes."""
+    cells: dict[str, str] = field(default_factory=dict)
+    """The columns of the breakdowns. They are used as codes, and a missing value is a category of its own."""
+    cells_of_sample: set[str] = field(default_factory=set)
+    """The columns of the breakdowns that only a real sample has."""
     any_type: dict[str, str] = field(default_factory=dict)
     """The required columns that may hold numbers or codes."""
     as_given: dict[str, str] = field(default_factory=dict)
@@ -100,13 +104,15 @@ class Needs:
     @property
     def for_sample(self) -> set[str]:
         """The estimators' columns that a sample must contain itself if no id links it to the population."""
-        by_unit = {*self.numbers, *self.codes}.union(*(self.models[text].columns for text in self.unit_models))
+        by_unit = {*self.numbers, *self.codes, *self.cells}.union(
+            *(self.models[text].columns for text in self.unit_models)
+        )
         return self.for_estimators & by_unit
 
     @property
     def columns(self) -> dict[str, str]:
         """All the required columns, each with the config key that asks for it."""
-        return self.as_given | self.any_type | self.numbers | self.codes
+        return self.cells | self.as_given | self.any_type | self.numbers | self.codes
 
     @property
     def named(self) -> set[str]:
@@ -116,7 +122,12 @@ class Needs:
     @property
     def only_as_given(self) -> set[str]:
         """The columns that nothing but a user's function reads, and that may therefore have missing values."""
-        return self.as_given.keys() - {*self.any_type, *self.numbers, *self.codes, *self.optional}
+        return self.as_given.keys() - {*self.any_type, *self.numbers, *self.codes, *self.cells, *self.optional}
+
+    @property
+    def only_for_cells(self) -> set[str]:
+        """The columns that nothing but the breakdowns use."""
+        return self.cells.keys() - {*self.any_type, *self.numbers, *self.codes, *self.as_given, *self.optional}
 
     @property
     def quantities(self) -> set[str]:

@@ -66,7 +66,7 @@ def bind(loaded: LoadedConfig, is_survey: bool = False) -> Binding:
     checked = _checked_estimators(setting)
     add_ratio_and_breakdown_needs(loaded, needs)
     _add_population_needs(loaded, needs, indicators)
-    settle_special_columns(loaded, needs, checked)
+    settle_special_columns(loaded, needs, checked, is_survey)
     refuse_leaks(loaded, needs)
     return Binding(checked, indicators, needs, depends_on, catalogue.methods, measures)
 

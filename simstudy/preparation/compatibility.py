@@ -159,7 +159,7 @@ def _cluster_column(setting: Setting) -> str | None:
     """Return the column that the config names as the clusters of the real sample or of the simulated design, if any."""
     config = setting.loaded.config
     if setting.is_survey:
-        return config.sample.clusters if config.sample else None
+        return next(iter(config.sample.cluster_columns), None) if config.sample else None
     return config.design.clusters.column if config.design and config.design.clusters else None
 
 

@@ -29,6 +29,7 @@ from simstudy.preparation.prepared import Study
 from simstudy.preparation.revisions import corrections
 from simstudy.r_bridge.script import Script
 from simstudy.simulation.experiment import Experiment
+from simstudy.simulation.outcome import has_student_intervals
 from simstudy.store.chunk_tables import truth_table
 from simstudy.store.files_read import FilesRead
 from simstudy.store.records import ScenariosManifest, StoredEstimator, StoredPopulation, StoredScenario, StudyManifest
@@ -226,6 +227,8 @@ def _describe_estimators(study: Study, files_read: FilesRead) -> list[StoredEsti
         )
         if targets.level != DEFAULT_LEVEL and may_store_intervals:
             definition.append(targets.level)
+        if has_student_intervals(targets, estimator):
+            definition += ["student", targets.level]
         definition += layout
         wrapped_fingerprints = [fingerprint(wrapped) for wrapped in depends_on[name]]
         scripts = [value.path for value in estimator.options.values() if isinstance(value, Script)]

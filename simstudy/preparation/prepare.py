@@ -12,7 +12,7 @@ from simstudy.preparation.binding import bind
 from simstudy.preparation.domain_groups import check_groupings
 from simstudy.preparation.prepared import Study, Survey
 from simstudy.preparation.sources import source_for
-from simstudy.preparation.steps import build_survey
+from simstudy.preparation.survey import build_survey
 from simstudy.preparation.unused_keys import unused_key_notes
 from simstudy.simulation.experiment import one_thread
 

@@ -12,9 +12,10 @@ from simstudy.config.loader import LoadedConfig
 from simstudy.design.planning import Design
 from simstudy.population.register import Population
 from simstudy.preparation.binding import Binding
+from simstudy.readers.table import Table
 from simstudy.sample.sample import Sample
 from simstudy.simulation.experiment import Experiment
-from simstudy.simulation.ratios import Ratio
+from simstudy.simulation.ratios import Ratio, as_ratio
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,22 @@ class Survey:
     summary: dict[str, Any]
     """A summary of what was read from the sample's file."""
     ratios: tuple[Ratio, ...] = ()
+    ratio_samples: dict[str, dict[str, Sample]] = field(default_factory=dict)
+    """For each ratio that missing values affect, the samples of its sides in the rows that have both, by name."""
+    rows: Table | None = None
+    """The rows of the sample's file that are analysed. It is None under `areas`."""
 
     @property
     def sample(self) -> Sample:
         """The sample of the survey's first variable."""
         return next(iter(self.samples.values()))
+
+    def sample_of(self, name: str) -> Sample:
+        """Return the sample of a variable, or the rows that a ratio uses with the ratio as their only indicator."""
+        if name in self.samples:
+            return self.samples[name]
+        definition = next(ratio for ratio in self.ratios if ratio.name == name)
+        return as_ratio(self.ratio_samples.get(name, self.samples)[definition.variables[0]])
 
     def of(self, variable: str) -> "Survey":
         """Return a copy of the survey that has only the named variable's sample."""

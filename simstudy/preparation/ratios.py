@@ -17,13 +17,13 @@ def add_ratio_and_breakdown_needs(loaded: LoadedConfig, needs: Needs) -> None:
     config = loaded.config
     needs.resolve_aliases(config.aliases)
     for name, columns in (config.breakdowns or {}).items():
-        needs.codes |= dict.fromkeys(columns, f"{loaded.source}: breakdowns.{name}")
+        needs.cells |= dict.fromkeys(columns, f"{loaded.source}: breakdowns.{name}")
     for name in config.ratios or ():
-        register_columns = [side for side in _parse_ratio(loaded, name) if side not in config.responses]
+        register_columns = [side for side in parse_ratio(loaded, name) if side not in config.responses]
         needs.numbers |= dict.fromkeys(register_columns, f"{loaded.source}: ratios.{name}")
 
 
-def _parse_ratio(loaded: LoadedConfig, name: str) -> tuple[str, str]:
+def parse_ratio(loaded: LoadedConfig, name: str) -> tuple[str, str]:
     """Return the names of a ratio's numerator and denominator. Each is a variable, or a column of the register."""
     config, key = loaded.config, f"ratios.{name}"
     expression = Expression((config.ratios or {})[name], f"{loaded.source}: {key}")
@@ -48,16 +48,21 @@ def build_ratios(loaded: LoadedConfig, frame: Frame) -> tuple[Ratio, ...]:
     """Build the config's ratios. A numerator or denominator that is a register column gets its known totals."""
 
     def side(name: str, key: str) -> str | Array:
-        """Return the name if it is a variable's, and otherwise the column's totals in the areas of all breakdowns."""
+        """Return the name if it is a variable's, and otherwise the column's totals in the areas of all breakdowns.
+
+        They are NaN in cells that only the sample shows.
+        """
         if name in loaded.config.responses:
             return name
         if name not in frame.numbers:
             raise loaded.error(f"ratios.{key}", f"'{name}' gives a response away, so its total is not known.")
         values = frame.numbers[name] * (1.0 if frame.indicator_weights is None else frame.indicator_weights)
-        return np.concatenate([view.areas.sum(values) for view in frame.views])
+        return np.concatenate(
+            [view.areas.sum(values) if view.knows_areas else view.area_masses for view in frame.views]
+        )
 
     ratios = []
     for key in loaded.config.ratios or ():
-        numerator, denominator = _parse_ratio(loaded, key)
+        numerator, denominator = parse_ratio(loaded, key)
         ratios.append(Ratio(key, side(numerator, key), side(denominator, key)))
     return tuple(ratios)

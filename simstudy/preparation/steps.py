@@ -1,4 +1,4 @@
-"""The steps that read the data and assemble a study or a survey. All the sources of populations share them."""
+"""The steps that read the data and assemble a study. All the sources of populations share them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,25 +11,21 @@ from simstudy.config.schema import PrecisionConfig
 from simstudy.design.planning import Design, plan_design
 from simstudy.errors import DesignError, listing
 from simstudy.indicators.targets import Targets, default_threshold
-from simstudy.plugins.configured import with_estimators
 from simstudy.population import cleaning
 from simstudy.population.redrawn_predictors import RedrawnPredictors
 from simstudy.population.register import Population, build_population, with_probabilities
 from simstudy.population.source import Source
 from simstudy.population.variables import variable_frames, variable_specific_names
 from simstudy.preparation.benchmark_targets import benchmark_targets_of, check_group_options
-from simstudy.preparation.binding import Binding, add_model, for_function_clusters, refuse_leaks
+from simstudy.preparation.binding import Binding, for_function_clusters, refuse_leaks
 from simstudy.preparation.function_design import plan_function_design
-from simstudy.preparation.prepared import Study, Survey
+from simstudy.preparation.prepared import Study
 from simstudy.preparation.ratios import build_ratios
 from simstudy.preparation.stored_samples import read_samples
 from simstudy.preparation.visible_columns import find_oracles
 from simstudy.sample.drawing import DrawnSamples, SamplePlan, SamplesInTurn
 from simstudy.simulation.experiment import Experiment
 from simstudy.simulation.variables import StudyVariables, Variable
-from simstudy.survey_data.area_estimates import read_areas
-from simstudy.survey_data.reading import read_survey
-from simstudy.survey_data.rows import design_columns
 
 
 def load_population(loaded: LoadedConfig, binding: Binding) -> Population:
@@ -182,46 +178,13 @@ def build_targets(loaded: LoadedConfig, binding: Binding, y: Array, weights: Arr
     If the config has no `threshold`, the default poverty line is computed from the responses `y` and their `weights`.
     """
     level = loaded.config.report.level / 100
+    is_student = loaded.config.report.intervals == "student"
     threshold = loaded.config.threshold
     if isinstance(threshold, str):  # the name of a column
-        return Targets(binding.indicators, np.nan, threshold, level)
+        return Targets(binding.indicators, np.nan, threshold, level, is_student)
     if threshold is None:
         threshold = default_threshold(np.asarray(y), weights)
-    targets = Targets(binding.indicators, threshold, level=level)
+    targets = Targets(binding.indicators, threshold, level=level, has_student_intervals=is_student)
     if any(indicator.power for indicator in targets.sums) and targets.threshold <= 0:
         raise loaded.error("threshold", f"the poverty gap needs a positive threshold, but it is {targets.threshold:g}.")
     return targets
-
-
-def build_survey(loaded: LoadedConfig, binding: Binding) -> Survey:
-    """Read the real sample, or the direct estimates of `areas`, together with the population, and return the survey."""
-    config = loaded.config
-    needs = binding.needs
-    for key in ("drop_influential", "contaminate"):
-        if getattr(config.population, key):
-            raise loaded.error(
-                f"population.{key}",
-                "it needs a known response for every unit, so it cannot be used with a real sample.",
-            )
-    if config.population.redrawn_predictors:
-        raise loaded.error(
-            "population.redrawn_predictors",
-            "only a simulation draws its predictors again. Remove it for a real sample.",
-        )
-    if config.sample:
-        needs.optional |= set(design_columns(config.sample))
-        needs.optional_codes |= set(design_columns(config.sample))
-        if config.sample.calibrated_on:
-            add_model(loaded, needs, config.sample.calibrated_on, "sample.calibrated_on")
-    if areas := config.areas:
-        needs.may_be_missing |= {name for name in (areas.estimate, areas.standard_error, areas.sample_size) if name}
-    population = load_population(loaded, binding)
-    if config.areas:
-        sample, population, summary = read_areas(loaded, population)
-        samples = dict.fromkeys(config.responses, sample)
-    else:
-        samples, population, summary = read_survey(loaded, population, needs)
-    for name, sample in samples.items():
-        sample = replace(sample, targets=build_targets(loaded, binding, sample.y, None))
-        samples[name] = with_estimators(sample.in_context(seed=(config.seed, "survey")), binding.estimators, None)
-    return Survey(loaded, binding, population, samples, summary, build_ratios(loaded, population.frame))

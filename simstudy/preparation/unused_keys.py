@@ -53,6 +53,9 @@ def unused_key_notes(loaded: LoadedConfig, binding: Binding, is_survey: bool) ->
     unused = list(_unused_estimator_keys(loaded, binding))
     if config.design and not is_survey:
         unused += _unused_design_keys(config.design)
+    if config.sample and config.sample.fpc is False:
+        bootstraps = sorted({item.mse.name for item in binding.estimators if item.mse and item.mse.resamples})
+        unused += [("sample.fpc", f"to `{name}`, which samples without replacement") for name in bootstraps]
     if config.population.synthetic:
         given = [
             key for key in FileConfig.model_fields if key != "file" and _differs_from_default(config.population, key)

@@ -42,7 +42,9 @@ def columns_given(loaded: LoadedConfig, needs: Needs, estimator: BoundEstimator,
     return {aliases.get(name, name) for name in names for aliases in loaded.config.aliases.values()}
 
 
-def settle_special_columns(loaded: LoadedConfig, needs: Needs, estimators: Sequence[BoundEstimator]) -> None:
+def settle_special_columns(
+    loaded: LoadedConfig, needs: Needs, estimators: Sequence[BoundEstimator], is_survey: bool
+) -> None:
     """Refuse any wrong use of `sample_only` and `redrawn_predictors`, and release those columns from `needs`."""
     config = loaded.config
     sample_only, redrawn = sample_only_names(loaded), set(config.population.redrawn_predictors or ())
@@ -53,7 +55,7 @@ def settle_special_columns(loaded: LoadedConfig, needs: Needs, estimators: Seque
                 f"{loaded.block}.{key}",
                 f"'{responses[0]}' is a response, which estimators always get for the sampled units alone. Remove it.",
             )
-        for name, role in _structural_columns(loaded).items():
+        for name, role in _structural_columns(loaded, is_survey).items():
             if name in names:
                 raise loaded.error(
                     f"{loaded.block}.{key}",
@@ -74,12 +76,13 @@ def settle_special_columns(loaded: LoadedConfig, needs: Needs, estimators: Seque
     needs.release(sample_only | redrawn)
 
 
-def _structural_columns(loaded: LoadedConfig) -> dict[str, str]:
+def _structural_columns(loaded: LoadedConfig, is_survey: bool) -> dict[str, str]:
     """Return the columns that define the units, the domains and the true values, each with the key that names it."""
     config = loaded.config
     keys = ("id", "domain", "aggregate_to", "weights", "counts")
     roles = {getattr(config.population, key): f"`{loaded.block}.{key}`" for key in keys}
-    roles |= {name: f"`breakdowns.{key}`" for key, columns in (config.breakdowns or {}).items() for name in columns}
+    if not is_survey:  # a real survey needs no true values, so its cells may come from the sample
+        roles |= {name: f"`breakdowns.{key}`" for key, columns in (config.breakdowns or {}).items() for name in columns}
     return roles | {str(config.threshold): "`threshold`"}
 
 

@@ -1,6 +1,5 @@
 """Building the result tables of `estimate` from the estimators' validated outcomes."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,10 +38,7 @@ def survey_results(
     estimates, parameters, events, direct, checks = [], [], [], [], []
     cells = _cell_codes(survey)
     for variable, by_estimator in outcomes.items():
-        # A ratio has no sample, so it takes the first variable's, with the ratio as its only indicator.
-        sample = survey.samples.get(variable) or replace(
-            survey.sample, targets=replace(survey.sample.targets, indicators=(RATIO,))
-        )
+        sample = survey.sample_of(variable)
         for name, validated in by_estimator.items():
             breakdowns = zip(sample.views(), validated.by_breakdown, validated.is_flagged, strict=True)
             for (view, _), part, is_flagged in breakdowns:
@@ -104,12 +100,16 @@ def _cell_codes(survey: Survey) -> dict[str, pd.DataFrame]:
 
     If a column is a factor, the cells are in the order of its levels.
     """
-    config, table = survey.loaded.config, survey.population.table
+    config = survey.loaded.config
     columns = {DOMAIN: (config.population.aggregate_to or config.population.domain,), **(config.breakdowns or {})}
     tables = {}
     for view in survey.sample.frame.views:
-        non_empty = np.flatnonzero(view.areas.sizes)
-        first_units, name = view.areas.firsts[non_empty], view.breakdown or DOMAIN
+        name = view.breakdown or DOMAIN
+        table, areas = survey.population.table, view.areas
+        if survey.rows and not view.knows_areas:
+            table, areas = survey.rows, survey.rows.cells(columns[name]).without_empty()
+        non_empty = np.flatnonzero(areas.sizes)
+        first_units = areas.firsts[non_empty]
         codes = {column: table.codes(column).take(first_units) for column in columns[name]}
         orders = {column: levels for column in codes if (levels := table.levels(column)) and not levels.is_alphabetical}
         codes |= {
@@ -119,7 +119,7 @@ def _cell_codes(survey: Survey) -> dict[str, pd.DataFrame]:
             column: pd.Categorical.from_codes(column_codes.codes, pd.Index(column_codes.labels))
             for column, column_codes in codes.items()
         }
-        tables[name] = pd.DataFrame(categories, np.array(view.areas.labels)[non_empty])
+        tables[name] = pd.DataFrame(categories, np.array(areas.labels)[non_empty])
         if orders:
             tables[name] = tables[name].sort_values(list(codes), kind="stable")
     return tables
@@ -204,9 +204,8 @@ def _estimate_rows(
         limits[:, row] = published_interval(estimates[row], mse[row], estimator_limits, is_a_rate, sample.targets.level)
         if indicator.name == "total" and sample.has_units and np.isin(sample.y, (0, 1)).all():
             # A count of units lies between 0 and the area's size, unless the estimate itself does not.
-            limits[:, row] = np.clip(
-                limits[:, row], np.minimum(estimates[row], 0), np.maximum(estimates[row], sample.frame.area_masses)
-            )
+            largest = np.maximum(estimates[row], np.nan_to_num(sample.frame.area_masses, nan=np.inf))
+            limits[:, row] = np.clip(limits[:, row], np.minimum(estimates[row], 0), largest)
     lower, upper = np.where(np.isnan(estimates) | (mse < 0), np.nan, limits)
     cv = ratio(100 * rmse, np.abs(estimates), np.nan)
     sample_sizes, population_sizes = sample.published_sizes()

@@ -36,6 +36,8 @@ class SampledUnits(ReadOnly):
     """The state that the run attaches to the sample: seed, estimators, events and caches."""
     measured: Mapping[str, Array | Groups] = field(default_factory=dict, repr=False)
     """The sampled units' values of the columns of `population.sample_only`, by name."""
+    own_cells: Mapping[str, Groups] = field(default_factory=dict, repr=False)
+    """The sampled units' cells in each breakdown that the register does not have, by the breakdown's name."""
 
     has_units: ClassVar[bool] = True
     """Whether each row is an observed unit. It is False under `areas`, where a row is a domain's direct estimate."""
@@ -95,6 +97,8 @@ class SampledUnits(ReadOnly):
         if self.frame.areas is self.frame.domains:
             return self.domains
         breakdown = self.frame.breakdown
+        if breakdown and breakdown in self.own_cells:
+            return self.own_cells[breakdown]
         cells = self.source.areas if breakdown is None else self.source.breakdowns[breakdown]
         return self.cached_for_units(("areas", breakdown), lambda: cells.take(self.selection.rows))
 

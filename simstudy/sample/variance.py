@@ -54,6 +54,9 @@ def variance_of_columns(sample: SampledUnits, terms: Array) -> Array:
         return np.full(terms.shape[1], np.nan)
     if replicates := selection.replicates:
         return replicates.variance((replicates.weights.T / selection.weights) @ terms, terms.sum(axis=0))
+    if selection.is_rescaled:  # the estimate is the population's size times a weighted mean, so this linearises it
+        weights = selection.weights * sample.domains.spread(sample.frame.domain_sizes > 0)
+        terms = terms - np.outer(weights / weights.sum(), terms.sum(axis=0))
     selection = full_selection(sample)
     # The sampled units outside a subpopulation count with terms of 0.
     terms = np.pad(terms, ((0, len(selection.rows) - sample.size), (0, 0)))
@@ -118,12 +121,13 @@ def degrees_of_freedom(sample: SampledUnits, groups: Groups) -> Array:
     clusters = selection.stages.clusters if selection.stages else None
     if clusters is None:
         return np.asarray(groups.sizes - count_cells(selection.strata))
-    # A cluster that is selected with certainty counts as a stratum, and its units as the primary sampling units.
+    # A cluster that is selected with certainty counts as a stratum, and what is drawn in it as primary sampling units.
     assert selection.stages
+    inner = selection.stages.second_stage or Groups(np.arange(sample.size), ("",) * sample.size)
     is_certain = selection.stages.probabilities >= 1 - _CERTAINTY_TOLERANCE
     sampling_units = Groups(
-        np.where(is_certain, len(clusters) + np.arange(sample.size), clusters.codes),
-        ("",) * (len(clusters) + sample.size),
+        np.where(is_certain, len(clusters) + inner.codes, clusters.codes),
+        ("",) * (len(clusters) + len(inner)),
     )
     variance_strata = Groups(
         np.where(is_certain, len(selection.strata) + clusters.codes, selection.strata.codes),
@@ -184,8 +188,11 @@ def variance_by_group(sample: SampledUnits, terms: Array, groups: Groups) -> Arr
         return np.where(groups.sizes > 0, variances, np.nan)
     factor, centring = _stratum_factors(sample)
     stratum, group, pair_of_unit = sample.selection.strata.pairs(groups)
-    squares = np.bincount(pair_of_unit, terms**2) - centring[stratum] * np.bincount(pair_of_unit, terms) ** 2
-    variances = np.bincount(group, factor[stratum] * np.maximum(squares, 0), len(groups))
+    # The terms are centred first, because a difference of large sums of squares would leave rounding error.
+    counts, sums = np.bincount(pair_of_unit), np.bincount(pair_of_unit, terms)
+    within_pairs = np.bincount(pair_of_unit, (terms - (sums / counts)[pair_of_unit]) ** 2)
+    squares = within_pairs + (1 / counts - centring[stratum]) * sums**2
+    variances = np.bincount(group, factor[stratum] * squares, len(groups))
     return np.where(groups.sizes > 0, variances, np.nan)
 
 
@@ -258,7 +265,9 @@ def warn_of_single_unit_strata(sample: SampledUnits, effect: str) -> None:
     if stages and stages.is_poisson:
         return
     draw_counts = strata.take(stages.clusters.firsts).sizes if stages and stages.clusters else strata.sizes
-    if (is_single := (draw_counts == 1) & (selection.stratum_sizes > strata.sizes + 1e-9)).any():
+    if (
+        is_single := (draw_counts == 1) & ((selection.stratum_sizes > strata.sizes + 1e-9) | (not selection.has_fpc))
+    ).any():
         names = listing(np.array(strata.labels)[is_single])
         sample.warn("single_unit_stratum", f"{effect} strata with one sampled unit or cluster: {names}")
 
@@ -272,7 +281,7 @@ def _stratum_factors(sample: SampledUnits) -> tuple[Array, Array]:
     """
     selection = full_selection(sample)
     sizes = selection.strata.sizes
-    unsampled_share = np.maximum(1 - ratio(sizes, selection.stratum_sizes, 1.0), 0)
+    unsampled_share = np.maximum(1 - ratio(sizes, selection.stratum_sizes, 1.0), 0) if selection.has_fpc else 1.0
     warn_of_single_unit_strata(sample, "a total's variance is overstated for")
     return unsampled_share * sizes / np.maximum(sizes - 1, 1), (sizes > 1) / np.maximum(sizes, 1)
 
@@ -284,6 +293,8 @@ def _multistage_variance(sample: SampledUnits, stages: Stages, terms: Array) -> 
     subsampled, the variance within them is added.
     """
     strata = full_selection(sample).strata
+    if second := stages.second_stage:  # the total of each second-stage unit takes the place of its units
+        strata, stages, terms = strata.take(second.firsts), stages.take(second.firsts), second.sum(terms)
     probabilities = stages.probabilities
     within_variance = 0.0
     if (clusters := stages.clusters) and stages.within is not None:

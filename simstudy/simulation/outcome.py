@@ -11,7 +11,10 @@ import numpy as np
 
 from simstudy.base.arrays import Array
 from simstudy.base.compiled import working_seconds
+from simstudy.base.intervals import published_interval
 from simstudy.errors import FitError, SimstudyError, UnsupportedError, listing
+from simstudy.indicators.definitions import RATIO, is_rate
+from simstudy.indicators.targets import Targets
 from simstudy.mse.analytic import Analytic
 from simstudy.plugins.answers import InfiniteEstimateError
 from simstudy.plugins.bound import BoundEstimator
@@ -21,6 +24,7 @@ from simstudy.plugins.interface import Estimate, estimate_of
 from simstudy.plugins.mse import BlockRunner, BootstrapStage, MseEstimator, Uncertainty
 from simstudy.sample.context import Event
 from simstudy.sample.sample import Sample
+from simstudy.sample.variance import degrees_of_freedom
 
 Escaping: TypeAlias = tuple[type[BaseException], ...]
 """The types of exception that are raised to the caller, rather than recorded as an estimator's failure."""
@@ -103,9 +107,35 @@ def evaluate(
             uncertainty = mse_estimator.assess(sample, estimator, outcome.estimates, spread)
             outcome.mse = np.where(np.isnan(outcome.estimates), np.nan, uncertainty.mse)
             outcome.interval, outcome.stages = uncertainty.interval, uncertainty.stages
+            use_student_intervals(sample, estimator, outcome)
         outcome.mse_seconds = working_seconds() - started - outcome.seconds
     outcome.events = list(dict.fromkeys(events))
     return outcome
+
+
+def has_student_intervals(targets: Targets, estimator: BoundEstimator) -> bool:
+    """Whether the config asks for Student's t, and the estimator's MSE rests on the design's degrees of freedom."""
+    mse = estimator.mse
+    return targets.has_student_intervals and mse is not None and mse.needs_degrees_of_freedom(estimator.method)
+
+
+def use_student_intervals(sample: Sample, estimator: BoundEstimator, outcome: Outcome) -> None:
+    """Give `outcome` intervals from Student's t if they apply, wherever it has none of the estimator's own."""
+    if outcome.mse is None or not (sample.has_units and has_student_intervals(sample.targets, estimator)):
+        return
+    degrees = np.concatenate([degrees_of_freedom(view, view.areas) for view, _ in sample.views()])
+    limits = [
+        published_interval(
+            outcome.estimates[row],
+            outcome.mse[row],
+            None if outcome.interval is None else outcome.interval[:, row],
+            indicator is not RATIO and is_rate(indicator, sample.y),
+            sample.targets.level,
+            degrees,
+        )
+        for row, indicator in enumerate(sample.targets.indicators)
+    ]
+    outcome.interval = np.stack(limits, axis=1)
 
 
 def _warn_of_missing_estimates(sample: Sample, estimates: Array) -> None:

@@ -40,7 +40,8 @@ def read_selection(
     if config.weights is None:  # with weights N/n by domain, the report's direct estimates are the sample means
         weights = domains.spread(np.maximum(ratio(sizes, domains.sizes), 1))
         stages = _cluster_stages(table, population.table, population, config)
-        return Selection(rows, weights, domains, domains.sum(weights), stages, has_given_weights=False)
+        has_fpc = config.fpc is not False
+        return Selection(rows, weights, domains, domains.sum(weights), stages, has_given_weights=False, has_fpc=has_fpc)
 
     drawn = _units_in_design(
         loaded, sample_rows, population, needs.models[calibration].columns if calibration else set()
@@ -51,8 +52,11 @@ def read_selection(
             f"The {excluded_count:,} sampled rows that are left out still count in the design, as a subpopulation's do."
         )
     factor = _rescaling_factor(table, config, sizes, domains)
-    weights = factor * drawn.numbers(config.weights)
     strata = drawn.cells(config.strata)
+    is_counted = np.append(domains.spread(sizes) > 0, np.zeros(excluded_count, dtype=bool))
+    weights = drawn.numbers(config.weights)
+    if config.rescale_weights:  # the strata's sizes also count the rows that only lack a value
+        weights = weights * (sizes.sum() / weights[is_counted | np.isin(drawn.rows, sample_rows.incomplete)].sum())
     register = (
         population.unfiltered
         if _is_drawn_from_unfiltered(loaded, drawn, population, excluded_count)
@@ -65,8 +69,11 @@ def read_selection(
         strata.sum(weights),
         _cluster_stages(drawn, register, population, config),
         calibration,
-        read_replicates(drawn, config, factor),
+        read_replicates(drawn, config),
+        has_fpc=config.fpc is not False,
     )
+    if config.rescale_weights:
+        selection = selection.rescaled(is_counted, sizes.sum())
     x = None
     if excluded_count and calibration and not selection.replicates:
         try:
@@ -167,31 +174,52 @@ def _uncovered_domains(selection: Selection, domains: Groups, sizes: Array, fact
 def _cluster_stages(table: Table, register: Table, population: Population, config: SampleConfig) -> Stages | None:
     """Describe the two stages of a cluster sample, or return None if the config names no clusters.
 
-    If the register identifies the clusters, it gives the sampling fractions of both stages. Otherwise the clusters are
-    treated as drawn with replacement.
+    If the register identifies the clusters, it gives the sampling fractions of both stages. Otherwise, or with `fpc:
+    false`, the clusters are treated as drawn with replacement, and the second stage then does not affect the variance.
     """
-    if config.clusters is None:
+    if not config.clusters:
         return None
-    columns = list(dict.fromkeys([*config.strata, config.clusters]))
+    first, *second = config.cluster_columns
+    columns = list(dict.fromkeys([*config.strata, first]))
     clusters = table.cells(columns)
-    if population.frame.has_units and all(
-        name in register and register.codes(name).codes.min() >= 0 for name in columns
-    ):
-        population_clusters = register.cells(columns)
-        code_of_label = {label: code for code, label in enumerate(population_clusters.labels)}
-        if all(label in code_of_label for label in clusters.labels):
-            population_codes = np.array([code_of_label[label] for label in clusters.labels])
-            strata_of_sampled = table.cells(config.strata).take(clusters.firsts)
-            strata_of_all = register.cells(config.strata).take(population_clusters.firsts)
-            probabilities = (
-                strata_of_sampled.spread(strata_of_sampled.sizes)
-                / strata_of_all.spread(strata_of_all.sizes)[population_codes]
-            )
-            within = np.minimum(clusters.sizes / population_clusters.sizes[population_codes], 1)
-            table.note(f"The sample has {len(clusters):,} of the population's {len(population_clusters):,} clusters.")
-            return Stages(clusters, clusters.spread(probabilities), clusters.spread(within))
-    table.note(f"The population does not show the {len(clusters):,} clusters, so they count as drawn with replacement.")
-    return Stages(clusters, np.zeros(len(table)), np.ones(len(table)))
+    with_replacement = Stages(clusters, np.zeros(len(table)), np.ones(len(table)))
+    if config.fpc is False:
+        return with_replacement
+    population_clusters = register.cells(columns) if population.frame.has_units and _shows(register, columns) else None
+    code_of_label = (
+        {label: code for code, label in enumerate(population_clusters.labels)} if population_clusters else {}
+    )
+    if population_clusters is None or not all(label in code_of_label for label in clusters.labels):
+        table.note(
+            f"The population does not show the {len(clusters):,} clusters, so they count as drawn with replacement."
+        )
+        return with_replacement
+    population_codes = np.array([code_of_label[label] for label in clusters.labels])
+    strata_of_sampled = table.cells(config.strata).take(clusters.firsts)
+    strata_of_all = register.cells(config.strata).take(population_clusters.firsts)
+    probabilities = (
+        strata_of_sampled.spread(strata_of_sampled.sizes) / strata_of_all.spread(strata_of_all.sizes)[population_codes]
+    )
+    table.note(f"The sample has {len(clusters):,} of the population's {len(population_clusters):,} clusters.")
+    drawn, available = clusters.sizes, population_clusters.sizes
+    second_stage = clusters.cross(table.codes(second[0])) if second else None
+    if second_stage and _shows(register, second):
+        drawn = clusters.take(second_stage.firsts).sizes
+        available = population_clusters.take(population_clusters.cross(register.codes(second[0])).firsts).sizes
+    elif second_stage:
+        table.note(f"The population does not show '{second[0]}', so its sampling fraction is taken to be the units'.")
+    within = np.minimum(drawn / available[population_codes], 1)
+    if not second and ((probabilities == 1) & (within < 1)).any():
+        table.note(
+            "Some clusters are selected with certainty, and their units count as drawn one by one. If whole groups "
+            f"such as households were drawn there, write `clusters: [{first}, GROUP]`."
+        )
+    return Stages(clusters, clusters.spread(probabilities), clusters.spread(within), second_stage=second_stage)
+
+
+def _shows(register: Table, columns: list[str]) -> bool:
+    """Whether the register has these columns, with a value for every unit."""
+    return all(name in register and register.codes(name).codes.min() >= 0 for name in columns)
 
 
 def varies_within(weights: Array, strata: Groups) -> bool:

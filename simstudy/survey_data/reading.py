@@ -1,7 +1,7 @@
 """Reading a real sample from its file, and matching it to the population by id or by domain."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,15 @@ from simstudy.design.samplers.stratified import StratifiedSampler
 from simstudy.errors import DataError, InputError, listing
 from simstudy.expressions.expression import Expression
 from simstudy.population import sample_only
-from simstudy.population.register import Population, build_frame, describe, sort_units, with_probabilities
+from simstudy.population.cleaning import MISSING_CELL, label_missing_cells
+from simstudy.population.register import (
+    Population,
+    build_frame,
+    checked_cells,
+    describe,
+    sort_units,
+    with_probabilities,
+)
 from simstudy.population.required_columns import INCLUSION_PROBABILITY, Needs
 from simstudy.population.variables import variable_frames, variable_specific_names
 from simstudy.readers.codes import near_duplicate_of
@@ -20,31 +28,41 @@ from simstudy.readers.table import Table
 from simstudy.sample.sample import Sample
 from simstudy.survey_data.aggregated_auxiliaries import check_linear
 from simstudy.survey_data.declared_design import note_weighting, read_selection, varies_within
+from simstudy.survey_data.item_nonresponse import ItemNonResponse
 from simstudy.survey_data.rows import design_columns, link, read_rows
 from simstudy.survey_data.unlinked_samples import UnlinkedSample
 
 
-def read_survey(
-    loaded: LoadedConfig, population: Population, needs: Needs
-) -> tuple[dict[str, Sample], Population, dict[str, Any]]:
-    """Read the real sample that the config names, and match it to the population.
+class SurveyData(NamedTuple):
+    """A real sample, as it was read and matched to the population."""
 
-    Returns:
-        The sample of each variable, by name; the population, with any column that the design supplies and any domain
-        that only the sample has; and a summary of what was read from the sample's file.
-    """
+    items: ItemNonResponse
+    """The sample of each variable. Under `sample.missing: each`, it still has the rows that lack the variable."""
+    population: Population
+    """The population, with any column that the design supplies, and any domain or cell that only the sample has."""
+    summary: dict[str, Any]
+    """A summary of what was read from the sample's file."""
+    table: Table
+    """The rows of the sample's file that are analysed, in the order of the samples."""
+    has_lost_rows: bool
+    """Whether rows were dropped for all variables because they lack a value."""
+
+
+def read_survey(loaded: LoadedConfig, population: Population, needs: Needs) -> SurveyData:
+    """Read the real sample that the config names, and match it to the population."""
     config, survey = loaded.config.population, loaded.config.sample
     assert survey
     sample_rows = read_rows(loaded, population, needs)
     table = sample_rows.table
     if config.id:
-        rows = link(table, population, config.id, survey.missing == "drop")
-        for name in set(design_columns(survey)) - sample_rows.complete:
+        rows = link(table, population, config.id, survey.missing != "error")
+        for name in {*design_columns(survey), *_register_columns_of_own_cells(loaded, needs)} - sample_rows.complete:
             table.set(name, population.table.column(name).take(rows))
         domains = population.frame.domains.take(rows)
     else:
         _warn_of_units_outside_keep(loaded, table)
         population = _with_other_domains(loaded, table, population)
+        population = _with_cells_for_missing(loaded, table, population)
         labels = population.frame.domains.labels
         sort_units(table, table.codes_among(config.domain, labels), sorted(sample_rows.complete))
         rows = np.arange(len(table))
@@ -52,7 +70,9 @@ def read_survey(
         _check_domain_sizes(table, domains, population)
         if config.counts:
             check_linear(loaded, population.table, table, needs)
-    sampler = _equivalent_design(table, population, survey.strata, config.domain, rows if config.id else None)
+    sampler, design_cells = _equivalent_design(
+        table, population, survey.strata, config.domain, rows if config.id else None
+    )
     if needs.from_design:
         table.set(INCLUSION_PROBABILITY, _sample_probabilities(table, population, survey, sampler))
         population = with_probabilities(population, needs, config.domain, sampler.inclusion_probabilities())
@@ -66,6 +86,12 @@ def read_survey(
     if measured:
         population = replace(population, frame=sample_only.announce(population.frame, table, needs, measured))
         sample_frame = sample_frame and sample_only.withhold(sample_frame, measured)
+    labelled, own_cells = _cells_of_sample(loaded, table, needs)
+    if own_cells:
+        labels_only = {name: Groups(np.zeros(0, dtype=np.intp), cells.labels) for name, cells in own_cells.items()}
+        breakdowns = population.frame.breakdowns | labels_only
+        in_order = {name: breakdowns[name] for name in loaded.config.breakdowns or {}}
+        population = replace(population, frame=replace(population.frame, breakdowns=in_order))
     selection = read_selection(loaded, sample_rows, population, needs, rows, domains)
     summary = describe(table, loaded, needs, sample_rows.relevant)
     frames = variable_frames(population.frame, population.table, loaded, needs, is_register=True)
@@ -80,11 +106,53 @@ def read_survey(
             )
         else:
             sample_class = UnlinkedSample if sample_frame else Sample
-            samples[name] = sample_class(frames[name], selection, y, sampler=sampler, measured=measured, **extra_fields)
+            samples[name] = sample_class(
+                frames[name], selection, y, sampler=sampler, measured=measured, own_cells=own_cells, **extra_fields
+            )
     if survey.weights:
         note_weighting(table, next(iter(samples.values())), survey)
     population.table.notes += table.notes
-    return samples, population, summary
+    return SurveyData(
+        ItemNonResponse(samples, design_cells), population, summary, labelled, bool(len(sample_rows.incomplete))
+    )
+
+
+def _register_columns_of_own_cells(loaded: LoadedConfig, needs: Needs) -> set[str]:
+    """Return the register's columns that some breakdown crosses with a column that only the sample has."""
+    own = [columns for columns in (loaded.config.breakdowns or {}).values() if needs.cells_of_sample & set(columns)]
+    return set().union(*own) - needs.cells_of_sample
+
+
+def _cells_of_sample(loaded: LoadedConfig, table: Table, needs: Needs) -> tuple[Table, dict[str, Groups]]:
+    """Return the sampled units' cells in each breakdown by a column that only the sample has.
+
+    A copy of the table comes first, in which the missing values of those columns are a category of their own.
+    """
+    labelled = table.copy()
+    labelled.notes = table.notes
+    own_cells = {}
+    for name, columns in (loaded.config.breakdowns or {}).items():
+        if not needs.cells_of_sample.isdisjoint(columns):
+            for column in columns:
+                label_missing_cells(labelled, column)
+            own_cells[name] = checked_cells(loaded, name, labelled.cells(columns).without_empty())
+    return labelled, own_cells
+
+
+def _with_cells_for_missing(loaded: LoadedConfig, table: Table, population: Population) -> Population:
+    """Add an empty cell to the population's breakdowns for the units of an unlinked sample that lack their category."""
+    breakdowns = dict(population.frame.breakdowns)
+    for name, cells in population.frame.breakdowns.items():
+        if population.frame.by(name).area_of_domain is not None:
+            continue
+        labels = table.cells((loaded.config.breakdowns or {})[name]).labels
+        if added := tuple(label for label in labels if MISSING_CELL in label and label not in cells.labels):
+            breakdowns[name] = Groups(cells.codes, cells.labels + added)
+            table.warn(
+                f"the population has no units in {listing(added)} of the breakdown '{name}'. The sampled units there "
+                "count in every other total, but are in no published cell of this breakdown, whose sum is too low."
+            )
+    return replace(population, frame=replace(population.frame, breakdowns=breakdowns))
 
 
 def _sample_breakdowns(
@@ -161,8 +229,10 @@ def _check_domain_sizes(table: Table, domains: Groups, population: Population) -
 
 def _equivalent_design(
     table: Table, population: Population, strata: tuple[str, ...], domain: str, rows: Array | None
-) -> StratifiedSampler:
+) -> tuple[StratifiedSampler, Array]:
     """Return a stratified simple random design that draws as many units from each stratum as the real sample has.
+
+    Each sampled unit's stratum in that design is returned too, or -1 if the population has no such stratum.
 
     If the population lacks the columns of the strata, the domains serve as strata. `rows` holds the sampled units'
     positions in the population, or is None if no id links them.
@@ -174,11 +244,14 @@ def _equivalent_design(
         else (domain,)
     )
     cells = population.frame.groups(columns)
-    if rows is not None:
-        return StratifiedSampler(cells, cells.take(rows).sizes)
-    sample_cells = table.cells(columns)
-    counts = dict(zip(sample_cells.labels, sample_cells.sizes, strict=True))
-    return StratifiedSampler(cells, np.minimum([counts.get(label, 0) for label in cells.labels], cells.sizes))
+    if rows is None:
+        sample_cells = table.cells(columns)
+        code_of_label = {label: code for code, label in enumerate(cells.labels)}
+        codes = sample_cells.spread(np.array([code_of_label.get(label, -1) for label in sample_cells.labels]))
+    else:
+        codes = cells.codes[rows]
+    sizes = np.minimum(np.bincount(codes[codes >= 0], minlength=len(cells)), cells.sizes)
+    return StratifiedSampler(cells, sizes), codes
 
 
 def _sample_probabilities(

@@ -60,11 +60,8 @@ def replicate_columns(table: Table, config: SampleConfig) -> list[str]:
     return [name for name in names if name in chosen]
 
 
-def read_replicates(table: Table, config: SampleConfig, factor: float) -> ReplicateWeights | None:
-    """Read and check the sample's replicate weights, and find their scales. Returns None if the config names none.
-
-    `factor` is the number by which the design weights were rescaled. The replicate weights are multiplied by it too.
-    """
+def read_replicates(table: Table, config: SampleConfig) -> ReplicateWeights | None:
+    """Read and check the sample's replicate weights, and find their scales. Returns None if the config names none."""
     if (declared := config.replicate_weights) is None:
         return None
     assert config.weights
@@ -94,7 +91,7 @@ def read_replicates(table: Table, config: SampleConfig, factor: float) -> Replic
         scales = _scales_of_method(table, declared, factors, design_weights[is_counted], strata)
     _check_scales(table, declared, factors, scales)
     table.note(f"{table.source}: design variances come from its {len(names)} replicate weights.")
-    return ReplicateWeights(factor * weights, scales, declared.centre == "estimate")
+    return ReplicateWeights(weights, scales, declared.centre == "estimate")
 
 
 def _check_stray_columns(

@@ -35,11 +35,13 @@ class SampleRows:
     """The names of the columns that are known to have no missing values in `table`."""
     relevant: set[str]
     """The names of the columns that the study uses from the sample, including the inputs of `derive` and `keep`."""
+    incomplete: Array
+    """The file's numbers of the rows that `keep` accepts, but that were dropped because they lack a value."""
 
 
 def design_columns(config: SampleConfig) -> list[str]:
     """Return the names of the sample's columns of strata and clusters. The population need not have them."""
-    return [*config.strata, *([config.clusters] if config.clusters else [])]
+    return [*config.strata, *config.cluster_columns]
 
 
 def read_rows(loaded: LoadedConfig, population: Population, needs: Needs) -> SampleRows:
@@ -54,6 +56,9 @@ def read_rows(loaded: LoadedConfig, population: Population, needs: Needs) -> Sam
     required = numbers | _required_columns(loaded, register, needs)
     tolerated = (needs.only_as_given | needs.measured - required.keys()) - set(design_columns(survey))
     required |= dict.fromkeys(needs.measured, "population.sample_only")
+    cells = _breakdown_columns(loaded, register, needs)
+    only_for_cells = cells.keys() - (required.keys() - needs.measured) - set(design_columns(survey))
+    required |= cells
     optional = {name for name in (config.aggregate_to, config.weights) if name and not config.id}
     keep = Expression(survey.keep, f"{loaded.source}: sample.keep") if survey.keep else None
     needed = {*required, *optional, *(keep.columns if keep else ())}
@@ -84,43 +89,49 @@ def read_rows(loaded: LoadedConfig, population: Population, needs: Needs) -> Sam
     if totals_row:
         drawn.drop(drawn.rows == totals_row[0], "totals_row")
     complete = {*required, *(name for name in optional if name in table)}
-    _drop_excluded_rows(loaded, table, keep, complete, tolerated, totals_row)
-    return SampleRows(
-        table, drawn, complete, needed.union(*(expression.columns for expression in expressions.values()))
-    )
+    _drop_unwanted_rows(loaded, table, keep, totals_row)
+    for name in sorted(only_for_cells):
+        cleaning.label_missing_cells(table, name)
+    accepted = table.rows
+    _drop_incomplete_rows(loaded, table, complete, tolerated)
+    cleaning.refuse_totals_row(table, totals_row)
+    if survey.weights:
+        _check_weight_signs(table, survey)
+    used = needed.union(*(expression.columns for expression in expressions.values()))
+    return SampleRows(table, drawn, complete, used, np.setdiff1d(accepted, table.rows))
 
 
 def _required_columns(loaded: LoadedConfig, register: Table, needs: Needs) -> dict[str, str]:
     """Return the columns that the sample needs besides its responses and weights, each with its config key."""
     config, survey = loaded.config.population, loaded.config.sample
     assert survey
-    design = dict.fromkeys(survey.strata, "sample.strata") | (
-        {survey.clusters: "sample.clusters"} if survey.clusters else {}
-    )
+    design = dict.fromkeys(survey.strata, "sample.strata") | dict.fromkeys(survey.cluster_columns, "sample.clusters")
     if config.id:
         return {config.id: "population.id"} | {name: key for name, key in design.items() if name not in register}
     required = dict.fromkeys(needs.for_sample, "estimators") | {config.domain: "population.domain"}
     required |= {name: "estimators" for name in needs.named - needs.optional_codes if name in register}
-    for name, columns in (loaded.config.breakdowns or {}).items():
-        # If each domain lies within one cell, a unit's cell follows from its domain.
-        if register.codes(config.domain).parents_in(register.cells(columns)) is None:
-            required |= dict.fromkeys(columns, f"breakdowns.{name}")
     return required | design
 
 
-def _drop_excluded_rows(
-    loaded: LoadedConfig,
-    table: Table,
-    keep: Expression | None,
-    complete: set[str],
-    tolerated: set[str],
-    totals_row: tuple[int, str] | None,
-) -> None:
-    """Drop the sampled rows that fail `sample.keep`, have weight 0, or lack a value in one of the `complete` columns.
+def _breakdown_columns(loaded: LoadedConfig, register: Table, needs: Needs) -> dict[str, str]:
+    """Return the columns from which the sampled units' cells must be read, each with its config key."""
+    config = loaded.config.population
+    required: dict[str, str] = {}
+    for name, columns in (loaded.config.breakdowns or {}).items():
+        if needs.cells_of_sample.isdisjoint(columns):
+            # A unit's cell follows from its id, or from its domain if each domain lies within one cell.
+            is_implied = config.id or register.codes(config.domain).parents_in(register.cells(columns)) is not None
+            wanted = () if is_implied else columns
+        else:
+            wanted = tuple(column for column in columns if column in needs.cells_of_sample or not config.id)
+        required |= dict.fromkeys(wanted, f"breakdowns.{name}")
+    return required
 
-    Missing values are an error unless `missing: drop` is set. So are a remaining totals row and unexplained negative
-    weights.
-    """
+
+def _drop_unwanted_rows(
+    loaded: LoadedConfig, table: Table, keep: Expression | None, totals_row: tuple[int, str] | None
+) -> None:
+    """Drop the sampled rows that fail `sample.keep` or have the weight 0."""
     survey = loaded.config.sample
     assert survey
     if keep:
@@ -128,12 +139,37 @@ def _drop_excluded_rows(
     if survey.weights and (is_zero := table.numbers(survey.weights) == 0).any() and not is_zero.all():
         table.note(f"{table.source}: left out {table.where(is_zero)}, because '{survey.weights}' is 0.")
         table.drop(is_zero, "weight 0")
-    if survey.missing != "drop":
+    if survey.missing == "error":
         cleaning.refuse_totals_row(table, totals_row)
-    cleaning.apply_missing(table, complete, survey.missing == "drop", "sample", tolerated)
-    cleaning.refuse_totals_row(table, totals_row)
-    if survey.weights:
-        _check_weight_signs(table, survey)
+
+
+def _drop_incomplete_rows(loaded: LoadedConfig, table: Table, complete: set[str], tolerated: set[str]) -> None:
+    """Drop the rows that lack a value in one of the `complete` columns, as far as `sample.missing` allows it.
+
+    Under `each`, a row that lacks only responses stays. A warning names the variables that lose values which they have.
+    """
+    survey, responses = loaded.config.sample, loaded.config.responses
+    assert survey
+
+    def value_counts() -> dict[str, int]:
+        return {name: int((~table.is_missing(column)).sum()) for name, column in responses.items()}
+
+    before = value_counts()
+    may_lack = set(responses.values()) if survey.missing == "each" else set()
+    lacking = [repr(name) for name in sorted(complete - may_lack) if table.is_missing(name).any()]
+    cleaning.apply_missing(table, complete - may_lack, survey.missing != "error", "sample", tolerated)
+    cleaning.refuse_infinite(table, may_lack)
+    after = value_counts()
+    if empty := [name for name, count in after.items() if not count]:
+        raise DataError(f"{table.source}: column '{responses[empty[0]]}' has no value in any row that is analysed.")
+    if lost := [f"{name} ({before[name] - count:,})" for name, count in after.items() if count < before[name]]:
+        remedy = " To keep the other variables' values, set `sample.missing: each`."
+        is_for_response = any(repr(column) in lacking for column in responses.values())
+        table.warn(
+            f"{table.source}: the rows that lack {listing(lacking)} are dropped, although they have values of "
+            f"{listing(lost, len(lost))}. Direct estimates of those totals leave the values out."
+            f"{remedy if is_for_response else ''}"
+        )
 
 
 def _check_weight_signs(table: Table, survey: SampleConfig) -> None:
@@ -209,7 +245,8 @@ def link(table: Table, population: Population, id_column: str, drop: bool) -> Ar
             removed = f"the population's `{step}` removed the sampled units in {table.where(is_removed, id_column)}"
             if not drop:
                 raise DataError(f"{table.source}: {removed}. To leave them out, set `missing: drop` under `sample`.")
-            table.note(f"{table.source}: {removed}, so they are left out.")
+            report = table.note if step == "keep" else table.warn
+            report(f"{table.source}: {removed}, so they are left out, with all their values.")
             is_absent &= ~is_removed
     if is_absent.any() or (rows < 0).all():
         searched_ids = population.table.column(id_column).take(np.arange(min(len(population.table), _IDS_SEARCHED)))

@@ -42,7 +42,8 @@ def test_rescaling_the_weights_rescales_their_replicates():
     study = with_replicates(ANALYTIC, weight=1.0, rescale=True)
     rows = simstudy.estimate(study, jobs=1).estimates
     assert rows["estimate"].to_numpy() == pytest.approx(5 * Y @ IN_DOMAIN)
-    assert rows["mse"].to_numpy() == pytest.approx(variance(5 * FACTORS * Y @ IN_DOMAIN))
+    rescaled = len(REGISTER) * FACTORS / FACTORS.sum(axis=1, keepdims=True)
+    assert rows["mse"].to_numpy() == pytest.approx(variance(rescaled * Y @ IN_DOMAIN))
 
 
 def test_a_weighted_mean_and_its_variance_need_no_rescaling():
@@ -79,7 +80,9 @@ def test_the_replicates_of_a_ratio_can_be_centred_on_its_estimate():
     study = with_replicates(ANALYTIC, centre="estimate", variables={"y": "y", "x": "x"}, ratios={"share": "y / x"})
     study["population"] = {"file": REGISTER[["id", "ind"]], "id": "id", "domain": "ind"}
     rows = simstudy.estimate(study, jobs=1).estimates.query("variable == 'share'")
-    assert rows["mse"].to_numpy() == pytest.approx(variance(ratios(FACTORS, Y, X), centre=ratios(1, Y, X)))
+    values = ratios(FACTORS, Y, X)
+    expected = np.where(np.isnan(values).any(axis=0), np.nan, variance(values, centre=ratios(1, Y, X)))
+    assert rows["mse"].to_numpy() == pytest.approx(expected, nan_ok=True)
 
 
 def test_woodruff_s_interval_uses_the_population_weights():

@@ -57,6 +57,7 @@ class Draft:
         report = (
             Entry("baseline", "HT"),
             Entry("target_rrmse", 10, beside="the report counts the domains that are this precise (%)"),
+            Entry("intervals", "student", beside="Student's t for design variances, which suits small samples"),
             Entry("byte_order_mark", True, beside="so that Excel shows the accents in the CSV files"),
         )
         return (*entries, self._models(), Entry("estimators", tuple(self._estimators())), Entry("report", report))
@@ -126,13 +127,13 @@ class Draft:
             "file": self._path("sample"),
             "weights": self.choices.data.weights,
             "strata": self._strata or None,
-            "missing": "drop" if self._exclusions else None,
+            "missing": "each",
         }
         values |= self._options.keys_of("sample")
         comments = {
             "strata": f"{self.choices.plan.reason.capitalize()}.",
             "missing": self._exclusions.get(
-                "sample", "Sampled units that the population leaves out are left out here too."
+                "sample", "A missing value, or a unit that the population leaves out, removes its row."
             ),
         }
         self._leave_out_totals("sample", {self._options.response}, values, comments)

@@ -64,10 +64,8 @@ class SeveralResponsesDraft(Draft):
         while self._alias in map(normalised_name, first.data.register.columns):
             self._alias += "_"
         if incomplete := [name for name, choices in by_response.items() if np.isnan(choices.y).any()]:
-            key = "sample" if self._options.sample else "missing"
-            self._exclusions[key] = (
-                f"A row with a missing value in {', '.join(incomplete)} is left out, for every variable."
-            )
+            key, scope = ("sample", "that variable alone") if self._options.sample else ("missing", "every variable")
+            self._exclusions[key] = f"A row with a missing value in {', '.join(incomplete)} is left out, for {scope}."
 
     def entries(self) -> tuple[Entry, ...]:
         """Return the config's entries: those for one response, with `variables` replacing `response` and `models`."""
@@ -80,7 +78,7 @@ class SeveralResponsesDraft(Draft):
         *leading, estimators, report = (entry for key, entry in entries.items() if key not in left_out)
         if self._options.sample:
             limit = Entry("cv_limit", 20, beside="an estimate with a larger CV (%) is marked as unreliable")
-            report = replace(report, value=(limit, report.value[-1]))
+            report = replace(report, value=(limit, *report.value[-2:]))
         return (*leading, *self._variable_entries(), estimators, report)
 
     def _variable_entries(self) -> Iterator[Entry]:

@@ -27,7 +27,7 @@ def listed_selection(
         observed = np.bincount(unit_of_draw, shares * observed, len(unique_rows))
     unit_strata = strata.take(first_draws)
     first_stage = strata.cross(clusters) if clusters else Groups(np.arange(len(rows)), ("",) * len(rows))
-    unit_clusters = _without_empty_groups(first_stage.take(first_draws)) if clusters else None
+    unit_clusters = first_stage.take(first_draws).without_empty() if clusters else None
     stages = None
     if variance is DesignVariance.WITH_REPLACEMENT:
         if clusters:
@@ -48,11 +48,6 @@ def _by_draw_of_cluster(clusters: Groups, units: Array) -> Groups:
     occurrence = np.empty(len(units))
     occurrence[entries.order] = np.arange(len(units)) - np.repeat(entries.bounds[:-1], entries.sizes)
     return clusters.cross(Groups.of_numbers(occurrence * is_even))
-
-
-def _without_empty_groups(groups: Groups) -> Groups:
-    used, codes = np.unique(groups.codes, return_inverse=True)
-    return Groups(codes, tuple(groups.labels[code] for code in used))
 
 
 def _first_stage_probabilities(weights: Array, clusters: Groups | None) -> Array:

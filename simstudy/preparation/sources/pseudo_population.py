@@ -16,6 +16,7 @@ from simstudy.indicators.definitions import step_quantile
 from simstudy.preparation import steps
 from simstudy.preparation.binding import Binding
 from simstudy.preparation.prepared import Study
+from simstudy.preparation.survey import build_survey
 from simstudy.sample.drawing import DrawnSamples
 from simstudy.sample.sample import Sample
 
@@ -44,7 +45,7 @@ def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
         )
     binding.needs.numbers |= dict.fromkeys(match, f"{loaded.source}: pseudo_population.match")
     binding.needs.for_estimators |= set(match)
-    survey = steps.build_survey(loaded, binding)
+    survey = build_survey(loaded, binding)
     if config.design and binding.needs.from_design:
         raise loaded.error(
             "design",
