@@ -17,6 +17,7 @@ nav:
   - Tasks:
       - surveys.md
       - tables.md
+      - publishing.md
       - model_based.md
       - from_r.md
       - r.md

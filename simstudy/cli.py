@@ -132,7 +132,7 @@ def estimate(
     out: Out = None,
     jobs: Jobs = None,
     settings: Settings = None,
-    excel: Annotated[bool, typer.Option("--excel", help="Also write estimates.xlsx.")] = False,
+    excel: Annotated[bool, typer.Option("--excel", help="Also write estimates.xlsx and table.xlsx.")] = False,
     overwrite: Overwrite = False,
     no_report: NoReport = False,
     debug: Debug = False,

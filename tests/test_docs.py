@@ -28,6 +28,7 @@ PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
         ("r", "results/in_r/report.html"),
         ("designs", "results/designs/tables/mean_rrmse.csv"),
         ("surveys", "results/published/estimates.xlsx"),
+        ("publishing", "results/turnover/table.xlsx"),
         ("output", "rrmse.png"),
         ("model_based", "results/paper_study/tables/mean_mse.csv"),
     ],

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simstudy.base.masking import without_numbers
 from simstudy.base.terminal import progress, say
 from simstudy.errors import DataError, FitError, InputError, RunError, UnsupportedError, listing
 from simstudy.estimation.estimability import check_weights
@@ -20,6 +21,7 @@ from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import estimate_of
 from simstudy.plugins.mse import BlockRunner
 from simstudy.preparation.prepared import Survey
+from simstudy.publication.confidential_cells import check_rules_apply, with_confidential_marks
 from simstudy.publication.result_tables import survey_results
 from simstudy.publication.results import SurveyResults
 from simstudy.publication.workbook import workbook_library
@@ -35,6 +37,7 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
     An estimator's failure is recorded as an event, unless `debug` is true, when its exception is raised.
     """
     config = survey.loaded.config
+    check_rules_apply(survey)
     boundaries = _read_map_boundaries(survey)
     if config.report.workbook:
         workbook_library()  # a missing library is reported before the estimation, not after it
@@ -57,7 +60,7 @@ def estimate_survey(survey: Survey, workers: Workers, debug: bool = False) -> Su
     for variable in survey.samples:
         _report_failures(survey, variable, outcomes[variable])
     diagnoses = {name: _diagnose_models(survey.of(name), outcomes[name]) for name in survey.samples}
-    return survey_results(survey, outcomes, diagnoses, boundaries)
+    return with_confidential_marks(survey, survey_results(survey, outcomes, diagnoses, boundaries))
 
 
 def _apply_estimator(
@@ -100,7 +103,7 @@ def _report_failures(survey: Survey, variable: str, outcomes: dict[str, Validate
             f"{survey.loaded.source}: no estimator works on the response '{config.responses[variable]}'. {failures[0]}."
         )
     for failure in failures:
-        say(failure)
+        say(without_numbers(failure) if config.report.confidential else failure)
 
 
 def _read_map_boundaries(survey: Survey) -> dict[str, Rings] | None:

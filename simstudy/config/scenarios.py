@@ -32,6 +32,9 @@ _REFUSED_KEYS = {
     "scheduler": _IS_A_FLAG,
     "report.byte_order_mark": "it only sets the encoding of the CSV files, and those of all scenarios must agree",
     "report.cv_limit": _FOR_ESTIMATE,
+    "report.confidential": _FOR_ESTIMATE,
+    "report.title": _FOR_ESTIMATE,
+    "report.labels": _FOR_ESTIMATE,
     "report.map": _FOR_ESTIMATE,
     "report.workbook": _FOR_ESTIMATE,
 }

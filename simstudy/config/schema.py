@@ -429,6 +429,17 @@ Measures = Annotated[
 ]
 
 
+MIN_CONTRIBUTORS = 3
+"""The usual smallest number of contributors to a cell that may be published."""
+
+
+class ConfidentialConfig(Section):
+    """The rules for confidential cells: the smallest number of `contributors`, and `p` for the p% rule."""
+
+    contributors: Annotated[int, Field(ge=1)] = MIN_CONTRIBUTORS
+    p: Annotated[float, Field(gt=0, le=100)] | None = None
+
+
 class ReportConfig(Section):
     """The options of the report and of the published tables."""
 
@@ -444,6 +455,9 @@ class ReportConfig(Section):
     cv_limit: Annotated[float, Field(gt=0)] | None = None
     target_rrmse: Annotated[tuple[Annotated[float, Field(gt=0)], ...], BeforeValidator(as_list)] = ()
     by: Texts | None = None
+    confidential: ConfidentialConfig | None = None
+    title: Text | None = None
+    labels: dict[Text, Text] | None = None
 
     @property
     def measure_names(self) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from simstudy.estimation.difference_estimator import comparisons
 from simstudy.estimation.estimability import warn_if_outside_unit_interval, withhold_inestimable
 from simstudy.estimation.reliability_flags import predictors_of, reliability_flags
 from simstudy.plugins.bound import BoundEstimator
+from simstudy.plugins.breakdowns import is_direct
 from simstudy.plugins.interface import estimate_of
 from simstudy.preparation.prepared import Survey
 from simstudy.sample.context import Event
@@ -83,10 +84,11 @@ def validate_ratio(sample: Sample, outcome: Outcome, variables: list[ValidatedOu
 def _compare_with_sample(survey: Survey, view: Sample, estimator: BoundEstimator, outcome: Outcome) -> list[Comparison]:
     """Return the tests of an estimator's estimates against unbiased estimates, for the areas of `view`.
 
-    An indicator whose estimates equal the direct estimates is left out, because there is nothing to test. If the tests
-    raise an error, a warning is added to `outcome.events` and the list is empty.
+    A direct estimator is not tested, because it would be compared with itself. Nor is an indicator whose estimates
+    equal the direct estimates. If the tests raise an error, a warning is added to `outcome.events` and the list is
+    empty.
     """
-    if np.isnan(outcome.estimates).all():
+    if is_direct(estimator) or np.isnan(outcome.estimates).all():
         return []
     try:
         with one_thread(), np.errstate(all="ignore"):

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from simstudy.base.masking import without_numbers
 from simstudy.base.notes import Caution
 from simstudy.base.terminal import say
 from simstudy.config.loader import LoadedConfig
@@ -63,7 +64,7 @@ def prepare_survey(loaded: LoadedConfig, quietly: bool = False) -> Survey:
         *unused_key_notes(loaded, binding, is_survey=True),
     ]
     if not quietly:
-        _print_notes(survey.population)
+        _print_notes(survey.population, hides_numbers=loaded.config.report.confidential is not None)
     return survey
 
 
@@ -86,6 +87,6 @@ def _unused_scenario_warnings(loaded: LoadedConfig) -> list[Caution]:
     ]
 
 
-def _print_notes(population: Population) -> None:
+def _print_notes(population: Population, hides_numbers: bool = False) -> None:
     for note in population.table.notes:
-        say(note)
+        say(without_numbers(note) if hides_numbers else note)

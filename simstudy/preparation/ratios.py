@@ -19,11 +19,11 @@ def add_ratio_and_breakdown_needs(loaded: LoadedConfig, needs: Needs) -> None:
     for name, columns in (config.breakdowns or {}).items():
         needs.codes |= dict.fromkeys(columns, f"{loaded.source}: breakdowns.{name}")
     for name in config.ratios or ():
-        register_columns = [side for side in _parse_ratio(loaded, name) if side not in config.responses]
+        register_columns = [side for side in parse_ratio(loaded, name) if side not in config.responses]
         needs.numbers |= dict.fromkeys(register_columns, f"{loaded.source}: ratios.{name}")
 
 
-def _parse_ratio(loaded: LoadedConfig, name: str) -> tuple[str, str]:
+def parse_ratio(loaded: LoadedConfig, name: str) -> tuple[str, str]:
     """Return the names of a ratio's numerator and denominator. Each is a variable, or a column of the register."""
     config, key = loaded.config, f"ratios.{name}"
     expression = Expression((config.ratios or {})[name], f"{loaded.source}: {key}")
@@ -58,6 +58,6 @@ def build_ratios(loaded: LoadedConfig, frame: Frame) -> tuple[Ratio, ...]:
 
     ratios = []
     for key in loaded.config.ratios or ():
-        numerator, denominator = _parse_ratio(loaded, key)
+        numerator, denominator = parse_ratio(loaded, key)
         ratios.append(Ratio(key, side(numerator, key), side(denominator, key)))
     return tuple(ratios)

@@ -7,7 +7,7 @@ from pydantic import BaseModel
 
 from simstudy.base.notes import Note
 from simstudy.config.loader import LoadedConfig
-from simstudy.config.schema import DesignConfig, FileConfig
+from simstudy.config.schema import Config, DesignConfig, FileConfig
 from simstudy.config.sweeps import Variant, format_value
 from simstudy.errors import listing
 from simstudy.indicators.definitions import SUMS
@@ -28,7 +28,14 @@ _STUDY_KEYS = (
     "report.diagnostics.replicate",
 )
 """The keys that only a simulation study uses."""
-_SURVEY_KEYS = ("report.cv_limit", "report.map", "report.workbook")
+_SURVEY_KEYS = (
+    "report.cv_limit",
+    "report.map",
+    "report.workbook",
+    "report.confidential",
+    "report.title",
+    "report.labels",
+)
 """The keys that only `estimate` uses."""
 
 
@@ -53,6 +60,8 @@ def unused_key_notes(loaded: LoadedConfig, binding: Binding, is_survey: bool) ->
     unused = list(_unused_estimator_keys(loaded, binding))
     if config.design and not is_survey:
         unused += _unused_design_keys(config.design)
+    if is_survey:
+        unused += _unused_labels(config)
     if config.population.synthetic:
         given = [
             key for key in FileConfig.model_fields if key != "file" and _differs_from_default(config.population, key)
@@ -74,6 +83,16 @@ def _is_given(section: object, key: str) -> bool:
 
 def _differs_from_default(section: BaseModel, key: str) -> bool:
     return bool(getattr(section, key) != type(section).model_fields[key].default)
+
+
+def _unused_labels(config: Config) -> Iterator[tuple[str, str]]:
+    """Yield each key of `report.labels` that names nothing in the tables, with the words that end its note."""
+    columns = [column for breakdown in (config.breakdowns or {}).values() for column in breakdown]
+    names = {*config.responses, *(config.ratios or ()), *columns}
+    names.add(config.population.aggregate_to or config.population.domain)
+    for name in config.report.labels or ():
+        if name not in names:
+            yield f"report.labels.{name}", "to any variable, ratio or column of the tables"
 
 
 def _unused_design_keys(design: DesignConfig) -> Iterator[tuple[str, str]]:

@@ -12,9 +12,18 @@ from simstudy.base.hashing import hash_of
 from simstudy.base.terminal import say
 from simstudy.errors import StoreError
 from simstudy.parallel.workers import Workers
+from simstudy.publication.disclosure_findings import HiddenCells, disclosure_findings
+from simstudy.publication.internal_files import (
+    GUIDE_FILE,
+    SUPPRESSION_FILE,
+    TABLE_WORKBOOK,
+    clear_releasable_files,
+    guide_to_folder,
+)
+from simstudy.publication.release import for_release
 from simstudy.publication.results import SurveyResults
 from simstudy.publication.rounded_tables import published_indicators
-from simstudy.publication.workbook import workbook
+from simstudy.publication.workbook import table_workbook, workbook
 from simstudy.report.findings.notices import SYNTHETIC_REMARK
 from simstudy.report.output.files import publish
 from simstudy.report.parts import file_stem
@@ -94,10 +103,17 @@ def write_survey(results: SurveyResults, folder: Path, workers: Workers, with_re
         pq.write_table(table.replace_schema_metadata(metadata), buffer)
         yield _ESTIMATES_FILE, bytes(buffer.getvalue())
         yield from ((f"{name}.csv", to_csv(data, options.byte_order_mark)) for name, data in tables.items())
+        if results.suppression_input is not None:
+            yield SUPPRESSION_FILE, to_csv(results.suppression_input, options.byte_order_mark)
+            yield GUIDE_FILE, guide_to_folder(results)
         if options.workbook:
-            indicators = published_indicators(results.estimates, results.layout, options)
+            released = for_release(results)
+            indicators = published_indicators(released.estimates, released.layout, options)
             remark = SYNTHETIC_REMARK if results.about["synthetic"] else ""
             yield "estimates.xlsx", workbook(tables, indicators, remark)
+            if indicators and may_write_table:
+                notes = [str(found) for found in disclosure_findings(results) if isinstance(found, HiddenCells)]
+                yield TABLE_WORKBOOK, table_workbook(indicators, remark, options.title, notes)
 
     def write_report() -> None:
         if with_report:
@@ -108,6 +124,12 @@ def write_survey(results: SurveyResults, folder: Path, workers: Workers, with_re
     with locked(folder):
         if not overwrite:
             _set_aside_if_subject_differs(folder, results.about["subject"])
+        if options.confidential:
+            clear_releasable_files(folder)
+        is_ours = TABLE_WORKBOOK in files_by_owner(folder).get("estimate", ())
+        may_write_table = overwrite or is_ours or not (folder / TABLE_WORKBOOK).exists()
+        if options.workbook and not may_write_table:
+            say(f"{folder / TABLE_WORKBOOK} was not written by simstudy, so it is kept. --overwrite replaces it.")
         try:
             replace_files(folder, "estimate", files())
         except HeldOpenError:  # the other files were replaced, so the report must match them

@@ -8,7 +8,9 @@ import pandas as pd
 
 from simstudy.config.schema import DOMAIN
 from simstudy.errors import listing
+from simstudy.publication.disclosure_findings import disclosure_findings
 from simstudy.publication.findings import poverty_thresholds, precision_findings, survey_notices, validation_findings
+from simstudy.publication.release import for_release
 from simstudy.publication.rounded_tables import DEFAULT_CV_LIMIT, page_parts, published_indicators
 from simstudy.publication.survey_output import SurveyOutput
 from simstudy.report.figures.maps import choropleth
@@ -24,6 +26,10 @@ _MAX_PANELS = 30
 """The largest number of estimators in one plot against the direct estimates."""
 _MAX_ROWS = 5_000
 """A table of estimates with more rows than this is written only as CSV."""
+_LEFT_OUT = (
+    "To protect the respondents, this report leaves out the models' parameters and residuals, the summaries of the "
+    "input files and the config. Numbers in warnings are shown as #. The files for internal use have them."
+)
 
 
 def coverage(about: Mapping[str, Any]) -> str:
@@ -41,6 +47,8 @@ def model_tables(parameters: pd.DataFrame) -> list[Table]:
 
     `parameters` has the columns `estimator`, `parameter` and `value`. A table that would be empty is left out.
     """
+    if not len(parameters):
+        return []
     if "variable" in parameters and parameters["variable"].nunique() > 1:
         parameters = parameters.assign(estimator=parameters["estimator"] + ", " + parameters["variable"])
     values = parameters.pivot(index="estimator", columns="parameter", values="value")
@@ -91,12 +99,15 @@ def check_parts(checks: pd.DataFrame) -> list[Part]:
 
 def survey_page(results: SurveyOutput) -> Page:
     """Assemble the report on a real survey from the output of `estimate`, leaving out empty sections."""
-    about = results.about
+    disclosure = disclosure_findings(results)
+    results = for_release(results)
+    about, options = results.about, results.options
     reading = [table for role in ("population", "sample") for table in reading_tables(about[role], role)]
     events: list[Part] = (
         [Table("events", "What the estimators reported.", results.events)] if len(results.events) else []
     )
     indicators = published_indicators(results.estimates, results.layout, results.options)
+    config, versions = provenance(about["config"], about["versions"])
     sections = [
         Section("Estimates", [*page_parts(indicators), *_precision_parts(results)]),
         Section("Maps", _map_charts(results)),
@@ -105,15 +116,18 @@ def survey_page(results: SurveyOutput) -> Page:
         Section("Model diagnostics", diagnostic_charts(results.diagnosis) if results.diagnosis else []),
         Section("Failures and warnings", events),
         Section("What was read", [*about["notes"], *reading]),
-        Section("Config and versions", provenance(about["config"], about["versions"])),
+        Section("What is left out", [_LEFT_OUT, versions])
+        if options.confidential
+        else Section("Config and versions", [config, versions]),
     ]
-    notices = [str(notice) for notice in survey_notices(results)]
+    notices = [str(notice) for notice in (*survey_notices(results), *disclosure)]
     filled = [section for section in sections if section.parts]
     is_synthetic = bool(about["synthetic"])
     remark = SYNTHETIC_REMARK if is_synthetic else ""
     variables = about["config"].get("variables") or [about["config"]["population"]["response"]]
+    variables = [(options.labels or {}).get(name, name) for name in variables]
     return Page(
-        f"Small area estimates of {listing(variables)}: {about['name']}",
+        options.title or f"Small area estimates of {listing(variables)}: {about['name']}",
         " ".join([coverage(about), *map(str, poverty_thresholds(results))]),
         filled,
         notices,
@@ -154,16 +168,21 @@ def _grouping_columns(rows: pd.DataFrame, *names: str) -> list[str]:
     return [*names, *(name for name in ("variable", "breakdown") if name in rows)]
 
 
-def _with_variable_in_indicator(rows: pd.DataFrame) -> pd.DataFrame:
+def _with_variable_in_indicator(rows: pd.DataFrame, labels: Mapping[str, str] | None = None) -> pd.DataFrame:
     """Add the variable's name to the `indicator` column, as in "total of sales", if `rows` has a `variable` column."""
-    return rows.assign(indicator=rows["indicator"] + " of " + rows["variable"]) if "variable" in rows else rows
+    if "variable" not in rows:
+        return rows
+    return rows.assign(indicator=rows["indicator"] + " of " + rows["variable"].replace(dict(labels or {})))
 
 
 def _against_direct_parts(results: SurveyOutput) -> list[Part]:
     """Return the checks against the sample, and for each indicator a plot of the estimates against the direct ones."""
+    labels = results.options.labels
     joined = results.estimates.merge(results.direct).dropna(subset=["estimate", "direct"])
     parts: list[Part] = [*check_parts(results.checks)]
-    for number, (indicator, rows) in enumerate(_with_variable_in_indicator(joined).groupby("indicator", sort=False), 1):
+    for number, (indicator, rows) in enumerate(
+        _with_variable_in_indicator(joined, labels).groupby("indicator", sort=False), 1
+    ):
         pairs = {
             str(name): estimator_rows.set_index("domain")[["direct", "estimate"]]
             for name, estimator_rows in rows.groupby("estimator", sort=False)
@@ -183,7 +202,7 @@ def _map_charts(results: SurveyOutput) -> list[Part]:
         return []
     charts: list[Part] = []
     is_domain = (results.layout.rows["breakdown"] == DOMAIN).to_numpy()
-    by_domain = _with_variable_in_indicator(results.estimates[is_domain]).set_index("domain")
+    by_domain = _with_variable_in_indicator(results.estimates[is_domain], results.options.labels).set_index("domain")
     for number, ((name, indicator), rows) in enumerate(by_domain.groupby(["estimator", "indicator"], sort=False), 1):
         indicator_words = indicator_in_words(str(indicator))
         layers = {indicator_words: rows["estimate"]}
@@ -191,6 +210,6 @@ def _map_charts(results: SurveyOutput) -> list[Part]:
             layers["CV (%)"] = rows["cv"]
         caption = f"The {indicator_words} by {name}."
         if any(layer.reindex(list(results.boundaries)).isna().any() for layer in layers.values()):
-            caption += " Grey areas have no value."
+            caption += f" Grey areas have no value{', or are confidential' if results.options.confidential else ''}."
         charts.append(Chart(f"map_{number}", caption, partial(choropleth, results.boundaries, layers)))
     return charts

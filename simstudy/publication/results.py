@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from html import escape
 
 from simstudy.publication import page as survey_page
+from simstudy.publication.disclosure_findings import disclosure_findings
+from simstudy.publication.release import for_release
 from simstudy.publication.survey_output import SurveyOutput
 from simstudy.report.output.files import table_html
 from simstudy.report.output.reported import Reported
@@ -17,6 +20,9 @@ class SurveyResults(SurveyOutput, Reported):
     The tables are pandas DataFrames. With several variables or breakdowns, they also have columns that name those. In a
     notebook, the object displays its main tables. `figure` returns one of the report's figures.
 
+    With `report.confidential`, the display, `tables` and `figure` hide the confidential cells. The other attributes
+    keep every value, and `estimates` gains the column `confidential`.
+
     Attributes:
         estimates: Each estimator's estimate for each indicator and domain, with `mse`, `cv` (in per cent), the
             confidence limits `lower` and `upper`, `sample_size` and `population_size`.
@@ -28,6 +34,7 @@ class SurveyResults(SurveyOutput, Reported):
         tables: The report's tables, by name.
         figure_names: The names of the report's figures.
         about: A description of the survey, with its sizes, the notes on its data, and the resolved config.
+        suppression_input: With `report.confidential`, the table for a program that does secondary suppression.
 
     Example:
         Compare the GREG estimates with the direct estimates.
@@ -55,7 +62,9 @@ class SurveyResults(SurveyOutput, Reported):
 
     def _repr_html_(self) -> str:
         shown = [part for part in self.page.sections[0].parts if isinstance(part, Table) and not part.is_folded]
-        return "".join(map(table_html, shown)) or self.estimates.to_html(index=False, max_rows=60)
+        notices = "".join(f"<p>{escape(str(finding))}</p>" for finding in disclosure_findings(self))
+        tables = "".join(map(table_html, shown)) or for_release(self).estimates.to_html(index=False, max_rows=60)
+        return notices + tables
 
     @property
     def coverage(self) -> str:

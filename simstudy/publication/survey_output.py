@@ -41,6 +41,8 @@ class SurveyOutput:
     """The tests of each estimator's estimates against the sample, with an `alarm` where the two disagree."""
     layout: Layout = field(default_factory=Layout)
     """The labels of the estimates' rows and cells, which the report needs to arrange them in tables."""
+    suppression_input: pd.DataFrame | None = None
+    """The totals with their margins, contributors and marks, or None if the config has no `report.confidential`."""
 
     @cached_property
     def options(self) -> ReportConfig:

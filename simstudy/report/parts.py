@@ -1,5 +1,6 @@
 """The parts that a report is made of. A `Page` says what to show, and `simstudy.report.output` writes it to files."""
 
+import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -31,14 +32,17 @@ class Finding(ABC):
 
 @dataclass(frozen=True)
 class Rounded:
-    """A number in a table that is shown with a fixed number of decimals, followed by an optional mark such as *."""
+    """A number in a table that is shown with a fixed number of decimals, followed by an optional mark such as *.
+
+    If the value is NaN, only the mark is shown.
+    """
 
     value: float
     decimals: int
     mark: str = ""
 
     def __str__(self) -> str:
-        return f"{self.value + 0.0:,.{self.decimals}f}{self.mark}"
+        return self.mark if math.isnan(self.value) else f"{self.value + 0.0:,.{self.decimals}f}{self.mark}"
 
 
 @dataclass(frozen=True)

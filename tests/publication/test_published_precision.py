@@ -20,6 +20,11 @@ def published(totals, errors, sample=SAMPLE, **changes):
     return simstudy.estimate(survey(REGISTER, sample, method, **changes), jobs=1)
 
 
+def shown(totals, errors):
+    table = next(table for table in published(totals, errors).tables.values() if "Estimate" in table)
+    return [str(cell).rstrip("*") for cell in table["Estimate"]]
+
+
 def test_the_cv_of_a_negative_estimate_is_positive():
     rows = published([200, -200, 50, -50], [20] * 4).estimates
     assert rows["cv"].to_numpy() == pytest.approx([10, 10, 40, 40])
@@ -33,6 +38,10 @@ def test_the_interval_of_a_weighted_count_ends_at_the_sum_of_the_population_weig
 
 
 def test_an_estimate_is_rounded_to_the_largest_power_of_ten_within_half_its_standard_error():
-    tables = published([567.891] * 4, [1.9, 2.1, 19, 21]).tables
-    table = next(table for table in tables.values() if "Estimate" in table)
-    assert [str(cell).rstrip("*") for cell in table["Estimate"]] == ["567.9", "568", "568", "570"]
+    assert shown([567.891] * 4, [2.1, 2.1, 19, 21]) == ["568", "568", "568", "570"]
+
+
+def test_a_column_has_one_number_of_decimals():
+    assert shown([567.891] * 4, [1.9, 2.1, 19, 21]) == ["567.9"] * 4
+    assert shown([567.891] * 4, [0.001, 2.1, 19, 21]) == ["567.9"] * 4
+    assert shown([0.0123, 56.789, 56.789, 56.789], [0.001, 3, 3, 3]) == ["0.012", "56.789", "56.789", "56.789"]
