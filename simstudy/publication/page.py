@@ -28,7 +28,7 @@ _MAX_ROWS = 5_000
 """A table of estimates with more rows than this is written only as CSV."""
 _LEFT_OUT = (
     "To protect the respondents, this report leaves out the models' parameters and residuals, the summaries of the "
-    "input files and the config. Numbers in warnings are shown as #. The files for internal use have them."
+    "input files and the config. Numbers in warnings are shown as #."
 )
 
 
@@ -152,7 +152,7 @@ def _precision_parts(results: SurveyOutput) -> list[Part]:
     shown = estimates.dropna(axis=1, how="all")
     table = Table(
         "estimates",
-        "Every estimate in full, with its MSE, "
+        f"Every estimate{' that is not confidential' if results.options.confidential else ''} in full, with its MSE, "
         f"coefficient of variation (%) and {results.options.level:g}% "
         "interval where an MSE was asked for.",
         shown,

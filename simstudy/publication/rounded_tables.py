@@ -165,7 +165,7 @@ def _captioned_tables(
         marks = {cell.mark for cell in data.to_numpy().ravel() if isinstance(cell, Rounded)}
         text = f"{title} by {by}{in_scale}{ending}. Estimator: {estimator}."
         if HIDDEN_MARK in marks:
-            text += f" {HIDDEN_MARK} Confidential."
+            text += f" Cells shown as {HIDDEN_MARK} are confidential."
         if _UNRELIABLE_MARK in marks:
             text += (
                 f" {_UNRELIABLE_MARK} Unreliable: its CV is above {limit:g}% or unknown, or the sample speaks "

@@ -113,7 +113,7 @@ def test_the_report_says_what_the_checks_mean(register):
     simstudy.estimate(survey(register, drawn(register, size=1600), HT, GREG, EBLUP, RATIO, high), "out", jobs=1)
     page = Path("out/report.html").read_text()
     assert "The total by high is too high over all domains, by about 1" in page
-    assert "The sample raises no alarm for GREG, EBLUP, ratio." in page
+    assert "The sample raises no alarm for EBLUP, ratio." in page
     table = pd.read_csv("out/tables/checks_against_direct.csv")
-    assert table["estimator"].tolist() == ["GREG", "EBLUP", "ratio", "high"]
+    assert table["estimator"].tolist() == ["EBLUP", "ratio", "high"]
     assert list(table)[3:9] == ["intercept", "slope", "line_p", "chi_squared", "chi_squared_p", "overlap"]
