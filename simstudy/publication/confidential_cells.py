@@ -67,11 +67,10 @@ def _cell_numbers(view: Sample, rows: pd.DataFrame) -> Array:
     return np.asarray(pd.Index(view.areas.labels).get_indexer(pd.Index(rows["domain"])))
 
 
-def _contributions(view: Sample, terms: Array, is_used: Array | None = None) -> Contributions:
+def _contributions(view: Sample, terms: Array) -> Contributions:
     """Summarise the sampled units' `terms` in each cell, each multiplied by its population weight if there are any."""
     values = terms if view.source.weights is None else terms * view.population_weights
-    units = np.arange(view.size) if is_used is None else np.flatnonzero(is_used)
-    return contributions_of(values[units], view.selection.weights[units], view.areas.take(units))
+    return contributions_of(values, view.selection.weights, view.areas)
 
 
 def _estimated_totals(view: Sample, rows: pd.DataFrame, indicator: str) -> dict[str, Array]:
@@ -127,14 +126,11 @@ def _further_sides(survey: Survey, ratio: Ratio, position: int) -> Iterator[Cont
 
     Those are the total of a column of the register, and the totals over the units that have both variables.
     """
-    views = [survey.samples[variable].views()[position][0] for variable in ratio.variables]
-    if len(views) == 2:
-        for view, other in (views, views[::-1]):
-            if not (has_both := np.isin(view.selection.rows, other.selection.rows)).all():
-                yield _contributions(view, view.y, has_both)
-        return
-    frame = views[0].frame
+    for sample in survey.ratio_samples.get(ratio.name, {}).values():
+        view = sample.views()[position][0]
+        yield _contributions(view, view.y)
+    frame = survey.samples[ratio.variables[0]].frame.views[position]
     for name in parse_ratio(survey.loaded, ratio.name):
-        if name not in ratio.variables and frame.has_units:
+        if name not in ratio.variables and frame.has_units and frame.knows_areas:
             values = frame.numbers[name] * (1.0 if frame.weights is None else frame.weights)
             yield contributions_of(values, np.ones(len(values)), frame.areas)

@@ -111,6 +111,21 @@ def test_the_marks_of_variables_and_ratios_equal_a_calculation_cell_by_cell(seed
     assert set(rows["confidential"]) == {"", "too_few", "dominated"}
 
 
+@pytest.mark.parametrize("is_linked", [True, False])
+def test_only_units_with_a_value_contribute_also_in_a_breakdown_that_only_the_sample_has(is_linked):
+    units = firms(5)
+    units = units.assign(y=units["y"].mask(units["id"] % 3 == 0), z=units["z"].mask(units["id"] % 4 == 0))
+    table = config(units, variables=["y", "z"], ratios={"r": "z / y", "g": "y / x"})
+    table["population"] = {"file": units[["id", "area", "x"]], "domain": "area"} | ({"id": "id"} if is_linked else {})
+    table["sample"] |= {"file": units, "missing": "each"}
+    rows = simstudy.estimate(table, jobs=1).estimates
+    for row in rows.query("variable != 'g'").itertuples():
+        cell, sides = members(units, row), {"r": ["z", "y"]}.get(row.variable, [row.variable])
+        used = [(side, cell.dropna(subset=needed)) for side in sides for needed in (side, sides)]
+        assert row.confidential == max(by_hand(part[side], part["w"]) for side, part in used), row
+    assert "too_few" in set(rows.query("variable == 'g'")["confidential"])
+
+
 @pytest.mark.parametrize("indicator", ["total", "mean", "gini"])
 def test_a_contribution_includes_its_population_weight_whatever_the_indicator(indicator):
     units = firms(4).assign(w=1.0, persons=lambda units: 1 + 9 * (units["id"] % 3))
