@@ -113,7 +113,7 @@ def test_flags_overrule_each_choice(cli, register):
 def test_with_a_sample_it_writes_the_study_from_one_sample(cli, register, columns):
     drawn(register)[columns].to_csv("survey.csv", index=False)
     _, study = init(cli, register.drop(columns="y"), "--sample", "survey.csv")
-    assert study["sample"] == {"file": "survey.csv", "weights": "weight", "strata": ["ind", "sc"]}
+    assert study["sample"] == {"file": "survey.csv", "weights": "weight", "strata": ["ind", "sc"], "missing": "each"}
     assert prepared("study.yaml").experiment.source.count > 1
     published = simstudy.estimate("study.yaml", jobs=1).estimates.query("estimator == 'robust ratio'")
     assert (published["lower"] < published["upper"]).all()
