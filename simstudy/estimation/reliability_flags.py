@@ -14,6 +14,7 @@ from simstudy.estimation.comparison import Comparison
 from simstudy.estimation.estimability import partly_covered
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.breakdowns import is_direct
+from simstudy.plugins.interface import estimate_of
 from simstudy.plugins.options import options_of
 from simstudy.preparation.prepared import Survey
 from simstudy.report.output.formats import number
@@ -54,6 +55,7 @@ def reliability_flags(
     if np.isnan(outcome.estimates).all():
         return []
     flags = list(_dominant_unit_flags(survey, view, estimator))
+    flags += _misfit_flags(survey, view, estimator)
     if survey.sample.has_units and estimator.method.basis != "design":
         flags += _contradiction_flags(view.frame.areas.labels, comparisons, view.frame.breakdown is None)
     is_partial = partly_covered(view) & is_direct(estimator) & ~np.isnan(outcome.estimates).all(axis=0)
@@ -71,6 +73,18 @@ def reliability_flags(
             )
         )
     return flags
+
+
+def _misfit_flags(survey: Survey, view: Sample, estimator: BoundEstimator) -> Iterator[ReliabilityFlag]:
+    """Yield a flag for each reason that the estimator itself gives to distrust some domains.
+
+    An area of `view` is flagged if more than half of its units lie in those domains.
+    """
+    if (adjustments := estimate_of(survey.sample, estimator.name).adjustments) is None:
+        return
+    areas = view.frame.areas
+    for event, domains in adjustments.misfits():
+        yield ReliabilityFlag(event, 2 * areas.sum(view.frame.domains.spread(domains)) > areas.sizes)
 
 
 def _contradiction_flags(

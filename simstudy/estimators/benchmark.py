@@ -111,7 +111,14 @@ def benchmark(
         else:
             indicators[indicator.name] = (observed_sums + predicted) / (parts.sizes if indicator.is_mean else 1)
     original = estimate_of(sample, estimator)
-    return Estimate(totals, parameters, indicators, model=original.model, predictions=original.predictions)
+    return Estimate(
+        totals,
+        parameters,
+        indicators,
+        model=original.model,
+        predictions=original.predictions,
+        adjustments=original.adjustments,
+    )
 
 
 def _parts_to_scale(sample: Sample, indicator: SumIndicator, by: tuple[str, ...]) -> _Parts:

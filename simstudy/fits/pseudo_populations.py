@@ -18,7 +18,7 @@ from simstudy.design.samplers.stratified import StratifiedSampler
 from simstudy.design.selection import Selection
 from simstudy.errors import FitError
 from simstudy.fits.ratio import fit_two_part_model, frame_units, ratio_fit, sample_units, zero_model_terms
-from simstudy.models.robust.zeros import ZeroFit
+from simstudy.models.robust.zeros import ZeroFit, zero_dependence
 from simstudy.sample.sample import Sample
 
 _MIN_DONORS = 15
@@ -120,12 +120,14 @@ class DonorModel(ReadOnly):
         variance_inflation: float,
         effect_normals: Array | None = None,
         zero_uniforms: Array | None = None,
+        zero_model_rng: np.random.Generator | None = None,
     ) -> Array:
         """Return the response of every unit of the frame, given the donor `chosen` for each.
 
         Two sets of random numbers are drawn here unless they are passed in, so that two variables can share them.
         `effect_normals` has a standard normal value for each domain's effect. `zero_uniforms` has a uniform value for
-        each unit, which decides whether its response is 0.
+        each unit, which decides whether its response is 0. The parameters of the model for zeros are drawn from
+        `zero_model_rng`, which is `rng` by default.
         """
         values = self.relative_values[chosen] * (self.curve + self.floor)
         np.minimum(values, self.curve + np.maximum(_MAX_STRETCH * self.residuals[chosen], self.curve), out=values)
@@ -141,7 +143,7 @@ class DonorModel(ReadOnly):
             fit, terms = self.zero_model
             if zero_uniforms is None:
                 zero_uniforms = rng.random(len(values))
-            values *= zero_uniforms < fit.draw_probabilities(terms, self.domains, rng)
+            values *= zero_uniforms < fit.draw_probabilities(terms, self.domains, zero_model_rng or rng)
         sampled_rows, sampled_y = self.observed
         values[sampled_rows] = sampled_y
         return np.asarray(values)
@@ -180,6 +182,8 @@ class JointDonorModel:
     second: DonorModel
     correlation: float
     """The correlation between the donors' residuals in the two variables. The domain effects are drawn with it too."""
+    zero_dependence: float | None
+    """How far the two variables' zeros go together in the sample, from -1 to 1. None unless both have zeros."""
 
     def populations(self, rng: np.random.Generator, variance_inflation: float) -> tuple[Array, Array]:
         """Draw one pseudo-population, and return both variables for every unit of the frame."""
@@ -187,9 +191,21 @@ class JointDonorModel:
         zero_uniforms = rng.random(len(chosen))
         first_normals, independent = rng.standard_normal((2, len(self.first.effects)))
         second_normals = self.correlation * first_normals + np.sqrt(1 - self.correlation**2) * independent
+        second_uniforms, first_rng, second_rng = zero_uniforms, rng, rng
+        if (dependence := self.zero_dependence) is not None:
+            # A share of the units decide both zeros with one random number, and the other units with two.
+            is_tied = rng.random(len(chosen)) < abs(dependence)
+            tied_uniforms = zero_uniforms if dependence > 0 else 1 - zero_uniforms
+            second_uniforms = np.where(is_tied, tied_uniforms, rng.random(len(chosen)))
+            # Zeros that coincide in the sample can do so here only if both models' parameters are drawn alike.
+            first_seed, other_seed = rng.integers(2**62, size=2).tolist()
+            second_seed = first_seed if rng.random() < dependence else other_seed
+            first_rng, second_rng = random_stream(first_seed, "zeros"), random_stream(second_seed, "zeros")
         return (
-            self.first.population_from_donors(chosen, rng, variance_inflation, first_normals, zero_uniforms),
-            self.second.population_from_donors(chosen, rng, variance_inflation, second_normals, zero_uniforms),
+            self.first.population_from_donors(chosen, rng, variance_inflation, first_normals, zero_uniforms, first_rng),
+            self.second.population_from_donors(
+                chosen, rng, variance_inflation, second_normals, second_uniforms, second_rng
+            ),
         )
 
 
@@ -210,7 +226,17 @@ def joint_donor_model(first: Sample, second: Sample, match: tuple[str, ...]) -> 
     correlation = 0.0
     if all(np.ptp(values) for values in winsorised):
         correlation = float(np.clip(np.asarray(np.corrcoef(winsorised))[0, 1], -1, 1))
-    return JointDonorModel(models[0], models[1], correlation)
+    dependence = None
+    if not first.y.all() and not second.y.all():
+        probabilities = [_non_zero_probabilities(sample.with_positive_weights(), match) for sample in (first, second)]
+        dependence = zero_dependence(np.array([first.y != 0, second.y != 0]), np.array(probabilities))
+    return JointDonorModel(models[0], models[1], correlation, dependence)
+
+
+def _non_zero_probabilities(sample: Sample, match: tuple[str, ...]) -> Array | float:
+    """Return each sampled unit's fitted probability that its response is not 0."""
+    model = fit_two_part_model(sample, match[0], match[1] if len(match) > 1 else None)
+    return model.amounts_and_probabilities(sample.source, sample.selection.rows)[1]
 
 
 def _build_donor_model(

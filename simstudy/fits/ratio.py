@@ -126,7 +126,9 @@ def fit_two_part_model(
     """Fit the two-part model: a robust ratio model of the non-zero responses, and a logistic model for the zeros."""
 
     def fit() -> TwoPartModel:
-        _require_amounts(sample)
+        # Refusing a bootstrap sample for its negative values would leave an accepted estimate without an MSE.
+        if sample.context.origin is None or not sample.size:
+            _require_amounts(sample)
         is_zero = sample.y == 0
         rows = np.flatnonzero(~is_zero)
         units = _take(sample_units(sample, auxiliary, size), rows)
@@ -154,6 +156,8 @@ class CorrectedPredictions:
     """The prediction for each unit of the register, after the bias correction and before limited translation."""
     sample_means: Array
     """The prediction for each sampled unit, after the bias correction and before limited translation."""
+    sample_spreads: Array
+    """For each sampled unit, the value to which the standard deviation of its error is taken to be proportional."""
 
     def predictions(self, units: Frame | Sample) -> Array:
         """Return the final prediction for each unit of the register, or of the sample."""
@@ -191,6 +195,9 @@ def corrected_predictions(sample: Sample, model: TwoPartModel) -> CorrectedPredi
 
     # Limited translation: scale each domain's predictions until it is close enough to its difference estimator.
     predicted = sample.unsampled_sum(means, lambda: sample_means)
-    translations = limited_translation(sample.y - sample_means, sample_amounts + floor, sample.weights, sample.domains)
+    spreads = sample_amounts + floor
+    translations = limited_translation(sample.y - sample_means, spreads, sample.weights, sample.domains)
     factors = np.maximum(1 + ratio(translations, predicted), 0)
-    return CorrectedPredictions(observed + factors * predicted, relative_correction, factors, means, sample_means)
+    return CorrectedPredictions(
+        observed + factors * predicted, relative_correction, factors, means, sample_means, spreads
+    )

@@ -52,6 +52,10 @@ class Draw(NamedTuple):
     errors: Array
     truth: Array
 
+    def within(self, columns: slice) -> "Draw":
+        """Return the draw's results for the areas in `columns`, such as those of one breakdown."""
+        return Draw(self.errors[:, columns], self.truth[:, columns])
+
 
 DrawOrFailure: TypeAlias = Draw | str
 """The result of a bootstrap draw, or the error message if the estimator failed in it."""
@@ -142,10 +146,7 @@ class Bootstrap(MseEstimator):
         draws = list(draws)
         parts = []
         for view, columns in sample.views():
-            view_draws = [
-                draw if isinstance(draw, str) else Draw(draw.errors[:, columns], draw.truth[:, columns])
-                for draw in draws
-            ]
+            view_draws = [draw if isinstance(draw, str) else draw.within(columns) for draw in draws]
             parts.append(self.summarise(view, estimates[:, columns], view_draws))
         return Uncertainty.joined(parts)
 

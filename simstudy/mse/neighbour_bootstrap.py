@@ -11,15 +11,16 @@ from typing import Annotated
 
 import numpy as np
 from pydantic import Field
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from simstudy.base.arrays import Array, ratio
 from simstudy.fits.pseudo_populations import fit_donor_model, joint_donor_model, resampling_design
 from simstudy.fits.ratio import corrected_predictions, fit_two_part_model
 from simstudy.mse.bootstrap import Bootstrap, BootstrapPopulation, DrawOrFailure
+from simstudy.plugins.breakdowns import cell_corrections
 from simstudy.plugins.configured import ConfiguredMethod
-from simstudy.plugins.interface import Method, Revision, Role
-from simstudy.plugins.mse import RatioSamples, Uncertainty
+from simstudy.plugins.interface import Method, Revision, Role, estimate_of
+from simstudy.plugins.mse import BlockRunner, RatioSamples, Uncertainty
 from simstudy.plugins.requirements import Requirement
 from simstudy.sample.sample import Sample
 from simstudy.sample.variance import population_multipliers
@@ -50,7 +51,10 @@ class NeighbourBootstrap(Bootstrap):
     supports_any = True
     gives_intervals = True
     keeps_variables_together = True
-    revisions = (Revision("zeros by a model, and a population for each draw"),)
+    revisions = (
+        Revision("zeros by a model, and a population for each draw"),
+        Revision("two variables' zeros are as dependent as in the sample", only_if=("ratio with zeros",)),
+    )
 
     match: Annotated[tuple[str, ...], Role("numeric columns"), Field(min_length=1, examples=["[previous, staff]"])]
     """The columns on which units are matched to donors. The first is the auxiliary that predicts the response."""
@@ -101,11 +105,31 @@ class NeighbourBootstrap(Bootstrap):
             )
             yield top, bottom
 
-    def summarise(self, sample: Sample, estimates: Array, draws: Iterable[DrawOrFailure]) -> Uncertainty:
+    def assess(self, sample: Sample, estimator: ConfiguredMethod, estimates: Array, spread: BlockRunner) -> Uncertainty:
+        self.warn_about_sample(sample)
+        draws = [draw for block in spread(self.run_block, sample, estimator, self._blocks()) for draw in block]
+        estimate = estimate_of(sample, estimator.name)
+        parts = []
+        for view, columns in sample.views():
+            view_draws = [draw if isinstance(draw, str) else draw.within(columns) for draw in draws]
+            corrections = cell_corrections(sample, view, estimate)
+            parts.append(self.summarise(view, estimates[:, columns], view_draws, corrections))
+        return Uncertainty.joined(parts)
+
+    def summarise(
+        self,
+        sample: Sample,
+        estimates: Array,
+        draws: Iterable[DrawOrFailure],
+        corrections: tuple[Array, Array] | None = None,
+    ) -> Uncertainty:
         """Compute a robust MSE and an interval from the bootstrap draws.
 
         The interval is widened on the side to which the model's weighted residuals point. If no sampled response is
         negative, the interval of a total or mean does not go below what has been observed.
+
+        `corrections` holds what the estimator's correction of the margins added to each area's total and to its
+        variance. The populations have no effects for such categories, so the draws do not show that variance.
         """
         draws = list(draws)
         stages = self.stages(sample, draws)
@@ -114,7 +138,15 @@ class NeighbourBootstrap(Bootstrap):
         with np.errstate(all="ignore"):
             mse = _root_mse(errors, truths) ** 2
             lower, upper = _interval(estimates, errors, truths, sample.targets.level)
-        misfit = _MISFIT_MULTIPLE * self._model_misfit(sample)
+        misfit = self._model_misfit(sample)
+        if corrections is not None:
+            misfit = misfit - _totals_as_indicators(sample, corrections[0], 0.0)
+            added_errors = _totals_as_indicators(sample, np.sqrt(corrections[1]), 0.0)
+            mse = mse + added_errors**2
+            added_width = ndtri((1 + sample.targets.level) / 2) * added_errors
+            lower = estimates - np.hypot(estimates - lower, added_width)
+            upper = estimates + np.hypot(upper - estimates, added_width)
+        misfit = _MISFIT_MULTIPLE * misfit
         lower = estimates - np.hypot(estimates - lower, np.minimum(misfit, 0))
         upper = estimates + np.hypot(upper - estimates, np.maximum(misfit, 0))
         if sample.y.min() >= 0:
@@ -151,9 +183,12 @@ def _sums_as_indicators(sample: Sample, terms: Array, otherwise: float) -> Array
     The row of the total holds the sums, and the row of the mean holds the sums divided by the areas' population sizes.
     The rows of other indicators hold `otherwise`.
     """
-    frame = sample.frame
-    totals = sample.areas.sum(terms * population_multipliers(sample))
-    rows = {"total": totals, "mean": ratio(totals, frame.area_masses)}
+    return _totals_as_indicators(sample, sample.areas.sum(terms * population_multipliers(sample)), otherwise)
+
+
+def _totals_as_indicators(sample: Sample, totals: Array, otherwise: float) -> Array:
+    """Return the areas' totals and the means that follow from them, with `otherwise` for any other indicator."""
+    rows = {"total": totals, "mean": ratio(totals, sample.frame.area_masses)}
     return np.array([rows.get(name, np.full(len(totals), otherwise)) for name in sample.targets.names])
 
 

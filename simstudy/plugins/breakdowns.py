@@ -93,7 +93,24 @@ def _cell_totals(sample: Sample, view: Sample, estimator: ConfiguredMethod, esti
     frame_parts, sample_parts = sample.cached(
         key, lambda: _unit_contributions(sample, estimate, totals, is_direct(estimator))
     )
-    return np.asarray(view.areas.sum(sample_parts) + (0 if frame_parts is None else cells.sum(frame_parts)))
+    cell_totals = np.asarray(view.areas.sum(sample_parts) + (0 if frame_parts is None else cells.sum(frame_parts)))
+    corrections = cell_corrections(sample, view, estimate)
+    return cell_totals if corrections is None else cell_totals + corrections[0]
+
+
+def cell_corrections(sample: Sample, view: Sample, estimate: Estimate) -> tuple[Array, Array] | None:
+    """Return what the estimator's correction of the margins adds to each cell's total, and to its variance.
+
+    `view` is the sample with the cells of one breakdown as its areas. The result is None if the estimator corrects
+    nothing, or if the cells consist of whole domains.
+    """
+    if estimate.adjustments is None or estimate.totals is None or view.frame.area_of_domain is not None:
+        return None
+    if (correction := estimate.adjustments.margins()) is None:
+        return None
+    cells = view.frame.areas
+    unsampled_totals = estimate.totals - sample.domain_sum(sample.y)
+    return correction.cell_changes(cells, sample.frame.domains, unsampled_totals), correction.cell_variances(cells)
 
 
 def _area_totals(sample: Sample, estimate: Estimate) -> Array:

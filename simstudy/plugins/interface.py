@@ -13,6 +13,7 @@ from simstudy.base.intervals import DEFAULT_LEVEL
 from simstudy.config import fields
 from simstudy.config.fields import as_list
 from simstudy.errors import ConfigError
+from simstudy.plugins.adjustments import Adjustments
 from simstudy.population.frame import Frame
 from simstudy.sample.sample import Sample
 
@@ -187,6 +188,8 @@ class Estimate:
         linearised: A function that takes the numbers of some areas, and returns each sampled unit's weighted,
             linearised term in the error of each area's total, with shape (sampled units, areas). The analytic variance
             of a ratio is computed from it.
+        adjustments: The correction that `robust_ratio` makes to the breakdowns, and the domains that it flags. A method
+            that rescales the totals of `robust_ratio` should pass it on, together with `predictions`.
 
     Example:
         Return totals together with their MSEs.
@@ -219,6 +222,7 @@ class Estimate:
     predictions: Array | Callable[[Frame | Sample], Array] | None = None
     level: float = DEFAULT_LEVEL
     linearised: Callable[[Array], Array] | None = None
+    adjustments: Adjustments | None = None
 
 
 @dataclass(frozen=True)

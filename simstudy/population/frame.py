@@ -89,6 +89,8 @@ class Frame(ReadOnly):
     """The columns that only the survey measures, each with its labels, or with None if it holds numbers."""
     redrawn: frozenset[str] = frozenset()
     """The names of the columns that are drawn again in each replicate."""
+    breakdown_columns: dict[str, dict[str, Groups]] = field(default_factory=dict)
+    """For each breakdown and each of its columns, the column's category in every cell of the breakdown."""
 
     has_units: ClassVar[bool] = True
     """Whether each row is one unit. It is False for aggregated auxiliary data, where a row holds means."""
@@ -354,6 +356,7 @@ class Frame(ReadOnly):
             breakdowns={name: cells.take(rows) for name, cells in self.breakdowns.items()},
             factors=self.factors,
             sample_only=self.sample_only,
+            breakdown_columns=self.breakdown_columns,
         )
 
     def model(self, formula: str) -> ModelMatrix:

@@ -126,6 +126,7 @@ def build_population(loaded: LoadedConfig, needs: Needs) -> Population:
     find_codes_among_numbers(table, needs, needs.as_given)
     frame = build_frame(table, loaded, needs, domains, areas, hidden, counts)
     frame = replace(frame, breakdowns=_build_breakdowns(table, loaded, hidden))
+    frame = replace(frame, breakdown_columns=_breakdown_columns(table, loaded, frame.breakdowns))
     summary = describe(table, loaded, needs, relevant)
     measured = sample_only.read_columns(table, needs, withheld) if needs.is_simulated else {}
     if withheld:
@@ -168,6 +169,17 @@ def _build_breakdowns(table: Table, loaded: LoadedConfig, hidden: Collection[str
         if len(cells) > limits.DOMAINS:
             raise loaded.error(f"breakdowns.{name}", f"{len(cells):,} cells; the limit is {limits.DOMAINS:,}.")
     return breakdowns
+
+
+def _breakdown_columns(
+    table: Table, loaded: LoadedConfig, breakdowns: Mapping[str, Groups]
+) -> dict[str, dict[str, Groups]]:
+    """Return, for each breakdown and each of its columns, the column's category in every cell of the breakdown."""
+    columns = loaded.config.breakdowns or {}
+    return {
+        name: {column: table.codes(column).take(cells.firsts) for column in columns[name]}
+        for name, cells in breakdowns.items()
+    }
 
 
 def _clean(

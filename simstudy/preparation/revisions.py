@@ -1,7 +1,11 @@
 """Corrections to the numbers of earlier releases. Each invalidates only the stored results that it can affect."""
 
+from collections.abc import Callable
+
+from simstudy.base.arrays import Array
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.interface import Revision
+from simstudy.population.source import Source
 from simstudy.preparation.prepared import Study
 
 _FORMULA_REVISIONS = (
@@ -9,6 +13,8 @@ _FORMULA_REVISIONS = (
     Revision("R's functions have R's meaning", only_if=("misread formulas",)),
 )
 """The corrections to model formulas, which can affect any method. Their reasons are hashed, and must not change."""
+_LOSSES_REVISION = Revision("bootstrap samples may have losses", only_if=("ratio model bootstrapped with losses",))
+"""The correction to every bootstrap of `robust_ratio`, or of an estimator that wraps it."""
 
 
 def corrections(study: Study, estimator: BoundEstimator) -> list[str]:
@@ -17,7 +23,12 @@ def corrections(study: Study, estimator: BoundEstimator) -> list[str]:
     The reasons become part of the estimator's fingerprint, so results from before a correction are computed again.
     """
     circumstances = _circumstances(study, estimator)
-    revisions = [*estimator.method.revisions, *(estimator.mse.revisions if estimator.mse else ()), *_FORMULA_REVISIONS]
+    revisions = [
+        *estimator.method.revisions,
+        *(estimator.mse.revisions if estimator.mse else ()),
+        *_FORMULA_REVISIONS,
+        _LOSSES_REVISION,
+    ]
     return [
         revision.reason
         for revision in revisions
@@ -33,7 +44,14 @@ def _circumstances(study: Study, estimator: BoundEstimator) -> set[str]:
     """
     models = study.binding.needs.models
     formulas = [models[value] for value in estimator.options.values() if isinstance(value, str) and value in models]
+    frame = study.experiment.frame
+    is_bootstrapped = estimator.mse is not None and estimator.mse.resamples
     conditions = {
+        "cross-cutting breakdowns": any(frame.by(name).area_of_domain is None for name in frame.breakdowns),
+        "ratio with zeros": is_bootstrapped and _has_ratio_with_zeros(study),
+        "ratio model bootstrapped with losses": is_bootstrapped
+        and _uses_ratio_model(study, estimator)
+        and any(_may_have(variable.source, lambda y: y < 0) for variable in study.experiment.table.variables),
         "unsampled domains": study.experiment.sampler.may_miss_a_domain(study.experiment.frame.domains),
         "hidden design columns": not study.population.hidden.isdisjoint(_design_columns(study)),
         "rates": not study.experiment.targets.follow_from_totals,
@@ -43,6 +61,28 @@ def _circumstances(study: Study, estimator: BoundEstimator) -> set[str]:
     }
     names = {name for name, holds in conditions.items() if holds}
     return names | {estimator.mse.name} if estimator.mse else names
+
+
+def _has_ratio_with_zeros(study: Study) -> bool:
+    """Whether the study has a ratio of two estimated totals whose variables can both be 0 in some units."""
+    table = study.experiment.table
+    sources = {variable.name: variable.source for variable in table.variables}
+    return any(
+        len(ratio.variables) == 2 and all(_may_have(sources[name], lambda y: y == 0) for name in ratio.variables)
+        for ratio in table.ratios
+    )
+
+
+def _uses_ratio_model(study: Study, estimator: BoundEstimator) -> bool:
+    """Whether the estimator is `robust_ratio`, is a plugin that may call it, or wraps such an estimator."""
+    wrapped = [other for other in study.binding.estimators if other.name in study.binding.depends_on[estimator.name]]
+    names = {estimator.method.name, *estimator.method.mentions}
+    return "robust_ratio" in names or any(_uses_ratio_model(study, other) for other in wrapped)
+
+
+def _may_have(source: Source, condition: Callable[[Array], Array]) -> bool:
+    """Whether some response meets the condition. It is assumed to if every replicate draws a new population."""
+    return not source.count or any(condition(source.response(number + 1)).any() for number in range(source.count))
 
 
 def _design_columns(study: Study) -> set[str]:

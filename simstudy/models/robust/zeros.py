@@ -92,6 +92,21 @@ def _non_zero_probabilities(log_odds: Array, effects: Array, closures: Array, do
         return np.asarray(domains.spread(1 - closures) / (1 + np.exp(-log_odds - domains.spread(effects))))
 
 
+def zero_dependence(is_non_zero: Array, probabilities: Array) -> float:
+    """Estimate how far two variables are 0 in the same units, beyond what their fitted probabilities explain.
+
+    Both arguments have the shape (2, units). The result is the correlation of the residuals, as a share of the
+    strongest correlation of that sign which the probabilities allow. It is 1 if the zeros coincide, near 0 if they are
+    independent, and near -1 if they avoid each other.
+    """
+    residuals = is_non_zero - probabilities
+    correlation = residuals[0] @ residuals[1] / np.sqrt((residuals**2).sum(axis=1).prod())
+    both = probabilities.min(axis=0) if correlation > 0 else np.maximum(probabilities.sum(axis=0) - 1, 0)
+    variances = (probabilities * (1 - probabilities)).sum(axis=1)
+    strongest = abs((both - probabilities.prod(axis=0)).sum()) / np.sqrt(variances.prod())
+    return float(np.clip(correlation / strongest, -1, 1)) if strongest > 0 else 0.0
+
+
 def non_zero_terms(columns: list[Array], register: list[Array]) -> Array:
     """Return the explanatory terms of the model for non-zero responses, with shape (terms, units).
 
