@@ -12,11 +12,9 @@ from simstudy.design.samplers.stratified import StratifiedSampler
 from simstudy.errors import DataError, InputError, listing
 from simstudy.expressions.expression import Expression
 from simstudy.population import sample_only
-from simstudy.population.cleaning import MISSING_CELL, label_missing_cells
 from simstudy.population.register import (
     Population,
     build_frame,
-    checked_cells,
     describe,
     sort_units,
     with_probabilities,
@@ -26,6 +24,7 @@ from simstudy.population.variables import variable_frames, variable_specific_nam
 from simstudy.readers.codes import near_duplicate_of
 from simstudy.readers.table import Table
 from simstudy.sample.sample import Sample
+from simstudy.survey_data import breakdown_cells
 from simstudy.survey_data.aggregated_auxiliaries import check_linear
 from simstudy.survey_data.declared_design import note_weighting, read_selection, varies_within
 from simstudy.survey_data.item_nonresponse import ItemNonResponse
@@ -56,13 +55,16 @@ def read_survey(loaded: LoadedConfig, population: Population, needs: Needs) -> S
     table = sample_rows.table
     if config.id:
         rows = link(table, population, config.id, survey.missing != "error")
-        for name in {*design_columns(survey), *_register_columns_of_own_cells(loaded, needs)} - sample_rows.complete:
+        for name in {
+            *design_columns(survey),
+            *breakdown_cells.register_columns_of_own_cells(loaded, needs),
+        } - sample_rows.complete:
             table.set(name, population.table.column(name).take(rows))
         domains = population.frame.domains.take(rows)
     else:
         _warn_of_units_outside_keep(loaded, table)
         population = _with_other_domains(loaded, table, population)
-        population = _with_cells_for_missing(loaded, table, population)
+        population = breakdown_cells.with_cells_for_missing(loaded, table, population)
         labels = population.frame.domains.labels
         sort_units(table, table.codes_among(config.domain, labels), sorted(sample_rows.complete))
         rows = np.arange(len(table))
@@ -81,12 +83,14 @@ def read_survey(loaded: LoadedConfig, population: Population, needs: Needs) -> S
         areas = _sample_areas(table, config.aggregate_to, domains, population) if config.aggregate_to else domains
         unit_models = {name: formula for name, formula in needs.models.items() if formula.text in needs.unit_models}
         sample_frame = build_frame(table, loaded, replace(needs, models=unit_models), domains, areas, population.hidden)
-        sample_frame = replace(sample_frame, breakdowns=_sample_breakdowns(loaded, table, domains, population))
+        sample_frame = replace(
+            sample_frame, breakdowns=breakdown_cells.sample_breakdowns(loaded, table, domains, population)
+        )
     measured = sample_only.read_columns(table, needs, needs.measured)
     if measured:
         population = replace(population, frame=sample_only.announce(population.frame, table, needs, measured))
         sample_frame = sample_frame and sample_only.withhold(sample_frame, measured)
-    labelled, own_cells = _cells_of_sample(loaded, table, needs)
+    labelled, own_cells = breakdown_cells.cells_of_sample(loaded, table, needs)
     if own_cells:
         labels_only = {name: Groups(np.zeros(0, dtype=np.intp), cells.labels) for name, cells in own_cells.items()}
         breakdowns = population.frame.breakdowns | labels_only
@@ -115,64 +119,6 @@ def read_survey(loaded: LoadedConfig, population: Population, needs: Needs) -> S
     return SurveyData(
         ItemNonResponse(samples, design_cells), population, summary, labelled, bool(len(sample_rows.incomplete))
     )
-
-
-def _register_columns_of_own_cells(loaded: LoadedConfig, needs: Needs) -> set[str]:
-    """Return the register's columns that some breakdown crosses with a column that only the sample has."""
-    own = [columns for columns in (loaded.config.breakdowns or {}).values() if needs.cells_of_sample & set(columns)]
-    return set().union(*own) - needs.cells_of_sample
-
-
-def _cells_of_sample(loaded: LoadedConfig, table: Table, needs: Needs) -> tuple[Table, dict[str, Groups]]:
-    """Return the sampled units' cells in each breakdown by a column that only the sample has.
-
-    A copy of the table comes first, in which the missing values of those columns are a category of their own.
-    """
-    labelled = table.copy()
-    labelled.notes = table.notes
-    own_cells = {}
-    for name, columns in (loaded.config.breakdowns or {}).items():
-        if not needs.cells_of_sample.isdisjoint(columns):
-            for column in columns:
-                label_missing_cells(labelled, column)
-            own_cells[name] = checked_cells(loaded, name, labelled.cells(columns).without_empty())
-    return labelled, own_cells
-
-
-def _with_cells_for_missing(loaded: LoadedConfig, table: Table, population: Population) -> Population:
-    """Add an empty cell to the population's breakdowns for the units of an unlinked sample that lack their category."""
-    breakdowns = dict(population.frame.breakdowns)
-    for name, cells in population.frame.breakdowns.items():
-        if population.frame.by(name).area_of_domain is not None:
-            continue
-        labels = table.cells((loaded.config.breakdowns or {})[name]).labels
-        if added := tuple(label for label in labels if MISSING_CELL in label and label not in cells.labels):
-            breakdowns[name] = Groups(cells.codes, cells.labels + added)
-            table.warn(
-                f"the population has no units in {listing(added)} of the breakdown '{name}'. The sampled units there "
-                "count in every other total, but are in no published cell of this breakdown, whose sum is too low."
-            )
-    return replace(population, frame=replace(population.frame, breakdowns=breakdowns))
-
-
-def _sample_breakdowns(
-    loaded: LoadedConfig, table: Table, domains: Groups, population: Population
-) -> dict[str, Groups]:
-    """Return the cell of each sampled unit in every breakdown, numbered as in the population."""
-    breakdowns = {}
-    for name, cells in population.frame.breakdowns.items():
-        if (parents := population.frame.by(name).area_of_domain) is not None:
-            breakdowns[name] = Groups(parents[domains.codes], cells.labels)
-            continue
-        sample_cells = table.cells((loaded.config.breakdowns or {})[name])
-        if unknown := sorted(set(sample_cells.labels) - set(cells.labels)):
-            raise DataError(
-                f"{table.source}: the population lacks these cells of the breakdown '{name}': {listing(unknown)}."
-            )
-        breakdowns[name] = sample_cells.renumbered(cells.labels)
-    if breakdowns and (domains.sizes * (population.frame.domains.sizes == 0)).any():
-        raise loaded.error("breakdowns", "the sample has domains that the population lacks, and they lie in no cell.")
-    return breakdowns
 
 
 def _with_other_domains(loaded: LoadedConfig, table: Table, population: Population) -> Population:

@@ -56,7 +56,7 @@ def read_rows(loaded: LoadedConfig, population: Population, needs: Needs) -> Sam
     required = numbers | _required_columns(loaded, register, needs)
     tolerated = (needs.only_as_given | needs.measured - required.keys()) - set(design_columns(survey))
     required |= dict.fromkeys(needs.measured, "population.sample_only")
-    cells = _breakdown_columns(loaded, register, needs)
+    cells = _columns_for_cells(loaded, register, needs)
     only_for_cells = cells.keys() - (required.keys() - needs.measured) - set(design_columns(survey))
     required |= cells
     optional = {name for name in (config.aggregate_to, config.weights) if name and not config.id}
@@ -113,7 +113,7 @@ def _required_columns(loaded: LoadedConfig, register: Table, needs: Needs) -> di
     return required | design
 
 
-def _breakdown_columns(loaded: LoadedConfig, register: Table, needs: Needs) -> dict[str, str]:
+def _columns_for_cells(loaded: LoadedConfig, register: Table, needs: Needs) -> dict[str, str]:
     """Return the columns from which the sampled units' cells must be read, each with its config key."""
     config = loaded.config.population
     required: dict[str, str] = {}

@@ -96,8 +96,10 @@ def test_a_breakdown_by_classes_of_the_response_adds_up(files):
 def test_an_unlinked_unit_without_its_category_still_counts_in_its_domain(files):
     register, sample = files
     changes = {"population": {"id": None}, "breakdowns": {"staff": ["wp"]}}
+    sample["y"] *= np.where(sample["wp"] == 2, 0.3, 1)  # so that the margins of robust_ratio are corrected
+    estimators = [HT, {"method": "robust_ratio", "auxiliary": "x"}]
     complete, lacking = (
-        estimate((register, rows), HT, **changes).query("breakdown == 'domain'")["estimate"].tolist()
+        estimate((register, rows), *estimators, **changes).query("breakdown == 'domain'")["estimate"].tolist()
         for rows in (sample, sample.assign(wp=sample["wp"].mask(sample.index == 1)))
     )
     assert lacking == pytest.approx(complete)
