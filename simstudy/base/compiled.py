@@ -16,7 +16,7 @@ from simstudy.base.terminal import say
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # Sums may be reordered, so that they use the processor's vectors. NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
 _MODES = ("cached", "uncached", "plain")
 """The ways to run kernels, best first: compiled with a disk cache, compiled without one, and as plain Python.
 
@@ -24,8 +24,8 @@ If one mode fails on this machine, all kernels move on to the next.
 """
 _PYTHON_FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {}
 """Maps each wrapper that `kernel` returned to the Python function that it wraps."""
-_READY: dict[Callable[..., Any], Callable[..., Any]] = {}
-"""Maps each Python function to its numba version."""
+_READY: dict[tuple[Callable[..., Any], bool], Callable[..., Any]] = {}
+"""The numba version of each Python function, by that function and by whether only other kernels can call it."""
 _FIRST_CALL_SECONDS: dict[Callable[..., Any], float] = {}
 """The duration of each kernel's first call, which includes compiling or loading it."""
 _broken_ways = 0
@@ -79,30 +79,44 @@ def _run(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         return function(*(np.float64(argument) if type(argument) is float else argument for argument in arguments))
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return the numba version of a function, in which calls to other kernels also go to their numba versions."""
-    if function not in _READY:
+def _compiled(function: Callable[..., Any], is_inner: bool = False) -> Callable[..., Any]:
+    """Return the numba version of a function, in which calls to other kernels also go to their numba versions.
+
+    An inner version is only for such calls. It compiles faster, and is cached as a part of its callers.
+    """
+    key = (function, is_inner and (function, False) not in _READY)
+    if key not in _READY:
         import numba  # imported late, since it takes half a second and many studies need no kernel
 
-        scope = dict(function.__globals__)
-        for name in function.__code__.co_names:  # compiled code can call only compiled code
-            if callable(callee := scope.get(name)) and callee in _PYTHON_FUNCTIONS:
-                scope[name] = _compiled(_PYTHON_FUNCTIONS[callee])
+        callees = {name: _compiled(callee, is_inner=True) for name, callee in _kernels_called_by(function).items()}
+        scope = function.__globals__ | callees  # compiled code can call only compiled code
         copy = FunctionType(function.__code__, scope, function.__name__)
         copy.__qualname__ = f"{function.__qualname__}_{_code_hash(function)}"
-        _READY[function] = numba.njit(cache=_MODES[_broken_ways] == "cached", **_OPTIONS)(copy)
-    return _READY[function]
+        is_cached = _MODES[_broken_ways] == "cached" and not is_inner
+        _READY[key] = numba.njit(cache=is_cached, no_cpython_wrapper=is_inner, **_OPTIONS)(copy)
+    return _READY[key]
+
+
+def _kernels_called_by(function: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
+    """Return the Python function of each kernel that this function calls, by its name."""
+    named = {name: function.__globals__.get(name) for name in function.__code__.co_names}
+    return {
+        name: _PYTHON_FUNCTIONS[item] for name, item in named.items() if callable(item) and item in _PYTHON_FUNCTIONS
+    }
 
 
 def _code_hash(function: Callable[..., Any]) -> str:
     """Return a short hash of a kernel's source file, its module's numeric constants and the `fastmath` options.
+
+    It also covers the kernels that this one calls, since their code is compiled into it.
 
     The hash becomes part of the name of the cached code. numba itself checks only the file's date, which an installer
     may keep between releases.
     """
     constants = {name: value for name, value in function.__globals__.items() if isinstance(value, int | float)}
     source = Path(inspect.getfile(function)).read_bytes()
-    return hashlib.sha256(source + repr((constants, sorted(_OPTIONS["fastmath"]))).encode()).hexdigest()[:12]
+    callees = [_code_hash(callee) for callee in _kernels_called_by(function).values()]
+    return hashlib.sha256(source + repr((constants, callees, sorted(_OPTIONS["fastmath"]))).encode()).hexdigest()[:12]
 
 
 def _clear_cache() -> None:

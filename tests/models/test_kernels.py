@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from simstudy.models.robust.huber_kernels import middle_pair
+from simstudy.models.robust.medians import middle_pair
 
 VALUES = st.floats(-1e6, 1e6) | st.sampled_from([0.0, 1.0])
 
@@ -26,7 +26,7 @@ def test_nan_ends_the_search():
 def test_a_kernel_runs_where_no_cache_can_be_written():
     code = (
         "import numpy, numba.core.caching as caching; caching.CacheImpl._locator_classes = []\n"
-        "from simstudy.models.robust.huber_kernels import residual_sides\n"
-        "print(residual_sides(numpy.array([-2.0, 2.0]), 1.0))"
+        "from simstudy.models.robust.medians import middle_pair\n"
+        "print(middle_pair(numpy.array([2.0, -2.0]), 0.0, 1.0))"
     )
-    assert subprocess.check_output([sys.executable, "-c", code], env=os.environ, text=True) == "[0 3]\n"
+    assert subprocess.check_output([sys.executable, "-c", code], env=os.environ, text=True) == "(-2.0, 2.0)\n"

@@ -6,7 +6,7 @@ import numpy as np
 
 from simstudy.base.arrays import Array, ReadOnly
 from simstudy.models.least_squares import Basis, residual_degrees
-from simstudy.models.robust.huber_equations import HuberEquations
+from simstudy.models.robust.huber_equations import HuberEquations, HuberPath
 
 ORDER_GRID = np.sort(np.concatenate([np.arange(6, 990, 45) / 1000, [0.01, 0.02, 0.5, 0.96, 0.98, 0.994]]))
 """The M-quantile orders q at which the regression is fitted, and between which each unit's order is interpolated."""
@@ -68,33 +68,35 @@ class MQuantileRegression:
             weighted = self._rows * (self._weights * bound / np.maximum(np.abs(residuals), bound))
             coordinates = coordinates + np.linalg.lstsq(weighted @ self._rows.T, weighted @ residuals, rcond=None)[0]
         scale = self._equations.scale_of(self._y - coordinates @ self._rows)
-        return self._equations.solve(0.5, np.append(coordinates, scale))
+        start = np.append(coordinates, scale)
+        return HuberPath(self._equations, start).solve(0.5, start)
 
     def grid(self, centre: Array) -> MQuantileGrid:
         """Fit every order in `ORDER_GRID`, working outwards from `centre`, the solution at the order 0.5."""
         solutions = np.empty((len(ORDER_GRID), len(centre)))
         solutions[_CENTRE_INDEX] = centre
         logits = np.log(ORDER_GRID / (1 - ORDER_GRID))
-        for path in (range(_CENTRE_INDEX, len(ORDER_GRID)), range(_CENTRE_INDEX, -1, -1)):
-            for second_last, last, index in zip([path[0], *path], path, path[1:], strict=False):
+        for indices in (range(_CENTRE_INDEX, len(ORDER_GRID)), range(_CENTRE_INDEX, -1, -1)):
+            path = HuberPath(self._equations, centre)
+            for second_last, last, index in zip([indices[0], *indices], indices, indices[1:], strict=False):
                 start = solutions[last].copy()
                 if second_last != last:  # extrapolate from the last two solutions, linearly in the logit of the order
                     step_ratio = (logits[index] - logits[last]) / (logits[last] - logits[second_last])
                     if step_ratio < _MAX_STEP_RATIO:
                         start += step_ratio * (solutions[last] - solutions[second_last])
                         start[-1] = max(start[-1], solutions[last, -1] / 2)
-                solutions[index] = self._equations.solve(ORDER_GRID[index], start)
+                solutions[index] = path.solve(ORDER_GRID[index], start)
         return MQuantileGrid(solutions, self._unit_orders(solutions))
 
     def at(self, orders: Array, grid: MQuantileGrid) -> Array:
         """Return a row with the solution at each of `orders`. Each fit starts from an interpolation in `grid`."""
         distinct, inverse = np.unique(orders, return_inverse=True)
         starts = np.column_stack([np.interp(distinct, ORDER_GRID, column) for column in grid.solutions.T])
-        solutions = [
-            start if q in ORDER_GRID else self._equations.solve(q, start)
-            for q, start in zip(distinct, starts, strict=True)
-        ]
-        return np.asarray(np.array(solutions)[inverse])
+        solutions = starts.copy()
+        if len(new := np.flatnonzero(~np.isin(distinct, ORDER_GRID))):
+            path = HuberPath(self._equations, starts[new[0]])
+            solutions[new] = [path.solve(distinct[index], starts[index]) for index in new]
+        return np.asarray(solutions[inverse])
 
     def _unit_orders(self, solutions: Array) -> Array:
         """Return each unit's M-quantile order, given the solutions at all the orders in `ORDER_GRID`.

@@ -1,4 +1,4 @@
-"""The compiled loops over the sampled units that a Newton step of `HuberEquations` needs."""
+"""Compiled medians, from which a Huber fit takes its scale."""
 
 import math
 
@@ -26,40 +26,6 @@ _WIDENING = 4
 """A search window that misses the median grows by this factor, so that a poor guess costs few passes."""
 _MIN_WIDTH = 1e-300
 """A search window grows to at least this half-width, since multiplying would leave a width of 0 unchanged."""
-
-
-@kernel
-def residual_sides(residuals: Array, bound: float) -> Array:
-    """Return the interval, or "side", of each residual: 0 below -bound, 1 up to 0, 2 up to bound, and 3 above."""
-    sides = np.empty(len(residuals), np.int8)
-    for i in range(len(residuals)):
-        sides[i] = int(residuals[i] >= -bound) + int(residuals[i] > 0) + int(residuals[i] > bound)
-    return sides
-
-
-@kernel
-def update_sums(
-    rows: Array, weights: Array, by_side: Array, residuals: Array, before: Array, after: Array, sums: Array
-) -> int:
-    """Correct the sums of the M-quantile equations in place for the units that changed side, and return their number.
-
-    `before` and `after` hold each unit's side, from `residual_sides`. `rows` is the basis, with shape (coefficients,
-    units). `by_side` has a column for each side: the weight of an unclipped residual, and psi of a clipped one. `sums`
-    is laid out as in `huber_equations._LinearSystem`.
-    """
-    size = len(rows)
-    count = 0
-    for i in range(len(residuals)):
-        if before[i] != after[i]:
-            count += 1
-            inside = weights[i] * (by_side[0, after[i]] - by_side[0, before[i]])
-            clipped = weights[i] * (by_side[1, after[i]] - by_side[1, before[i]])
-            for j in range(size):
-                for k in range(size):
-                    sums[j, k] += inside * rows[j, i] * rows[k, i]
-                sums[size, j] += inside * rows[j, i] * residuals[i]
-                sums[size + 1, j] += clipped * rows[j, i]
-    return count
 
 
 @kernel
@@ -112,7 +78,7 @@ def middle_pair(values: Array, guess: float, width: float) -> tuple[float, float
             count_up_to += values[i] <= high
         if count_below <= first and second < count_up_to:
             in_window = np.empty(count_up_to - count_below + 1)
-            count = 0
+            count = count_below - count_below  # a literal 0 would have the selection compiled a second time
             for i in range(len(values)):
                 in_window[count] = values[i]
                 count += (values[i] >= low) & (values[i] <= high)
