@@ -473,6 +473,11 @@ class ReportConfig(Section):
 
     @model_validator(mode="after")
     def _check_keys(self) -> Self:
+        labels = list((self.labels or {}).values())
+        if shared := [label for label in labels if labels.count(label) > 1]:
+            raise ValueError(
+                f"two names have the label '{shared[0]}' in `labels`, so a reader could not tell them apart"
+            )
         if repeated := [name for name in self.measure_names if self.measure_names.count(name) > 1]:
             raise ValueError(f"'{repeated[0]}' is listed twice in `measures`")
         return self

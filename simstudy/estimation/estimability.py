@@ -154,7 +154,7 @@ def withhold_mse(sample: Sample, estimator: BoundEstimator, outcome: Outcome) ->
         has_estimate &= ~np.isnan(outcome.mse).all(axis=1, keepdims=True)
     is_census = sizes == sample.frame.area_sizes
     is_estimable = outcome.mse > (NEGLIGIBLE_RELATIVE_SE * outcome.estimates) ** 2
-    cause = "its formula gives no positive value, as happens with one sampled unit or with equal values"
+    cause = "its formula gives no positive value, as happens with one sampled unit, with equal values, or with missing values in a census"
     if estimator.mse and estimator.mse.is_design_variance(estimator.method):
         is_estimable &= sizes > 0  # an unsampled area's error is all bias, which a design variance leaves out
     is_from_model = not estimator.mse or not estimator.mse.supports_any
@@ -182,7 +182,16 @@ def withhold_mse(sample: Sample, estimator: BoundEstimator, outcome: Outcome) ->
     outcome.mse = np.where(has_estimate & is_estimable, outcome.mse, np.nan)
     if outcome.interval is not None:
         outcome.interval = np.where(np.isnan(outcome.mse), np.nan, outcome.interval)
+        close_exact_intervals(sample, outcome)
     warn(f"the MSE cannot be estimated where {cause}", has_estimate & ~is_estimable)
+
+
+def close_exact_intervals(sample: Sample, outcome: Outcome) -> None:
+    """Shrink the interval to the estimate wherever an area is fully observed and its MSE is 0."""
+    if outcome.mse is not None and outcome.interval is not None:
+        is_negligible = outcome.mse <= (NEGLIGIBLE_RELATIVE_SE * outcome.estimates) ** 2
+        is_exact = is_negligible & (sample.areas.sizes == sample.frame.area_sizes)
+        outcome.interval = np.where(is_exact, outcome.estimates, outcome.interval)
 
 
 def warn_if_outside_unit_interval(sample: Sample, outcome: Outcome) -> None:

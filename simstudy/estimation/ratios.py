@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from simstudy.estimation.estimability import warn_for_cells, withhold_mse
+from simstudy.estimation.estimability import close_exact_intervals, warn_for_cells, withhold_mse
 from simstudy.estimation.validation import ValidatedOutcome
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.breakdowns import is_direct
@@ -69,12 +69,13 @@ def _validated(
     which is judged like any other. The MSE of a ratio with a known side is withheld wherever that of its variable is.
     """
     validated = ValidatedOutcome(outcome, [], [])
+    is_explained = any(event.level == "failure" or event.kind == "no_estimate" for event in outcome.events)
     total_row = sample.targets.names.index("total")
     for position, (view, columns) in enumerate(as_ratio(sample).views()):
         part = outcome.within(columns)
         totals = [side.by_breakdown[position] for side in sides]
         has_totals = ~np.isnan(sum(total.estimates[total_row] for total in totals))
-        if not outcome.failures and not np.isnan(outcome.estimates).all():
+        if not is_explained:
             problem = "the ratio has no estimate where its denominator is 0, or one of its totals is unknown"
             warn_for_cells(view, part, "no_estimate", problem, has_totals & np.isnan(part.estimates))
         part.estimates = np.where(has_totals, part.estimates, np.nan)
@@ -89,6 +90,7 @@ def _validated(
             warn_for_cells(view, part, "no_mse", problem, is_unknown & ~np.isnan(part.estimates))
             part.mse = np.where(is_unknown, np.nan, part.mse)
             part.interval = None if part.interval is None else np.where(is_unknown, np.nan, part.interval)
+            close_exact_intervals(view, part)
         validated.by_breakdown.append(part)
         validated.is_flagged.append(np.any([side.is_flagged[position] for side in sides], axis=0))
     return validated

@@ -67,7 +67,7 @@ def _warn_of_missing_responses(loaded: LoadedConfig, data: SurveyData) -> None:
     counts = {name: np.isnan(sample.y).sum() for name, sample in data.items.samples.items()}
     if lacking := [f"{name} ({count:,})" for name, count in counts.items() if count]:
         assert loaded.config.sample
-        effect = "A weighted total covers only the rows that have a value, so it is too low unless they are all 0"
+        effect = "A weighted total covers only the rows that have a value, so it is too low unless the others are zero"
         if loaded.config.sample.rescale_weights:
             effect = "Each variable's weights are rescaled over the rows that have a value"
         data.population.table.warn(f"{data.table.source}: some rows lack {listing(lacking, len(lacking))}. {effect}.")

@@ -55,8 +55,10 @@ def read_selection(
     strata = drawn.cells(config.strata)
     is_counted = np.append(domains.spread(sizes) > 0, np.zeros(excluded_count, dtype=bool))
     weights = drawn.numbers(config.weights)
+    is_incomplete = np.isin(drawn.rows, sample_rows.incomplete)
+    stratum_sizes, lost_weight = strata.sum(weights), weights[is_incomplete].sum()
     if config.rescale_weights:  # the strata's sizes also count the rows that only lack a value
-        weights = weights * (sizes.sum() / weights[is_counted | np.isin(drawn.rows, sample_rows.incomplete)].sum())
+        stratum_sizes = _rescaled_sizes(strata, stratum_sizes, sizes.sum() / weights[is_counted | is_incomplete].sum())
     register = (
         population.unfiltered
         if _is_drawn_from_unfiltered(loaded, drawn, population, excluded_count)
@@ -66,7 +68,7 @@ def read_selection(
         np.append(rows, np.full(excluded_count, -1)),
         weights,
         strata,
-        strata.sum(weights),
+        stratum_sizes,
         _cluster_stages(drawn, register, population, config),
         calibration,
         read_replicates(drawn, config),
@@ -87,7 +89,7 @@ def read_selection(
     for note in drawn.notes:
         table.notes.add(note)
     selection = selection.first(len(table), x)
-    return replace(selection, uncovered=_uncovered_domains(selection, domains, sizes, factor))
+    return replace(selection, uncovered=_uncovered_domains(selection, domains, sizes, factor, lost_weight))
 
 
 def _units_in_design(
@@ -154,16 +156,24 @@ def _rescaling_factor(table: Table, config: SampleConfig, sizes: Array, domains:
     return factor
 
 
-def _uncovered_domains(selection: Selection, domains: Groups, sizes: Array, factor: float) -> Array | None:
+def _rescaled_sizes(strata: Groups, sizes: Array, factor: float) -> Array:
+    """Multiply the strata's sizes by `factor`. A stratum that is taken in full must not gain units from rounding."""
+    is_take_all = np.isclose(factor * sizes, strata.sizes, rtol=_ROUNDING_TOLERANCE)
+    return np.where(is_take_all, strata.sizes, factor * sizes)
+
+
+def _uncovered_domains(
+    selection: Selection, domains: Groups, sizes: Array, factor: float, lost_weight: float
+) -> Array | None:
     """Return a mask of the unsampled domains if the weights represent only the sampled domains, and otherwise None.
 
     The weights do so if their sum is nearer to the size of the sampled domains than to that of the whole population,
     and this is no accident: either the sum matches up to rounding, or the strata lie within domains, which shows that
     the other domains were never to be sampled. Weights that were rescaled by a `factor` other than 1 represent the
-    whole population.
+    whole population. `lost_weight` is that of the rows that lack a value, which the design did not leave out.
     """
     is_unsampled = (domains.sizes == 0) & (sizes > 0)
-    total = selection.weights[domains.spread(sizes) > 0].sum()
+    total = selection.weights[domains.spread(sizes) > 0].sum() + lost_weight
     covered = sizes[~is_unsampled].sum()
     if not is_unsampled.any() or factor != 1 or abs(total - covered) >= abs(total - sizes.sum()):
         return None

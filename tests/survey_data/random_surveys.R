@@ -28,8 +28,13 @@ estimates_of <- function(data, facts) {
     cbind(cells, variable, indicator, expected = as.vector(estimate), se = as.vector(se), degrees)
   }
   ratios <- function(variable, indicator, top, bottom, rows) {
-    fit <- svyratio(data.frame(top), data.frame(bottom), whole)
-    table(variable, indicator, diag(fit$ratio), sqrt(diag(fit$var)), rows)
+    estimate <- se <- rep(NA, ncol(top))
+    if (any(used <- colSums(bottom) > 0)) {
+      fit <- svyratio(data.frame(top[, used]), data.frame(bottom[, used]), whole)
+      estimate[used] <- diag(fit$ratio)
+      se[used] <- sqrt(diag(fit$var))
+    }
+    table(variable, indicator, estimate, se, rows)
   }
   parts <- lapply(c("a", "b"), function(name) {
     rows <- rows_with(name)

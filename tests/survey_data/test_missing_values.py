@@ -103,3 +103,34 @@ def test_an_unlinked_unit_without_its_category_still_counts_in_its_domain(files)
         for rows in (sample, sample.assign(wp=sample["wp"].mask(sample.index == 1)))
     )
     assert lacking == pytest.approx(complete)
+
+
+def test_a_domain_with_only_missing_values_is_not_taken_to_be_left_out_of_the_design(files):
+    register, sample = files
+    sample = sample.assign(y=sample["y"].mask(sample["ind"] == "d1"))
+    for missing in ("each", "drop"):
+        table = estimate((register, sample), HT, missing=missing, breakdowns={"all": []})
+        assert table["estimate"].iloc[-1] == pytest.approx((sample["weight"] * sample["y"]).sum())
+
+
+def test_rescaling_gives_a_take_all_stratum_no_variance(files):
+    register, sample = files
+    census = register.query("ind == 'd1'").assign(weight=1.0)
+    census.loc[census.index[0], "y"] = np.nan
+    study = survey(register, pd.concat([census, sample.query("ind != 'd1'").round({"weight": 2})]), HT)
+    study["sample"] |= {"missing": "each", "rescale_weights": True}
+    means = simstudy.estimate(study | {"indicators": ["mean"]}, jobs=1).estimates
+    assert means["mse"].isna().tolist() == [True] + [False] * 7
+
+
+def test_a_fully_observed_cell_has_an_interval_without_width(files):
+    register, sample = files
+    register["chosen"] = register["id"].isin(sample.dropna()["id"][:4]).astype(int)
+    changes = {"breakdowns": {"chosen": ["chosen"]}, "ratios": {"rate": "y / wp"}}
+    rows = estimate((register, sample), MODELS[1], **changes).query("domain == '1'")
+    assert rows["lower"].tolist() == rows["upper"].tolist() == rows["estimate"].tolist()
+
+
+def test_a_ratio_without_any_denominator_says_so(files):
+    study = survey(files[0].assign(nothing=0), files[1].fillna(1), HT, ratios={"rate": "y / nothing"})
+    assert "its denominator is 0" in simstudy.estimate(study, jobs=1).events["message"].item()

@@ -10,7 +10,7 @@ from simstudy.base.arrays import Array
 from simstudy.config.loader import LoadedConfig
 from simstudy.design.planning import Design
 from simstudy.design.samplers.stratified import StratifiedSampler
-from simstudy.errors import FitError
+from simstudy.errors import FitError, listing
 from simstudy.fits.pseudo_populations import PseudoPopulations, fit_donor_model, resampling_design
 from simstudy.indicators.definitions import step_quantile
 from simstudy.preparation import steps
@@ -62,6 +62,11 @@ def prepare(loaded: LoadedConfig, binding: Binding) -> Study:
         design = steps.build_design(loaded, survey.population, drawn)
     else:
         design = _design_of_sample(survey.sample, match)
+        if lacking := [name for name in config.sample.strata if name not in survey.population.table]:
+            survey.population.table.warn(
+                f"the population lacks {listing(map(repr, lacking))} of `sample.strata`, so the new samples only "
+                "imitate the real design, within the domains. Add the strata to the population to repeat it exactly."
+            )
     comparison = partial(_compare_with_sample, survey.sample, source, match[0])
     study = steps.build_study(
         loaded, binding, survey.population, design, [source], DrawnSamples(design.sampler, reads_response=True)
