@@ -17,7 +17,7 @@ test: .venv/installed-dev
 	$(BIN)/pytest -n auto --dist loadfile -m "not slow" $(ARGS)
 
 test-slow: .venv/installed-dev
-	$(BIN)/pytest -m slow $(ARGS)
+	$(BIN)/pytest -n auto -m slow $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -82,7 +82,7 @@ def whole_process(*arguments, watch_memory=True, environment=None):
     return Usage(time.perf_counter() - started, total / 1e6, worker / 1e6)
 
 
-RELEASED = "2fec503"
+RELEASED = "012be71"
 
 
 def released(scratch):

@@ -73,10 +73,10 @@ def league(scratch):
 
 def validation(scratch):
     """The same on the registers of the folder validation/, on which nothing is tuned."""
-    yield from _league(index("validation"), scratch)
+    yield from _league(index("validation"), scratch, is_validation=True)
 
 
-def _league(registers, scratch):
+def _league(registers, scratch, is_validation=False):
     if registers is None:
         yield SKIPPED
         return
@@ -96,6 +96,10 @@ def _league(registers, scratch):
     best_rival = scores[~scores.index.str.startswith(RECOMMENDED)].min().clip(upper=1)
     yield Row("robust_ratio in the league: geometric mean", table.loc[RECOMMENDED, "geometric_mean"], at_most=0.92)
     yield Row("  its worst register", table.loc[RECOMMENDED, "worst"], at_most=1.1)
+    if is_validation:
+        for name, part in {"the first four": slice(4), "those found later": slice(4, None)}.items():
+            yield Row(f"  on {name}", geometric_mean(scores.iloc[:, part])[RECOMMENDED])
+            yield Row("    over their best rivals", geometric_mean((scores / best_rival).iloc[:, part])[RECOMMENDED])
     yield Row(
         "  over the best rival of each register, the fair ones too", geometric_mean(scores / best_rival)[RECOMMENDED]
     )

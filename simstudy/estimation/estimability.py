@@ -154,7 +154,10 @@ def withhold_mse(sample: Sample, estimator: BoundEstimator, outcome: Outcome) ->
         has_estimate &= ~np.isnan(outcome.mse).all(axis=1, keepdims=True)
     is_census = sizes == sample.frame.area_sizes
     is_estimable = outcome.mse > (NEGLIGIBLE_RELATIVE_SE * outcome.estimates) ** 2
-    cause = "its formula gives no positive value, as happens with one sampled unit, with equal values, or with missing values in a census"
+    cause = (
+        "its formula gives no positive value, as happens with one sampled unit, with equal values, or with missing "
+        "values in a census"
+    )
     if estimator.mse and estimator.mse.is_design_variance(estimator.method):
         is_estimable &= sizes > 0  # an unsampled area's error is all bias, which a design variance leaves out
     is_from_model = not estimator.mse or not estimator.mse.supports_any
