@@ -29,7 +29,8 @@ estimates_of <- function(data, facts) {
   }
   ratios <- function(variable, indicator, top, bottom, rows) {
     estimate <- se <- rep(NA, ncol(top))
-    if (any(used <- colSums(bottom) > 0)) {
+    defined <- which(colSums(bottom) > 0)
+    for (used in split(defined, seq_along(defined) %/% 4)) {  # svyratio divides every column by every other
       fit <- svyratio(data.frame(top[, used]), data.frame(bottom[, used]), whole)
       estimate[used] <- diag(fit$ratio)
       se[used] <- sqrt(diag(fit$var))
