@@ -33,6 +33,7 @@ BENCHMARKS = {
         against_python.peers,
         release.first_run,
         release.aida,
+        release.huber,
         release.robust,
         release.bootstraps,
         census.census,

@@ -4,8 +4,12 @@ import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 
-from benchmarks.measuring import Row, alternating
+import numpy as np
+
+import simstudy
+from benchmarks.measuring import Row, alternating, require_agreement
 
 _ROUNDS = int(os.environ.get("SIMSTUDY_ROUNDS", "3"))
 
@@ -38,20 +42,57 @@ def _compiled(scratch, *arguments):
 def first_run(scratch):
     yield _row("The very first `run aida`", scratch, 1, "run", "aida", fresh=True)
 
+    def compiling(environment):
+        fresh = environment | {"NUMBA_CACHE_DIR": str(scratch / f"cache{time.time_ns()}")}
+        arguments = ["run", "aida_robust", "--replicates", 1, "--jobs", 1, "--no-report", "--overwrite"]
+        first, second = (_seconds(scratch, fresh, *arguments, "--out", _folder(environment)) for _ in range(2))
+        return first - second
+
+    now, before = alternating(compiling, scratch, _ROUNDS)
+    detail = f"{now:.1f} s against {before:.1f} s"
+    yield Row("Compiling for aida_robust, further seconds", now - before, at_most=3, detail=detail)
+
 
 def aida(scratch):
     _compiled(scratch, "run", "aida")
-    yield _row("`run aida` with its report", scratch, 1.25, "run", "aida")
-    yield _row("`report` on its results", scratch, 1.4, "report")
+    yield _row("`run aida` with its report", scratch, 1, "run", "aida")
+    yield _row("`report` on its results", scratch, 1, "report")
+
+
+def huber(scratch):
+    _seconds(scratch, None, "sample", "aida_robust", "--out", "sample.csv")
+    for what, at_least, extra in [("4 coefficients", 1.6, []), ("39 coefficients", 1, ["dummies"])]:
+
+        def measure(environment, extra=extra):
+            script = Path(__file__).with_name("huber_fits.py")
+            command = [sys.executable, script, "sample.csv", f"{_folder(environment)}.npy", *extra]
+            return float(subprocess.check_output(command, cwd=scratch, env=environment))
+
+        now, before = alternating(measure, scratch, _ROUNDS)
+        ours, theirs = (np.load(scratch / f"{name}.npy") for name in ("now", "before"))
+        difference = (abs(ours - theirs).max(axis=1) / abs(theirs).max(axis=1)).max()
+        require_agreement("The Huber fit", 1 + difference, 1, 1e-9)
+        detail = f"{1e6 * now:.0f} against {1e6 * before:.0f} microseconds; they differ by {difference:.0e}"
+        yield Row(f"A Huber fit with {what}, times as fast", before / now, at_least=at_least, detail=detail)
 
 
 def robust(scratch):
-    _compiled(scratch, "run", "aida_robust")
-    yield _row("aida_robust on one core", scratch, 1, "run", "aida_robust", "--jobs", 1)
+    def measure(environment):
+        folder = _folder(environment)
+        arguments = ["--replicates", 100, "--jobs", 1, "--no-report", "--out", folder, "--overwrite"]
+        _seconds(scratch, environment, "run", "aida_robust", *arguments)
+        return simstudy.load(scratch / folder).chunk_costs().groupby("estimator")["typical"].median().sum()
+
+    now, before = alternating(measure, scratch, _ROUNDS)
+    keys = ["replicate", "estimator", "domain"]
+    ours, theirs = (simstudy.load(scratch / name).estimates.set_index(keys)["estimate"] for name in ("now", "before"))
+    require_agreement("aida_robust", 1 + (ours / theirs - 1).abs().max(), 1, 1e-9)
+    detail = f"{1000 * now:.0f} ms against {1000 * before:.0f} ms"
+    yield Row("A replicate of aida_robust, times as fast", before / now, at_least=1.2, detail=detail)
 
 
 def bootstraps(scratch):
-    """A fifteenth of every count of replicates, on the recipe that both releases have."""
+    """A fifteenth of every count of replicates."""
     counts = {"GREG resampled": 3, "EBLUP": 17, "EBLUP resampled": 3, "EBLUP parametric": 3, "transformed SAE": 17}
     settings = ["population.synthetic=dutch", *(f"estimators.{name}.mse.replicates={n}" for name, n in counts.items())]
     arguments = ["run", "paper/dutch_mse", *(f"--set={setting}" for setting in settings), "--jobs", 1]

@@ -8,7 +8,8 @@ find_function <- function(name) {
   found <- get0(name, globalenv(), mode = "function")
   if (is.null(found)) {
     defined <- Filter(function(object) is.function(globalenv()[[object]]), ls(globalenv()))
-    stop("it has no function '", name, "'. It has: ", toString(defined), call. = FALSE)
+    others <- if (length(defined)) paste("It has:", toString(defined)) else "It defines none"
+    stop("it has no function '", name, "'. ", others, call. = FALSE)
   }
   found
 }
