@@ -1,5 +1,7 @@
 """The manual against the product."""
 
+import contextlib
+import io
 import re
 import shlex
 import shutil
@@ -25,6 +27,8 @@ PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
     ("name", "result"),
     [
         ("plugins", "results/mine/report.html"),
+        ("tables", "results/table/report.html"),
+        ("clusters", "results/small/report.html"),
         ("r", "results/in_r/report.html"),
         ("designs", "results/designs/tables/mean_rrmse.csv"),
         ("surveys", "results/published/estimates.xlsx"),
@@ -64,11 +68,14 @@ def test_the_example_of_a_balanced_design_beats_neyman_sampling_for_ht():
 
 
 def run_page(cli, name):
+    """Save a page's files and run its code. Each line of a `text` block must be in the output of the code above it."""
+    printed = io.StringIO()
     for file, language, code in blocks_of(name):
         if file:
             Path(file).write_text(code, encoding="utf-8")
         elif language == "python":
-            exec(code, {"__name__": "__main__"})
+            with contextlib.redirect_stdout(printed):
+                exec(code, {"__name__": "__main__"})
         elif language == "sh":
             for line in code.splitlines():
                 program, *arguments = shlex.split(line)
@@ -77,6 +84,20 @@ def run_page(cli, name):
                     continue
                 done = cli(*arguments)
                 assert (program, done.status, "failed" in done.err) == ("simstudy", 0, False), done.err
+                print(done.out, done.err, sep="\n", file=printed)
+        elif language == "text":
+            assert lines_not_in_output(code, printed.getvalue()) == [], printed.getvalue()
+
+
+def lines_not_in_output(shown, printed):
+    """Return the lines of `shown` that were neither printed nor written to a CSV or Markdown file under results/.
+
+    Spacing and line breaks are ignored, because they depend on the width of the terminal.
+    """
+    files = [path for suffix in ("csv", "md") for path in Path("results").rglob(f"*.{suffix}")]
+    output = " ".join([printed, *(path.read_text(encoding="utf-8") for path in files)])
+    words = f" {' '.join(output.split())} "
+    return [line for line in shown.splitlines() if line.strip() and f" {' '.join(line.split())} " not in words]
 
 
 def test_every_config_key_and_limit_is_described():
