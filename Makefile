@@ -26,7 +26,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports --no-cache
 
 docs: .venv/installed-dev
-	$(BIN)/mkdocs build --strict $(ARGS)
+	$(BIN)/python -m zensical build --clean --strict $(ARGS)
 
 bench: .venv/installed-dev
 	benchmarks/install_r.sh
