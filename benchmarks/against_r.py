@@ -1,4 +1,4 @@
-"""One core of simstudy against one of R, on the same sample of the synthetic AIDA stand-in."""
+"""One core of simstudy against one of R, on the same sample of the synthetic population `aida`."""
 
 import os
 import statistics

@@ -12,7 +12,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from simstudy.models.least_squares import orthonormal_basis
-from simstudy.models.robust.m_quantile import ORDER_GRID, MQuantileRegression
+from simstudy.models.robust.m_quantile import MQuantileRegression
 
 sample = pd.read_csv(sys.argv[1])
 columns = [np.ones(len(sample)), sample["t2018"], sample["wp"], sample["t2018"] * sample["wp"]]
@@ -31,4 +31,4 @@ with threadpool_limits(1):
         solutions = np.vstack([regression.grid(centre).solutions, regression.at(orders, grid)])
         seconds.append(time.perf_counter() - started)
 np.save(sys.argv[2], solutions)
-print(statistics.median(seconds) / (len(ORDER_GRID) - 1 + len(orders)))
+print(statistics.median(seconds) / (len(solutions) - 1))

@@ -34,7 +34,7 @@ def workers(scratch):
 
 
 def _register(scratch, size, domains=None):
-    """The stand-in's firms over and over, each copy's turnover a little different. Returns the settings to use it."""
+    """The synthetic firms over and over, each copy's turnover a little different. Returns the settings to use it."""
     firms, rng = build_study("aida").population.table.to_pandas().drop(columns="sc"), np.random.default_rng(0)
     firms = firms.iloc[np.arange(size) % len(firms)].assign(id=np.arange(size))
     firms[["t2018", "t2020"]] *= rng.lognormal(0, 0.05, (size, 2))

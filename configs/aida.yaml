@@ -1,4 +1,4 @@
-# Bocci and Smith's comparison of 23 estimators (their Table 3), on a SYNTHETIC stand-in for the AIDA data.
+# Bocci and Smith's comparison of 23 estimators (their Table 3), on a SYNTHETIC imitation of the AIDA data.
 # With the real extract, replace `synthetic: aida` by `file: your_extract.csv`, and derive its column names:
 # ind (NACE class), wp (working persons), t2018 and t2020 (turnover in units of 100,000 euros).
 seed: 1

@@ -1,4 +1,4 @@
-# Robust models against transformations (Bocci and Smith's 2024 talk), on a SYNTHETIC stand-in for the AIDA data.
+# Robust models against transformations (Bocci and Smith's 2024 talk), on a SYNTHETIC imitation of the AIDA data.
 seed: 1
 replicates: 1000
 

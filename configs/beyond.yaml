@@ -1,4 +1,4 @@
-# Estimators that the papers leave for future work, against the papers' best, on the SYNTHETIC AIDA stand-in.
+# Estimators that the papers leave for future work, against the papers' best, on the SYNTHETIC population `aida`.
 seed: 1
 replicates: 200
 

@@ -1,4 +1,4 @@
-# The robust estimators of Smith et al. (2021, Table 2), on a SYNTHETIC stand-in for their Dutch tax data.
+# The robust estimators of Smith et al. (2021, Table 2), on a SYNTHETIC imitation of their Dutch tax data.
 seed: 1
 replicates: 500
 

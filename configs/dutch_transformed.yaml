@@ -1,4 +1,4 @@
-# Random slopes and the cube root of Krieg et al. (2012, Tables 1 to 4), on a SYNTHETIC stand-in for their tax data.
+# Random slopes and the cube root of Krieg et al. (2012, Tables 1 to 4), on a SYNTHETIC imitation of their tax data.
 seed: 1
 replicates: 750
 

@@ -1,4 +1,4 @@
-# Which sample size does each estimator need, with and without outliers? On the SYNTHETIC AIDA stand-in.
+# Which sample size does each estimator need, with and without outliers? On the SYNTHETIC population `aida`.
 seed: 1
 replicates: 200
 

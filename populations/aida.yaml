@@ -1,9 +1,9 @@
-# A SYNTHETIC stand-in for the AIDA extract of Bocci and Smith, whose real data need a subscription.
+# A SYNTHETIC imitation of the AIDA extract of Bocci and Smith, whose real data need a subscription.
 #
 # The seed, the firm counts and the numbers under `draw` were fitted to what the paper prints about its population,
 # its design and its two direct estimators; docs/populations.md sets those facts beside ours. No model-based estimator
 # had any part in the fit. The paper gives no figures by industry, so the rows under `cells` are invented.
-title: a stand-in for the Italian retailers of Bocci and Smith, fitted to the published facts
+title: an imitation of the Italian retailers of Bocci and Smith, fitted to the published facts
 seed: 29
 
 cells:

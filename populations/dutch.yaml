@@ -1,9 +1,9 @@
-# A SYNTHETIC stand-in for the Dutch retail tax data of Krieg et al. (2012) and Smith et al. (2021), which are not public.
+# A SYNTHETIC imitation of the Dutch retail tax data of Krieg et al. (2012) and Smith et al. (2021), which are not public.
 #
 # The stratum sizes are those of Krieg's Appendix A, and the industry totals those of their Table 1. The seed, the
 # spreads and the numbers under `draw` were fitted to the published correlation and to the published RRMSEs of HT and
 # GREG; docs/populations.md sets those beside ours. No model-based estimator had any part in the fit.
-title: a stand-in for the Dutch retailers of Krieg et al. and Smith et al., fitted to the published facts
+title: an imitation of the Dutch retailers of Krieg et al. and Smith et al., fitted to the published facts
 seed: 2
 
 cells:

@@ -1,9 +1,9 @@
-# The SYNTHETIC stand-in `dutch` with another year before, so that it meets two more facts of Smith et al. (2021):
+# The SYNTHETIC population `dutch` with another year before, so that it meets two more facts of Smith et al. (2021):
 # residuals are about symmetric with heavy tails, and the industries' effects are negligible.
 #
 # tools/fit_dutch.py fitted the two numbers of `rate` to the published correlation and to GREG's published RRMSE.
 # No model-based estimator had any part in the fit. docs/populations.md sets the facts beside ours.
-title: a stand-in for the Dutch retailers of Krieg et al. and Smith et al., fitted to the published facts
+title: an imitation of the Dutch retailers of Krieg et al. and Smith et al., fitted to the published facts
 base: dutch
 
 draw:

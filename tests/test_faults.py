@@ -77,7 +77,7 @@ SAID = {
     "verdicts/damaged-truth-reported": (0, "truth.parquet is missing or damaged.*exit 2"),
     "verdicts/fixed-without-redraw": (
         0,
-        "^(?!.*more than chance).*no recommendation.*Every replicate had the same data",
+        "^(?!.*beyond Monte Carlo error).*no recommendation.*Every replicate had the same data",
     ),
     "verdicts/larger-sample-will-not-help": (
         0,

@@ -1,4 +1,4 @@
-"""The stand-ins against the published facts that they were fitted to."""
+"""The synthetic populations against the published facts that they were fitted to."""
 
 import numpy as np
 import pandas as pd

@@ -147,7 +147,7 @@ UNBIASED_OVER_SIZES = over_sizes((10, 30), 0, 5)
 CLAIMS = [
     Claim("Use this estimator.", recommends("A"), [SLIGHTLY_WORSE], CLEAR),
     Claim(
-        "One estimator is worse than the best, or the lead is more than chance.",
+        "One estimator is worse than the best, or the lead is beyond Monte Carlo error.",
         has(ranking.LowestError, lambda finding: finding.has_worse_rival),
         [TIE, TIE_IN_MANY, five_equal],
         CLEAR,

@@ -57,7 +57,7 @@ class LowestError(Finding):
             return opening
         if self.is_from_one_sample:
             return f"{opening} That is on the pseudo-populations; on the true one, another good estimator may lead."
-        return f"{opening} Its lead is more than chance."
+        return f"{opening} Its lead is beyond Monte Carlo error."
 
 
 @dataclass(frozen=True)
