@@ -73,7 +73,7 @@ class AboveDefaultCvLimit(Finding):
     def sentence(self) -> str:
         return (
             f"{self.above:,} of {self.estimates:,} estimates have a CV above {DEFAULT_CV_LIMIT}%. The report stars "
-            "them, and `report.cv_limit` would mark them in estimates.csv too."
+            "them. To mark them in estimates.csv too, set `report.cv_limit`."
         )
 
 

@@ -6,6 +6,7 @@ The page, its tables and figures, the laid-out workbook, the notebook and the te
 
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import PurePath
 from typing import Any, TypeVar
 
 import numpy as np
@@ -70,7 +71,15 @@ def _released_description(about: Mapping[str, Any]) -> dict[str, Any]:
         **about,
         "population": {},
         "sample": {},
-        "notes": [without_numbers(note) for note in about["notes"]],
+        "notes": [without_numbers(_without_folders(note, about["config"])) for note in about["notes"]],
         "thresholds": thresholds,
         "threshold": next(iter(thresholds.values())),
     }
+
+
+def _without_folders(note: str, config: Mapping[str, Any]) -> str:
+    """Return the note with only the names of the input files, because their folders are the office's own business."""
+    for block in ("population", "sample"):
+        path = str(config.get(block, {}).get("file", ""))
+        note = note.replace(path, PurePath(path).name) if path else note
+    return note

@@ -187,6 +187,15 @@ def test_numbers_are_removed_from_messages_but_names_are_kept():
     )
 
 
+def test_the_page_names_an_input_file_without_its_folder():
+    units = firms(5)
+    units.assign(y=units["y"].mask(units["id"] == 3)).to_csv("answers.csv", index=False)
+    table = config(units)
+    table["sample"] |= {"file": "answers.csv", "missing": "each"}
+    shown = " ".join(simstudy.estimate(table, jobs=1).page.notices)
+    assert "Warning: answers.csv: some rows lack y" in shown
+
+
 def test_files_of_an_earlier_run_do_not_stay_releasable():
     simstudy.estimate(config(firms(), report={"workbook": True}), "out", jobs=1, report=False)
     Path("out/tables").mkdir()
