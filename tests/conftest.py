@@ -20,6 +20,12 @@ def _in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def _without_the_runners_width(monkeypatch):
+    """pytest-xdist sets COLUMNS in its workers, which would change how the commands wrap their output."""
+    monkeypatch.delenv("COLUMNS", raising=False)
+
+
 @pytest.fixture
 def register():
     return make_register()

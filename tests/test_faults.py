@@ -89,14 +89,14 @@ SAID = {
         0,
         "^Replicates.* Use ht for the total of sales.*ht is left out.*denominator was 0",
     ),
-    "stages/areas-mse-advice": (2, r"Forecast run time.* can use analytic, parametric_bootstrap\.$"),
+    "stages/areas-mse-advice": (2, r"FH ok .* can use analytic, parametric_bootstrap\.$"),
     "stages/fixed-truth-column": (0, "direct has the lowest mean RRMSE for the mean: 2.67%"),
     "stages/measure-of-intervals": (0, "Results: results/study"),
     "stages/one-stratum-needs-variable": (0, "ht has the lowest mean RRMSE for the total"),
     "stages/redraw-from-r-file": (0, "ht has the lowest mean RRMSE for the total: 3.07%"),
     "stages/response-parts-reach-r-unmarked": (0, "counts as an oracle.*ht has the lowest mean RRMSE.*mine .* oracle"),
     "stages/sample-past-stored": (2, "6 samples.* exit 2"),
-    "stages/threshold-scenarios": (0, "Scenario 1 of 2: threshold=4.*Scenario 2 of 2: threshold=7"),
+    "stages/threshold-scenarios": (0, "Scenario 1 of 2: threshold = 4.*Scenario 2 of 2: threshold = 7"),
     "stages/with-replacement-refused": (0, "count as drawn with replacement"),
 }
 FIGURES = {
