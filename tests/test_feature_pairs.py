@@ -43,7 +43,7 @@ REFUSALS = [
 """Two groups of features, and the reason why none of the first can be combined with any of the second."""
 REASONS = {frozenset(pair): reason for first, second, reason in REFUSALS for pair in itertools.product(first, second)}
 PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if not any(map(set(pair).issubset, ALTERNATIVES))]
-QUICK = random.Random(1).sample(PAIRS, 8)
+QUICK = random.Random(1).sample(PAIRS, 2)
 
 
 def assert_margins_add_up(estimates):

@@ -46,6 +46,7 @@ def renamed_copy(name):
         if name != "r"
     ],
 )
+@pytest.mark.slow
 def test_a_renamed_copy_gets_the_verdicts_and_numbers_of_the_original(name):
     options = OPTIONS.get(name, {"model": "x"})
     original = check_method(name, options)
@@ -68,6 +69,7 @@ def test_a_renamed_copy_gets_the_verdicts_and_numbers_of_the_original(name):
         ("return sample.domain_sum(sample.y + sample.weights - 1)", "another currency scales the estimates"),
     ],
 )
+@pytest.mark.slow
 def test_the_suite_finds_a_fault(body, check):
     code = f"import numpy as np\nimport simstudy\n@simstudy.estimator('mine')\ndef mine(sample):\n    {body}\n"
     Path("mine.py").write_text(code)

@@ -166,6 +166,7 @@ def test_settings_reach_keys_and_list_items_and_paths_are_relative_to_the_config
 
 
 @pytest.mark.parametrize("name", bundled.studies())
+@pytest.mark.slow
 def test_bundled_studies_are_valid_and_say_that_they_are_synthetic(name):
     path = bundled.studies()[name]
     assert bind(load_config(name)).estimators

@@ -19,6 +19,7 @@ def test_each_scenario_equals_its_own_study_and_one_more_computes_only_itself(re
     assert more.estimates.groupby(["design.size", "population.contaminate.share"]).ngroups == 6
 
 
+@pytest.mark.slow
 def test_the_command_compares_the_scenarios(register, cli):
     study = write_config(register, scenarios={"design.size": [100, 600]}, report={"target_rrmse": 8}, replicates=30)
     assert "needs a sample of about" in cli("run", study, "--out", "out", "--jobs", 1).out

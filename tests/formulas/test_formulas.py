@@ -37,6 +37,7 @@ def data(register):
         ("as.numeric(factor(nace))", "sc"),
     ],
 )
+@pytest.mark.slow
 def test_a_term_has_its_value_in_every_block_and_in_the_sample(data, monkeypatch, model, expected):
     monkeypatch.setattr(model_formula, "_BLOCK_ROWS", 170)
     frame = prepared(config(data, EBLUP | {"model": model})).population.frame

@@ -48,6 +48,7 @@ def test_an_edit_to_its_file_or_to_what_that_reads_is_noticed(register):
         f'a <- parallel::mclapply(1:2, function(i) source("R/a.R")$value, mc.cores = {CORES})[[1]]',
     ],
 )
+@pytest.mark.slow
 def test_a_file_is_watched_however_it_is_named(register, reading):
     Path("R").mkdir()
     method = in_r(f"{reading}\ndata.frame(domain = levels(sample$domain), total = a)")

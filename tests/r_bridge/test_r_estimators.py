@@ -27,6 +27,7 @@ def r_processes():
     return [item for item in found if "server.R" in str(item.info["cmdline"]) and item.info["cwd"] == str(Path.cwd())]
 
 
+@pytest.mark.slow
 def test_the_examples_on_survey_and_lme4_equal_ours(register):
     require_r("survey", "lme4", "quantreg")
     ours = [{"name": "GREG", "method": "greg", "model": "x", "mse": "analytic"}, EBLUP | {"model": "x"}]
@@ -74,6 +75,7 @@ def test_it_gets_the_data_as_they_are(register):
         ("return(NULL)", "must return a data frame"),
     ],
 )
+@pytest.mark.slow
 def test_trouble_costs_one_replicate(register, trouble, message):
     unlucky = drawn(register, 2)["y"].sum()
     method = in_r(f"if (abs(sum(sample$y) - unlucky) < 1e-6) {trouble}\nexpansion(sample)", arguments=", unlucky")

@@ -98,6 +98,7 @@ def choices(cli, firms, command, register_case=LOWER, sample_case=LOWER, flag_ca
 
 
 @pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.slow
 def test_the_choices_are_those_for_lower_case(cli, firms, name):
     expected = choices(cli, firms, COMMANDS[name])
     for case in CASES:
