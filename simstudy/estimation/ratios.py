@@ -10,13 +10,13 @@ from simstudy.estimation.validation import ValidatedOutcome
 from simstudy.plugins.bound import BoundEstimator
 from simstudy.plugins.breakdowns import is_direct
 from simstudy.plugins.interface import estimate_of
-from simstudy.plugins.mse import BlockRunner
+from simstudy.plugins.mse import BlockRunner, as_ratio
 from simstudy.preparation.prepared import Survey
 from simstudy.preparation.ratios import parse_ratio
 from simstudy.sample.context import Event
 from simstudy.sample.sample import Sample
 from simstudy.simulation.outcome import Escaping, Outcome, evaluate
-from simstudy.simulation.ratios import Ratio, as_ratio, evaluate_ratio
+from simstudy.simulation.ratios import Ratio, evaluate_ratio
 
 
 def estimate_ratio(

@@ -4,7 +4,6 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from copy import deepcopy
-from dataclasses import replace
 from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -12,11 +11,11 @@ import numpy as np
 from simstudy.base.arrays import Array, ratio
 from simstudy.base.randomness import random_stream
 from simstudy.errors import FitError
-from simstudy.indicators.definitions import RATIO, Indicator
+from simstudy.indicators.definitions import Indicator
 from simstudy.plugins.breakdowns import estimates_by_cell, true_values
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import estimate_of
-from simstudy.plugins.mse import BlockRunner, BootstrapStage, MseEstimator, RatioSamples, Uncertainty
+from simstudy.plugins.mse import BlockRunner, BootstrapStage, MseEstimator, RatioSamples, Uncertainty, as_ratio
 from simstudy.sample.context import Origin
 from simstudy.sample.sample import Sample
 
@@ -127,7 +126,7 @@ class Bootstrap(MseEstimator):
     ) -> Uncertainty | None:
         if not self.keeps_variables_together:
             return None
-        sample = replace(pair.top, targets=replace(pair.top.targets, indicators=(RATIO,)))
+        sample = as_ratio(pair.top)
         blocks = spread(self.run_ratio_block, pair, estimator, self._blocks())
         return self._summarise_by_breakdown(sample, ratio(totals[:1], totals[1:], np.nan), blocks)
 

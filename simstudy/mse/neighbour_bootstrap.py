@@ -11,9 +11,10 @@ from typing import Annotated
 
 import numpy as np
 from pydantic import Field
-from scipy.special import ndtri, stdtrit
+from scipy.special import stdtrit
 
 from simstudy.base.arrays import Array, ratio
+from simstudy.base.intervals import normal_critical_value
 from simstudy.fits.pseudo_populations import fit_donor_model, joint_donor_model, resampling_design
 from simstudy.fits.ratio import corrected_predictions, fit_two_part_model
 from simstudy.mse.bootstrap import Bootstrap, BootstrapPopulation, DrawOrFailure
@@ -143,7 +144,7 @@ class NeighbourBootstrap(Bootstrap):
             misfit = misfit - _totals_as_indicators(sample, corrections[0], 0.0)
             added_errors = _totals_as_indicators(sample, np.sqrt(corrections[1]), 0.0)
             mse = mse + added_errors**2
-            added_width = ndtri((1 + sample.targets.level) / 2) * added_errors
+            added_width = normal_critical_value(sample.targets.level) * added_errors
             lower = estimates - np.hypot(estimates - lower, added_width)
             upper = estimates + np.hypot(upper - estimates, added_width)
         misfit = _MISFIT_MULTIPLE * misfit

@@ -7,14 +7,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
 from simstudy.base.arrays import Array
 from simstudy.config.fields import Section
-from simstudy.indicators.definitions import Indicator
+from simstudy.indicators.definitions import RATIO, Indicator
 from simstudy.plugins.configured import ConfiguredMethod
 from simstudy.plugins.interface import Method, Revision
 from simstudy.plugins.requirements import Requirement
@@ -94,6 +94,11 @@ class RatioSamples(NamedTuple):
         """Free the fits that are cached on both samples."""
         self.top.release()
         self.bottom.release()
+
+
+def as_ratio(sample: Sample) -> Sample:
+    """Return the sample of one of a ratio's sides, with the ratio as its only indicator."""
+    return replace(sample, targets=replace(sample.targets, indicators=(RATIO,)))
 
 
 class MseEstimator(Section, ABC):

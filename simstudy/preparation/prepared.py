@@ -10,12 +10,13 @@ import pandas as pd
 from simstudy.base.arrays import Array
 from simstudy.config.loader import LoadedConfig
 from simstudy.design.planning import Design
+from simstudy.plugins.mse import as_ratio
 from simstudy.population.register import Population
 from simstudy.preparation.binding import Binding
 from simstudy.readers.table import Table
 from simstudy.sample.sample import Sample
 from simstudy.simulation.experiment import Experiment
-from simstudy.simulation.ratios import Ratio, as_ratio
+from simstudy.simulation.ratios import Ratio
 
 
 @dataclass(frozen=True)

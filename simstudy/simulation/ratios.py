@@ -1,15 +1,14 @@
 """Estimates of the ratio of two totals, and their MSE, computed from the outcomes for the two totals."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from simstudy.base.arrays import Array, ratio
 from simstudy.base.compiled import working_seconds
-from simstudy.indicators.definitions import RATIO
 from simstudy.plugins.bound import BoundEstimator
-from simstudy.plugins.mse import BlockRunner, RatioSamples
+from simstudy.plugins.mse import BlockRunner, RatioSamples, as_ratio
 from simstudy.sample.context import Event
 from simstudy.sample.sample import Sample
 from simstudy.simulation.outcome import Escaping, Outcome, recording_events, run_blocks_serially, use_student_intervals
@@ -42,11 +41,6 @@ class Ratio:
         """Return the ratio in each area, of shape (1, areas). It is NaN where the denominator is 0."""
         totals = self.totals(variable_totals)
         return ratio(totals[:1], totals[1:], np.nan)
-
-
-def as_ratio(sample: Sample) -> Sample:
-    """Return the sample of one of a ratio's sides, with the ratio as its only indicator."""
-    return replace(sample, targets=replace(sample.targets, indicators=(RATIO,)))
 
 
 def evaluate_ratio(
